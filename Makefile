@@ -1,0 +1,36 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint wheel-check benchmark
+
+$(VENV)/.run: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.run
+	$(BIN)/python -m pip install --quiet --editable ".[test,lint]"
+	touch $@
+
+demo: $(VENV)/.run
+	$(BIN)/idfit simulate examples/demo/simulation.toml -o examples/demo/tracks.root
+	$(BIN)/idfit run examples/demo/analysis.toml -o out/demo
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest -n auto
+
+# mypy cannot follow the package-dir mapping, so it checks a copy laid out as installed.
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf build/typing && mkdir -p build/typing
+	cp -r analysis build/typing/idfit
+	cp -r events templates fitting moments build/typing/idfit
+	MYPYPATH=build/typing $(BIN)/mypy -p idfit
+
+wheel-check:
+	PYTHON=$(PYTHON) bash .ci/check-install wheel
+
+benchmark: $(VENV)/.run
+	$(BIN)/python benchmarks/run.py

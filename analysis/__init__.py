@@ -1,0 +1,1 @@
+"""The identity method, from raw spectra to multiplicity moments with joint errors."""

@@ -1,0 +1,1 @@
+"""The analysis config, one module for each group of sections."""

@@ -1,0 +1,51 @@
+"""The base of every config section, and validation with messages that name the key."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+
+from idfit.errors import ConfigError
+
+SectionType = TypeVar("SectionType", bound="Section")
+
+
+def nearest(name: str, known: Iterable[str]) -> str:
+    """The known name that is closest to a mistyped one, ignoring case."""
+    return max(known, key=lambda other: difflib.SequenceMatcher(None, name.lower(), other.lower()).ratio())
+
+
+class Section(BaseModel):
+    """A table of the config. Unknown keys are refused with the nearest valid one."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, table: Any) -> Any:
+        if isinstance(table, Mapping):
+            known = [field.alias or name for name, field in cls.model_fields.items()]
+            for key in table:
+                if key not in known:
+                    raise ValueError(f"unknown key '{key}'; did you mean '{nearest(str(key), known)}'?")
+        return table
+
+
+def validate(section: type[SectionType], table: Mapping[str, Any], origin: str) -> SectionType:
+    """Build a section from a table, or raise `ConfigError` with one line for each fault."""
+    try:
+        return section.model_validate(table)
+    except ValidationError as error:
+        lines = []
+        for fault in error.errors():
+            place = ".".join(str(part) for part in fault["loc"])
+            message = fault["msg"].removeprefix("Value error, ")
+            if fault["type"] == "missing":
+                message = "this key is required"
+            elif fault["type"] != "value_error":
+                message += f", not {fault['input']!r:.60}"
+            lines.append(f"{place}: {message}" if place else message)
+        raise ConfigError(f"{origin}: " + "\n  ".join(lines)) from None
