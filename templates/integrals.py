@@ -1,0 +1,149 @@
+"""Bin integrals of any shape, from a table of its cumulative distribution.
+
+Most shapes have no closed integral. Each is integrated once on a grid in u = z / (4 + |z|), which
+reaches both infinities, and is then interpolated by cubic pieces: a few nanoseconds a bin, with
+errors near 1e-9.
+"""
+
+from __future__ import annotations
+
+import functools
+
+import numba
+import numpy as np
+
+from idfit.templates.axes import Array
+from idfit.templates.shapes import FORMS, RANGES, Density, Shape, wide_tail
+
+_KNEE = 4.0
+_PIECES = 512
+_NEGLIGIBLE = 1e-13
+_U = np.linspace(-1, 1, 2 * _PIECES + 1).clip(-1 + 1e-6, 1 - 1e-6)
+_Z = _KNEE * _U / (1 - np.abs(_U))
+_STEP = _KNEE / (1 - np.abs(_U)) ** 2 * 2 / _PIECES
+_STEP[[0, -1]] = 0
+
+
+def _areas(slopes: Array) -> Array:
+    return (slopes[..., :-1:2] + 4 * slopes[..., 1::2] + slopes[..., 2::2]) / 6
+
+
+def _normalised(density: Density) -> Array:
+    """Density per piece and its derivatives after normalisation, shape (rows, 1 + parameters, grid)."""
+    slopes = np.stack([np.atleast_2d(part) for part in (density[0], *density[1])], axis=1) * _STEP
+    totals = _areas(slopes).sum(-1, keepdims=True)
+    slopes /= totals[:, :1]
+    slopes[:, 1:] -= slopes[:, :1] * totals[:, 1:] / totals[:, :1]
+    return slopes
+
+
+def _tabulate(shape: Shape, rows: Array) -> tuple[Array, Array]:
+    """Cubic coefficients (rows, pieces, 1 + parameters, 4), and the z range that holds each shape."""
+    values = [rows[:, [i]] for i in range(rows.shape[1])]
+    for i, name in enumerate(shape.parameters):
+        if name != "tail_share":  # linear, so it may pass smoothly through zero
+            allowed = RANGES[name]
+            values[i] = values[i].clip(allowed.low - 0.05, allowed.high + 0.05)
+    n_core = len(FORMS[shape.form][1])
+    slopes = _normalised(shape.core(_Z, *values[:n_core]))
+    if shape.tail:
+        share = values[n_core][:, :, None]
+        wide = _normalised(wide_tail(_Z, *values[n_core + 1 :]))
+        excess = wide[:, :1] - slopes[:, :1]
+        parts = [slopes[:, :1] + share * excess, (1 - share) * slopes[:, 1:], excess, share * wide[:, 1:]]
+        slopes = np.concatenate(parts, axis=1)
+    area, left, right = _areas(slopes), slopes[..., :-1:2], slopes[..., 2::2]
+    cubic = np.stack(
+        [np.cumsum(area, -1) - area, left, 3 * area - 2 * left - right, left + right - 2 * area], axis=-1
+    )
+    matters = np.abs(area).max(axis=1) > _NEGLIGIBLE
+    first, last = matters.argmax(-1), _PIECES - matters[:, ::-1].argmax(-1)
+    return np.ascontiguousarray(cubic.transpose(0, 2, 1, 3)), np.stack([_Z[2 * first], _Z[2 * last]], axis=1)
+
+
+@functools.lru_cache(maxsize=64)
+def _tabulate_one(shape: Shape, row: tuple[float, ...]) -> tuple[Array, Array]:
+    return _tabulate(shape, np.array([row]))
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def _integrate(
+    cubic: Array, reach: Array, table: Array, nodes: Array, mirror: Array, edges: Array, out: Array
+) -> None:
+    n_out = out.shape[1]
+    now, before = np.zeros(n_out), np.zeros(n_out)
+    for c in range(out.shape[0]):
+        t, side = table[c], mirror[c]
+        for node in range(nodes.shape[1]):
+            weight, mean, width = nodes[c, node, 0] * side, nodes[c, node, 1], nodes[c, node, 2]
+            if weight == 0 or not (width > 0 and abs(mean) + width < np.inf):
+                continue
+            one, other = mean + side * width * reach[t, 0], mean + side * width * reach[t, 1]
+            first, last = 0, len(edges) - 1
+            while first < last and edges[first + 1] < min(one, other):
+                first += 1
+            while last > first and edges[last - 1] > max(one, other):
+                last -= 1
+            per_width, below = side / width, 0.0
+            for e in range(first, last + 1):
+                z = (edges[e] - mean) * per_width
+                inverse = 1 / (_KNEE + abs(z))
+                position = (z * inverse + 1) * (_PIECES / 2)
+                i = min(max(int(position), 0), _PIECES - 1)
+                s = position - i
+                a, b, d = cubic[t, i, 0, 1], cubic[t, i, 0, 2], cubic[t, i, 0, 3]
+                value = cubic[t, i, 0, 0] + s * (a + s * (b + s * d))
+                if e > first:
+                    share = weight * (value - below)
+                    if share > 0 or share < -_NEGLIGIBLE:  # interpolation can dip below zero
+                        out[c, 0, e - 1] += share
+                below = value
+                if n_out == 1:
+                    continue
+                density = (a + s * (2 * b + 3 * s * d)) * (_PIECES / 2 * _KNEE) * inverse * inverse
+                now[1] = -density * per_width
+                now[2] = -density * z * per_width * side * nodes[c, node, 3]
+                for m in range(1, n_out - 2):
+                    a, b, d = cubic[t, i, m, 1], cubic[t, i, m, 2], cubic[t, i, m, 3]
+                    now[m + 2] = cubic[t, i, m, 0] + s * (a + s * (b + s * d))
+                for m in range(1, n_out):
+                    if e > first:
+                        out[c, m, e - 1] += weight * (now[m] - before[m])
+                    before[m] = now[m]
+
+
+def integrate(shape: Shape, values: Array, nodes: Array, mirror: Array, edges: Array, slopes: bool) -> Array:
+    """Bin integrals of a weighted sum of peaks in each cell.
+
+    Parameters
+    ----------
+    values
+        The shape's parameters, (cells, parameters).
+    nodes
+        Weight, mean, width and d width / d (the cell's width) of each peak, (cells, peaks, 4).
+    mirror
+        −1 where the shape is flipped, as for a signed dE/dx; else 1.
+    slopes
+        Whether to add the derivatives by the mean, the width and each parameter.
+
+    Returns
+    -------
+    Array of shape (cells, 1 or 3 + parameters, bins).
+    """
+    if (values == values[:1]).all():
+        cubic, reach = _tabulate_one(shape, tuple(values[0].tolist()))
+        table = np.zeros(len(values), dtype=np.int64)
+    else:
+        rows, table = np.unique(values, axis=0, return_inverse=True)
+        cubic, reach = _tabulate(shape, rows)
+    out = np.zeros((len(values), 3 + values.shape[1] if slopes else 1, len(edges) - 1))
+    _integrate(cubic, reach, table.ravel(), nodes, mirror, edges, out)
+    return out
+
+
+@functools.lru_cache(maxsize=64)
+def centre_and_spread(shape: Shape, values: tuple[float, ...]) -> tuple[float, float]:
+    """Median and half of the central 68% interval in z: the Gaussian that the shape resembles."""
+    below = _tabulate_one(shape, values)[0][0, :, 0, 0]
+    low, middle, high = np.interp([0.158655, 0.5, 0.841345], below, _Z[:-1:2])
+    return float(middle), float(high - low) / 2

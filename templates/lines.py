@@ -1,0 +1,134 @@
+"""Line shapes on one signal, as bin integrals in each cell.
+
+A line reads its parameters from some `slots` of the table of per-cell quantities. `evaluate` gets
+those columns for a set of cells and returns (cells, 1, bins), or with `slopes` the derivatives by
+each slot too, (cells, 1 + slots, bins).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from idfit.templates.axes import Array
+from idfit.templates.errors import TemplateError
+from idfit.templates.integrals import integrate
+from idfit.templates.shapes import Shape
+
+
+@dataclass(frozen=True, eq=False)
+class Peak:
+    """A built-in shape. Its slots are the mean, the width and the shape's parameters.
+
+    `spread` describes how the peak moves across a cell: weight, shift of the mean and factor on
+    the width at a few momenta, (cells, momenta, 3).
+    """
+
+    slots: tuple[int, ...]
+    shape: Shape
+    mirror: Array
+    spread: Array | None = None
+
+    def evaluate(self, values: Array, cells: Array, edges: Array, slopes: bool) -> Array:
+        nodes = _nodes(values[:, 0], values[:, 1], self.spread, cells)
+        return integrate(self.shape, values[:, 2:], nodes, self.mirror[cells], edges, slopes)
+
+
+def _nodes(mean: Array, width: Array, spread: Array | None, cells: Array) -> Array:
+    if spread is None:
+        nodes = np.ones((len(cells), 1, 4))
+        nodes[:, 0, 1], nodes[:, 0, 2] = mean, np.abs(width)
+        return nodes
+    nodes = np.ascontiguousarray(spread[cells][:, :, [0, 1, 2, 2]])
+    nodes[:, :, 1] += mean[:, None]
+    nodes[:, :, 2] *= np.abs(width)[:, None]
+    return nodes
+
+
+@dataclass(frozen=True, eq=False)
+class Continuum:
+    """A flat background, or with one slot exp(−slope · x), normalised inside the range."""
+
+    slots: tuple[int, ...] = ()
+
+    def evaluate(self, values: Array, cells: Array, edges: Array, slopes: bool) -> Array:
+        widths, middle = np.diff(edges), (edges[1:] + edges[:-1]) / 2
+        if not self.slots:
+            return np.tile(widths / widths.sum(), (len(cells), 1, 1))
+        half = (values * widths / 2).clip(-300, 300)
+        half[np.abs(half) < 1e-5] = 1e-5
+        exponent = -values * middle + np.log(widths * np.sinh(half) / half)
+        share = np.exp(exponent - exponent.max(axis=1, keepdims=True))
+        share /= share.sum(axis=1, keepdims=True)
+        if not slopes:
+            return share[:, None]
+        pull = widths / 2 * (1 / np.tanh(half) - 1 / half) - middle
+        return np.stack([share, share * (pull - (share * pull).sum(axis=1, keepdims=True))], axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Function:
+    """A user's density ``function(x, **parameters)``, normalised inside the range.
+
+    `steps` are the steps of the central differences that stand in for its derivatives.
+    """
+
+    slots: tuple[int, ...]
+    function: Callable[..., Array]
+    names: tuple[str, ...]
+    steps: tuple[float, ...]
+    spread: Array | None = None
+
+    def evaluate(self, values: Array, cells: Array, edges: Array, slopes: bool) -> Array:
+        points, weights = np.polynomial.legendre.leggauss(5)
+        widths = np.diff(edges)
+        x = (edges[:-1, None] + widths[:, None] * (points + 1) / 2).ravel()
+
+        def shares(row: Array, cell: int) -> Array:
+            given = dict(zip(self.names, row.tolist(), strict=True))
+            total = np.zeros(len(widths))
+            for weight, shift, factor in [(1, 0, 1)] if self.spread is None else self.spread[cell]:
+                if weight:
+                    at = dict(given)
+                    if self.spread is not None:
+                        at.update(mean=given["mean"] + shift, width=given["width"] * factor)
+                    area = self._density(x, at).reshape(-1, len(points)) @ weights * widths
+                    total += weight * area / (area.sum() or 1)
+            return total
+
+        out = np.zeros((len(cells), 1 + len(self.slots) * slopes, len(widths)))
+        with np.errstate(all="ignore"):
+            for i, (row, cell) in enumerate(zip(values, cells, strict=True)):
+                out[i, 0] = shares(row, cell)
+                for m, step in enumerate(np.diag(self.steps) if slopes else ()):
+                    up, down = shares(row + step, cell), shares(row - step, cell)
+                    # At the edge of the function's domain only one side exists.
+                    sides = [s for s in (up - out[i, 0], out[i, 0] - down) if np.isfinite(s).all()]
+                    out[i, m + 1] = sum(sides) / (max(len(sides), 1) * self.steps[m])
+        return out
+
+    def _density(self, x: Array, parameters: dict[str, float]) -> Array:
+        density = np.asarray(self.function(x, **parameters), dtype=float)
+        if density.shape != x.shape:
+            raise TemplateError("a line-shape function must return one density for each x in its array")
+        return np.where(density < 0, np.nan, density)
+
+
+@dataclass(frozen=True, eq=False)
+class Linearised:
+    """Bin integrals and their derivatives at `origin`: how a user's function is stored without code."""
+
+    slots: tuple[int, ...]
+    table: Array
+    origin: Array
+
+    def evaluate(self, values: Array, cells: Array, edges: Array, slopes: bool) -> Array:
+        out = self.table[cells]
+        out[:, 0] += np.einsum("cs,csb->cb", values - self.origin[cells], out[:, 1:])
+        return out if slopes else out[:, :1]
+
+
+Line: TypeAlias = Peak | Continuum | Function | Linearised

@@ -1,0 +1,87 @@
+"""Histograms as tables of contents and variances on given cells and signal bins."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import boost_histogram as bh
+import numpy as np
+
+from idfit.templates.axes import Array, Axis, axis_name, count_cells, flatten, is_category, split_axes
+from idfit.templates.errors import TemplateError
+
+
+def contents(histogram: bh.Histogram, signals: int, label: str) -> tuple[Array, Array | None]:
+    """Contents and variances, (cells, bins). The variances are None if the histogram has lost them."""
+    if histogram.kind != bh.Kind.COUNT:
+        raise TemplateError(f"{label} is a profile; it must hold counts")
+    values = flatten(histogram, signals, histogram.values(flow=True))
+    if not np.isfinite(values).all():
+        raise TemplateError(f"{label} has bins that are NaN or infinite")
+    if (values < 0).any():
+        raise TemplateError(
+            f"{label} has {np.count_nonzero(values < 0)} negative bins, which no count of tracks can give: "
+            "use the histogram from before the subtraction, and fit the background as a component"
+        )
+    stored = histogram.variances(flow=True)
+    if histogram.storage_type is not bh.storage.Weight:
+        return values, values if stored is not None and (values == np.rint(values)).all() else None
+    assert stored is not None
+    variances = flatten(histogram, signals, stored)
+    if not (np.isfinite(variances) & (variances >= 0)).all():
+        raise TemplateError(f"{label} has variances that are negative, NaN or infinite")
+    return values, variances
+
+
+def _merging(source: Axis, target: Axis, label: str) -> Array:
+    """For each bin of `source` its bin in `target`, or −1."""
+    name = axis_name(target, "an axis")
+    if is_category(target):
+        wanted = list(target)
+        own = list(source) if is_category(source) else np.ceil(source.edges[:-1]).tolist()
+        if not set(wanted) <= set(own):
+            raise TemplateError(f"{label} lacks some of the values {wanted} of {name}")
+        return np.array([wanted.index(value) if value in wanted else -1 for value in own])
+    if is_category(source):
+        raise TemplateError(f"{label} has categories where {name} has a range")
+    edges, tolerance = source.edges, 1e-4 * np.diff(source.edges).min()
+    for edge in target.edges:
+        nearest = edges[np.abs(edges - edge).argmin()]
+        if abs(nearest - edge) > tolerance:
+            raise TemplateError(
+                f"{label} has no bin edge at {edge:.6g} on {name} (the nearest is {nearest:.6g}): "
+                "choose a range and bins whose edges are among the histogram's"
+            )
+    bins = np.searchsorted(target.edges, source.centers) - 1
+    return np.where(bins < target.size, bins, -1)
+
+
+def on_axes(
+    histogram: bh.Histogram, cells: Sequence[Axis], signals: Sequence[Axis], label: str
+) -> tuple[Array, Array | None]:
+    """`contents`, cropped and merged onto other axes. Without cell axes, the cells come out as one."""
+    own_cells, own_signals = split_axes(histogram, len(signals))
+    if own_cells and len(own_cells) != len(cells):
+        raise TemplateError(
+            f"{label} has {histogram.ndim} axes, but needs the {len(cells)} of the cells and then the signal"
+        )
+    pairs = list(zip((*own_cells, *own_signals), (*cells[: len(own_cells)], *signals), strict=True))
+    names, wanted = ([axis_name(pair[side]) for pair in pairs] for side in (0, 1))
+    if names != wanted and sorted(names) == sorted(wanted):
+        raise TemplateError(f"{label} has its axes in the order {names}, not {wanted}")
+    maps, sizes = [_merging(*pair, label) for pair in pairs], [pair[1].size for pair in pairs]
+    if len(signals) == 2:
+        maps[-1] = np.append(np.where(maps[-1] < 0, sizes[-1], maps[-1]), sizes[-1])
+        sizes[-1] += 1
+
+    def merge(table: Array) -> Array:
+        table = table.reshape([len(bins) for bins in maps])
+        for axis, (bins, size) in enumerate(zip(maps, sizes, strict=True)):
+            if not np.array_equal(bins, np.arange(size)):
+                merged = np.zeros((size + 1, *np.delete(table.shape, axis)))
+                np.add.at(merged, bins, np.moveaxis(table, axis, 0))
+                table = np.moveaxis(merged[:-1], 0, axis)
+        return np.ascontiguousarray(table.reshape(count_cells(cells) if own_cells else 1, -1))
+
+    values, variances = contents(histogram, len(signals), label)
+    return merge(values), None if variances is None else merge(variances)

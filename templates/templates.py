@@ -1,0 +1,285 @@
+"""The templates of all species in all cells, with their uncertainty."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import boost_histogram as bh
+import numpy as np
+
+from idfit.templates import storage
+from idfit.templates.axes import (
+    Array,
+    Axis,
+    axis_name,
+    cell_bins,
+    check_size,
+    count_bins,
+    count_cells,
+    is_category,
+    split_axes,
+)
+from idfit.templates.components import Component
+from idfit.templates.errors import TemplateError
+from idfit.templates.layout import Layout
+from idfit.templates.lines import Peak
+from idfit.templates.shapes import FORMS, TAIL, Shape, shape_name
+from idfit.templates.tabulated import on_axes
+
+MAX_DEVIATIONS = 200
+
+
+def unit_draws(size: int, most: int = MAX_DEVIATIONS, seed: int = 0) -> Array:
+    """Rows whose outer products add up to the unit matrix: exactly up to `most` columns, else on average."""
+    if size <= most:
+        return np.eye(size)
+    return (2.0 * np.random.default_rng(seed).integers(0, 2, (most, size), dtype=np.int8) - 1) / np.sqrt(most)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Templates:
+    """ρ_j, the yield times the line shape of each species in each cell.
+
+    Get them from a fit, from `load`, `from_histograms` or `from_shapes`. Cells are flattened in C
+    order. With two signals, bin ``b1 * (B2 + 1) + b2`` has b2 = B2 for tracks that lack the second.
+
+    Attributes
+    ----------
+    cells, signals
+        The axes.
+    parameters
+        Those of the fit, then the filled bins of tabulated shapes.
+    deviations
+        Shifts of the parameters, (M, n), whose outer products add up to their covariance: exactly
+        for up to 200 parameters, and as seeded draws beyond.
+    """
+
+    cells: tuple[Axis, ...]
+    signals: tuple[Axis, ...]
+    parameters: Array
+    deviations: Array
+    _components: tuple[Component, ...]
+    _layout: Layout
+    _names: tuple[str, ...]
+    _filled: tuple[Array, ...] = field(default=())
+
+    def __post_init__(self) -> None:
+        if not self._filled:
+            filled = tuple(np.flatnonzero(0 if c.table is None else c.table) for c in self._components)
+            object.__setattr__(self, "_filled", filled)
+
+    def __repr__(self) -> str:
+        return f"Templates({', '.join(self.species)}; {count_cells(self.cells)} cells)"
+
+    @property
+    def species(self) -> tuple[str, ...]:
+        """The names of the components; a background is the last."""
+        return tuple(component.name for component in self._components)
+
+    @functools.cached_property
+    def names(self) -> tuple[str, ...]:
+        """The name of each parameter."""
+        bins = count_bins(self.signals)
+        return self._names + tuple(
+            f"{name}.table[{i // bins}, {i % bins}]"
+            for name, filled in zip(self.species, self._filled, strict=True)
+            for i in filled.tolist()
+        )
+
+    @property
+    def yields(self) -> Array:
+        """Tracks inside the signal range, (cells, species)."""
+        return self._quantities[:, [component.area for component in self._components]] * self.inside
+
+    @property
+    def probabilities(self) -> Array:
+        """Bin integrals, (cells, species, bins). A row sums to 1, or is 0 if the shape is unknown there."""
+        return self._integrals[0]
+
+    @property
+    def inside(self) -> Array:
+        """The share of each line shape that lies inside the signal range, (cells, species)."""
+        return self._integrals[1]
+
+    @functools.cached_property
+    def _quantities(self) -> Array:
+        return self._layout.quantities(self.parameters)
+
+    @functools.cached_property
+    def _integrals(self) -> tuple[Array, Array]:
+        cells, edges = np.arange(len(self._quantities)), [np.array(axis.edges) for axis in self.signals]
+        shares = np.empty((len(cells), len(self._components), count_bins(self.signals)))
+        inside = np.empty(shares.shape[:2])
+        for j, component in enumerate(self._components):
+            raw = component.evaluate(self._quantities, cells, edges, False)[:, 0]
+            total = raw.sum(-1)
+            inside[:, j] = np.where(total > 1e-9, total, 0)
+            np.multiply(raw, 1 / np.where(total > 1e-9, total, np.inf)[:, None], out=shares[:, j])
+        return shares, inside
+
+    def moved(self, delta: Array) -> Templates:
+        """The same model at ``parameters + delta``. Yields may turn negative, so that errors stay whole."""
+        if np.shape(delta) != self.parameters.shape:
+            raise TemplateError(
+                f"expected a shift of {len(self.parameters)} parameters, not {np.shape(delta)}"
+            )
+        parameters, components, start = self.parameters + delta, [], self._layout.size
+        for component, filled in zip(self._components, self._filled, strict=True):
+            if component.table is not None:
+                table = np.zeros(component.table.shape)
+                table.reshape(-1)[filled] = parameters[start : start + len(filled)]
+                component, start = replace(component, table=table), start + len(filled)
+            components.append(component)
+        return replace(self, parameters=parameters, _components=tuple(components))
+
+    def sample(
+        self, species: str, size: int, rng: np.random.Generator | int | None = None
+    ) -> dict[str, Array]:
+        """Draw tracks of one species: a column for each axis, uniform within cells and signal bins.
+
+        A second signal is NaN where the track lacks it.
+        """
+        if species not in self.species:
+            raise TemplateError(f"no template for '{species}'; there are {', '.join(self.species)}")
+        rng, j = np.random.default_rng(rng), self.species.index(species)
+        weights = (self.yields[:, j, None].clip(0) * self.probabilities[:, j].clip(0)).ravel()
+        if size and not weights.sum() > 0:
+            raise TemplateError(f"cannot draw tracks of {species}: its template has no yield")
+        flat = np.repeat(np.arange(weights.size), rng.multinomial(size, weights / (weights.sum() or 1)))
+        rng.shuffle(flat)
+        cell, signal_bin = np.divmod(flat, count_bins(self.signals))
+        bins = [on_axis[cell] for on_axis in cell_bins(self.cells)]
+        bins += np.divmod(signal_bin, self.signals[1].size + 1) if len(self.signals) == 2 else [signal_bin]
+        defaults = [f"cell{i}" for i in range(len(self.cells))] + ["signal", "second"]
+        columns = {}
+        for axis, index, default in zip((*self.cells, *self.signals), bins, defaults, strict=False):
+            if is_category(axis):
+                values = np.array(list(axis))[index]
+            else:
+                edges = np.append(axis.edges, np.nan)
+                values = edges[index] + np.diff(edges)[index] * rng.random(size)
+            columns[axis_name(axis, default)] = values
+        return columns
+
+    @classmethod
+    def from_histograms(cls, histograms: Mapping[str, bh.Histogram], *, signals: int = 1) -> Templates:
+        """Tabulated templates, one histogram for each species, in any common normalisation.
+
+        The cell axes come first and the `signals` signal axes last. Whole numbers are taken as
+        Poisson counts and weighted histograms bring their variances; other contents count as exact.
+        """
+        if not histograms:
+            raise TemplateError("templates need at least one species")
+        cells, axes = split_axes(next(iter(histograms.values())), signals)
+        tables = [on_axes(h, cells, axes, f"the histogram of {name}") for name, h in histograms.items()]
+        n_cells, k = count_cells(cells), len(tables)
+        if any(len(table) != n_cells for table, _ in tables):
+            raise TemplateError("the histograms of all species must have the same axes")
+        filled = [np.flatnonzero(table) for table, _ in tables]
+        entries = np.concatenate([table.ravel()[at] for (table, _), at in zip(tables, filled, strict=True)])
+        errors = np.concatenate(
+            [
+                np.zeros(len(at)) if v is None else v.ravel()[at]
+                for (_, v), at in zip(tables, filled, strict=True)
+            ]
+        )
+        shifts = unit_draws(len(entries)) * np.sqrt(errors) if errors.any() else np.zeros((0, len(entries)))
+        area = np.concatenate([at // count_bins(axes) * k + j for j, at in enumerate(filled)])
+        rows = np.array([np.append(np.bincount(area, row, n_cells * k), row) for row in (entries, *shifts)])
+        return cls(
+            cells,
+            axes,
+            rows[0],
+            rows[1:],
+            tuple(Component(name, j, table=tables[j][0]) for j, name in enumerate(histograms)),
+            Layout.direct(n_cells, k),
+            cell_names([f"{name}.yield" for name in histograms], range(n_cells)),
+        )
+
+    @classmethod
+    def from_shapes(
+        cls, signal: Axis, species: Mapping[str, Mapping[str, Any]], *, cells: Sequence[Axis] = ()
+    ) -> Templates:
+        """Templates with known parameters and no uncertainty, for simulation.
+
+        Each species gives ``mean`` and ``width``, and may give ``yield``, ``shape`` and the shape's
+        parameters. A value is a number, or an array with one entry for each cell.
+        """
+        check_size(cells, [signal])
+        n_cells, components = count_cells(cells), []
+        names: list[str] = []
+        columns = []
+        for name, given in species.items():
+            values = {"yield": 1.0, **given}
+            form = shape_name(values.pop("shape", "gaussian"))
+            clusters = tuple(dict(values.pop("clusters", {1: 1})).items()) if form == "cluster-sum" else ()
+            shape = Shape(form, TAIL[0] in values, clusters)
+            keys = ("yield", "mean", "width", *shape.parameters)
+            if shape.tail:
+                values.setdefault("tail_shift", 0.0)
+            if set(values) != set(keys):
+                needed = ", ".join(("mean", "width", *FORMS[form][1]))
+                raise TemplateError(f"{name}: the shape {form} takes {needed}, not {', '.join(given)}")
+            if not np.all(np.asarray(values["width"]) > 0):
+                raise TemplateError(f"{name}: the width must be positive")
+            peak = Peak(tuple(range(len(names) + 1, len(names) + len(keys))), shape, np.ones(n_cells))
+            components.append(Component(name, len(names), (peak,)))
+            names += [f"{name}.{key}" for key in keys]
+            columns += [np.broadcast_to(np.ravel(values[key]).astype(float), n_cells) for key in keys]
+        parameters = np.stack(columns, axis=1).ravel()
+        return cls(
+            tuple(cells),
+            (signal,),
+            parameters,
+            np.zeros((0, len(parameters))),
+            tuple(components),
+            Layout.direct(n_cells, len(names)),
+            cell_names(names, range(n_cells)),
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The templates as plain JSON types. A user's function becomes a table, as files hold no code."""
+        return storage.encode(self)
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> Templates:
+        """The inverse of `to_dict`."""
+        return storage.decode(cls, stored)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write versioned JSON, whole or not at all."""
+        storage.write(path, self.to_dict())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Templates:
+        """Read what `save` wrote."""
+        try:
+            return cls.from_dict(storage.read(path))
+        except TemplateError as error:
+            raise TemplateError(f"{path}: {error}") from None
+
+
+def cell_names(names: Sequence[str], cells: Sequence[int]) -> tuple[str, ...]:
+    """The names of per-cell parameters, cell by cell; a single cell needs no index."""
+    return tuple(names) if len(cells) == 1 else tuple(f"{name}[{c}]" for c in cells for name in names)
+
+
+@dataclass(frozen=True, eq=False)
+class TemplateReplicas:
+    """How the parameters of fitted templates vary, as shifts for `Templates.moved`.
+
+    Attributes
+    ----------
+    subsamples
+        The shift of each replica, (subsamples, parameters).
+    independent
+        One-sigma shifts for what does not vary with the subsamples, such as constraints. Their outer
+        products add up to that covariance. Similar fits use the same keys for the same shifts.
+    """
+
+    subsamples: Array
+    independent: dict[str, Array] = field(default_factory=dict)
