@@ -1,0 +1,103 @@
+"""The [input] section, and the calibration samples that take their defaults from it."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, PrivateAttr, StrictBool, StrictStr
+
+from idfit.config.section import Section
+from idfit.errors import ConfigError
+from idfit.events.source import Source
+
+
+def _one_or_many(value: Any) -> Any:
+    return [value] if isinstance(value, str | Path) else value
+
+
+def _as_text(value: Any) -> Any:
+    return str(value) if isinstance(value, Path) else value
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("a number is needed, not true or false")
+    return value
+
+
+Texts = Annotated[tuple[Annotated[StrictStr, BeforeValidator(_as_text)], ...], BeforeValidator(_one_or_many)]
+Count = Annotated[int, BeforeValidator(_not_boolean), Field(gt=0, le=10**12)]
+
+
+class _InputKeys(Section):
+    files: Texts = ()
+    tree: Texts = ()
+    event: str | None = None
+    events: Count | None = None
+    event_table: str | None = None
+    event_files: Texts = ()
+    event_key: str | None = None
+    event_scope: Literal["file", "all", "adjacent"] | None = None
+    select: str | None = None
+    event_select: str | None = None
+    histogram: str | None = None
+    decimal: Literal[".", ","] | None = None
+    skip_unreadable: StrictBool = False
+
+
+class InputSection(_InputKeys):
+    """Where the tracks are, how they form events, and which of them are used."""
+
+    _tagged: bool = PrivateAttr(default=False)
+    _inherited: tuple[str, ...] = PrivateAttr(default=())
+
+    def source(self, base: Path) -> Source:
+        """Find the files, relative to the folder `base`."""
+        if not self.files:
+            raise ConfigError('input.files: this key is required, as in files = ["data/*.root"]')
+        return Source.from_files(
+            self.files,
+            base=base,
+            tree=self.tree,
+            event=self.event or None,
+            events=self.events,
+            event_table=self.event_table or None,
+            event_files=self.event_files,
+            event_key=self.event_key or None,
+            event_scope=self.event_scope,
+            decimal=self.decimal,
+            skip_unreadable=self.skip_unreadable,
+            tagged=self._tagged,
+            optional=self._inherited,
+        )
+
+
+class CalibrationSection(_InputKeys):
+    """Tagged tracks of one species."""
+
+    signal: str | None = None
+    impurity: StrictBool | tuple[str, ...] = False
+    tabulated: StrictBool = False
+
+    def resolved(self, nominal: InputSection) -> InputSection:
+        """This sample as an input, with the keys that it leaves unset taken from `nominal`.
+
+        A tagged sample is often a bare list of tracks. So an inherited tree, event id, event table or
+        event selection applies only if the sample has it, and the number of events is never inherited.
+        """
+        own = {key: getattr(self, key) for key in self.model_fields_set if key in _InputKeys.model_fields}
+        own = {key: value for key, value in own.items() if value is not None}
+        left = {"events", *own}
+        if self.files:
+            left |= {"event_files", *(("event_table", "event_key") if nominal.event_files else ())}
+        if own.get("event") == "":
+            left |= {"event_table", "event_files", "event_key"}
+        if own.get("event_table") == "":
+            left.add("event_key")
+        inherited = {key: getattr(nominal, key) for key in _InputKeys.model_fields if key not in left}
+        section = InputSection(**inherited, **own)
+        section._tagged = True
+        optional = ("tree", "event", "event_table", "event_select")
+        section._inherited = tuple(key for key in optional if inherited.get(key))
+        return section

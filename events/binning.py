@@ -1,0 +1,172 @@
+"""What to keep of each track and event: axes, selections and subsamples."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from idfit.events.errors import InputError
+
+if TYPE_CHECKING:
+    import boost_histogram as bh
+
+Axis: TypeAlias = "bh.axis.Regular | bh.axis.Variable | bh.axis.IntCategory"
+
+MAX_CODES = 50_000_000
+MAX_CLASSES = 10_000
+MAX_SUBSAMPLES = 10_000
+MAX_LABELS = 255
+
+
+@dataclass(frozen=True)
+class Binning:
+    """How tracks and events are selected and binned.
+
+    Each axis is a boost-histogram axis whose ``metadata`` is a column or an expression. Bins are
+    ``[low, high)``.
+
+    Attributes
+    ----------
+    signals
+        One or two signal axes. Tracks that lack the second signal get an extra bin on it.
+    cells, classes
+        Axes over tracks and over events, flattened in C order.
+    select, event_select
+        The tracks and the events that are kept. An event whose tracks all fail is still an event.
+    second_missing
+        True for tracks that lack the second signal.
+    count
+        The kept tracks that enter the moments; all kept tracks enter the fit.
+    windows
+        Pairs of a name and a selection, which must not overlap.
+    scan
+        Nested selections, narrowest first.
+    subsamples, seed
+        Events go to subsamples by a seeded hash of their identity.
+    """
+
+    signals: tuple[Axis, ...]
+    cells: tuple[Axis, ...] = ()
+    classes: tuple[Axis, ...] = ()
+    select: str | None = None
+    event_select: str | None = None
+    second_missing: str | None = None
+    count: str | None = None
+    windows: tuple[tuple[str, str], ...] = ()
+    scan: tuple[str, ...] = ()
+    subsamples: int = 100
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if len(self.signals) not in (1, 2):
+            raise InputError(f"there must be one or two signals, not {len(self.signals)}")
+        for axis in (*self.signals, *self.cells, *self.classes):
+            if not isinstance(axis.metadata, str) or not axis.size:
+                raise InputError(f"{axis!r} needs bins, and a column or expression as its metadata")
+        if self.n_cells * self.n_bins > MAX_CODES:
+            raise InputError(
+                f"{self.n_cells:,} cells × {self.n_bins:,} signal bins exceed the limit of {MAX_CODES:,}; "
+                "use fewer bins"
+            )
+        if self.n_classes > MAX_CLASSES:
+            raise InputError(f"{self.n_classes:,} classes exceed the limit of {MAX_CLASSES:,}")
+        if not 1 <= self.subsamples <= MAX_SUBSAMPLES:
+            raise InputError(f"subsamples must be from 1 to {MAX_SUBSAMPLES:,}, not {self.subsamples}")
+        if (len(self.scan) + 1) * max(1, len(self.windows)) > MAX_LABELS:
+            raise InputError(f"windows × (scan steps + 1) must not exceed {MAX_LABELS}")
+
+    @property
+    def n_cells(self) -> int:
+        return math.prod(axis.size for axis in self.cells)
+
+    @property
+    def n_classes(self) -> int:
+        return math.prod(axis.size for axis in self.classes)
+
+    @property
+    def n_bins(self) -> int:
+        """Signal bins per cell, with those for a missing second signal."""
+        return self.signals[0].size * math.prod(axis.size + 1 for axis in self.signals[1:])
+
+    @property
+    def code_type(self) -> type[np.unsignedinteger]:
+        return np.uint16 if self.n_cells * self.n_bins <= 2**16 else np.uint32
+
+    @property
+    def labelled(self) -> bool:
+        return bool(self.count or self.windows or self.scan)
+
+    @property
+    def track_texts(self) -> tuple[str, ...]:
+        """Every expression that is evaluated for each track, the first signal first."""
+        axes = (axis.metadata for axis in (*self.signals, *self.cells))
+        windows = (text for _, text in self.windows)
+        return tuple(
+            filter(None, (*axes, self.select, self.second_missing, self.count, *windows, *self.scan))
+        )
+
+    @property
+    def event_texts(self) -> tuple[str, ...]:
+        """Every expression that is evaluated for each event."""
+        return tuple(filter(None, (*(axis.metadata for axis in self.classes), self.event_select)))
+
+
+def is_category(axis: Any) -> bool:
+    return not axis.traits.ordered
+
+
+def edges_of(axis: Any) -> np.ndarray:
+    """The edges of an axis as a user would type them.
+
+    Computed edges are off by a rounding error (0.30000000000000004), which would put a value of 0.3
+    into the bin below. They are rounded to 14 digits.
+    """
+    import boost_histogram as bh
+
+    edges = np.array(axis.edges, dtype=np.float64)
+    if isinstance(axis, bh.axis.Regular) and axis.transform is None:
+        digits = 13 - math.floor(math.log10(np.abs(edges).max()))
+        rounded = np.round(edges, digits) if 0 <= digits <= 22 else edges
+        if np.abs(rounded - edges).max() < 1e-6 * abs(edges[1] - edges[0]):
+            return rounded
+    return edges
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """An axis as the kernels need it.
+
+    Attributes
+    ----------
+    bins
+        The bin of each interval between edges, or -1 for the gaps between categories. Empty where
+        the intervals are equal, so that the bin can be computed.
+    key
+        Equal for equal axes, so that binnings can share their work.
+    """
+
+    text: str
+    size: int
+    edges: np.ndarray
+    bins: np.ndarray
+    key: tuple[str, bytes, bytes]
+
+    @classmethod
+    def of(cls, axis: Any) -> Grid:
+        if is_category(axis):
+            values = np.array(list(axis), dtype=np.float64)
+            order = np.argsort(values)
+            edges = np.column_stack([values[order], np.nextafter(values[order], np.inf)]).ravel()
+            bins = np.column_stack([order, np.full(len(order), -1)]).ravel()[:-1]
+        else:
+            edges = edges_of(axis)
+            widths = np.diff(edges)
+            if not (widths > 0).all():
+                raise InputError(f"the edges of '{axis.metadata}' must increase")
+            equal = np.isfinite(widths).all() and np.ptp(widths) < 0.1 * widths[0] / axis.size
+            bins = np.arange(0 if equal else axis.size)
+        bins = bins.astype(np.int32)
+        return cls(axis.metadata, axis.size, edges, bins, (axis.metadata, edges.tobytes(), bins.tobytes()))
