@@ -1,0 +1,272 @@
+"""Linear algebra for the information matrix of a fit.
+
+Per-cell parameters meet only their neighbours in momentum, so they form a band. The few common
+parameters add a dense border and corner. The cost of everything here is linear in the cells.
+"""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numba
+import numpy as np
+
+from idfit.templates.axes import Array
+
+Sparse: TypeAlias = tuple[Array, Array, Array]
+"""Compressed rows: starts, columns and values."""
+
+
+@numba.njit(cache=True, nogil=True)
+def _add_blocks(
+    starts: Array, columns: Array, values: Array, blocks: Array, band: Array, border: Array, corner: Array
+) -> None:
+    n_local, n_slots = len(band), blocks.shape[1]
+    place = np.full(n_local + len(corner), -1)
+    used = np.empty(len(place), np.int64)
+    for c in range(len(blocks)):
+        row, count = c * n_slots, 0
+        for i in range(starts[row], starts[row + n_slots]):
+            if place[columns[i]] < 0:
+                place[columns[i]], used[count] = count, columns[i]
+                count += 1
+        half, full = np.zeros((n_slots, count)), np.zeros((count, count))
+        for b in range(n_slots):
+            for i in range(starts[row + b], starts[row + b + 1]):
+                for a in range(n_slots):
+                    half[a, place[columns[i]]] += blocks[c, b, a] * values[i]
+        for a in range(n_slots):
+            for i in range(starts[row + a], starts[row + a + 1]):
+                at, value = place[columns[i]], values[i]
+                for m in range(count):
+                    full[at, m] += value * half[a, m]
+        for m in range(count):
+            one = used[m]
+            place[one] = -1
+            for n in range(count):
+                other = used[n]
+                if other >= n_local:
+                    if one >= n_local:
+                        corner[one - n_local, other - n_local] += full[m, n]
+                    else:
+                        border[one, other - n_local] += full[m, n]
+                elif other <= one < n_local:
+                    band[one, one - other] += full[m, n]
+
+
+@numba.njit(cache=True, nogil=True)
+def _add_rows(band: Array, first: Array, rows: Array) -> None:
+    for r in range(len(rows)):
+        for i in range(rows.shape[1]):
+            if rows[r, i] != 0:
+                for j in range(i + 1):
+                    band[first[r] + i, i - j] += rows[r, i] * rows[r, j]
+
+
+@numba.njit(cache=True, nogil=True)
+def pull_back(starts: Array, columns: Array, values: Array, slots: Array, size: int) -> Array:
+    """The transposed sparse matrix times `slots`, (rows, m)."""
+    out = np.zeros((size, slots.shape[1]))
+    for row in range(len(slots)):
+        for i in range(starts[row], starts[row + 1]):
+            column, value = columns[i], values[i]
+            for m in range(slots.shape[1]):
+                out[column, m] += value * slots[row, m]
+    return out
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def _cholesky(band: Array, extra: Array, free: Array) -> Array:
+    lower, width = np.zeros_like(band), band.shape[1]
+    for i in range(len(band)):
+        if not free[i]:
+            lower[i, 0] = 1
+            continue
+        first = max(0, i - width + 1)
+        for j in range(first, i + 1):
+            if not free[j]:
+                continue
+            rest = band[i, i - j]
+            for m in range(first, j):
+                rest -= lower[i, i - m] * lower[j, j - m]
+            if j < i:
+                lower[i, i - j] = rest / lower[j, 0]
+            else:
+                lower[i, 0] = np.sqrt(max(rest + extra[i], 1e-13 * band[i, 0]))
+    return lower
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def _substitute(lower: Array, right: Array, transposed: bool) -> Array:
+    out, size = right.copy(), len(lower)
+    for step in range(size):
+        i = size - 1 - step if transposed else step
+        for d in range(1, min(lower.shape[1], step + 1)):
+            j = i + d if transposed else i - d
+            factor = lower[max(i, j), d]
+            if factor != 0:
+                for m in range(out.shape[1]):
+                    out[i, m] -= factor * out[j, m]
+        inverse = 1 / lower[i, 0]
+        for m in range(out.shape[1]):
+            out[i, m] *= inverse
+    return out
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def _inverse_band(lower: Array) -> Array:
+    """The entries of the inverse that lie within the band, by Takahashi's recursion."""
+    size, width = lower.shape
+    inverse = np.zeros_like(lower)
+    for j in range(size - 1, -1, -1):
+        last = min(size - 1, j + width - 1)
+        for i in range(last, j - 1, -1):
+            total = 1 / lower[j, 0] if i == j else 0.0
+            for m in range(j + 1, last + 1):
+                total -= lower[m, m - j] * inverse[max(i, m), abs(i - m)]
+            inverse[i, i - j] = total / lower[j, 0]
+    return inverse
+
+
+@numba.njit(cache=True, nogil=True)
+def _push_forward(
+    starts: Array, columns: Array, values: Array, common: Array, inverse: Array, n_slots: int
+) -> tuple[Array, Array]:
+    n_rows = len(starts) - 1
+    shifts, local = np.zeros((n_rows, common.shape[1])), np.zeros((n_rows, n_slots))
+    for row in range(n_rows):
+        for i in range(starts[row], starts[row + 1]):
+            one = columns[i]
+            for m in range(common.shape[1]):
+                shifts[row, m] += values[i] * common[one, m]
+            for b in range(n_slots if one < len(inverse) else 0):
+                peer = row - row % n_slots + b
+                for j in range(starts[peer], starts[peer + 1]):
+                    if columns[j] < len(inverse):
+                        local[row, b] += (
+                            values[i] * values[j] * inverse[max(one, columns[j]), abs(one - columns[j])]
+                        )
+    return shifts, local
+
+
+@dataclass(frozen=True, eq=False)
+class Arrowhead:
+    """A symmetric matrix: ``band[i, d]`` is entry (i, i − d) of the local parameters."""
+
+    band: Array
+    border: Array
+    corner: Array
+
+    @classmethod
+    def from_blocks(
+        cls, jacobian: Sparse, blocks: Array, n_local: int, n_common: int, width: int
+    ) -> Arrowhead:
+        """The sum over cells of Jᵀ · block · J."""
+        matrix = cls(
+            np.zeros((n_local, width)), np.zeros((n_local, n_common)), np.zeros((n_common, n_common))
+        )
+        _add_blocks(*jacobian, blocks, matrix.band, matrix.border, matrix.corner)
+        return matrix
+
+    def add_rows(self, first: Array, rows: Array) -> None:
+        """Add the outer products of rows that start at the local parameters `first`."""
+        _add_rows(self.band, first, rows)
+
+    def add_diagonal(self, diagonal: Array) -> None:
+        self.band[:, 0] += diagonal[: len(self.band)]
+        self.corner[np.diag_indices(len(self.corner))] += diagonal[len(self.band) :]
+
+    @property
+    def diagonal(self) -> Array:
+        return np.concatenate([self.band[:, 0], self.corner.diagonal()])
+
+    def factor(self, free: Array, extra: Array) -> Factor:
+        """Factorise the part that is `free`, with `extra` added to the diagonal."""
+        n = len(self.band)
+        lower = _cholesky(self.band, extra[:n], free[:n])
+        common = np.flatnonzero(free[n:])
+        if not len(common):
+            return Factor(free, lower, np.zeros((n, 0)), np.zeros((0, 0)))
+        border = np.ascontiguousarray(self.border[:, common]) * free[:n, None]
+        coupling = _substitute(lower, border, False)
+        corner = self.corner[np.ix_(common, common)] + np.diag(extra[n:][common])
+        return Factor(free, lower, coupling, inverse_root(corner - coupling.T @ coupling, corner.diagonal()))
+
+
+def inverse_root(matrix: Array, diagonal: Array) -> Array:
+    """Z with Z Zᵀ = matrix⁻¹. Directions lost to rounding, on the scale of `diagonal`, get a large variance."""
+    scale = 1 / np.sqrt(diagonal)
+    scaled = matrix * scale * scale[:, None]
+    try:
+        root = np.linalg.inv(np.linalg.cholesky(scaled)).T
+    except np.linalg.LinAlgError:
+        sizes, vectors = np.linalg.eigh(scaled)
+        root = vectors / np.sqrt(np.maximum(np.abs(sizes), 1e-14))
+    return root * scale[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """A factorised `Arrowhead`, whose inverse is the covariance.
+
+    `root` times its transpose is the covariance of the free common parameters.
+    """
+
+    free: Array
+    lower: Array
+    coupling: Array
+    root: Array
+
+    def whiten(self, vectors: Array) -> Array:
+        """Gradients (parameters, m) in the basis where the covariance is 1: all local, then free common."""
+        n = len(self.lower)
+        local = _substitute(self.lower, np.ascontiguousarray(vectors[:n] * self.free[:n, None]), False)
+        return np.concatenate([local, self.root.T @ (vectors[n:][self.free[n:]] - self.coupling.T @ local)])
+
+    def colour(self, white: Array) -> Array:
+        """Shifts of the parameters for shifts in the white basis."""
+        n, out = len(self.lower), np.zeros((len(self.free), white.shape[1]))
+        common = self.root @ white[n:]
+        local = white[:n] * self.free[:n, None] - self.coupling @ common
+        out[:n] = _substitute(self.lower, np.ascontiguousarray(local), True)
+        out[n:][self.free[n:]] = common
+        return out
+
+    def solve(self, vectors: Array) -> Array:
+        return self.colour(self.whiten(vectors.reshape(len(vectors), -1))).reshape(vectors.shape)
+
+    @property
+    def white_size(self) -> int:
+        return len(self.lower) + len(self.root)
+
+    def common_shifts(self) -> Array:
+        """One-sigma shifts of the common parameters, with the local ones following: (parameters, common)."""
+        return self.colour(np.eye(self.white_size, len(self.root), -len(self.lower)))
+
+    @functools.cached_property
+    def _parts(self) -> tuple[Array, Array]:
+        inverse = _inverse_band(self.lower)
+        inverse[:, 0] *= self.free[: len(inverse)]
+        return self.common_shifts(), inverse
+
+    def variances(self) -> Array:
+        """The variance of each parameter."""
+        common, inverse = self._parts
+        variances = np.einsum("ij,ij->i", common, common)
+        variances[: len(inverse)] += inverse[:, 0]
+        return variances
+
+    def by_cell(self, jacobian: Sparse, n_slots: int) -> Array:
+        """The covariance of the slots of each cell, (cells, slots, slots)."""
+        common, inverse = self._parts
+        starts, columns, values = jacobian
+        blocks, step = [], n_slots * max(1, 2**20 // (n_slots * (common.shape[1] + n_slots)))
+        for row in range(0, len(starts) - 1, step):
+            shifts, local = _push_forward(
+                starts[row : row + step + 1], columns, values, common, inverse, n_slots
+            )
+            shifts = shifts.reshape(len(shifts) // n_slots, n_slots, common.shape[1])
+            blocks.append(shifts @ shifts.transpose(0, 2, 1) + local.reshape(-1, n_slots, n_slots))
+        return np.concatenate(blocks)

@@ -1,0 +1,142 @@
+"""The result of a fit."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import boost_histogram as bh
+import numpy as np
+
+from idfit.fitting.errors import FitError, suggest
+from idfit.fitting.independent import Solution
+from idfit.fitting.minuit import FEW, profile
+from idfit.fitting.model import Model
+from idfit.fitting.propagation import Response
+from idfit.fitting.quality import Quality, covariance_of
+from idfit.templates.axes import Array
+from idfit.templates.templates import Templates
+
+if TYPE_CHECKING:
+    from iminuit import Minuit
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """Fitted templates, what they were fitted to, and how well.
+
+    Attributes
+    ----------
+    valid
+        Whether the minimum was reached in every cell. A valid fit can still have warnings.
+    warnings
+        What to understand before trusting the result.
+    quality
+        χ², misplaced tracks, yields, peaks and widths with errors, cell by cell.
+    """
+
+    templates: Templates
+    spectrum: bh.Histogram
+    model: Model
+    valid: bool
+    warnings: tuple[str, ...]
+    quality: Quality
+    _solution: Solution
+    _response: Response
+
+    @property
+    def counts(self) -> Array:
+        """The spectrum as (cells, bins)."""
+        return self._solution.problem.spectra.data.counts
+
+    @property
+    def expected(self) -> Array:
+        """The fitted contents of each component, (cells, components, bins)."""
+        return self.templates.yields[:, :, None] * self.templates.probabilities
+
+    @property
+    def variances(self) -> Array:
+        """The variance of each bin under the model, (cells, bins); for pulls."""
+        total = np.einsum("ck,ckb->cb", self.templates.yields, self.templates.probabilities)
+        return total * self._solution.problem.spectra.data.unit
+
+    @functools.cached_property
+    def minuit(self) -> Minuit:
+        """Minuit at the minimum, for MINOS and contours.
+
+        It holds all free parameters of a small fit. Of a large one it holds the main common parameters,
+        or else those of the fullest cell, and profiles the rest; `profile` makes any other choice.
+        """
+        parameters = self._solution.problem.parameters
+        free, position = parameters.free, np.arange(len(parameters.free))
+        common = free & parameters.main & (position >= parameters.n_local)
+        fullest = np.flatnonzero(parameters.cell == self.quality.tracks.argmax())
+        chosen = free if free.sum() <= FEW else common if common.any() else free & np.isin(position, fullest)
+        return self.profile([parameters.names[i] for i in np.flatnonzero(chosen)[:FEW]])
+
+    def profile(self, names: Sequence[str]) -> Minuit:
+        """Minuit on the named parameters, with all others refitted at each step."""
+        problem = self._solution.problem
+        free = {name: i for i, name in enumerate(problem.parameters.names) if problem.parameters.free[i]}
+        for name in names or [""]:
+            if name not in free:
+                raise FitError(f"'{name}' is not a free parameter of the fit{suggest(name, free)}")
+        chosen = [free[name] for name in names]
+        return profile(
+            problem, self._solution.minimum.values, chosen, covariance_of(self._response, np.array(chosen))
+        )
+
+    def summary(self) -> dict[str, Any]:
+        """The outcome in plain JSON types. Yields are in tracks, summed over cells."""
+        quality, yields = self.quality, self.templates.yields
+        areas = np.divide(
+            yields, self.templates.inside, out=np.zeros_like(yields), where=self.templates.inside > 0
+        )
+        lost = (areas - yields).sum(0).clip(0) / np.maximum(areas.sum(0), 1e-300)
+        return {
+            "valid": self.valid,
+            "warnings": list(self.warnings),
+            "yields": {
+                name: {
+                    "value": float(yields[:, j].sum()),
+                    "error": float(quality.total_errors[j]),
+                    "outside": float(lost[j]),
+                }
+                for j, name in enumerate(self.templates.species)
+            },
+            "parameters": {
+                name: {"value": value, "error": error} for name, (value, error) in quality.parameters.items()
+            },
+            "tracks": float(quality.tracks.sum()),
+            "chi2": float(quality.chi2.sum()),
+            "ndf": float(quality.ndf.sum()),
+            "misplaced": quality.total_misplaced,
+            "at_limits": list(quality.at_limits[:100]),
+            "crossings": [
+                {
+                    "species": list(c.species),
+                    "column": c.column or None,
+                    "range": [c.low, c.high] if c.column else None,
+                    "separation": c.separation,
+                }
+                for c in quality.crossings
+            ],
+            "calibration": {
+                name: dict(zip(("chi2", "ndf", "misplaced"), own, strict=True))
+                for name, own in quality.calibration.items()
+            },
+        }
+
+    def __repr__(self) -> str:
+        quality = self.quality
+        lines = [
+            f"Fit ({'valid' if self.valid else 'NOT VALID'}): χ²/ndf = {quality.chi2.sum():.1f}/{quality.ndf.sum():.1f}, "
+            f"{quality.total_misplaced:.2%} of tracks misplaced"
+        ]
+        for name, value, error in zip(
+            self.templates.species, quality.yields.sum(0), quality.total_errors, strict=True
+        ):
+            lines.append(f"  {name}: {value:.6g} ± {error:.2g} tracks")
+        return "\n".join(lines + [f"  warning: {warning}" for warning in self.warnings])
