@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 
 import boost_histogram as bh
 import numpy as np
 
 from idfit.fitting.assembly import assemble
-from idfit.fitting.guesses import guess_peaks
-from idfit.fitting.independent import fit_freely
+from idfit.fitting.errors import FitError
+from idfit.fitting.guesses import Guess
+from idfit.fitting.independent import Solution, fit_freely, hold_unseen
+from idfit.fitting.lawful import ROUNDS, Outline, fit_globally
 from idfit.fitting.model import Model
 from idfit.fitting.propagation import Response
 from idfit.fitting.quality import assess
 from idfit.fitting.result import Fit
-from idfit.fitting.spectra import gather
+from idfit.fitting.spectra import Spectra, gather
+from idfit.fitting.starts import earlier_values, place_signals
 from idfit.fitting.verdict import warnings_of
+from idfit.templates.errors import TemplateError
 from idfit.templates.templates import Templates
 
 
@@ -27,26 +32,88 @@ def fit(
     start: Templates | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Fit:
-    """Fit templates to a spectrum by an extended binned likelihood."""
-    spectra = gather(spectrum, model, calibration or {})
-    guess = guess_peaks(spectra, model)
-    problem, bands = assemble(spectra, model, [guess])
-    solution = fit_freely(problem, bands, {0: guess}, None)
+    """Fit templates to a spectrum by an extended binned likelihood.
+
+    Errors come from the expected information and not from HESSE, whose finite differences fail for
+    overlapping peaks at high counts.
+
+    Parameters
+    ----------
+    spectrum
+        Counts with the cell axes first and the signal last. Tracks that lack a second signal are in the
+        overflow of its axis.
+    calibration
+        Spectra of tagged tracks by species, on the same axes or finer ones.
+    start
+        Earlier templates to start from. Their binning and shapes may differ.
+    progress
+        Called with the steps done and their number.
+
+    Raises
+    ------
+    FitError
+        If the histograms or the model cannot be used. A fit that merely fails to converge is returned
+        with ``valid`` false and a warning.
+    """
+    steps, done = 2 + ROUNDS * bool(model.law or (model.second and model.second.law)), itertools.count()
+
+    def tick() -> None:
+        if progress is not None:
+            progress(next(done), steps)
+
+    try:
+        tick()
+        spectra = gather(spectrum, model, calibration or {})
+        places = place_signals(spectra, model, start)
+        tick()
+        solution = _solve(spectra, model, places, start, tick)
+    except TemplateError as error:
+        raise FitError(str(error)) from None
     problem, values = solution.loosened, solution.minimum.values
     response = Response.at(problem, values)
     deviations, from_tables = response.deviations()
-    entries = [c.table[c.table != 0] for c in problem.components if c.table is not None]
+    parameters = np.concatenate(
+        [values, *(c.table[c.table != 0] for c in problem.components if c.table is not None)]
+    )
     templates = Templates(
         spectra.cells,
         spectra.signals,
-        np.concatenate([values, *entries]),
+        parameters,
         deviations,
         problem.components,
         problem.layout,
         problem.parameters.names,
     )
-    quality, data = assess(solution, response, templates, from_tables, None)
-    warnings = (*warnings_of(solution, templates, quality, data), *guess.warnings)
+    momenta = next((place.curves.momenta for place in places if isinstance(place, Outline)), None)
+    quality, data = assess(solution, response, templates, from_tables, momenta)
+    warnings = warnings_of(solution, templates, quality, data) + [
+        w for place in places for w in place.warnings
+    ]
+    tick()
     return Fit(
-        templates, spectrum, model, bool(quality.converged.all()), warnings, quality, solution, response
+        templates,
+        spectrum,
+        model,
+        bool(quality.converged.all()),
+        tuple(warnings),
+        quality,
+        solution,
+        response,
     )
+
+
+def _solve(
+    spectra: Spectra,
+    model: Model,
+    places: Sequence[Guess | Outline],
+    start: Templates | None,
+    tick: Callable[[], None],
+) -> Solution:
+    guesses = {i: place for i, place in enumerate(places) if isinstance(place, Guess)}
+    outlines = {i: place for i, place in enumerate(places) if isinstance(place, Outline)}
+    problem, bands = assemble(spectra, model, [p.curves if isinstance(p, Outline) else p for p in places])
+    if not outlines:
+        return fit_freely(problem, bands, guesses, earlier_values(problem, start))
+    problem, held, pinned = hold_unseen(problem, bands, guesses)
+    problem, minimum = fit_globally(problem, bands, outlines, tick)
+    return Solution(problem, minimum, bands, held, np.zeros_like(held), pinned)

@@ -215,3 +215,17 @@ def _weakest(loose: Array, guesses: dict[int, Guess]) -> Array:
     for guess in guesses.values():
         unseen[:, : guess.unseen.shape[1]] |= guess.unseen
     return np.where((loose & unseen).any(1, keepdims=True), loose & unseen, loose)
+
+
+def hold_unseen(
+    problem: Problem, bands: Sequence[Band], guesses: dict[int, Guess]
+) -> tuple[Problem, Array, Array]:
+    """For a free signal beside one under a law: hold the peaks that it does not show.
+
+    Returns the problem, where components are held, and which parameters.
+    """
+    held = np.zeros((problem.n_cells, len(problem.components)), dtype=bool)
+    for guess in guesses.values():
+        held[:, : guess.unseen.shape[1]] |= guess.unseen & problem.spectra.data.counts.any(1)[:, None]
+    problem, pinned = pin(problem, bands, guesses, held, problem.parameters.start)
+    return problem, held, pinned

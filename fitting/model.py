@@ -227,6 +227,29 @@ def on_signal(species: Species, index: int) -> Species:
     return (species.second or Species()) if index else species
 
 
+def one_signal(model: Model, index: int) -> Model:
+    """The model of one signal alone, for start values."""
+    signal, species = signals_of(model)[index], {}
+    for name, own in species_of(model).items():
+        line = on_signal(own, index)
+        parameters = {key: value for key, value in line.parameters.items() if key not in ("missing", "yield")}
+        species[name] = replace(
+            own, mean=line.mean, width=line.width, shape=line.shape, parameters=parameters, second=None
+        )
+    shared = {key: value for key, value in signal.parameters.items() if key != "missing"}
+    return Model(
+        species,
+        signal.shape,
+        signal.law,
+        model.momentum,
+        signal.tail,
+        signal.clusters,
+        model.background,
+        (),
+        shared,
+    )
+
+
 def identify(name: str, species: Species) -> tuple[float, float] | None:
     """Mass and size of the charge, from the settings or else the name."""
     mass, charge = particle(name) or (None, 1)

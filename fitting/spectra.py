@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import boost_histogram as bh
@@ -65,19 +65,31 @@ class Spectra:
     def edges(self) -> list[Array]:
         return [np.array(axis.edges) for axis in self.signals]
 
-    def marginal(self, index: int) -> Spectra:
-        """The spectra of one of two signals."""
-
-        def project(table: Array) -> Array:
-            grid = table.reshape(len(table), self.signals[0].size, -1)
-            return np.ascontiguousarray(grid.sum(1)[:, :-1] if index else grid.sum(2))
+    def mapped(
+        self, merge: Callable[[Array], Array], cells: tuple[Axis, ...], signals: tuple[Axis, ...]
+    ) -> Spectra:
+        """With cells or bins merged by a function of a (cells, bins) table."""
 
         def sample(full: Sample) -> Sample:
-            return Sample.of(project(full.counts), project(full.counts * full.unit))
+            return Sample.of(merge(full.counts), merge(full.counts * full.unit))
 
         tagged = {name: sample(full) for name, full in self.tagged.items()}
-        tables = {name: (project(t), project(v)) for name, (t, v) in self.tables.items()}
-        return Spectra(self.cells, (self.signals[index],), sample(self.data), tagged, tables)
+        tables = {name: (merge(table), merge(variances)) for name, (table, variances) in self.tables.items()}
+        return Spectra(cells, signals, sample(self.data), tagged, tables)
+
+    def marginal(self, index: int) -> Spectra:
+        """The spectra of one signal alone."""
+        if len(self.signals) == 1:
+            return self
+        return self.mapped(
+            lambda table: project(table, self.signals, index), self.cells, (self.signals[index],)
+        )
+
+
+def project(table: Array, signals: tuple[Axis, ...], index: int) -> Array:
+    """Sum a (cells, bins) table over the other signal, if there is one."""
+    grid = table.reshape(len(table), signals[0].size, -1)
+    return np.ascontiguousarray(grid.sum(1)[:, :-1] if index else grid.sum(2))
 
 
 def _counted(values: Array, variances: Array | None, label: str) -> Sample:

@@ -1,0 +1,230 @@
+"""The global fit under a law: a rough fit of merged cells, then rounds on the full spectrum."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from idfit.fitting import search, tuning
+from idfit.fitting.assembly import Band, assemble
+from idfit.fitting.curves import Curves, loss_parts, variance_parts
+from idfit.fitting.errors import FitError
+from idfit.fitting.likelihood import Problem, State, evaluate, gradient_of, information, objective
+from idfit.fitting.minuit import confirm
+from idfit.fitting.model import Model, identify, settings_of, species_of
+from idfit.fitting.momenta import Momenta, momenta_of
+from idfit.fitting.scoring import Minimum, minimise, share_out
+from idfit.fitting.search import Candidate
+from idfit.fitting.spectra import Spectra
+from idfit.templates.axes import Array
+from idfit.templates.lines import Peak
+
+ROUNDS = 5
+_ROUGH_TRACKS = 5e3
+_FIRST_TRACKS = 2e4
+_SHAPES = {
+    "bethe-bloch": ("sinh-arcsinh",),
+    "mass-squared": ("sinh-arcsinh", "exponential-tail", "student-t"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """What is known of a law before the full fit: its start, and the bands that it should begin on."""
+
+    curves: Curves
+    bands: Candidate
+    warnings: tuple[str, ...] = ()
+
+
+def known_particles(model: Model) -> dict[str, tuple[float, float]]:
+    """Mass and charge of the species; a tabulated one whose name tells nothing is left out."""
+    known = {name: identify(name, own) for name, own in species_of(model).items()}
+    return {name: particle for name, particle in known.items() if particle is not None}
+
+
+def _variances(squares: Array, momentum: Array, widths: Array) -> Array:
+    """The non-negative mix of `variance_parts` that is nearest to these widths."""
+    parts = (variance_parts(squares, momentum[:, None]) / widths[..., None] ** 2).reshape(widths.size, -1)
+    mix = 1 / (parts.shape[1] * parts.mean(0))
+    least = 0.003 * mix
+    for _ in range(200):
+        mix *= (parts.T @ (1 / (parts @ mix))) / parts.sum(0)
+    return np.maximum(mix, least)
+
+
+def _curves(model: Model, spectra: Spectra, momenta: Momenta, sign: Array, bands: Candidate) -> Curves:
+    assert model.law is not None
+    particles, p = known_particles(model), bands.momentum * bands.unit
+    masses, charges = np.array(list(particles.values())).T
+    filled, momenta = spectra.data.counts.any(1), momenta.scaled(bands.unit)
+    if model.law == "bethe-bloch":
+        standard = np.exp(loss_parts(p[:, None] * charges / masses) @ [1, 1, 0]) * charges**2.2
+        scale, resolution = np.median(bands.mean / standard), np.median(bands.width / bands.mean)
+        return Curves(model.law, momenta, filled, particles, sign, float(scale), float(resolution))
+    squares = (masses / charges) ** 2
+    scale = np.abs(np.median(bands.mean, axis=0)).sum() / squares.sum()
+    variances = _variances(squares, p, bands.width / scale)
+    return Curves(model.law, momenta, filled, particles, sign, float(scale), 1.0, variances)
+
+
+def project(problem: Problem, bands: Sequence[Band], outlines: Mapping[int, Outline]) -> Array:
+    """The parameters whose peaks and widths come nearest to those of the outlines."""
+    parameters, values = problem.parameters, problem.parameters.start.copy()
+    target, weight = np.zeros((2, *problem.layout.offset.shape))
+    filled = problem.spectra.data.counts.any(1)
+    for band in bands:
+        outline, name = outlines.get(band.signal), problem.components[band.component].name
+        if outline is not None:
+            j, curves = list(outline.curves.particles).index(name), outline.curves
+            mean, width = (
+                table[:, j] for table in outline.bands.at(curves.momenta.centre / outline.bands.unit)
+            )
+            known = np.flatnonzero(filled & np.isfinite(mean))[:, None]
+            target[known, band.slots] = np.stack([curves.sign * mean, width], axis=1)[known[:, 0]]
+            weight[known, band.slots] = 2e4 / len(known) / width[known] ** 2
+    free = parameters.free & (np.arange(len(values)) >= parameters.n_local)
+    blocks = weight[:, :, None] * np.eye(weight.shape[1])
+    for _ in range(4):
+        quantities = problem.layout.quantities(values)
+        logged = (problem.layout.sign != 0) & (weight > 0)
+        ratio = np.divide(quantities, target, out=np.ones_like(target), where=logged)
+        misses = np.where(logged, target * np.log(np.abs(ratio)), quantities - target)
+        state = State(
+            values, quantities, np.zeros(0), weight * misses / ratio, blocks / ratio[:, :, None] ** 2
+        )
+        step = (
+            information(problem, state).factor(free, np.zeros(len(values))).solve(gradient_of(problem, state))
+        )
+        values = (values - step.clip(-parameters.reach / 2, parameters.reach / 2)).clip(
+            parameters.low, parameters.high
+        )
+    return values
+
+
+def begin(
+    problem: Problem, bands: Sequence[Band], outlines: Mapping[int, Outline], tracks: float
+) -> tuple[Problem, Array]:
+    momenta = next(iter(outlines.values())).curves.momenta
+    values = project(problem, bands, outlines)
+    for _ in range(2):
+        problem = tuning.with_spread(problem, values, bands, momenta)
+        values = share_out(problem, values)
+    return tuning.capped_trust(tuning.with_smoothness(problem, values, momenta), tracks), values
+
+
+@dataclass(frozen=True, eq=False)
+class _Rough:
+    """A fit of the merged cells."""
+
+    level: float
+    outline: Outline
+    shares: Array
+
+
+def _rough_fit(spectra: Spectra, model: Model, start: Candidate, shape: str) -> _Rough:
+    momenta = momenta_of(spectra.cells, model)
+    curves = replace(_curves(model, spectra, momenta, np.ones(len(momenta.centre)), start), shape=shape)
+    problem, bands = assemble(spectra, model, [curves])
+    problem, values = begin(problem, bands, {0: Outline(curves, start)}, _ROUGH_TRACKS)
+    state = minimise(problem, values, tolerance=0.05, iterations=40).state
+    common, known = state.values[problem.parameters.n_local :], np.flatnonzero(curves.filled)
+    momentum, first = np.unique(momenta.across[known].round(12), return_index=True)
+    mean, width = start.at(momentum)
+    for band in bands:
+        j = list(curves.particles).index(problem.components[band.component].name)
+        for table, law, slot in zip((mean, width), band.laws, band.slots, strict=True):
+            table[:, j] = (
+                state.quantities[0, slot] if law is None else law.across(common)[known].ravel()[first]
+            )
+    fitted = dict(zip(problem.parameters.names, state.values, strict=True))
+    keys = {
+        key
+        for c in problem.components
+        for line in c.lines
+        if isinstance(line, Peak)
+        for key in line.shape.parameters
+    }
+    curves = replace(curves, shape_starts={key: fitted[key] for key in keys if key in fitted})
+    yields = np.array([state.quantities[:, c.area] for c in problem.components if c.name in curves.particles])
+    shares = np.minimum(yields, spectra.data.counts.sum(1)).sum(1)
+    found = Candidate(
+        momentum,
+        np.where(np.isnan(mean), np.nanmedian(mean, 0), mean),
+        np.where(np.isnan(width), np.nanmedian(width, 0), width),
+        start.unit,
+    )
+    return _Rough(objective(problem, state), Outline(curves, found), shares / shares.sum())
+
+
+def _choose(fits: list[_Rough], model: Model) -> tuple[_Rough, tuple[str, ...]]:
+    """The best rough fit. Among equals, the one nearest to the user's means, or else richest in pions."""
+    particles, species = known_particles(model), species_of(model)
+    names, close = list(particles), [fit for fit in fits if fit.level < min(f.level for f in fits) + 6]
+    means = {j: settings_of(species[name]).get("mean") for j, name in enumerate(names)}
+    stated = {j: abs(mean.value) for j, mean in means.items() if mean is not None and mean.value is not None}
+    if stated:
+        misses = [
+            sum(np.abs(f.outline.bands.mean[:, j] - at).min() for j, at in stated.items()) for f in close
+        ]
+        return close[int(np.argmin(misses))], ()
+    usual = np.array([1 / (0.01 + abs(np.log(mass / 0.1396))) for mass, _ in particles.values()])
+    best = max(close, key=lambda fit: fit.shares @ np.log(usual) - 0.05 * fit.level)
+    for other in close:
+        if np.abs(other.shares - best.shares).sum() > 1:
+            one, two = names[best.shares.argmax()], names[(other.shares - best.shares).argmax()]
+            return best, (
+                f"the main peak was taken for {one}, but the law fits as well with it as {two}: give a mean, "
+                "or fit a wider range of momentum",
+            )
+    return best, ()
+
+
+def outline(spectra: Spectra, model: Model, earlier: Candidate | None) -> Outline:
+    """Find the law of one signal on merged cells, from nothing or from the bands of an `earlier` fit."""
+    assert model.law is not None
+    momenta, particles = momenta_of(spectra.cells, model), known_particles(model)
+    if not particles:
+        raise FitError("the law needs a species with a known mass")
+    signed = model.law == "bethe-bloch"
+    sign = search.signs(spectra, momenta) if signed else np.ones(len(momenta.centre))
+    merged, simple = search.coarsen(spectra, momenta, sign), replace(model, momentum="p")
+    found = search.probe(merged, len(particles))
+    anchors = [search.tallest(peaks) for peaks in found.values()]
+    relative = min(width / abs(mean) for mean, width in anchors) if signed else 0.02
+    merged = search.rebin(merged, 0.0 if signed else min(width for _, width in anchors), min(relative, 0.2))
+    starts = search.candidates(merged, model.law, particles, found) if earlier is None else [earlier]
+    first, *others = _SHAPES[model.law]
+    best, warnings = _choose([_rough_fit(merged, simple, start, first) for start in starts], model)
+    for shape in others if model.shape is None else ():
+        best = min(best, _rough_fit(merged, simple, best.outline.bands, shape), key=lambda fit: fit.level)
+    rough = best.outline
+    curves = _curves(model, spectra, momenta, sign, rough.bands)
+    return Outline(
+        replace(curves, shape=rough.curves.shape, shape_starts=rough.curves.shape_starts),
+        rough.bands,
+        warnings,
+    )
+
+
+def fit_globally(
+    problem: Problem, bands: Sequence[Band], outlines: Mapping[int, Outline], tick: Callable[[], None]
+) -> tuple[Problem, Minimum]:
+    """Minimise in a fixed number of rounds, so that similar spectra take the same path."""
+    momenta, default = next(iter(outlines.values())).curves.momenta, problem.parameters.sigma
+    problem, values = begin(problem, bands, outlines, _FIRST_TRACKS)
+    minimum = minimise(problem, values, tolerance=0.02, iterations=60)
+    for remaining in reversed(range(ROUNDS)):
+        tick()
+        values = minimum.values
+        problem = tuning.with_smoothness(tuning.with_spread(problem, values, bands, momenta), values, momenta)
+        if problem.smoothness is not None:
+            problem = replace(problem, smoothness=replace(problem.smoothness, robust=True))
+        problem = tuning.measured_trust(problem, minimum.state)
+        problem = tuning.with_sizes(problem, evaluate(problem, values), default)
+        minimum = minimise(
+            problem, values, tolerance=0.02 if remaining else 1e-3, iterations=25 if remaining else 150
+        )
+    return problem, confirm(problem, minimum)
