@@ -7,6 +7,8 @@ from idfit.events.errors import InputError
 from idfit.events.expression import Expression
 from idfit.events.histograms import read_histogram, rebin
 from idfit.events.reader import read, read_many, read_part
+from idfit.events.samplers import gaussian, negative_binomial, resample
+from idfit.events.simulation import Simulation, simulate
 from idfit.events.source import Source
 from idfit.events.store import Chunk, Tracks
 from idfit.events.survey import split
@@ -17,17 +19,22 @@ __all__ = [
     "Chunk",
     "Expression",
     "InputError",
+    "Simulation",
     "Source",
     "Tally",
     "Tracks",
     "as_histogram",
     "count_tracks",
     "finish",
+    "gaussian",
+    "negative_binomial",
     "read",
     "read_histogram",
     "read_many",
     "read_part",
     "rebin",
+    "resample",
+    "simulate",
     "spectrum",
     "split",
 ]

@@ -139,7 +139,7 @@ def compare(symbol: str, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         # NumPy compares any two integer types exactly, and is fastest with a Python integer.
         plain = right.ndim == 0 and left.dtype.kind != "b"
         return _COMPARE[symbol](left, int(right) if plain else right)
-    return _COMPARE[symbol](left, right, signature=(np.float64, np.float64, np.bool_))
+    return _COMPARE[symbol](left, right, signature="dd->?")
 
 
 def _where(condition: np.ndarray, yes: np.ndarray, no: np.ndarray) -> np.ndarray:

@@ -182,9 +182,10 @@ class Assembler:
         # Shuffled rows descend at every other step. A few long ascending stretches are another matter.
         if events < runs and self._descents < runs / 10 and self._source.event_scope is None:
             notes = (
-                f"{self._place}: the event ids in '{self._source.event}' start again {self._descents:,} times, and "
-                "rows with equal ids were joined into one event. If the file was merged from jobs that each count "
-                'their events anew, set `event_scope = "adjacent"`; if joining is right, set it to "file"',
+                f"{self._place}: the event ids in '{self._source.event}' start again {self._descents:,} "
+                "times, and rows with equal ids were joined into one event. If the file was merged from "
+                'jobs that each count their events anew, set `event_scope = "adjacent"`; if joining is '
+                'right, set it to "file"',
             )
         self._events += Tally(regrouped=events if events < runs else 0, notes=notes)
 

@@ -57,7 +57,8 @@ def _require_tracks(source: Source, binning: Binning, tally: Tally) -> None:
         raise InputError(f"there are no tracks in {where}{cause}")
     if tally.events_rejected == tally.events_read > 0:
         raise InputError(
-            f"the event selection '{binning.event_select}' keeps none of the {tally.events_read:,} events in {where}"
+            f"the event selection '{binning.event_select}' keeps none of the {tally.events_read:,} events in "
+            f"{where}"
         )
     if tally.events_unclassed and not tally.events:
         raise InputError(f"no event in {where} is in a class: {', '.join(map(_span, binning.classes))}")
@@ -109,8 +110,8 @@ def _missing_events(source: Source, binning: Binning, tally: Tally) -> int:
         raise InputError(f"{stated}, but the event table has {tally.events_read:,}; remove `events`")
     if missing and binning.event_texts:
         raise InputError(
-            f"{stated}, so {missing:,} events have no rows, and nothing gives {listed(binning.event_texts)} for "
-            "them. Give a table with one row per event as `event_table` or `event_files`"
+            f"{stated}, so {missing:,} events have no rows, and nothing gives {listed(binning.event_texts)} "
+            "for them. Give a table with one row per event as `event_table` or `event_files`"
         )
     return missing
 
@@ -155,34 +156,35 @@ def _doubts(source: Source, binning: Binning, tally: Tally) -> Iterator[str]:
     if tally.tracks_invalid > _MANY_INVALID * measurable:
         yield (
             f"{source.name}: the signal '{binning.signals[0].metadata}' is NaN, inf or -999 for "
-            f"{tally.tracks_invalid:,} tracks ({tally.tracks_invalid / measurable:.1%}). They are left out, so "
-            "the multiplicities count only tracks with a signal"
+            f"{tally.tracks_invalid:,} tracks ({tally.tracks_invalid / measurable:.1%}). They are left out, "
+            "so the multiplicities count only tracks with a signal"
         )
     if source.tagged:
         return
     if tally.ungrouped:
         yield (
-            f"{source.name} has one value per entry and no event id is given, so each row counts as an event of "
-            "one track. That suits a fit, but not moments: name the column with the event id in `event`"
+            f"{source.name} has one value per entry and no event id is given, so each row counts as an event "
+            "of one track. That suits a fit, but not moments: name the column with the event id in `event`"
         )
     if source.events is None and (evidence := _signs_of_missing_events(tally)):
         yield (
             f"{source.name}: events without tracks have no row and are probably missing, which biases every "
-            f"moment: {evidence}. Give the true number of events as `events` in [input] ({tally.events_read:,} if "
-            "none is missing), or a table with one row per event as `event_table` or `event_files`"
+            f"moment: {evidence}. Give the true number of events as `events` in [input] "
+            f"({tally.events_read:,} if none is missing), or a table with one row per event as `event_table` "
+            "or `event_files`"
         )
     ranges = sorted(tally.id_ranges)
     if tally.regrouped and source.event_scope is None and any(a[1] >= b[0] for a, b in pairwise(ranges)):
         yield (
-            f"{source.name}: the rows of an event are not adjacent, and the files have ids in common. Equal ids in "
-            'different files were taken as different events. Set `event_scope = "all"` if they are the same '
-            'event, or "file" if not'
+            f"{source.name}: the rows of an event are not adjacent, and the files have ids in common. Equal "
+            'ids in different files were taken as different events. Set `event_scope = "all"` if they are '
+            'the same event, or "file" if not'
         )
     even = tally.events_read / binning.subsamples
     if max(tally.by_subsample) > 2 * even + 8 * math.sqrt(even) + 8:
         yield (
-            f"{source.name}: the ids in '{source.event}' repeat so often that the subsamples are very uneven, "
-            "which makes the errors unreliable. With one entry per event, leave `event` out"
+            f"{source.name}: the ids in '{source.event}' repeat so often that the subsamples are very "
+            "uneven, which makes the errors unreliable. With one entry per event, leave `event` out"
         )
 
 
@@ -195,7 +197,7 @@ def _signs_of_missing_events(tally: Tally) -> str | None:
         return f"{span - events:,} of {span:,} consecutive ids do not appear"
     # For Poisson multiplicities P(0) = P(1)² / 2 P(2), and wider distributions have more empty events.
     expected = singles**2 / (2 * (doubles + 1))
-    # A share f of missing events moves the variance by f⟨N⟩², against a statistical error near ⟨N⟩ / √events.
+    # A share f of missing events moves the variance by f⟨N⟩²; its statistical error is near ⟨N⟩ / √events.
     if expected >= 1 and expected * tally.tracks_read / events > 0.1 * math.sqrt(events):
         return f"{singles:,} of {events:,} events have a single row, which suggests about {expected:,.0f} with none"
     return None

@@ -130,14 +130,14 @@ class Coder:
             for (one, first), (other, second) in combinations(zip(binning.windows, windows, strict=True), 2):
                 if (both := first & second).any():
                     raise InputError(
-                        f"the windows '{one[0]}' ({one[1]}) and '{other[0]}' ({other[1]}) overlap: a track at "
-                        f"{locate(int(both.argmax()))} is in both. Windows must be disjoint"
+                        f"the windows '{one[0]}' ({one[1]}) and '{other[0]}' ({other[1]}) overlap: a track "
+                        f"at {locate(int(both.argmax()))} is in both. Windows must be disjoint"
                     )
         for narrow, wide in pairwise(binning.scan):
             if (stray := kept & frame.holds(narrow) & ~frame.holds(wide)).any():
                 raise InputError(
-                    f"the scan is not nested: a track at {locate(int(stray.argmax()))} passes '{narrow}' but not "
-                    f"'{wide}'. List the selections from the narrowest to the widest"
+                    f"the scan is not nested: a track at {locate(int(stray.argmax()))} passes '{narrow}' but "
+                    f"not '{wide}'. List the selections from the narrowest to the widest"
                 )
         masks = [counted, *(mask & counted for mask in (*windows, *map(frame.holds, binning.scan)))]
         return tuple(int(np.count_nonzero(mask)) for mask in masks)

@@ -11,7 +11,7 @@ from idfit.events.coding import Coder
 from idfit.events.errors import InputError, UnreadableError, listed
 from idfit.events.event_table import EventTable
 from idfit.events.expression import Reference
-from idfit.events.frame import Frame, Runs, element, entry_frame, raw_ids
+from idfit.events.frame import Frame, Runs, element, entry_frame, first_jagged, raw_ids, track_frame
 from idfit.events.layout import Names, spelt
 from idfit.events.piece import Piece
 from idfit.events.source import Source
@@ -155,15 +155,10 @@ class _View:
             nothing = coder.without_tracks(np.empty(0, np.uint64), np.empty(0, np.uint16))
             decoded = Decoded(nothing, Tally(), numbered=False, whole=False)
         else:
-            signal = self.names.expression(coder.binning.track_texts[0]).references
-            jagged = [
-                one
-                for one in signal
-                if self.names.homes[one][0] == 0 and self._element(one).offsets is not None
-            ]
+            leader = first_jagged(self.names, self.batch, coder.binning.track_texts[0])
             decoded = (
-                self._entries_as_events(number, coder, jagged[0])
-                if jagged
+                self._entries_as_events(number, coder, leader)
+                if leader
                 else self._rows_as_tracks(number, coder)
             )
         extra = Tally(tracks_read=self.unassigned, tracks_unassigned=self.unassigned)
@@ -185,22 +180,10 @@ class _View:
                 "list a table with the same entries in `tree`"
             )
 
-        def fetch(reference: Reference) -> np.ndarray:
-            column = self._element(reference)
-            if column.offsets is None:
-                return np.repeat(self.entries.column(reference), np.diff(offsets))
-            if not np.array_equal(column.offsets, offsets):
-                entry = int((column.offsets != offsets).argmax()) - 1
-                raise InputError(
-                    f"{batch.locate(entry)}: '{spelt(reference)}' has {np.diff(column.offsets)[entry]} values and "
-                    f"'{spelt(leader)}' has {np.diff(offsets)[entry]}, so they do not describe the same tracks"
-                )
-            return column.values
-
         def locate(track: int) -> str:
             return batch.locate(int(np.searchsorted(offsets, track, "right")) - 1)
 
-        frame = self.frames.setdefault(leader, Frame(self.names, batch.place, int(offsets[-1]), fetch))
+        frame = self.frames.setdefault(leader, track_frame(self.entries, batch, leader))
         ids = np.empty(0, np.uint64) if self.ids is None else self.ids.astype(np.uint64)
         piece, tally = coder.piece(frame, offsets, ids, self._entry_classes(number, coder), locate)
         return Decoded(piece, tally, numbered=self.ids is None, whole=True)
@@ -262,7 +245,8 @@ class _View:
                 return np.repeat(events.column(reference)[self._event_rows], np.diff(self._runs.offsets))
             if self._element(reference).offsets is not None:
                 raise InputError(
-                    f"{self.batch.place}: '{spelt(reference)}' has several values in each entry, and the signal has one"
+                    f"{self.batch.place}: '{spelt(reference)}' has several values in each entry, and the "
+                    "signal has one"
                 )
             return self.entries.column(reference)
 

@@ -27,7 +27,8 @@ def key_of(source: Source, table: Table) -> str | None:
         return None
     raise InputError(
         f"{table.place} has no column '{source.event}' to match tracks to events. Set `event_key` to its id "
-        f"column (it has {listed(table.names)}), or to '{ROW_NUMBER}' if '{source.event}' is the row number, from 0"
+        f"column (it has {listed(table.names)}), or to '{ROW_NUMBER}' if '{source.event}' is the row number, "
+        "from 0"
     )
 
 

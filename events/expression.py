@@ -67,7 +67,7 @@ class Expression:
             if name not in columns:
                 guess = nearest(name, columns)
                 raise InputError(f"there is no column '{name}'" + f"; did you mean '{guess}'?" * bool(guess))
-            values = np.asarray(columns[name])
+            values: Any = np.asarray(columns[name])
             if values.dtype.kind not in "biuf":
                 raise InputError(f"column '{name}' does not hold numbers")
             try:

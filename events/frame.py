@@ -40,7 +40,9 @@ def element(batch: Batch, name: str, indices: tuple[int, ...]) -> Column:
     if len(indices) > len(shape) or any(index >= size for index, size in zip(indices, shape, strict=True)):
         holds = f"has the shape {shape}, counted from 0" if shape else "is not an array"
         raise InputError(f"{batch.place}: there is no '{typed}', since '{name}' {holds}")
-    return Column(values[(slice(None), *indices)], offsets)
+    for index in indices:
+        values = values[:, index]
+    return Column(values, offsets)
 
 
 class Frame:
@@ -80,11 +82,43 @@ def entry_frame(names: Names, batch: Batch) -> Frame:
         column = element(batch, *names.homes[reference][1:])
         if column.offsets is not None:
             raise InputError(
-                f"{batch.place}: '{spelt(reference)}' has a value for each track, where one for each event is needed"
+                f"{batch.place}: '{spelt(reference)}' has a value for each track, where one for each event "
+                "is needed"
             )
         return column.values
 
     return Frame(names, batch.place, batch.size, fetch)
+
+
+def first_jagged(names: Names, batch: Batch, text: str) -> Reference | None:
+    """The first column of an expression that has several values in each entry, if any has."""
+    for reference in names.expression(text).references:
+        table, name, indices = names.homes[reference]
+        if table == 0 and element(batch, name, indices).offsets is not None:
+            return reference
+    return None
+
+
+def track_frame(entries: Frame, batch: Batch, leader: Reference) -> Frame:
+    """A frame with a row for each value of the jagged column `leader`. Flat columns are repeated to match."""
+    names = entries.names
+    offsets = element(batch, *names.homes[leader][1:]).offsets
+    assert offsets is not None
+
+    def fetch(reference: Reference) -> np.ndarray:
+        column = element(batch, *names.homes[reference][1:])
+        if column.offsets is None:
+            return np.repeat(entries.column(reference), np.diff(offsets))
+        if not np.array_equal(column.offsets, offsets):
+            entry = int((column.offsets != offsets).argmax()) - 1
+            raise InputError(
+                f"{batch.locate(entry)}: '{spelt(reference)}' has {np.diff(column.offsets)[entry]} values "
+                f"and '{spelt(leader)}' has {np.diff(offsets)[entry]}, so they do not describe the same "
+                "tracks"
+            )
+        return column.values
+
+    return Frame(names, batch.place, int(offsets[-1]), fetch)
 
 
 def raw_ids(names: Names, batch: Batch, text: str) -> np.ndarray:

@@ -61,7 +61,7 @@ def add_axis(
         x = value if inside else low
         if len(bins) == 0:
             # The guess can be one off through rounding; the edges decide.
-            guess = min(np.int64((x - low) * scale), intervals - 1)
+            guess = min(int((x - low) * scale), intervals - 1)
             found = guess - (x < edges[np.uint64(guess)]) + (x >= edges[np.uint64(guess + 1)])
         else:
             found, span = 0, intervals
@@ -109,7 +109,7 @@ def compact(
                 outside += value == OUTSIDE_CELLS
                 invalid += value == INVALID
         counts[event] = kept - before
-    return seen, chosen, outside, invalid, np.int64(kept)
+    return seen, chosen, outside, invalid, int(kept)
 
 
 @kernel

@@ -35,6 +35,7 @@ class _Glimpse:
     numbered: int = 0
     lowest: int | None = None
     ends: tuple[int, int] | None = None
+    ascending: bool = True
 
 
 @dataclass(frozen=True)
@@ -142,25 +143,29 @@ def _glimpse_ids(table: Table, text: str | None, folder: str) -> _Glimpse:
     if text is None:
         return _Glimpse(folder, numbered=table.entries)
     names = Names(table)
-    ids = [raw_ids(names, batch, text) for batch in table.ends(names.columns([text]), _GLIMPSE)]
-    if not ids:
+    columns = names.columns([text])
+    if (head := table.head(columns, _GLIMPSE)) is None:
         return _Glimpse(folder)
-    ascending = bool(np.all(ids[0][1:] >= ids[0][:-1]))
-    return _Glimpse(folder, 0, int(ids[0].min()), (int(ids[0][0]), int(ids[-1][-1])) if ascending else None)
+    ids = raw_ids(names, head, text)
+
+    tail = raw_ids(names, table.tail(columns), text)
+    ends = (int(ids[0]), int(tail[-1])) if len(tail) else None
+    return _Glimpse(folder, lowest=int(ids.min()), ends=ends, ascending=bool(np.all(ids[1:] >= ids[:-1])))
 
 
 def _chains(source: Source, files: list[_File]) -> list[list[_File]]:
     """Join files where one was cut off in the middle of an event.
 
-    That is believed only if ids ascend through all files; where they start again, equal ids are chance.
+    Where ids start again in each file, the last of one may equal the first of the next by chance. So this
+    is believed only if ids ascend through all files, or look like hashes.
     """
     single = [[file] for file in files]
     if source.event_scope == "file" or source.has_event_table or any(f.glimpses[0].folder for f in files):
         return single
-    filled = [file.glimpses[0].ends for file in files if file.glimpses[0].lowest is not None]
-    bounds = [value for ends in filled for value in ends or ()]
-    if not bounds or None in filled or bounds[0] == bounds[-1] or any(a > b for a, b in pairwise(bounds)):
+    bounds = [value for file in files for value in file.glimpses[0].ends or ()]
+    if len(set(bounds)) < 2:
         return single
+    ascending = all(file.glimpses[0].ascending for file in files) and all(a <= b for a, b in pairwise(bounds))
     chains: list[list[_File]] = []
     empty: list[list[_File]] = []
     last = None
@@ -169,11 +174,16 @@ def _chains(source: Source, files: list[_File]) -> list[list[_File]]:
         if ends is None:
             empty.append([file])
             continue
-        if ends[0] != last:
+        if ends[0] != last or not (ascending or _is_unique(ends[0], bounds)):
             chains.append([])
         chains[-1].append(file)
         last = ends[1]
     return chains + empty
+
+
+def _is_unique(value: int, bounds: list[int]) -> bool:
+    """Whether the ids at the ends of files are too far apart for counts, and only one file starts here."""
+    return max(bounds) - min(bounds) >= 2**32 and bounds[::2].count(value) == 1
 
 
 def _copies(files: list[_File]) -> tuple[str, ...]:
@@ -181,7 +191,7 @@ def _copies(files: list[_File]) -> tuple[str, ...]:
     for file in files:
         if file.identity and seen.setdefault(file.identity, file.name) != file.name:
             return (
-                f"{file.name} has the UUID and the size of {seen[file.identity]}, so it is a copy, and its events "
-                "count twice. List each file once",
+                f"{file.name} has the UUID and the size of {seen[file.identity]}, so it is a copy, and its "
+                "events count twice. List each file once",
             )
     return ()

@@ -73,7 +73,7 @@ def numbers(values: np.ndarray, what: str) -> np.ndarray:
     if values.dtype.kind not in "biuf":
         raise InputError(f"{what} does not hold numbers")
     if isinstance(values, np.ma.MaskedArray):
-        return values.astype(np.float64).filled(np.nan) if np.ma.is_masked(values) else values.data
+        return np.ma.filled(values.astype(np.float64), np.nan) if np.ma.is_masked(values) else values.data
     return values
 
 
@@ -127,12 +127,15 @@ class Table:
                     yield partial(span.load, low, high), high / entries
                 start = stop
 
-    def ends(self, names: Sequence[str], size: int) -> list[Batch]:
-        """The first `size` entries and the last one; nothing if the table is empty."""
-        if not self.entries:
-            return []
-        ranges = (0, min(size, self.entries)), (self.entries - 1, self.entries)
-        return [_Span(self, names, *bounds).load(*bounds) for bounds in ranges]
+    def head(self, names: Sequence[str], size: int) -> Batch | None:
+        """The first entries, or None if the table is empty."""
+        stop = min(size, self.entries)
+        return _Span(self, names, 0, stop).load(0, stop) if stop else None
+
+    def tail(self, names: Sequence[str]) -> Batch:
+        """A batch that ends with the last entry of a table that is not empty."""
+        last = self.entries - 1
+        return _Span(self, names, last, last + 1).load(last, last + 1)
 
 
 class _Span:

@@ -65,7 +65,7 @@ class Tally:
         return self.events_read + self.events_added - self.events_rejected - self.events_unclassed
 
     def __add__(self, other: Tally) -> Tally:
-        merged = {}
+        merged: dict[str, Any] = {}
         for name, mine in vars(self).items():
             theirs = getattr(other, name)
             if name in ("passed", "by_subsample", "by_rows") and mine and theirs:
