@@ -1,0 +1,168 @@
+"""The reconstructed joint distribution of multiplicities, known through its cumulants."""
+
+from __future__ import annotations
+
+import html
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from idfit.moments import series
+from idfit.moments.errors import MomentError
+from idfit.moments.estimate import STEP, Columns, Estimate, common_columns
+from idfit.moments.series import Basis, Exponent, box_basis
+
+Combination = tuple[float, ...]
+"""A linear combination: one coefficient per multiplicity."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Moments(Mapping[str, Estimate]):
+    """All moments of one class, as a mapping from keys such as ``"pi^2 K"`` to an `Estimate`.
+
+    Any observable works as a key too: ``moments["nu_dyn(pi, K)"]``.
+    """
+
+    names: tuple[str, ...]
+    """The multiplicities: species, or ``species.window``."""
+    _basis: Basis
+    _cumulants: np.ndarray
+    _events: np.ndarray
+    _columns: Columns
+
+    @property
+    def events(self) -> int:
+        return round(self._events[0])
+
+    @property
+    def order(self) -> int:
+        return self._basis.order
+
+    def _key(self, alpha: Exponent) -> str:
+        factors = zip(self.names, alpha, strict=True)
+        return " ".join(name if power == 1 else f"{name}^{power}" for name, power in factors if power)
+
+    @cached_property
+    def _raw(self) -> dict[str, Estimate]:
+        basis = self._basis
+        values = series.exp(basis, self._cumulants) * basis.factorials[:, None]
+        return {self._key(basis.terms[i]): Estimate(values[i], self._columns) for i in range(1, len(basis))}
+
+    def __getitem__(self, key: str) -> Estimate:
+        from idfit.moments.formula import parse
+
+        return self._raw[key] if key in self._raw else parse(key, self.names).evaluate(self)
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._raw
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._raw)
+
+    def __len__(self) -> int:
+        return len(self._basis) - 1
+
+    def __repr__(self) -> str:
+        means = ", ".join(f"⟨{name}⟩ = {self[name]}" for name in self.names)
+        return f"Moments(order {self.order}, {self.events} events, {means})"
+
+    def _repr_html_(self) -> str:
+        shown = list(self)[:40]
+        rows = "".join(f"<tr><td>⟨{html.escape(key)}⟩</td><td>{self[key]}</td></tr>" for key in shown)
+        caption = f"{len(shown)} of {len(self)} moments, {self.events} events"
+        return f"<table><caption>{caption}</caption>{rows}</table>"
+
+
+def joint(
+    moments: Moments, factors: Mapping[Combination, int], *, raw: bool, central: bool, factorial: bool
+) -> Estimate:
+    """One joint cumulant (or, with `raw`, moment) of linear combinations raised to powers."""
+    source, box = moments._basis, box_basis(tuple(factors.values()))
+    if box.order > source.order:
+        raise MomentError(f"this needs moments of order {box.order}, and they go up to order {source.order}")
+    combinations = list(factors)
+    # Cumulants are multilinear: expand each product of combinations into the multiplicities.
+    polynomials: list[dict[int, float]] = [{0: 1.0}]
+    values = np.zeros((len(box), len(moments._columns)))
+    for term in range(1, len(box)):
+        product: dict[int, float] = defaultdict(float)
+        for v in np.flatnonzero(combination := combinations[box.factors[term]]):
+            for lower, coefficient in polynomials[box.parents[term]].items():
+                product[source.up[lower, v]] += coefficient * combination[v]
+        if -1 in product:
+            names = [name for v, name in enumerate(moments.names) if any(c[v] for c in combinations)]
+            raise MomentError(
+                f"these moments of {', '.join(names)} were not reconstructed: the resolved method "
+                "follows only the multiplicities that the configured observables name"
+            )
+        polynomials.append(product)
+        rows = list(product)
+        weights = np.array(list(product.values())) * source.factorials[rows]
+        values[term] = weights @ moments._cumulants[rows] / box.factorials[term]
+    if central:
+        values[box.of_degree(1)] = 0.0
+    if factorial:
+        values = series.to_factorial(box, values)
+    if raw:
+        values = series.exp(box, values)
+    return Estimate(values[-1] * box.factorials[-1], moments._columns)
+
+
+def bin_width_corrected(narrow: Sequence[Moments]) -> Moments:
+    """The event-weighted mean of the cumulants of narrow classes.
+
+    It removes the fluctuation that a wide class has only because its mean multiplicity varies.
+    """
+    columns = common_columns([part._columns for part in narrow])
+    events = np.array([part._columns.widen(part._events, columns) for part in narrow])
+    total = sum(
+        n * part._columns.widen(part._cumulants, columns) for n, part in zip(events, narrow, strict=True)
+    )
+    return Moments(narrow[0].names, narrow[0]._basis, total / events.sum(axis=0), events.sum(axis=0), columns)
+
+
+def with_counting_floor(moments: Moments) -> Moments:
+    """Give an error of one track to each multiplicity whose subsamples show less than that.
+
+    A species that was never seen has no spread, but its mean is not known to be zero.
+    """
+    basis, columns = moments._basis, moments._columns
+    means = (Estimate(row, columns) for row in moments._cumulants[basis.of_degree(1)])
+    unseen = [v for v, m in enumerate(means) if max(m.error, m.value) * moments.events < 1]
+    if not unseen:
+        return moments
+    wider = replace(
+        columns, sources=(*columns.sources, *(f"one track of {moments.names[v]}" for v in unseen))
+    )
+    cumulants = columns.widen(moments._cumulants, wider)
+    for column, v in enumerate(unseen, len(columns)):
+        pure = (basis.exponents[:, v] == basis.degrees) & (basis.degrees > 0)
+        cumulants[pure, column] += STEP / moments.events / basis.factorials[pure]
+    return Moments(moments.names, basis, cumulants, columns.widen(moments._events, wider), wider)
+
+
+def to_arrays(moments: Moments) -> dict[str, np.ndarray]:
+    """The whole of `moments`, replicas included, as arrays that load without pickle."""
+    columns = moments._columns
+    return {
+        "names": np.array(moments.names, dtype=str),
+        "exponents": moments._basis.exponents,
+        "cumulants": moments._cumulants,
+        "events": moments._events,
+        "sources": np.array(columns.sources, dtype=str),
+        "layout": np.array([columns.subsamples, columns.alone, columns.seed], dtype=np.int64),
+    }
+
+
+def from_arrays(arrays: Mapping[str, np.ndarray]) -> Moments:
+    subsamples, alone, seed = arrays["layout"].tolist()
+    return Moments(
+        tuple(arrays["names"].tolist()),
+        Basis(map(tuple, arrays["exponents"].tolist())),
+        arrays["cumulants"],
+        arrays["events"],
+        Columns(subsamples, tuple(arrays["sources"].tolist()), bool(alone), seed),
+    )

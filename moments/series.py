@@ -1,0 +1,152 @@
+"""Truncated power series in several variables.
+
+A series is an array of ordinary coefficients, shaped (terms, columns). The columns are independent
+series that share a `Basis`; they hold the replicas of a result. A moment or cumulant is its
+coefficient times α!.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from functools import cache, cached_property
+
+import numba
+import numpy as np
+
+Exponent = tuple[int, ...]
+
+
+class Basis:
+    """A set of multi-indices that holds, with each index, every lower one; sorted by degree."""
+
+    def __init__(self, exponents: Iterable[Exponent]) -> None:
+        self.terms = sorted(set(exponents), key=lambda alpha: (sum(alpha), [-power for power in alpha]))
+        self.index = {alpha: i for i, alpha in enumerate(self.terms)}
+        self.exponents = np.array(self.terms, dtype=np.int64)
+        self.variables = self.exponents.shape[1]
+        self.degrees = self.exponents.sum(axis=1)
+        self.order = int(self.degrees[-1])
+        self.factorials = np.array([float(math.prod(map(math.factorial, alpha))) for alpha in self.terms])
+        # down[i, v] and up[i, v] are the terms with one power of v less and more, or -1.
+        self.down = np.full(self.exponents.shape, -1)
+        self.up = np.full(self.exponents.shape, -1)
+        for i, alpha in enumerate(self.terms):
+            for v, power in enumerate(alpha):
+                if power:
+                    lower = self.index[(*alpha[:v], power - 1, *alpha[v + 1 :])]
+                    self.down[i, v], self.up[lower, v] = lower, i
+        # Each term is its parent times one variable.
+        self.factors = np.argmax(self.exponents > 0, axis=1)
+        self.parents = self.down[np.arange(len(self)), self.factors]
+
+    def __len__(self) -> int:
+        return len(self.terms)
+
+    def of_degree(self, degree: int) -> slice:
+        return slice(*np.searchsorted(self.degrees, [degree, degree + 1]))
+
+    @cached_property
+    def products(self) -> np.ndarray:
+        """Rows (a, b, c), sorted by c, for every product of terms a × b = c within the basis."""
+        others, targets = [np.arange(len(self))], [np.arange(len(self))]
+        for parent, factor in zip(self.parents[1:], self.factors[1:], strict=True):
+            raised = self.up[targets[parent], factor]
+            others.append(others[parent][raised >= 0])
+            targets.append(raised[raised >= 0])
+        first = np.repeat(np.arange(len(self)), [len(found) for found in targets])
+        rows = np.column_stack([first, np.concatenate(others), np.concatenate(targets)])
+        return rows[np.argsort(rows[:, 2], kind="stable")]
+
+
+def exponents_up_to(variables: int, order: int, among: Sequence[int] | None = None) -> list[Exponent]:
+    """All multi-indices up to an order; with `among`, those that hold only these variables."""
+    return [
+        tuple(map(chosen.count, range(variables)))
+        for degree in range(order + 1)
+        for chosen in itertools.combinations_with_replacement(
+            range(variables) if among is None else among, degree
+        )
+    ]
+
+
+@cache
+def full_basis(variables: int, order: int) -> Basis:
+    return Basis(exponents_up_to(variables, order))
+
+
+@cache
+def box_basis(powers: Exponent) -> Basis:
+    """The multi-indices that exceed `powers` in no variable. The last term is `powers` itself."""
+    return Basis(itertools.product(*(range(power + 1) for power in powers)))
+
+
+@numba.njit(cache=True, nogil=True)
+def _add_products(
+    rows: np.ndarray, scales: np.ndarray, left: np.ndarray, right: np.ndarray, out: np.ndarray
+) -> None:
+    for row in range(len(rows)):
+        a, b, c = rows[row]
+        for column in range(out.shape[1]):
+            out[c, column] += scales[row] * left[a, column] * right[b, column]
+
+
+def multiply(basis: Basis, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    out = np.zeros(left.shape)
+    rows = basis.products
+    _add_products(rows, np.ones(len(rows)), np.ascontiguousarray(left), np.ascontiguousarray(right), out)
+    return out
+
+
+def _recurrence(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and scales of |c| f_c = Σ |a| g_a f_b, which holds for f = exp(g), without b = 0."""
+    rows = basis.products
+    rows = rows[(rows[:, 0] > 0) & (rows[:, 1] > 0)]
+    return rows, basis.degrees[rows[:, 0]] / basis.degrees[rows[:, 2]]
+
+
+def exp(basis: Basis, series: np.ndarray) -> np.ndarray:
+    """The exponential of a series whose constant term is taken as 0: cumulants to moments."""
+    out = np.array(series, dtype=float, order="C")
+    _add_products(*_recurrence(basis), out.copy(), out, out)
+    out[0] = 1.0
+    return out
+
+
+def log(basis: Basis, series: np.ndarray) -> np.ndarray:
+    """The logarithm of a series whose constant term is taken as 1: moments to cumulants."""
+    out = np.array(series, dtype=float, order="C")
+    rows, scales = _recurrence(basis)
+    _add_products(rows, -scales, out, out.copy(), out)
+    out[0] = 0.0
+    return out
+
+
+def _substitute(basis: Basis, series: np.ndarray, inner: np.ndarray) -> np.ndarray:
+    """Replace each variable t by Σ inner[n] tⁿ, where inner starts with 0, 1."""
+    powers = np.zeros((len(inner), len(inner)))
+    powers[0, 0] = 1.0
+    for n in range(1, len(inner)):
+        powers[n] = np.convolve(powers[n - 1], inner)[: len(inner)]
+    for v in range(basis.variables):
+        out = series.copy()
+        target = source = np.arange(len(basis))
+        while (more := basis.exponents[source, v] > 1).any():
+            target, source = target[more], basis.down[source[more], v]
+            scale = powers[basis.exponents[source, v], basis.exponents[target, v]]
+            out[target] += scale[:, None] * series[source]
+        series = out
+    return series
+
+
+def to_factorial(basis: Basis, series: np.ndarray) -> np.ndarray:
+    """Ordinary to factorial moments or cumulants, by t → log(1 + t)."""
+    return _substitute(basis, series, np.array([0, *(-((-1) ** n) / n for n in range(1, basis.order + 1))]))
+
+
+def from_factorial(basis: Basis, series: np.ndarray) -> np.ndarray:
+    """Factorial to ordinary moments or cumulants, by t → exp(t) − 1."""
+    return _substitute(
+        basis, series, np.array([0, *(1 / math.factorial(n) for n in range(1, basis.order + 1))])
+    )

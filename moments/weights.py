@@ -1,0 +1,130 @@
+"""Templates made ready for one sample of tracks: their identities, and how they may vary."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from idfit.moments.errors import MomentError
+from idfit.moments.estimate import STEP, Columns
+from idfit.moments.series import Basis, full_basis
+from idfit.templates import TemplateReplicas, Templates
+from idfit.templates.axes import describe_cell
+from idfit.templates.response import identities, identity_yields, response
+
+_PRIOR_TRACKS = 20.0
+_ABSENT_TRACKS = 25.0
+_ITERATIONS = 30
+_UNREACHED_SHARE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class TemplateSet:
+    """Templates, and the spectrum of the tracks that they are applied to.
+
+    With `replicas` the templates were fitted to this very spectrum. Without, they come from
+    elsewhere: their normalisation means nothing, and their uncertainty is independent of the events.
+    """
+
+    templates: Templates
+    counts: np.ndarray
+    """(cells, bins), before any narrower acceptance or window."""
+    replicas: TemplateReplicas | None = None
+    origin: str = "templates"
+    """Names the uncertainty of templates from elsewhere; sets with one origin vary together."""
+
+    def __post_init__(self) -> None:
+        shapeless = (self.counts.sum(axis=1) > 0) & ~self.templates.probabilities.any(axis=(1, 2))
+        if shapeless.any():
+            raise MomentError(
+                f"there are tracks but no line shape in {shapeless.sum()} cell(s), the first being "
+                f"{describe_cell(self.templates.cells, int(np.argmax(shapeless))) or 'the only one'}"
+            )
+
+    @property
+    def warnings(self) -> list[str]:
+        unreached = self.counts[~(self.templates.probabilities > 1e-15).any(axis=1)].sum() / self.counts.sum()
+        if not unreached > _UNREACHED_SHARE:
+            return []
+        return [
+            f"{unreached:.2%} of the tracks lie where no line shape reaches, and count as the nearest "
+            "species. Add a species or a background, or narrow the signal range"
+        ]
+
+    @cached_property
+    def yields(self) -> np.ndarray:
+        """The yields behind the identities, (cells, species), all positive.
+
+        Any would give unbiased moments. Those of foreign templates are adapted to the spectrum, which
+        gives the smallest errors and makes the result independent of their normalisation.
+        """
+        yields = identity_yields(self.templates.yields) if self.replicas is not None else self._adapted()
+        # The identity of an absent species must still reach bins with tracks, or it would have no error.
+        absent = yields.sum(axis=0) < _ABSENT_TRACKS
+        return yields + absent * yields.sum(axis=1, keepdims=True) / np.sqrt(max(yields.sum(), 1.0))
+
+    def _adapted(self) -> np.ndarray:
+        shapes, tracks = self.templates.probabilities, self.counts.sum(axis=1, keepdims=True)
+
+        def attributed(current: np.ndarray) -> np.ndarray:
+            density = np.einsum("cj,cjb->cb", current, shapes)
+            ratio = np.divide(self.counts, density, out=np.zeros_like(density), where=density > 1e-200)
+            return current * np.einsum("cjb,cb->cj", shapes, ratio)
+
+        pattern = np.maximum(self.templates.yields, 0)
+        totals = pattern.sum(axis=0)
+        yields = identity_yields(
+            np.divide(pattern, totals, out=np.full_like(pattern, 1e-6), where=totals > 0)
+        )
+        for _ in range(_ITERATIONS):
+            yields *= (tracks + 1e-6) / yields.sum(axis=1, keepdims=True)
+            yields *= (attributed(yields).sum(axis=0) + 1e-6) / yields.sum(axis=0)
+        prior = _PRIOR_TRACKS * yields / yields.sum(axis=1, keepdims=True)
+        for _ in range(_ITERATIONS):
+            yields = (attributed(yields) + prior) * (tracks + 1e-6) / (tracks + _PRIOR_TRACKS)
+        return identity_yields(yields)
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """The identities, (cells, species, bins). They stay nominal in every replica."""
+        return identities(self.yields, self.templates.probabilities)
+
+    @cached_property
+    def w_matrices(self) -> np.ndarray:
+        """The nominal E[w_p | j] of each cell, (cells, p, j)."""
+        return first_order(self.response(self.templates, full_basis(len(self.templates.species), 1)))
+
+    def response(self, templates: Templates, basis: Basis) -> np.ndarray:
+        return response(self.weights, templates.probabilities, basis.parents, basis.factors)
+
+    def moved_yields(self, moved: Templates) -> np.ndarray:
+        if self.replicas is not None:
+            return self.yields + (moved.yields - self.templates.yields)
+        ratio = identity_yields(moved.yields) / identity_yields(self.templates.yields)
+        return self.yields * np.clip(ratio, 0.5, 2.0)
+
+    @cached_property
+    def sources(self) -> dict[str, np.ndarray]:
+        if self.replicas is not None:
+            return self.replicas.independent
+        return {f"{self.origin} {i}": shift for i, shift in enumerate(self.templates.deviations)}
+
+    def variations(self, columns: Columns) -> Iterator[tuple[np.ndarray | None, list[int]]]:
+        """Each shift of the parameters (None for the nominal ones), and the columns that use it."""
+        joint, events, fit, sources = (range(len(columns))[columns.block(n)] for n in range(4))
+        if self.replicas is None:
+            yield None, [0, *joint, *events, *fit]
+        else:
+            yield None, [0, *events]
+            for shift, *both in zip(self.replicas.subsamples, joint, fit, strict=True):
+                yield shift, both
+        for name, column in zip(columns.sources, sources, strict=True):
+            yield STEP * self.sources[name], [column]
+
+
+def first_order(by_cell: np.ndarray) -> np.ndarray:
+    """The ⟨W⟩ matrices (…, p, j) within a response (…, j, terms)."""
+    return np.swapaxes(by_cell[..., 1 : by_cell.shape[-2] + 1], -1, -2)
