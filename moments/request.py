@@ -30,6 +30,8 @@ class Request:
     subsamples: int = 100
     named: tuple[str, ...] | None = None
     """The multiplicities that the resolved method follows beyond their means; None for all."""
+    listed: tuple[str, ...] | None = None
+    """The species in the order of the result, if that is not the order of the templates."""
 
     def __post_init__(self) -> None:
         if self.method not in ("pooled", "resolved"):
@@ -74,7 +76,7 @@ class Request:
     def reported(self) -> tuple[int, ...]:
         """The variables of the result, in the config's order of species and then of windows."""
         k = len(self.species)
-        real = [j for j, name in enumerate(self.species) if name != BACKGROUND]
+        real = [self.species.index(name) for name in self.listed or self.species if name != BACKGROUND]
         return tuple(window * k + j for j in real for window in range(self.window_count))
 
     @property

@@ -1,0 +1,3 @@
+from idfit.cli import main
+
+raise SystemExit(main())

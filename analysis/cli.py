@@ -1,0 +1,153 @@
+"""The command line. Each command imports what it needs only when it runs."""
+
+from __future__ import annotations
+
+import argparse
+import io
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+from idfit import __version__
+from idfit.errors import AnalysisWarning
+
+Arguments = argparse.Namespace
+
+
+def _show(text: str, messages: Iterable[str] = ()) -> None:
+    """Print the outcome, and then the warnings, where they are seen last."""
+    print(text, flush=True)
+    for message in messages:
+        label = "\033[1;33mWARNING:\033[0m" if sys.stderr.isatty() else "WARNING:"
+        print(label, message, file=sys.stderr)
+
+
+def _inspect(arguments: Arguments) -> None:
+    from idfit.inspection import describe
+
+    _show(describe(arguments.file))
+
+
+def _init(arguments: Arguments) -> None:
+    from idfit.errors import ConfigError
+    from idfit.inspection import starter_config
+    from idfit.storage import write_text
+
+    if arguments.output.exists():
+        raise ConfigError(f"{arguments.output} exists already; choose another name with -o")
+    write_text(arguments.output, starter_config(arguments.file, arguments.output.absolute().parent))
+    _show(f"Wrote {arguments.output}. Check it, then: idfit run {arguments.output} -o out")
+
+
+def _simulate(arguments: Arguments) -> None:
+    from idfit.progress import stage
+    from idfit.simulation import simulate_file
+
+    with stage("Simulating") as advance:
+        text = simulate_file(arguments.config, arguments.output, advance)
+    _show(text)
+
+
+def _analyse(arguments: Arguments) -> None:
+    from idfit import pipeline
+    from idfit.tables import as_text, result_tables
+
+    common = {"config": arguments.config, "output": arguments.output, "report": arguments.report}
+    if arguments.command == "fit":
+        result = pipeline.fit(**common)
+    else:
+        result = pipeline.run(**common, templates=arguments.templates)
+    _show(
+        "\n\n".join([*map(as_text, result_tables(result)), f"Written to {arguments.output}"]), result.warnings
+    )
+
+
+def _idhim(arguments: Arguments) -> None:
+    from idfit.idhim import solve_files
+
+    _show(
+        *solve_files(
+            arguments.types, arguments.bins, arguments.rhos, arguments.meanW, arguments.out, arguments.verbose
+        )
+    )
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="idfit",
+        description="The identity method, from raw spectra to multiplicity moments with joint errors.",
+    )
+    parser.add_argument("--version", action="version", version=f"idfit {__version__}")
+    parser.add_argument("--traceback", action="store_true", help="show where in the code an error arose")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, action: Callable[[Arguments], int | None], text: str) -> argparse.ArgumentParser:
+        added = commands.add_parser(
+            name, help=text, description=text[0].upper() + text[1:] + ".", allow_abbrev=False
+        )
+        added.set_defaults(action=action)
+        return added
+
+    def analysis(name: str, action: Callable[[Arguments], int | None], text: str) -> argparse.ArgumentParser:
+        added = command(name, action, text)
+        added.add_argument("config", type=Path, help="the analysis, as TOML")
+        added.add_argument(
+            "-o", "--output", type=Path, default=Path("out"), help="the output folder (default: out)"
+        )
+        added.add_argument(
+            "--no-report", dest="report", action="store_false", help="write no plots or report"
+        )
+        return added
+
+    command("inspect", _inspect, "list what a file holds").add_argument("file", type=Path)
+
+    init = command("init", _init, "write a commented starter config for a file")
+    init.add_argument("file", type=Path)
+    init.add_argument(
+        "-o", "--output", type=Path, default=Path("analysis.toml"), help="default: analysis.toml"
+    )
+
+    simulate = command("simulate", _simulate, "simulate tracks with known moments")
+    simulate.add_argument("config", type=Path, help="the simulation, as TOML")
+    simulate.add_argument(
+        "-o", "--output", type=Path, default=Path("tracks.root"), help="default: tracks.root"
+    )
+
+    analysis("fit", _analyse, "fit the templates only, to tracks or a histogram")
+
+    run = analysis("run", _analyse, "fit the templates and reconstruct the moments")
+    run.add_argument("--templates", type=Path, metavar="FILE", help="use templates fitted elsewhere")
+
+    idhim = command("idhim", _idhim, "solve for moments from Idhim's files")
+    idhim.add_argument("-t", "--types", type=Path, default=Path("types.tsv"), help="the species")
+    idhim.add_argument("-b", "--bins", type=Path, default=Path("bins.tsv"), help="the cells")
+    idhim.add_argument("-r", "--rhos", type=Path, default=Path("rho"), help="the folder of tabulated ρ")
+    idhim.add_argument("-W", "--meanW", type=Path, default=Path("meanW.tsv"), help="the moments of W")
+    idhim.add_argument("-o", "--out", type=Path, default=Path("out.tsv"), help="the file to write")
+    idhim.add_argument("-v", "--verbose", action="store_true", help="also print the moments")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    arguments = _parser().parse_args(argv)
+    # Our own threads fill the cores; those of BLAS would only compete with them.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AnalysisWarning)
+            return arguments.action(arguments) or 0
+    except KeyboardInterrupt:
+        print("idfit: interrupted", file=sys.stderr)
+        return 130
+    except Exception as error:
+        if arguments.traceback:
+            raise
+        ours = type(error).__module__.startswith("idfit") or isinstance(error, OSError)
+        unexpected = f"unexpected {type(error).__name__}: {error} (`idfit --traceback …` shows where)"
+        print(f"idfit: error: {error if ours else unexpected}", file=sys.stderr)
+        return 1

@@ -1,0 +1,120 @@
+"""The sections that describe axes: signals, cells and classes."""
+
+from __future__ import annotations
+
+import math
+from typing import Annotated, Any, Self
+
+import boost_histogram as bh
+import numpy as np
+from pydantic import Field, FiniteFloat, model_validator
+
+from idfit.config.section import Section
+from idfit.errors import ConfigError
+from idfit.events.binning import MAX_CLASSES, MAX_CODES, edges_of
+
+_NO_FLOW: dict[str, Any] = {"underflow": False, "overflow": False}
+
+
+class _Bins(Section):
+    range: tuple[FiniteFloat, FiniteFloat] | None = None
+    bins: Annotated[int, Field(gt=0, le=MAX_CODES)] | None = None
+    edges: Annotated[tuple[FiniteFloat, ...], Field(min_length=2)] | None = None
+
+    @model_validator(mode="after")
+    def _rising(self) -> Self:
+        if self.edges and (self.range or self.bins):
+            raise ValueError("give either edges, or range and bins")
+        if np.any(np.diff(self.edges or self.range or ()) <= 0):
+            raise ValueError(f"{list(self.edges or self.range or ())} must be in rising order")
+        return self
+
+    def axis(self, column: str, place: str, default_bins: int | None = None) -> Any:
+        """The boost-histogram axis. `place` is the key in the config, for messages."""
+        if self.edges:
+            return bh.axis.Variable(self.edges, metadata=column, **_NO_FLOW)
+        bins = self.bins or default_bins
+        if not (self.range and bins):
+            raise ConfigError(f"{place}: give {'range' if default_bins else 'range and bins'}, or edges")
+        return bh.axis.Regular(bins, *self.range, metadata=column, **_NO_FLOW)
+
+    def axis_within(self, column: str, place: str, existing: Any) -> tuple[Any, list[str]]:
+        """The axis for a histogram that has `existing`, and warnings. What is not given is as it has it."""
+        if self.edges or (self.range and self.bins):
+            return self.axis(column, place), []
+        edges, warnings = edges_of(existing), []
+        if self.range:
+            first, last = (int(np.argmin(np.abs(edges - bound))) for bound in self.range)
+            if first == last:
+                raise ConfigError(
+                    f"{place}: the range {list(self.range)} holds no bin of the histogram's axis, which runs from "
+                    f"{edges[0]:g} to {edges[-1]:g}. The cell axes come first, in order, and the signal last"
+                )
+            edges = edges[first : last + 1]
+            if not np.allclose(edges[[0, -1]], self.range, rtol=0, atol=1e-3 * np.diff(edges).min()):
+                warnings.append(
+                    f"{place}: the range {list(self.range)} misses the histogram's edges; "
+                    f"[{edges[0]:.7g}, {edges[-1]:.7g}] is used"
+                )
+        if self.bins:
+            return bh.axis.Regular(self.bins, edges[0], edges[-1], metadata=column, **_NO_FLOW), warnings
+        return bh.axis.Variable(edges, metadata=column, **_NO_FLOW), warnings
+
+
+class SignalSection(_Bins):
+    column: str | None = None
+
+
+class SecondSignalSection(SignalSection):
+    missing: str | None = None
+
+
+class CellAxis(_Bins):
+    values: (
+        Annotated[tuple[Annotated[int, Field(ge=-(2**31), lt=2**31)], ...], Field(min_length=1)] | None
+    ) = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if self.values and (self.range or self.bins or self.edges):
+            raise ValueError("give either values, or edges, or range and bins")
+        if self.values and len(set(self.values)) < len(self.values):
+            raise ValueError(f"{list(self.values)} has a value twice")
+        return self
+
+    def axis(self, column: str, place: str, default_bins: int | None = None) -> Any:
+        if self.values:
+            return bh.axis.IntCategory(self.values, metadata=column, overflow=False)
+        return super().axis(column, place, default_bins)
+
+    def axis_within(self, column: str, place: str, existing: Any) -> tuple[Any, list[str]]:
+        if self.values:
+            return self.axis(column, place), []
+        if not existing.traits.ordered:
+            return bh.axis.IntCategory(list(existing), metadata=column, overflow=False), []
+        return super().axis_within(column, place, existing)
+
+
+class ClassAxis(CellAxis):
+    narrow_width: Annotated[FiniteFloat, Field(gt=0)] | None = None
+
+    def narrow_axis(self, column: str, place: str) -> tuple[Any, np.ndarray]:
+        """The axis on which events are binned, and for each of its bins the class that it is part of."""
+        wide = self.axis(column, place)
+        if self.narrow_width is None:
+            return wide, np.arange(wide.size)
+        if self.values:
+            raise ConfigError(f"{place}: narrow_width needs edges, not values")
+        edges = edges_of(wide)
+        if (edges[-1] - edges[0]) / self.narrow_width > MAX_CLASSES:
+            raise ConfigError(f"{place}: narrow_width makes more than the limit of {MAX_CLASSES:,} classes")
+        parts = np.diff(edges) / self.narrow_width
+        for i, part in enumerate(parts):
+            if not math.isclose(part, round(part), rel_tol=1e-6):
+                raise ConfigError(
+                    f"{place}: narrow_width = {self.narrow_width:g} does not divide the class "
+                    f"[{edges[i]:g}, {edges[i + 1]:g}]"
+                )
+        owners = np.repeat(np.arange(wide.size), np.rint(parts).astype(int))
+        narrow = edges_of(bh.axis.Regular(len(owners), edges[0], edges[-1]))
+        return bh.axis.Variable(narrow, metadata=column, **_NO_FLOW), owners

@@ -1,0 +1,235 @@
+"""From spectra to templates: one fit for each class, or one for all."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import boost_histogram as bh
+import numpy as np
+
+from idfit import fitting
+from idfit.errors import ConfigError
+from idfit.events.binning import Binning
+from idfit.events.counting import as_histogram, count_tracks
+from idfit.events.errors import InputError
+from idfit.events.histograms import read_histogram, rebin, with_flow
+from idfit.labels import describe, located
+from idfit.moments.weights import TemplateSet
+from idfit.plan import Job, Plan
+from idfit.progress import stage
+from idfit.result import ClassFit
+from idfit.samples import Counting, Sample, read_sample
+from idfit.templates import Templates
+from idfit.templates.axes import flatten
+
+_LOST_SHARE = 0.01
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The outcome of this stage. Sets that have no tracks are missing from both mappings."""
+
+    fits: dict[int, ClassFit]
+    sets: dict[int, TemplateSet]
+    """Empty unless moments are to follow."""
+    valid: bool
+    warnings: tuple[str, ...]
+    files: tuple[str, ...]
+    """Calibration samples and histograms that were read."""
+
+
+@dataclass(frozen=True)
+class Calibration:
+    spectra: dict[str, bh.Histogram]
+    subsamples: dict[str, np.ndarray]
+    """(subsamples, cells, bins) of the samples that are tracks."""
+    warnings: tuple[str, ...]
+    files: tuple[str, ...]
+
+
+def _histogram_axes(binning: Binning) -> list[Any]:
+    return [
+        *binning.cells,
+        binning.signals[0],
+        *(with_flow(axis, overflow=True) for axis in binning.signals[1:]),
+    ]
+
+
+def read_calibration(job: Job, binning: Binning) -> Calibration:
+    """The tagged tracks of each species, binned like the data. One sample serves all classes."""
+    spectra, subsamples, warnings, files = {}, {}, [], []
+    for name, species in job.config.species.items():
+        if (tagged := species.calibration) is None:
+            continue
+        section = tagged.resolved(job.config.input)
+        try:
+            source = section.source(job.base)
+            files += source.files
+            if section.histogram:
+                spectra[name] = rebin(
+                    read_histogram(source.files, section.histogram), _histogram_axes(binning)
+                )
+                # A histogram has no tracks to hash, so its counts are dealt out at random.
+                counts = flatten(spectra[name], len(binning.signals), spectra[name].values(flow=True))
+                subsamples[name] = _dealt(counts, binning, name)
+                continue
+            first = with_flow(binning.signals[0], overflow=False).__copy__()
+            first.metadata = tagged.signal or first.metadata
+            own = Binning(
+                (first, *binning.signals[1:]),
+                binning.cells,
+                select=section.select,
+                event_select=section.event_select,
+                second_missing=binning.second_missing,
+                subsamples=binning.subsamples,
+                seed=binning.seed,
+            )
+            sample = read_sample(job, source, own)
+        except (InputError, ConfigError) as error:
+            raise ConfigError(f"the calibration sample of {name}: {error}") from None
+        subsamples[name] = count_tracks(sample.tracks, own)[:, 0]
+        spectra[name] = as_histogram(binning, subsamples[name].sum(axis=0))
+        warnings += [f"the calibration sample of {name}: {text}" for text in sample.warnings]
+    return Calibration(spectra, subsamples, tuple(warnings), tuple(files))
+
+
+def _dealt(counts: np.ndarray, binning: Binning, name: str) -> np.ndarray:
+    if binning.subsamples == 1:
+        return counts[None]
+    if np.any(counts != np.rint(counts)):
+        raise ConfigError("its histogram is weighted or scaled, and moments need the plain counts")
+    rng = np.random.default_rng([binning.seed, *name.encode()])
+    shares = np.full(binning.subsamples, 1 / binning.subsamples)
+    return np.moveaxis(rng.multinomial(counts.astype(np.int64), shares), -1, 0)
+
+
+def outside_range(templates: Templates) -> dict[str, float]:
+    """The share of each species that lies outside the signal range, and so is not counted."""
+    yields = np.maximum(templates.yields, 0)
+    whole = np.divide(yields, templates.inside, out=np.zeros_like(yields), where=templates.inside > 1e-3)
+    kept = np.where(whole > 0, yields, 0).sum(axis=0)
+    lost = 1 - np.divide(kept, whole.sum(axis=0), out=np.ones_like(kept), where=kept > 0)
+    return {
+        name: max(0.0, float(share))
+        for name, share in zip(templates.species, lost, strict=True)
+        if name != "background"
+    }
+
+
+def _finished(
+    fits: dict[int, ClassFit], sets: dict[int, TemplateSet], warnings: Sequence[str], files: Sequence[str]
+) -> Fitted:
+    messages = []
+    for entry in fits.values():
+        own = list(entry.fit.warnings) if entry.fit else []
+        if entry.fit and not entry.fit.valid:
+            own.insert(
+                0, f"the fit of {', '.join(entry.templates.species)} is not valid: do not use these results"
+            )
+        own += [
+            f"{share:.1%} of {name} lies outside the signal range and is not counted"
+            for name, share in outside_range(entry.templates).items()
+            if share > _LOST_SHARE
+        ]
+        messages += [(describe(entry.label), text) for text in own]
+    valid = all(entry.fit.valid for entry in fits.values() if entry.fit)
+    return Fitted(fits, sets, valid, (*warnings, *located(messages, len(fits))), tuple(files))
+
+
+def fit_tracks(
+    plan: Plan, sample: Sample, *, start: Fitted | None = None, calibration: Calibration | None = None
+) -> Fitted:
+    """Fit the spectra of a sample, or take the plan's templates from elsewhere.
+
+    `start` gives start values, for the classes that it has too.
+    """
+    counts = sample.run(Counting(plan.binning, plan.set_of_class))
+    if calibration is None:
+        calibration = read_calibration(plan.job, plan.binning) if plan.model else Calibration({}, {}, (), ())
+    starts = {describe(entry.label): entry.templates for entry in start.fits.values()} if start else {}
+    fits, sets = {}, {}
+    for i, label in enumerate(plan.set_labels):
+        total, name = counts[:, i].sum(axis=0), describe(label)
+        if not total.any():
+            continue
+        fit, replicas, templates = None, None, plan.templates[i]
+        if plan.model is not None:
+            with stage(f"Fitting {name}") as advance:
+                try:
+                    spectrum = as_histogram(plan.binning, total)
+                    fit = fitting.fit(
+                        spectrum,
+                        plan.model,
+                        calibration=calibration.spectra,
+                        start=starts.get(name),
+                        progress=advance,
+                    )
+                    if plan.requests:
+                        replicas = fitting.replicas(
+                            fit, counts[:, i], calibration.subsamples, alone=plan.columns.alone
+                        )
+                except fitting.FitError as error:
+                    raise fitting.FitError(f"{name}: {error}" if name else str(error)) from None
+            templates = fit.templates
+        if templates is None:
+            raise ConfigError(f"there are no templates for the class {name}")
+        fits[i] = ClassFit(label, templates, total, fit)
+        if plan.requests:
+            sets[i] = TemplateSet(templates, total, replicas, f"templates {name}".strip())
+    return _finished(fits, sets, calibration.warnings, calibration.files)
+
+
+def fit_histogram(job: Job) -> tuple[Fitted, dict[str, Any]]:
+    """Fit an existing histogram. Also returns the record of the input."""
+    config, model, skipped = job.config, job.model, dict[str, str]()
+    if config.classes or (config.input.select and not any(s.calibration for s in config.species.values())):
+        raise ConfigError(
+            "a histogram has no tracks or events, so [classes] and input.select cannot apply to it"
+        )
+    files: tuple[str, ...] = ()
+    if isinstance(job.data, bh.Histogram):
+        histogram, origin = job.data, "the histogram"
+    else:
+        files, name = job.source.files, config.input.histogram or ""
+        histogram = read_histogram(files, name, skipped=skipped if config.input.skip_unreadable else None)
+        origin = f"'{name}' in {job.source.name}"
+
+    signals = {
+        "signal": config.signal,
+        **({"second_signal": config.second_signal} if config.second_signal else {}),
+    }
+    wanted = [(column, f"cells.{column}", section) for column, section in config.cells.items()]
+    described: list[Any] = [
+        *wanted,
+        *((section.column or place, place, section) for place, section in signals.items()),
+    ]
+    if len(described) != histogram.ndim:
+        raise ConfigError(
+            f"{origin} has {histogram.ndim} axes, but the config has {len(wanted)} in [cells] and {len(signals)} "
+            "signal(s). Name every cell axis in the histogram's order; `p = {}` keeps its bins"
+        )
+    chosen = [
+        section.axis_within(column, place, axis)
+        for (column, place, section), axis in zip(described, histogram.axes, strict=True)
+    ]
+    axes = tuple(axis for axis, _ in chosen)
+    binning = Binning(axes[len(wanted) :], axes[: len(wanted)], subsamples=1)
+    if config.second_signal:
+        binning = replace(binning, second_missing=config.second_signal.missing)
+    try:
+        spectrum = rebin(histogram, _histogram_axes(binning))
+    except InputError as error:
+        raise InputError(f"{origin}: {error}") from None
+    calibration = read_calibration(job, binning)
+    with stage("Fitting") as advance:
+        fit = fitting.fit(spectrum, model, calibration=calibration.spectra, progress=advance)
+    counts = flatten(spectrum, len(signals), spectrum.values(flow=True))
+    warnings = [
+        *(text for _, texts in chosen for text in texts),
+        *(f"skipped: {cause}" for cause in skipped.values()),
+        *calibration.warnings,
+    ]
+    fitted = _finished({0: ClassFit({}, fit.templates, counts, fit)}, {}, warnings, calibration.files)
+    return fitted, {"files": files, "skipped": skipped}

@@ -1,0 +1,63 @@
+"""The output folder."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from idfit import result_files
+from idfit.errors import ConfigError
+from idfit.result import Result
+from idfit.storage import write_json
+from idfit.template_files import write_templates
+
+
+def check_folder(output: str | os.PathLike[str] | None) -> None:
+    """Refuse a folder that cannot be written, before the work is done rather than after."""
+    if output is not None:
+        path = Path(output).absolute()
+        existing = next(folder for folder in (path, *path.parents) if folder.exists())
+        if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
+            raise ConfigError(f"cannot write to {output}: {existing} is not a writable folder")
+
+
+@contextmanager
+def staging(folder: Path, outdated: Iterable[str] = ()) -> Iterator[Path]:
+    """Yield a scratch folder whose files move into `folder` only once all of them are written.
+
+    Earlier files that match the `outdated` patterns and are not replaced would contradict the new
+    ones, and are removed. Other files are left alone.
+    """
+    folder.mkdir(parents=True, exist_ok=True)
+    scratch = Path(tempfile.mkdtemp(prefix=".writing-", dir=folder))
+    try:
+        yield scratch
+        moves = {
+            path: folder / path.relative_to(scratch) for path in sorted(scratch.rglob("*")) if path.is_file()
+        }
+        stale = {path for pattern in outdated for path in folder.glob(pattern)} - set(moves.values())
+        for path, target in moves.items():
+            with path.open("rb+") as file:
+                os.fsync(file.fileno())
+            target.parent.mkdir(parents=True, exist_ok=True)
+        for path, target in moves.items():
+            path.replace(target)
+        for path in stale:
+            path.unlink()
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def write_output(result: Result, folder: Path, report: bool) -> None:
+    with staging(folder) as scratch:
+        if any(entry.fit for entry in result.fits):
+            write_json(scratch / "fit.json", result_files.fit_content(result))
+            write_templates(
+                scratch / "templates.json", [(entry.label, entry.templates) for entry in result.fits]
+            )
+        if result.classes:
+            result_files.save(result, scratch)
