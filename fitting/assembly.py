@@ -32,7 +32,7 @@ from idfit.templates.axes import Array
 from idfit.templates.components import Component
 from idfit.templates.integrals import centre_and_spread
 from idfit.templates.lines import Continuum, Function, Line, Peak
-from idfit.templates.shapes import CLUSTER_POWER, RANGES, Shape, shape_name
+from idfit.templates.shapes import CLUSTER_POWER, RANGES, TAIL, Shape, shape_name
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,9 +201,9 @@ class _Assembler:
             if index in self._terms:
                 terms = self._terms[index].shape_terms(name, key, label, setting)
             else:
-                free = key != "tail_shift" or setting is not None
+                free = key not in TAIL[2:] or setting is not None
                 spec = Spec(
-                    usual.start, 5 * usual.usual, usual.low, usual.high, free, watched=key != "tail_share"
+                    usual.start, 5 * usual.usual, usual.low, usual.high, free, watched=key not in TAIL
                 )
                 terms = [self._declare(index, name, key, spec, False)]
             slots.append(self.builder.slot(*terms))

@@ -219,7 +219,7 @@ def fit_globally(
     for remaining in reversed(range(ROUNDS)):
         tick()
         values = minimum.values
-        problem = tuning.with_smoothness(tuning.with_spread(problem, values, bands, momenta), values, momenta)
+        problem = tuning.with_spread(problem, values, bands, momenta)
         if problem.smoothness is not None:
             problem = replace(problem, smoothness=replace(problem.smoothness, robust=True))
         problem = tuning.measured_trust(problem, minimum.state)

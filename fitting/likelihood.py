@@ -221,7 +221,7 @@ def gradient_of(problem: Problem, state: State) -> Array:
     return gradient
 
 
-def information(problem: Problem, state: State) -> Arrowhead:
+def information(problem: Problem, state: State, *, smooth: bool = True) -> Arrowhead:
     """The curvature of `objective`. A faint ridge keeps what the data cannot fix within its reach."""
     parameters, smoothness = problem.parameters, problem.smoothness
     matrix = Arrowhead.from_blocks(
@@ -232,6 +232,11 @@ def information(problem: Problem, state: State) -> Arrowhead:
         max(1, parameters.per_cell * (1 if smoothness is None else ORDER + 1)),
     )
     matrix.add_diagonal(parameters.sigma**-2 + parameters.reach**-2)
-    if smoothness is not None:
-        matrix.add_rows(*smoothness.linearised(state.values)[1:])
+    if smooth:
+        add_smoothness(problem, state, matrix)
     return matrix
+
+
+def add_smoothness(problem: Problem, state: State, matrix: Arrowhead) -> None:
+    if problem.smoothness is not None:
+        matrix.add_rows(*problem.smoothness.linearised(state.values)[1:])

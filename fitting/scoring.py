@@ -11,6 +11,7 @@ from idfit.fitting.errors import FitError
 from idfit.fitting.likelihood import (
     Problem,
     State,
+    add_smoothness,
     constraints,
     evaluate,
     gradient_of,
@@ -111,11 +112,12 @@ def minimise(
     done, moved = idle.copy(), True
     for _ in range(iterations):
         if moved:
-            gradient, matrix = gradient_of(problem, state), information(problem, state)
+            gradient, matrix = gradient_of(problem, state), information(problem, state, smooth=False)
+            # The penalty is nearly quadratic and can be very stiff, so it has no part in the damping.
+            diagonal = matrix.diagonal
+            add_smoothness(problem, state, matrix)
         free = movable(problem, state.values, gradient) & ~done[groups.of_parameter]
-        step = _step(
-            problem, state.values, gradient, matrix, free, damping[groups.of_parameter] * matrix.diagonal
-        )
+        step = _step(problem, state.values, gradient, matrix, free, damping[groups.of_parameter] * diagonal)
         hoped = -0.5 * groups.total(gradient * step)
         # A bad model at a huge number of counts leaves more rounding in the sum than the tolerance.
         small = np.abs(hoped) < tolerance + 1e-11 * level
@@ -125,7 +127,7 @@ def minimise(
             break
         trial = state.values + step
         if problem.smoothness is not None:
-            problem.smoothness.restrain(state.values, trial)
+            problem.smoothness.bend(state.values, trial)
         trial = np.where(free, trial.clip(parameters.low, parameters.high), state.values)
         candidate = evaluate(problem, trial, problem.filled[~done[groups.of_cell[problem.filled]]])
         gain = level - groups.objective(candidate)

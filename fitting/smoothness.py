@@ -1,8 +1,8 @@
 """The penalty that keeps the composition smooth in momentum.
 
-It acts on the logarithm of each species' share of its cell, so a cell's total stays free, and on the
-shares of tracks that lack a second signal. Its tails are heavy: where peaks are apart and the data
-show a kink, such as an acceptance edge, the penalty gives way.
+It acts on the logarithm of each yield over that of the commonest species, so a cell's total stays free,
+and on the shares of tracks that lack a second signal. Its tails are heavy: where peaks are apart and
+the data show a kink, such as an acceptance edge, the penalty gives way.
 """
 
 from __future__ import annotations
@@ -17,32 +17,34 @@ from idfit.templates.axes import Array
 
 ORDER = 3
 _TAILS = 8.0
+_FINEST = 3e-6
+"""No difference between neighbours is held tighter than this, or rounding would swamp the data."""
 
 
 def differences(log_momentum: Array, chain: Array) -> tuple[Array, Array]:
     """First cell and coefficients of each run of neighbours; their squares add up to ∫ (∂ⁿu)² d ln p."""
     first = np.arange(max(len(chain) - ORDER, 0))
-    first = first[(chain[first] == chain[first + ORDER]) & (chain[first] >= 0)]
     at = log_momentum[first[:, None] + np.arange(ORDER + 1)]
+    usable = (chain[first] == chain[first + ORDER]) & (np.diff(at) > 0).all(1)
+    first, at = first[usable], at[usable]
     gaps = at[:, :, None] - at[:, None, :] + np.eye(ORDER + 1)
-    step = np.abs(at[:, -1:] - at[:, :1]) / ORDER
-    return first, math.factorial(ORDER) / gaps.prod(-1) * np.sqrt(step)
+    return first, math.factorial(ORDER) / gaps.prod(-1) * np.sqrt((at[:, -1:] - at[:, :1]) / ORDER)
 
 
 @dataclass(frozen=True, eq=False)
 class Smoothness:
-    """Cells are counted in the order of the parameters here.
+    """Cells are counted in the order of the parameters here, and only filled ones.
 
     Attributes
     ----------
+    names
+        Of the features: the yields but the first, then the missing shares.
     yields, missing
-        Which of a cell's parameters are smoothed.
-    inside
-        The share of each yield that is inside the signal range, (cells, yields).
+        Which of a cell's parameters are smoothed. The first yield is the reference.
     least
-        A share of the cell below which a species is as good as absent.
+        In each cell, a yield below which a species is as good as absent.
     roughness
-        The expected size of the derivative, for each yield and then each missing share.
+        The expected size of each feature's derivative.
     robust
         Whether the tails are heavy yet; a fit starts without.
     """
@@ -53,25 +55,26 @@ class Smoothness:
     per_cell: int
     yields: Array
     missing: Array
-    inside: Array
-    least: float
+    least: Array
     roughness: Array
     robust: bool = False
 
     def _table(self, values: Array) -> Array:
-        return values[: len(self.inside) * self.per_cell].reshape(-1, self.per_cell)
+        return values[: len(self.least) * self.per_cell].reshape(-1, self.per_cell)
 
-    def _shares(self, values: Array) -> tuple[Array, Array]:
-        yields = self._table(values)[:, self.yields]
-        total = np.maximum((yields * self.inside).sum(1, keepdims=True), 1e-100)
-        return yields / total, total
+    def _padded(self, values: Array) -> Array:
+        return self._table(values)[:, self.yields].clip(0) + self.least[:, None]
+
+    @property
+    def _sizes(self) -> Array:
+        return np.hypot(self.roughness, _FINEST * np.linalg.norm(self.coefficients, axis=1, keepdims=True))
 
     def residuals(self, values: Array) -> Array:
         """The derivatives in units of their expected size, (runs, features)."""
-        shares = np.log(self._shares(values)[0].clip(0) + self.least)
-        features = np.concatenate([shares, self._table(values)[:, self.missing]], axis=1)
+        padded = self._padded(values)
+        features = np.hstack([np.log(padded[:, 1:] / padded[:, :1]), self._table(values)[:, self.missing]])
         runs = features[self.first[:, None] + np.arange(ORDER + 1)]
-        return np.einsum("rn,rnf->rf", self.coefficients, runs) / self.roughness
+        return np.einsum("rn,rnf->rf", self.coefficients, runs) / self._sizes
 
     def penalty(self, values: Array) -> float:
         squares = self.residuals(values) ** 2
@@ -79,29 +82,27 @@ class Smoothness:
 
     def linearised(self, values: Array) -> tuple[Array, Array, Array]:
         """Residuals, the first parameter of each one's gradient, and the gradients; weighted if robust."""
-        residuals, (shares, total), k = self.residuals(values), self._shares(values), len(self.yields)
-        slopes = np.zeros((len(shares), len(self.roughness), self.per_cell))
-        by_yield = np.eye(k) - shares[:, :, None] * self.inside[:, None, :]
-        by_yield /= (total * (shares.clip(0) + self.least))[:, :, None]
-        slopes[:, :k, self.yields] = by_yield
-        slopes[:, k + np.arange(len(self.missing)), self.missing] = 1
+        residuals, padded, ratios = self.residuals(values), self._padded(values), len(self.yields) - 1
+        slopes = np.zeros((len(padded), len(self.names), self.per_cell))
+        slopes[:, :ratios, self.yields[0]] = -1 / padded[:, :1]
+        slopes[:, np.arange(ratios), self.yields[1:]] = 1 / padded[:, 1:]
+        slopes[:, ratios + np.arange(len(self.missing)), self.missing] = 1
         weight = 1 / np.sqrt(1 + residuals**2 / _TAILS) if self.robust else np.ones_like(residuals)
-        rows = np.einsum(
-            "rn,rnfp,rf->rfnp",
-            self.coefficients,
-            slopes[self.first[:, None] + np.arange(ORDER + 1)],
-            weight / self.roughness,
-        )
-        first = np.repeat(self.first * self.per_cell, len(self.roughness))
+        rows = slopes[self.first[:, None] + np.arange(ORDER + 1)].transpose(0, 2, 1, 3)
+        rows = rows * ((weight / self._sizes)[:, :, None] * self.coefficients[:, None, :])[..., None]
+        first = np.repeat(self.first * self.per_cell, len(self.names))
         return (residuals * weight).ravel(), first, np.ascontiguousarray(rows.reshape(len(first), -1))
 
-    def restrain(self, values: Array, trial: Array) -> None:
-        """Bend steps that would take a yield to zero, as the penalty sees its logarithm."""
-        offset = self.least * self._shares(values)[1]
-        old, new = (self._table(v)[:, self.yields] + offset for v in (values, trial))
-        ratio = new / old
-        bent = np.where(ratio < 0.5, 0.5 / (2 - 2 * np.minimum(ratio, 0.5)), ratio)
-        self._table(trial)[:, self.yields] = old * bent - offset
+    def bend(self, values: Array, trial: Array) -> None:
+        """Make a step in the yields straight in their logarithms, as the penalty sees them, in place.
+
+        Each cell's total, which the data fix best, still changes as in the straight step.
+        """
+        old = self._padded(values)
+        change = self._table(trial)[:, self.yields] - self._table(values)[:, self.yields]
+        new = old * np.exp((change / old).clip(-30, 30))
+        total = np.maximum((old + change).sum(1, keepdims=True), 0.1 * old.sum(1, keepdims=True))
+        self._table(trial)[:, self.yields] = new * total / new.sum(1, keepdims=True) - self.least[:, None]
 
 
 def spread_rows(first: Array, rows: Array, amounts: Array, size: int) -> Array:

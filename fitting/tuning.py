@@ -26,6 +26,8 @@ _ROUGHNESS = 5.0
 _MISSING_ROUGHNESS = 2.0
 _FREEDOM = 1.5
 """How many e-folds the size of a correction is expected to differ from its default."""
+_LARGEST = 4.0
+"""Corrections stay small: none is expected to be more than this times its default."""
 _MODES = 10.0
 """A misfit is not noise in every bin; it is taken to have this many independent features in a cell."""
 
@@ -105,35 +107,37 @@ def with_spread(problem: Problem, values: Array, bands: Sequence[Band], momenta:
 
 
 def with_smoothness(problem: Problem, values: Array, momenta: Momenta) -> Problem:
-    """Add the penalty on the composition, or bring its shares inside the range up to date."""
-    parameters, data, quantities = problem.parameters, problem.spectra.data, problem.layout.quantities(values)
-    filled = data.counts.any(1)
-    cells = parameters.order[: filled.sum()]
+    """Add the penalty on the composition, if there are enough cells in a row.
+
+    Yields that are fixed, and those of tabulated shapes with empty cells, stay out of it.
+    """
+    parameters, data = problem.parameters, problem.spectra.data
+    cells = parameters.order[: data.counts.any(1).sum()]
     first, coefficients = differences(np.log(momenta.centre[cells]), momenta.chain[cells])
-    if not len(first):
+    totals = data.counts.sum(1)[cells]
+    names = [f"{component.name}.yield" for component in problem.components]
+    names = [name for name in names if parameters.free[parameters.local(name)[cells]].all()]
+    # The reference is the species that is least often rare.
+    names.sort(key=lambda name: -np.log((values[parameters.local(name)[cells]] / totals).clip(1e-3, 1)).sum())
+    missing = [name for name in parameters.local_names if name.endswith("second.missing")]
+    if not len(first) or not names or len(names + missing) < 2:
         return problem
-    inside = [
-        c.evaluate(quantities[cells], cells, problem.edges, False)[:, 0].sum(-1) for c in problem.components
-    ]
-    names = [f"{c.name}.yield" for c in problem.components]
-    names += [name for name in parameters.local_names if name.endswith("second.missing")]
-    at, k = np.array([parameters.local_names.index(name) for name in names]), len(problem.components)
-    smoothness = problem.smoothness or Smoothness(
-        tuple(names),
+    at = np.array([parameters.local_names.index(name) for name in names + missing])
+    smoothness = Smoothness(
+        tuple(names[1:] + missing),
         first,
         coefficients,
         parameters.per_cell,
-        at[:k],
-        at[k:],
-        np.empty(0),
-        least=0.02 / data.tracks.sum(1).max(),
-        roughness=_default_roughness(k, len(names)),
+        at[: len(names)],
+        at[len(names) :],
+        least=0.02 * totals / data.tracks.sum(1).max(),
+        roughness=_default_roughness(len(names), len(at) - 1),
     )
-    return replace(problem, smoothness=replace(smoothness, inside=np.stack(inside, axis=1).clip(0, 1)))
+    return replace(problem, smoothness=smoothness)
 
 
 def _default_roughness(yields: int, features: int) -> Array:
-    return np.where(np.arange(features) < yields, _ROUGHNESS, _MISSING_ROUGHNESS)
+    return np.where(np.arange(features) < yields - 1, _ROUGHNESS, _MISSING_ROUGHNESS)
 
 
 def capped_trust(problem: Problem, tracks: float) -> Problem:
@@ -182,6 +186,7 @@ def with_sizes(problem: Problem, state: State, default: Array, steps: int = 4) -
         squares = np.bincount(family, ((values + step - parameters.centre)[members] / sigma[members]) ** 2)
         used = np.bincount(family, 1 - (factor.root[rank] ** 2).sum(1) / sigma[members] ** 2)
         sigma[members] = _resized(squares[family], used[family].clip(0), sigma[members], default[members])
+        sigma[members] = np.minimum(sigma[members], _LARGEST * default[members])
         if smoothness is not None:
             residuals, first, rows = smoothness.linearised(values)
             columns, count = first[:, None] + np.arange(rows.shape[1]), len(smoothness.roughness)

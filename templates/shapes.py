@@ -82,10 +82,14 @@ def sinh_arcsinh(z: Array, skew: Array, kurtosis: Array) -> Density:
     ]
 
 
-def wide_tail(z: Array, width: Array, shift: Array) -> Density:
+def wide_tail(z: Array, width: Array, shift: Array, heaviness: Array) -> Density:
+    """A wide Gaussian, whose flanks turn from exp(−t²/2) to exp(−|t|) as `heaviness` goes from 0 to 1."""
     t = (z - shift) / width
-    density = np.exp(-0.5 * t * t)
-    return density, [density * t * t / width, density * t / width]
+    root = np.sqrt(1 + np.abs(heaviness) * t * t)
+    exponent = t * t / (1 + root)
+    density = np.exp(-exponent)
+    pull = density * t / (root * width)
+    return density, [pull * t, pull, density * exponent**2 / (2 * root)]
 
 
 @dataclass(frozen=True)
@@ -109,8 +113,9 @@ RANGES = {
     "tail_share": Range(0.005, 0.03, 0.0, 0.4),
     "tail_width": Range(3.0, 1.0, 1.5, 30.0),
     "tail_shift": Range(0.0, 1.5, -10.0, 10.0),
+    "tail_heaviness": Range(0.0, 3.0, 0.0, 100.0),
 }
-TAIL = ("tail_share", "tail_width", "tail_shift")
+TAIL = ("tail_share", "tail_width", "tail_shift", "tail_heaviness")
 FORMS: dict[str, tuple[Callable[..., Density], tuple[str, ...]]] = {
     "gaussian": (gaussian, ()),
     "generalised-gaussian": (generalised, ("alpha", "beta")),

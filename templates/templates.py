@@ -220,7 +220,7 @@ class Templates:
             shape = Shape(form, TAIL[0] in values, clusters)
             keys = ("yield", "mean", "width", *shape.parameters)
             if shape.tail:
-                values.setdefault("tail_shift", 0.0)
+                values = dict.fromkeys(TAIL[2:], 0.0) | values
             if set(values) != set(keys):
                 needed = ", ".join(("mean", "width", *FORMS[form][1]))
                 raise TemplateError(f"{name}: the shape {form} takes {needed}, not {', '.join(given)}")

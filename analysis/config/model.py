@@ -71,6 +71,7 @@ class _Shape(Section):
     tail_share: Setting = None
     tail_width: Setting = None
     tail_shift: Setting = None
+    tail_heaviness: Setting = None
 
     @field_validator("shape")
     @classmethod
