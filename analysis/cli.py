@@ -9,11 +9,16 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from idfit import __version__
 from idfit.errors import AnalysisWarning
 
+if TYPE_CHECKING:
+    from idfit.result import Result
+
 Arguments = argparse.Namespace
+ANOTHER_ROUND = 3
 
 
 def _show(text: str, messages: Iterable[str] = ()) -> None:
@@ -50,18 +55,62 @@ def _simulate(arguments: Arguments) -> None:
     _show(text)
 
 
-def _analyse(arguments: Arguments) -> None:
-    from idfit import pipeline
+def _show_result(result: Result, output: Path) -> None:
     from idfit.tables import as_text, result_tables
 
-    common = {"config": arguments.config, "output": arguments.output, "report": arguments.report}
+    _show("\n\n".join([*map(as_text, result_tables(result)), f"Written to {output}"]), result.warnings)
+
+
+def _analyse(arguments: Arguments) -> None:
+    from idfit import pipeline
+
+    common = {"report": arguments.report, "client": arguments.scheduler}
     if arguments.command == "fit":
-        result = pipeline.fit(**common)
+        result = pipeline.fit(arguments.config, arguments.output, **common)
     else:
-        result = pipeline.run(**common, templates=arguments.templates)
-    _show(
-        "\n\n".join([*map(as_text, result_tables(result)), f"Written to {arguments.output}"]), result.warnings
+        result = pipeline.run(arguments.config, arguments.output, templates=arguments.templates, **common)
+    _show_result(result, arguments.output)
+
+
+def _study(arguments: Arguments) -> int:
+    from idfit.studies.commands import study_command
+
+    text, messages, status = study_command(arguments.config, arguments.output, arguments.report)
+    _show(text, messages)
+    return status
+
+
+def _closure(arguments: Arguments) -> int:
+    from idfit.studies.commands import closure_command
+
+    text, messages, status = closure_command(
+        arguments.config, arguments.output, arguments.report, arguments.toys, arguments.events
     )
+    _show(text, messages)
+    return status
+
+
+def _part(arguments: Arguments) -> None:
+    from idfit.plan import load_job, make_plan
+    from idfit.scaling.batch import run_part
+
+    plan = make_plan(load_job(arguments.config), arguments.templates)
+    _show(f"Wrote {run_part(plan, arguments.part, arguments.of, arguments.folder)}")
+
+
+def _merge(arguments: Arguments) -> int:
+    from idfit.output import check_folder
+    from idfit.pipeline import deliver
+    from idfit.plan import load_job, make_plan
+    from idfit.scaling.batch import merge_parts
+
+    check_folder(arguments.output)
+    outcome = merge_parts(make_plan(load_job(arguments.config), arguments.templates), arguments.folder)
+    if isinstance(outcome, int):
+        _show(f"No result yet: run every `idfit part` again for round {outcome}, then merge again.")
+        return ANOTHER_ROUND
+    _show_result(deliver(outcome, arguments.output, arguments.report), arguments.output)
+    return 0
 
 
 def _idhim(arguments: Arguments) -> None:
@@ -115,17 +164,35 @@ def _parser() -> argparse.ArgumentParser:
         "-o", "--output", type=Path, default=Path("tracks.root"), help="default: tracks.root"
     )
 
-    analysis("fit", _analyse, "fit the templates only, to tracks or a histogram")
-
+    fit = analysis("fit", _analyse, "fit the templates only, to tracks or a histogram")
     run = analysis("run", _analyse, "fit the templates and reconstruct the moments")
-    run.add_argument("--templates", type=Path, metavar="FILE", help="use templates fitted elsewhere")
+    analysis("study", _study, "run the variations and combine them into systematic errors")
+
+    closure = analysis("closure", _closure, "rerun the chain on toys made from the fitted templates")
+    closure.add_argument("--toys", type=int, help="the number of toys")
+    closure.add_argument("--events", type=int, help="the events in each toy")
+
+    part = command("part", _part, "compute one job's share of the files, on a batch farm")
+    part.add_argument("config", type=Path, help="the analysis, as TOML")
+    part.add_argument("part", type=int, help="the number of this job, from 1")
+    part.add_argument("of", type=int, help="the number of jobs")
+    merge = analysis("merge", _merge, "merge the partial results of batch jobs")
+
+    for each in (fit, run):
+        each.add_argument("--scheduler", metavar="ADDRESS", help="read the files on this Dask cluster")
+    for each in (run, part, merge):
+        each.add_argument("--templates", type=Path, metavar="FILE", help="use templates fitted elsewhere")
+    for each in (part, merge):
+        each.add_argument(
+            "--folder", type=Path, default=Path("parts"), help="for partial results (default: parts)"
+        )
 
     idhim = command("idhim", _idhim, "solve for moments from Idhim's files")
     idhim.add_argument("-t", "--types", type=Path, default=Path("types.tsv"), help="the species")
     idhim.add_argument("-b", "--bins", type=Path, default=Path("bins.tsv"), help="the cells")
     idhim.add_argument("-r", "--rhos", type=Path, default=Path("rho"), help="the folder of tabulated ρ")
     idhim.add_argument("-W", "--meanW", type=Path, default=Path("meanW.tsv"), help="the moments of W")
-    idhim.add_argument("-o", "--out", type=Path, default=Path("out.tsv"), help="the file to write")
+    idhim.add_argument("-o", "--out", type=Path, help="the file to write; without it the moments are printed")
     idhim.add_argument("-v", "--verbose", action="store_true", help="also print the moments")
     return parser
 

@@ -35,6 +35,7 @@ def run(
     report: bool = True,
     templates: PathLike | Templates | None = None,
     data: Any = None,
+    client: Any = None,
 ) -> Result:
     """Read tracks, fit their spectra, and reconstruct the moments with joint errors.
 
@@ -51,14 +52,21 @@ def run(
     data
         Tracks that stand in for the files of ``[input]``: NumPy or Awkward arrays by column, or an
         `idfit.events.Source`.
+    client
+        A Dask client, or the address of a scheduler, whose workers are to read the files.
     """
     check_folder(output)
     plan = make_plan(load_job(config, data), templates)
-    return deliver(analyse(plan, read_sample(plan.job, plan.source, plan.binning)), output, report)
+    return deliver(_read_and_analyse(plan, client), output, report)
 
 
 def fit(
-    config: ConfigLike, output: PathLike | None = None, *, report: bool = True, data: Any = None
+    config: ConfigLike,
+    output: PathLike | None = None,
+    *,
+    report: bool = True,
+    data: Any = None,
+    client: Any = None,
 ) -> Result:
     """Fit the templates only, to tracks or to a histogram.
 
@@ -70,9 +78,17 @@ def fit(
         fitted, given = fit_histogram(job)
         result = _result(job, fitted, None, (), {"input": {**given, "files": _file_records(given["files"])}})
     else:
-        plan = make_plan(job, moments=False)
-        result = analyse(plan, read_sample(job, plan.source, plan.binning))
+        result = _read_and_analyse(make_plan(job, moments=False), client)
     return deliver(result, output, report)
+
+
+def _read_and_analyse(plan: Plan, client: Any) -> Result:
+    if client is None:
+        return analyse(plan, read_sample(plan.job, plan.source, plan.binning))
+    from idfit.scaling.cluster import ClusterSample, connected
+
+    with connected(client) as cluster:
+        return analyse(plan, ClusterSample(cluster, plan))
 
 
 def analyse(plan: Plan, sample: Sample, fitted: Fitted | None = None) -> Result:

@@ -15,7 +15,9 @@ import numpy as np
 
 from idfit.moments import series
 from idfit.moments.errors import MomentError
+from idfit.moments.request import Request
 from idfit.moments.series import Basis, full_basis
+from idfit.templates.response import response as cell_response
 
 _BATCH_NUMBERS = 4_000_000
 _SINGULAR = 1e-9
@@ -127,13 +129,12 @@ def solve(
     `densities` holds the tabulated ρ_j that gave the identities, shaped (species, points); sums over
     points stand for integrals. Returns the moments by exponent, and warnings.
     """
-    from idfit.templates.response import response
-
     species, order = len(densities), 0
     while all(alpha in w_moments for alpha in series.exponents_up_to(species, order + 1)[1:]):
         order += 1
     if order == 0:
         raise MomentError("the first moments of W are incomplete: every species needs one")
+    Request(tuple(names), order, subsamples=1)  # Refuses a system that is too large.
     totals = densities.sum(axis=1)
     if empty := [name for name, total in zip(names, totals, strict=True) if not total > 0]:
         raise MomentError(f"ρ is zero everywhere for {', '.join(empty)}")
@@ -141,7 +142,7 @@ def solve(
     densities = densities[:, densities.sum(axis=0) > 0]
     weights, probabilities = densities / densities.sum(axis=0), densities / totals[:, None]
     pooled = sum(
-        response(weights[None, :, part], probabilities[None, :, part], basis.parents, basis.factors)[0]
+        cell_response(weights[None, :, part], probabilities[None, :, part], basis.parents, basis.factors)[0]
         for part in (slice(start, start + 1024) for start in range(0, densities.shape[1], 1024))
     )
     pooled = np.asarray(pooled)

@@ -1,0 +1,1 @@
+"""Passes over tracks that are spread over many processes."""
