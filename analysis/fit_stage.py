@@ -59,7 +59,7 @@ def _histogram_axes(binning: Binning) -> list[Any]:
 
 def read_calibration(job: Job, binning: Binning) -> Calibration:
     """The tagged tracks of each species, binned like the data. One sample serves all classes."""
-    spectra, subsamples, warnings, files = {}, {}, [], []
+    spectra, subsamples, warnings, files = {}, {}, [], list[str]()
     for name, species in job.config.species.items():
         if (tagged := species.calibration) is None:
             continue
@@ -207,8 +207,9 @@ def fit_histogram(job: Job) -> tuple[Fitted, dict[str, Any]]:
     ]
     if len(described) != histogram.ndim:
         raise ConfigError(
-            f"{origin} has {histogram.ndim} axes, but the config has {len(wanted)} in [cells] and {len(signals)} "
-            "signal(s). Name every cell axis in the histogram's order; `p = {}` keeps its bins"
+            f"{origin} has {histogram.ndim} axes, but the config has {len(wanted)} in [cells] and "
+            f"{len(signals)} signal(s). Name every cell axis in the histogram's order; "
+            "`p = {}` keeps its bins"
         )
     chosen = [
         section.axis_within(column, place, axis)

@@ -40,7 +40,8 @@ def _rows(path: Path) -> tuple[list[tuple[float, ...]], list[float]]:
             row = (math.nan,)
         if len(row) == 1 or not math.isfinite(sum(row)):
             raise ConfigError(
-                f"{path}, line {number}: expected two or more finite numbers with decimal points, not {line!r:.80}"
+                f"{path}, line {number}: expected two or more finite numbers with decimal points, "
+                f"not {line!r:.80}"
             )
         if row:
             keys.append(row[:-1])

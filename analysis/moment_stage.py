@@ -30,7 +30,8 @@ class Solved(NamedTuple):
 def solve_moments(plan: Plan, sample: Sample, fitted: Fitted) -> Solved:
     if sample.tally.ungrouped:
         raise ConfigError(
-            f"{plan.source.name} has one row per track, so moments need the event id: set input.event to its column"
+            f"{plan.source.name} has one row per track, so moments need the event id: "
+            "set input.event to its column"
         )
     config, present = plan.job.config, list(fitted.sets)
     # A class without tracks has no templates; any will do to count its events.

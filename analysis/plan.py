@@ -159,7 +159,7 @@ def _binning(config: Config, classes: Classes, sets: int, given: Templates | Non
     }
     signals = []
     for i, (place, section) in enumerate(sections.items()):
-        if not section.column:
+        if not (column := section.column):
             raise ConfigError(f'{place}.column: this key is required, as in column = "dEdx"')
         if given is not None and i < len(given.signals) and not (section.bins or section.edges):
             # The templates fix the bins; a range that differs from theirs is refused later.
@@ -167,7 +167,7 @@ def _binning(config: Config, classes: Classes, sets: int, given: Templates | Non
             if not section.range or np.allclose(section.range, edges[[0, -1]]):
                 section = section.model_copy(update={"range": None, "edges": tuple(edges.tolist())})
         default = 80 if config.second_signal else 400 if config.model.law else 200
-        signals.append(section.axis(section.column, place, default))
+        signals.append(section.axis(column, place, default))
     moments, scan = config.moments, config.moments.scan
     binning = Binning(
         signals=tuple(signals),
@@ -194,8 +194,8 @@ def _requests(config: Config, species: tuple[str, ...], binning: Binning) -> tup
     for formula in formulae:
         if formula.order > moments.order:
             raise ConfigError(
-                f"the observable '{formula.text}' needs moments of order {formula.order}, but moments.order is "
-                f"{moments.order}"
+                f"the observable '{formula.text}' needs moments of order {formula.order}, but "
+                f"moments.order is {moments.order}"
             )
     methods = sorted(
         {moments.method, *(("pooled", "resolved") if moments.compare else ())}, key=moments.method.__ne__

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from typing import Protocol, TypeVar, cast
 
 import numpy as np
 
@@ -57,7 +57,7 @@ class LocalSample:
 
     def run(self, job: Callable[[Iterable[Chunk]], Outcome]) -> Outcome:
         if isinstance(job, Counting):
-            return job(self.tracks)
+            return cast(Outcome, job(self.tracks))
 
         def counted() -> Iterator[Chunk]:
             done = 0

@@ -65,7 +65,8 @@ def fit_table(entry: ClassFit) -> Table | None:
         return None
     summary = entry.fit.summary()
     title = (
-        f"Fit{' of ' * bool(entry.label)}{describe(entry.label)}: {'valid' if summary['valid'] else 'NOT VALID'}, "
+        f"Fit{' of ' * bool(entry.label)}{describe(entry.label)}: "
+        f"{'valid' if summary['valid'] else 'NOT VALID'}, "
         f"χ²/ndf = {summary['chi2']:.0f}/{summary['ndf']:.0f}, {summary['misplaced']:.2%} of tracks misplaced"
     )
     rows = [[name, *rounded(each["value"], each["error"])] for name, each in summary["yields"].items()]

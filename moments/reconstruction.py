@@ -128,8 +128,8 @@ def check_axes(templates: Templates, cells: Sequence[Axis], signals: Sequence[Ax
     ):
         if len(theirs) != len(ours) or not all(map(same, theirs, ours)) or (swapped and kind == "cells"):
             raise MomentError(
-                f"the templates have the {kind} {[axis_to_dict(axis) for axis in theirs]}, but the tracks have "
-                f"{[axis_to_dict(axis) for axis in ours]}: they must be the same"
+                f"the templates have the {kind} {[axis_to_dict(axis) for axis in theirs]}, but the "
+                f"tracks have {[axis_to_dict(axis) for axis in ours]}: they must be the same"
             )
 
 

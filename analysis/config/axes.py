@@ -47,8 +47,8 @@ class _Bins(Section):
             first, last = (int(np.argmin(np.abs(edges - bound))) for bound in self.range)
             if first == last:
                 raise ConfigError(
-                    f"{place}: the range {list(self.range)} holds no bin of the histogram's axis, which runs from "
-                    f"{edges[0]:g} to {edges[-1]:g}. The cell axes come first, in order, and the signal last"
+                    f"{place}: the range {list(self.range)} holds no bin of the histogram's axis, which runs "
+                    f"from {edges[0]:g} to {edges[-1]:g}. The cell axes come first, and the signal last"
                 )
             edges = edges[first : last + 1]
             if not np.allclose(edges[[0, -1]], self.range, rtol=0, atol=1e-3 * np.diff(edges).min()):

@@ -89,8 +89,9 @@ def _containing(theirs: Axis, ours: Axis) -> np.ndarray:
     first, last = (np.searchsorted(edges, bound, side="right") - 1 for bound in (low, high))
     if len(bad := np.flatnonzero((first != last) | (first < 0) | (last >= theirs.size))):
         raise InputError(
-            f"the cell {describe_bins(ours, int(bad[0]), int(bad[0]))} does not lie within one bin of the histogram "
-            f"({theirs.size} bins from {edges[0]:g} to {edges[-1]:g}); rebin it, or choose cells on its edges"
+            f"the cell {describe_bins(ours, int(bad[0]), int(bad[0]))} does not lie within one bin of the "
+            f"histogram ({theirs.size} bins from {edges[0]:g} to {edges[-1]:g}); rebin it, or choose cells "
+            "on its edges"
         )
     return np.asarray(first)
 

@@ -117,7 +117,8 @@ class _MergedSample(Whole):
             found[header["part"]] = path
         if missing := [str(part) for part in range(1, own[first]["parts"] + 1) if part not in found]:
             raise ConfigError(
-                f"round {number} lacks {len(missing)} of {own[first]['parts']} parts: {', '.join(missing[:50])}"
+                f"round {number} lacks {len(missing)} of {own[first]['parts']} parts: "
+                + ", ".join(missing[:50])
             )
         return [found[part] for part in sorted(found)]
 
@@ -152,8 +153,8 @@ class _MergedSample(Whole):
                 and (np.allclose(stored[key], array, 1e-6, 1e-7) if numbers else (stored[key] == array).all())
             ):
                 raise ConfigError(
-                    f"the weights in {path} are not those of the fit any more; has a calibration or efficiency "
-                    f"file changed? Delete the files from round {self.round} on, and merge again"
+                    f"the weights in {path} are not those of the fit any more; has a calibration or "
+                    f"efficiency file changed? Delete the files from round {self.round} on, and merge again"
                 )
         return str(header["orders"])
 

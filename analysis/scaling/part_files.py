@@ -48,6 +48,7 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> Any:
     if "counts" in arrays:
         return arrays["counts"]
     own: dict[str, Any] = {key: array if array.ndim else array.item() for key, array in arrays.items()}
-    request = {key: tuple(v) if isinstance(v, list) else v for key, v in json.loads(own["request"]).items()}
+    stored = json.loads(own["request"])
+    request: dict[str, Any] = {key: tuple(v) if isinstance(v, list) else v for key, v in stored.items()}
     own["request"] = Request(**request)
     return Summation(**own) if "table" in own else Sums(**own)

@@ -124,10 +124,7 @@ def test_the_recipe_of_the_paper_gives_similar_errors(table):
 
 def test_a_constraint_reaches_the_moments(table):
     for name, width in (("K", 4.5), ("p", 5)):
-        table["species"][name] = {
-            "mean": {**table["species"][name]}["mean"],
-            "width": {"value": width, "sigma": 0.01},
-        }
+        table["species"][name]["width"] = {"value": width, "sigma": 0.01}
     result = idfit.run(table)
     from_fit = result.fits[0].fit.summary()["yields"]["K"]["error"] / 40_000
     assert result["K"].error == pytest.approx(from_fit, rel=0.25)
@@ -206,7 +203,8 @@ def test_a_missing_species_is_never_a_quiet_number(config):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys, idfit.cli; idfit.cli._parser(); print(sorted({'numpy', 'pydantic', 'rich'} & set(sys.modules)))"
+    code = "import sys, idfit.cli; idfit.cli._parser()\n"
+    code += "print(sorted({'numpy', 'pydantic', 'rich'} & set(sys.modules)))"
     assert (
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
         == "[]\n"
