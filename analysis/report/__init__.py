@@ -1,0 +1,1 @@
+"""The self-contained page that shows a result and the quality of its fits."""
