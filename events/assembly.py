@@ -23,7 +23,7 @@ from idfit.events.threads import Conveyor
 # Added to the ids after each restart. Any large odd number keeps the rounds apart.
 _ROUND = np.uint64(0xD1B54A32D192ED03)
 # The most ids that are sorted at once to see whether any repeats, in units of the chunk size.
-_SORTABLE = 24
+_SORTABLE = 48
 
 
 @dataclass(frozen=True)

@@ -142,8 +142,10 @@ class Grid:
     Attributes
     ----------
     bins
-        The bin of each interval between edges, or -1 for the gaps between categories. Empty where
-        the intervals are equal, so that the bin can be computed.
+        The bin of each interval between edges, or -1 for the gaps between categories.
+    margin
+        How far, in bins, the edges are from even spacing. A value further than that from an edge has
+        its bin computed, and any other is looked up; from 0.5 on, all are.
     key
         Equal for equal axes, so that binnings can share their work.
     """
@@ -152,21 +154,25 @@ class Grid:
     size: int
     edges: np.ndarray
     bins: np.ndarray
+    margin: float
     key: tuple[str, bytes, bytes]
 
     @classmethod
     def of(cls, axis: Any) -> Grid:
+        margin = 0.5
         if is_category(axis):
             values = np.array(list(axis), dtype=np.float64)
             order = np.argsort(values)
             edges = np.column_stack([values[order], np.nextafter(values[order], np.inf)]).ravel()
             bins = np.column_stack([order, np.full(len(order), -1)]).ravel()[:-1]
         else:
-            edges = edges_of(axis)
-            widths = np.diff(edges)
-            if not (widths > 0).all():
+            edges, bins = edges_of(axis), np.arange(axis.size)
+            if not (edges[1:] > edges[:-1]).all():
                 raise InputError(f"the edges of '{axis.metadata}' must increase")
-            equal = np.isfinite(widths).all() and np.ptp(widths) < 0.1 * widths[0] / axis.size
-            bins = np.arange(0 if equal else axis.size)
+            with np.errstate(all="ignore"):
+                places = (edges - edges[0]) * (axis.size / (edges[-1] - edges[0]))
+            if np.isfinite(places).all():
+                margin = min(0.5, np.abs(places - np.arange(len(edges))).max() + 1e-6)
         bins = bins.astype(np.int32)
-        return cls(axis.metadata, axis.size, edges, bins, (axis.metadata, edges.tobytes(), bins.tobytes()))
+        key = (axis.metadata, edges.tobytes(), bins.tobytes())
+        return cls(axis.metadata, axis.size, edges, bins, float(margin), key)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import reduce
 from itertools import combinations, pairwise
 
 import numpy as np
@@ -15,6 +16,16 @@ from idfit.events.tally import Tally
 
 #: The value that experiments store for a signal that was not measured.
 NOT_MEASURED = -999.0
+
+
+class _Codes:
+    """The code of each track, which means something only where it is `inside`, and why others are not."""
+
+    def __init__(self, signed: np.ndarray, kind: np.dtype) -> None:
+        self.code, self.inside = signed.astype(kind), signed >= 0
+        everything = self.inside.all()
+        self.outside_cells = None if everything else signed == OUTSIDE_CELLS
+        self.invalid = None if everything else signed == INVALID
 
 
 class Coder:
@@ -60,39 +71,42 @@ class Coder:
         locate: Callable[[int], str],
     ) -> tuple[Piece, Tally]:
         """Bin the tracks of a frame, which `offsets` divides into runs."""
-        from idfit.events import kernels
-
         binning = self.binning
         rows = frame.shared("rows", lambda: np.diff(offsets))
-        code = frame.shared(self._code_key, lambda: self._codes(frame))
-        selected = frame.values(binning.select, condition=True) if binning.select else np.empty(0, bool)
+        codes = frame.shared(self._code_key, lambda: _Codes(self._codes(frame), self._code_type))
+        chosen, seen = None, frame.size
+        if classes.max(initial=0) >= UNCLASSED:
+            chosen = np.repeat(classes < UNCLASSED, rows)
+            seen = int(np.count_nonzero(chosen))
+        if binning.select:
+            selected = frame.values(binning.select, condition=True)
+            chosen = selected if chosen is None else chosen & selected
+
+        def among_chosen(mask: np.ndarray | None) -> int:
+            return 0 if mask is None else int(np.count_nonzero(mask if chosen is None else mask & chosen))
+
+        keep = codes.inside if chosen is None else codes.inside & chosen
         label: np.ndarray = np.empty(0, np.uint8)
         passed: tuple[int, ...] = ()
         if binning.labelled:
-            kept = code >= 0
-            if binning.select:
-                kept &= selected
-            if classes.max(initial=0) >= UNCLASSED:
-                kept &= np.repeat(classes < UNCLASSED, rows)
-            passed = self._check_labels(frame, kept, locate)
+            passed = self._check_labels(frame, keep, locate)
             label = frame.shared(
                 ("label", binning.count, binning.windows, binning.scan), lambda: self._labels(frame)
             )
-        counts = np.empty(len(classes), np.int64)
-        kept_code, kept_label = np.empty(frame.size, self._code_type), np.empty(len(label), np.uint8)
-        inputs = map(kernels.frozen, (offsets, classes, selected, code, label))
-        seen, chosen, outside, invalid, n_kept = kernels.compact(*inputs, counts, kept_code, kept_label)
+        counts, code, label = _compacted(offsets, rows, keep, codes.code, label)
+        n_chosen = frame.size if chosen is None else int(np.count_nonzero(chosen))
+        outside, invalid = among_chosen(codes.outside_cells), among_chosen(codes.invalid)
         tally = Tally(
             tracks_read=frame.size,
-            tracks_kept=n_kept,
+            tracks_kept=len(code),
             tracks_of_dropped_events=frame.size - seen,
-            tracks_cut=seen - chosen,
+            tracks_cut=seen - n_chosen,
             tracks_outside_cells=outside,
             tracks_invalid=invalid,
-            tracks_outside_range=chosen - outside - invalid - n_kept,
+            tracks_outside_range=n_chosen - outside - invalid - len(code),
             passed=passed,
         )
-        return Piece(ids, rows, counts, classes, kept_code[:n_kept], kept_label[:n_kept]), tally
+        return Piece(ids, rows, counts, classes, code, label), tally
 
     def _codes(self, frame: Frame) -> np.ndarray:
         code = np.zeros(frame.size, np.int32)
@@ -124,9 +138,7 @@ class Coder:
         binning = self.binning
         counted = kept & frame.holds(binning.count) if binning.count else kept
         windows = [frame.holds(text) & kept for _, text in binning.windows]
-        if len(windows) > 1 and sum(map(np.count_nonzero, windows)) > np.count_nonzero(
-            np.any(windows, axis=0)
-        ):
+        if windows and sum(map(np.count_nonzero, windows)) > np.count_nonzero(reduce(np.logical_or, windows)):
             for (one, first), (other, second) in combinations(zip(binning.windows, windows, strict=True), 2):
                 if (both := first & second).any():
                     raise InputError(
@@ -141,6 +153,20 @@ class Coder:
                 )
         masks = [counted, *(mask & counted for mask in (*windows, *map(frame.holds, binning.scan)))]
         return tuple(int(np.count_nonzero(mask)) for mask in masks)
+
+
+def _compacted(
+    offsets: np.ndarray, rows: np.ndarray, keep: np.ndarray, code: np.ndarray, label: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The number of kept tracks in each run, and their codes and labels."""
+    from idfit.events import kernels
+
+    if (kept := np.count_nonzero(keep)) == len(keep):
+        return rows, code, label
+    counts = np.empty(len(rows), np.int64)
+    kept_code, kept_label = np.empty(kept + 1, code.dtype), np.empty(kept + 1 if len(label) else 0, np.uint8)
+    kernels.compact(*map(kernels.frozen, (offsets, keep, code, label)), counts, kept_code, kept_label)
+    return counts, kept_code[:kept], kept_label[:kept]
 
 
 def _signal(frame: Frame, text: str) -> np.ndarray:
@@ -161,4 +187,6 @@ def _add_axis(
     from idfit.events import kernels
 
     exact = values.astype(np.float32 if np.can_cast(values.dtype, np.float32) else np.float64, copy=False)
-    kernels.add_axis(code, kernels.frozen(exact), grid.edges, grid.bins, size, outside, invalid, sentinel)
+    kernels.add_axis(
+        code, kernels.frozen(exact), grid.edges, grid.bins, grid.margin, size, outside, invalid, sentinel
+    )

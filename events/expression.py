@@ -79,7 +79,7 @@ class Expression:
         return arithmetic.double(result) if result.dtype.kind == "f" else result
 
     def evaluate(self, fetch: Fetch, known: dict[Node, np.ndarray], condition: bool = False) -> np.ndarray:
-        """Evaluate on fetched columns. Comparisons are kept in `known` for expressions that share them."""
+        """Evaluate on fetched columns. Comparisons and calls are kept in `known` for other expressions."""
         evaluation = _Evaluation(fetch, known)
         try:
             with np.errstate(all="ignore"):
@@ -94,7 +94,7 @@ class _Evaluation:
     known: dict[Node, np.ndarray]
 
     def value(self, node: Node) -> np.ndarray:
-        if node.operation != "compare" and node.value != "bit":
+        if node.operation not in ("compare", "call"):
             return np.asarray(self.compute(node))
         if node not in self.known:
             self.known[node] = np.asarray(self.compute(node))

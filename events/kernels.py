@@ -9,7 +9,9 @@ from __future__ import annotations
 import numpy as np
 from numba import njit
 
-from idfit.events.piece import CUT, INVALID, OUTSIDE_CELLS, UNCLASSED
+_BLOCK = 2048
+# Stands for the bin of a value until the edges have been asked.
+_UNSURE = -128
 
 kernel = njit(cache=True, nogil=True, error_model="numpy")
 
@@ -36,11 +38,23 @@ def find_runs(ids: np.ndarray, starts: np.ndarray) -> int:
 
 
 @kernel
+def _interval(edges: np.ndarray, value: float) -> int:
+    """The interval between edges that holds a value, by a bisection without branches."""
+    found, span = 0, len(edges) - 1
+    while span > 1:
+        half = span >> 1
+        found += half * (value >= edges[np.uint64(found + half)])
+        span -= half
+    return found
+
+
+@kernel
 def add_axis(
     code: np.ndarray,
     values: np.ndarray,
     edges: np.ndarray,
     bins: np.ndarray,
+    margin: float,
     size: int,
     outside: int,
     invalid: int,
@@ -49,67 +63,69 @@ def add_axis(
     """Append one axis to the flat index `code`. A negative code says why a track is out, and stays.
 
     `outside` and `invalid` are the bins, or the negative codes, of values beyond the axis and of values
-    that are not finite or equal `sentinel`.
+    that are not finite or equal `sentinel`. `bins` and `margin` are those of a `Grid`.
+
+    The first and the last loop have no look-ups, so that they compile to vector instructions.
     """
-    intervals = len(edges) - 1
-    low, high = edges[0], edges[intervals]
-    scale = intervals / (high - low)
-    for i in range(len(values)):
-        value = np.float64(values[i])
-        valid = (abs(value) < np.inf) & (value != sentinel)
-        inside = valid & (value >= low) & (value < high)
-        x = value if inside else low
-        if len(bins) == 0:
-            # The guess can be one off through rounding; the edges decide.
-            guess = min(int((x - low) * scale), intervals - 1)
-            found = guess - (x < edges[np.uint64(guess)]) + (x >= edges[np.uint64(guess + 1)])
-        else:
-            found, span = 0, intervals
-            while span > 1:
-                half = span >> 1
-                found += half * (x >= edges[np.uint64(found + half)])
-                span -= half
-            found = bins[np.uint64(found)]
-        found = found if inside & (found >= 0) else (outside if valid else invalid)
-        before = code[i]
-        code[i] = before if before < 0 else (found if found < 0 else before * size + found)
+    low, high = edges[0], edges[-1]
+    scale = (len(edges) - 1) / (high - low) if margin < 0.5 else 0.0
+    origin = low if margin < 0.5 else 0.0
+    found = np.empty(_BLOCK, np.int32)
+    for start in range(0, len(values), _BLOCK):
+        block, codes = values[start : start + _BLOCK], code[start : start + _BLOCK]
+        unsure = 0
+        for i in range(len(block)):
+            value = np.float64(block[i])
+            valid = (abs(value) < np.inf) & (value != sentinel)
+            inside = valid & (value >= low) & (value < high)
+            place = (value - origin) * scale if inside else 0.0
+            guess = np.floor(place)
+            near_edge = abs(place - guess - 0.5) >= 0.5 - margin
+            if inside:
+                found[i] = np.int32(_UNSURE) if near_edge else np.int32(guess)
+            else:
+                found[i] = np.int32(outside) if valid else np.int32(invalid)
+            unsure += inside & near_edge
+        for i in range(len(block) if unsure else 0):
+            if found[i] == _UNSURE:
+                exact = bins[np.uint64(_interval(edges, np.float64(block[i])))]
+                found[i] = exact if exact >= 0 else outside
+        for i in range(len(block)):
+            before, new = codes[i], found[i]
+            codes[i] = before if before < 0 else (new if new < 0 else np.int32(before * size + new))
 
 
 @kernel
 def compact(
     offsets: np.ndarray,
-    classes: np.ndarray,
-    selected: np.ndarray,
+    keep: np.ndarray,
     code: np.ndarray,
     label: np.ndarray,
     counts: np.ndarray,
     kept_code: np.ndarray,
     kept_label: np.ndarray,
-) -> tuple[int, int, int, int, int]:
-    """Copy the kept tracks and count them per event. `selected` and `label` may be empty.
+) -> None:
+    """Copy the kept tracks and count them per event. `label` may be empty.
 
-    Returns the numbers of tracks: in kept events, selected, outside the cells, invalid, and kept.
+    Every track is written, and overwritten if it is not kept, so the outputs need one spare place.
+    A branch on the selection, or a loop for each event, could not be predicted.
     """
-    kept = np.uint64(0)
-    seen = chosen = outside = invalid = 0
-    for event in range(len(classes)):
-        before = kept
-        if classes[event] < UNCLASSED:
-            seen += offsets[event + 1] - offsets[event]
-            for i in range(np.uint64(offsets[event]), np.uint64(offsets[event + 1])):
-                value = code[i]
-                if len(selected):
-                    # Arithmetic, because a branch on a selection is unpredictable.
-                    value = CUT + (value - CUT) * np.int64(selected[i])
-                kept_code[kept] = value
-                if len(label):
-                    kept_label[kept] = label[i]
-                kept += np.uint64(value >= 0)
-                chosen += value != CUT
-                outside += value == OUTSIDE_CELLS
-                invalid += value == INVALID
-        counts[event] = kept - before
-    return seen, chosen, outside, invalid, int(kept)
+    kept, event, previous = np.uint64(0), 0, 0
+    before = np.empty(_BLOCK + 1, np.int64)
+    for start in range(0, len(keep) + 1, _BLOCK):
+        block = slice(start, start + _BLOCK)
+        keeps, codes, labels = keep[block], code[block], label[block]
+        for i in range(len(keeps)):
+            before[i] = kept
+            kept_code[kept] = codes[i]
+            if len(labels):
+                kept_label[kept] = labels[i]
+            kept += np.uint64(keeps[i])
+        before[len(keeps)] = kept
+        while event < len(counts) and offsets[event + 1] <= start + len(keeps):
+            counts[event] = before[offsets[event + 1] - start] - previous
+            previous += counts[event]
+            event += 1
 
 
 @kernel

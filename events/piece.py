@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 # Codes of tracks that are left out.
-OUTSIDE_CELLS, INVALID, OUTSIDE_RANGE, CUT = -1, -2, -3, -4
+OUTSIDE_CELLS, INVALID, OUTSIDE_RANGE = -1, -2, -3
 # Classes of events that are left out.
 UNCLASSED, REJECTED = 65534, 65535
 

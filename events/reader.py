@@ -26,7 +26,7 @@ from idfit.events.table import Batch
 from idfit.events.tally import Tally
 from idfit.events.threads import Conveyor
 
-CHUNK_SIZE = 2**20
+CHUNK_SIZE = 2**19
 
 Progress = Callable[[int, int], None]
 

@@ -8,6 +8,8 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
+import numpy as np
+
 # Each thread holds a batch, and beyond this many the interpreter lock is the limit.
 _MOST_THREADS = 16
 
@@ -17,11 +19,21 @@ def thread_count() -> int:
     return min(cores, _MOST_THREADS)
 
 
+def _keep_freed_memory() -> None:
+    """Stop glibc from handing each batch's buffers back to the system, which costs a third of a read.
+
+    It keeps twice as much free memory as the largest block, of up to 32 MB, that was ever freed. This
+    block is never touched, so it costs nothing, here or with any other allocator.
+    """
+    np.empty(2**25 - 2**17, np.uint8)
+
+
 class Conveyor:
     """Runs work in threads, and what follows from it in the caller's thread, in the order of submission."""
 
-    def __init__(self, threads: int | None = None) -> None:
-        self._threads = threads or thread_count()
+    def __init__(self) -> None:
+        _keep_freed_memory()
+        self._threads = thread_count()
         self._pool = ThreadPoolExecutor(self._threads, "idfit-read")
         self._waiting: deque[tuple[Future | None, Callable]] = deque()
 
