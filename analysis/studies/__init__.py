@@ -1,0 +1,1 @@
+"""Systematic studies and closure tests."""

@@ -1,0 +1,108 @@
+"""Reads and passes that several analyses have in common are made once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, cast
+
+import numpy as np
+
+from idfit.events.binning import Binning
+from idfit.events.errors import InputError
+from idfit.events.reader import read_many
+from idfit.events.source import Source
+from idfit.events.store import Chunk, Tracks
+from idfit.events.tally import Tally
+from idfit.fit_stage import Calibration, read_calibration
+from idfit.plan import Plan
+from idfit.progress import stage
+from idfit.samples import Counting, Outcome
+from idfit.studies.identity import digest, memory_identity
+from idfit.studies.tasks import Task, calibration_settings
+
+# More binnings in one read would save little time, and each needs room for its tracks.
+_BINNINGS_AT_ONCE = 24
+
+
+@dataclass(eq=False)
+class SharedSample:
+    """Binned tracks that remember their last count and their last sums."""
+
+    tracks: Tracks
+    _last: dict[bool, tuple[str, Any]] = field(default_factory=dict)
+    _calibration: tuple[str, Calibration] | None = None
+
+    @property
+    def tally(self) -> Tally:
+        return self.tracks.tally
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.tracks.warnings
+
+    def run(self, job: Callable[[Iterable[Chunk]], Outcome]) -> Outcome:
+        counting = isinstance(job, Counting)
+        key = digest(job.groups) if isinstance(job, Counting) else memory_identity(job)
+        if self._last.get(counting, ("",))[0] != key:
+            self._last.pop(counting, None)
+            self._last[counting] = key, job(self.tracks)
+        return cast(Outcome, self._last[counting][1])
+
+    def counts(self, plan: Plan) -> np.ndarray:
+        return self.run(Counting(plan.binning, plan.set_of_class))
+
+    def calibration(self, plan: Plan) -> Calibration:
+        if plan.model is None:
+            return Calibration({}, {}, (), ())
+        config = plan.job.config
+        key = digest(config.input, calibration_settings(config))
+        if self._calibration is None or self._calibration[0] != key:
+            self._calibration = key, read_calibration(plan.job, plan.binning)
+        return self._calibration[1]
+
+
+@dataclass(frozen=True)
+class _Group:
+    """Tasks with the same binned tracks."""
+
+    source: Source
+    binning: Binning
+    tasks: list[Task]
+
+
+def _batches(tasks: Sequence[Task]) -> Iterator[list[_Group]]:
+    by_source: dict[str, list[_Group]] = {}
+    for task in tasks:
+        groups = by_source.setdefault(task.source_key, [])
+        group = next((group for group in groups if group.binning == task.plan.binning), None)
+        if group is None:
+            groups.append(group := _Group(task.plan.source, task.plan.binning, []))
+        group.tasks.append(task)
+    for groups in by_source.values():
+        for start in range(0, len(groups), _BINNINGS_AT_ONCE):
+            yield groups[start : start + _BINNINGS_AT_ONCE]
+
+
+def _read(source: Source, binnings: Sequence[Binning], memory: int) -> list[Tracks | InputError]:
+    try:
+        with stage("Reading tracks") as advance:
+            return read_many(source, binnings, memory=memory, progress=advance)
+    except InputError as error:
+        return [error] * len(binnings)
+
+
+def with_samples(tasks: Sequence[Task], memory: int) -> Iterator[tuple[Task, SharedSample | InputError]]:
+    """Each task with its tracks, or with the reason why it has none. The first task stays first.
+
+    Tasks that can share a fit come one after another. All tracks together stay within `memory`.
+    """
+    for batch in _batches(tasks):
+        read = _read(batch[0].source, [group.binning for group in batch], memory)
+        for group in batch:
+            tracks = read.pop(0)
+            sample = SharedSample(tracks) if isinstance(tracks, Tracks) else tracks
+            models = [task.model_key for task in group.tasks]
+            for task in sorted(group.tasks, key=lambda task: (models.index(task.model_key), bool(task.shift))):
+                yield task, sample
+            del tracks, sample
