@@ -1,3 +1,3 @@
-from idfit.cli import main
+from idfit.cli import entry
 
-raise SystemExit(main())
+raise SystemExit(entry())

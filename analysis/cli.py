@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import io
 import os
 import sys
@@ -218,3 +219,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         unexpected = f"unexpected {type(error).__name__}: {error} (`idfit --traceback …` shows where)"
         print(f"idfit: error: {error if ours else unexpected}", file=sys.stderr)
         return 1
+
+
+def entry() -> int:
+    """`main` as a whole process.
+
+    The libraries make a great many lasting objects as they load. With the default settings the garbage
+    collector goes through them again and again, and once more at exit.
+    """
+    gc.set_threshold(200_000, 50, 100)
+    status = main()
+    gc.freeze()
+    return status

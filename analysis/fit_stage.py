@@ -10,17 +10,18 @@ import boost_histogram as bh
 import numpy as np
 
 from idfit import fitting
+from idfit.calibration import Calibration, histogram_axes, read_calibration
 from idfit.errors import ConfigError
 from idfit.events.binning import Binning
-from idfit.events.counting import as_histogram, count_tracks
+from idfit.events.counting import as_histogram
 from idfit.events.errors import InputError
-from idfit.events.histograms import read_histogram, rebin, with_flow
+from idfit.events.histograms import read_histogram, rebin
 from idfit.labels import describe, located
 from idfit.moments.weights import TemplateSet
 from idfit.plan import Job, Plan
 from idfit.progress import stage
 from idfit.result import ClassFit
-from idfit.samples import Counting, Sample, read_sample
+from idfit.samples import Counting, Sample
 from idfit.templates import Templates
 from idfit.templates.axes import flatten
 
@@ -40,71 +41,6 @@ class Fitted:
     """Calibration samples and histograms that were read."""
 
 
-@dataclass(frozen=True)
-class Calibration:
-    spectra: dict[str, bh.Histogram]
-    subsamples: dict[str, np.ndarray]
-    """(subsamples, cells, bins) of the samples that are tracks."""
-    warnings: tuple[str, ...]
-    files: tuple[str, ...]
-
-
-def _histogram_axes(binning: Binning) -> list[Any]:
-    return [
-        *binning.cells,
-        binning.signals[0],
-        *(with_flow(axis, overflow=True) for axis in binning.signals[1:]),
-    ]
-
-
-def read_calibration(job: Job, binning: Binning) -> Calibration:
-    """The tagged tracks of each species, binned like the data. One sample serves all classes."""
-    spectra, subsamples, warnings, files = {}, {}, [], list[str]()
-    for name, species in job.config.species.items():
-        if (tagged := species.calibration) is None:
-            continue
-        section = tagged.resolved(job.config.input)
-        try:
-            source = section.source(job.base)
-            files += source.files
-            if section.histogram:
-                spectra[name] = rebin(
-                    read_histogram(source.files, section.histogram), _histogram_axes(binning)
-                )
-                # A histogram has no tracks to hash, so its counts are dealt out at random.
-                counts = flatten(spectra[name], len(binning.signals), spectra[name].values(flow=True))
-                subsamples[name] = _dealt(counts, binning, name)
-                continue
-            first = with_flow(binning.signals[0], overflow=False).__copy__()
-            first.metadata = tagged.signal or first.metadata
-            own = Binning(
-                (first, *binning.signals[1:]),
-                binning.cells,
-                select=section.select,
-                event_select=section.event_select,
-                second_missing=binning.second_missing,
-                subsamples=binning.subsamples,
-                seed=binning.seed,
-            )
-            sample = read_sample(job, source, own)
-        except (InputError, ConfigError) as error:
-            raise ConfigError(f"the calibration sample of {name}: {error}") from None
-        subsamples[name] = count_tracks(sample.tracks, own)[:, 0]
-        spectra[name] = as_histogram(binning, subsamples[name].sum(axis=0))
-        warnings += [f"the calibration sample of {name}: {text}" for text in sample.warnings]
-    return Calibration(spectra, subsamples, tuple(warnings), tuple(files))
-
-
-def _dealt(counts: np.ndarray, binning: Binning, name: str) -> np.ndarray:
-    if binning.subsamples == 1:
-        return counts[None]
-    if np.any(counts != np.rint(counts)):
-        raise ConfigError("its histogram is weighted or scaled, and moments need the plain counts")
-    rng = np.random.default_rng([binning.seed, *name.encode()])
-    shares = np.full(binning.subsamples, 1 / binning.subsamples)
-    return np.moveaxis(rng.multinomial(counts.astype(np.int64), shares), -1, 0)
-
-
 def outside_range(templates: Templates) -> dict[str, float]:
     """The share of each species that lies outside the signal range, and so is not counted."""
     yields = np.maximum(templates.yields, 0)
@@ -118,7 +54,7 @@ def outside_range(templates: Templates) -> dict[str, float]:
     }
 
 
-def _finished(
+def with_warnings(
     fits: dict[int, ClassFit], sets: dict[int, TemplateSet], warnings: Sequence[str], files: Sequence[str]
 ) -> Fitted:
     messages = []
@@ -138,6 +74,9 @@ def _finished(
     return Fitted(fits, sets, valid, (*warnings, *located(messages, len(fits))), tuple(files))
 
 
+_finished = with_warnings
+
+
 def fit_tracks(
     plan: Plan, sample: Sample, *, start: Fitted | None = None, calibration: Calibration | None = None
 ) -> Fitted:
@@ -147,7 +86,7 @@ def fit_tracks(
     """
     counts = sample.run(Counting(plan.binning, plan.set_of_class))
     if calibration is None:
-        calibration = read_calibration(plan.job, plan.binning) if plan.model else Calibration({}, {}, (), ())
+        calibration = read_calibration(plan.job, plan.binning) if plan.model else Calibration()
     starts = {describe(entry.label): entry.templates for entry in start.fits.values()} if start else {}
     fits, sets = {}, {}
     for i, label in enumerate(plan.set_labels):
@@ -175,10 +114,10 @@ def fit_tracks(
             templates = fit.templates
         if templates is None:
             raise ConfigError(f"there are no templates for the class {name}")
-        fits[i] = ClassFit(label, templates, total, fit)
+        fits[i] = ClassFit(label, templates, total, fit, replicas)
         if plan.requests:
             sets[i] = TemplateSet(templates, total, replicas, f"templates {name}".strip())
-    return _finished(fits, sets, calibration.warnings, calibration.files)
+    return with_warnings(fits, sets, calibration.warnings, calibration.files)
 
 
 def fit_histogram(job: Job) -> tuple[Fitted, dict[str, Any]]:
@@ -220,7 +159,7 @@ def fit_histogram(job: Job) -> tuple[Fitted, dict[str, Any]]:
     if config.second_signal:
         binning = replace(binning, second_missing=config.second_signal.missing)
     try:
-        spectrum = rebin(histogram, _histogram_axes(binning))
+        spectrum = rebin(histogram, histogram_axes(binning))
     except InputError as error:
         raise InputError(f"{origin}: {error}") from None
     calibration = read_calibration(job, binning)
@@ -232,5 +171,5 @@ def fit_histogram(job: Job) -> tuple[Fitted, dict[str, Any]]:
         *(f"skipped: {cause}" for cause in skipped.values()),
         *calibration.warnings,
     ]
-    fitted = _finished({0: ClassFit({}, fit.templates, counts, fit)}, {}, warnings, calibration.files)
+    fitted = with_warnings({0: ClassFit({}, fit.templates, counts, fit)}, {}, warnings, calibration.files)
     return fitted, {"files": files, "skipped": skipped}

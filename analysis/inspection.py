@@ -63,7 +63,7 @@ def _column_row(column: ColumnInfo) -> tuple[str, ...]:
     if column.values is not None and len(finite := column.values[np.isfinite(column.values)]):
         style = ".5g" if finite.dtype.kind == "f" else "d"
         span = f"{finite.min().item():{style}} to {finite.max().item():{style}}"
-    kind = column.type if len(column.type) < 32 or "unreadable" in column.type else f"{column.type[:30]}…"
+    kind = column.type if len(column.type) < 32 else f"{column.type[:30]}…"
     return column.name, kind, "jagged" if column.jagged else "", span
 
 
@@ -239,7 +239,7 @@ def _for_histogram(file: str, spectra: list[HistogramInfo]) -> Iterator[str]:
         counts = np.take(counts, rows, axis=number)
     edges = edges_of(histogram.axes[-1])
     share = np.cumsum(counts.reshape(-1, counts.shape[-1]).sum(axis=0)) / counts.sum()
-    first, last = np.searchsorted(share, [0.001, 0.999])
+    first, last = np.searchsorted(share, [0.0002, 0.9998])
     margin = (last - first) // 6 + 1
     bounds = edges[max(first - margin, 0)], edges[min(last + 1 + margin, len(edges) - 1)]
     yield from ("", _commented("[signal]", "the last axis of the histogram"))

@@ -11,9 +11,13 @@ from pathlib import Path
 
 from idfit import result_files
 from idfit.errors import ConfigError
+from idfit.exports.files import PATTERNS as EXPORTS
+from idfit.exports.files import write_exports
 from idfit.result import Result
 from idfit.storage import write_json
 from idfit.template_files import write_templates
+
+_REPORT = ("report.html", "plots/*.png", "plots/*.svg")
 
 
 def check_folder(output: str | os.PathLike[str] | None) -> None:
@@ -53,7 +57,8 @@ def staging(folder: Path, outdated: Iterable[str] = ()) -> Iterator[Path]:
 
 
 def write_output(result: Result, folder: Path, report: bool) -> None:
-    with staging(folder) as scratch:
+    """A fit alone leaves earlier moments in place, and a run with given templates leaves earlier fits."""
+    with staging(folder, (*_REPORT, *(EXPORTS if result.classes else ()))) as scratch:
         if any(entry.fit for entry in result.fits):
             write_json(scratch / "fit.json", result_files.fit_content(result))
             write_templates(
@@ -61,3 +66,4 @@ def write_output(result: Result, folder: Path, report: bool) -> None:
             )
         if result.classes:
             result_files.save(result, scratch)
+            write_exports(result, scratch)

@@ -74,7 +74,8 @@ def load_job(config: ConfigLike, data: Any = None) -> Job:
 def make_job(table: Mapping[str, Any], base: Path, origin: str, data: Any = None) -> Job:
     config = validate(Config, table, origin)
     if data is not None and not isinstance(data, Source | bh.Histogram):
-        data = Source.from_arrays(data, event=config.input.event, events=config.input.events)
+        given = config.input
+        data = Source.from_arrays(data, event=given.event, events=given.events, event_scope=given.event_scope)
     return Job(config, table, base, data)
 
 

@@ -17,7 +17,7 @@ from idfit.moments.multiplicities import Moments
 
 if TYPE_CHECKING:
     from idfit.fitting import Fit
-    from idfit.templates import Templates
+    from idfit.templates import TemplateReplicas, Templates
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,12 +94,15 @@ class ClassFit:
         The spectrum, (cells, signal bins).
     fit
         The fit with its quality and its Minuit object; None if the templates come from elsewhere.
+    replicas
+        How the parameters move with the subsamples; None unless moments were taken with this fit.
     """
 
     label: Label
     templates: Templates
     counts: np.ndarray = field(repr=False)
     fit: Fit | None = field(default=None, repr=False)
+    replicas: TemplateReplicas | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
