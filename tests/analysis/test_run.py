@@ -131,7 +131,7 @@ def test_a_constraint_reaches_the_moments(table):
 
 
 def test_errors_cover_the_scatter_of_toys(config, simulate):
-    """The small form of validation/coverage.py. 60 toys know a ratio to 9%."""
+    """The small form of validation/errors.py. 60 toys know a ratio to 9%."""
     keys = ["K", "K^2", "p^3", "pi^2", "nu_dyn(K, p)"]
     config["moments"]["subsamples"] = 30
     results = [idfit.run(config, data=simulate(12_000, 100 + toy).source()) for toy in range(60)]
