@@ -58,12 +58,13 @@ def assemble(spectra: Spectra, model: Model, places: Sequence[Guess | Curves]) -
 
 
 def _hold(parameters: Parameters, model: Model) -> Parameters:
+    position = {name: i for i, name in enumerate(parameters.names)} if model.held else {}
     for name, value in model.held.items():
-        if name not in parameters.names:
+        if name not in position:
             raise FitError(
                 f"cannot hold '{name}': the fit has no such parameter{suggest(name, parameters.names)}"
             )
-        i = parameters.names.index(name)
+        i = position[name]
         if not (np.isfinite(value) and parameters.low[i] <= value <= parameters.high[i]):
             limits = f"[{parameters.low[i]:.6g}, {parameters.high[i]:.6g}]"
             raise FitError(f"cannot hold {name} at {value:.6g}, outside its limits {limits}")

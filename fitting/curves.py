@@ -243,7 +243,7 @@ class Terms:
         ones = np.ones((len(self._p), 1))
         terms = [Term(self._declare([label], spec.given(setting, label)), ones)]
         if setting is None and key in ("skew", "kurtosis", "delta", "alpha", "beta", "tau"):
-            own = Spec(0.0, usual.usual, sigma=0.1 * usual.usual, family=f"{self._prefix}{key}", main=False)
+            own = Spec(0.0, usual.usual, sigma=0.05 * usual.usual, family=f"{self._prefix}{key}", main=False)
             terms.append(Term(self._declare([f"{name}.{self._prefix}{key}_offset"], own), ones))
         return terms
 

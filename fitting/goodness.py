@@ -13,7 +13,7 @@ from idfit.templates.axes import Array
 
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")
-def _compare(counts: Array, expected: Array, unit: Array) -> Array:
+def compare(counts: Array, expected: Array, unit: Array) -> Array:
     out = np.zeros((5, len(counts)))
     for c in range(len(counts)):
         found = wanted = 0.0
@@ -72,7 +72,7 @@ def goodness(problem: Problem, channel: Channel, quantities: Array) -> Goodness:
             )
         expected = expected.clip(0) * (1 if channel.total is None else rows[:, [channel.total]])
         expected += STRAYS / expected.shape[1] * channel.unit[cells, None]
-        out[:, cells] = _compare(sample.counts[cells], expected, np.ascontiguousarray(sample.unit[cells]))
+        out[:, cells] = compare(sample.counts[cells], expected, np.ascontiguousarray(sample.unit[cells]))
 
     problem.in_chunks(work, np.flatnonzero(sample.counts.any(1)))
     return Goodness(*out)

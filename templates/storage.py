@@ -132,6 +132,7 @@ def _decode_layout(stored: Mapping[str, Any], cells: int, size: int) -> Layout:
 def _decode(kind: type[Templates], stored: Mapping[str, Any]) -> Templates:
     cells = tuple(axis_from_dict(axis) for axis in stored["cells"])
     signals = tuple(axis_from_dict(axis, overflow=i == 1) for i, axis in enumerate(stored["signals"]))
+    _require(len(signals) in (1, 2), "there must be one signal or two")
     check_size(cells, signals)
     n_cells, names = count_cells(cells), tuple(str(name) for name in stored["names"])
     layout, parameters = (
@@ -152,6 +153,8 @@ def _decode(kind: type[Templates], stored: Mapping[str, Any]) -> Templates:
         slots = np.append(component.slots, component.area)
         _require(((slots >= 0) & (slots < layout.offset.shape[1])).all(), "a slot is absent")
         _require(table is not None or len(lines) == len(signals), "a line shape is absent")
+        paired = isinstance(component.missing, int)
+        _require(paired == (len(lines) == 2), "the share that lacks a second signal is misplaced")
         components.append(component)
         all_filled.append(filled)
     _require(start == len(parameters), "the number of parameters is wrong")

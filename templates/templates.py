@@ -27,7 +27,7 @@ from idfit.templates.components import Component
 from idfit.templates.errors import TemplateError
 from idfit.templates.layout import Layout
 from idfit.templates.lines import Peak
-from idfit.templates.shapes import FORMS, TAIL, Shape, shape_name
+from idfit.templates.shapes import FORMS, RANGES, TAIL, Shape, shape_name
 from idfit.templates.tabulated import on_axes
 
 MAX_DEVIATIONS = 200
@@ -224,12 +224,10 @@ class Templates:
             if set(values) != set(keys):
                 needed = ", ".join(("mean", "width", *FORMS[form][1]))
                 raise TemplateError(f"{name}: the shape {form} takes {needed}, not {', '.join(given)}")
-            if not np.all(np.asarray(values["width"]) > 0):
-                raise TemplateError(f"{name}: the width must be positive")
             peak = Peak(tuple(range(len(names) + 1, len(names) + len(keys))), shape, np.ones(n_cells))
             components.append(Component(name, len(names), (peak,)))
             names += [f"{name}.{key}" for key in keys]
-            columns += [np.broadcast_to(np.ravel(values[key]).astype(float), n_cells) for key in keys]
+            columns += [_checked(name, key, values[key], n_cells) for key in keys]
         parameters = np.stack(columns, axis=1).ravel()
         return cls(
             tuple(cells),
@@ -261,6 +259,20 @@ class Templates:
             return cls.from_dict(storage.read(path))
         except TemplateError as error:
             raise TemplateError(f"{path}: {error}") from None
+
+
+def _checked(name: str, key: str, given: Any, cells: int) -> Array:
+    """A known parameter in each cell."""
+    values = np.ravel(given).astype(float)
+    if len(values) not in (1, cells):
+        raise TemplateError(f"{name}: {key} has {len(values)} values for {cells} cell{'s' * (cells > 1)}")
+    if not np.isfinite(values).all():
+        raise TemplateError(f"{name}: the {key} must be finite")
+    if key == "width" and not (values > 0).all():
+        raise TemplateError(f"{name}: the width must be positive")
+    if key in RANGES and not RANGES[key].low <= values.min() <= values.max() <= RANGES[key].high:
+        raise TemplateError(f"{name}: {key} must be between {RANGES[key].low:g} and {RANGES[key].high:g}")
+    return np.broadcast_to(values, cells)
 
 
 def cell_names(names: Sequence[str], cells: Sequence[int]) -> tuple[str, ...]:
