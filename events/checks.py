@@ -199,5 +199,5 @@ def _signs_of_missing_events(tally: Tally) -> str | None:
     expected = singles**2 / (2 * (doubles + 1))
     # A share f of missing events moves the variance by f⟨N⟩²; its statistical error is near ⟨N⟩ / √events.
     if expected >= 1 and expected * tally.tracks_read / events > 0.1 * math.sqrt(events):
-        return f"{singles:,} of {events:,} events have a single row, which suggests about {expected:,.0f} with none"
+        return f"{singles:,} of {events:,} events have a single row, which suggests {expected:,.0f} with none"
     return None

@@ -91,8 +91,8 @@ def _column(table: Table, name: str) -> ColumnInfo:
     info = ColumnInfo(name, table.type_of(name))
     try:
         batch = table.head([name], _ENTRIES)
-    except UnreadableError as error:
-        return replace(info, type=f"{info.type} (unreadable: {error.__cause__!s:.60})")
+    except UnreadableError:
+        return replace(info, type=f"unreadable {info.type}")
     except InputError:
         return info
     if batch is None:

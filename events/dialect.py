@@ -106,7 +106,8 @@ def _reading(lines: list[str], delimiter: str) -> tuple[tuple[bool, ...], Dialec
     number, header = (complete or above)[0]
     fits = width <= len(header) and not any(header[width:])
     cells = [row[i] for row in full.values() for i in numeric]
-    return (True, fits, width > 1), Dialect(delimiter, tuple(header), number, _decimal(cells))
+    several = width > 1 and len(header) > 1
+    return (True, fits and several, several, fits), Dialect(delimiter, tuple(header), number, _decimal(cells))
 
 
 def _decimal(cells: list[str]) -> str | None:

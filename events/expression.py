@@ -55,6 +55,11 @@ class Expression:
         return tuple(dict.fromkeys(name for name, _ in self.references))
 
     @property
+    def constants(self) -> tuple[str, ...]:
+        """The names, such as ``pi``, that it takes for constants."""
+        return tuple(filter(None, (n.value[2] for n in self._tree.walk() if n.operation == "constant")))
+
+    @property
     def chooses(self) -> bool:
         """Whether it uses ``where``, so that a column may not matter for some rows."""
         return any(node.operation == "call" and node.value == "where" for node in self._tree.walk())

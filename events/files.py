@@ -45,7 +45,9 @@ def _expand(pattern: str, base: Path, lists: tuple[Path, ...]) -> Iterator[str]:
     for path in _matches(os.path.expanduser(pattern), base):
         entries = _list_entries(path)
         if entries is None:
-            yield str(path)
+            # A plainer name for messages, unless '..' after a link makes it another file.
+            plain = os.path.normpath(path)
+            yield plain if os.path.realpath(plain) == os.path.realpath(path) else str(path)
             continue
         if path.resolve() in lists:
             raise InputError(f"the list {path} includes itself")

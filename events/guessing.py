@@ -16,7 +16,7 @@ MASS = ("(tof)?(m2|msq|mass2|masssq(uared)?)(tof)?",)
 _SIGNAL = (*DEDX, *MASS, "signal|x")
 _MOMENTUM = ("(tpc)?innerparam|momentuminner|pinner|ptpc|tpcp", "p|ptot|mom|momentum|ptotal")
 _CHARGE = ("sign|charge|q",)
-_CENTRALITY = ("cent|centrality", "cent.*")
+_CENTRALITY = ("cent|centrality", "cent(?!.*quality).*")
 _EVENT = ("gid", "(event|evt|ev)(id|num|number|no|nr|index|idx)?", "i(event|evt|ev)", "index.*collisions?")
 
 
@@ -95,6 +95,11 @@ def guess_layout(contents: Contents) -> Guess | None:
     elif momentum is None and transverse and eta:
         momentum = f"{transverse} * cosh({eta})"
     of_events = [column for column in (events.columns if events else columns) if not column.jagged]
+    centrality = _spelt(_best(of_events, _CENTRALITY))
+    for column in of_events if centrality is None else ():
+        # One element for each estimator.
+        if column.values is not None and column.values.ndim == 2 and matches(column.name, _CENTRALITY):
+            centrality = centrality or f"{_spelt(column)}[0]"
     return Guess(
         trees=tuple(table.name for table in used if table.name),
         jagged=jagged,
@@ -103,7 +108,7 @@ def guess_layout(contents: Contents) -> Guess | None:
         event_table=events.name if events else None,
         momentum=momentum,
         charge=_spelt(_best(of_tracks, _CHARGE)),
-        centrality=_spelt(_best(of_events, _CENTRALITY)),
+        centrality=centrality,
     )
 
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
 from idfit.events.arrays import ArrayTable
-from idfit.events.errors import InputError, listed, nearest
+from idfit.events.errors import InputError, listed, nearest, reading
 from idfit.events.expression import Expression, Reference
 from idfit.events.files import format_of
 from idfit.events.source import Source
@@ -16,6 +17,8 @@ from idfit.events.table import AlignedTables, Table
 
 if TYPE_CHECKING:
     from idfit.events.root import RootFile
+
+_FINGERPRINT = 2**16
 
 parsed = lru_cache(maxsize=1024)(Expression)
 
@@ -46,6 +49,16 @@ class Container:
     def close(self) -> None:
         if self.root:
             self.root.close()
+
+    @property
+    def identity(self) -> str:
+        """Equal for copies of one file, and for practical purposes only for them."""
+        if self.root:
+            return self.root.identity
+        with reading(self.name), open(self.name, "rb") as file:
+            start, size = file.read(_FINGERPRINT), file.seek(0, 2)
+            file.seek(max(0, size - _FINGERPRINT))
+            return f"{hashlib.blake2b(start + file.read()).hexdigest()} {size}"
 
     def folders(self) -> list[str]:
         """The ``DF_*`` folders of an AO2D file; for any other file, just the top."""
@@ -116,6 +129,12 @@ class Names:
         if text not in self._expressions:
             literal = "`" not in text and not text.isidentifier() and any(t.find(text) for t in self.tables)
             expression = parsed(f"`{text}`" if literal else text)
+            for name in expression.constants:
+                if any(name in table.names for table in self.tables):
+                    raise InputError(
+                        f"{self.tables[0].place}: '{name}' (in '{shortened(text)}') is a constant and also a "
+                        f"column; write `{name}` in backticks for the column, or a number for the constant"
+                    )
             for reference in expression.references:
                 self.homes[reference] = self._home(reference, text)
             self._expressions[text] = expression

@@ -23,6 +23,7 @@ class ParquetTable(Table):
         self.place = name
         with reading(name), pq.ParquetFile(name) as file:
             self._metadata = file.metadata
+            self._extended = {field.name for field in file.schema_arrow if _has_extension(field.type)}
             leaves = [leaf for field in file.schema_arrow for leaf in _leaves(field.type, (field.name,))]
         groups = (self._metadata.row_group(number) for number in range(self._metadata.num_row_groups))
         self._starts = list(accumulate((group.num_rows for group in groups), initial=0))
@@ -54,7 +55,9 @@ class ParquetTable(Table):
         number, path, _ = self._leaves[name]
         starts = self._starts
         groups = [i for i in range(len(starts) - 1) if starts[i] < stop and starts[i + 1] > start]
-        stored = self._metadata.schema.column(number).path if self._aligned else path[0]
+        # pyarrow cannot read one member of an extension type, as Awkward Array writes them.
+        alone = self._aligned and path[0] not in self._extended
+        stored = self._metadata.schema.column(number).path if alone else path[0]
         # A reader must not be shared between threads, and a new one is cheap once the metadata is known.
         with pq.ParquetFile(self.place, metadata=self._metadata, page_checksum_verification=True) as file:
             table = file.read_row_groups(groups, columns=[stored], use_threads=False)
@@ -64,6 +67,11 @@ class ParquetTable(Table):
 
 def _is_list(kind: Any) -> bool:
     return bool(pa.types.is_list(kind) or pa.types.is_large_list(kind))
+
+
+def _has_extension(kind: Any) -> bool:
+    members = (kind.field(number).type for number in range(kind.num_fields))
+    return hasattr(kind, "storage_type") or any(map(_has_extension, members))
 
 
 def _leaves(kind: Any, path: tuple[str, ...], suffix: str = "") -> Iterator[tuple[tuple[str, ...], str]]:
@@ -79,7 +87,8 @@ def _leaves(kind: Any, path: tuple[str, ...], suffix: str = "") -> Iterator[tupl
 
 def _column(array: Any, fields: tuple[str, ...], what: str) -> Column:
     """Missing numbers become NaN, and missing lists become empty."""
-    offsets, shape = None, []
+    offsets = None
+    shape: list[int] = []
     while True:
         array = getattr(array, "storage", array)
         if pa.types.is_dictionary(array.type):

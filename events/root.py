@@ -172,20 +172,21 @@ class TreeTable(Table):
 
     def type_of(self, name: str) -> str:
         branch, leaf = self._branches[name]
-        return str(branch.interpretation.to_dtype[leaf] if leaf and _is_plain(branch) else branch.typename)
+        kind = str(branch.interpretation.to_dtype[leaf] if leaf and _is_plain(branch) else branch.typename)
+        return f"{kind}, not filled" if self.entries and not branch.num_entries else kind
 
     def _baskets(self, name: str) -> list[int]:
         if name not in self._offsets:
-            self._offsets[name] = self._branches[name][0].entry_offsets
+            offsets = self._branches[name][0].entry_offsets
+            if offsets[-1] != self.entries:
+                raise InputError(
+                    f"{self.place}: branch '{name}' has {offsets[-1]:,} entries and the tree has "
+                    f"{self.entries:,}, so its values cannot be matched to the others"
+                )
+            self._offsets[name] = offsets
         return self._offsets[name]
 
     def boundaries(self, names: Sequence[str]) -> Sequence[int]:
-        for name in names:
-            if self._baskets(name)[-1] != self.entries:
-                raise InputError(
-                    f"{self.place}: branch '{name}' has {self._baskets(name)[-1]:,} entries and the tree has "
-                    f"{self.entries:,}, so its values cannot be matched to the others"
-                )
         return min(map(self._baskets, names), key=len)
 
     def width(self, name: str) -> float:
@@ -194,9 +195,9 @@ class TreeTable(Table):
 
     def column(self, name: str, start: int, stop: int) -> Column:
         branch, leaf = self._branches[name]
-        what = f"{self.place}: column '{name}'"
+        what, baskets = f"{self.place}: column '{name}'", self._baskets(name)
         if _is_plain(branch):
-            values = self._raw(name, start, stop)
+            values = _raw(branch, baskets, start, stop)
             return Column(values[leaf] if leaf else values)
         try:
             array = branch.array(entry_start=start, entry_stop=stop, library="ak", array_cache=None)
@@ -207,16 +208,16 @@ class TreeTable(Table):
             raise InputError(f"{what} has the type {branch.typename}, which uproot cannot read") from None
         return column_from_awkward(array[leaf] if leaf else array, what)
 
-    def _raw(self, name: str, start: int, stop: int) -> np.ndarray:
-        """The baskets' own big-endian bytes, which spares a copy and a swap of every event id."""
-        branch, offsets = self._branches[name][0], self._baskets(name)
-        parts = []
-        for number in range(bisect_right(offsets, start) - 1, bisect_left(offsets, stop)):
-            values = np.frombuffer(branch.basket(number).data, branch.interpretation.from_dtype)
-            if len(values) != offsets[number + 1] - offsets[number]:
-                raise ValueError(f"basket {number} has the wrong length")
-            parts.append(values[max(start - offsets[number], 0) : stop - offsets[number]])
-        return parts[0] if len(parts) == 1 else np.concatenate(parts, dtype=parts[0].dtype)
+
+def _raw(branch: Any, offsets: list[int], start: int, stop: int) -> np.ndarray:
+    """The baskets' own big-endian bytes, which spares a copy and a swap of every event id."""
+    parts = []
+    for number in range(bisect_right(offsets, start) - 1, bisect_left(offsets, stop)):
+        values = np.frombuffer(branch.basket(number).data, branch.interpretation.from_dtype)
+        if len(values) != offsets[number + 1] - offsets[number]:
+            raise ValueError(f"basket {number} has the wrong length")
+        parts.append(values[max(start - offsets[number], 0) : stop - offsets[number]])
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, dtype=parts[0].dtype)
 
 
 def _plain(name: str) -> str:

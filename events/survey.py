@@ -25,6 +25,8 @@ from idfit.events.threads import Conveyor
 
 # The rows at the start of a table whose lowest id shows whether ids start again.
 _GLIMPSE = 65_536
+# A count that starts again does so below this.
+_NO_RESTART = 1000
 
 
 @dataclass(frozen=True)
@@ -84,10 +86,12 @@ def split(source: Source) -> list[Source]:
     if together:
         unit = Unit(tuple((f.name, g.folder) for f in files for g in f.glimpses), source.event_files)
         return [replace(source, plan=Plan((unit,), notes=_copies(files)))]
-    notes = _copies(files)
+    chains = _chains(source, files)
+    notes = _copies([file for file in files if any(map(_has_events, file.glimpses))])
+    notes = notes or _shared_ids(source, chains)
     first = 0
     uses: Counter[int] = Counter()
-    for chain in _chains(source, files):
+    for chain in chains:
         units = []
         if len(chain) > 1:
             units.append(Unit(tuple((file.name, file.glimpses[0].folder) for file in chain)))
@@ -115,9 +119,7 @@ def _look(source: Source, file: _File, alone: bool) -> _File:
             glimpses = tuple(
                 _Glimpse(name) if needless else _glimpse(container, name, file) for name in folders
             )
-            return replace(
-                file, glimpses=glimpses, identity=container.root.identity if container.root else None
-            )
+            return replace(file, glimpses=glimpses, identity=container.identity)
     except UnreadableError as error:
         if len(source.files) == 1:
             raise
@@ -182,8 +184,13 @@ def _chains(source: Source, files: list[_File]) -> list[list[_File]]:
 
 
 def _is_unique(value: int, bounds: list[int]) -> bool:
-    """Whether the ids at the ends of files are too far apart for counts, and only one file starts here."""
-    return max(bounds) - min(bounds) >= 2**32 and bounds[::2].count(value) == 1
+    """Whether the files' ends are too far apart for counts, and at most one file goes on from this id."""
+    onward = sum(first == value != last for first, last in zip(bounds[::2], bounds[1::2], strict=True))
+    return max(bounds) - min(bounds) >= 2**32 and onward <= 1
+
+
+def _has_events(glimpse: _Glimpse) -> bool:
+    return glimpse.numbered > 0 or glimpse.lowest is not None
 
 
 def _copies(files: list[_File]) -> tuple[str, ...]:
@@ -191,7 +198,32 @@ def _copies(files: list[_File]) -> tuple[str, ...]:
     for file in files:
         if file.identity and seen.setdefault(file.identity, file.name) != file.name:
             return (
-                f"{file.name} has the UUID and the size of {seen[file.identity]}, so it is a copy, and its "
-                "events count twice. List each file once",
+                f"{file.name} looks like a copy of {seen[file.identity]}, so its events count twice. "
+                "List each file once",
             )
+    return ()
+
+
+def _shared_ids(source: Source, chains: list[list[_File]]) -> tuple[str, ...]:
+    """Warn of files that are taken to hold different events, but have an id in common that is no accident."""
+    if source.event_scope is not None or source.tagged:
+        return ()
+    starts: dict[int, str] = {}
+    last, previous = -1, ""
+    for chain in chains:
+        name, glimpse = chain[0].name, chain[0].glimpses[0]
+        if glimpse.ends is None or glimpse.lowest is None:
+            continue
+        if glimpse.ends[0] == last and last > 1:
+            other, value = previous, last
+        elif glimpse.lowest >= _NO_RESTART and glimpse.lowest in starts:
+            other, value = starts[glimpse.lowest], glimpse.lowest
+        else:
+            starts[glimpse.lowest] = name
+            last, previous = (chain[-1].glimpses[0].ends or glimpse.ends)[1], chain[-1].name
+            continue
+        return (
+            f"{other} and {name} both have rows of event {value}, which were taken as two events. Set "
+            '`event_scope = "all"` if equal ids mean the same event in all files, or "file" if not',
+        )
     return ()

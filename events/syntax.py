@@ -215,7 +215,7 @@ class _Parser:
         if plain and self.at("("):
             return self.call(name)
         if plain and name in _CONSTANTS:
-            return self.constant(_CONSTANTS[name])
+            return self.constant(_CONSTANTS[name], name)
         indices = []
         while self.at("["):
             self.advance()
@@ -225,9 +225,9 @@ class _Parser:
             self.expect("]")
         return self.node("column", value=(name, tuple(indices)))
 
-    def constant(self, value: float) -> Node:
+    def constant(self, value: float, name: str = "") -> Node:
         # The type is part of the value because 1 == 1.0 == True.
-        return self.node("constant", value=(value, type(value)))
+        return self.node("constant", value=(value, type(value), name))
 
     def number(self, token: str) -> Node:
         base = {"0x": 16, "0b": 2}.get(token[:2].lower(), 10)

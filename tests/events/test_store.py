@@ -1,0 +1,60 @@
+"""The memory budget."""
+
+import tempfile
+import tracemalloc
+
+import boost_histogram as bh
+import numpy as np
+import pytest
+import uproot
+
+from idfit.events import Binning, InputError, Source, count_tracks, read
+from idfit.events.threads import thread_count
+
+
+@pytest.mark.parametrize("memory", [0, 500])
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_spilling_to_disk_changes_nothing(toy, binning, contents, memory, shuffled):
+    order = np.random.default_rng(0).permutation(toy.counts.sum()) if shuffled else slice(None)
+    source = Source.from_arrays({name: values[order] for name, values in toy.flat().items()}, event="gid")
+    settings = binning(classes=True, windows=(("pos", "sign > 0"), ("neg", "sign < 0")))
+    spilled, held = (read(source, settings, chunk_size=100, memory=size) for size in (memory, 10**9))
+    for _ in range(2):
+        assert contents(spilled, True) == contents(held, True)
+    assert np.array_equal(next(iter(spilled)).label, next(iter(held)).label)
+
+
+def test_a_spill_that_fails_says_what_to_do(toy, binning, tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "absent"))
+    with pytest.raises(InputError, match="set TMPDIR"):
+        read(Source.from_arrays(toy.jagged()), binning(), memory=0)
+
+
+def test_memory_does_not_grow_with_the_events(tmp_path):
+    binning = Binning((bh.axis.Regular(1000, 0, 1000, metadata="x"),), subsamples=2)
+    # Enough batches to keep every thread busy, in the smaller file too.
+    size, few = 100_000, max(30, 4 * thread_count())
+
+    def peak(baskets):
+        with uproot.recreate(tmp_path / f"{baskets}.root", compression=None) as file:
+            tree = file.mktree("tracks", {"gid": "int32", "x": "int16"})
+            for start in range(0, baskets * size, size):
+                rows = np.arange(start, start + size, dtype=np.int32)
+                tree.extend({"gid": rows // 10, "x": (rows % 1000).astype(np.int16)})
+        source = Source.from_files(tmp_path / f"{baskets}.root", event="gid")
+        tracemalloc.start()
+        try:
+            tracks = read(source, binning, chunk_size=size, memory=100_000)
+            kept = tracemalloc.get_traced_memory()[0]
+            assert sum(len(chunk.code) for chunk in tracks) == baskets * size
+            return kept, tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    count_tracks(
+        read(Source.from_arrays({"x": np.int16([1]), "gid": np.int32([1])}, event="gid"), binning), binning
+    )
+    (_, small), (kept, large) = peak(few), peak(5 * few)
+    # The further tracks would take two bytes each even when binned.
+    assert kept < 0.1 * 2 * size * 5 * few
+    assert large - small < 0.25 * 2 * size * 4 * few
