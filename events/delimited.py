@@ -58,8 +58,8 @@ class TextTable(Table):
 
     def batches(self, names: Sequence[str], size: int) -> Iterator[tuple[Callable[[], Batch], float]]:
         with reading(self.place), open_text(self.place) as file:
-            line, done, total = self._dialect.header_line + 1, 0, getsize(self.place)
-            for _ in range(self._dialect.header_line):
+            line, done, total = self._dialect.header_line + self._dialect.units + 1, 0, getsize(self.place)
+            for _ in range(line - 1):
                 file.readline()
             while text := file.read(size * _CHARACTERS_PER_TRACK) + file.readline():
                 # A quoted cell may hold line breaks, and a block must not end inside it.

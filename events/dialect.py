@@ -23,16 +23,21 @@ _SAMPLE_LINES = 2000
 _NUMBER = re.compile(
     r"[-+−]?([0-9][0-9.,]*|[.,][0-9]+)(e[-+−]?[0-9]+)?|[-+]?(inf|infinity|nan)", re.IGNORECASE
 )
+_UNIT = re.compile(r"|[-–%]|[\[(].*[\])]|a\.?u\.?|arb.*|[kMGT]eV\S*|[cm]?m|[np]s|rad|units?")
 
 
 @dataclass(frozen=True)
 class Dialect:
-    """`header_line` counts from 1, and `decimal` is None if the first rows do not show it."""
+    """`header_line` counts from 1, and `decimal` is None if the first rows do not show it.
+
+    With `units`, a row of units follows the header.
+    """
 
     delimiter: str
     header: tuple[str, ...]
     header_line: int
     decimal: str | None
+    units: bool = False
 
 
 def open_text(name: str) -> IO[str]:
@@ -58,6 +63,10 @@ def fields_of(line: str, delimiter: str) -> list[str]:
 
 def _is_number(field: str) -> bool:
     return _NUMBER.fullmatch(field) is not None
+
+
+def _is_units(row: list[str]) -> bool:
+    return 2 * sum(_UNIT.fullmatch(field) is not None for field in row) > len(row)
 
 
 def sniff(name: str) -> Dialect:
@@ -102,12 +111,14 @@ def _reading(lines: list[str], delimiter: str) -> tuple[tuple[bool, ...], Dialec
         return None
     # The nearest row that names every column; a comment or a row of units may stand in between.
     complete = [(n, row) for n, row in above if len(row) >= width and all(row[i] for i in numeric if i)]
-    complete.sort(key=lambda item: lines[item[0] - 1].lstrip().startswith("#"))
+    complete.sort(key=lambda item: (_is_units(item[1]), lines[item[0] - 1].lstrip().startswith("#")))
     number, header = (complete or above)[0]
     fits = width <= len(header) and not any(header[width:])
     cells = [row[i] for row in full.values() for i in numeric]
     several = width > 1 and len(header) > 1
-    return (True, fits and several, several, fits), Dialect(delimiter, tuple(header), number, _decimal(cells))
+    units = any(n == number + 1 and _is_units(row) for n, row in above)
+    dialect = Dialect(delimiter, tuple(header), number, _decimal(cells), units)
+    return (True, fits and several, several, fits), dialect
 
 
 def _decimal(cells: list[str]) -> str | None:

@@ -19,10 +19,8 @@ from idfit.events.source import Paths
 if TYPE_CHECKING:
     import boost_histogram as bh
 
-    from idfit.events.root import RootFile
-
 HISTOGRAM = re.compile("TH[123][CSILFD]")
-COLLECTIONS = ("TList", "THashList", "TObjArray")
+COLLECTIONS = ("TList", "THashList", "TObjArray", "TClonesArray")
 # The content at which ROOT stops counting in a histogram of each type.
 _FULL = {"C": 127, "S": 32767, "I": 2**31 - 1, "F": 2**24}
 
@@ -45,14 +43,13 @@ def read_histogram(
     skipped
         If given, damaged files are left out, and recorded here with the cause.
     """
-    import boost_histogram as bh
-
     axes: list[Any] = []
     first = ""
     values = variances = np.zeros(())
     for file in resolve([files] if isinstance(files, str | os.PathLike) else files, Path(base)):
         try:
-            own, contents, squares = _read_one(file, name)
+            with closing(HistogramFile(file)) as opened:
+                own, contents, squares = opened.read(name)
         except UnreadableError as error:
             if skipped is None:
                 raise
@@ -60,19 +57,21 @@ def read_histogram(
             continue
         if not axes:
             axes, first = own, file
-        if len(own) != len(axes) or not all(map(_same_edges, own, axes)):
+        if len(own) != len(axes) or not all(map(same_edges, own, axes)):
             raise InputError(f"'{name}' has other bins in {file} than in {first}, so they cannot be added")
         values, variances = values + contents, variances + squares
     if not axes:
         raise InputError(f"no file with '{name}' is readable: {next(iter((skipped or {}).values()))}")
-    return _filled(bh, axes, values, None if np.array_equal(values, variances) else variances)
+    return filled(axes, values, None if np.array_equal(values, variances) else variances)
 
 
-def _same_edges(one: Any, other: Any) -> bool:
+def same_edges(one: Any, other: Any) -> bool:
     return one.size == other.size and np.allclose(one.edges, other.edges, 0, 1e-4 * min(one.widths))
 
 
-def _filled(bh: Any, axes: Sequence[Any], values: np.ndarray, variances: np.ndarray | None) -> Any:
+def filled(axes: Sequence[Any], values: np.ndarray, variances: np.ndarray | None) -> Any:
+    import boost_histogram as bh
+
     histogram = bh.Histogram(*axes, storage=bh.storage.Double() if variances is None else bh.storage.Weight())
     view = histogram.view(flow=True)
     if variances is None:
@@ -92,57 +91,69 @@ def members(item: Any, path: str) -> Iterator[tuple[str, Any]]:
             yield from members(member, f"{path}/{member.member('fName')}")
 
 
-def _find(file: RootFile, name: str) -> Any:
-    name = name.strip("/")
-    if name in file.classes:
-        return file.top[name]
-    known = [path for path, kind in file.classes.items() if HISTOGRAM.fullmatch(kind)]
-    lists = [path for path, kind in file.classes.items() if kind in COLLECTIONS]
-    for path in sorted(lists, key=lambda path: not name.startswith(f"{path}/")):
-        for inner, item in members(file.top[path], path):
-            if inner == name:
-                return item
-            if HISTOGRAM.fullmatch(item.classname):
-                known.append(inner)
-    guess = next((path for path in known if path.endswith(f"/{name}")), None) or nearest(name, known)
-    mend = f"did you mean '{guess}'? It has {listed(known)}" if known else "it has no histograms"
-    raise InputError(f"{file.name} has no histogram '{name}'; {mend}")
+class HistogramFile:
+    """An open ROOT file, with its histograms by their path through folders and lists."""
+
+    def __init__(self, name: str) -> None:
+        from idfit.events.root import RootFile
+
+        if format_of(name) != "ROOT":
+            raise InputError(f"{name} is not a ROOT file, so it has no histograms")
+        self._file = RootFile(name)
+        self._lists = [path for path, kind in self._file.classes.items() if kind in COLLECTIONS]
+        self._listed: dict[str, Any] = {}
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _find(self, name: str) -> Any:
+        file = self._file
+        if name in file.classes:
+            return file.top[name]
+        # Lists are read whole, so the likeliest goes first.
+        self._lists.sort(key=lambda path: name.startswith(f"{path}/"))
+        while name not in self._listed and self._lists:
+            path = self._lists.pop()
+            for inner, item in members(file.top[path], path):
+                self._listed.setdefault(inner, item)
+        if name in self._listed:
+            return self._listed[name]
+        classes = file.classes | {path: item.classname for path, item in self._listed.items()}
+        known = [path for path, kind in classes.items() if HISTOGRAM.fullmatch(kind)]
+        guess = next((path for path in known if path.endswith(f"/{name}")), None) or nearest(name, known)
+        mend = f"did you mean '{guess}'? It has {listed(known)}" if known else "it has no histograms"
+        raise InputError(f"{file.name} has no histogram '{name}'; {mend}")
+
+    def read(self, path: str) -> tuple[list[Any], np.ndarray, np.ndarray]:
+        """The axes, contents and variances of a histogram."""
+        place = f"{self._file.name}:{path}"
+        with reading(place):
+            item = self._find(path.strip("/"))
+            kind = getattr(item, "classname", "folder")
+            if not HISTOGRAM.fullmatch(kind):
+                raise InputError(f"{place} is a {kind}, and a TH1, TH2 or TH3 is needed")
+            axes = list(map(_axis, item.axes, "xyz"))
+            values = np.asarray(item.values(flow=False), np.float64)
+            weighted = len(item.member("fSumw2", none_if_missing=True) or ()) > 0
+            variances = np.asarray(item.variances(flow=False), np.float64) if weighted else values
+        if not (np.isfinite(values).all() and np.isfinite(variances).all()):
+            raise InputError(f"{place} has bins that are NaN or infinite")
+        if values.max() == _FULL.get(kind[3]):
+            raise InputError(
+                f"{place} is saturated: a {kind} stops counting at {_FULL[kind[3]]:,}. "
+                f"Fill a {kind[:3]}D instead"
+            )
+        return axes, values, variances
 
 
-def _read_one(name: str, path: str) -> tuple[list[Any], np.ndarray, np.ndarray]:
+def _axis(axis: Any, letter: str) -> Any:
     import boost_histogram as bh
 
-    from idfit.events.root import RootFile
-
-    if format_of(name) != "ROOT":
-        raise InputError(f"{name} is not a ROOT file, so it has no histogram '{path}'")
-    place = f"{name}:{path}"
-    with closing(RootFile(name)) as file, reading(place):
-        item = _find(file, path)
-        kind = getattr(item, "classname", "folder")
-        if not HISTOGRAM.fullmatch(kind):
-            raise InputError(f"{place} is a {kind}, and a TH1, TH2 or TH3 is needed")
-        axes: list[Any] = []
-        for letter, axis in zip("xyz", item.axes, strict=False):
-            options = {
-                "underflow": False,
-                "overflow": False,
-                "metadata": str(axis.member("fTitle")) or letter,
-            }
-            if len(axis.member("fXbins")):
-                axes.append(bh.axis.Variable(axis.edges(), **options))  # type: ignore[arg-type]
-            else:
-                axes.append(bh.axis.Regular(axis.member("fNbins"), axis.low, axis.high, **options))  # type: ignore[arg-type]
-        values = np.asarray(item.values(flow=False), np.float64)
-        weighted = len(item.member("fSumw2", none_if_missing=True) or ()) > 0
-        variances = np.asarray(item.variances(flow=False), np.float64) if weighted else values
-    if not (np.isfinite(values).all() and np.isfinite(variances).all()):
-        raise InputError(f"{place} has bins that are NaN or infinite")
-    if values.max() == _FULL.get(kind[3]):
-        raise InputError(
-            f"{place} is saturated: a {kind} stops counting at {_FULL[kind[3]]:,}. Fill a {kind[:3]}D instead"
-        )
-    return axes, values, variances
+    options: dict[str, Any] = {"underflow": False, "overflow": False}
+    options["metadata"] = str(axis.member("fTitle")) or letter
+    if len(axis.member("fXbins")):
+        return bh.axis.Variable(axis.edges(), **options)
+    return bh.axis.Regular(axis.member("fNbins"), axis.low, axis.high, **options)
 
 
 def with_flow(axis: Any, overflow: bool) -> Any:
@@ -205,7 +216,7 @@ def rebin(histogram: bh.Histogram, axes: Sequence[Axis | None]) -> bh.Histogram:
         raise InputError(
             f"{arrays[0].size:,} cells × signal bins exceed the limit of {MAX_CODES:,}; use fewer bins"
         )
-    return _filled(bh, result, arrays[0], arrays[1] if weighted else None)
+    return filled(result, arrays[0], arrays[1] if weighted else None)
 
 
 def _merged(array: np.ndarray, axis: int, first: np.ndarray, last: np.ndarray, catches: bool) -> np.ndarray:

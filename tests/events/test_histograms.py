@@ -4,6 +4,7 @@ import pytest
 import uproot
 
 from idfit.events import InputError, read_histogram, rebin
+from idfit.events.per_cell import read_per_cell
 
 
 @pytest.fixture
@@ -97,6 +98,20 @@ def test_a_full_single_precision_histogram_is_refused(save):
     full = uproot.writing.identify.to_TH1x("h", "", np.float32([0, 2**24, 5, 0]), 1e8, 0, 0, 0, 0, None, axis)
     with pytest.raises(InputError, match="a TH1F stops counting at 16,777,216"):
         read_histogram(save(full), "qa/h")
+
+
+def test_one_histogram_for_each_cell(tmp_path):
+    cells = (bh.axis.Variable([0.3, 0.4, 0.5, 0.8], metadata="p"), bh.axis.IntCategory([1, -1], metadata="q"))
+    values = np.arange(24.0).reshape(3, 2, 4)
+    with uproot.recreate(tmp_path / "a.root") as file:
+        for i, j in np.ndindex(3, 2):
+            file[f"q{[1, -1][j]}/h{i}"] = values[i, j], np.arange(5.0)
+    found = read_per_cell("a.root", "q{1}/h{0}", cells, tmp_path)
+    assert np.array_equal(found.values(flow=True), values)
+    with pytest.raises(InputError, match="has no histogram 'q0/h1'"):
+        read_per_cell("a.root", "q{}/h{}", cells, tmp_path)
+    with pytest.raises(InputError, match="must name each of the 2 cell axes"):
+        read_per_cell("a.root", "q1/h{}", cells, tmp_path)
 
 
 def test_a_histogram_inside_a_list(reference_data):
