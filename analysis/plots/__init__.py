@@ -1,1 +1,26 @@
-"""Plots of fits and results."""
+"""The plots of the report. Each function returns a matplotlib Figure and saves nothing."""
+
+from idfit.plots.diagnostics import correlations, goodness
+from idfit.plots.identity import identities, identity_sums, w_matrix
+from idfit.plots.impacts import ranking
+from idfit.plots.series import against_acceptance, against_class
+from idfit.plots.spectra import bands, cell, pulls
+from idfit.plots.trends import peaks, separation, widths, yields
+
+__all__ = [
+    "against_acceptance",
+    "against_class",
+    "bands",
+    "cell",
+    "correlations",
+    "goodness",
+    "identities",
+    "identity_sums",
+    "peaks",
+    "pulls",
+    "ranking",
+    "separation",
+    "w_matrix",
+    "widths",
+    "yields",
+]

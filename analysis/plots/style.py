@@ -7,13 +7,16 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter, NullLocator
 
 from idfit.exports.notation import symbol, typeset
+from idfit.templates.axes import Array, Axis, axis_name, is_category
 
 # Okabe and Ito's colours, which most colour-blind readers can tell apart, and then some more.
-_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7b3294", "#8c510a", "#8a8f00")
+_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#7b3294", "#56b4e9", "#d55e00", "#8c510a", "#8a8f00")
 GREY, INK = "#8a919c", "#1c2430"
 MARKERS = "osD^v<>ph"
 _COLUMNS = {
@@ -81,3 +84,46 @@ def heading(panel: Axes, *parts: str) -> None:
 
 def legend(panel: Axes, **options: Any) -> None:
     panel.legend(**{"frameon": False, "fontsize": 11, "handlelength": 1.4, "labelspacing": 0.3, **options})
+
+
+def positions(panel: Axes, axis: Axis) -> Array:
+    """Make a cell axis the x axis of a panel, and return the edges at which its bins are drawn."""
+    panel.set_xlabel(column_label(axis_name(axis, "cell axis")))
+    edges = np.arange(axis.size + 1.0) if is_category(axis) else np.array(axis.edges)
+    if is_category(axis):
+        named_ticks(panel.xaxis, edges[:-1] + 0.5, [literal(str(value)) for value in axis])
+    elif edges[0] > 0 and edges[-1] > 20 * edges[0] and axis.widths[-1] > 5 * axis.widths[0]:
+        panel.set_xscale("log")
+    panel.set_xlim(edges[0], edges[-1])
+    return edges
+
+
+def named_ticks(axis: Any, places: Array, names: Sequence[str], most: int = 12, **options: Any) -> None:
+    """Label as many of the places as fit."""
+    step = -(-len(names) // most)
+    axis.set_ticks(places[::step], names[::step], **options)
+
+
+def logarithmic(panel: Axes, low: float, high: float) -> None:
+    """A logarithmic y axis. Small ticks are slow to draw, and only a short axis needs them."""
+    panel.set_yscale("log")
+    panel.set_ylim(low, high)
+    if high > 300 * low:
+        panel.yaxis.set_minor_locator(NullLocator())
+    else:
+        panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        panel.yaxis.set_major_formatter("{x:g}")
+        panel.yaxis.set_minor_formatter(NullFormatter())
+
+
+def colour_bar(panel: Axes, image: Any, label: str, **options: Any) -> Any:
+    bar = panel.figure.colorbar(image, ax=panel, pad=0.02, **options)
+    bar.set_label(label, size=12)
+    bar.minorticks_off()
+    return bar
+
+
+def legend_beside(panel: Axes, **options: Any) -> None:
+    """To the right of the panel, where it hides nothing."""
+    entries = len(panel.get_legend_handles_labels()[1])
+    legend(panel, loc="upper left", bbox_to_anchor=(1.0, 1.0), ncols=1 + (entries - 1) // 16, **options)

@@ -6,11 +6,14 @@ import base64
 import hashlib
 import html
 import io
+import json
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from importlib import resources
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from idfit import __version__
+from idfit.storage import plain
 from idfit.tables import Table, as_html
 
 if TYPE_CHECKING:
@@ -27,7 +30,7 @@ def join(*parts: str) -> Html:
     return Html("".join(part if isinstance(part, Html) else html.escape(part) for part in parts))
 
 
-def tag(name: str, *parts: str, **attributes: str) -> Html:
+def tag(name: str, /, *parts: str, **attributes: str) -> Html:
     """An element. Write ``class_`` for class, and ``data_cell`` for data-cell."""
     pairs = (f' {key.strip("_").replace("_", "-")}="{html.escape(text)}"' for key, text in attributes.items())
     closing = "" if name in ("img", "input", "meta") else f"{join(*parts)}</{name}>"
@@ -64,17 +67,27 @@ def grid(*parts: str) -> Html:
     return tag("div", *parts, class_="grid")
 
 
-def svg(plot: Figure) -> bytes:
+def image(plot: Figure, kind: Literal["svg", "png"] = "svg") -> bytes:
     stream = io.BytesIO()
-    plot.savefig(stream, format="svg", dpi=130, metadata={"Date": None})
+    with warnings.catch_warnings():
+        # A name in a script that the font lacks shows as boxes in a plot, and in full in the tables.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        plot.savefig(stream, format=kind, dpi=150, metadata={"Date": None})
     return stream.getvalue()
 
 
 def figure(plot: Figure | bytes, caption: str, *, wide: bool = False) -> Html:
-    """A plot, or its `svg`, embedded in the page. A wide one takes a whole row of a `grid`."""
-    encoded = base64.b64encode(plot if isinstance(plot, bytes) else svg(plot)).decode()
-    image = tag("img", src=f"data:image/svg+xml;base64,{encoded}", alt=caption)
-    return tag("figure", image, tag("figcaption", caption), **({"class_": "wide"} if wide else {}))
+    """A plot, or its `image`, embedded in the page. A wide one takes a whole row of a `grid`."""
+    content = plot if isinstance(plot, bytes) else image(plot)
+    kind = "png" if content.startswith(b"\x89PNG") else "svg+xml"
+    shown = tag("img", src=f"data:image/{kind};base64,{base64.b64encode(content).decode()}", alt=caption)
+    return tag("figure", shown, tag("figcaption", caption), **({"class_": "wide"} if wide else {}))
+
+
+def data(id_: str, content: Any) -> Html:
+    """JSON for the page's script. No name in it can close the element."""
+    text = json.dumps(plain(content), separators=(",", ":")).replace("<", "\\u003c")
+    return tag("script", Html(text), type="application/json", id=id_)
 
 
 def asset(name: str) -> str:

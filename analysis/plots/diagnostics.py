@@ -1,0 +1,104 @@
+"""The goodness of a fit in all its cells, and the correlations of its parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from idfit.fitting.verdict import MISFIT
+from idfit.plots import style
+from idfit.plots.view import Fitted, View, view_of
+from idfit.templates.axes import Array, axis_name, centres, is_category
+
+_LABELS = ("χ²/ndf", "misplaced (%)")
+_RED = "#d1242f"
+
+
+def _profile(view: View, panels: Sequence[Axes], tables: Sequence[Array]) -> None:
+    ndf, failed = view.scores.ndf, ~view.scores.converged
+    for panel, values, label in zip(panels, tables, _LABELS, strict=True):
+        edges = style.positions(panel, view.templates.cells[view.along])
+        x = (edges[1:] + edges[:-1]) / 2
+        panel.plot(x, values, "o", ms=3.5, color=style.colour(0))
+        if failed.any():
+            panel.plot(x[failed], np.nan_to_num(values[failed]), "x", ms=8, color=_RED, label="not converged")
+        panel.set_ylabel(label)
+    spread = np.where(ndf >= 1, 2 * np.sqrt(2 / ndf.clip(1)), np.nan)
+    panels[0].fill_between(
+        x, 1 - spread, 1 + spread, color="#e6e9ee", lw=0, zorder=0, label=r"expected, $\pm 2\sigma$"
+    )
+    panels[1].axhline(100 * MISFIT, color=style.GREY, ls=":", label="warning level")
+    for panel in panels:
+        panel.set_ylim(0, 1.3 * panel.get_ylim()[1])
+        style.legend(panel, loc="upper right", fontsize=10, ncols=2)
+
+
+def _map(view: View, panels: Sequence[Axes], tables: Sequence[Array]) -> None:
+    first, *rest = [axis for i, axis in enumerate(view.templates.cells) if i != view.along]
+    rows, failed = len(view.grid), np.nonzero(~view.scores.converged[view.grid])
+    name = ", then ".join(style.column_label(axis_name(axis, "cell axis")) for axis in (first, *rest))
+    scales = ((1.0, 3.0), (0.0, 200 * MISFIT))
+    for panel, values, label, (good, bad) in zip(panels, tables, _LABELS, scales, strict=True):
+        x = style.positions(panel, view.templates.cells[view.along])
+        y = np.arange(rows + 1.0)
+        known = values[np.isfinite(values)]
+        highest = max(bad, np.quantile(known, 0.99) if len(known) else 0)
+        mesh = panel.pcolormesh(
+            x, y, values[view.grid], vmin=good, vmax=highest, cmap="YlOrRd", rasterized=True
+        )
+        style.colour_bar(panel, mesh, label, extend="both" if good else "max", aspect=12)
+        panel.plot((x[1:] + x[:-1])[failed[1]] / 2, failed[0] + 0.5, "x", color="black", ms=5)
+        names = [
+            style.literal(str(value)) if is_category(first) else f"{value:.3g}" for value in centres(first)
+        ]
+        style.named_ticks(panel.yaxis, (np.arange(first.size) + 0.5) * rows / first.size, names, 6)
+        panel.set(ylabel=name, facecolor="#e6e9ee")
+
+
+def goodness(fit: Fitted) -> Figure:
+    """χ²/ndf and the share of tracks misplaced in each cell. Crosses mark cells that did not converge."""
+    view = view_of(fit)
+    scores, draw = view.scores, _profile if len(view.grid) == 1 else _map
+    figure, panels = style.canvas(2, sharex=True)
+    draw(view, panels, [scores.reduced_chi2, np.where(scores.tracks > 0, 100 * scores.misplaced, np.nan)])
+    panels[0].set_xlabel("")
+    style.heading(panels[0], view.name)
+    figure.align_ylabels(panels)
+    return figure
+
+
+def draw_matrix(panel: Axes, matrix: Array, names: Sequence[str], digits: int, **options: Any) -> Any:
+    """A square matrix in colours, and in numbers if it is small."""
+    size = len(names)
+    image = panel.imshow(matrix, interpolation="none", **options)
+    font = 11 if size <= 10 else max(5, min(9, 260 / size))
+    slanted: dict[str, Any] = {"rotation": 50, "ha": "right", "rotation_mode": "anchor"}
+    panel.set_xticks(
+        range(size), names, size=font, **(slanted if size > 6 or max(map(len, names)) > 12 else {})
+    )
+    panel.set_yticks(range(size), names, size=font)
+    panel.tick_params(length=0, top=False, right=False)
+    for (row, column), value in np.ndenumerate(matrix) if size <= 10 else ():
+        text = f"{round(value, digits) + 0.0:.{digits}f}".replace("-", "−")
+        ink = "white" if abs(value) > 0.6 else style.INK
+        panel.text(
+            column, row, text, ha="center", va="center", color=ink, size=min(12, 72 / size), in_layout=False
+        )
+    return image
+
+
+def correlations(fit: Fitted) -> Figure:
+    """The correlation matrix of the leading free parameters."""
+    view = view_of(fit)
+    names = [style.literal(name, 28) for name in view.quality.correlated]
+    if not names:
+        raise ValueError("this fit has no leading free parameters to correlate")
+    figure, (panel,) = style.canvas(size=(6.4, 5.2))
+    image = draw_matrix(panel, view.quality.correlation, names, 2, cmap="RdBu_r", vmin=-1, vmax=1)
+    style.colour_bar(panel, image, "correlation", ticks=[-1, -0.5, 0, 0.5, 1])
+    style.heading(panel, view.name)
+    return figure

@@ -1,0 +1,82 @@
+"""The spectra of cells as they are drawn: cropped to their tracks, in a readable number of bins."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from idfit.plots.view import View
+from idfit.templates.axes import Array
+
+
+class Slices(NamedTuple):
+    """Cell c shows `size[c]` bins of `step[c]` original bins each, from the original bin `start[c]`."""
+
+    start: Array
+    step: Array
+    size: Array
+    counts: Array
+    variances: Array
+    """Of the counts, for their error bars."""
+    components: Array
+    """(cells, components, bins)"""
+    pulls: Array
+
+
+def pulls_of(counts: Array, expected: Array, variances: Array) -> Array:
+    """The signed root of the Poisson deviance, which unlike (n − μ)/σ stays sensible for few tracks."""
+    unit, mean = track_weight(expected, variances), expected.clip(1e-12)
+    deviance = 2 * (counts * np.log(counts.clip(1e-300) / mean) - counts + mean) / unit
+    return np.sign(counts - expected) * np.sqrt(deviance.clip(0))
+
+
+def track_weight(expected: Array, variances: Array) -> Array:
+    """What one track adds to each bin: 1, unless the histogram is weighted."""
+    overall = variances.sum() / expected.sum() if expected.sum() > 0 else 1.0
+    known = (expected > 1e-100) & (variances > 0)
+    return np.divide(variances, expected, out=np.full(expected.shape, overall), where=known)
+
+
+def _central(table: Array, share: float) -> tuple[Array, Array]:
+    """The first bin and the end of the part of each row that leaves out `share` of it on either side."""
+    below = np.cumsum(table.clip(0), axis=-1)
+    cut = share * below[..., -1:]
+    return (below <= cut).sum(-1), (below < below[..., -1:] - cut).sum(-1) + 1
+
+
+def occupied(counts: Array, components: Array, weight: Array | float) -> tuple[Array, Array]:
+    """The first bin and the end of the range that shows nearly all tracks, and even a rare component.
+
+    `counts` is (rows, bins), `components` (rows, components, bins), and `weight` what a track adds to a row.
+    """
+    (first, end), (firsts, ends), size = _central(counts, 2e-5), _central(components, 2e-3), counts.shape[1]
+    present = components.sum(-1) > 5 * np.reshape(weight, (-1, 1))
+    first = np.minimum(first, np.where(present, firsts, size).min(1))
+    end = np.maximum(end, np.where(present, ends, 0).max(1))
+    margin, empty = 1 + (end - first) // 25, end <= first
+    return np.where(empty, 0, (first - margin).clip(0)), np.where(empty, size, (end + margin).clip(max=size))
+
+
+def slices(view: View, cells: Array, signal: int, most: int) -> Slices:
+    """At most `most` bins for each cell, and fewer for a cell with few tracks. Further entries are zero."""
+    counts = view.projected(view.counts[cells], signal).astype(float)
+    variances = view.projected(view.variances[cells], signal)
+    components = view.yields[cells, :, None] * view.projected(view.templates.probabilities[cells], signal)
+    expected, bins = components.sum(1), counts.shape[1]
+    weight = track_weight(expected.sum(1), variances.sum(1))
+    tracks, (first, end) = counts.sum(1) / weight, occupied(counts, components, weight)
+    step = np.ceil((end - first) / (2 * np.sqrt(tracks)).clip(min(40, most), most).astype(int)).astype(int)
+    size = np.minimum(-((first - end) // step), bins // step)
+    start = np.minimum(first, bins - size * step)
+    bounds = start[:, None] + step[:, None] * np.minimum(np.arange(min(most, bins) + 1), size[:, None])
+
+    def merged(table: Array) -> Array:
+        below = np.zeros((*table.shape[:-1], bins + 1))
+        np.cumsum(table, axis=-1, out=below[..., 1:])
+        return np.diff(np.take_along_axis(below, bounds[:, None] if table.ndim == 3 else bounds, axis=-1))
+
+    counts, variances, components = merged(counts), merged(variances), merged(components)
+    expected = components.sum(1)
+    spread = counts * track_weight(expected, variances)
+    return Slices(start, step, size, counts, spread, components, pulls_of(counts, expected, variances))

@@ -1,0 +1,169 @@
+"""The data beside the model: in one cell, and against momentum."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap, LogNorm
+from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
+
+from idfit.plots import style
+from idfit.plots.slices import Slices, occupied, pulls_of, slices
+from idfit.plots.view import Fitted, Place, View, view_of
+from idfit.templates.axes import Array, describe_cell
+
+_DENSITY = LinearSegmentedColormap.from_list("density", ["#f1f3f6", "#b4bcc8", "#5f6b7d", "#10151d"])
+_MOST_ROWS = 4
+
+
+def _draw_cell(view: View, shown: Slices, signal: int, top: Axes, bottom: Axes, log: bool | None) -> None:
+    size = int(shown.size[0])
+    edges = view.templates.signals[signal].edges[shown.start[0] + shown.step[0] * np.arange(size + 1)]
+    x, counts, parts = (edges[1:] + edges[:-1]) / 2, shown.counts[0, :size], shown.components[0, :, :size]
+    filled, heights = counts > 0, parts.max(1)
+    highest = max(counts.max(), parts.sum(0).max()) or 1.0
+    if log is None:
+        log = highest > 100 * counts[filled].min(initial=highest) and bool((heights < 0.1 * highest).any())
+    errors = np.sqrt(shown.variances[0, :size][filled])
+    data = top.errorbar(
+        x[filled], counts[filled], errors, fmt="o", ms=2.4, lw=0.8, color=style.INK, label="data"
+    )
+    lines = top.plot(
+        x, parts.sum(0), color="#d1242f", lw=1.5, zorder=1.9, label="fit" if view.fit else "templates"
+    )
+    for j, (name, part) in enumerate(zip(view.templates.species, parts, strict=True)):
+        colour = style.colour(j, name)
+        top.fill_between(x, part, color=colour, alpha=0.18, lw=0)
+        lines += top.plot(x, part, color=colour, lw=1.3, zorder=1.5, label=style.species_label(name))
+    if log:
+        style.logarithmic(top, max(0.5 * counts[filled].min(initial=highest), 1e-6 * highest), 3 * highest)
+    else:
+        top.set_ylim(0, 1.08 * (highest + errors.max(initial=0)))
+        top.ticklabel_format(axis="y", useMathText=True)
+    top.set_ylabel("tracks per bin")
+    if signal == len(view.templates.signals) - 1:
+        style.legend(top, handles=[data, *lines], loc="upper left", bbox_to_anchor=(1.0, 1.0))
+
+    residuals = shown.pulls[0, :size]
+    reach = max(4.0, 1.15 * np.abs(residuals).max())
+    bottom.axhspan(-2, 2, color="#e6e9ee", lw=0, zorder=0)
+    bottom.stairs(residuals, edges, fill=True, color="#4b5868")
+    bottom.set(xlim=edges[[0, -1]], ylim=(-reach, reach), ylabel="pull")
+    bottom.set_xlabel(style.column_label(view.signal_name(signal)))
+    bottom.locator_params(axis="y", nbins=4)
+
+
+def cell(fit: Fitted, at: int | Place | None = None, *, log: bool | None = None) -> Figure:
+    """The spectrum of one cell, with the model, its components and the pulls.
+
+    Parameters
+    ----------
+    fit
+        A result with one fit, one of ``result.fits``, or an `idfit.fitting.Fit`.
+    at
+        The number of the cell, or values inside it such as ``{"p": 0.6}``. Of the cells that match,
+        the fullest is drawn.
+    log
+        Whether the counts are on a logarithmic scale. By default they are if a species is rare.
+    """
+    view = view_of(fit)
+    scores, signals = view.scores, len(view.templates.signals)
+    if not isinstance(at, int | np.integer):
+        at = int(np.where(view.inside(at), scores.tracks, -1).argmax())
+    elif not 0 <= at < len(scores.tracks):
+        raise ValueError(f"there is no cell {at}: they count from 0, and there are {len(scores.tracks)}")
+    size = (2.0 + 4.8 * signals, 4.8)
+    figure, panels = style.canvas(2, signals, size, sharex="col", height_ratios=(3.2, 1))
+    for signal in range(signals):
+        shown = slices(view, np.array([at]), signal, 300)
+        _draw_cell(view, shown, signal, panels[signal], panels[signals + signal], log)
+    verdict = (
+        f"χ²/ndf = {scores.chi2[at]:.0f}/{scores.ndf[at]:.0f}, {scores.misplaced[at]:.2%} misplaced"
+        + ", NOT CONVERGED" * (not scores.converged[at])
+        if scores.tracks[at]
+        else "no tracks"
+    )
+    place = style.literal(", ".join(filter(None, [view.name, describe_cell(view.templates.cells, at)])))
+    figure.suptitle(f"{place}\n{verdict}".strip(), fontsize=11)
+    return figure
+
+
+def _against_momentum(
+    view: View, rows: Array, signal: int, *tables: Array
+) -> tuple[Figure, Axes, Array, Array, list[Array]]:
+    """A panel, its x and y edges, and the tables summed over the rows, cropped and rebinned."""
+    summed = [view.projected(sum(table[row] for row in rows), signal) for table in tables]
+    chosen = np.isin(np.arange(len(view.counts)), rows)[:, None]
+    totals = view.projected(
+        np.einsum("ck,ckb->kb", view.yields * chosen, view.templates.probabilities), signal
+    )
+    weight = view.variances.sum() / view.expected.sum()
+    (first,), (end,) = occupied(summed[0].sum(0)[None], totals[None], weight)
+    starts = np.arange(first, end, 1 + (end - first) // 500)
+    y = np.array(view.templates.signals[signal].edges)[[*starts, end]]
+    figure, (panel,) = style.canvas()
+    x = style.positions(panel, view.templates.cells[view.along])
+    panel.set_ylabel(style.column_label(view.signal_name(signal)))
+    if y[0] > 0 and y[-1] > 8 * y[0]:
+        style.logarithmic(panel, y[0], y[-1])
+    panel.set_ylim(y[0], y[-1])
+    style.heading(panel, view.name, view.shared_by(rows))
+    return figure, panel, x, y, [np.add.reduceat(table[:, :end], starts, axis=1).T for table in summed]
+
+
+def _quantiles(view: View, row: Array, signal: int) -> Array:
+    """Where 16%, 50% and 84% of each line shape lie below, (3, components, cells)."""
+    edges = view.templates.signals[signal].edges
+    below = np.cumsum(view.projected(view.templates.probabilities[row], signal).clip(0), axis=-1)
+    shown = (view.templates.inside[row] > 0.8) & (view.scores.tracks[row, None] > 0) & (below[..., -1] > 0)
+    found = np.full((3, *shown.shape[::-1]), np.nan)
+    for c, j in zip(*np.nonzero(shown), strict=True):
+        found[:, j, c] = np.interp([0.16, 0.5, 0.84], np.append(0, below[c, j] / below[c, j, -1]), edges)
+    return found
+
+
+def bands(fit: Fitted, at: Place | None = None, *, signal: int = 0) -> Figure:
+    """The signal against momentum, with the median and the central 68% of each line shape.
+
+    The data are summed over the other cell axes, unless `at` picks their bins, as in ``{"sign": 1}``.
+    `signal` is 1 for the second signal.
+    """
+    view = view_of(fit)
+    rows = view.rows(at)
+    figure, panel, x, y, (counts,) = _against_momentum(view, rows, signal, view.counts)
+    highest = counts.max() or 1.0
+    norm = LogNorm(max(counts[counts > 0].min(initial=highest) / 2, 1e-6 * highest), highest)
+    mesh = panel.pcolormesh(
+        x, y, np.ma.masked_less_equal(counts, 0), norm=norm, cmap=_DENSITY, rasterized=True
+    )
+    style.colour_bar(panel, mesh, "tracks per bin")
+    centres, halo = (x[1:] + x[:-1]) / 2, [withStroke(linewidth=3, foreground="white", alpha=0.8)]
+    marker = "o" if len(centres) < 8 else ""
+    for i, row in enumerate(rows[:_MOST_ROWS]):
+        low, middle, high = _quantiles(view, row, signal)
+        for j, name in enumerate(view.templates.species):
+            if name != "background":
+                colour, label = style.colour(j), None if i else style.species_label(name)
+                panel.plot(
+                    centres, middle[j], marker=marker, color=colour, lw=1.6, label=label, path_effects=halo
+                )
+                if i == 0:
+                    panel.plot(centres, np.c_[low[j], high[j]], color=colour, lw=0.9, ls="--")
+    corner = "upper right" if abs(y[-1]) >= abs(y[0]) and not signal else "best"
+    style.legend(
+        panel, loc=corner, frameon=True, edgecolor="none", ncols=1 + len(view.templates.species) // 5
+    )
+    return figure
+
+
+def pulls(fit: Fitted, at: Place | None = None, *, signal: int = 0) -> Figure:
+    """Where the data exceed the model (red) or fall short of it (blue). The arguments are as for `bands`."""
+    view = view_of(fit)
+    tables = (view.counts, view.expected, view.variances)
+    figure, panel, x, y, summed = _against_momentum(view, view.rows(at), signal, *tables)
+    residuals = pulls_of(*summed)
+    reach = max(4.0, np.quantile(np.abs(residuals), 0.99))
+    mesh = panel.pcolormesh(x, y, residuals, vmin=-reach, vmax=reach, cmap="RdBu_r", rasterized=True)
+    style.colour_bar(panel, mesh, "pull", extend="both")
+    return figure

@@ -1,0 +1,107 @@
+"""The data of the cell browser. They are packed in blocks, which the page unpacks only when it shows them."""
+
+from __future__ import annotations
+
+import base64
+import zlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from idfit.plots import style
+from idfit.plots.slices import slices, track_weight
+from idfit.plots.view import View
+from idfit.report import page
+from idfit.templates.axes import Array, describe_bins
+
+MOST_CELLS = 40_000
+"""Beyond this many cells in all, the browser holds the spectra of the worst ones only."""
+
+_BINS_IN_ALL = 2_000_000
+_FEWEST_BINS, _MOST_BINS = 50, 300
+_BLOCK_BINS = 100_000
+# Components are stored as whole steps of their logarithm, which change little from bin to bin.
+_LOG_STEPS, _FLOOR = 400, 0.02
+
+
+def _packed(values: Array, dtype: str) -> str:
+    """Like bytes of all numbers go together, which compresses far better."""
+    planes = np.ascontiguousarray(values, dtype).reshape(-1, 1).view(np.uint8).T
+    return base64.b64encode(zlib.compress(planes.tobytes(), 2)).decode()
+
+
+def _coarse(errors: Array) -> Array:
+    """With the three digits that an error needs."""
+    return (errors.clip(max=1e30).astype("<f4").view("<u4") & 0xFFFF8000).view("<f4")
+
+
+def _spectra(view: View, cells: Array, signal: int, bins: int) -> dict[str, Any]:
+    shown = slices(view, cells, signal, bins)
+    weight = track_weight(shown.counts.sum(1), shown.variances.sum(1))
+    steps = np.rint(_LOG_STEPS * np.log1p(shown.components.clip(0) / (_FLOOR * weight[:, None, None])))
+    return {
+        "bins": shown.counts.shape[1],
+        "frame": _packed(np.c_[shown.start, shown.step, shown.size, weight], "<f4"),
+        "counts": _packed(shown.counts, "<f4"),
+        "components": _packed(np.diff(steps, prepend=0), "<i2"),
+        "pulls": _packed(np.rint(10 * shown.pulls).clip(-32_000, 32_000), "<i2"),
+    }
+
+
+def _numbers(view: View, cells: Array) -> Array:
+    """Value and error of the yield, and of the peak and width on each signal: (cells, components, n, 2)."""
+    if view.fit is None:
+        return np.stack([view.yields[cells], np.full_like(view.yields[cells], np.nan)], axis=-1)
+    q = view.quality
+    values = np.dstack([q.yields[cells], q.peaks[cells], q.widths[cells]])
+    errors = np.dstack([q.yield_errors[cells], q.peak_errors[cells], q.width_errors[cells]])
+    return np.stack([values, _coarse(errors)], axis=-1)
+
+
+def _fit_content(view: View, most_cells: int, bins: int) -> dict[str, Any]:
+    templates, scores = view.templates, view.scores
+    order, signals = scores.worst_first, [view.signal_name(i) for i in range(len(templates.signals))]
+    stored, size = np.sort(order[:most_cells]), max(1, _BLOCK_BINS // view.counts.shape[1])
+    blocks = [
+        {
+            "signals": [_spectra(view, cells, signal, bins) for signal in range(len(signals))],
+            "numbers": _packed(_numbers(view, cells), "<f4"),
+        }
+        for cells in np.split(stored, range(size, len(stored), size))
+    ]
+    on = [f" on {name}" * (len(signals) > 1) for name in signals] if view.fit else []
+    return {
+        "name": view.name,
+        "species": templates.species,
+        "colours": [style.colour(j, name) for j, name in enumerate(templates.species)],
+        "axes": [[describe_bins(axis, i, i) for i in range(axis.size)] for axis in templates.cells],
+        "along": view.along if templates.cells else None,
+        "signals": [
+            {"name": name, "edges": axis.edges} for name, axis in zip(signals, templates.signals, strict=True)
+        ],
+        "columns": ["tracks", *(f"{kind}{where}" for kind in ("peak", "width") for where in on)],
+        "scores": _packed(
+            np.c_[scores.tracks, scores.chi2, scores.ndf, scores.misplaced, scores.converged], "<f4"
+        ),
+        "order": _packed(order, "<i4"),
+        "stored": _packed(stored, "<i4"),
+        "blockSize": size,
+        "blocks": blocks,
+    }
+
+
+def section(views: Sequence[View]) -> list[str]:
+    if not views:
+        return []
+    filled = [int(np.count_nonzero(view.scores.tracks)) for view in views]
+    share = min(1.0, MOST_CELLS / sum(filled))
+    spectra = share * sum(filled) * len(views[0].templates.signals)
+    bins = int(np.clip(_BINS_IN_ALL // spectra, _FEWEST_BINS, _MOST_BINS))
+    fits = [
+        _fit_content(view, max(10, round(share * n)), bins) for view, n in zip(views, filled, strict=True)
+    ]
+    return [
+        page.data("cell-data", {"logSteps": _LOG_STEPS, "floor": _FLOOR, "fits": fits}),
+        page.tag("div", page.tag("noscript", "The cell browser needs JavaScript."), id="browser"),
+    ]
