@@ -41,7 +41,12 @@ def nominal(folder: Path, tracks: int) -> dict[str, Any]:
         samplers = {name: _sampler(*peak) for name, peak in PEAKS.items()}
         events.simulate({"pi": 6, "K": 4, "p": 8}, samplers, size).write(path, layout="tracks")
     return {
-        "input": {"files": [str(path.absolute())], "event": "gid", "events": size, "select": "bit(cutBit, 0)"},
+        "input": {
+            "files": [str(path.absolute())],
+            "event": "gid",
+            "events": size,
+            "select": "bit(cutBit, 0)",
+        },
         "signal": {"column": "dEdx", "range": [20, 120]},
         "species": {name: {"mean": mean, "efficiency": 0.8} for name, (mean, _) in PEAKS.items()},
         "moments": {"order": 4, "observables": ["nu_dyn(pi, K)", "nu_dyn(K, p)", "omega(K)"]},

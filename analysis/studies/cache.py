@@ -22,7 +22,9 @@ def _checksum(entry: Path, key: str) -> str:
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
 
-    return digest(key, {path.name: content(path) for path in sorted(entry.iterdir()) if path.name != _CHECKSUM})
+    return digest(
+        key, {path.name: content(path) for path in sorted(entry.iterdir()) if path.name != _CHECKSUM}
+    )
 
 
 @dataclass(frozen=True)

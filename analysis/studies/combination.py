@@ -48,6 +48,11 @@ class Budget:
                 counted[self._rows(source)] &= self.significances[self._rows(source)] > source.threshold
         return counted
 
+    @property
+    def tables(self) -> tuple[np.ndarray, ...]:
+        """The shifts, their errors, their significances, and whether they count."""
+        return self.shifts, self.errors, self.significances, self.counted
+
     @cached_property
     def by_source(self) -> np.ndarray:
         """The size of each source, (sources, up and down, results); NaN if it has no variation left."""

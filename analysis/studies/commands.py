@@ -16,10 +16,16 @@ def study_command(config: Path, output: Path, report: bool) -> Printed:
     outcome = study(config, output, report=report)
     total, cached = 1 + len(outcome.variations), len(outcome._cached)
     closing = f"Computed {total - cached} analyses and took {cached} from the cache. Written to {output}"
-    return "\n\n".join([*map(as_text, overview(outcome)), closing]), outcome.warnings, int(not outcome.complete)
+    return (
+        "\n\n".join([*map(as_text, overview(outcome)), closing]),
+        outcome.warnings,
+        int(not outcome.complete),
+    )
 
 
-def closure_command(config: Path, output: Path, report: bool, toys: int | None, events: int | None) -> Printed:
+def closure_command(
+    config: Path, output: Path, report: bool, toys: int | None, events: int | None
+) -> Printed:
     from idfit.studies.closing import closure
 
     outcome = closure(config, output, report=report, toys=toys, events=events)

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from idfit import result_files
-from idfit.fit_stage import Calibration, fit_tracks
+from idfit.calibration import Calibration
+from idfit.fit_stage import fit_tracks
 from idfit.pipeline import analyse
 from idfit.progress import stage as progress
 from idfit.result import Result
@@ -97,7 +98,9 @@ class Computer:
         result = analyse(plan, sample, replace(stage.fitted, warnings=messages, files=calibration.files))
         return Done(replace(result, fits=(), w_sample=None), stage.quality, keys)
 
-    def _fit(self, task: Task, sample: SharedSample, calibration: Calibration) -> tuple[tuple[str, str], Stage]:
+    def _fit(
+        self, task: Task, sample: SharedSample, calibration: Calibration
+    ) -> tuple[tuple[str, str], Stage]:
         """A fit is known by what it is fitted to, so any change that leaves the spectra alone shares it."""
         plan, binning = task.plan, task.plan.binning
         content = digest(

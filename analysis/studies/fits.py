@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from idfit import fitting
+from idfit.calibration import Calibration
 from idfit.config.section import nearest
 from idfit.errors import ConfigError
 from idfit.events.counting import as_histogram
-from idfit.fit_stage import Calibration, Fitted, _finished, fit_tracks
+from idfit.fit_stage import Fitted, fit_tracks, with_warnings
 from idfit.moments.weights import TemplateSet
 from idfit.plan import Plan
 from idfit.result import ClassFit
@@ -79,12 +80,18 @@ class Stage:
         fits, sets, errors = {}, {}, {}
         with np.load(folder / "fit.npz", allow_pickle=False) as arrays:
             for key, stored in content["sets"].items():
-                i, templates, counts = int(key), Templates.from_dict(stored["templates"]), arrays[f"{key} counts"]
+                i, templates, counts = (
+                    int(key),
+                    Templates.from_dict(stored["templates"]),
+                    arrays[f"{key} counts"],
+                )
                 independent = dict(zip(stored["independent"], arrays[f"{i} independent"], strict=True))
                 replicas = TemplateReplicas(arrays[f"{i} subsamples"], independent)
                 fits[i], errors[i] = ClassFit(stored["class"], templates, counts), arrays[f"{i} errors"]
                 sets[i] = TemplateSet(templates, counts, replicas, stored["origin"])
-        return cls(Fitted(fits, sets, content["valid"], tuple(content["warnings"]), ()), content["quality"], errors)
+        return cls(
+            Fitted(fits, sets, content["valid"], tuple(content["warnings"]), ()), content["quality"], errors
+        )
 
 
 def fit_stage(plan: Plan, sample: Sample, calibration: Calibration, start: Stage | None) -> Stage:
@@ -133,7 +140,7 @@ def shifted(stage: Stage, shift: ParameterShift, plan: Plan, calibration: Calibr
             moved = fit.templates
         fits[i] = ClassFit(stage.fitted.fits[i].label, moved, before.counts, fit)
         sets[i] = replace(before, templates=moved, replicas=_following(before.replicas, chosen, shift))
-    outcome = Stage.of(_finished(fits, sets, (), ()))
+    outcome = Stage.of(with_warnings(fits, sets, (), ()))
     if outcome.quality:
         return outcome
     return replace(outcome, fitted=replace(outcome.fitted, valid=stage.fitted.valid))

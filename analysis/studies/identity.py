@@ -31,7 +31,11 @@ def digest(*parts: Any) -> str:
 
     def other(value: Any) -> Any:
         if isinstance(value, np.ndarray):
-            return [value.dtype.str, value.shape, hashlib.sha256(np.ascontiguousarray(value).data).hexdigest()]
+            return [
+                value.dtype.str,
+                value.shape,
+                hashlib.sha256(np.ascontiguousarray(value).data).hexdigest(),
+            ]
         return repr(value)
 
     return hashlib.sha256(json.dumps(parts, default=other).encode()).hexdigest()[:32]
@@ -114,4 +118,6 @@ class Inputs:
 
     def changed(self) -> list[str]:
         """The local files that are no longer as they were."""
-        return [name for name, was in self._seen.items() if not is_remote(name) and file_identity(name) != was]
+        return [
+            name for name, was in self._seen.items() if not is_remote(name) and file_identity(name) != was
+        ]

@@ -76,8 +76,7 @@ class ClassStudy:
     def __getitem__(self, key: str) -> Measurement:
         budget, estimate = self._budget([key]), self.nominal[key]
         known = np.isfinite(budget.shifts[:, 0])
-        tables = (budget.shifts, budget.errors, budget.significances, budget.counted)
-        shifts = (Shift(*(table[i, 0].item() for table in tables)) for i in range(len(known)))
+        shifts = (Shift(*(table[i, 0].item() for table in budget.tables)) for i in range(len(known)))
         sizes = zip(self._sources, budget.by_source[:, :, 0].max(axis=1).tolist(), strict=True)
         return Measurement(
             estimate.value,
@@ -143,6 +142,11 @@ class Study:
     def scan(self) -> tuple[ClassStudy, ...]:
         """Each class in each step of an acceptance scan."""
         return tuple(map(self._of_class, self.nominal.scan))
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        """Of the multiplicities."""
+        return next(entry.moments.names for entry in self.nominal.classes if entry.moments)
 
     def _partner(self, entry: ClassResult, name: str) -> ClassResult | None:
         return partner(entry, (*self.variations[name].classes, *self.variations[name].scan))

@@ -64,7 +64,9 @@ def paired_shifts(
     if pairs:
         columns = nominal[0]._columns
         stop = columns.block(0).stop
-        before, after = np.array([[e._values[:stop] for e in pair if e is not None] for pair in pairs.values()]).swapaxes(0, 1)
+        before, after = np.array(
+            [[e._values[:stop] for e in pair if e is not None] for pair in pairs.values()]
+        ).swapaxes(0, 1)
         own, error = (np.linalg.norm(columns.deviations(v, 0), axis=1) for v in (before, after - before))
         shift = after[:, 0] - before[:, 0]
         real = np.maximum(np.abs(shift), error) > _ROUNDING * own

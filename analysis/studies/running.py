@@ -75,7 +75,9 @@ def study(
     with _cache(output) as cache:
         outcomes = Computer(planner.nominal, cache).run([t for t in tasks.values() if isinstance(t, Task)])
     if changed := planner.inputs.changed():
-        raise ConfigError(f"{changed[0]} changed while the study ran, so its results may not match: run it again")
+        raise ConfigError(
+            f"{changed[0]} changed while the study ran, so its results may not match: run it again"
+        )
     outcome = _assembled(tasks, outcomes, sources)
     if output is not None:
         write_study(outcome, Path(output), report)

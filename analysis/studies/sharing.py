@@ -2,27 +2,33 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, cast
 
 import numpy as np
 
+from idfit.calibration import Calibration, calibration_reads, read_calibration
+from idfit.errors import ConfigError
 from idfit.events.binning import Binning
 from idfit.events.errors import InputError
 from idfit.events.reader import read_many
 from idfit.events.source import Source
 from idfit.events.store import Chunk, Tracks
 from idfit.events.tally import Tally
-from idfit.fit_stage import Calibration, read_calibration
 from idfit.plan import Plan
 from idfit.progress import stage
 from idfit.samples import Counting, Outcome
 from idfit.studies.identity import digest, memory_identity
-from idfit.studies.tasks import Task, calibration_settings
+from idfit.studies.tasks import Task, calibration_settings, source_key
 
 # More binnings in one read would save little time, and each needs room for its tracks.
 _BINNINGS_AT_ONCE = 24
+_CALIBRATION_SHARE = 0.25
+
+Tagged = dict[str, list[Tracks]]
+"""Calibration samples that are read already, by the key of their source."""
 
 
 @dataclass(eq=False)
@@ -30,6 +36,7 @@ class SharedSample:
     """Binned tracks that remember their last count and their last sums."""
 
     tracks: Tracks
+    tagged: Tagged
     _last: dict[bool, tuple[str, Any]] = field(default_factory=dict)
     _calibration: tuple[str, Calibration] | None = None
 
@@ -54,11 +61,17 @@ class SharedSample:
 
     def calibration(self, plan: Plan) -> Calibration:
         if plan.model is None:
-            return Calibration({}, {}, (), ())
+            return Calibration()
         config = plan.job.config
         key = digest(config.input, calibration_settings(config))
         if self._calibration is None or self._calibration[0] != key:
-            self._calibration = key, read_calibration(plan.job, plan.binning)
+            samples = {
+                name: tracks
+                for name, (source, binning) in calibration_reads(plan.job, plan.binning).items()
+                for tracks in self.tagged.get(source_key(source), ())
+                if tracks.binning == binning
+            }
+            self._calibration = key, read_calibration(plan.job, plan.binning, samples)
         return self._calibration[1]
 
 
@@ -92,17 +105,37 @@ def _read(source: Source, binnings: Sequence[Binning], memory: int) -> list[Trac
         return [error] * len(binnings)
 
 
+def _read_tagged(batch: Sequence[_Group], memory: int) -> Tagged:
+    """A sample that fails is left out here, and so fails again for the task that needs it."""
+    wanted: dict[str, tuple[Source, list[Binning]]] = {}
+    for plan in (task.plan for group in batch for task in group.tasks if task.plan.model):
+        with contextlib.suppress(ConfigError):
+            for source, binning in calibration_reads(plan.job, plan.binning).values():
+                binnings = wanted.setdefault(source_key(source), (source, []))[1]
+                if binning not in binnings:
+                    binnings.append(binning)
+    return {
+        key: [tracks for tracks in _read(*read, memory // len(wanted)) if isinstance(tracks, Tracks)]
+        for key, read in wanted.items()
+    }
+
+
 def with_samples(tasks: Sequence[Task], memory: int) -> Iterator[tuple[Task, SharedSample | InputError]]:
     """Each task with its tracks, or with the reason why it has none. The first task stays first.
 
     Tasks that can share a fit come one after another. All tracks together stay within `memory`.
     """
     for batch in _batches(tasks):
-        read = _read(batch[0].source, [group.binning for group in batch], memory)
+        reserved = int(memory * _CALIBRATION_SHARE)
+        tagged = _read_tagged(batch, reserved)
+        read = _read(batch[0].source, [group.binning for group in batch], memory - reserved * bool(tagged))
         for group in batch:
             tracks = read.pop(0)
-            sample = SharedSample(tracks) if isinstance(tracks, Tracks) else tracks
+            sample = SharedSample(tracks, tagged) if isinstance(tracks, Tracks) else tracks
             models = [task.model_key for task in group.tasks]
-            for task in sorted(group.tasks, key=lambda task: (models.index(task.model_key), bool(task.shift))):
+            for task in sorted(
+                group.tasks, key=lambda task: (models.index(task.model_key), bool(task.shift))
+            ):
                 yield task, sample
             del tracks, sample
+        del tagged

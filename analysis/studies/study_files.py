@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,16 +12,17 @@ from idfit.exports.hepdata import write_hepdata
 from idfit.exports.latex import escape, write_latex
 from idfit.exports.notation import typeset
 from idfit.exports.rows import Error, Row
-from idfit.exports.tidy import _cell, write_csv
+from idfit.exports.tidy import write_csv
 from idfit.labels import describe
 from idfit.moments.estimate import records
 from idfit.output import staging
 from idfit.storage import write_json, write_text
+from idfit.studies.listing import write_listing
 from idfit.studies.outcome import ClassStudy, Study
-from idfit.studies.study_json import FORMAT, study_content
+from idfit.studies.study_json import FORMAT, SHIFT_KEYS, study_content
 from idfit.studies.study_tables import INCOMPLETE, breakdown
 
-_OUTDATED = ("study.html", "study_hepdata/*.yaml", "study_plots/*.pdf")
+_OUTDATED = ("study.html", "study_hepdata/*.yaml", "study_plots/*.svg")
 SOURCE = "sys,"
 
 
@@ -34,12 +33,18 @@ def _class_rows(entry: ClassStudy, valid: bool) -> Iterator[Row]:
     def size(up: float, down: float, both: bool) -> Error:
         return (down, up) if both else up
 
-    for k, (key, record) in enumerate(zip(nominal.values, records(list(nominal.values.values())), strict=True)):
+    for k, (key, record) in enumerate(
+        zip(nominal.values, records(list(nominal.values.values())), strict=True)
+    ):
         errors = {"stat": record["error"], "syst": size(*budget.sides[:, k].tolist(), any(sided))}
         for name, pair, both in zip(budget.sources, budget.by_source[:, :, k].tolist(), sided, strict=True):
             errors[SOURCE + name] = size(*pair, both)
-        missing = [name for name, x in zip(budget.variations, budget.shifts[:, k], strict=True) if math.isnan(x)]
-        notes = ["the fit is not valid"] * (not valid) + [f"incomplete: lacks {', '.join(missing)}"] * bool(missing)
+        missing = [
+            name for name, x in zip(budget.variations, budget.shifts[:, k], strict=True) if math.isnan(x)
+        ]
+        notes = ["the fit is not valid"] * (not valid) + [f"incomplete: lacks {', '.join(missing)}"] * bool(
+            missing
+        )
         yield Row(key, record["value"], errors, nominal.label, nominal.acceptance, "; ".join(notes))
     for key, why in nominal.undefined.items():
         yield Row(key, None, {}, nominal.label, nominal.acceptance, why)
@@ -56,10 +61,6 @@ def totals(row: Row) -> Row:
     return replace(row, errors={name: size for name, size in row.errors.items() if name in ("stat", "syst")})
 
 
-def multiplicity_names(study: Study) -> tuple[str, ...]:
-    return next(entry.moments.names for entry in study.nominal.classes if entry.moments)
-
-
 def _caveat(study: Study, rows: list[Row]) -> str:
     lacking = dict.fromkeys(row.quantity for row in rows if row.defined and "incomplete" in row.note)
     texts = ["The nominal fit is not valid."] * (not study.nominal.valid)
@@ -70,20 +71,14 @@ def _caveat(study: Study, rows: list[Row]) -> str:
     return " ".join(texts)
 
 
-def _write_shifts(study: Study, path: Path) -> None:
-    text = io.StringIO()
-    writer = csv.writer(text)
-    numbers = ("shift", "shift_error", "significance", "counted")
-    writer.writerow(["class", "acceptance", "quantity", "source", "variation", *numbers, "format"])
+def _shift_rows(study: Study) -> Iterator[list[object]]:
     source_of = {name: source for source, own in study._sources.items() for name in own.variations}
     for entry in (*study.classes, *study.scan):
         nominal, budget = entry.nominal, entry._whole
         place = [describe(nominal.label), describe({}, nominal.acceptance)]
-        tables = (budget.shifts, budget.errors, budget.significances, budget.counted)
-        for key, *columns in zip(nominal.values, *(table.T.tolist() for table in tables), strict=True):
+        for key, *columns in zip(nominal.values, *(table.T.tolist() for table in budget.tables), strict=True):
             for name, *cells in zip(budget.variations, *columns, strict=True):
-                writer.writerow(map(_cell, [*place, key, source_of[name], name, *cells, FORMAT]))
-    write_text(path, text.getvalue())
+                yield [*place, key, source_of[name], name, *cells]
 
 
 def _write_breakdown(study: Study, path: Path, note: str) -> None:
@@ -99,7 +94,7 @@ def _write_breakdown(study: Study, path: Path, note: str) -> None:
         )
         return rf"${{}}^{{{up}}}_{{-{down}}}$" if down else f"${up}$"
 
-    names, width = multiplicity_names(study), 4 + len(study._sources)
+    names, width = study._names, 4 + len(study._sources)
     header = ["Quantity", "Value", "Stat.", *map(escape, study._sources), "Total syst."]
     lines = [f"% Written by idfit, format {FORMAT}", rf"\begin{{tabular}}{{l{'r' * (width - 1)}}}", r"\hline"]
     lines += [" & ".join(header) + r" \\", r"\hline"]
@@ -123,12 +118,13 @@ def write_study(study: Study, folder: Path, report: bool) -> None:
     with staging(folder, _OUTDATED) as scratch:
         write_json(scratch / "study.json", study_content(study))
         write_csv(rows, scratch / "study.csv")
-        _write_shifts(study, scratch / "study_shifts.csv")
-        write_latex(list(map(totals, leading)), scratch / "study.tex", multiplicity_names(study), note)
+        header = ["class", "acceptance", "quantity", "source", "variation", *SHIFT_KEYS]
+        write_listing(scratch / "study_shifts.csv", header, _shift_rows(study), FORMAT)
+        write_latex(list(map(totals, leading)), scratch / "study.tex", study._names, note)
         _write_breakdown(study, scratch / "study_sources.tex", note)
         parts = [replace(row, errors={k: v for k, v in row.errors.items() if k != "syst"}) for row in leading]
         write_hepdata(parts, scratch / "study_hepdata", note)
         if report:
-            from idfit.studies.study_page import write_page
+            from idfit.studies.pages import write_study_page
 
-            write_page(study, scratch)
+            write_study_page(study, scratch)

@@ -12,7 +12,7 @@ from idfit.studies.outcome import ClassStudy, Study, joint_covariance
 
 FORMAT = 1
 MAX_COVARIED = 500
-_NO_SHIFT = {"shift": None, "shift_error": None, "significance": None, "counted": False}
+SHIFT_KEYS = ("shift", "shift_error", "significance", "counted")
 Content = dict[str, Any]
 
 
@@ -45,15 +45,16 @@ def _variation(study: Study, name: str, source: str) -> Content:
     by_entry = dict(zip((*result.classes, *result.scan), _entries(content), strict=True))
     for own in by_entry.values():
         for value in own["values"].values():
-            value |= _NO_SHIFT
+            value |= {**dict.fromkeys(SHIFT_KEYS), "counted": False}
     for entry in (*study.classes, *study.scan):
         if (other := entry._partners[name]) is not None:
             budget, values = entry._whole, by_entry[other]["values"]
             row = budget.variations.index(name)
-            columns = (budget.shifts, budget.errors, budget.significances, budget.counted)
-            for key, *numbers in zip(entry.nominal.values, *(c[row].tolist() for c in columns), strict=True):
+            for key, *numbers in zip(
+                entry.nominal.values, *(c[row].tolist() for c in budget.tables), strict=True
+            ):
                 if key in values:
-                    values[key] |= dict(zip(_NO_SHIFT, numbers, strict=True))
+                    values[key] |= dict(zip(SHIFT_KEYS, numbers, strict=True))
     return content
 
 

@@ -18,9 +18,9 @@ def shown(key: str, entry: ClassStudy) -> str:
 
 
 def rounded_together(value: float, error: float, others: Sequence[float]) -> list[str]:
-    """To the second digit of the statistical error, or the third of a much larger one."""
+    """To the second digit of the statistical error, or the fourth of a much larger one."""
     largest = max((size for size in others if math.isfinite(size)), default=0.0)
-    texts = rounded(value, max(error, largest / 10), error, *others)
+    texts = rounded(value, max(error, largest / 100), error, *others)
     numbers = zip((value, error, *others), (texts[0], *texts[2:]), strict=True)
     return [text if math.isfinite(number) else "–" for number, text in numbers]
 
@@ -33,7 +33,9 @@ def breakdown(entry: ClassStudy) -> Table:
         estimate = nominal.values[key]
         pairs = [budget.sides[:, k], *budget.by_source[:, :, k]]
         value, error, *sizes = rounded_together(estimate.value, estimate.error, [x for p in pairs for x in p])
-        total, *parts = (up if up == down else f"+{up} −{down}" for up, down in zip(sizes[::2], sizes[1::2], strict=True))
+        total, *parts = (
+            up if up == down else f"+{up} −{down}" for up, down in zip(sizes[::2], sizes[1::2], strict=True)
+        )
         lacking = any(map(math.isnan, budget.shifts[:, k]))
         rows.append([shown(key, entry), value, error, total + INCOMPLETE * lacking, *parts])
     rows += [[key, "undefined", *[""] * (2 + len(budget.sources))] for key in nominal.undefined]
@@ -48,8 +50,10 @@ def shift_table(entry: ClassStudy, key: str) -> Table:
     for source, own in entry._sources.items():
         for name in own.variations:
             if shift := shifts.get(name):
-                numbers = rounded_together(shift.value, shift.error, [abs(shift.value) / 10])[:2]
-                rows.append([name, source, *numbers, f"{shift.significance:.1f}", "yes" if shift.counted else "no"])
+                numbers = rounded_together(shift.value, shift.error, [abs(shift.value)])[:2]
+                rows.append(
+                    [name, source, *numbers, f"{shift.significance:.1f}", "yes" if shift.counted else "no"]
+                )
             else:
                 rows.append([name, source, "–", "–", "–", "missing"])
     title = ", ".join(filter(None, [shown(key, entry), entry.nominal.name]))

@@ -103,14 +103,18 @@ class Planner:
         if plan.source.files != nominal.source.files:
             source, warnings = _on_nominal_subsamples(plan.source, nominal.source)
             plan = replace(plan, source=source)
-        task = replace(self._task(plan, variation.shift, templates, self.nominal.key), warnings=tuple(warnings))
+        task = replace(
+            self._task(plan, variation.shift, templates, self.nominal.key), warnings=tuple(warnings)
+        )
         if templates and _model_settings(job.config) != _model_settings(nominal.job.config):
             raise ConfigError("its templates are given, so nothing is fitted and the model cannot vary")
         return task
 
     def _check_data(self, config: Config) -> None:
         free = _SELECTIONS | (set() if isinstance(self._data, Source) else {"event", "events"})
-        ours, theirs = (each.input.model_dump(exclude=free) for each in (config, self.nominal.plan.job.config))
+        ours, theirs = (
+            each.input.model_dump(exclude=free) for each in (config, self.nominal.plan.job.config)
+        )
         if changed := [key for key in ours if ours[key] != theirs[key]]:
             raise ConfigError(f"input.{changed[0]} cannot apply to the tracks that were passed as `data`")
 

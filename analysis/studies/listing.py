@@ -1,0 +1,19 @@
+"""CSV files whose numbers are not values with errors."""
+
+from __future__ import annotations
+
+import csv
+import io
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from idfit.exports.tidy import _cell
+from idfit.storage import write_text
+
+
+def write_listing(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]], version: int) -> None:
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow([*header, "format"])
+    writer.writerows(map(_cell, [*row, version]) for row in rows)
+    write_text(path, text.getvalue())

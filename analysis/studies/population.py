@@ -1,0 +1,91 @@
+"""Multiplicities that resemble the measured ones, and whose moments are known exactly.
+
+A population is a finite pool of events. Toys draw from it with replacement, so the pool's own moments are
+the truth at every order.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from idfit.moments import series
+from idfit.moments.estimate import Columns
+from idfit.moments.multiplicities import Moments
+from idfit.moments.series import Basis
+
+_ROUNDS = 4
+_LEAST_OMEGA = 0.05
+_BLOCK_NUMBERS = 2**22
+
+
+def measured_shape(moments: Moments) -> tuple[np.ndarray, np.ndarray]:
+    """The means and their covariance matrix. What was not reconstructed is as for independent Poissons."""
+    basis, cumulants = moments._basis, moments._cumulants[:, 0] * moments._basis.factorials
+    means = cumulants[basis.of_degree(1)].clip(0)
+    second = basis.up[basis.of_degree(1)]
+    return means, np.where(second >= 0, cumulants[second], np.diag(means))
+
+
+def _thresholds(mean: float, variance: float) -> np.ndarray:
+    """The standard normal quantiles at which the count steps up."""
+    omega = max(variance / mean, _LEAST_OMEGA)
+    counts = np.arange(int(mean + 12 * np.sqrt(mean * omega) + 30 * omega))
+    if omega > 1.001:
+        cumulative = special.betainc(mean / (omega - 1), counts + 1, 1 / omega)
+    elif omega < 0.999:
+        trials = max(round(mean / (1 - omega)), int(mean) + 1)
+        cumulative = special.bdtr(counts[:trials], trials, mean / trials)
+    else:
+        cumulative = special.pdtr(counts, mean)
+    return np.asarray(special.ndtri(cumulative))
+
+
+def _correlation(covariance: np.ndarray) -> np.ndarray:
+    spread = np.sqrt(np.diag(covariance).clip(1e-300))
+    return np.where(np.eye(len(spread), dtype=bool), 1.0, (covariance / np.outer(spread, spread)).clip(-1, 1))
+
+
+def _root(correlation: np.ndarray) -> np.ndarray:
+    """Unit columns whose products are a correlation matrix near the one given."""
+    values, vectors = np.linalg.eigh(correlation)
+    root = (vectors * np.sqrt(values.clip(1e-9))) @ vectors.T
+    return np.asarray(root / np.linalg.norm(root, axis=0))
+
+
+def make_pool(means: np.ndarray, covariance: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Counts (size, multiplicities): binomial, Poisson or negative binomial, joined by a Gaussian copula."""
+    steps = [
+        _thresholds(m, v) if m > 0 else np.empty(0) for m, v in zip(means, np.diag(covariance), strict=True)
+    ]
+    normals, wanted = rng.standard_normal((size, len(means))), _correlation(covariance)
+    latent = wanted
+    # Whole numbers are less correlated than the normals behind them, which each round makes up for.
+    for _ in range(_ROUNDS):
+        columns = (normals @ _root(latent)).T
+        pool = np.array([np.searchsorted(own, z) for own, z in zip(steps, columns, strict=True)], np.int32)
+        latent = (latent + wanted - _correlation(np.atleast_2d(np.cov(pool)))).clip(-1, 1)
+    return pool.T
+
+
+def pool_cumulants(pool: np.ndarray, basis: Basis) -> np.ndarray:
+    """As a series, (terms, 1)."""
+    means, sums = pool.mean(axis=0), np.zeros(len(basis))
+    for block in np.array_split(pool, len(pool) * len(basis) // _BLOCK_NUMBERS + 1):
+        centred, powers = (block - means).T, np.ones((len(basis), len(block)))
+        for term in range(1, len(basis)):
+            np.multiply(powers[basis.parents[term]], centred[basis.factors[term]], out=powers[term])
+        sums += powers.sum(axis=1)
+    cumulants = series.log(basis, (sums / len(pool) / basis.factorials)[:, None])
+    cumulants[basis.of_degree(1)] += means[:, None]
+    return cumulants
+
+
+def true_moments(like: Moments, cumulants: np.ndarray, accepted: np.ndarray) -> Moments:
+    """Those of a pool, if each particle is counted with the probability `accepted` of its multiplicity."""
+    basis, columns = like._basis, Columns(2)
+    if (accepted < 1).any():
+        scale = np.prod(accepted**basis.exponents, axis=1)[:, None]
+        cumulants = series.from_factorial(basis, series.to_factorial(basis, cumulants) * scale)
+    events = np.full(len(columns), like.events)
+    return Moments(like.names, basis, np.repeat(cumulants, len(columns), axis=1), events, columns)
