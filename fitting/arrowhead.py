@@ -19,41 +19,51 @@ Sparse: TypeAlias = tuple[Array, Array, Array]
 """Compressed rows: starts, columns and values."""
 
 
+@numba.njit(inline="always")
+def _add_scaled(target: Array, factor: float, source: Array, size: int) -> None:
+    for i in range(size):
+        target[i] += factor * source[i]
+
+
 @numba.njit(cache=True, nogil=True)
 def _add_blocks(
     starts: Array, columns: Array, values: Array, blocks: Array, band: Array, border: Array, corner: Array
 ) -> None:
+    """Of the corner, only the lower triangle is filled."""
     n_local, n_slots = len(band), blocks.shape[1]
     place = np.full(n_local + len(corner), -1)
-    used = np.empty(len(place), np.int64)
+    found = np.empty(len(place), np.int64)
     for c in range(len(blocks)):
         row, count = c * n_slots, 0
         for i in range(starts[row], starts[row + n_slots]):
             if place[columns[i]] < 0:
-                place[columns[i]], used[count] = count, columns[i]
+                place[columns[i]], found[count] = 0, columns[i]
                 count += 1
-        half, full = np.zeros((n_slots, count)), np.zeros((count, count))
-        for b in range(n_slots):
-            for i in range(starts[row + b], starts[row + b + 1]):
-                for a in range(n_slots):
-                    half[a, place[columns[i]]] += blocks[c, b, a] * values[i]
+        used, own = np.sort(found[:count]), 0
+        for m in range(count):
+            place[used[m]] = m
+            own += used[m] < n_local
+        turned, full = np.zeros((count, n_slots)), np.zeros((count, count))
         for a in range(n_slots):
             for i in range(starts[row + a], starts[row + a + 1]):
-                at, value = place[columns[i]], values[i]
-                for m in range(count):
-                    full[at, m] += value * half[a, m]
+                _add_scaled(turned[place[columns[i]]], values[i], blocks[c, a], n_slots)
+        half = turned.T.copy()
+        for a in range(n_slots):
+            for i in range(starts[row + a], starts[row + a + 1]):
+                at = place[columns[i]]
+                _add_scaled(full[at], values[i], half[a], at + 1)
+        for m in range(own):
+            for n in range(m + 1):
+                band[used[m], used[m] - used[n]] += full[m, n]
+        common = (used - n_local).astype(np.uint64)
+        for m in range(own, count):
+            for n in range(own):
+                border[used[n], common[m]] += full[m, n]
+            target, source, at_common = corner[common[m]], full[m, own:], common[own:]
+            for n in range(m + 1 - own):
+                target[at_common[n]] += source[n]
         for m in range(count):
-            one = used[m]
-            place[one] = -1
-            for n in range(count):
-                other = used[n]
-                if other >= n_local:
-                    if one >= n_local:
-                        corner[one - n_local, other - n_local] += full[m, n]
-                    else:
-                        border[one, other - n_local] += full[m, n]
-                elif other <= one < n_local:
-                    band[one, one - other] += full[m, n]
+            place[used[m]] = -1
 
 
 @numba.njit(cache=True, nogil=True)
@@ -71,9 +81,7 @@ def pull_back(starts: Array, columns: Array, values: Array, slots: Array, size: 
     out = np.zeros((size, slots.shape[1]))
     for row in range(len(slots)):
         for i in range(starts[row], starts[row + 1]):
-            column, value = columns[i], values[i]
-            for m in range(slots.shape[1]):
-                out[column, m] += value * slots[row, m]
+            _add_scaled(out[columns[i]], values[i], slots[row], slots.shape[1])
     return out
 
 
@@ -107,8 +115,7 @@ def _substitute(lower: Array, right: Array, transposed: bool) -> Array:
             j = i + d if transposed else i - d
             factor = lower[max(i, j), d]
             if factor != 0:
-                for m in range(out.shape[1]):
-                    out[i, m] -= factor * out[j, m]
+                _add_scaled(out[i], -factor, out[j], out.shape[1])
         inverse = 1 / lower[i, 0]
         for m in range(out.shape[1]):
             out[i, m] *= inverse
@@ -139,8 +146,7 @@ def _push_forward(
     for row in range(n_rows):
         for i in range(starts[row], starts[row + 1]):
             one = columns[i]
-            for m in range(common.shape[1]):
-                shifts[row, m] += values[i] * common[one, m]
+            _add_scaled(shifts[row], values[i], common[one], common.shape[1])
             for b in range(n_slots if one < len(inverse) else 0):
                 peer = row - row % n_slots + b
                 for j in range(starts[peer], starts[peer + 1]):
@@ -168,7 +174,12 @@ class Arrowhead:
             np.zeros((n_local, width)), np.zeros((n_local, n_common)), np.zeros((n_common, n_common))
         )
         _add_blocks(*jacobian, blocks, matrix.band, matrix.border, matrix.corner)
+        matrix.corner[...] += np.tril(matrix.corner, -1).T
         return matrix
+
+    def copy(self) -> Arrowhead:
+        """A matrix that can be added to; the border never changes, so it is shared."""
+        return Arrowhead(self.band.copy(), self.border, self.corner.copy())
 
     def add_rows(self, first: Array, rows: Array) -> None:
         """Add the outer products of rows that start at the local parameters `first`."""

@@ -12,11 +12,12 @@ from idfit.fitting.assembly import assemble
 from idfit.fitting.errors import FitError
 from idfit.fitting.guesses import Guess
 from idfit.fitting.independent import Solution, fit_freely, hold_unseen
-from idfit.fitting.lawful import ROUNDS, Outline, fit_globally
+from idfit.fitting.lawful import Outline
 from idfit.fitting.model import Model
 from idfit.fitting.propagation import Response
 from idfit.fitting.quality import assess
 from idfit.fitting.result import Fit
+from idfit.fitting.rounds import ROUNDS, fit_globally
 from idfit.fitting.spectra import Spectra, gather
 from idfit.fitting.starts import earlier_values, place_signals
 from idfit.fitting.verdict import warnings_of
@@ -115,5 +116,5 @@ def _solve(
     if not outlines:
         return fit_freely(problem, bands, guesses, earlier_values(problem, start))
     problem, held, pinned = hold_unseen(problem, bands, guesses)
-    problem, minimum = fit_globally(problem, bands, outlines, tick)
+    problem, minimum = fit_globally(problem, bands, outlines, start, tick)
     return Solution(problem, minimum, bands, held, np.zeros_like(held), pinned)

@@ -1,8 +1,8 @@
-"""The global fit under a law: a rough fit of merged cells, then rounds on the full spectrum."""
+"""The outline of a law: rough fits of merged cells, from which the global fit starts."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,19 +11,16 @@ from idfit.fitting import search, tuning
 from idfit.fitting.assembly import Band, assemble
 from idfit.fitting.curves import Curves, loss_parts, variance_parts
 from idfit.fitting.errors import FitError
-from idfit.fitting.likelihood import Problem, State, evaluate, gradient_of, information, objective
-from idfit.fitting.minuit import confirm
+from idfit.fitting.likelihood import Problem, State, gradient_of, information, objective
 from idfit.fitting.model import Model, identify, settings_of, species_of
 from idfit.fitting.momenta import Momenta, momenta_of
-from idfit.fitting.scoring import Minimum, minimise, share_out
+from idfit.fitting.scoring import minimise, share_out
 from idfit.fitting.search import Candidate
 from idfit.fitting.spectra import Spectra
 from idfit.templates.axes import Array
 from idfit.templates.lines import Peak
 
-ROUNDS = 5
 _ROUGH_TRACKS = 5e3
-_FIRST_TRACKS = 2e4
 _SHAPES = {
     "bethe-bloch": ("sinh-arcsinh",),
     "mass-squared": ("sinh-arcsinh", "exponential-tail", "student-t"),
@@ -37,6 +34,15 @@ class Outline:
     curves: Curves
     bands: Candidate
     warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Earlier:
+    """The bands of an earlier fit; and its shape, if the species have one that the new model has too."""
+
+    bands: Candidate
+    shape: str | None
+    shape_values: Mapping[str, float]
 
 
 def known_particles(model: Model) -> dict[str, tuple[float, float]]:
@@ -72,19 +78,23 @@ def _curves(model: Model, spectra: Spectra, momenta: Momenta, sign: Array, bands
 
 def project(problem: Problem, bands: Sequence[Band], outlines: Mapping[int, Outline]) -> Array:
     """The parameters whose peaks and widths come nearest to those of the outlines."""
-    parameters, values = problem.parameters, problem.parameters.start.copy()
+    peaks = []
+    for band in (band for band in bands if band.signal in outlines):
+        curves, found = outlines[band.signal].curves, outlines[band.signal].bands
+        j = list(curves.particles).index(problem.components[band.component].name)
+        mean, width = found.at(curves.momenta.centre / found.unit)
+        peaks.append((band, np.stack([curves.sign * mean[:, j], width[:, j]], axis=1)))
+    return nearest(problem, problem.parameters.start, peaks, 2e4)
+
+
+def nearest(problem: Problem, values: Array, peaks: Sequence[tuple[Band, Array]], tracks: float) -> Array:
+    """Move the common parameters to each band's (cells, mean and width), as if so many tracks showed them."""
+    parameters, filled = problem.parameters, problem.spectra.data.counts.any(1)
     target, weight = np.zeros((2, *problem.layout.offset.shape))
-    filled = problem.spectra.data.counts.any(1)
-    for band in bands:
-        outline, name = outlines.get(band.signal), problem.components[band.component].name
-        if outline is not None:
-            j, curves = list(outline.curves.particles).index(name), outline.curves
-            mean, width = (
-                table[:, j] for table in outline.bands.at(curves.momenta.centre / outline.bands.unit)
-            )
-            known = np.flatnonzero(filled & np.isfinite(mean))[:, None]
-            target[known, band.slots] = np.stack([curves.sign * mean, width], axis=1)[known[:, 0]]
-            weight[known, band.slots] = 2e4 / len(known) / width[known] ** 2
+    for band, wanted in peaks:
+        known = np.flatnonzero(filled & np.isfinite(wanted).all(1))
+        target[known[:, None], band.slots] = wanted[known]
+        weight[known[:, None], band.slots] = tracks / max(len(known), 1) / wanted[known, 1:] ** 2
     free = parameters.free & (np.arange(len(values)) >= parameters.n_local)
     blocks = weight[:, :, None] * np.eye(weight.shape[1])
     for _ in range(4):
@@ -92,6 +102,8 @@ def project(problem: Problem, bands: Sequence[Band], outlines: Mapping[int, Outl
         logged = (problem.layout.sign != 0) & (weight > 0)
         ratio = np.divide(quantities, target, out=np.ones_like(target), where=logged)
         misses = np.where(logged, target * np.log(np.abs(ratio)), quantities - target)
+        if (weight * misses**2).sum() < 1:
+            break
         state = State(
             values, quantities, np.zeros(0), weight * misses / ratio, blocks / ratio[:, :, None] ** 2
         )
@@ -105,10 +117,9 @@ def project(problem: Problem, bands: Sequence[Band], outlines: Mapping[int, Outl
 
 
 def begin(
-    problem: Problem, bands: Sequence[Band], outlines: Mapping[int, Outline], tracks: float
+    problem: Problem, bands: Sequence[Band], momenta: Momenta, values: Array, tracks: float
 ) -> tuple[Problem, Array]:
-    momenta = next(iter(outlines.values())).curves.momenta
-    values = project(problem, bands, outlines)
+    """Add yields to start values of the shapes, and the penalty to the problem."""
     for _ in range(2):
         problem = tuning.with_spread(problem, values, bands, momenta)
         values = share_out(problem, values)
@@ -117,19 +128,21 @@ def begin(
 
 @dataclass(frozen=True, eq=False)
 class _Rough:
-    """A fit of the merged cells."""
+    """A fit of the merged cells. `chance` is the level that a true model would reach."""
 
     level: float
+    chance: float
     outline: Outline
     shares: Array
 
 
-def _rough_fit(spectra: Spectra, model: Model, start: Candidate, shape: str) -> _Rough:
+def _rough_fit(spectra: Spectra, model: Model, start: Candidate, shape: str, iterations: int = 40) -> _Rough:
     momenta = momenta_of(spectra.cells, model)
     curves = replace(_curves(model, spectra, momenta, np.ones(len(momenta.centre)), start), shape=shape)
     problem, bands = assemble(spectra, model, [curves])
-    problem, values = begin(problem, bands, {0: Outline(curves, start)}, _ROUGH_TRACKS)
-    state = minimise(problem, values, tolerance=0.05, iterations=40).state
+    values = project(problem, bands, {0: Outline(curves, start)})
+    problem, values = begin(problem, bands, curves.momenta, values, _ROUGH_TRACKS)
+    state = minimise(problem, values, tolerance=0.1, iterations=iterations).state
     common, known = state.values[problem.parameters.n_local :], np.flatnonzero(curves.filled)
     momentum, first = np.unique(momenta.across[known].round(12), return_index=True)
     mean, width = start.at(momentum)
@@ -156,7 +169,9 @@ def _rough_fit(spectra: Spectra, model: Model, start: Candidate, shape: str) -> 
         np.where(np.isnan(width), np.nanmedian(width, 0), width),
         start.unit,
     )
-    return _Rough(objective(problem, state), Outline(curves, found), shares / shares.sum())
+    bins = np.array([np.count_nonzero(channel.sample.counts, axis=1) for channel in problem.channels])
+    chance = 0.6 * float((problem.trust * bins).sum()) + 30
+    return _Rough(objective(problem, state), chance, Outline(curves, found), shares / shares.sum())
 
 
 def _choose(fits: list[_Rough], model: Model) -> tuple[_Rough, tuple[str, ...]]:
@@ -182,22 +197,29 @@ def _choose(fits: list[_Rough], model: Model) -> tuple[_Rough, tuple[str, ...]]:
     return best, ()
 
 
-def outline(spectra: Spectra, model: Model, earlier: Candidate | None) -> Outline:
-    """Find the law of one signal on merged cells, from nothing or from the bands of an `earlier` fit."""
+def outline(spectra: Spectra, model: Model, earlier: Earlier | None) -> Outline:
+    """Find the law of one signal on merged cells, from nothing or from an `earlier` fit."""
     assert model.law is not None
     momenta, particles = momenta_of(spectra.cells, model), known_particles(model)
     if not particles:
         raise FitError("the law needs a species with a known mass")
     signed = model.law == "bethe-bloch"
     sign = search.signs(spectra, momenta) if signed else np.ones(len(momenta.centre))
+    if earlier is not None and earlier.shape is not None and (model.shape or earlier.shape in _SHAPES[model.law]):
+        curves = _curves(model, spectra, momenta, sign, earlier.bands)
+        return Outline(replace(curves, shape=earlier.shape, shape_starts=earlier.shape_values), earlier.bands)
     merged, simple = search.coarsen(spectra, momenta, sign), replace(model, momentum="p")
     found = search.probe(merged, len(particles))
     anchors = [search.tallest(peaks) for peaks in found.values()]
     relative = min(width / abs(mean) for mean, width in anchors) if signed else 0.02
     merged = search.rebin(merged, 0.0 if signed else min(width for _, width in anchors), min(relative, 0.2))
-    starts = search.candidates(merged, model.law, particles, found) if earlier is None else [earlier]
+    starts = search.candidates(merged, model.law, particles, found) if earlier is None else [earlier.bands]
     first, *others = _SHAPES[model.law]
-    best, warnings = _choose([_rough_fit(merged, simple, start, first) for start in starts], model)
+    fits: list[_Rough] = []
+    for start in starts:
+        # Once a start has led to a perfect fit, another matters only if it gets there as easily.
+        fits.append(_rough_fit(merged, simple, start, first, 12 if any(f.level < f.chance for f in fits) else 40))
+    best, warnings = _choose(fits, model)
     for shape in others if model.shape is None else ():
         best = min(best, _rough_fit(merged, simple, best.outline.bands, shape), key=lambda fit: fit.level)
     rough = best.outline
@@ -207,24 +229,3 @@ def outline(spectra: Spectra, model: Model, earlier: Candidate | None) -> Outlin
         rough.bands,
         warnings,
     )
-
-
-def fit_globally(
-    problem: Problem, bands: Sequence[Band], outlines: Mapping[int, Outline], tick: Callable[[], None]
-) -> tuple[Problem, Minimum]:
-    """Minimise in a fixed number of rounds, so that similar spectra take the same path."""
-    momenta, default = next(iter(outlines.values())).curves.momenta, problem.parameters.sigma
-    problem, values = begin(problem, bands, outlines, _FIRST_TRACKS)
-    minimum = minimise(problem, values, tolerance=0.02, iterations=60)
-    for remaining in reversed(range(ROUNDS)):
-        tick()
-        values = minimum.values
-        problem = tuning.with_spread(problem, values, bands, momenta)
-        if problem.smoothness is not None:
-            problem = replace(problem, smoothness=replace(problem.smoothness, robust=True))
-        problem = tuning.measured_trust(problem, minimum.state)
-        problem = tuning.with_sizes(problem, evaluate(problem, values), default)
-        minimum = minimise(
-            problem, values, tolerance=0.02 if remaining else 1e-3, iterations=25 if remaining else 150
-        )
-    return problem, confirm(problem, minimum)

@@ -6,7 +6,7 @@ import functools
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import numba
@@ -72,7 +72,7 @@ class Channel:
         if self.total is not None:
             slopes[:, -1] = relative
         expected = np.maximum(relative * scale[:, None], 0) + (STRAYS / n_bins * self.unit[cells])[:, None]
-        return expected, slopes, expected + np.maximum(padding, 0)
+        return expected, slopes, expected + np.maximum(padding, 0) if least else expected
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,9 +116,15 @@ class Problem:
         """The yield, in tracks a cell, below which errors stop shrinking."""
         return 1.0 if self.smoothness is None else 1 / len(self.filled)
 
+    def on(self, spectra: Spectra) -> Problem:
+        """The same problem on other signal bins."""
+        samples = {"": spectra.data, **spectra.tagged}
+        channels = tuple(replace(channel, sample=samples[channel.name]) for channel in self.channels)
+        return replace(self, spectra=spectra, channels=channels)
+
     def in_chunks(self, work: Callable[[Array], Result], cells: Array) -> Iterator[Result]:
         """Run `work` on pieces of `cells` that are small enough for the cache."""
-        size = max(1, 2**19 // (self.layout.offset.shape[1] * self.spectra.data.counts.shape[1]))
+        size = max(1, 2**18 // (self.layout.offset.shape[1] * self.spectra.data.counts.shape[1]))
         return in_threads(work, [cells[i : i + size] for i in range(0, len(cells), size)])
 
 
@@ -139,6 +145,8 @@ class State:
     loss: Array
     gradient: Array
     curvature: Array
+    by_parameter: list[Arrowhead] = field(default_factory=list)
+    """The curvature by parameter, once it has been asked for."""
 
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")
@@ -160,15 +168,31 @@ def _compare(counts: Array, unit: Array, expected: Array, guarded: bool) -> tupl
     return loss, pull, curvature
 
 
-def evaluate(problem: Problem, values: Array, cells: Array | None = None, *, errors: bool = False) -> State:
-    """The likelihood of some cells. With `errors`, the curvature is the expected information."""
+@numba.njit(cache=True, nogil=True)
+def _scatter(target: Array, cells: Array, slots: Array, blocks: Array) -> None:
+    for c in range(len(cells)):
+        for a in range(len(slots)):
+            row = target[cells[c], slots[a]]
+            for b in range(len(slots)):
+                row[slots[b]] += blocks[c, a, b]
+
+
+def evaluate(
+    problem: Problem,
+    values: Array,
+    cells: Array | None = None,
+    *,
+    errors: bool = False,
+    like: State | None = None,
+) -> State:
+    """The likelihood of some cells. With `errors`, the curvature is the expected information.
+
+    The curvature is most of the work; that of `like`, a point nearby, can stand in for it.
+    """
     quantities = problem.layout.quantities(values)
     n_cells, n_slots = quantities.shape
-    loss, gradient, blocks = (
-        np.zeros(n_cells),
-        np.zeros((n_cells, n_slots)),
-        np.zeros((n_cells, n_slots, n_slots)),
-    )
+    loss, gradient = np.zeros(n_cells), np.zeros((n_cells, n_slots))
+    blocks = np.zeros((n_cells, n_slots, n_slots)) if like is None else like.curvature
 
     def work(chunk: Array) -> None:
         for channel, trust in zip(problem.channels, problem.trust[:, chunk], strict=True):
@@ -176,18 +200,20 @@ def evaluate(problem: Problem, values: Array, cells: Array | None = None, *, err
                 quantities, chunk, problem.edges, problem.least_yield * errors
             )
             unit = np.ascontiguousarray(channel.sample.unit[chunk]) / trust[:, None]
-            own, pull, curvature = _compare(channel.sample.counts[chunk], unit, expected, not errors)
-            if errors:
-                curvature = 1 / (padded * unit)
+            own, pull, weight = _compare(channel.sample.counts[chunk], unit, expected, not errors)
             loss[chunk] += own
             with np.errstate(all="ignore"):
                 gradient[chunk[:, None], channel.slots] += (slopes @ pull[:, :, None])[:, :, 0]
-                slopes *= np.sqrt(curvature)[:, None, :]
-                blocks[np.ix_(chunk, channel.slots, channel.slots)] += slopes @ slopes.transpose(0, 2, 1)
+                if like is None:
+                    slopes *= np.sqrt(1 / (padded * unit) if errors else weight)[:, None, :]
+                    _scatter(blocks, chunk, channel.slots, slopes @ slopes.transpose(0, 2, 1))
 
     problem.in_chunks(work, problem.filled if cells is None else cells)
-    broken = ~np.isfinite(loss + blocks.sum((1, 2)))
-    loss[broken], gradient[broken], blocks[broken] = np.inf, 0, 0
+    broken = ~np.isfinite(loss + np.abs(gradient).sum(1) + np.einsum("cii->c", blocks))
+    loss[broken], gradient[broken] = np.inf, 0
+    if like is not None:
+        return replace(like, values=values, quantities=quantities, loss=loss, gradient=gradient)
+    blocks[broken] = 0
     return State(values, quantities, loss, gradient, blocks)
 
 
@@ -221,22 +247,25 @@ def gradient_of(problem: Problem, state: State) -> Array:
     return gradient
 
 
-def information(problem: Problem, state: State, *, smooth: bool = True) -> Arrowhead:
-    """The curvature of `objective`. A faint ridge keeps what the data cannot fix within its reach."""
-    parameters, smoothness = problem.parameters, problem.smoothness
-    matrix = Arrowhead.from_blocks(
-        problem.layout.jacobian(state.values, state.quantities),
-        state.curvature,
-        parameters.n_local,
-        len(state.values) - parameters.n_local,
-        max(1, parameters.per_cell * (1 if smoothness is None else ORDER + 1)),
-    )
-    matrix.add_diagonal(parameters.sigma**-2 + parameters.reach**-2)
-    if smooth:
-        add_smoothness(problem, state, matrix)
-    return matrix
+def data_information(problem: Problem, state: State) -> Arrowhead:
+    """The curvature of the likelihood alone."""
+    parameters = problem.parameters
+    if not state.by_parameter:
+        matrix = Arrowhead.from_blocks(
+            problem.layout.jacobian(state.values, state.quantities),
+            state.curvature,
+            parameters.n_local,
+            len(state.values) - parameters.n_local,
+            max(1, parameters.per_cell * (1 if problem.smoothness is None else ORDER + 1)),
+        )
+        state.by_parameter.append(matrix)
+    return state.by_parameter[0]
 
 
-def add_smoothness(problem: Problem, state: State, matrix: Arrowhead) -> None:
+def information(problem: Problem, state: State) -> Arrowhead:
+    """The curvature of `objective`."""
+    matrix = data_information(problem, state).copy()
+    matrix.add_diagonal(problem.parameters.stiffness)
     if problem.smoothness is not None:
         matrix.add_rows(*problem.smoothness.linearised(state.values)[1:])
+    return matrix

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -68,11 +69,13 @@ def _migrad(problem: Problem, minimum: Minimum, free: Array, cells: Array | None
     white[own, np.arange(len(own))] = 1
     basis, level = factor.colour(white), objective(problem, origin)
 
-    def place(point: Array) -> Array:
-        return (origin.values + basis @ point).clip(parameters.low, parameters.high)
+    @functools.lru_cache(maxsize=3)
+    def state_at(point: tuple[float, ...]) -> State:
+        values = (origin.values + basis @ np.array(point)).clip(parameters.low, parameters.high)
+        return evaluate(problem, values, cells, like=origin) if any(point) else origin
 
     def cost(point: Array) -> tuple[float, Array]:
-        state = evaluate(problem, place(point), cells) if point.any() else origin
+        state = state_at(tuple(point))
         gradient = gradient_of(problem, state)
         slope = factor.whiten((gradient * movable(problem, state.values, gradient))[:, None])[:, 0]
         return objective(problem, state) - level, slope[own]
@@ -84,7 +87,7 @@ def _migrad(problem: Problem, minimum: Minimum, free: Array, cells: Array | None
     minuit.migrad(ncall=60 if profiled else 600, iterate=1)
     state, converged = minimum.state, minimum.converged.copy()
     if minuit.fval < 0:
-        state = evaluate(problem, place(np.array(minuit.values)), cells)
+        state = state_at(tuple(minuit.values))
     # Where a parameter has no effect, such as the width of an absent peak, there is no minimum for
     # Minuit to accept. Scoring's verdict then stands, provided that Minuit found nothing lower.
     where = slice(None) if cells is None else cells

@@ -11,6 +11,7 @@ import boost_histogram as bh
 
 from idfit.fitting.errors import FitError, suggest
 from idfit.templates.axes import Array
+from idfit.templates.errors import TemplateError
 from idfit.templates.laws import LAWS, particle
 from idfit.templates.shapes import shape_name
 
@@ -121,8 +122,7 @@ class Signal:
     def __post_init__(self) -> None:
         if self.law is not None and self.law not in LAWS:
             raise FitError(f"unknown law '{self.law}'{suggest(self.law, LAWS)}")
-        if isinstance(self.shape, str):
-            shape_name(self.shape)
+        _check_shape(self.shape)
         if self.clusters is not None and not (
             all(count > 0 and weight >= 0 for count, weight in self.clusters.items())
             and sum(self.clusters.values()) > 0
@@ -186,6 +186,14 @@ class Model:
             _check_species(self, name, species)
 
 
+def _check_shape(shape: ShapeChoice) -> None:
+    try:
+        if isinstance(shape, str):
+            shape_name(shape)
+    except TemplateError as error:
+        raise FitError(str(error)) from None
+
+
 def _check_species(model: Model, name: str, species: Species) -> None:
     if species.second is not None and model.second is None:
         raise FitError(f"{name} describes a second signal, but there is only one")
@@ -202,9 +210,7 @@ def _check_species(model: Model, name: str, species: Species) -> None:
         if other == name or other not in component_names(model):
             raise FitError(f"the impurity of {name} names '{other}', which is not another species")
     for index, signal in enumerate(signals_of(model)):
-        own = on_signal(species, index)
-        if isinstance(own.shape, str):
-            shape_name(own.shape)
+        _check_shape(on_signal(species, index).shape)
         if signal.law and not species.is_table and identify(name, species) is None:
             raise FitError(f"the law needs the mass of '{name}': give its mass in GeV/c², and its charge")
 

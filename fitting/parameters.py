@@ -101,6 +101,11 @@ class Parameters:
     def n_local(self) -> int:
         return self.per_cell * len(self.order)
 
+    @property
+    def stiffness(self) -> Array:
+        """The curvature of the constraints. A faint ridge keeps what the data cannot fix within its reach."""
+        return self.sigma**-2 + self.reach**-2
+
     def local(self, name: str) -> Array:
         """The positions of a per-cell parameter, cell by cell."""
         return np.argsort(self.order) * self.per_cell + self.local_names.index(name)

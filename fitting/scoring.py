@@ -11,8 +11,8 @@ from idfit.fitting.errors import FitError
 from idfit.fitting.likelihood import (
     Problem,
     State,
-    add_smoothness,
     constraints,
+    data_information,
     evaluate,
     gradient_of,
     information,
@@ -92,7 +92,7 @@ def _step(
 
 def minimise(
     problem: Problem,
-    values: Array,
+    start: Array | State,
     *,
     tolerance: float = 1e-5,
     iterations: int = 200,
@@ -103,19 +103,19 @@ def minimise(
     `cells` marks the cells to work on, if they are independent.
     """
     groups, parameters = _Groups(problem), problem.parameters
-    state = evaluate(problem, values.clip(parameters.low, parameters.high))
+    state = start if isinstance(start, State) else evaluate(problem, start.clip(parameters.low, parameters.high))
     if not np.isfinite(state.loss).all():
         raise FitError("a line shape is negative, NaN or infinite at the start values: give other ones")
     level = groups.objective(state)
     damping, calm = np.full(groups.size, 1e-6), np.zeros(groups.size, dtype=int)
     idle = ~cells if cells is not None and groups.apart else np.zeros(groups.size, dtype=bool)
     done, moved = idle.copy(), True
+    length, kept = np.ones(groups.size), False
     for _ in range(iterations):
         if moved:
-            gradient, matrix = gradient_of(problem, state), information(problem, state, smooth=False)
+            gradient, matrix = gradient_of(problem, state), information(problem, state)
             # The penalty is nearly quadratic and can be very stiff, so it has no part in the damping.
-            diagonal = matrix.diagonal
-            add_smoothness(problem, state, matrix)
+            diagonal = data_information(problem, state).diagonal + parameters.stiffness
         free = movable(problem, state.values, gradient) & ~done[groups.of_parameter]
         step = _step(problem, state.values, gradient, matrix, free, damping[groups.of_parameter] * diagonal)
         hoped = -0.5 * groups.total(gradient * step)
@@ -125,11 +125,17 @@ def minimise(
         done |= small & ((damping < 1e-9) | (calm > 3))
         if done.all():
             break
-        trial = state.values + step
+        if (done | (small & (calm == 1))).all():  # it may be the damping that makes the step small
+            damping, moved = np.minimum(damping, 1e-10), False
+            continue
+        trial = state.values + length[groups.of_parameter] * step
         if problem.smoothness is not None:
             problem.smoothness.bend(state.values, trial)
         trial = np.where(free, trial.clip(parameters.low, parameters.high), state.values)
-        candidate = evaluate(problem, trial, problem.filled[~done[groups.of_cell[problem.filled]]])
+        active = problem.filled[~done[groups.of_cell[problem.filled]]]
+        # After a small step of a large fit the curvature is kept, but not twice in a row.
+        kept = not groups.apart and not kept and hoped[0] < 10
+        candidate = evaluate(problem, trial, active, like=state if kept else None)
         gain = level - groups.objective(candidate)
         take = (gain > 0) & ~done
         state, level, moved = (
@@ -137,7 +143,11 @@ def minimise(
             level - np.where(take, gain, 0),
             take.any(),
         )
-        factor = np.select([small, gain > 0.7 * hoped, gain > 0.25 * hoped], [1e-4, 0.05, 0.7], 3.0)
+        due = hoped * length * (2 - length)
+        factor = np.select([small, gain > 0.7 * due, gain > 0.25 * due], [1e-4, 0.05, 0.7], 3.0)
+        # A little damping changes nothing where all is well determined, so a failed step is shortened too.
+        length = np.where(take, np.minimum(length * np.where(gain > 0.25 * due, 3, 1), 1), length * 0.4)
+        length = length.clip(0.05)
         damping = np.where(take | small, damping * factor, np.maximum(damping * 10, 1e-7)).clip(1e-12, 1e8)
     return Minimum(state, (done & ~idle)[groups.of_cell])
 

@@ -100,7 +100,8 @@ class Smoothness:
         """
         old = self._padded(values)
         change = self._table(trial)[:, self.yields] - self._table(values)[:, self.yields]
-        new = old * np.exp((change / old).clip(-30, 30))
+        # Beyond a few e-folds of growth, the straight step that the data ask for is the better guess.
+        new = old * np.exp((change / old).clip(-30, 2)) * (change / old - 1).clip(1)
         total = np.maximum((old + change).sum(1, keepdims=True), 0.1 * old.sum(1, keepdims=True))
         self._table(trial)[:, self.yields] = new * total / new.sum(1, keepdims=True) - self.least[:, None]
 

@@ -98,7 +98,8 @@ def _counted(values: Array, variances: Array | None, label: str) -> Sample:
     if variances is None or not variances.any():
         raise FitError(
             f"{label} is weighted or scaled but has no variances, so its errors are unknown: use the "
-            "unscaled histogram, or one with Weight storage (in ROOT, Sumw2)"
+            "unscaled histogram, or one with Weight storage (in ROOT, Sumw2). Adding a number, as "
+            "Python's sum() does, loses the variances too"
         )
     return Sample.of(values, variances)
 

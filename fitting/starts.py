@@ -6,10 +6,11 @@ import contextlib
 
 import numpy as np
 
+from idfit.fitting import lawful
 from idfit.fitting.assembly import assemble
 from idfit.fitting.errors import FitError
 from idfit.fitting.guesses import Guess, guess_peaks
-from idfit.fitting.lawful import Outline, begin, known_particles, outline
+from idfit.fitting.lawful import Earlier, Outline, begin, known_particles, outline
 from idfit.fitting.likelihood import Problem
 from idfit.fitting.model import Model, one_signal, signals_of
 from idfit.fitting.momenta import momenta_of
@@ -20,6 +21,7 @@ from idfit.fitting.spectra import Spectra, project
 from idfit.templates.axes import Array, axis_name, cell_bins, centres, is_category
 from idfit.templates.integrals import centre_and_spread
 from idfit.templates.lines import Peak
+from idfit.templates.shapes import shape_name
 from idfit.templates.templates import Templates
 
 
@@ -58,7 +60,7 @@ def _earlier_hint(spectra: Spectra, model: Model, start: Templates, index: int) 
     return mean[cells], width[cells]
 
 
-def _earlier_bands(spectra: Spectra, model: Model, start: Templates, index: int) -> Candidate | None:
+def _earlier_bands(spectra: Spectra, model: Model, start: Templates, index: int) -> Earlier | None:
     """The earlier peaks against momentum, if they cover all species and most of the new range."""
     mean, width = np.array([_earlier_peaks(start, name, index) for name in known_particles(model)]).transpose(
         1, 2, 0
@@ -77,7 +79,13 @@ def _earlier_bands(spectra: Spectra, model: Model, start: Templates, index: int)
     means, widths = (
         np.stack([np.bincount(group, c) / np.bincount(group) for c in t[known].T], 1) for t in (mean, width)
     )
-    return Candidate(momentum, means, widths)
+    lines = [c.lines[index] for c in start._components if c.lines and isinstance(c.lines[index], Peak)]
+    shape, values = None, {}
+    if lines and isinstance(line := lines[0], Peak) and model.tail in (None, line.shape.tail):
+        same = model.shape is None or (isinstance(model.shape, str) and shape_name(model.shape) == line.shape.form)
+        medians = np.median(start._quantities[known][:, line.slots[2:]], axis=0)
+        shape, values = line.shape.form if same else None, dict(zip(line.shape.parameters, medians, strict=True))
+    return Earlier(Candidate(momentum, means, widths), shape, values)
 
 
 def _unfolded(spectra: Spectra, model: Model, index: int, place: Guess | Outline) -> tuple[Array, Array]:
@@ -87,7 +95,7 @@ def _unfolded(spectra: Spectra, model: Model, index: int, place: Guess | Outline
     if isinstance(place, Guess):
         values = share_out(problem, problem.parameters.start)
     else:
-        problem, values = begin(problem, bands, {0: place}, np.inf)
+        problem, values = begin(problem, bands, place.curves.momenta, lawful.project(problem, bands, {0: place}), np.inf)
     quantities, cells, k = problem.layout.quantities(values), np.arange(problem.n_cells), len(model.species)
     shapes = np.concatenate(
         [c.evaluate(quantities, cells, problem.edges, False) for c in problem.components], 1
@@ -114,7 +122,7 @@ def place_signals(spectra: Spectra, model: Model, start: Templates | None) -> li
         if not own.data.counts.any():
             raise FitError("no track has the second signal inside its range: check the column and the range")
         if alone.law:
-            return outline(own, alone, earlier and _earlier_bands(spectra, alone, earlier, index))
+            return outline(own, alone, _earlier_bands(spectra, alone, earlier, index) if earlier else None)
         return guess_peaks(own, alone, _earlier_hint(spectra, alone, earlier, index) if earlier else hint)
 
     if len(signals) == 1 or all(signal.law for signal in signals):

@@ -146,15 +146,15 @@ def capped_trust(problem: Problem, tracks: float) -> Problem:
     return replace(problem, trust=1 / (1 + totals / tracks))
 
 
-def measured_trust(problem: Problem, state: State) -> Problem:
+def measured_trust(problem: Problem, values: Array) -> Problem:
     """Lower the weight of the data by as much as χ² exceeds what chance explains.
 
     At 1e8 tracks the smallest fault of the line shape would otherwise outvote the law, and errors would
     shrink far below what the model can deliver.
     """
-    trust = np.ones_like(problem.trust)
+    trust, quantities = np.ones_like(problem.trust), problem.layout.quantities(values)
     for i, channel in enumerate(problem.channels):
-        found, totals = goodness(problem, channel, state.quantities), channel.sample.tracks.sum(1)
+        found, totals = goodness(problem, channel, quantities), channel.sample.tracks.sum(1)
         ndf = (found.bins - 1).clip(0).sum()
         excess = max(found.chi2.sum() - ndf - 3 * np.sqrt(2 * ndf), 0)
         trust[i] = 1 / (1 + excess / totals.sum() * totals / _MODES)
@@ -167,7 +167,7 @@ def _resized(squares: Array, used: Array, size: Array, default: Array) -> Array:
     return size * np.exp(np.clip(slope / (0.7 * (squares + used) + 1 / _FREEDOM**2), -1, 1))
 
 
-def with_sizes(problem: Problem, state: State, default: Array, steps: int = 4) -> Problem:
+def with_sizes(problem: Problem, state: State, default: Array, steps: int) -> Problem:
     """Estimate the size of each family of corrections, and the roughness of the yields (empirical Bayes).
 
     The likelihood is taken as quadratic around `state`, so the data are not touched.
@@ -182,6 +182,7 @@ def with_sizes(problem: Problem, state: State, default: Array, steps: int = 4) -
         parameters, smoothness = problem.parameters, problem.smoothness
         factor = information(problem, state).factor(free, np.zeros(len(values)))
         step = -factor.solve(gradient_of(problem, state))
+        before = np.append(parameters.sigma[members], () if smoothness is None else smoothness.roughness)
         sigma = parameters.sigma.copy()
         squares = np.bincount(family, ((values + step - parameters.centre)[members] / sigma[members]) ** 2)
         used = np.bincount(family, 1 - (factor.root[rank] ** 2).sum(1) / sigma[members] ** 2)
@@ -199,4 +200,7 @@ def with_sizes(problem: Problem, state: State, default: Array, steps: int = 4) -
             usual = _default_roughness(len(smoothness.yields), count)
             smoothness = replace(smoothness, roughness=_resized(squares, used, smoothness.roughness, usual))
         problem = replace(problem, parameters=replace(parameters, sigma=sigma), smoothness=smoothness)
+        after = np.append(sigma[members], () if smoothness is None else smoothness.roughness)
+        if np.allclose(after, before, rtol=0.02, atol=0):
+            break
     return problem

@@ -22,19 +22,40 @@ _U = np.linspace(-1, 1, 2 * _PIECES + 1).clip(-1 + 1e-6, 1 - 1e-6)
 _Z = _KNEE * _U / (1 - np.abs(_U))
 _STEP = _KNEE / (1 - np.abs(_U)) ** 2 * 2 / _PIECES
 _STEP[[0, -1]] = 0
+_SIMPSON = np.where(np.arange(len(_U)) % 2, 2 / 3, 1 / 3)[:, None]
 
 
-def _areas(slopes: Array) -> Array:
-    return (slopes[..., :-1:2] + 4 * slopes[..., 1::2] + slopes[..., 2::2]) / 6
+@numba.njit(cache=True, nogil=True)
+def _cubics(slopes: Array, z: Array) -> tuple[Array, Array]:
+    cubic, reach = np.empty((len(slopes), _PIECES, slopes.shape[1], 4)), np.empty((len(slopes), 2))
+    for row in range(len(slopes)):
+        first, last = _PIECES, 0
+        for m in range(slopes.shape[1]):
+            below = 0.0
+            for i in range(_PIECES):
+                left, right = slopes[row, m, 2 * i], slopes[row, m, 2 * i + 2]
+                area = (left + 4 * slopes[row, m, 2 * i + 1] + right) / 6
+                cubic[row, i, m, 0], cubic[row, i, m, 1] = below, left
+                cubic[row, i, m, 2], cubic[row, i, m, 3] = 3 * area - 2 * left - right, left + right - 2 * area
+                below += area
+                if abs(area) > _NEGLIGIBLE:
+                    first, last = min(first, i), max(last, i + 1)
+        reach[row, 0], reach[row, 1] = z[2 * first], z[2 * last]
+    return cubic, reach
 
 
 def _normalised(density: Density) -> Array:
     """Density per piece and its derivatives after normalisation, shape (rows, 1 + parameters, grid)."""
     slopes = np.stack([np.atleast_2d(part) for part in (density[0], *density[1])], axis=1) * _STEP
-    totals = _areas(slopes).sum(-1, keepdims=True)
+    totals = slopes @ _SIMPSON
     slopes /= totals[:, :1]
     slopes[:, 1:] -= slopes[:, :1] * totals[:, 1:] / totals[:, :1]
     return slopes
+
+
+@functools.lru_cache(maxsize=4)
+def _one_tail(*values: float) -> Array:
+    return _normalised(wide_tail(_Z, *np.array(values)[:, None, None]))
 
 
 def _tabulate(shape: Shape, rows: Array) -> tuple[Array, Array]:
@@ -48,17 +69,12 @@ def _tabulate(shape: Shape, rows: Array) -> tuple[Array, Array]:
     slopes = _normalised(shape.core(_Z, *values[:n_core]))
     if shape.tail:
         share = values[n_core][:, :, None]
-        wide = _normalised(wide_tail(_Z, *values[n_core + 1 :]))
+        own = values[n_core + 1 :]  # as a rule, the same for all species
+        wide = _one_tail(*np.ravel(own).tolist()) if len(rows) == 1 else _normalised(wide_tail(_Z, *own))
         excess = wide[:, :1] - slopes[:, :1]
         parts = [slopes[:, :1] + share * excess, (1 - share) * slopes[:, 1:], excess, share * wide[:, 1:]]
         slopes = np.concatenate(parts, axis=1)
-    area, left, right = _areas(slopes), slopes[..., :-1:2], slopes[..., 2::2]
-    cubic = np.stack(
-        [np.cumsum(area, -1) - area, left, 3 * area - 2 * left - right, left + right - 2 * area], axis=-1
-    )
-    matters = np.abs(area).max(axis=1) > _NEGLIGIBLE
-    first, last = matters.argmax(-1), _PIECES - matters[:, ::-1].argmax(-1)
-    return np.ascontiguousarray(cubic.transpose(0, 2, 1, 3)), np.stack([_Z[2 * first], _Z[2 * last]], axis=1)
+    return _cubics(slopes, _Z)
 
 
 @functools.lru_cache(maxsize=64)

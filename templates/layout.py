@@ -7,6 +7,7 @@ laws alike, and it can be stored as plain numbers.
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numba
@@ -21,6 +22,15 @@ def _row_sums(starts: Array, columns: Array, weights: Array, terms: Array) -> Ar
     for row in range(len(out)):
         for i in range(starts[row], starts[row + 1]):
             out[row] += weights[i] * terms[columns[i]]
+    return out
+
+
+@numba.njit(cache=True, nogil=True)
+def _chain(starts: Array, columns: Array, weights: Array, inner: Array, outer: Array) -> Array:
+    out = np.empty_like(weights)
+    for row in range(len(outer)):
+        for i in range(starts[row], starts[row + 1]):
+            out[i] = weights[i] * inner[columns[i]] * outer[row]
     return out
 
 
@@ -57,8 +67,12 @@ class Layout:
         """d quantities / d parameters in compressed rows: starts, parameters and values."""
         own = parameters[: self.size]
         inner = np.concatenate([np.ones(self.size), 1 / np.where(own == 0, 1e-100, own)])
-        outer = np.repeat(np.where(self.sign == 0, 1.0, quantities).ravel(), np.diff(self.starts))
-        return self.starts, self.columns % self.size, self.weights * inner[self.columns] * outer
+        outer = np.where(self.sign == 0, 1.0, quantities).ravel()
+        return self.starts, self._parameters, _chain(self.starts, self.columns, self.weights, inner, outer)
+
+    @functools.cached_property
+    def _parameters(self) -> Array:
+        return self.columns % self.size
 
     @classmethod
     def direct(cls, cells: int, slots: int) -> Layout:

@@ -8,6 +8,7 @@ import numpy as np
 # Any fixed weights are valid, so a species with (almost) no yield keeps this share of each cell.
 # Its identity is then never identically zero, and its multiplicity is measured rather than assumed.
 _SMALLEST_SHARE = 1e-7
+_TINY = 1e-100
 
 
 def identity_yields(yields: np.ndarray) -> np.ndarray:
@@ -43,18 +44,22 @@ def _response(
     weights: np.ndarray, probabilities: np.ndarray, parents: np.ndarray, factors: np.ndarray, out: np.ndarray
 ) -> None:
     cells, species, bins = probabilities.shape
-    powers = np.ones((len(parents), bins))
+    powers, own = np.ones((len(parents), bins)), np.empty((2, species, bins))
     for cell in range(cells):
+        # Subnormal numbers are slow, and far too small to matter.
+        for j in range(species):
+            for b in range(bins):
+                w, p = weights[cell, j, b], probabilities[cell, j, b]
+                own[0, j, b], own[1, j, b] = w if abs(w) > _TINY else 0.0, p if abs(p) > _TINY else 0.0
         for term in range(len(parents)):
             power = powers[term]
             if term > 0:
-                parent, weight = powers[parents[term]], weights[cell, factors[term]]
+                parent, weight = powers[parents[term]], own[0, factors[term]]
                 for b in range(bins):
                     product = parent[b] * weight[b]
-                    # Subnormal numbers are slow, and far too small to matter.
-                    power[b] = product if abs(product) > 1e-100 else 0.0
+                    power[b] = product if abs(product) > _TINY else 0.0
             for j in range(species):
-                probability = probabilities[cell, j]
+                probability = own[1, j]
                 total = 0.0
                 for b in range(bins):
                     total += power[b] * probability[b]
@@ -69,6 +74,5 @@ def response(
     Term 0 is α = 0, and each later term is the earlier term `parents[i]` times `w[factors[i]]`.
     """
     out = np.empty((*probabilities.shape[:2], len(parents)))
-    weights, probabilities = (np.where(np.abs(x) > 1e-100, x, 0.0) for x in (weights, probabilities))
     _response(np.ascontiguousarray(weights), np.ascontiguousarray(probabilities), parents, factors, out)
     return out
