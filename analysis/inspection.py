@@ -142,7 +142,7 @@ def _for_tracks(file: str, contents: Contents, guess: Guess) -> Iterator[str]:
     name = (guess.signal or "").strip("`")
     law = _law(name) if guess.momentum and len(signal) else None
     column = guess.signal or "SIGNAL"
-    if law == "bethe-bloch" and 0.1 < np.mean(signal < 0) < 0.9:
+    if matches(name, DEDX) and len(signal) and 0.1 < np.mean(signal < 0) < 0.9:
         column, signal = f"abs({column})", np.abs(signal)
     cells = _momentum_range(momentum, law) if law else None
     if cells:

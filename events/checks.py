@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -17,16 +18,37 @@ from idfit.events.tally import Tally
 
 # The share of tracks without a signal from which the user is warned.
 _MANY_INVALID = 0.01
+_MOST_EMPTY_EVENTS = 10**10
 _STEP = 2**20
 
 
-def finish(source: Source, binning: Binning, tally: Tally) -> tuple[list[Chunk], tuple[str, ...]]:
+@dataclass(frozen=True, eq=False)
+class Padding:
+    """Empty events, by their number in each subsample. Iterating makes their chunks."""
+
+    binning: Binning
+    counts: np.ndarray
+
+    def __bool__(self) -> bool:
+        return bool(self.counts.any())
+
+    def __iter__(self) -> Iterator[Chunk]:
+        binning, ends = self.binning, np.cumsum(self.counts)
+        code, label = np.empty(0, binning.code_type), np.empty(0, np.uint8) if binning.labelled else None
+        for done in range(0, ends[-1], _STEP):
+            size = min(_STEP, ends[-1] - done)
+            here = np.diff(np.clip(ends, done, done + size), prepend=done)
+            subsample = np.repeat(np.arange(binning.subsamples, dtype=np.uint16), here)
+            yield Chunk(np.zeros(size + 1, np.int64), code, label, subsample, np.zeros(size, np.uint16))
+
+
+def finish(source: Source, binning: Binning, tally: Tally) -> tuple[Padding, tuple[str, ...]]:
     """Check the merged tally of all parts of a source.
 
     Returns
     -------
     padding
-        Chunks of empty events that bring the sample to ``source.events``.
+        The empty events that bring the sample to ``source.events``.
     warnings
         Doubts about the input.
 
@@ -37,7 +59,8 @@ def finish(source: Source, binning: Binning, tally: Tally) -> tuple[list[Chunk],
     """
     _require_tracks(source, binning, tally)
     missing = _missing_events(source, binning, tally)
-    return list(_padding(binning, tally, missing)), (*tally.notes, *_doubts(source, binning, tally))
+    padding = Padding(binning, _empty_events(binning, tally, missing))
+    return padding, (*tally.notes, *_doubts(source, binning, tally))
 
 
 def _span(axis: object) -> str:
@@ -106,6 +129,11 @@ def _missing_events(source: Source, binning: Binning, tally: Tally) -> int:
         if len(tally.id_ranges) > 1:
             mend = "; it counts the events of all files together"
         raise InputError(f"{stated}, but there are {tally.events_read:,} events in {source.name}{mend}")
+    if missing > _MOST_EMPTY_EVENTS:
+        raise InputError(
+            f"{stated}, but only {tally.events_read:,} events have rows, and at most {_MOST_EMPTY_EVENTS:,} "
+            "empty ones can be added"
+        )
     if missing and source.has_event_table:
         raise InputError(f"{stated}, but the event table has {tally.events_read:,}; remove `events`")
     if missing and binning.event_texts:
@@ -127,26 +155,17 @@ def _count_ids(binning: Binning, start: int, count: int, salt: int) -> np.ndarra
     return total
 
 
-def _padding(binning: Binning, tally: Tally, missing: int) -> Iterator[Chunk]:
-    if not missing:
-        return
+def _empty_events(binning: Binning, tally: Tally, missing: int) -> np.ndarray:
+    """How many of the events without rows go into each subsample."""
     events = tally.events_read + missing
-    counts = None
-    if tally.id_ranges:
+    if missing and tally.id_ranges:
         # If the ids simply count the events, the absent ones go where they would be had they been stored.
         start = max(0, max(high for _, high, _ in tally.id_ranges) - events + 1)
         if start <= min(low for low, _, _ in tally.id_ranges):
             counts = _count_ids(binning, start, events, 0) - tally.by_subsample
-    if counts is None or counts.min() < 0:
-        counts = _count_ids(binning, 0, missing, -1)
-    ends = np.cumsum(counts)
-    label = np.empty(0, np.uint8) if binning.labelled else None
-    for done in range(0, missing, _STEP):
-        size = min(_STEP, missing - done)
-        here = np.diff(np.clip(ends, done, done + size), prepend=done)
-        subsample = np.repeat(np.arange(binning.subsamples, dtype=np.uint16), here)
-        code = np.empty(0, binning.code_type)
-        yield Chunk(np.zeros(size + 1, np.int64), code, label, subsample, np.zeros(size, np.uint16))
+            if counts.min() >= 0:
+                return counts
+    return _count_ids(binning, 0, missing, -1)
 
 
 def _doubts(source: Source, binning: Binning, tally: Tally) -> Iterator[str]:

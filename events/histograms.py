@@ -73,7 +73,7 @@ def filled(axes: Sequence[Any], values: np.ndarray, variances: np.ndarray | None
     import boost_histogram as bh
 
     histogram = bh.Histogram(*axes, storage=bh.storage.Double() if variances is None else bh.storage.Weight())
-    view = histogram.view(flow=True)
+    view: Any = histogram.view(flow=True)
     if variances is None:
         view[...] = values
     else:

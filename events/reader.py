@@ -103,11 +103,11 @@ def _or_raise(result: Tracks | InputError) -> Tracks:
 
 def _completed(source: Source, tracks: Tracks) -> Tracks:
     padding, warnings = finish(source, tracks.binning, tracks.tally)
-    shelf, blocks = Shelf(MEMORY), list(tracks._blocks)
+    shelf, blocks = Shelf(MEMORY // 10), list(tracks._blocks)
     for chunk in padding:
         arrays = np.diff(chunk.offsets), chunk.event_class, chunk.subsample, chunk.code, chunk.code
         blocks.append(Block(*(Packed(shelf, array) for array in arrays)))
-    added = Tally(events_added=sum(len(chunk.subsample) for chunk in padding))
+    added = Tally(events_added=int(padding.counts.sum()))
     return Tracks(tracks.binning, tracks.tally + added, warnings, tuple(blocks))
 
 

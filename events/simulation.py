@@ -21,6 +21,7 @@ from idfit.events.source import Source
 from idfit.events.store import MEMORY, Packed, Shelf, unpacked
 from idfit.events.table import Column
 
+MAX_EVENTS = 10**10
 MAX_MOMENTS = 100_000
 MAX_MULTIPLICITY = 10_000_000
 # These sizes fix which random numbers go where, so changing them changes every simulated sample.
@@ -234,8 +235,8 @@ def simulate(
             f"`events` and the arrays of multiplicities disagree on the number of events: {lengths}"
         )
     total = lengths.pop() if lengths else None
-    if total is None or total < 1 or total != int(total):
-        raise InputError("give the number of events, a positive whole number")
+    if total is None or not 1 <= total <= MAX_EVENTS or total != int(total):
+        raise InputError(f"give the number of events, a whole number from 1 to {MAX_EVENTS:,}")
     shelf, drawn = Shelf(MEMORY // 2), []
     for block, start in enumerate(range(0, int(total), _EVENTS_AT_ONCE)):
         size, rng = min(_EVENTS_AT_ONCE, int(total) - start), np.random.default_rng([seed, 0, block])

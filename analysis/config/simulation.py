@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, FiniteFloat, StrictInt, model_valid
 
 from idfit.config.input import Count, Texts
 from idfit.config.section import Section, nearest
-from idfit.events.simulation import MAX_MULTIPLICITY
+from idfit.events.simulation import MAX_EVENTS, MAX_MULTIPLICITY
 
 
 class MultiplicitySection(Section):
@@ -79,7 +79,7 @@ class CorrelatedSection(Section):
 
 
 class SimulationConfig(Section):
-    events: Count | None = None
+    events: Annotated[Count, Field(le=MAX_EVENTS)] | None = None
     seed: StrictInt = Field(default=0, ge=0)
     order: StrictInt = Field(default=4, ge=1)
     column: str = Field(default="dEdx", min_length=1)
@@ -101,7 +101,8 @@ class SimulationConfig(Section):
                 raise ValueError(
                     f"correlated: unknown species '{name}'; did you mean '{nearest(name, self.species)}'?"
                 )
-        if len({group.species for group in self.correlated}) < len(self.correlated):
+        groups = [group.species for group in self.correlated]
+        if len(set(groups)) < len(groups) or any(len(set(group)) < len(group) for group in groups):
             raise ValueError("correlated: the same species are listed twice")
         for name, species in self.species.items():
             if species.multiplicity is None and name not in together and not self.multiplicities:
