@@ -151,10 +151,10 @@ def rounded(value: float, *errors: float) -> tuple[str, ...]:
         return (f"{value:.6g}", *(f"{error:.2g}" for error in errors))
     last = int(f"{errors[0]:.1e}".partition("e")[2]) - 1
     size = max(abs(value), errors[0])
-    if 1e-4 <= size < 1e7:
+    if 1e-4 <= size < 1e9:
         return tuple(f"{round(x, -last) + 0.0:.{max(0, -last)}f}" for x in (value, *errors))
     power = max(math.floor(math.log10(size)), last)
-    return tuple(f"{x / 10**power:.{power - last}f}e{power}" for x in (value, *errors))
+    return tuple(f"{x / 10**power:z.{power - last}f}e{power}" for x in (value, *errors))
 
 
 def _aligned(estimates: Sequence[Estimate]) -> tuple[np.ndarray, Columns]:

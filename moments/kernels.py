@@ -2,10 +2,37 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numba
 import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 _BLOCK = 128
+# With many cells the tables outgrow the processor's cache, so rows are asked for this many tracks early.
+_AHEAD = 24
+
+
+@intrinsic
+def _prefetch(context: Any, address: Any) -> Any:
+    """Start loading the memory at an address. It is a hint, so any address is safe."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        for_reading, keep, data = map(cgutils.int32_t, (0, 3, 1))
+        builder.call(function, [builder.inttoptr(arguments[0], cgutils.voidptr_t), for_reading, keep, data])
+
+    return numba.void(numba.intp), generate
+
+
+@numba.njit(inline="always")
+def _prefetch_row(table: np.ndarray, row: int) -> None:
+    start = np.int64(table.ctypes.data) + np.int64(row) * table.strides[0]
+    _prefetch(start)
+    _prefetch(start + table.strides[0] - 1)
 
 
 @numba.njit(cache=True, nogil=True)
@@ -22,9 +49,16 @@ def sum_identities(
 ) -> None:
     """Add each track's identities to out[event, label − 1] and, if it is not empty, to `by_cell`."""
     species, labelled, per_cell = table.shape[2], len(label) > 0, by_cell.size > 0
+    last = len(code) - 1
     for event in range(len(out)):
         weights, group = table[event_set[event]], event_group[event]
+        if per_cell and event + 1 < len(out):
+            rows = by_cell[event_group[event + 1]].reshape(-1, species)
+            for track in range(offsets[event + 1], min(offsets[event + 2], offsets[event + 1] + _AHEAD)):
+                slot = np.int64(label[track]) - 1 if labelled else 0
+                _prefetch_row(rows, slot * by_cell.shape[2] + np.uint32(code[track]) // np.uint32(bins))
         for track in range(offsets[event], offsets[event + 1]):
+            _prefetch_row(weights, code[min(track + _AHEAD, last)])
             slot = np.int64(label[track]) - 1 if labelled else 0
             if slot < 0:
                 continue
@@ -59,10 +93,11 @@ def sum_dual_powers(
     products `parents[place]` × `factors[place]` of earlier places.
     """
     species, labelled, windows = table.shape[2], len(label) > 0, len(starts) - 1
-    monomials = np.empty(out.shape[1])
+    monomials, last = np.empty(out.shape[1]), len(code) - 1
     for event in range(len(out)):
         weights, matrices, sums = table[event_set[event]], duals[event_class[event]], out[event]
         for track in range(offsets[event], offsets[event + 1]):
+            _prefetch_row(weights, code[min(track + _AHEAD, last)])
             slot = np.int64(label[track]) - 1 if labelled else 0
             if slot < 0 or slot >= (level + 1) * windows:
                 continue
