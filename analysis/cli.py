@@ -43,8 +43,10 @@ def _init(arguments: Arguments) -> None:
 
     if arguments.output.exists():
         raise ConfigError(f"{arguments.output} exists already; choose another name with -o")
-    write_text(arguments.output, starter_config(arguments.file, arguments.output.absolute().parent))
-    _show(f"Wrote {arguments.output}. Check it, then: idfit run {arguments.output} -o out")
+    text = starter_config(arguments.file, arguments.output.absolute().parent)
+    write_text(arguments.output, text)
+    verb = "fit" if "\nhistogram = " in text else "run"
+    _show(f"Wrote {arguments.output}. Check it, then: idfit {verb} {arguments.output} -o out")
 
 
 def _simulate(arguments: Arguments) -> None:

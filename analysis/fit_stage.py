@@ -74,9 +74,6 @@ def with_warnings(
     return Fitted(fits, sets, valid, (*warnings, *located(messages, len(fits))), tuple(files))
 
 
-_finished = with_warnings
-
-
 def fit_tracks(
     plan: Plan, sample: Sample, *, start: Fitted | None = None, calibration: Calibration | None = None
 ) -> Fitted:

@@ -13,10 +13,12 @@ from idfit import result_files
 from idfit.errors import ConfigError
 from idfit.exports.files import PATTERNS as EXPORTS
 from idfit.exports.files import write_exports
+from idfit.progress import stage
 from idfit.result import Result
 from idfit.storage import write_json
 from idfit.template_files import write_templates
 
+_LISTING = ".idfit-files"
 _REPORT = ("report.html", "plots/*.png", "plots/*.svg")
 
 
@@ -33,25 +35,30 @@ def check_folder(output: str | os.PathLike[str] | None) -> None:
 def staging(folder: Path, outdated: Iterable[str] = ()) -> Iterator[Path]:
     """Yield a scratch folder whose files move into `folder` only once all of them are written.
 
-    Earlier files that match the `outdated` patterns and are not replaced would contradict the new
-    ones, and are removed. Other files are left alone.
+    Files that we wrote earlier, that match the `outdated` patterns and that are not replaced would
+    contradict the new ones, and are removed. A list in the folder tells them from the user's own.
     """
     folder.mkdir(parents=True, exist_ok=True)
     scratch = Path(tempfile.mkdtemp(prefix=".writing-", dir=folder))
     try:
         yield scratch
-        moves = {
-            path: folder / path.relative_to(scratch) for path in sorted(scratch.rglob("*")) if path.is_file()
-        }
-        stale = {path for pattern in outdated for path in folder.glob(pattern)} - set(moves.values())
+        new = {path.relative_to(scratch).as_posix() for path in scratch.rglob("*") if path.is_file()}
+        listing = folder / _LISTING
+        ours = set(listing.read_text("utf-8", "replace").splitlines()) if listing.exists() else set()
+        found = {path.relative_to(folder).as_posix() for pattern in outdated for path in folder.glob(pattern)}
+        stale = (found & ours) - new
+        (scratch / _LISTING).write_text("".join(f"{name}\n" for name in sorted(ours - stale | new)), "utf-8")
+        moves = {scratch / name: folder / name for name in (*sorted(new), _LISTING)}
         for path, target in moves.items():
             with path.open("rb+") as file:
                 os.fsync(file.fileno())
             target.parent.mkdir(parents=True, exist_ok=True)
         for path, target in moves.items():
             path.replace(target)
-        for path in stale:
-            path.unlink()
+        for name in stale:
+            (folder / name).unlink()
+    except OSError as error:
+        raise OSError(f"cannot write to {folder}: {error.strerror or error}") from error
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 
@@ -67,3 +74,8 @@ def write_output(result: Result, folder: Path, report: bool) -> None:
         if result.classes:
             result_files.save(result, scratch)
             write_exports(result, scratch)
+        if report:
+            from idfit.report import write_report
+
+            with stage("Writing the report"):
+                write_report(result, scratch)

@@ -18,6 +18,7 @@ from idfit.config.section import validate
 from idfit.errors import ConfigError
 from idfit.events.binning import Binning
 from idfit.events.histograms import read_histogram
+from idfit.events.per_cell import read_per_cell
 from idfit.events.source import Source
 from idfit.fitting.model import Model, component_names
 from idfit.labels import Label
@@ -62,8 +63,15 @@ class Job:
             signals=2 if config.second_signal else 1,
             impure={name: sample.impurity for name, sample in tagged.items() if sample.impurity},
             tabulated=[name for name, sample in tagged.items() if sample.tabulated],
-            histogram=lambda file, name: read_histogram(file, name, base=self.base),
+            histogram=self._histogram,
         )
+
+    def _histogram(self, file: str, name: str) -> bh.Histogram:
+        """A name with braces stands for one histogram in each cell."""
+        if "{" not in name:
+            return read_histogram(file, name, base=self.base)
+        cells = [section.axis(column, f"cells.{column}") for column, section in self.config.cells.items()]
+        return read_per_cell(file, name, cells, self.base)
 
 
 def load_job(config: ConfigLike, data: Any = None) -> Job:

@@ -16,7 +16,6 @@ from typing import Any
 
 import numpy as np
 
-from idfit import __version__
 from idfit.errors import ConfigError
 from idfit.events.survey import split
 from idfit.events.tally import Tally
@@ -43,7 +42,7 @@ def _fingerprint(plan: Plan) -> dict[str, str]:
     # The order of keys matters: it is that of the species, cells and windows.
     return {
         key: hashlib.sha256(json.dumps(plain(value)).encode()).hexdigest()[:16]
-        for key, value in {**sections, "the input files": files, "the version of idfit": __version__}.items()
+        for key, value in {**sections, "the input files": files}.items()
     }
 
 

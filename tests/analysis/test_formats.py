@@ -1,0 +1,88 @@
+"""What users have stored must open whole. The samples are never rewritten; a new format adds a folder."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import idfit
+from idfit.scaling import part_files
+
+pytestmark = pytest.mark.filterwarnings("ignore::idfit.AnalysisWarning")
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return shutil.copytree(Path(__file__).parent / "samples" / "format-1", tmp_path / "stored")
+
+
+def assert_like_stored(result, stored, **tolerance):
+    content = json.loads((stored / "results" / "results.json").read_text("utf-8"))
+    entries = zip((*result.classes, *result.scan), (*content["results"], *content["scan"]), strict=True)
+    for entry, written in entries:
+        assert (entry.label, entry.events) == (written["class"], written["events"])
+        assert entry.acceptance == written.get("acceptance", {})
+        assert {*entry.values, *entry.undefined} == set(written["values"])
+        for key, estimate in entry.values.items():
+            assert estimate.value == pytest.approx(written["values"][key]["value"], **tolerance)
+    return content
+
+
+def test_results_open_with_their_replicas(stored):
+    result = idfit.load(stored / "results")
+    content = assert_like_stored(result, stored, rel=1e-12)
+    assert (result.warnings, result.record["config"]) == (tuple(content["warnings"]), content["config"])
+    for key, estimate in result.classes[1].values.items():
+        written = content["results"][1]["values"][key]
+        for part in ("error", "error_events", "error_fit", "error_efficiency"):
+            assert getattr(estimate, part) == pytest.approx(written[part], abs=1e-12)
+        difference = estimate - result.classes[1].other_method[key]
+        assert difference.error == pytest.approx(written["difference_error"])
+
+
+def test_templates_of_each_class_still_serve(stored):
+    result = idfit.run(stored / "analysis.toml", templates=stored / "results" / "templates.json")
+    assert_like_stored(result, stored, abs=0.02)
+    fits = json.loads((stored / "results" / "fit.json").read_text("utf-8"))["fits"]
+    for entry, written in zip(result.fits, fits, strict=True):
+        yields = [written["yields"][name]["value"] for name in entry.templates.species]
+        assert entry.templates.yields.sum(axis=0) == pytest.approx(yields)
+
+
+def test_partial_results_open_and_their_analysis_can_go_on(stored, command):
+    config, parts = stored / "analysis.toml", stored / "parts"
+    job = part_files.from_arrays(part_files.read(parts / "round-2.orders.npz")[1])
+    np.testing.assert_allclose(job.table.sum(axis=2), 1)
+    halves = [part_files.from_arrays(part_files.read(path)[1]) for path in parts.glob("round-2.part-*")]
+    assert (halves[0] + halves[1]).series[-1, :, :, 0].sum() == 240
+
+    # A later fit may end a little elsewhere, and then asks for the rounds after the first again.
+    for path in parts.glob("round-2.*"):
+        path.unlink()
+    while (
+        status := command("merge", config, "--folder", parts, "-o", stored / "out", "--no-report")[0]
+    ) == 3:
+        assert command("part", config, 1, 1, "--folder", parts)[0] == 0
+    assert status == 0
+    assert_like_stored(idfit.load(stored / "out"), stored, abs=0.02)
+
+
+@pytest.mark.parametrize("name", ["results.json", "templates.json", "replicas.npz"])
+def test_a_newer_format_is_refused(stored, name):
+    path = stored / "results" / name
+    if name.endswith(".json"):
+        path.write_text(json.dumps(json.loads(path.read_text("utf-8")) | {"format": 2}))
+    else:
+        np.savez(path, format=2)
+    with pytest.raises(idfit.ConfigError, match=rf"{name} has format 2.*upgrade idfit"):
+        idfit.run(stored / "analysis.toml", templates=path) if "templates" in name else idfit.load(
+            path.parent
+        )
+
+
+def test_pickles_are_not_opened(stored):
+    np.savez(stored / "results" / "replicas.npz", format=1, other=np.array([{}], dtype=object))
+    with pytest.raises(idfit.ConfigError, match="damaged"):
+        idfit.load(stored / "results")
