@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint wheel-check benchmark
+.PHONY: demo test lint install-check benchmark
 
 $(VENV)/.run: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -18,7 +18,7 @@ demo: $(VENV)/.run
 	$(BIN)/idfit run examples/demo/analysis.toml -o out/demo
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n auto
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 8
 
 # mypy cannot follow the package-dir mapping, so it checks a copy laid out as installed.
 lint: $(VENV)/.dev
@@ -29,8 +29,10 @@ lint: $(VENV)/.dev
 	cp -r events templates fitting moments build/typing/idfit
 	MYPYPATH=build/typing $(BIN)/mypy -p idfit
 
-wheel-check:
-	PYTHON=$(PYTHON) bash .ci/check-install wheel
+install-check:
+	PYTHON=$(PYTHON) bash .ci/check-install
 
 benchmark: $(VENV)/.run
 	$(BIN)/python benchmarks/run.py
+	$(BIN)/python benchmarks/fit.py
+	$(BIN)/python benchmarks/study.py --folder benchmarks/data
