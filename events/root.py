@@ -6,7 +6,7 @@ import re
 import threading
 from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import cache, cached_property
 from importlib.util import find_spec
 from typing import Any
@@ -235,8 +235,9 @@ class NTupleTable(Table):
         self.place, self._ntuple = place, ntuple
         self._fields = {path: field for path, field in ntuple.iteritems(recursive=True) if not field.fields}
         self.names = self._fields
-        # uproot builds its description of the file on first use, which threads must not race for.
         self._pages = ntuple.page_link_list if self.entries else []
+        self._known: set[str] = set()
+        self._lock = threading.Lock()
 
     @property
     def entries(self) -> int:
@@ -256,5 +257,8 @@ class NTupleTable(Table):
         return longest / max(1, self._ntuple.cluster_summaries[0].num_entries)
 
     def column(self, name: str, start: int, stop: int) -> Column:
-        array = self._fields[name].array(entry_start=start, entry_stop=stop, array_cache=None)
+        # uproot fills its description of a field on first use, and another thread would see it half done.
+        with nullcontext() if name in self._known else self._lock:
+            array = self._fields[name].array(entry_start=start, entry_stop=stop, array_cache=None)
+            self._known.add(name)
         return column_from_awkward(array, f"{self.place}: column '{name}'")

@@ -95,7 +95,9 @@ def _arrow(batch: dict[str, Column]) -> Any:
 def _parquet(file: Any, first: dict[str, Column], batches: Iterable[dict[str, Column]]) -> None:
     import pyarrow.parquet
 
-    with pyarrow.parquet.ParquetWriter(file, _arrow(first).schema, use_dictionary=False) as output:
+    with pyarrow.parquet.ParquetWriter(
+        file, _arrow(first).schema, use_dictionary=False, write_page_checksum=True
+    ) as output:
         for batch in batches:
             output.write_table(_arrow(batch))
 

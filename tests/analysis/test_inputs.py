@@ -15,6 +15,7 @@ from scipy import stats
 
 import idfit
 from idfit import events, fitting, moments
+from idfit.config.input import CalibrationSection, InputSection
 from idfit.config.text import read_toml
 from idfit.errors import ConfigError
 
@@ -180,6 +181,18 @@ def test_what_was_skipped_or_left_out_is_in_the_results(flat, clean, tmp_path, w
     record = idfit.load(tmp_path / "out").record["input"]
     assert (record["tracks_invalid"], list(record["skipped"])) == (3, [str(tmp_path / "b.root")])
     assert record["tracks_kept"] == clean.record["input"]["tracks_kept"]
+
+
+def test_a_calibration_sample_takes_only_the_keys_that_it_has(tmp_path):
+    (tmp_path / "K.csv").write_text("dEdx,eta\n66,0\n67,0\n68,0.9\n")
+    nominal = InputSection(
+        files="a.root", tree="tracks", event="gid", events=9, select="abs(eta) < 0.5", event_select="cent < 5"
+    )
+    section = CalibrationSection(files="K.csv").resolved(nominal)
+    signal = bh.axis.Regular(100, 20, 120, metadata="dEdx")
+    binning = events.Binning((signal,), select=section.select, event_select=section.event_select)
+    tracks = events.read(section.source(tmp_path), binning)
+    assert (tracks.tally.events, tracks.tally.tracks_kept, tracks.warnings) == (3, 2, ())
 
 
 def fit_histogram(path, histogram):

@@ -10,6 +10,7 @@ import pytest
 import uproot
 from scipy import stats
 
+import idfit
 from idfit import events
 from idfit.config.section import validate
 from idfit.config.simulation import SimulationConfig
@@ -92,6 +93,16 @@ def test_signals_from_templates(simulate_file, tmp_path):
     drawn = spectrum.copy().reset().fill(*(ak.to_numpy(ak.flatten(tracks[name])) for name in "px")).values()
     expected = spectrum.values() / 1000 * truth["tracks"]
     assert np.all(abs(drawn - expected) <= 4 * np.sqrt(expected))
+
+
+def test_signals_from_the_templates_of_a_fit(simulate_file, tmp_path):
+    simulate_file({"events": 5000, "species": {"pi": {"multiplicity": 4, **PEAK}}})
+    config = {"input": {"files": str(tmp_path / "tracks.root")}, "species": {"pi": {}}}
+    idfit.fit({**config, "signal": {"column": "dEdx", "range": [20, 80]}}, tmp_path / "out", report=False)
+    table = {"events": 5000, "templates": "out/templates.json", "species": {"pi": {"multiplicity": 4}}}
+    signal = simulate_file(table)[1]["dEdx"]
+    # Two samples of 20,000 tracks lie between the first peak and this one.
+    assert (ak.mean(signal), ak.std(signal)) == pytest.approx((50, 4), abs=4 * 4 / np.sqrt(10_000))
 
 
 def test_signals_from_tagged_tracks(simulate_file, tmp_path):

@@ -91,6 +91,12 @@ def test_one_file_for_each_charge(toy, store, files, binning, contents):
     assert contents(together, True) == contents(whole, True)
 
 
+def test_rows_shuffled_over_files_are_not_split_quietly(toy, store, files, binning):
+    halves = np.array_split(np.random.default_rng(0).permutation(toy.counts.sum()), 2)
+    paths = [store(f"{i}.parquet", rows(toy.flat(), half)) for i, half in enumerate(halves)]
+    assert any('event_scope = "all"' in text for text in read(files(paths, event="gid"), binning()).warnings)
+
+
 def test_missing_events_are_pointed_out(toy, binning):
     gaps = read(Source.from_arrays(toy.flat(), event="gid"), binning())
     assert gaps.tally.events == with_rows(toy)
