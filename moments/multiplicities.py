@@ -54,7 +54,14 @@ class Moments(Mapping[str, Estimate]):
     def __getitem__(self, key: str) -> Estimate:
         from idfit.moments.formula import parse
 
-        return self._raw[key] if key in self._raw else parse(key, self.names).evaluate(self)
+        if key not in self._raw:
+            # The factors of a moment may come in any order.
+            place = {name: i for i, name in enumerate(self.names)}
+            ordered = " ".join(
+                sorted(key.split(), key=lambda factor: place.get(factor.partition("^")[0], -1))
+            )
+            return self._raw[ordered] if ordered in self._raw else parse(key, self.names).evaluate(self)
+        return self._raw[key]
 
     def __contains__(self, key: object) -> bool:
         return key in self._raw

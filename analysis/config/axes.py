@@ -96,6 +96,7 @@ class CellAxis(_Bins):
 
 
 class ClassAxis(CellAxis):
+    bins: Annotated[int, Field(gt=0, le=MAX_CLASSES)] | None = None
     narrow_width: Annotated[FiniteFloat, Field(gt=0)] | None = None
 
     def narrow_axis(self, column: str, place: str) -> tuple[Any, np.ndarray]:

@@ -109,6 +109,7 @@ def test_the_order_of_species_changes_only_the_keys(table, tmp_path):
         for key, estimate in first.classes[0].values.items():
             turned = second.classes[0].values[" ".join(reversed(key.split()))]
             assert abs(turned.value - estimate.value) < 0.02 * estimate.error
+            assert second[key].value == turned.value
 
 
 def test_the_recipe_of_the_paper_gives_similar_errors(table):
