@@ -184,7 +184,9 @@ class _Tally:
 
 def _run_toys(plan: Plan, generator: Generator, calibration: Calibration, toys: int, events: int) -> _Tally:
     levels = plan.requests[0].levels
-    truths = [generator.truths(wide) or [None] * levels for wide in range(len(plan.classes.labels))]
+    truths: list[Sequence[Moments | None]] = [
+        generator.truths(wide) or [None] * levels for wide in range(len(plan.classes.labels))
+    ]
     tally = _Tally([*(_Series(own[-1]) for own in truths), *(_Series(t) for own in truths for t in own[:-1])])
     with stage("Toys") as advance:
         for toy in range(1, toys + 1):

@@ -48,7 +48,7 @@ class Computer:
         """The outcome or the cause of failure, by key. A failure of the nominal is raised."""
         nominal = self._nominal
         distinct = {task.key: task for task in (nominal, *tasks)} | {nominal.key: nominal}
-        outcomes: dict[str, Done | str] = {key: done for key in distinct if (done := self._stored(key))}
+        outcomes: dict[str, Done | str] = {key: kept for key in distinct if (kept := self._stored(key))}
         if len(outcomes) < len(distinct) and isinstance(done := outcomes.get(nominal.key), Done):
             if entry := self._cache.find(done.fit_keys[1]):
                 self._anchor = done.fit_keys[0], Stage.load(entry)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import json
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -61,7 +62,7 @@ def _figures(study: Study, gallery: Gallery) -> tuple[list[str], list[str]]:
         if any(q in entry.nominal.values for entry in study.scan):
             results.append(gallery.add(f"acceptance {q}", plots.results(study, q, scan=True), caption))
     shifts: list[str] = []
-    pairs = ((n, q) for n, entry in enumerate(study.classes) for q in quantities if q in entry._leading)
+    pairs = ((n, q) for q in quantities for n, entry in enumerate(study.classes) if q in entry._leading)
     for n, q in itertools.islice(pairs, _MOST_PLOTS):
         title = f"{q} {study.classes[n].nominal.name}".strip()
         shifts.append(gallery.add(f"shifts {title}", plots.shifts(study, q, n), title))
@@ -74,13 +75,13 @@ def _shift_tables(study: Study) -> Iterator[str]:
         if keys := entry._leading[:room]:
             room -= len(keys)
             tables = (page.table(shift_table(entry, key)) for key in keys)
-            yield page.folded(" ".join(["The shifts in numbers", entry.nominal.name]), page.grid(*tables))
+            yield page.folded(" ".join(["The shifts in numbers", entry.nominal.name]), *tables)
 
 
 def write_study_page(study: Study, folder: Path) -> None:
     with _plain_style():
         results, shifts = _figures(study, Gallery(folder / "study_plots"))
-    sections = {
+    sections: dict[str, list[str]] = {
         "Verdict": _verdict(study),
         "Results": [
             page.note("The sources, in the last columns, add in quadrature to the systematic error."),
@@ -107,7 +108,10 @@ def write_study_page(study: Study, folder: Path) -> None:
 
 
 def write_closure_page(closure: Closure, folder: Path) -> None:
-    headline = "Read the warnings" if closure.warnings else "No bias, and no pull width off 1, beyond chance"
+    generate = closure._record["generate"]
+    headline = (
+        "Read the warnings" if closure.warnings else "No bias or wrong pull width shows with this many toys"
+    )
     with _plain_style():
         figures = [
             page.figure(plots.pulls(closure, n), entry.name or "All events")
@@ -128,6 +132,7 @@ def write_closure_page(closure: Closure, folder: Path) -> None:
                 "The bias is the mean of the toys minus their truth. The error is the one that a single toy "
                 "reports, and it is right if the pull width is 1."
             ),
+            page.note(f"The toys follow a fit of the data with {json.dumps(generate)}.") if generate else "",
             *map(page.table, closure._tables()),
             page.grid(*figures),
         ],

@@ -117,6 +117,7 @@ def pulls(closure: Closure, class_number: int = 0) -> Figure:
         panel.errorbar(values, rows, xerr=errors, fmt="o", color=style.colour(0), lw=1.2)
         reach = 1.15 * np.max(np.abs(values - ideal) + errors, initial=0.5)
         panel.set_xlim(max(ideal - reach, 0 if ideal else -np.inf), ideal + reach)
+        panel.locator_params(axis="x", nbins=5)
         panel.set_xlabel(label)
     _list_downwards(left, [style.quantity_label(key, closure._names) for key in entry._leading] or [""])
     right.tick_params(axis="y", length=0)

@@ -30,15 +30,16 @@ def _class_rows(entry: ClassStudy, valid: bool) -> Iterator[Row]:
     nominal, budget = entry.nominal, entry._whole
     sided = [source.rule == "envelope" for source in budget.sources.values()]
 
-    def size(up: float, down: float, both: bool) -> Error:
+    def size(pair: list[float], both: bool) -> Error:
+        up, down = pair
         return (down, up) if both else up
 
     for k, (key, record) in enumerate(
         zip(nominal.values, records(list(nominal.values.values())), strict=True)
     ):
-        errors = {"stat": record["error"], "syst": size(*budget.sides[:, k].tolist(), any(sided))}
+        errors = {"stat": record["error"], "syst": size(budget.sides[:, k].tolist(), any(sided))}
         for name, pair, both in zip(budget.sources, budget.by_source[:, :, k].tolist(), sided, strict=True):
-            errors[SOURCE + name] = size(*pair, both)
+            errors[SOURCE + name] = size(pair, both)
         missing = [
             name for name, x in zip(budget.variations, budget.shifts[:, k], strict=True) if math.isnan(x)
         ]

@@ -33,7 +33,7 @@ def _add_systematics(content: Content, entry: ClassStudy) -> None:
                 name: {"up": up, "down": down}
                 for name, (up, down) in zip(budget.sources, budget.by_source[:, :, k].tolist(), strict=True)
             },
-            "missing": [budget.variations[i] for i in np.flatnonzero(np.isnan(budget.shifts[:, k]))],
+            "missing": [budget.variations[i] for i in np.flatnonzero(np.isnan(budget.shifts[:, k])).tolist()],
         }
     if keys := entry._leading:
         content["systematic_covariance"] = {"keys": keys, "matrix": joint_covariance([(entry, keys)])}

@@ -160,7 +160,7 @@ def _on_nominal_subsamples(source: Source, nominal: Source) -> tuple[Source, lis
         return source, []
     if source.skip_unreadable:
         return source, [
-            "with skip_unreadable its events are not in the nominal's subsamples, so its shift_error is too large"
+            "with skip_unreadable its events leave the nominal's subsamples, so its shift_error is too large"
         ]
     notes = tuple(dict.fromkeys(note for plan in plans for note in plan.notes))
     return replace(source, plan=Units(tuple(units), notes=notes)), []

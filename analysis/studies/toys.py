@@ -193,7 +193,7 @@ class Generator:
         for name, counts in real.subsamples.items():
             j = sets[0].species.index(name)
             shape = _normalised(
-                sum(_shapes(t)[:, j] * (t.yields[:, j, None].clip(0) + 1e-9) for t in sets), 1
+                np.sum([_shapes(t)[:, j] * (t.yields[:, j, None].clip(0) + 1e-9) for t in sets], axis=0), 1
             )
             subsamples[name] = rng.poisson(counts.mean(axis=0).sum(axis=1)[:, None] * shape, counts.shape)
         spectra = {name: as_histogram(binning, counts.sum(axis=0)) for name, counts in subsamples.items()}
