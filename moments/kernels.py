@@ -13,6 +13,7 @@ from numba.extending import intrinsic
 _BLOCK = 128
 # With many cells the tables outgrow the processor's cache, so rows are asked for this many tracks early.
 _AHEAD = 24
+_CACHE_BYTES = 500_000
 
 
 @intrinsic
@@ -49,7 +50,7 @@ def sum_identities(
 ) -> None:
     """Add each track's identities to out[event, label − 1] and, if it is not empty, to `by_cell`."""
     species, labelled, per_cell = table.shape[2], len(label) > 0, by_cell.size > 0
-    last = len(code) - 1
+    last, large = len(code) - 1, table.nbytes > _CACHE_BYTES
     for event in range(len(out)):
         weights, group = table[event_set[event]], event_group[event]
         if per_cell and event + 1 < len(out):
@@ -58,7 +59,8 @@ def sum_identities(
                 slot = np.int64(label[track]) - 1 if labelled else 0
                 _prefetch_row(rows, slot * by_cell.shape[2] + np.uint32(code[track]) // np.uint32(bins))
         for track in range(offsets[event], offsets[event + 1]):
-            _prefetch_row(weights, code[min(track + _AHEAD, last)])
+            if large:
+                _prefetch_row(weights, code[min(track + _AHEAD, last)])
             slot = np.int64(label[track]) - 1 if labelled else 0
             if slot < 0:
                 continue
@@ -93,11 +95,12 @@ def sum_dual_powers(
     products `parents[place]` × `factors[place]` of earlier places.
     """
     species, labelled, windows = table.shape[2], len(label) > 0, len(starts) - 1
-    monomials, last = np.empty(out.shape[1]), len(code) - 1
+    monomials, last, large = np.empty(out.shape[1]), len(code) - 1, table.nbytes > _CACHE_BYTES
     for event in range(len(out)):
         weights, matrices, sums = table[event_set[event]], duals[event_class[event]], out[event]
         for track in range(offsets[event], offsets[event + 1]):
-            _prefetch_row(weights, code[min(track + _AHEAD, last)])
+            if large:
+                _prefetch_row(weights, code[min(track + _AHEAD, last)])
             slot = np.int64(label[track]) - 1 if labelled else 0
             if slot < 0 or slot >= (level + 1) * windows:
                 continue
