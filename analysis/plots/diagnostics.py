@@ -14,57 +14,57 @@ from idfit.plots import style
 from idfit.plots.view import Fitted, View, view_of
 from idfit.templates.axes import Array, axis_name, centres, is_category
 
-_LABELS = ("χ²/ndf", "misplaced (%)")
-_RED = "#d1242f"
+_RED, _PALE = "#d1242f", "#e6e9ee"
 
 
-def _profile(view: View, panels: Sequence[Axes], tables: Sequence[Array]) -> None:
-    ndf, failed = view.scores.ndf, ~view.scores.converged
-    for panel, values, label in zip(panels, tables, _LABELS, strict=True):
+def _profile(view: View, top: Axes, bottom: Axes) -> None:
+    scores = view.scores
+    failed, filled = ~scores.converged, np.where(scores.tracks > 0, 100.0, np.nan)
+    tables = {"χ²/ndf": scores.reduced_chi2, "misplaced (%)": filled * scores.misplaced}
+    for panel, (label, values) in zip((top, bottom), tables.items(), strict=True):
         edges = style.positions(panel, view.templates.cells[view.along])
         x = (edges[1:] + edges[:-1]) / 2
-        panel.plot(x, values, "o", ms=3.5, color=style.colour(0))
+        panel.plot(x, values, "o", ms=3.5, color=style.colour(0), clip_on=False, in_layout=False)
         if failed.any():
             panel.plot(x[failed], np.nan_to_num(values[failed]), "x", ms=8, color=_RED, label="not converged")
         panel.set_ylabel(label)
-    spread = np.where(ndf >= 1, 2 * np.sqrt(2 / ndf.clip(1)), np.nan)
-    panels[0].fill_between(
-        x, 1 - spread, 1 + spread, color="#e6e9ee", lw=0, zorder=0, label=r"expected, $\pm 2\sigma$"
-    )
-    panels[1].axhline(100 * MISFIT, color=style.GREY, ls=":", label="warning level")
-    for panel in panels:
-        panel.set_ylim(0, 1.3 * panel.get_ylim()[1])
+        least = 1.5 if panel is top else 100 * MISFIT
+        panel.set_ylim(0, 1.35 * np.fmax.reduce(values, initial=least))
+    spread = np.where(scores.ndf >= 1, 2 * np.sqrt(2 / scores.ndf.clip(1)), np.nan)
+    top.fill_between(x, 1 - spread, 1 + spread, color=_PALE, lw=0, zorder=0, label=r"noise, $2\sigma$")
+    bottom.fill_between(x, 2 * filled * scores.noise, color=_PALE, lw=0, zorder=0)
+    bottom.axhline(100 * MISFIT, color=style.GREY, ls=":", label="warning level")
+    for panel in (top, bottom):
         style.legend(panel, loc="upper right", fontsize=10, ncols=2)
 
 
-def _map(view: View, panels: Sequence[Axes], tables: Sequence[Array]) -> None:
+def _map(view: View, top: Axes, bottom: Axes) -> None:
     first, *rest = [axis for i, axis in enumerate(view.templates.cells) if i != view.along]
-    rows, failed = len(view.grid), np.nonzero(~view.scores.converged[view.grid])
-    name = ", then ".join(style.column_label(axis_name(axis, "cell axis")) for axis in (first, *rest))
-    scales = ((1.0, 3.0), (0.0, 200 * MISFIT))
-    for panel, values, label, (good, bad) in zip(panels, tables, _LABELS, scales, strict=True):
-        x = style.positions(panel, view.templates.cells[view.along])
-        y = np.arange(rows + 1.0)
-        known = values[np.isfinite(values)]
-        highest = max(bad, np.quantile(known, 0.99) if len(known) else 0)
+    scores, rows, failed = view.scores, len(view.grid), np.nonzero(~view.scores.converged[view.grid])
+    names = [style.literal(str(value)) if is_category(first) else f"{value:.3g}" for value in centres(first)]
+    title = ", then ".join(style.column_label(axis_name(axis, "cell axis")) for axis in (first, *rest))
+    surely = np.where(scores.tracks > 0, 100 * scores.surely_misplaced, np.nan)
+    for panel, values, label, good, bad in (
+        (top, scores.reduced_chi2, "χ²/ndf", 1.0, 3.0),
+        (bottom, surely, "misplaced, less\n" r"$3\sigma$ of noise (%)", 0.0, 200 * MISFIT),
+    ):
+        x, y = style.positions(panel, view.templates.cells[view.along]), np.arange(rows + 1.0)
+        highest = max(bad, np.quantile(np.nan_to_num(values), 0.99))
         mesh = panel.pcolormesh(
             x, y, values[view.grid], vmin=good, vmax=highest, cmap="YlOrRd", rasterized=True
         )
         style.colour_bar(panel, mesh, label, extend="both" if good else "max", aspect=12)
         panel.plot((x[1:] + x[:-1])[failed[1]] / 2, failed[0] + 0.5, "x", color="black", ms=5)
-        names = [
-            style.literal(str(value)) if is_category(first) else f"{value:.3g}" for value in centres(first)
-        ]
         style.named_ticks(panel.yaxis, (np.arange(first.size) + 0.5) * rows / first.size, names, 6)
-        panel.set(ylabel=name, facecolor="#e6e9ee")
+        panel.set(ylabel=title, facecolor=_PALE)
 
 
 def goodness(fit: Fitted) -> Figure:
     """χ²/ndf and the share of tracks misplaced in each cell. Crosses mark cells that did not converge."""
     view = view_of(fit)
-    scores, draw = view.scores, _profile if len(view.grid) == 1 else _map
+    draw = _profile if len(view.grid) == 1 else _map
     figure, panels = style.canvas(2, sharex=True)
-    draw(view, panels, [scores.reduced_chi2, np.where(scores.tracks > 0, 100 * scores.misplaced, np.nan)])
+    draw(view, *panels)
     panels[0].set_xlabel("")
     style.heading(panels[0], view.name)
     figure.align_ylabels(panels)

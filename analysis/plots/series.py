@@ -17,12 +17,12 @@ from idfit.plots import style
 from idfit.result import ClassResult, Result
 from idfit.templates.axes import Array
 
-_CALL = r"\s*\([^()]*\)\s*"
 _BASELINES = {
-    rf"\s*(nu_dyn|phi){_CALL}": 0.0,
-    rf"\s*(omega|sigma|delta){_CALL}": 1.0,
+    r"(nu_dyn|phi)\((\w+)(\.\w+)?,(?!\2\b)[\w.]+\)": 0.0,
+    r"omega\([\w.]+\)|(sigma|delta)\((\w+)(\.\w+)?,(?!\2\b)[\w.]+\)": 1.0,
+    r"cumulant\((.+)-(.+),(\d+)\)/skellam\(\1[,-]\2,\3\)|cumulant(\(.+\))/poisson\4": 1.0,
 }
-"""The values of some observables for independent Poisson multiplicities."""
+"""The values of some observables for independent Poisson multiplicities of different species."""
 
 
 def _class_axis(panel: Axes, rows: Sequence[Row]) -> tuple[Array, Array | None, list[str]]:
@@ -74,12 +74,13 @@ def draw(rows: Sequence[Row], names: Sequence[str]) -> Figure:
             options = {"rotation": 90, "ha": "center", "size": 8, "transform": panel.get_xaxis_transform()}
             panel.text(place, 0.03, "undefined", options, color=colour)
     for pattern, value in _BASELINES.items():
-        if re.fullmatch(pattern, rows[0].quantity, re.IGNORECASE):
+        if re.fullmatch(pattern, rows[0].quantity.replace(" ", "")):
             panel.axhline(value, color=style.GREY, ls="--", lw=1, zorder=0, label="Poisson")
     panel.use_sticky_edges = False
     panel.margins(y=0.12)
     panel.ticklabel_format(axis="y", useOffset=False, useMathText=True)
-    panel.set_ylabel(style.quantity_label(rows[0].quantity, names))
+    size = np.clip(700 / len(rows[0].quantity), 8, 14)
+    panel.set_ylabel(style.quantity_label(rows[0].quantity, names), size=size)
     if len(groups) > 1:
         style.legend_beside(panel)
     elif panel.get_legend_handles_labels()[1]:

@@ -51,11 +51,12 @@ def occupied(counts: Array, components: Array, weight: Array | float) -> tuple[A
     `counts` is (rows, bins), `components` (rows, components, bins), and `weight` what a track adds to a row.
     """
     (first, end), (firsts, ends), size = _central(counts, 2e-5), _central(components, 2e-3), counts.shape[1]
-    present = components.sum(-1) > 5 * np.reshape(weight, (-1, 1))
+    present = components.sum(-1) > 30 * np.reshape(weight, (-1, 1))
     first = np.minimum(first, np.where(present, firsts, size).min(1))
     end = np.maximum(end, np.where(present, ends, 0).max(1))
     margin, empty = 1 + (end - first) // 25, end <= first
-    return np.where(empty, 0, (first - margin).clip(0)), np.where(empty, size, (end + margin).clip(max=size))
+    first = first - np.minimum(margin, 1 + first // 5)
+    return np.where(empty, 0, first.clip(0)), np.where(empty, size, (end + margin).clip(max=size))
 
 
 def slices(view: View, cells: Array, signal: int, most: int) -> Slices:

@@ -7,9 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
+from numpy.lib.stride_tricks import sliding_window_view
 
 from idfit.plots import style
-from idfit.plots.slices import Slices, occupied, pulls_of, slices
+from idfit.plots.slices import occupied, pulls_of, slices
 from idfit.plots.view import Fitted, Place, View, view_of
 from idfit.templates.axes import Array, describe_cell
 
@@ -17,17 +18,26 @@ _DENSITY = LinearSegmentedColormap.from_list("density", ["#f1f3f6", "#b4bcc8", "
 _MOST_ROWS = 4
 
 
-def _draw_cell(view: View, shown: Slices, signal: int, top: Axes, bottom: Axes, log: bool | None) -> None:
+def _curves(view: View, at: int, signal: int, step: int) -> tuple[Array, Array]:
+    """The components in a sliding window of `step` bins: smooth, yet exact for each merged bin."""
+    edges = view.templates.signals[signal].edges
+    parts = view.yields[at, :, None] * view.projected(view.templates.probabilities[at], signal)
+    return (edges[step:] + edges[:-step]) / 2, sliding_window_view(parts, step, axis=1).sum(-1)
+
+
+def _draw_cell(view: View, at: int, signal: int, top: Axes, bottom: Axes, log: bool | None) -> None:
+    shown = slices(view, np.array([at]), signal, 300)
     size = int(shown.size[0])
     edges = view.templates.signals[signal].edges[shown.start[0] + shown.step[0] * np.arange(size + 1)]
-    x, counts, parts = (edges[1:] + edges[:-1]) / 2, shown.counts[0, :size], shown.components[0, :, :size]
+    centres, counts = (edges[1:] + edges[:-1]) / 2, shown.counts[0, :size]
+    x, parts = _curves(view, at, signal, int(shown.step[0]))
     filled, heights = counts > 0, parts.max(1)
     highest = max(counts.max(), parts.sum(0).max()) or 1.0
     if log is None:
         log = highest > 100 * counts[filled].min(initial=highest) and bool((heights < 0.1 * highest).any())
     errors = np.sqrt(shown.variances[0, :size][filled])
     data = top.errorbar(
-        x[filled], counts[filled], errors, fmt="o", ms=2.4, lw=0.8, color=style.INK, label="data"
+        centres[filled], counts[filled], errors, fmt="o", ms=2.4, lw=0.8, color=style.INK, label="data"
     )
     lines = top.plot(
         x, parts.sum(0), color="#d1242f", lw=1.5, zorder=1.9, label="fit" if view.fit else "templates"
@@ -76,8 +86,7 @@ def cell(fit: Fitted, at: int | Place | None = None, *, log: bool | None = None)
     size = (2.0 + 4.8 * signals, 4.8)
     figure, panels = style.canvas(2, signals, size, sharex="col", height_ratios=(3.2, 1))
     for signal in range(signals):
-        shown = slices(view, np.array([at]), signal, 300)
-        _draw_cell(view, shown, signal, panels[signal], panels[signals + signal], log)
+        _draw_cell(view, int(at), signal, panels[signal], panels[signals + signal], log)
     verdict = (
         f"χ²/ndf = {scores.chi2[at]:.0f}/{scores.ndf[at]:.0f}, {scores.misplaced[at]:.2%} misplaced"
         + ", NOT CONVERGED" * (not scores.converged[at])
@@ -93,7 +102,8 @@ def _against_momentum(
     view: View, rows: Array, signal: int, *tables: Array
 ) -> tuple[Figure, Axes, Array, Array, list[Array]]:
     """A panel, its x and y edges, and the tables summed over the rows, cropped and rebinned."""
-    summed = [view.projected(sum(table[row] for row in rows), signal) for table in tables]
+    name = view.signal_name(signal)
+    summed = [view.projected(table[rows].sum(0), signal) for table in tables]
     chosen = np.isin(np.arange(len(view.counts)), rows)[:, None]
     totals = view.projected(
         np.einsum("ck,ckb->kb", view.yields * chosen, view.templates.probabilities), signal
@@ -104,7 +114,7 @@ def _against_momentum(
     y = np.array(view.templates.signals[signal].edges)[[*starts, end]]
     figure, (panel,) = style.canvas()
     x = style.positions(panel, view.templates.cells[view.along])
-    panel.set_ylabel(style.column_label(view.signal_name(signal)))
+    panel.set_ylabel(style.column_label(name))
     if y[0] > 0 and y[-1] > 8 * y[0]:
         style.logarithmic(panel, y[0], y[-1])
     panel.set_ylim(y[0], y[-1])
@@ -138,7 +148,7 @@ def bands(fit: Fitted, at: Place | None = None, *, signal: int = 0) -> Figure:
         x, y, np.ma.masked_less_equal(counts, 0), norm=norm, cmap=_DENSITY, rasterized=True
     )
     style.colour_bar(panel, mesh, "tracks per bin")
-    centres, halo = (x[1:] + x[:-1]) / 2, [withStroke(linewidth=3, foreground="white", alpha=0.8)]
+    centres, halo = (x[1:] + x[:-1]) / 2, [withStroke(linewidth=3.4, foreground="white")]
     marker = "o" if len(centres) < 8 else ""
     for i, row in enumerate(rows[:_MOST_ROWS]):
         low, middle, high = _quantiles(view, row, signal)
@@ -150,10 +160,10 @@ def bands(fit: Fitted, at: Place | None = None, *, signal: int = 0) -> Figure:
                 )
                 if i == 0:
                     panel.plot(centres, np.c_[low[j], high[j]], color=colour, lw=0.9, ls="--")
-    corner = "upper right" if abs(y[-1]) >= abs(y[0]) and not signal else "best"
-    style.legend(
-        panel, loc=corner, frameon=True, edgecolor="none", ncols=1 + len(view.templates.species) // 5
-    )
+    options = {"columnspacing": 0.9, "handletextpad": 0.4, "borderaxespad": 0, "borderpad": 0.2}
+    style.legend(panel, loc="lower right", bbox_to_anchor=(1, 1), ncols=6, **options)
+    if panel.get_title("left"):
+        panel.set_title(panel.get_title("left"), loc="left", fontsize=11, y=1.07)
     return figure
 
 

@@ -42,12 +42,19 @@ class Scores(NamedTuple):
         return np.divide(self.chi2, self.ndf, out=np.full(len(self.chi2), np.nan), where=self.ndf >= 1)
 
     @property
+    def noise(self) -> Array:
+        """The standard deviation of `misplaced` under a perfect model."""
+        return 0.3 / np.sqrt(self.tracks.clip(1e-9))
+
+    @property
+    def surely_misplaced(self) -> Array:
+        return (self.misplaced - 3 * self.noise).clip(0)
+
+    @property
     def badness(self) -> Array:
         """By cell and in order of weight: failure, the share surely misplaced, and the excess of χ² in σ."""
-        # Noise alone makes the share scatter by 0.3/√tracks.
-        surely = (self.misplaced - 0.9 / np.sqrt(self.tracks.clip(1e-9))).clip(0)
         excess = (np.cbrt(self.reduced_chi2) - 1) * np.sqrt(4.5 * self.ndf)
-        return np.array([~self.converged, surely, np.nan_to_num(excess, nan=-1e9)])
+        return np.array([~self.converged, self.surely_misplaced, np.nan_to_num(excess, nan=-1e9)])
 
     @property
     def worst_first(self) -> Array:
@@ -162,15 +169,16 @@ class View:
     def projected(self, table: Array, signal: int) -> Array:
         """A table (…, bins) on one signal. Tracks that lack the second signal are left out of it."""
         signals = self.templates.signals
-        if signal not in range(len(signals)):
-            raise ValueError(f"there is no signal {signal}: they count from 0, and there are {len(signals)}")
         if len(signals) == 1:
             return table
         grid = table.reshape(*table.shape[:-1], signals[0].size, -1)
         return grid.sum(-2)[..., :-1] if signal else grid.sum(-1)
 
     def signal_name(self, signal: int) -> str:
-        return axis_name(self.templates.signals[signal], ("signal", "second signal")[signal])
+        signals = self.templates.signals
+        if signal not in range(len(signals)):
+            raise ValueError(f"there is no signal {signal}: they count from 0, and there are {len(signals)}")
+        return axis_name(signals[signal], ("signal", "second signal")[signal])
 
 
 Fitted = Result | ClassFit | Fit | View

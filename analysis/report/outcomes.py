@@ -115,7 +115,8 @@ def ranking_section(result: Result) -> list[str]:
         page.note(
             "How far a result moves when one line-shape parameter rises by its error, and the others "
             "follow as the fit correlates them. The dashed lines are the whole error from the fit. The "
-            "shifts come from the replicas, so a bar inside the grey zone may be noise."
+            "shifts come from the replicas, so a bar inside the grey zone may be noise. If all bars are "
+            "short, the error is spread over many parameters or comes from the yields of the cells."
         ),
         page.data("ranking-data", classes),
         page.tag("div", id="ranking-chart"),

@@ -1,0 +1,77 @@
+import csv
+import json
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import uproot
+
+import idfit
+from idfit.exports import write_exports
+
+
+def test_all_formats_agree_with_results_json(simulate, config, tmp_path, hepdata_tables):
+    def multiplicities(size, rng):
+        return {
+            "pi": rng.poisson(6, size),
+            "K": rng.poisson(4, size),
+            "p": rng.poisson(8, size),
+            "cent": rng.uniform(0, 30, size),
+        }
+
+    config["classes"] = {"cent": {"edges": [0, 10, 30, 40]}}
+    config["species"]["pi"]["efficiency"] = {"value": 0.8, "error": 0.02}
+    observables = ["omega(K)", "omega(K) / (mean(p) - mean(p))"]
+    config["moments"] = {
+        "order": 2,
+        "observables": observables,
+        "scan": {"column": "abs(eta)", "limits": [0.2, 0.3, 0.6]},
+    }
+    with pytest.warns(idfit.AnalysisWarning):
+        result = idfit.run(config, tmp_path, report=False, data=simulate(9000, 1, multiplicities).source())
+    stored = json.loads((tmp_path / "results.json").read_text("utf-8"))
+    with (tmp_path / "results.csv").open(encoding="utf-8", newline="") as file:
+        rows = list(csv.DictReader(file))
+    assert len(rows) == 3 * 4 * 11
+    for i, entry in enumerate([*stored["results"], *stored["scan"]]):
+        for row in rows[11 * i : 11 * (i + 1)]:
+            own = entry["values"].get(row["quantity"], {})
+            assert float(row["class_cent_low"]) == entry["class"]["cent"][0]
+            for key in ("value", "error", "error_events", "error_fit"):
+                assert (float(row[key]) if row[key] else None) == own.get(key)
+            assert bool(row["note"]) == (own.get("value") is None)
+
+    with uproot.open(tmp_path / "results.root") as file:
+        expected = [[entry["omega(K)"].value, entry["omega(K)"].error] for entry in result.classes[:2]]
+        omega = file["class/omega_K"]
+        np.testing.assert_allclose(np.c_[omega.values(), omega.errors()], [*expected, [np.nan] * 2])
+        scan = file["acceptance/cent_10_30/pi"]
+        assert scan.axis().labels() == ["0.2", "0.3", "0.6"]
+        np.testing.assert_allclose(scan.values(), [entry["pi"].value for entry in result.scan[3:6]])
+        assert "no moments" in str(file["warnings"])
+
+    pions = result.classes[0]["pi"]
+    point, _, empty = hepdata_tables(tmp_path / "hepdata")["class_pi"]["dependent_variables"][0]["values"]
+    statistical, efficiency = (error["symerror"] for error in point["errors"])
+    assert efficiency == pytest.approx(pions.value * 0.02 / 0.8, rel=0.01)
+    assert math.hypot(statistical, efficiency) == pytest.approx(pions.error, rel=0.01)
+    assert empty == {"value": "-"}
+
+
+def test_without_classes_one_table_holds_all_and_says_if_the_fit_failed(
+    simulate, config, tmp_path, hepdata_tables
+):
+    result = idfit.run(config, data=simulate(5000, 2).source())
+    write_exports(replace(result, valid=False, warnings=("the fit is not valid",)), tmp_path)
+    values = result.classes[0].values
+    with uproot.open(tmp_path / "results.root") as file:
+        found = dict(zip(file["values"].axis().labels(), file["values"].values(), strict=True))
+    assert found == {key: estimate.value for key, estimate in values.items()}
+    (quantities,) = hepdata_tables(tmp_path / "hepdata")["results"]["independent_variables"]
+    assert [each["value"] for each in quantities["values"]] == list(values)
+    assert (tmp_path / "results.csv").read_text().count("the fit is not valid") == len(values)
+    assert "the fit is not valid" in " ".join((tmp_path / "hepdata" / "submission.yaml").read_text().split())
+
+    write_exports(replace(result, classes=()), tmp_path / "fit")
+    assert not (tmp_path / "fit").exists()
