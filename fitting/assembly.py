@@ -195,7 +195,9 @@ class _Assembler:
         shape = Shape(form, isinstance(place, Curves) if signal.tail is None else signal.tail, clusters)
         slots, starts = [], []
         for key in shape.parameters:
-            label, setting = self._setting(index, name, key, False)
+            # Tagged tracks show the far tail of their own species, with whatever the tag lets in.
+            own_tail = key in TAIL and name in self._spectra.tagged and index in self._terms
+            label, setting = self._setting(index, name, key, own_tail)
             usual = RANGES[key]
             _check_range(label, setting, usual.low, usual.high)
             starts.append(usual.start if setting is None or setting.value is None else setting.value)

@@ -236,7 +236,8 @@ class Terms:
     def shape_terms(self, name: str, key: str, label: str, setting: Parameter | None) -> list[Term]:
         """A shape parameter: common, with small differences between species unless the user has set it."""
         usual = RANGES[key]
-        start = self._curves.shape_starts.get(key, usual.start)
+        starts = self._curves.shape_starts
+        start = starts.get(f"{name}.{key}", starts.get(key, usual.start))
         spec = Spec(start, 10 * usual.usual, usual.low, usual.high, centre=usual.start, sigma=usual.usual)
         if setting is not None and not setting.start_only:
             spec = replace(spec, sigma=np.inf)

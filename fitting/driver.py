@@ -18,7 +18,7 @@ from idfit.fitting.propagation import Response
 from idfit.fitting.quality import assess
 from idfit.fitting.result import Fit
 from idfit.fitting.rounds import ROUNDS, fit_globally
-from idfit.fitting.spectra import Spectra, gather
+from idfit.fitting.spectra import Spectra, gather, taken_for_counts
 from idfit.fitting.starts import earlier_values, place_signals
 from idfit.fitting.verdict import warnings_of
 from idfit.templates.errors import TemplateError
@@ -86,10 +86,11 @@ def fit(
         problem.parameters.names,
     )
     momenta = next((place.curves.momenta for place in places if isinstance(place, Outline)), None)
-    quality, data = assess(solution, response, templates, from_tables, momenta)
-    warnings = warnings_of(solution, templates, quality, data) + [
+    quality, goodness = assess(solution, response, templates, from_tables, momenta)
+    warnings = warnings_of(solution, templates, quality, goodness) + [
         w for place in places for w in place.warnings
     ]
+    warnings += taken_for_counts(spectrum, calibration or {})
     tick()
     return Fit(
         templates,

@@ -9,6 +9,7 @@ import numba
 import numpy as np
 
 from idfit.fitting.likelihood import STRAYS, Channel, Problem
+from idfit.fitting.tables import bin_units
 from idfit.templates.axes import Array
 
 
@@ -72,7 +73,8 @@ def goodness(problem: Problem, channel: Channel, quantities: Array) -> Goodness:
             )
         expected = expected.clip(0) * (1 if channel.total is None else rows[:, [channel.total]])
         expected += STRAYS / expected.shape[1] * channel.unit[cells, None]
-        out[:, cells] = compare(sample.counts[cells], expected, np.ascontiguousarray(sample.unit[cells]))
+        unit = bin_units(problem, quantities, cells, expected) if channel.total is None else sample.unit[cells]
+        out[:, cells] = compare(sample.counts[cells], expected, np.ascontiguousarray(unit))
 
     problem.in_chunks(work, np.flatnonzero(sample.counts.any(1)))
     return Goodness(*out)

@@ -11,14 +11,15 @@ from idfit.fitting import search, tuning
 from idfit.fitting.assembly import Band, assemble
 from idfit.fitting.curves import Curves, loss_parts, variance_parts
 from idfit.fitting.errors import FitError
-from idfit.fitting.likelihood import Problem, State, gradient_of, information, objective
+from idfit.fitting.likelihood import Problem, State, evaluate, gradient_of, information, objective
 from idfit.fitting.model import Model, identify, settings_of, species_of
 from idfit.fitting.momenta import Momenta, momenta_of
 from idfit.fitting.scoring import minimise, share_out
 from idfit.fitting.search import Candidate
 from idfit.fitting.spectra import Spectra
 from idfit.templates.axes import Array
-from idfit.templates.lines import Peak
+from idfit.templates.integrals import centre_and_spread
+from idfit.templates.shapes import RANGES, TAIL, Shape, shape_name
 
 _ROUGH_TRACKS = 5e3
 _SHAPES = {
@@ -126,6 +127,16 @@ def begin(
     return tuning.capped_trust(tuning.with_smoothness(problem, values, momenta), tracks), values
 
 
+def descend(problem: Problem, values: Array, tolerance: float, iterations: int) -> State:
+    """Minimise from shared-out yields. They are smoothed first, as that gain would excuse any step in shape."""
+    parameters, start = problem.parameters, evaluate(problem, values)
+    if problem.smoothness is not None:
+        local = parameters.free & (np.arange(len(values)) < parameters.n_local)
+        yields = replace(problem, parameters=replace(parameters, free=local))
+        start = minimise(yields, start, tolerance=100 * len(problem.filled), iterations=6).state
+    return minimise(problem, start, tolerance=tolerance, iterations=iterations).state
+
+
 @dataclass(frozen=True, eq=False)
 class _Rough:
     """A fit of the merged cells. `chance` is the level that a true model would reach."""
@@ -136,13 +147,22 @@ class _Rough:
     shares: Array
 
 
-def _rough_fit(spectra: Spectra, model: Model, start: Candidate, shape: str, iterations: int = 40) -> _Rough:
+def _in_shape(bands: Candidate, form: str, values: Mapping[str, float]) -> Candidate:
+    """The mean and width with which a shape resembles these Gaussians."""
+    shape = Shape("split-gaussian" if form == "cluster-sum" else form)
+    centre, spread = centre_and_spread(shape, tuple(values.get(k, RANGES[k].start) for k in shape.parameters))
+    return replace(bands, mean=bands.mean - centre * bands.width / spread, width=bands.width / spread)
+
+
+def _rough_fit(spectra: Spectra, model: Model, start: Candidate, shape: str, values: Mapping[str, float], iterations: int = 40) -> _Rough:
+    """Fit one shape, from these values of its parameters and the Gaussian bands `start`."""
+    start = _in_shape(start, shape_name(model.shape) if isinstance(model.shape, str) else shape, values)
     momenta = momenta_of(spectra.cells, model)
-    curves = replace(_curves(model, spectra, momenta, np.ones(len(momenta.centre)), start), shape=shape)
+    curves = replace(_curves(model, spectra, momenta, np.ones(len(momenta.centre)), start), shape=shape, shape_starts=values)
     problem, bands = assemble(spectra, model, [curves])
-    values = project(problem, bands, {0: Outline(curves, start)})
-    problem, values = begin(problem, bands, curves.momenta, values, _ROUGH_TRACKS)
-    state = minimise(problem, values, tolerance=0.1, iterations=iterations).state
+    point = project(problem, bands, {0: Outline(curves, start)})
+    problem, point = begin(problem, bands, curves.momenta, point, _ROUGH_TRACKS)
+    state = descend(problem, point, 0.1, iterations)
     common, known = state.values[problem.parameters.n_local :], np.flatnonzero(curves.filled)
     momentum, first = np.unique(momenta.across[known].round(12), return_index=True)
     mean, width = start.at(momentum)
@@ -152,15 +172,8 @@ def _rough_fit(spectra: Spectra, model: Model, start: Candidate, shape: str, ite
             table[:, j] = (
                 state.quantities[0, slot] if law is None else law.across(common)[known].ravel()[first]
             )
-    fitted = dict(zip(problem.parameters.names, state.values, strict=True))
-    keys = {
-        key
-        for c in problem.components
-        for line in c.lines
-        if isinstance(line, Peak)
-        for key in line.shape.parameters
-    }
-    curves = replace(curves, shape_starts={key: fitted[key] for key in keys if key in fitted})
+    fitted = zip(problem.parameters.names, state.values, strict=True)
+    curves = replace(curves, shape_starts={key: x for key, x in fitted if key.rpartition(".")[2] in RANGES})
     yields = np.array([state.quantities[:, c.area] for c in problem.components if c.name in curves.particles])
     shares = np.minimum(yields, spectra.data.counts.sum(1)).sum(1)
     found = Candidate(
@@ -206,22 +219,36 @@ def outline(spectra: Spectra, model: Model, earlier: Earlier | None) -> Outline:
     signed = model.law == "bethe-bloch"
     sign = search.signs(spectra, momenta) if signed else np.ones(len(momenta.centre))
     if earlier is not None and earlier.shape is not None and (model.shape or earlier.shape in _SHAPES[model.law]):
-        curves = _curves(model, spectra, momenta, sign, earlier.bands)
-        return Outline(replace(curves, shape=earlier.shape, shape_starts=earlier.shape_values), earlier.bands)
+        bands = _in_shape(earlier.bands, earlier.shape, earlier.shape_values)
+        curves = _curves(model, spectra, momenta, sign, bands)
+        return Outline(replace(curves, shape=earlier.shape, shape_starts=earlier.shape_values), bands)
     merged, simple = search.coarsen(spectra, momenta, sign), replace(model, momentum="p")
     found = search.probe(merged, len(particles))
     anchors = [search.tallest(peaks) for peaks in found.values()]
     relative = min(width / abs(mean) for mean, width in anchors) if signed else 0.02
     merged = search.rebin(merged, 0.0 if signed else min(width for _, width in anchors), min(relative, 0.2))
     starts = search.candidates(merged, model.law, particles, found) if earlier is None else [earlier.bands]
-    first, *others = _SHAPES[model.law]
+    (first, *others), search_model = _SHAPES[model.law], simple
+    if isinstance(model.shape, str):
+        others = [] if shape_name(model.shape) == first else [shape_name(model.shape)]
+        # The default shape finds the bands more safely than most, unless settings tie the model to its own.
+        given = [model.parameters, *(own.parameters for own in species_of(model).values())]
+        if any(key in RANGES and key not in TAIL for settings in given for key in settings):
+            others = []
+        else:
+            search_model = replace(simple, shape=None)
     fits: list[_Rough] = []
     for start in starts:
         # Once a start has led to a perfect fit, another matters only if it gets there as easily.
-        fits.append(_rough_fit(merged, simple, start, first, 12 if any(f.level < f.chance for f in fits) else 40))
+        iterations = 12 if any(fit.level < fit.chance for fit in fits) else 40
+        fits.append(_rough_fit(merged, search_model, start, first, {}, iterations))
     best, warnings = _choose(fits, model)
-    for shape in others if model.shape is None else ():
-        best = min(best, _rough_fit(merged, simple, best.outline.bands, shape), key=lambda fit: fit.level)
+    if others and not callable(model.shape):
+        # α cannot be led through zero, where it is a mere shift, so it starts on the side of the skew.
+        fitted = best.outline.curves.shape_starts
+        values = {**fitted, "alpha": float(np.copysign(1.0, fitted.get("skew", 1.0) + 0.05))}
+        fits = [_rough_fit(merged, simple, best.outline.bands, shape, values) for shape in others]
+        best = min(fits if model.shape else [best, *fits], key=lambda fit: fit.level)
     rough = best.outline
     curves = _curves(model, spectra, momenta, sign, rough.bands)
     return Outline(

@@ -14,6 +14,7 @@ from idfit.fitting.model import BACKGROUND
 from idfit.fitting.momenta import Momenta
 from idfit.fitting.peaks import robust_peak
 from idfit.fitting.propagation import Response
+from idfit.fitting.tables import bias_score
 from idfit.templates.axes import Array, axis_name, cell_bins, is_category
 from idfit.templates.templates import Templates
 
@@ -59,6 +60,8 @@ class Quality:
         Of each cell's centre, under a law; else None.
     yields, yield_errors, total_errors
         Tracks inside the signal range; the last is the error of each component's sum over cells.
+    table_bias
+        By component, the estimated bias of that sum from the noise of tabulated shapes.
     peaks, peak_errors, widths, width_errors
         The parameters ``mean`` and ``width``, (cells, components, signals). A shape without them has its
         median and spread and no errors; a background and an empty cell have NaN.
@@ -89,6 +92,7 @@ class Quality:
     yields: Array
     yield_errors: Array
     total_errors: Array
+    table_bias: Array
     peaks: Array
     peak_errors: Array
     widths: Array
@@ -188,8 +192,11 @@ def _crossings(
 
 def assess(
     solution: Solution, response: Response, templates: Templates, from_tables: Array, momenta: Momenta | None
-) -> tuple[Quality, Goodness]:
-    """Judge a fit. `from_tables` are the shifts of its parameters that tabulated shapes cause."""
+) -> tuple[Quality, list[Goodness]]:
+    """Judge a fit. `from_tables` are the shifts of its parameters that tabulated shapes cause.
+
+    Also returns the goodness of each channel.
+    """
     problem, state, parameters = response.problem, response.state, response.problem.parameters
     tracks, filled = problem.spectra.data.counts.sum(1), problem.spectra.data.counts.any(1)
     jacobian = problem.layout.jacobian(state.values, state.quantities)
@@ -197,7 +204,8 @@ def assess(
     used = np.einsum("cab,cab->c", covariance, state.curvature)
     slopes = _yield_slopes(response)
     totals = to_parameters(problem, state, slopes.transpose(0, 2, 1))
-    total_variances = (totals * response.factor.solve(totals)).sum(0) + ((from_tables @ totals) ** 2).sum(0)
+    following = response.factor.solve(totals)
+    total_variances = (totals * following).sum(0) + ((from_tables @ totals) ** 2).sum(0)
     variances = response.factor.variances() + (from_tables**2).sum(0)
     for shift in from_tables if from_tables.any() else ():
         moved = problem.layout.quantities(state.values + shift) - state.quantities
@@ -235,6 +243,7 @@ def assess(
         yields=templates.yields,
         yield_errors=np.sqrt(((slopes @ covariance) * slopes).sum(-1).clip(0)),
         total_errors=total_errors,
+        table_bias=to_parameters(problem, state, bias_score(problem, state.quantities))[:, 0] @ following,
         peaks=peaks,
         peak_errors=peak_errors,
         widths=widths,
@@ -251,4 +260,4 @@ def assess(
         ),
         calibration=calibration,
     )
-    return quality, data
+    return quality, [data, *tagged]

@@ -16,6 +16,7 @@ from idfit.fitting.minuit import FEW, profile
 from idfit.fitting.model import Model
 from idfit.fitting.propagation import Response
 from idfit.fitting.quality import Quality, covariance_of
+from idfit.fitting.tables import bin_units
 from idfit.templates.axes import Array
 from idfit.templates.templates import Templates
 
@@ -58,9 +59,10 @@ class Fit:
 
     @property
     def variances(self) -> Array:
-        """The variance of each bin under the model, (cells, bins); for pulls."""
+        """The variance of each bin under the model, (cells, bins), with the noise of tables; for pulls."""
         total = np.einsum("ck,ckb->cb", self.templates.yields, self.templates.probabilities)
-        return total * self._solution.problem.spectra.data.unit
+        state = self._response.state
+        return total * bin_units(self._solution.problem, state.quantities, np.arange(len(total)), total)
 
     @functools.cached_property
     def minuit(self) -> Minuit:

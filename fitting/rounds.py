@@ -9,7 +9,7 @@ import numpy as np
 
 from idfit.fitting import tuning
 from idfit.fitting.assembly import Band
-from idfit.fitting.lawful import Outline, begin, nearest, project
+from idfit.fitting.lawful import Outline, begin, descend, nearest, project
 from idfit.fitting.likelihood import Problem, State, evaluate
 from idfit.fitting.merging import with_merged_bins
 from idfit.fitting.minuit import confirm
@@ -96,7 +96,7 @@ def fit_globally(
     if start is not None and resumed is not None:
         values = _with_earlier_yields(problem, values, start)
     else:
-        values = minimise(problem, values, tolerance=0.05, iterations=60).values
+        values = descend(problem, values, 0.05, 60).values
         problem = with_merged_bins(problem.on(spectra), values, bands)
     problem, state = _tuned(problem, values, bands, momenta, tick)
     problem = problem.on(spectra)

@@ -98,10 +98,20 @@ def _counted(values: Array, variances: Array | None, label: str) -> Sample:
     if variances is None or not variances.any():
         raise FitError(
             f"{label} is weighted or scaled but has no variances, so its errors are unknown: use the "
-            "unscaled histogram, or one with Weight storage (in ROOT, Sumw2). Adding a number, as "
-            "Python's sum() does, loses the variances too"
+            "unscaled histogram, or one with Weight storage (in ROOT, Sumw2)"
         )
     return Sample.of(values, variances)
+
+
+def taken_for_counts(spectrum: bh.Histogram, calibration: Mapping[str, bh.Histogram]) -> list[str]:
+    """Warnings for the histograms that `gather` accepts though they may be weighted."""
+    labelled = {"the spectrum": spectrum} | {f"the calibration sample of {n}": h for n, h in calibration.items()}
+    return [
+        f"{label} was added up or filled with weights, and has no variances. Its whole numbers were taken for "
+        "plain counts: if they are not, the errors are wrong, and it needs Weight storage"
+        for label, histogram in labelled.items()
+        if histogram.variances() is None
+    ]
 
 
 def gather(spectrum: bh.Histogram, model: Model, calibration: Mapping[str, bh.Histogram]) -> Spectra:

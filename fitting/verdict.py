@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -100,7 +100,26 @@ def _misfit(templates: Templates, quality: Quality, data: Goodness, unit: Array)
         )
 
 
-def warnings_of(solution: Solution, templates: Templates, quality: Quality, data: Goodness) -> list[str]:
+def _calibration(templates: Templates, quality: Quality, tagged: Sequence[Goodness]) -> Iterator[str]:
+    for (name, (chi2, ndf, share)), own in zip(quality.calibration.items(), tagged, strict=True):
+        if share > MISFIT and own.misplaced.sum() > 4 * np.sqrt(own.noise.sum()):
+            yield (
+                f"the model does not describe the calibration sample of {name}: {share:.1%} of its tracks are "
+                f"misplaced (χ²/ndf = {chi2:.0f}/{ndf:.0f}). If the tag lets in other species, set its impurity"
+            )
+    biases = zip(templates.species, quality.table_bias, quality.total_errors, strict=True)
+    biased = [f"{name} by {bias:+.3g} tracks ({bias / e:+.1f}σ)" for name, bias, e in biases if abs(bias) > e / 2]
+    if biased:
+        yield (
+            f"the tabulated shapes hold too few tracks, and their noise biases {', '.join(biased)} or more: use "
+            "fewer signal bins or cells, or fit line shapes to the tagged tracks"
+        )
+
+
+def warnings_of(
+    solution: Solution, templates: Templates, quality: Quality, goodness: Sequence[Goodness]
+) -> list[str]:
+    """`goodness` is that of the data, then of each calibration sample."""
     failed = []
     if not quality.converged.all():
         failed = [
@@ -112,5 +131,6 @@ def warnings_of(solution: Solution, templates: Templates, quality: Quality, data
         *_species(solution, templates, quality),
         *_crossings(quality),
         *_limits(solution, quality),
-        *_misfit(templates, quality, data, solution.problem.channels[0].unit),
+        *_misfit(templates, quality, goodness[0], solution.problem.channels[0].unit),
+        *_calibration(templates, quality, goodness[1:]),
     ]

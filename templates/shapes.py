@@ -68,7 +68,7 @@ def sinh_arcsinh(z: Array, skew: Array, kurtosis: Array) -> Density:
     Unlike α of the generalised Gaussian, whose effect at 0 is a mere shift, `skew` can be
     measured on a symmetric peak.
     """
-    knee = 2.0
+    knee = 3.0
     power, s = np.exp(-kurtosis), np.arcsinh(z / knee)
     angle = np.clip(power * s - skew, -40, 40)
     sinh, cosh, unit = np.sinh(angle), np.cosh(angle), knee / (power * np.cosh(skew))
@@ -108,8 +108,8 @@ RANGES = {
     "delta": Range(0.0, 0.2, -0.9, 0.9),
     "tau": Range(1.5, 1.0, 0.1, 8.0),
     "nu": Range(8.0, 20.0, 1.2, 1000.0),
-    "skew": Range(0.0, 0.5, -1.5, 1.5),
-    "kurtosis": Range(0.0, 0.5, -0.7, 1.5),
+    "skew": Range(0.0, 0.7, -2.0, 2.0),
+    "kurtosis": Range(0.0, 0.7, -1.0, 2.0),
     "tail_share": Range(0.005, 0.03, 0.0, 0.4),
     "tail_width": Range(3.0, 1.0, 1.5, 30.0),
     "tail_shift": Range(0.0, 1.5, -10.0, 10.0),

@@ -25,7 +25,12 @@ def contents(histogram: bh.Histogram, signals: int, label: str) -> tuple[Array, 
         )
     stored = histogram.variances(flow=True)
     if histogram.storage_type is not bh.storage.Weight:
-        return values, values if stored is not None and (values == np.rint(values)).all() else None
+        counts = (values == np.rint(values)).all()
+        # boost-histogram forgets the variances even in a sum of two plain histograms. Whole numbers
+        # without a common factor are then still taken for counts.
+        if counts and stored is None:
+            counts = values.max() < 2**62 and np.gcd.reduce(values.astype(np.int64), axis=None) <= 1
+        return values, values if counts else None
     assert stored is not None
     variances = flatten(histogram, signals, stored)
     if not (np.isfinite(variances) & (variances >= 0)).all():

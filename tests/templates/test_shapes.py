@@ -27,7 +27,7 @@ def cluster_sum(z):
 def sinh_arcsinh(z, skew=0.3, kurtosis=0.2):
     def below(z):
         power = math.exp(-kurtosis)
-        t = 2 * (math.sinh(power * math.asinh(z / 2) - skew) + math.sinh(skew)) / (power * math.cosh(skew))
+        t = 3 * (math.sinh(power * math.asinh(z / 3) - skew) + math.sinh(skew)) / (power * math.cosh(skew))
         return 0.5 * math.erfc(-t / math.sqrt(2))
 
     return (below(z + 1e-4) - below(z - 1e-4)) / 2e-4
