@@ -18,6 +18,7 @@ from idfit.config.section import validate
 from idfit.errors import AnalysisWarning, ConfigError
 from idfit.fit_stage import fit_tracks
 from idfit.fitting import FitError
+from idfit.labels import located
 from idfit.moments.errors import MomentError
 from idfit.moments.estimate import records
 from idfit.moments.multiplicities import Moments
@@ -30,7 +31,7 @@ from idfit.samples import read_sample
 from idfit.storage import plain
 from idfit.studies.closure_files import write_closure
 from idfit.studies.closure_outcome import Check, ClassClosure, Closure
-from idfit.studies.overrides import builtin, leaves, overridden
+from idfit.studies.overrides import builtin, leaves, overridden, split_key
 from idfit.studies.pairing import estimate_of
 from idfit.studies.settings import ClosureSection, GenerateSection
 from idfit.studies.toys import Generator
@@ -89,7 +90,7 @@ def closure(
         "config": plan.job.table,
     }
     messages = (
-        *tally.warnings(settings.toys),
+        *tally.warnings(settings.toys, measured.warnings),
         *_findings(entries[: len(measured.classes)]),
         *(f"the analysis of the data, which the toys follow: {text}" for text in measured.warnings),
         *(f"not in the toys: {text}" for text in _not_mimicked(plan)),
@@ -117,16 +118,16 @@ def _generating_plan(plan: Plan, generate: GenerateSection, place: str) -> Plan:
         return plan
     job = plan.job
     try:
+        if any(split_key(key)[0] not in ("model", "species") for key in generate.remove):
+            raise ConfigError("only keys of [model] and [species] can be removed")
         table = overridden(job.table, {"model": generate.model, "species": generate.species}, generate.remove)
     except ConfigError as error:
         raise ConfigError(f"{place}: {error}") from None
     # The default bins depend on the law, and the toys need those of the analysis.
     if not job.config.signal.edges:
-        table["signal"] = {**table.get("signal", {}), "bins": plan.binning.signals[0].size}
+        table["signal"] = {**table["signal"], "bins": plan.binning.signals[0].size}
     table["moments"] = {**table.get("moments", {}), "subsamples": plan.binning.subsamples}
     making = make_plan(make_job(table, job.base, place, job.data))
-    if making.binning != plan.binning or making.job.config.input != job.config.input:
-        raise ConfigError(f"{place}: only keys of [model] and [species] can be removed")
     if lost := job.config.species.keys() - making.job.config.species:
         raise ConfigError(f"{place}: the species {min(lost)} is analysed, so the toys must have it")
     return making
@@ -162,24 +163,28 @@ class _Series:
 class _Tally:
     series: list[_Series]
     failed: dict[int, str] = field(default_factory=dict)
-    warned: list[str] = field(default_factory=list)
+    warned: list[tuple[str, ...]] = field(default_factory=list)
 
     def add(self, result: Result) -> None:
-        self.warned += result.warnings[:1]
+        self.warned.append(result.warnings)
         for series, entry in zip(self.series, (*result.classes, *result.scan), strict=True):
             series.add(entry)
 
-    def warnings(self, toys: int) -> Iterator[str]:
+    def warnings(self, toys: int, known: Sequence[str]) -> Iterator[str]:
+        """Those that the data have too, `known`, are not repeated."""
         if self.failed:
             number, why = next(iter(self.failed.items()))
             yield f"{len(self.failed)} of {toys} toys failed and are left out, such as toy {number}: {why}"
-        if self.warned:
-            yield f"{len(self.warned)} of {toys} toys have warnings, such as: {self.warned[0]}"
-        for series in self.series:
-            for key in series.last.observables if series.last and series.truth else ():
-                if (lacking := toys - len(self.failed) - len(series.found.get(key, ()))) and series.last:
-                    place = f" in {series.last.name}" * bool(series.last.name)
-                    yield f"{key}{place} is undefined in {lacking} toys, which its bias and pull leave out"
+        if new := [texts for own in self.warned if (texts := [text for text in own if text not in known])]:
+            yield f"{len(new)} of {toys} toys have warnings, such as: {new[0][0]}"
+        undefined = [
+            (series.last.name, f"{key} is undefined in {lacking} toys, which its bias and pull leave out")
+            for series in self.series
+            if series.last and series.truth
+            for key in series.last.observables
+            if (lacking := toys - len(self.failed) - len(series.found.get(key, ())))
+        ]
+        yield from located(undefined, len(self.series))
 
 
 def _run_toys(plan: Plan, generator: Generator, calibration: Calibration, toys: int, events: int) -> _Tally:
@@ -229,6 +234,11 @@ def _not_mimicked(plan: Plan) -> Iterator[str]:
         yield (
             f"the constraints on {', '.join(constrained)} keep their centres, so pulls are narrower than 1, "
             "and the bias includes the distance from each centre to the fitted value"
+        )
+    if config.model.law:
+        yield (
+            "departures from the fitted curves. Under a law the errors allow for them, so pulls can be "
+            "narrower than 1 where bands cross"
         )
     if any(key[-1] == "file" for key in given):
         yield "line shapes from histograms are not drawn anew, so their errors narrow the pulls"

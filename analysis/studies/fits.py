@@ -137,7 +137,10 @@ def shifted(stage: Stage, shift: ParameterShift, plan: Plan, calibration: Calibr
             model = replace(plan.model, held={**plan.model.held, **held})
             spectrum = as_histogram(plan.binning, before.counts)
             fit = fitting.fit(spectrum, model, calibration=calibration.spectra, start=templates)
-            moved = fit.templates
+            if (moved := fit.templates).names != templates.names:
+                raise ConfigError(
+                    f"with {shift.parameter} held the fit has other parameters: set shift.refit = false"
+                )
         fits[i] = ClassFit(stage.fitted.fits[i].label, moved, before.counts, fit)
         sets[i] = replace(before, templates=moved, replicas=_following(before.replicas, chosen, shift))
     outcome = Stage.of(with_warnings(fits, sets, (), ()))

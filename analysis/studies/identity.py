@@ -82,7 +82,7 @@ def _remote_identity(name: str) -> Any:
 
 
 def memory_identity(value: Any) -> str:
-    """Of arrays or templates in memory. The pickle is only hashed, never stored or read."""
+    """Of any value in memory. The pickle is only hashed, never stored or read."""
     state = hashlib.sha256()
     try:
         pickle.Pickler(SimpleNamespace(write=state.update), protocol=5).dump(value)

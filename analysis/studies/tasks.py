@@ -122,7 +122,9 @@ class Planner:
         self, plan: Plan, shift: ParameterShift | None, templates: Path | Templates | None, anchor: str
     ) -> Task:
         config, inputs = plan.job.config, self.inputs
-        given = inputs.of_file(templates) if isinstance(templates, Path) else memory_identity(templates)
+        given = (
+            inputs.of_file(templates) if isinstance(templates, Path) else templates and templates.to_dict()
+        )
         model = _model_settings(config)
         model_key = digest(code_identity(), model, list(inputs.named_in(model)), given)
         settings = config.model_dump(exclude={"resources": True, "moments": {"subsamples"}})

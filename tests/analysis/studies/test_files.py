@@ -49,7 +49,10 @@ def test_format_1_stays_as_it_is(name, version, quietly, make_tracks, tmp_path):
         read_json(tmp_path / "newer.json", version)
 
 
-@pytest.mark.filterwarnings("ignore:jsonschema.RefResolver is deprecated")
+# The validator uses a deprecated part of jsonschema, and leaves the files that it reads open.
+@pytest.mark.filterwarnings(
+    "ignore:jsonschema:DeprecationWarning", "ignore:unclosed file.*yaml:ResourceWarning"
+)
 def test_the_command_writes_one_outcome_in_every_format(nominal, write_config, command, tmp_path):
     from hepdata_validator.full_submission_validator import FullSubmissionValidator
 
@@ -79,7 +82,7 @@ def test_the_command_writes_one_outcome_in_every_format(nominal, write_config, c
     assert row["note"] == "incomplete: lacks bad"
     row = next(row for row in rows_of(out / "study_shifts.csv") if row["quantity"] == "K")
     assert (row["variation"], float(row["shift"])) == (f"'{name}", after["shift"])
-    validator = FullSubmissionValidator()
+    validator = FullSubmissionValidator(autoload_remote_schemas=False)
     assert validator.validate(directory=str(out / "study_hepdata")), validator.get_messages()
     for file in ("study.tex", "study_sources.tex", "study_hepdata/submission.yaml", "study.html"):
         text = (out / file).read_text(encoding="utf-8")

@@ -1,8 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import idfit
-from idfit import events
+from idfit import events, fitting
 from idfit.studies.overrides import overridden, undotted
 
 OVERRIDES = {
@@ -34,7 +36,7 @@ def test_each_variation_is_the_analysis_that_its_config_gives_alone(study, nomin
     assert outcome.covariance(["K", "p"])[0, 0] == pytest.approx(found.systematic**2)
 
 
-def test_a_variation_that_changes_nothing_shifts_nothing(study, nominal):
+def test_a_variation_that_changes_nothing_shifts_nothing(study):
     same = {
         "empty": {},
         "repeated": {"signal.bins": 100},
@@ -71,11 +73,13 @@ def test_a_subset_of_the_files_keeps_its_subsamples(study, nominal, make_tracks,
     assert outcome["pi"].shifts["late"].error == pytest.approx(np.sqrt(7 / 8000 - 7 / 8500), rel=0.2)
 
 
-def test_variations_get_the_subsamples_of_the_nominal_whatever_their_grid(study, nominal):
+def test_variations_get_the_subsamples_of_the_nominal_whatever_their_grid(study, nominal, monkeypatch):
+    # On its own, the finer grid would get 30 subsamples by default.
+    monkeypatch.setattr("idfit.plan._SUBSAMPLE_BINS", 6000)
     del nominal["moments"]["subsamples"]
-    nominal["classes"] = {"cent": {"edges": [0, 20]}}
-    outcome = study({"fine": {"signal.bins": 300}})
-    assert outcome.variations["fine"].record["config"]["moments"]["subsamples"] == 100
+    outcome = study({"fine": {"signal.bins": 200}})
+    assert outcome.nominal.record["subsamples"] == outcome.variations["fine"].record["subsamples"] == 60
+    assert 0 < outcome["K"].shifts["fine"].error < 0.1 * outcome["K"].error
 
 
 def test_a_calibration_sample_is_paired_too(study, nominal, tmp_path):
@@ -143,10 +147,6 @@ def test_a_failure_of_the_nominal_is_raised(study, nominal):
 
 
 def test_a_fit_that_is_not_valid_does_not_count(study, monkeypatch):
-    from dataclasses import replace
-
-    from idfit import fitting
-
     real = fitting.fit
 
     def fit(spectrum, model, **options):
@@ -173,7 +173,7 @@ def test_variations_of_classes_species_and_order(study, nominal):
     )
     assert list(outcome.failed) == ["merged"]
     central, peripheral = outcome.classes
-    assert central["pi"].shifts["central"].significance < 1 or central["pi"].shifts["central"].value < 1e-4
+    assert central["pi"].shifts["central"].value == pytest.approx(0, abs=0.01 * central["pi"].error)
     assert central["pi"].shifts["estimator"].error > 0
     assert set(central["pi"].missing) == {"merged"}
     assert set(central["nu_dyn(pi, K)"].missing) == {"merged", "means"}
