@@ -31,8 +31,15 @@ def _profile(view: View, top: Axes, bottom: Axes) -> None:
         least = 1.5 if panel is top else 100 * MISFIT
         panel.set_ylim(0, 1.35 * np.fmax.reduce(values, initial=least))
     spread = np.where(scores.ndf >= 1, 2 * np.sqrt(2 / scores.ndf.clip(1)), np.nan)
-    top.fill_between(x, 1 - spread, 1 + spread, color=_PALE, lw=0, zorder=0, label=r"noise, $2\sigma$")
-    bottom.fill_between(x, 2 * filled * scores.noise, color=_PALE, lw=0, zorder=0)
+    pale: dict[str, Any] = {"fill": True, "color": _PALE, "zorder": 0}
+    top.stairs(
+        1 + np.nan_to_num(spread),
+        edges,
+        baseline=1 - np.nan_to_num(spread),
+        label=r"noise, $2\sigma$",
+        **pale,
+    )
+    bottom.stairs(np.nan_to_num(2 * filled * scores.noise), edges, **pale)
     bottom.axhline(100 * MISFIT, color=style.GREY, ls=":", label="warning level")
     for panel in (top, bottom):
         style.legend(panel, loc="upper right", fontsize=10, ncols=2)

@@ -17,6 +17,7 @@ from idfit.plots import style
 from idfit.result import ClassResult, Result
 from idfit.templates.axes import Array
 
+_MOST_NAMED = 31
 _BASELINES = {
     r"(nu_dyn|phi)\((\w+)(\.\w+)?,(?!\2\b)[\w.]+\)": 0.0,
     r"omega\([\w.]+\)|(sigma|delta)\((\w+)(\.\w+)?,(?!\2\b)[\w.]+\)": 1.0,
@@ -53,16 +54,17 @@ def draw(rows: Sequence[Row], names: Sequence[str]) -> Figure:
         x, half, series = _class_axis(panel, rows)
     groups, span = list(dict.fromkeys(series)), np.ptp(panel.get_xlim())
     gap = np.diff(np.unique(x)).min(initial=span)
+    spread = min(0.5 * gap, 0.1 * span)
     y = np.array([row.number for row in rows])
     errors = np.nan_to_num([[*map(sides, row.errors.values()), (0, 0), (0, 0)][:2] for row in rows])
     for n, group in enumerate(groups):
         own = np.array([name == group for name in series])
         colour = style.colour(n) if len(groups) <= 6 else colormaps["viridis"](0.9 * n / len(groups))
-        shift = (n - (len(groups) - 1) / 2) * min(0.012 * span, 0.5 * gap / len(groups))
+        shift = (n - (len(groups) - 1) / 2) * min(0.012 * span, spread / len(groups))
         own, undefined = own & np.isfinite(y), own & ~np.isfinite(y)
         places, marker = x[own] + shift, style.MARKERS[n % len(style.MARKERS)]
         across = half[own] if half is not None and len(groups) == 1 else None
-        label = style.literal(group, 40) if len(groups) <= 32 or n % (len(groups) // 16) == 0 else ""
+        label = style.literal(group, 40) if n % -(-len(groups) // _MOST_NAMED) == 0 else ""
         panel.errorbar(
             places, y[own], errors[own, 0].T, across, fmt=marker, ms=6, lw=1.2, color=colour, label=label
         )
@@ -74,11 +76,12 @@ def draw(rows: Sequence[Row], names: Sequence[str]) -> Figure:
             options = {"rotation": 90, "ha": "center", "size": 8, "transform": panel.get_xaxis_transform()}
             panel.text(place, 0.03, "undefined", options, color=colour)
     for pattern, value in _BASELINES.items():
-        if re.fullmatch(pattern, rows[0].quantity.replace(" ", "")):
+        if re.fullmatch(pattern, rows[0].quantity.replace(" ", "")) and np.isfinite(y).any():
             panel.axhline(value, color=style.GREY, ls="--", lw=1, zorder=0, label="Poisson")
     panel.use_sticky_edges = False
     panel.margins(y=0.12)
     panel.ticklabel_format(axis="y", useOffset=False, useMathText=True)
+    panel.tick_params(labelleft=bool(np.isfinite(y).any()))
     size = np.clip(700 / len(rows[0].quantity), 8, 14)
     panel.set_ylabel(style.quantity_label(rows[0].quantity, names), size=size)
     if len(groups) > 1:

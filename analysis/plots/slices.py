@@ -26,7 +26,8 @@ class Slices(NamedTuple):
 
 def pulls_of(counts: Array, expected: Array, variances: Array) -> Array:
     """The signed root of the Poisson deviance, which unlike (n − μ)/σ stays sensible for few tracks."""
-    unit, mean = track_weight(expected, variances), expected.clip(1e-12)
+    unit = track_weight(expected, variances)
+    mean = expected.clip(1e-12 * unit)
     deviance = 2 * (counts * np.log(counts.clip(1e-300) / mean) - counts + mean) / unit
     return np.sign(counts - expected) * np.sqrt(deviance.clip(0))
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, LogNorm
@@ -61,7 +63,7 @@ def _draw_cell(view: View, at: int, signal: int, top: Axes, bottom: Axes, log: b
     bottom.stairs(residuals, edges, fill=True, color="#4b5868")
     bottom.set(xlim=edges[[0, -1]], ylim=(-reach, reach), ylabel="pull")
     bottom.set_xlabel(style.column_label(view.signal_name(signal)))
-    bottom.locator_params(axis="y", nbins=4)
+    bottom.locator_params(axis="y", nbins=5, integer=True, steps=[1, 2, 5, 10])
 
 
 def cell(fit: Fitted, at: int | Place | None = None, *, log: bool | None = None) -> Figure:
@@ -108,8 +110,7 @@ def _against_momentum(
     totals = view.projected(
         np.einsum("ck,ckb->kb", view.yields * chosen, view.templates.probabilities), signal
     )
-    weight = view.variances.sum() / view.expected.sum()
-    (first,), (end,) = occupied(summed[0].sum(0)[None], totals[None], weight)
+    (first,), (end,) = occupied(summed[0].sum(0)[None], totals[None], view.weight)
     starts = np.arange(first, end, 1 + (end - first) // 500)
     y = np.array(view.templates.signals[signal].edges)[[*starts, end]]
     figure, (panel,) = style.canvas()
@@ -154,12 +155,16 @@ def bands(fit: Fitted, at: Place | None = None, *, signal: int = 0) -> Figure:
         low, middle, high = _quantiles(view, row, signal)
         for j, name in enumerate(view.templates.species):
             if name != "background":
-                colour, label = style.colour(j), None if i else style.species_label(name)
-                panel.plot(
-                    centres, middle[j], marker=marker, color=colour, lw=1.6, label=label, path_effects=halo
-                )
+                options: dict[str, Any] = {"color": style.colour(j), "lw": 0.9}
                 if i == 0:
-                    panel.plot(centres, np.c_[low[j], high[j]], color=colour, lw=0.9, ls="--")
+                    panel.plot(centres, np.c_[low[j], high[j]], ls="--", **options)
+                    options |= {
+                        "lw": 1.6,
+                        "path_effects": halo,
+                        "zorder": 3,
+                        "label": style.species_label(name),
+                    }
+                panel.plot(centres, middle[j], marker=marker, **options)
     options = {"columnspacing": 0.9, "handletextpad": 0.4, "borderaxespad": 0, "borderpad": 0.2}
     style.legend(panel, loc="lower right", bbox_to_anchor=(1, 1), ncols=6, **options)
     if panel.get_title("left"):

@@ -125,5 +125,7 @@ def colour_bar(panel: Axes, image: Any, label: str, **options: Any) -> Any:
 
 def legend_beside(panel: Axes, **options: Any) -> None:
     """To the right of the panel, where it hides nothing."""
-    entries = len(panel.get_legend_handles_labels()[1])
-    legend(panel, loc="upper left", bbox_to_anchor=(1.0, 1.0), ncols=1 + (entries - 1) // 16, **options)
+    columns = 1 + (len(panel.get_legend_handles_labels()[1]) - 1) // 16
+    figure: Any = panel.figure
+    figure.set_figwidth(figure.get_figwidth() + 2.4 * (columns - 1))
+    legend(panel, loc="upper left", bbox_to_anchor=(1.0, 1.0), ncols=columns, **options)

@@ -56,7 +56,8 @@ def _by_species(view: View, at: Place | None, values: Array, errors: Array, labe
         if low >= 0 and len(positive) and high > 8 * positive.min():
             style.logarithmic(panel, max(np.quantile(positive, 0.02) / 1.6, 1e-6 * high), 1.6 * high)
         else:
-            margin = 0.12 * (high - low) or 0.1 * abs(high) or 1.0
+            typical = np.median(np.nan_to_num(errors[rows[0]], posinf=0))
+            margin = 0.12 * (high - low) + 1.3 * typical or 0.1 * abs(high) or 1.0
             panel.set_ylim(low - margin, high + margin)
         style.legend_beside(panel, markerscale=5 / size)
     return figure

@@ -35,16 +35,13 @@ class Scores(NamedTuple):
     misplaced: Array
     converged: Array
     total_misplaced: float
+    noise: Array
+    """The standard deviation of `misplaced` under a perfect model."""
 
     @property
     def reduced_chi2(self) -> Array:
         """NaN where a cell has too few tracks for a χ²."""
         return np.divide(self.chi2, self.ndf, out=np.full(len(self.chi2), np.nan), where=self.ndf >= 1)
-
-    @property
-    def noise(self) -> Array:
-        """The standard deviation of `misplaced` under a perfect model."""
-        return 0.3 / np.sqrt(self.tracks.clip(1e-9))
 
     @property
     def surely_misplaced(self) -> Array:
@@ -90,21 +87,27 @@ class View:
         return self.fit.variances if self.fit else self.expected
 
     @cached_property
+    def weight(self) -> float:
+        """What a track adds to a bin on average: 1, unless the histogram is weighted."""
+        return float(self.variances.sum() / self.expected.sum()) if self.expected.sum() > 0 else 1.0
+
+    @cached_property
     def scores(self) -> Scores:
+        noise = 0.3 * np.sqrt(self.weight / self.counts.sum(1).clip(1e-9 * self.weight))
         if self.fit:
             q = self.fit.quality
-            return Scores(q.tracks, q.chi2, q.ndf, q.misplaced, q.converged, q.total_misplaced)
+            return Scores(q.tracks, q.chi2, q.ndf, q.misplaced, q.converged, q.total_misplaced, noise)
         counts = self.counts.astype(float)
         own, tracks = Goodness(*compare(counts, self.expected + 1e-9, np.ones_like(counts))), counts.sum(1)
         ndf = np.where(tracks > 0, own.bins - len(self.templates.species), 0).clip(0)
         shares = np.where(tracks > 0, own.misplaced, 0) / tracks.clip(1)
         total = max(float(shares @ tracks / tracks.sum()), 0.0)
-        return Scores(tracks, own.chi2, ndf, shares.clip(0), np.ones(len(tracks), dtype=bool), total)
+        return Scores(tracks, own.chi2, ndf, shares.clip(0), np.ones(len(tracks), dtype=bool), total, noise)
 
     @property
     def misfit(self) -> bool:
         """Whether more tracks are misplaced than a good fit allows, and than noise could fake."""
-        return bool(self.scores.total_misplaced > max(MISFIT, 1.2 / np.sqrt(self.scores.tracks.sum())))
+        return bool(self.scores.total_misplaced > max(MISFIT, 1.2 * np.sqrt(self.weight / self.counts.sum())))
 
     @cached_property
     def along(self) -> int:

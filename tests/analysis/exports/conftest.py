@@ -31,7 +31,10 @@ def hepdata_tables():
 
     def read(folder):
         validator = FullSubmissionValidator(autoload_remote_schemas=False)
-        valid = validator.validate(directory=str(folder))
+        with warnings.catch_warnings():
+            # The validator leaves its files open.
+            warnings.simplefilter("ignore", ResourceWarning)
+            valid = validator.validate(directory=str(folder))
         assert valid, [each.message for found in validator.get_messages().values() for each in found]
         _, *tables = yaml.safe_load_all((folder / "submission.yaml").read_text())
         return {each["name"]: yaml.safe_load((folder / each["data_file"]).read_text()) for each in tables}

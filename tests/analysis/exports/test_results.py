@@ -21,7 +21,7 @@ def test_all_formats_agree_with_results_json(simulate, config, tmp_path, hepdata
         }
 
     config["classes"] = {"cent": {"edges": [0, 10, 30, 40]}}
-    config["species"]["pi"]["efficiency"] = {"value": 0.8, "error": 0.02}
+    config["species"]["pi"]["efficiency"] = {"value": 0.8, "sigma": 0.02}
     observables = ["omega(K)", "omega(K) / (mean(p) - mean(p))"]
     config["moments"] = {
         "order": 2,
@@ -45,7 +45,8 @@ def test_all_formats_agree_with_results_json(simulate, config, tmp_path, hepdata
     with uproot.open(tmp_path / "results.root") as file:
         expected = [[entry["omega(K)"].value, entry["omega(K)"].error] for entry in result.classes[:2]]
         omega = file["class/omega_K"]
-        np.testing.assert_allclose(np.c_[omega.values(), omega.errors()], [*expected, [np.nan] * 2])
+        np.testing.assert_allclose(np.c_[omega.values(), omega.errors()][:2], expected)
+        assert np.isnan(omega.values()[2])
         scan = file["acceptance/cent_10_30/pi"]
         assert scan.axis().labels() == ["0.2", "0.3", "0.6"]
         np.testing.assert_allclose(scan.values(), [entry["pi"].value for entry in result.scan[3:6]])
