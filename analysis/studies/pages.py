@@ -118,7 +118,7 @@ def write_closure_page(closure: Closure, folder: Path) -> None:
             for n, entry in enumerate(closure.classes[:_MOST_PLOTS])
             if entry._leading
         ]
-    sections = {
+    sections: dict[str, list[str]] = {
         "Verdict": [
             page.banner(
                 "bad" if closure.failed else "warn" if closure.warnings else "good",

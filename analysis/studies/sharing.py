@@ -16,10 +16,9 @@ from idfit.events.errors import InputError
 from idfit.events.reader import read_many
 from idfit.events.source import Source
 from idfit.events.store import Chunk, Tracks
-from idfit.events.tally import Tally
 from idfit.plan import Plan
 from idfit.progress import stage
-from idfit.samples import Counting, Outcome
+from idfit.samples import Counting, LocalSample, Outcome
 from idfit.studies.identity import digest, memory_identity
 from idfit.studies.tasks import Task, calibration_settings, source_key
 
@@ -31,48 +30,38 @@ Tagged = dict[str, list[Tracks]]
 """Calibration samples that are read already, by the key of their source."""
 
 
-@dataclass(eq=False)
-class SharedSample:
-    """Binned tracks that remember their last count and their last sums."""
+@dataclass(frozen=True)
+class SharedSample(LocalSample):
+    """Binned tracks that remember their last count, their last sums and their last calibration."""
 
-    tracks: Tracks
     tagged: Tagged
-    _last: dict[bool, tuple[str, Any]] = field(default_factory=dict)
-    _calibration: tuple[str, Calibration] | None = None
+    _last: dict[str, tuple[str, Any]] = field(default_factory=dict)
 
-    @property
-    def tally(self) -> Tally:
-        return self.tracks.tally
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        return self.tracks.warnings
+    def _once(self, kind: str, key: str, make: Callable[[], Outcome]) -> Outcome:
+        if self._last.get(kind, ("",))[0] != key:
+            self._last.pop(kind, None)
+            self._last[kind] = key, make()
+        return cast(Outcome, self._last[kind][1])
 
     def run(self, job: Callable[[Iterable[Chunk]], Outcome]) -> Outcome:
-        counting = isinstance(job, Counting)
         key = digest(job.groups) if isinstance(job, Counting) else memory_identity(job)
-        if self._last.get(counting, ("",))[0] != key:
-            self._last.pop(counting, None)
-            self._last[counting] = key, job(self.tracks)
-        return cast(Outcome, self._last[counting][1])
+        return self._once(type(job).__name__, key, lambda: LocalSample.run(self, job))
 
     def counts(self, plan: Plan) -> np.ndarray:
         return self.run(Counting(plan.binning, plan.set_of_class))
 
     def calibration(self, plan: Plan) -> Calibration:
-        if plan.model is None:
-            return Calibration()
-        config = plan.job.config
-        key = digest(config.input, calibration_settings(config))
-        if self._calibration is None or self._calibration[0] != key:
+        def read() -> Calibration:
             samples = {
                 name: tracks
                 for name, (source, binning) in calibration_reads(plan.job, plan.binning).items()
                 for tracks in self.tagged.get(source_key(source), ())
                 if tracks.binning == binning
             }
-            self._calibration = key, read_calibration(plan.job, plan.binning, samples)
-        return self._calibration[1]
+            return read_calibration(plan.job, plan.binning, samples)
+
+        key = digest(plan.job.config.input, calibration_settings(plan.job.config))
+        return self._once("calibration", key, read) if plan.model else Calibration()
 
 
 @dataclass(frozen=True)
