@@ -102,7 +102,8 @@ def _cholesky(band: Array, extra: Array, free: Array) -> Array:
             if j < i:
                 lower[i, i - j] = rest / lower[j, 0]
             else:
-                lower[i, 0] = np.sqrt(max(rest + extra[i], 1e-13 * band[i, 0]))
+                # The ridge outweighs rounding, which could otherwise grow from row to row.
+                lower[i, 0] = np.sqrt(max(rest + extra[i], 0.0) + 2e-14 * band[i, 0])
     return lower
 
 

@@ -73,7 +73,9 @@ def goodness(problem: Problem, channel: Channel, quantities: Array) -> Goodness:
             )
         expected = expected.clip(0) * (1 if channel.total is None else rows[:, [channel.total]])
         expected += STRAYS / expected.shape[1] * channel.unit[cells, None]
-        unit = bin_units(problem, quantities, cells, expected) if channel.total is None else sample.unit[cells]
+        unit = (
+            bin_units(problem, quantities, cells, expected) if channel.total is None else sample.unit[cells]
+        )
         out[:, cells] = compare(sample.counts[cells], expected, np.ascontiguousarray(unit))
 
     problem.in_chunks(work, np.flatnonzero(sample.counts.any(1)))

@@ -154,11 +154,22 @@ def _in_shape(bands: Candidate, form: str, values: Mapping[str, float]) -> Candi
     return replace(bands, mean=bands.mean - centre * bands.width / spread, width=bands.width / spread)
 
 
-def _rough_fit(spectra: Spectra, model: Model, start: Candidate, shape: str, values: Mapping[str, float], iterations: int = 40) -> _Rough:
+def _rough_fit(
+    spectra: Spectra,
+    model: Model,
+    start: Candidate,
+    shape: str,
+    values: Mapping[str, float],
+    iterations: int = 40,
+) -> _Rough:
     """Fit one shape, from these values of its parameters and the Gaussian bands `start`."""
     start = _in_shape(start, shape_name(model.shape) if isinstance(model.shape, str) else shape, values)
     momenta = momenta_of(spectra.cells, model)
-    curves = replace(_curves(model, spectra, momenta, np.ones(len(momenta.centre)), start), shape=shape, shape_starts=values)
+    curves = replace(
+        _curves(model, spectra, momenta, np.ones(len(momenta.centre)), start),
+        shape=shape,
+        shape_starts=values,
+    )
     problem, bands = assemble(spectra, model, [curves])
     point = project(problem, bands, {0: Outline(curves, start)})
     problem, point = begin(problem, bands, curves.momenta, point, _ROUGH_TRACKS)
@@ -218,7 +229,11 @@ def outline(spectra: Spectra, model: Model, earlier: Earlier | None) -> Outline:
         raise FitError("the law needs a species with a known mass")
     signed = model.law == "bethe-bloch"
     sign = search.signs(spectra, momenta) if signed else np.ones(len(momenta.centre))
-    if earlier is not None and earlier.shape is not None and (model.shape or earlier.shape in _SHAPES[model.law]):
+    if (
+        earlier is not None
+        and earlier.shape is not None
+        and (model.shape or earlier.shape in _SHAPES[model.law])
+    ):
         bands = _in_shape(earlier.bands, earlier.shape, earlier.shape_values)
         curves = _curves(model, spectra, momenta, sign, bands)
         return Outline(replace(curves, shape=earlier.shape, shape_starts=earlier.shape_values), bands)

@@ -6,7 +6,6 @@ The rounds in which a global fit finds its way need no more, and cost a fraction
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import boost_histogram as bh
 import numpy as np

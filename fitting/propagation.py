@@ -27,6 +27,10 @@ class Response:
 
     @classmethod
     def at(cls, problem: Problem, values: Array) -> Response:
+        if problem.smoothness is not None:
+            data, cells = problem.spectra.data, problem.parameters.order
+            noise = np.sqrt((data.counts * data.unit).sum(1) / problem.trust[0])[cells]
+            problem = replace(problem, smoothness=replace(problem.smoothness, slack=5e-5 * noise))
         state = evaluate(problem, values, errors=True)
         return cls(
             problem, state, information(problem, state).factor(problem.parameters.free, np.zeros(len(values)))

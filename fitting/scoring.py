@@ -76,11 +76,9 @@ def _step(
 ) -> Array:
     """The scoring step. Parameters that would cross a limit stop there, and the others adapt."""
     parameters, smoothness = problem.parameters, problem.smoothness
-    low = parameters.low.copy()
-    if smoothness is not None:
-        low[: parameters.n_local].reshape(-1, parameters.per_cell)[:, smoothness.yields] = -np.inf
+    low = parameters.low if smoothness is None else smoothness.floors(values, parameters.low)
     stiffness, target = np.zeros_like(values), np.zeros_like(values)
-    for _ in range(3):
+    for _ in range(6):
         step = matrix.factor(free, extra + stiffness).solve(stiffness * target - gradient)
         allowed = step.clip(low - values, parameters.high - values)
         crossing = (allowed != step) & (stiffness == 0)
@@ -103,7 +101,9 @@ def minimise(
     `cells` marks the cells to work on, if they are independent.
     """
     groups, parameters = _Groups(problem), problem.parameters
-    state = start if isinstance(start, State) else evaluate(problem, start.clip(parameters.low, parameters.high))
+    state = (
+        start if isinstance(start, State) else evaluate(problem, start.clip(parameters.low, parameters.high))
+    )
     if not np.isfinite(state.loss).all():
         raise FitError("a line shape is negative, NaN or infinite at the start values: give other ones")
     level = groups.objective(state)

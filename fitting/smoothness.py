@@ -47,6 +47,9 @@ class Smoothness:
         The expected size of each feature's derivative.
     robust
         Whether the tails are heavy yet; a fit starts without.
+    slack
+        For errors: by cell, the yield below which no difference is known. The logarithm of an absent species
+        would hold its yields so tightly that rounding, and not the data, would decide their error.
     """
 
     names: tuple[str, ...]
@@ -58,6 +61,7 @@ class Smoothness:
     least: Array
     roughness: Array
     robust: bool = False
+    slack: Array | None = None
 
     def _table(self, values: Array) -> Array:
         return values[: len(self.least) * self.per_cell].reshape(-1, self.per_cell)
@@ -90,8 +94,18 @@ class Smoothness:
         weight = 1 / np.sqrt(1 + residuals**2 / _TAILS) if self.robust else np.ones_like(residuals)
         rows = slopes[self.first[:, None] + np.arange(ORDER + 1)].transpose(0, 2, 1, 3)
         rows = rows * ((weight / self._sizes)[:, :, None] * self.coefficients[:, None, :])[..., None]
+        if self.slack is not None:
+            tightness = np.abs(rows[..., self.yields]).max((2, 3)) * self.slack[self.first, None]
+            rows /= np.hypot(1, tightness)[..., None, None]
         first = np.repeat(self.first * self.per_cell, len(self.names))
         return (residuals * weight).ravel(), first, np.ascontiguousarray(rows.reshape(len(first), -1))
+
+    def floors(self, values: Array, low: Array) -> Array:
+        """The lower limits for a straight step, given that `bend` follows it."""
+        low, old = low.copy(), self._padded(values)
+        least = self._table(low)[:, self.yields].clip(0) + self.least[:, None]
+        self._table(low)[:, self.yields] = self._table(values)[:, self.yields] + old * np.log(least / old)
+        return low
 
     def bend(self, values: Array, trial: Array) -> None:
         """Make a step in the yields straight in their logarithms, as the penalty sees them, in place.

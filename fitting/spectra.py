@@ -105,7 +105,9 @@ def _counted(values: Array, variances: Array | None, label: str) -> Sample:
 
 def taken_for_counts(spectrum: bh.Histogram, calibration: Mapping[str, bh.Histogram]) -> list[str]:
     """Warnings for the histograms that `gather` accepts though they may be weighted."""
-    labelled = {"the spectrum": spectrum} | {f"the calibration sample of {n}": h for n, h in calibration.items()}
+    labelled = {"the spectrum": spectrum} | {
+        f"the calibration sample of {n}": h for n, h in calibration.items()
+    }
     return [
         f"{label} was added up or filled with weights, and has no variances. Its whole numbers were taken for "
         "plain counts: if they are not, the errors are wrong, and it needs Weight storage"

@@ -82,9 +82,14 @@ def _earlier_bands(spectra: Spectra, model: Model, start: Templates, index: int)
     lines = [c.lines[index] for c in start._components if c.lines and isinstance(c.lines[index], Peak)]
     shape, values = None, {}
     if lines and isinstance(line := lines[0], Peak) and model.tail in (None, line.shape.tail):
-        same = model.shape is None or (isinstance(model.shape, str) and shape_name(model.shape) == line.shape.form)
+        same = model.shape is None or (
+            isinstance(model.shape, str) and shape_name(model.shape) == line.shape.form
+        )
         medians = np.median(start._quantities[known][:, line.slots[2:]], axis=0)
-        shape, values = line.shape.form if same else None, dict(zip(line.shape.parameters, medians, strict=True))
+        shape, values = (
+            line.shape.form if same else None,
+            dict(zip(line.shape.parameters, medians, strict=True)),
+        )
     return Earlier(Candidate(momentum, means, widths), shape, values)
 
 
@@ -95,7 +100,9 @@ def _unfolded(spectra: Spectra, model: Model, index: int, place: Guess | Outline
     if isinstance(place, Guess):
         values = share_out(problem, problem.parameters.start)
     else:
-        problem, values = begin(problem, bands, place.curves.momenta, lawful.project(problem, bands, {0: place}), np.inf)
+        problem, values = begin(
+            problem, bands, place.curves.momenta, lawful.project(problem, bands, {0: place}), np.inf
+        )
     quantities, cells, k = problem.layout.quantities(values), np.arange(problem.n_cells), len(model.species)
     shapes = np.concatenate(
         [c.evaluate(quantities, cells, problem.edges, False) for c in problem.components], 1

@@ -108,7 +108,9 @@ def _calibration(templates: Templates, quality: Quality, tagged: Sequence[Goodne
                 f"misplaced (χ²/ndf = {chi2:.0f}/{ndf:.0f}). If the tag lets in other species, set its impurity"
             )
     biases = zip(templates.species, quality.table_bias, quality.total_errors, strict=True)
-    biased = [f"{name} by {bias:+.3g} tracks ({bias / e:+.1f}σ)" for name, bias, e in biases if abs(bias) > e / 2]
+    biased = [
+        f"{name} by {bias:+.3g} tracks ({bias / e:+.1f}σ)" for name, bias, e in biases if abs(bias) > e / 2
+    ]
     if biased:
         yield (
             f"the tabulated shapes hold too few tracks, and their noise biases {', '.join(biased)} or more: use "

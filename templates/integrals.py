@@ -36,7 +36,10 @@ def _cubics(slopes: Array, z: Array) -> tuple[Array, Array]:
                 left, right = slopes[row, m, 2 * i], slopes[row, m, 2 * i + 2]
                 area = (left + 4 * slopes[row, m, 2 * i + 1] + right) / 6
                 cubic[row, i, m, 0], cubic[row, i, m, 1] = below, left
-                cubic[row, i, m, 2], cubic[row, i, m, 3] = 3 * area - 2 * left - right, left + right - 2 * area
+                cubic[row, i, m, 2], cubic[row, i, m, 3] = (
+                    3 * area - 2 * left - right,
+                    left + right - 2 * area,
+                )
                 below += area
                 if abs(area) > _NEGLIGIBLE:
                     first, last = min(first, i), max(last, i + 1)

@@ -111,7 +111,7 @@ RANGES = {
     "skew": Range(0.0, 0.7, -2.0, 2.0),
     "kurtosis": Range(0.0, 0.7, -1.0, 2.0),
     "tail_share": Range(0.005, 0.03, 0.0, 0.4),
-    "tail_width": Range(3.0, 1.0, 1.5, 30.0),
+    "tail_width": Range(3.0, 1.0, 1.0, 30.0),
     "tail_shift": Range(0.0, 1.5, -10.0, 10.0),
     "tail_heaviness": Range(0.0, 3.0, 0.0, 100.0),
 }

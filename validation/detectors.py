@@ -3,62 +3,80 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import boost_histogram as bh
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from idfit.fitting import Model
 
-MASS = {"e": 0.000511, "mu": 0.10566, "pi": 0.13957, "K": 0.49368, "p": 0.93827, "d": 1.87561, "He3": 2.80839}
+Curve = Callable[[np.ndarray], np.ndarray]
+Response = Callable[[np.ndarray, str, np.ndarray], np.ndarray]
+Below = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+
+MASS = {"e": 0.000511, "pi": 0.13957, "K": 0.49368, "p": 0.93827, "d": 1.87561, "He3": 2.80839}
 CHARGE = {"He3": 2}
 
 
-def aleph(p1, p2, p3, p4, p5):
-    def curve(beta_gamma):
+def aleph(p1: float, p2: float, p3: float, p4: float, p5: float) -> Curve:
+    def curve(beta_gamma: np.ndarray) -> np.ndarray:
         beta = beta_gamma / np.sqrt(1 + beta_gamma**2)
         return p1 / beta**p4 * (p2 - beta**p4 - np.log(p3 + beta_gamma**-p5))
 
     return curve
 
 
-def bethe(constant, saturation):
+def bethe(constant: float, saturation: float) -> Curve:
     """The restricted energy loss with a density effect, 1 at its minimum."""
 
-    def loss(beta_gamma):
+    def loss(beta_gamma: np.ndarray) -> np.ndarray:
         square = beta_gamma**2 / (1 + beta_gamma**2)
         return (constant + np.log(beta_gamma**2 / (1 + (beta_gamma / saturation) ** 2)) - square) / square
 
-    return lambda beta_gamma: loss(beta_gamma) / loss(3.6)
+    return lambda beta_gamma: loss(beta_gamma) / loss(np.array(3.6))
 
 
-def energy_loss(curve, unit, below):
+def energy_loss(curve: Curve, unit: float, below: Below) -> Response:
     """A response whose distribution is ``below(x, mean, p)``, with x and the mean in minimum ionisation."""
 
-    def response(x, name, p):
+    def response(x: np.ndarray, name: str, p: np.ndarray) -> np.ndarray:
         z = CHARGE.get(name, 1)
         return below(x / unit, z**2 * curve(z * p / MASS[name]), p)
 
     return response
 
 
-def time_of_flight(timing, below=stats.norm.cdf, unit=1.0):
-    def response(x, name, p):
+def time_of_flight(
+    timing: float, below: Curve = special.ndtr, unit: float = 1.0, bend: float = 0.02
+) -> Response:
+    def response(x: np.ndarray, name: str, p: np.ndarray) -> np.ndarray:
         square = MASS[name] ** 2
-        width = np.sqrt((timing * p) ** 2 * (square + p**2) + (0.02 * square) ** 2 * (1 + square / p**2 + p**2))
-        return below((x / unit - square) / width)
+        variance = (timing * p) ** 2 * (square + p**2) + (bend * square) ** 2 * (1 + square / p**2 + p**2)
+        return below((x / unit - square) / np.sqrt(variance))
 
     return response
 
 
-def skew_normal(z, skew):
+def gaussian(resolution: float) -> Below:
+    return lambda x, mean, p: special.ndtr((x / mean - 1) / resolution)
+
+
+def skew_normal(z: np.ndarray, skew: float) -> np.ndarray:
     return special.ndtr(z) - 2 * special.owens_t(z, skew)
 
 
-def late_tail(z):
-    """A Gaussian, and 15% of tracks that come late."""
-    return 0.85 * stats.norm.cdf(z) + 0.15 * stats.exponnorm.cdf(z, 1.5)
+def moyal(z: np.ndarray) -> np.ndarray:
+    return special.erfc(np.exp(-z.clip(-50) / 2) / np.sqrt(2))
+
+
+def late_tail(z: np.ndarray) -> np.ndarray:
+    """A Gaussian, and 15% of tracks that come late by an exponential of mean 1.5."""
+    return special.ndtr(z) - 0.15 * np.exp(2 / 9 - z / 1.5 + special.log_ndtr(z - 2 / 3))
+
+
+def wide_tail(z: np.ndarray) -> np.ndarray:
+    return 0.96 * special.ndtr(z) + 0.04 * special.ndtr(z / 2.67)
 
 
 @dataclass(frozen=True)
@@ -66,17 +84,16 @@ class Detector:
     """`response(x, species, p)` is the share of tracks below x; spectra are thermal at `temperature`."""
 
     law: str
-    response: Callable
+    response: Response
     shares: dict[str, float]
     momentum: bh.axis.Regular
     signal: bh.axis.Regular
     temperature: float = 0.25
-    options: dict = field(default_factory=dict)
 
-    def model(self, **options):
-        return Model(list(self.shares), law=self.law, **(self.options | options))
+    def model(self) -> Model:
+        return Model(list(self.shares), law=self.law)
 
-    def expected(self, tracks):
+    def expected(self, tracks: float) -> np.ndarray:
         """The mean contents by cell, species and bin, integrated over 16 momenta in each cell."""
         edges, parts = self.momentum.edges, []
         p = edges[:-1, None] + np.diff(edges)[:, None] * (np.arange(16) + 0.5) / 16
@@ -88,18 +105,18 @@ class Detector:
             parts.append(share * np.einsum("cs,csb->cb", spectrum / spectrum.sum(), shape))
         return np.stack(parts, axis=1) * tracks / sum(self.shares.values())
 
-    def histogram(self, counts):
+    def histogram(self, counts: np.ndarray) -> bh.Histogram:
         histogram = bh.Histogram(self.momentum, self.signal)
         histogram[...] = counts
         return histogram
 
 
-def axes(cells, low, high, bins, lowest, highest):
-    return bh.axis.Regular(cells, low, high, metadata="p"), bh.axis.Regular(bins, lowest, highest, metadata="x")
-
-
-def gaussian(resolution):
-    return lambda x, mean, p: special.ndtr((x / mean - 1) / resolution)
+def axes(
+    cells: int, low: float, high: float, bins: int, lowest: float, highest: float
+) -> tuple[bh.axis.Regular, bh.axis.Regular]:
+    return bh.axis.Regular(cells, low, high, metadata="p"), bh.axis.Regular(
+        bins, lowest, highest, metadata="x"
+    )
 
 
 ALICE = aleph(0.076176, 10.632, 1.3279e-5, 1.8631, 1.9479)
@@ -132,13 +149,13 @@ DETECTORS = {
     ),
     "gas, signed, wide tail": Detector(
         "bethe-bloch",
-        energy_loss(OTHER, -3000, lambda *at: 0.96 * gaussian(0.06)(*at) + 0.04 * gaussian(0.16)(*at)),
+        energy_loss(OTHER, -3000, lambda x, mean, p: wide_tail((x / mean - 1) / 0.06)),
         {"pi": 10, "K": 0.6, "p": 0.05},
         *axes(48, 0.3, 1.5, 400, -30000, 0),
     ),
     "silicon": Detector(
         "bethe-bloch",
-        energy_loss(bethe(12, 5), 80, lambda x, mean, p: stats.moyal.cdf(x, mean, 0.07 * mean)),
+        energy_loss(bethe(12, 5), 80, lambda x, mean, p: moyal((x / mean - 1) / 0.07)),
         HADRONS,
         *axes(16, 0.2, 1.0, 300, 0, 900),
     ),
@@ -166,3 +183,30 @@ DETECTORS = {
         *axes(34, 0.3, 2.0, 500, -0.5, 1.5),
     ),
 }
+
+
+def random_detector(rng: np.random.Generator) -> Detector:
+    """Any curve, unit, resolution, line shape, binning and composition; a listed species may be absent."""
+    shares = {"pi": 10.0, "K": 10 ** rng.uniform(-0.7, 0.5), "p": 10 ** rng.uniform(-0.7, 1.1)}
+    shares |= {name: 10 ** rng.uniform(-1.7, 0) for name in ("e", "d") if rng.random() < 0.5}
+    if rng.random() < 0.3:
+        shares[str(rng.choice(list(shares)[1:]))] = 0.0
+    shape = (special.ndtr, special.ndtr, late_tail, wide_tail)[rng.integers(4)]
+    low, bins, step = (
+        rng.choice([0.2, 0.3, 0.5, 0.7]),
+        rng.choice([150, 250, 500]),
+        rng.choice([0.02, 0.05, 0.1]),
+    )
+    if rng.random() < 0.4:
+        cells, unit = int(np.clip(rng.uniform(0.8, 3) / step, 4, 60)), 1e6 if rng.random() < 0.2 else 1.0
+        response = time_of_flight(10 ** rng.uniform(-1.8, -1), shape, unit, rng.uniform(0.01, 0.04))
+        limits = -0.4 * unit, (4.5 if "d" in shares else 1.5) * unit
+        return Detector(
+            "mass-squared", response, shares, *axes(cells, low, low + cells * step, bins, *limits), 0.35
+        )
+    curve = (ALICE, OTHER, bethe(rng.uniform(8, 14), 10 ** rng.uniform(1, 2.2)))[rng.integers(3)]
+    unit, resolution, power = 10 ** rng.uniform(-3, 4), rng.uniform(0.035, 0.11), rng.uniform(0.7, 1)
+    cells = int(np.clip(rng.uniform(0.3, 1.7) / step, 4, 60))
+    response = energy_loss(curve, unit, lambda x, mean, p: shape((x - mean) / (resolution * mean**power)))
+    limits = rng.uniform(0, 0.5) * unit, rng.uniform(3, 12) * unit
+    return Detector("bethe-bloch", response, shares, *axes(cells, low, low + cells * step, bins, *limits))

@@ -9,8 +9,13 @@ from idfit.fitting import FitError, Model, Species, fit, replicas
 
 def test_tagged_tracks_place_the_peaks_and_shrink_the_errors(toy):
     spectrum = toy.exact(toy.expected())
-    tagged = {name: toy.exact(1e5 * toy.shape(*peak)) for name, peak in zip("cab", toy.peaks.values(), strict=True)}
-    result, blind = fit(spectrum, Model(list("abc")), calibration=tagged), fit(spectrum, Model(["pi", "K", "p"]))
+    tagged = {
+        name: toy.exact(1e5 * toy.shape(*peak)) for name, peak in zip("cab", toy.peaks.values(), strict=True)
+    }
+    result, blind = (
+        fit(spectrum, Model(list("abc")), calibration=tagged),
+        fit(spectrum, Model(["pi", "K", "p"])),
+    )
     assert result.quality.yields[0] == pytest.approx([4e4, 8e4, 6e4], rel=1e-4)
     assert result.quality.total_errors[0] < 0.4 * blind.quality.total_errors[1]
     assert set(result.quality.calibration) == set("abc") and not result.warnings
@@ -28,14 +33,22 @@ def test_an_impurity_is_measured(toy):
 
 @pytest.mark.parametrize("tabulated", [False, True])
 def test_the_noise_of_the_tagged_tracks_is_in_errors_and_replicas(toy, tabulated):
-    model, rng, found = Model({name: Species(tabulated=tabulated) for name in toy.peaks}), np.random.default_rng(0), []
+    model, rng, found = (
+        Model({name: Species(tabulated=tabulated) for name in toy.peaks}),
+        np.random.default_rng(0),
+        [],
+    )
     for _ in range(60):
         parts = {name: rng.poisson(1e3 * toy.shape(*peak), (20, 1, 100)) for name, peak in toy.peaks.items()}
         data = rng.poisson(toy.expected() / 20, (20, 1, 100))
         tagged = {name: toy.histogram(own.sum(0)[0]) for name, own in parts.items()}
         result = fit(toy.histogram(data.sum(0)[0]), model, calibration=tagged)
-        moved = [result.templates.moved(shift).yields[0, 1] for shift in replicas(result, data, parts).subsamples]
-        found.append((result.quality.yields[0, 1], result.quality.total_errors[1], np.sqrt(19) * np.std(moved)))
+        moved = [
+            result.templates.moved(shift).yields[0, 1] for shift in replicas(result, data, parts).subsamples
+        ]
+        found.append(
+            (result.quality.yields[0, 1], result.quality.total_errors[1], np.sqrt(19) * np.std(moved))
+        )
     kaons, errors, jackknife = np.transpose(found)
     assert kaons.mean() == pytest.approx(4e4, abs=3 * kaons.std() / np.sqrt(60))
     assert errors.mean() / kaons.std() == pytest.approx(1, abs=3 / np.sqrt(120))
@@ -62,5 +75,7 @@ def test_the_noise_of_small_tables_is_no_misfit_and_its_bias_is_named(toy):
     assert quality.total_misplaced < 0.002
     assert quality.chi2.sum() / quality.ndf.sum() == pytest.approx(1, abs=0.1)
     assert quality.table_bias[1] > 2 * quality.total_errors[1]
-    assert quality.yields[:, 1].sum() - quality.table_bias[1] == pytest.approx(4e5, abs=3 * quality.total_errors[1])
+    assert quality.yields[:, 1].sum() - quality.table_bias[1] == pytest.approx(
+        4e5, abs=3 * quality.total_errors[1]
+    )
     assert any("hold too few tracks" in text and "K by +" in text for text in result.warnings)

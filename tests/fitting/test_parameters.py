@@ -32,7 +32,9 @@ def test_the_minimum_is_that_of_plain_iminuit_and_errors_are_the_cramer_rao_boun
     plain.tol = 1e-3
     assert result.valid and plain.migrad().valid and not result.warnings
     assert (found - plain.values) / errors == pytest.approx(0, abs=0.03)
-    slopes = np.array([(expected(found + step) - expected(found - step)) / 0.02 for step in np.diag(errors / 100)])
+    slopes = np.array(
+        [(expected(found + step) - expected(found - step)) / 0.02 for step in np.diag(errors / 100)]
+    )
     assert np.linalg.inv(slopes / expected(found) @ slopes.T).diagonal() == pytest.approx(1, rel=0.01)
 
 
@@ -130,7 +132,8 @@ def test_widths_of_the_cluster_sum_follow_the_peaks(toy):
     clusters, own = {50: 1, 150: 2}, {"shape": "cluster-sum", "delta": 0.07, "yield": 1e6}
     peaks = {"pi": (50, 3), "p": (80, 3 * 1.6**0.625)}
     truth = Templates.from_shapes(
-        toy.axis, {name: own | {"mean": m, "width": w, "clusters": clusters} for name, (m, w) in peaks.items()}
+        toy.axis,
+        {name: own | {"mean": m, "width": w, "clusters": clusters} for name, (m, w) in peaks.items()},
     )
     model = Model(list(peaks), shape="cluster-sum", clusters=clusters)
     result = fit(toy.exact(truth.yields[0] @ truth.probabilities[0]), model)

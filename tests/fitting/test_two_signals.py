@@ -20,7 +20,9 @@ def tracks(name, rng, correlation=0.0):
     size, loss, mass, missing = TRUTH[name]
     one, other = rng.normal(size=(2, rng.poisson(size)))
     square = mass + 0.07 * (correlation * one + np.sqrt(1 - correlation**2) * other)
-    return bh.Histogram(LOSS, MASS).fill(loss + 4 * one, np.where(rng.random(len(one)) < missing, np.nan, square))
+    return bh.Histogram(LOSS, MASS).fill(
+        loss + 4 * one, np.where(rng.random(len(one)) < missing, np.nan, square)
+    )
 
 
 def test_product_shapes_with_tracks_that_lack_the_second_signal():
@@ -50,6 +52,8 @@ def test_tabulated_shapes_keep_the_correlation_of_the_signals():
 
 
 def test_a_second_signal_that_no_track_has_is_refused():
-    spectrum = bh.Histogram(LOSS, MASS).fill(np.random.default_rng(0).normal(50, 4, 1000), np.full(1000, -999))
+    spectrum = bh.Histogram(LOSS, MASS).fill(
+        np.random.default_rng(0).normal(50, 4, 1000), np.full(1000, -999)
+    )
     with pytest.raises(FitError, match="no track has the second signal"):
         fit(spectrum, Model(["pi"], second=Signal()))

@@ -82,7 +82,11 @@ def test_damaged_files_are_refused(damage):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [('{"format": 1, "spec', "not valid JSON"), ('{"format": 1}', "does not hold templates"), (None, "be read")],
+    [
+        ('{"format": 1, "spec', "not valid JSON"),
+        ('{"format": 1}', "does not hold templates"),
+        (None, "be read"),
+    ],
 )
 def test_other_files_are_refused(tmp_path, text, message):
     if text:
@@ -94,6 +98,8 @@ def test_other_files_are_refused(tmp_path, text, message):
 def test_histograms_with_other_edges_are_merged_or_named():
     coarse = histogram([1, 2], bh.axis.Regular(2, 0, 4, metadata="x"))
     fine = histogram([1, 2, 3, 4, 9], bh.axis.Regular(5, 0, 5))
-    assert Templates.from_histograms({"a": coarse, "b": fine}).probabilities[0, 1] == pytest.approx([0.3, 0.7])
+    assert Templates.from_histograms({"a": coarse, "b": fine}).probabilities[0, 1] == pytest.approx(
+        [0.3, 0.7]
+    )
     with pytest.raises(TemplateError, match="histogram of b has no bin edge at 2 on x"):
         Templates.from_histograms({"a": coarse, "b": histogram([1, 2, 3], bh.axis.Regular(3, 0, 4))})
