@@ -9,7 +9,6 @@ from typing import Any
 
 import boost_histogram as bh
 import numpy as np
-import uproot
 
 from idfit.exports.rows import FORMAT, Row, against_acceptance, against_class, class_edges, safe_names, sides
 
@@ -50,6 +49,8 @@ def write_root(rows: Sequence[Row], path: Path, error: str, leading: Collection[
 
     One histogram holds all quantities; the `leading` ones get their own against class and acceptance.
     """
+    import uproot  # Slow to import, and a fit or a run without output has no need of it.
+
     series = against_class(rows)
     first, names = (
         next(iter(series.values())),

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
+from matplotlib.ticker import SymmetricalLogLocator
 from numpy.lib.stride_tricks import sliding_window_view
 
 from idfit.plots import style
@@ -63,6 +64,7 @@ def _draw_cell(view: View, at: int, signal: int, top: Axes, bottom: Axes, log: b
     bottom.stairs(residuals, edges, fill=True, color="#4b5868")
     bottom.set(xlim=edges[[0, -1]], ylim=(-reach, reach), ylabel="pull")
     bottom.set_xlabel(style.column_label(view.signal_name(signal)))
+    bottom.locator_params(axis="x", nbins=7)
     bottom.locator_params(axis="y", nbins=5, integer=True, steps=[1, 2, 5, 10])
 
 
@@ -118,6 +120,10 @@ def _against_momentum(
     panel.set_ylabel(style.column_label(name))
     if y[0] > 0 and y[-1] > 8 * y[0]:
         style.logarithmic(panel, y[0], y[-1])
+    elif y[-1] < 0 and y[0] < 8 * y[-1]:
+        panel.set_yscale("symlog", linthresh=-y[-1] / 100)
+        panel.yaxis.set_major_locator(SymmetricalLogLocator(panel.yaxis.get_transform(), subs=(1, 2, 5)))
+        panel.yaxis.set_major_formatter("{x:g}")
     panel.set_ylim(y[0], y[-1])
     style.heading(panel, view.name, view.shared_by(rows))
     return figure, panel, x, y, [np.add.reduceat(table[:, :end], starts, axis=1).T for table in summed]
