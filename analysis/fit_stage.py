@@ -16,6 +16,8 @@ from idfit.events.binning import Binning
 from idfit.events.counting import as_histogram
 from idfit.events.errors import InputError
 from idfit.events.histograms import read_histogram, rebin
+from idfit.fitting.goodness import Goodness, compare
+from idfit.fitting.verdict import MISFIT
 from idfit.labels import describe, located
 from idfit.moments.weights import TemplateSet
 from idfit.plan import Job, Plan
@@ -54,12 +56,25 @@ def outside_range(templates: Templates) -> dict[str, float]:
     }
 
 
+def _foreign_misfit(chosen: TemplateSet) -> list[str]:
+    """A warning if line shapes that were fitted elsewhere miss this spectrum, whatever their yields."""
+    counts = chosen.counts.astype(float)
+    expected = np.einsum("cj,cjb->cb", chosen.yields, chosen.templates.probabilities) + 1e-9
+    found = Goodness(*compare(counts, expected, np.ones_like(counts)))
+    if found.misplaced.sum() < max(MISFIT * counts.sum(), 4 * np.sqrt(found.noise.sum())):
+        return []
+    return [
+        f"the given templates of {', '.join(chosen.templates.species)} do not describe these tracks: "
+        f"{found.misplaced.sum() / counts.sum():.1%} are misplaced, which biases the moments"
+    ]
+
+
 def with_warnings(
     fits: dict[int, ClassFit], sets: dict[int, TemplateSet], warnings: Sequence[str], files: Sequence[str]
 ) -> Fitted:
     messages = []
-    for entry in fits.values():
-        own = list(entry.fit.warnings) if entry.fit else []
+    for i, entry in fits.items():
+        own = list(entry.fit.warnings) if entry.fit else _foreign_misfit(sets[i])
         if entry.fit and not entry.fit.valid:
             own.insert(
                 0, f"the fit of {', '.join(entry.templates.species)} is not valid: do not use these results"

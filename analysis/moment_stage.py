@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -73,7 +74,7 @@ def solve_moments(plan: Plan, sample: Sample, fitted: Fitted) -> Solved:
     return Solved(
         tuple(entry for entry in entries if not entry.acceptance),
         tuple(entry for entry in entries if entry.acceptance),
-        tuple(located(messages, len(entries))),
+        (*located(messages, len(entries)), *_undefined(entries)),
         outcomes[0].w_sample,
     )
 
@@ -102,4 +103,12 @@ def _class_result(
         merged(outcomes[1]) if len(outcomes) > 1 else None,
         np.mean([outcomes[0].w_matrices[place] for place in places], axis=0),
     )
-    return entry, [*notes, *entry.undefined.values()]
+    return entry, notes
+
+
+def _undefined(entries: list[ClassResult]) -> Iterator[str]:
+    """One warning for each observable that is undefined anywhere. The results give every cause."""
+    for text in entries[0].observables:
+        if hit := [entry for entry in entries if text in entry.undefined]:
+            where = hit[0].name + (f" (and {len(hit) - 1} more)" if len(hit) > 1 else "")
+            yield (f"{where.strip()}: " if where else "") + hit[0].undefined[text]

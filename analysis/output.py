@@ -74,8 +74,9 @@ def write_output(result: Result, folder: Path, report: bool) -> None:
         if result.classes:
             result_files.save(result, scratch)
             write_exports(result, scratch)
-        if report:
-            from idfit.report import write_report
+    # Drawing takes seconds, and an interruption then must not cost the results.
+    if report:
+        from idfit.report import write_report
 
-            with stage("Writing the report"):
-                write_report(result, scratch)
+        with staging(folder) as scratch, stage("Writing the report"):
+            write_report(result, scratch)

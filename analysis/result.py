@@ -77,6 +77,11 @@ class ClassResult:
         """Why each of the other configured observables has no value."""
         return self._evaluated[1]
 
+    def _repr_html_(self) -> str:
+        from idfit.tables import as_html, class_table
+
+        return as_html(class_table(self))
+
     def _headline(self, most: int = 40) -> list[str]:
         """The keys worth showing: the means and the observables, or without these the first moments."""
         if self.moments is None:

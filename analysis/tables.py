@@ -46,7 +46,7 @@ def class_table(entry: ClassResult, keys: Sequence[str] | None = None) -> Table:
         header.append("− other method")
     rows = []
     for key in keys:
-        cells = [f"<{key}>" if key in (entry.moments or ()) else key]
+        cells = [f"⟨{key}⟩" if key in (entry.moments or ()) else key]
         cells += rounded(*numbers[key].values()) if key in numbers else ["undefined"]
         if key in numbers and entry.other_method is not None:
             try:

@@ -54,8 +54,9 @@ class Solver:
         self.shares = Shares(chosen, observed, self.occupied, self.columns)
 
         self.notes = [
-            f"{share:.0%} of {name} lies where bands cross. There its yield in a class, window or narrower "
-            "acceptance cannot be measured, and is taken to follow the momentum spectrum of the templates"
+            f"over {_ASSUMED_SHARE:.0%} of {name} lies where bands cross. There its yield in a class, window "
+            "or narrower acceptance cannot be measured, and is taken to follow the momentum spectrum of the "
+            "templates"
             for name, share in zip(request.species, self.shares.assumed.max(axis=0), strict=True)
             if share > _ASSUMED_SHARE
         ]

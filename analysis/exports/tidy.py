@@ -13,7 +13,7 @@ from idfit.labels import describe
 from idfit.storage import write_text
 
 
-def _cell(value: object) -> object:
+def as_cell(value: object) -> object:
     if isinstance(value, str):
         # A spreadsheet would run these as formulae.
         return f"'{value}" if value.lstrip().startswith(tuple("=+-@")) else value
@@ -38,7 +38,7 @@ def write_csv(rows: Sequence[Row], path: Path) -> None:
     ]
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(map(_cell, [*header, *["acceptance_limit"] * scanned, "note", "format"]))
+    writer.writerow(map(as_cell, [*header, *["acceptance_limit"] * scanned, "note", "format"]))
     for row in rows:
         cells: list[object] = [row.class_name, describe({}, row.acceptance), row.quantity, row.number]
         for name, both in split.items():
@@ -46,5 +46,5 @@ def write_csv(rows: Sequence[Row], path: Path) -> None:
         for column, both in ranged.items():
             cells += row.label.get(column, [None, None]) if both else [row.label.get(column)]
         cells += [row.limit if row.acceptance else None] * scanned
-        writer.writerow(map(_cell, [*cells, row.note, FORMAT]))
+        writer.writerow(map(as_cell, [*cells, row.note, FORMAT]))
     write_text(path, text.getvalue())

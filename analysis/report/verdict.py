@@ -24,18 +24,11 @@ def _banner(result: Result, views: Sequence[View]) -> str:
         state = "The fit is valid" if len(views) == 1 else f"All {len(views)} fits are valid"
     else:
         state = "The templates come from elsewhere"
-    doubts = [*result.warnings]
-    doubts += [
-        f"{view.name}{': ' * bool(view.name)}the templates do not describe these tracks: "
-        f"{view.scores.total_misplaced:.1%} are misplaced"
-        for view in views
-        if not view.fit and view.misfit
-    ]
-    if count := len(doubts):
+    if count := len(result.warnings):
         return page.banner(
             "warn",
             f"{state}. Read {f'these {count} warnings' if count > 1 else 'this warning'} first",
-            doubts,
+            result.warnings,
         )
     return page.banner("good", f"{state}, and there are no warnings")
 

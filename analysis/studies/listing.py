@@ -7,7 +7,7 @@ import io
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from idfit.exports.tidy import _cell
+from idfit.exports.tidy import as_cell
 from idfit.storage import write_text
 
 
@@ -15,5 +15,5 @@ def write_listing(path: Path, header: Sequence[str], rows: Iterable[Sequence[obj
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow([*header, "format"])
-    writer.writerows(map(_cell, [*row, version]) for row in rows)
+    writer.writerows(map(as_cell, [*row, version]) for row in rows)
     write_text(path, text.getvalue())

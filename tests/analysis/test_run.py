@@ -102,6 +102,13 @@ def test_narrow_acceptance_by_both_routes(table, simulate, tmp_path):
         idfit.run(table, templates=tmp_path / "templates.json")
 
 
+def test_templates_that_miss_the_spectrum_give_a_warning(table):
+    shapes = {name: {"mean": keys["mean"] + 1, "width": 4.5} for name, keys in table["species"].items()}
+    moved = idfit.templates.Templates.from_shapes(bh.axis.Regular(200, 20, 120), shapes)
+    with pytest.warns(idfit.AnalysisWarning, match="templates of pi, K, p do not describe these tracks"):
+        idfit.run(table, templates=moved)
+
+
 def test_the_order_of_species_changes_only_the_keys(table, tmp_path):
     first = idfit.run(table, tmp_path, report=False)
     table["species"] = dict(reversed(table["species"].items()))

@@ -174,5 +174,6 @@ def test_an_invalid_result_says_so_first(odd_run, tmp_path, open_report):
 def test_templates_that_miss_the_data_are_flagged(simulate, config, tmp_path, open_report):
     peaks = {"pi": {"mean": 51, "width": 4}, "K": {"mean": 68, "width": 4.5}, "p": {"mean": 78, "width": 5}}
     templates = Templates.from_shapes(bh.axis.Regular(200, 20, 120, metadata="dEdx"), peaks)
-    write_report(idfit.run(config, data=simulate(3000, 1).source(), templates=templates), tmp_path)
+    with pytest.warns(idfit.AnalysisWarning):
+        idfit.run(config, tmp_path, data=simulate(3000, 1).source(), templates=templates)
     assert "do not describe these tracks" in open_report(tmp_path).inner_text(".banner.warn")
