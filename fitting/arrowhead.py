@@ -208,7 +208,7 @@ class Arrowhead:
 
 
 def inverse_root(matrix: Array, diagonal: Array) -> Array:
-    """Z with Z Zᵀ = matrix⁻¹. Directions lost to rounding, on the scale of `diagonal`, get a large variance."""
+    """Z with Z Zᵀ = matrix⁻¹. What is lost to rounding, on the scale of `diagonal`, gets a large variance."""
     scale = 1 / np.sqrt(diagonal)
     scaled = matrix * scale * scale[:, None]
     try:

@@ -82,7 +82,7 @@ class _Assembler:
     def __init__(self, spectra: Spectra, model: Model, places: Sequence[Guess | Curves]) -> None:
         self._spectra, self._model, self._places = spectra, model, places
         self._species, self._signals = species_of(model), signals_of(model)
-        self._filled = spectra.data.counts.any(1)
+        self._filled = spectra.data.filled
         laws = [place for place in places if isinstance(place, Curves)]
         self.builder = Builder(laws[0].momenta.order(self._filled) if laws else np.arange(len(self._filled)))
         self.bands: list[Band] = []
@@ -154,7 +154,9 @@ class _Assembler:
         label, setting = self._setting(0, name, "yield", True)
         if setting and (setting.all_cells or setting.shared):
             raise FitError(f"the yield of {name} cannot be shared")
-        spec = _yield_spec(self._spectra.data, True if table is None else table.any(1)).given(setting, label)
+        spec = _yield_spec(self._spectra.data, True if table is None else table.sum(1) > 0).given(
+            setting, label
+        )
         area = self.builder.slot(self.builder.local(label, replace(spec, start=spec.start * self._filled)))
         if table is not None:
             return Component(name, area, table=table)
@@ -292,7 +294,7 @@ class _Assembler:
             if self._terms:
                 term = next(iter(self._terms.values())).impurity(label)
             else:
-                term = self.builder.local(label, Spec(0.005, 1.0, 0.0, 1.0, sample.counts.any(1)))
+                term = self.builder.local(label, Spec(0.005, 1.0, 0.0, 1.0, sample.filled))
             members.append(replace(by_name[other], area=self.builder.slot(term)))
         total = self.builder.local(f"{name}.tagged", replace(_yield_spec(sample), main=False))
         return Channel(name, sample, tuple(members), self.builder.slot(total))

@@ -120,9 +120,11 @@ class Terms:
         for name in split:
             if name not in others:
                 raise FitError(
-                    f"cannot split '{name}': it must be a cell axis, and not the momentum{suggest(name, others)}"
+                    f"cannot split '{name}': it must be a cell axis, and not the momentum"
+                    + suggest(name, others)
                 )
         apart = [others[name] for name in split]
+        self._slice: Array | None
         slices, self._slice = np.unique(bins[apart].T, axis=0, return_inverse=True) if apart else ([()], None)
         self._labels = [
             ", ".join(describe_bins(cells[i], b, b) for i, b in zip(apart, row, strict=True))
@@ -251,7 +253,7 @@ class Terms:
     def impurity(self, label: str) -> Term:
         """A share of contamination: straight lines in ln p between a few values, none negative."""
         count = int(np.clip(np.ceil(3 * np.ptp(self._span)) + 1, 1, 8))
-        knots = np.linspace(*self._span, count)
+        knots = np.linspace(self._span[0], self._span[1], count)
         basis = np.stack([np.interp(np.log(self._p[:, 2]), knots, row) for row in np.eye(count)], axis=1)
         spec = Spec(0.005, 1.0, 0.0, 1.0, sigma=0.1)
         return Term(self._declare([f"{label}.{m + 1}" for m in range(count)], spec), basis)

@@ -78,5 +78,5 @@ def goodness(problem: Problem, channel: Channel, quantities: Array) -> Goodness:
         )
         out[:, cells] = compare(sample.counts[cells], expected, np.ascontiguousarray(unit))
 
-    problem.in_chunks(work, np.flatnonzero(sample.counts.any(1)))
+    problem.in_chunks(work, np.flatnonzero(sample.filled))
     return Goodness(*out)

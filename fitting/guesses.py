@@ -159,7 +159,7 @@ def guess_peaks(spectra: Spectra, model: Model, hint: tuple[Array, Array] | None
             warnings.update({warning: None} if warning else {})
 
     complete = np.array([len(peaks) == k for peaks in found])
-    for c in np.flatnonzero(complete if complete.any() else tracks.any(1)):
+    for c in np.flatnonzero(complete if complete.any() else tracks.any(1)).tolist():
         place(c)
     # Cells with fewer peaks take their bearings from the nearest cell in which all stand apart.
     rank = np.argsort(mean, axis=1)
@@ -177,15 +177,15 @@ def guess_peaks(spectra: Spectra, model: Model, hint: tuple[Array, Array] | None
             flip = sign * sign[nearest]
             expected[borrow, j] = (flip * mean[nearest, j])[borrow]
             expected_width[borrow, j] = width[nearest, j][borrow]
-    for j in np.flatnonzero(np.isnan(expected).any(0) & np.isfinite(expected).any(0)):
+    for j in np.flatnonzero(np.isnan(expected).any(0) & np.isfinite(expected).any(0)).tolist():
         nearest = _nearest(spectra, np.flatnonzero(np.isfinite(expected[:, j])))
         expected[:, j], expected_width[:, j] = expected[nearest, j], expected_width[nearest, j]
     # A user's function without a `mean` brings its own start values.
-    needed = np.isnan(expected).any(0) & [not has_own_position(model, name) for name in species]
+    needed = np.isnan(expected).any(0) & ~np.array([has_own_position(model, name) for name in species])
     if needed.any():
         raise _unplaced(spectra, [name for name, lost in zip(species, needed, strict=True) if lost], found, k)
     expected = np.nan_to_num(expected, nan=edges.mean())
-    for c in np.flatnonzero(~complete & tracks.any(1)):
+    for c in np.flatnonzero(~complete & tracks.any(1)).tolist():
         place(c)
     usual = np.nanmedian(width) if np.isfinite(width).any() else np.ptp(edges) / (8 * k)
     in_cell = np.array([peaks.width[peaks.tracks.argmax()] if len(peaks) else usual for peaks in found])

@@ -117,7 +117,7 @@ def _examine(
     loose |= (strayed & ((nearest < 1.5) | faint)) | (
         faint & (failed | (state.values[areas] < 3 * problem.channels[0].unit[:, None]))
     )
-    filled = problem.spectra.data.counts.any(1)[:, None]
+    filled = problem.spectra.data.filled[:, None]
     for name, sample in problem.spectra.tagged.items():
         loose[:, [c.name for c in problem.components].index(name)] &= sample.tracks.sum(1) < 10
     return loose & filled, strayed & filled
@@ -126,7 +126,7 @@ def _examine(
 def pin(
     problem: Problem, bands: Sequence[Band], guesses: dict[int, Guess], held: Array, at: Array
 ) -> tuple[Problem, Array]:
-    """Fix the peaks marked in `held` at the values `at`, with an uncertainty; and the shapes of sparse cells."""
+    """Fix the `held` peaks at the values `at`, with an uncertainty; and the shapes of sparse cells."""
     parameters = problem.parameters
     pinned, sigma = np.zeros(len(at), dtype=bool), parameters.sigma.copy()
     sparse = sum(channel.sample.tracks.sum(1) for channel in problem.channels) < _SPARSE
@@ -188,9 +188,9 @@ def fit_freely(
     if earlier is not None:
         best = better(current, best, attempt(earlier))
     loose, strayed = _examine(current, best, bands, guesses)
-    doubt = (loose | strayed).any(1) | ~best.converged
+    doubt: Array = (loose | strayed).any(1) | ~best.converged
     for guess in guesses.values():
-        doubt |= guess.unseen.any(1) & problem.spectra.data.counts.any(1)
+        doubt |= guess.unseen.any(1) & problem.spectra.data.filled
     if doubt.any():
         other = attempt(expected, doubt)
         sound = doubt & other.converged & ~np.any(_examine(current, other, bands, guesses), axis=(0, 2))
@@ -226,6 +226,6 @@ def hold_unseen(
     """
     held = np.zeros((problem.n_cells, len(problem.components)), dtype=bool)
     for guess in guesses.values():
-        held[:, : guess.unseen.shape[1]] |= guess.unseen & problem.spectra.data.counts.any(1)[:, None]
+        held[:, : guess.unseen.shape[1]] |= guess.unseen & problem.spectra.data.filled[:, None]
     problem, pinned = pin(problem, bands, guesses, held, problem.parameters.start)
     return problem, held, pinned

@@ -66,7 +66,7 @@ def _curves(model: Model, spectra: Spectra, momenta: Momenta, sign: Array, bands
     assert model.law is not None
     particles, p = known_particles(model), bands.momentum * bands.unit
     masses, charges = np.array(list(particles.values())).T
-    filled, momenta = spectra.data.counts.any(1), momenta.scaled(bands.unit)
+    filled, momenta = spectra.data.filled, momenta.scaled(bands.unit)
     if model.law == "bethe-bloch":
         standard = np.exp(loss_parts(p[:, None] * charges / masses) @ [1, 1, 0]) * charges**2.2
         scale, resolution = np.median(bands.mean / standard), np.median(bands.width / bands.mean)
@@ -90,7 +90,7 @@ def project(problem: Problem, bands: Sequence[Band], outlines: Mapping[int, Outl
 
 def nearest(problem: Problem, values: Array, peaks: Sequence[tuple[Band, Array]], tracks: float) -> Array:
     """Move the common parameters to each band's (cells, mean and width), as if so many tracks showed them."""
-    parameters, filled = problem.parameters, problem.spectra.data.counts.any(1)
+    parameters, filled = problem.parameters, problem.spectra.data.filled
     target, weight = np.zeros((2, *problem.layout.offset.shape))
     for band, wanted in peaks:
         known = np.flatnonzero(filled & np.isfinite(wanted).all(1))
@@ -128,7 +128,7 @@ def begin(
 
 
 def descend(problem: Problem, values: Array, tolerance: float, iterations: int) -> State:
-    """Minimise from shared-out yields. They are smoothed first, as that gain would excuse any step in shape."""
+    """Minimise. The yields are smoothed first, as that gain would excuse any step in the shapes."""
     parameters, start = problem.parameters, evaluate(problem, values)
     if problem.smoothness is not None:
         local = parameters.free & (np.arange(len(values)) < parameters.n_local)
@@ -195,13 +195,14 @@ def _rough_fit(
     )
     bins = np.array([np.count_nonzero(channel.sample.counts, axis=1) for channel in problem.channels])
     chance = 0.6 * float((problem.trust * bins).sum()) + 30
-    return _Rough(objective(problem, state), chance, Outline(curves, found), shares / shares.sum())
+    oddness = search.odd_scale(curves.scale) if model.law == "mass-squared" else 0.0
+    return _Rough(objective(problem, state) + oddness, chance, Outline(curves, found), shares / shares.sum())
 
 
 def _choose(fits: list[_Rough], model: Model) -> tuple[_Rough, tuple[str, ...]]:
     """The best rough fit. Among equals, the one nearest to the user's means, or else richest in pions."""
     particles, species = known_particles(model), species_of(model)
-    names, close = list(particles), [fit for fit in fits if fit.level < min(f.level for f in fits) + 6]
+    names, close = list(particles), [fit for fit in fits if fit.level < min(f.level for f in fits) + 10]
     means = {j: settings_of(species[name]).get("mean") for j, name in enumerate(names)}
     stated = {j: abs(mean.value) for j, mean in means.items() if mean is not None and mean.value is not None}
     if stated:

@@ -128,7 +128,7 @@ class Response:
         changes = {}
         if keys is not names:
             cells = _signs(describe_cell(problem.spectra.cells, c) for c in range(problem.n_cells))
-            pulls += (self._smoothness_pulls(cells) + self._misfit_pulls(cells)) / np.sqrt(_DRAWS)
+            pulls += (self._smoothness_pulls() + self._misfit_pulls(cells)) / np.sqrt(_DRAWS)
             for name, (filled, variances) in noisy.items():
                 row, bin_ = np.divmod(filled, problem.spectra.data.counts.shape[1])
                 by_bin = _signs(f"{name} bin {b}" for b in range(bin_.max() + 1))
@@ -137,13 +137,27 @@ class Response:
         shifts[:, : len(pulls)] += self.factor.solve(pulls).T
         return dict(zip(keys, shifts, strict=True))
 
-    def _smoothness_pulls(self, cells: Array) -> Array | float:
+    def _smoothness_pulls(self) -> Array | float:
+        """Where the true composition is not smooth it is so in all rows of cells, which thus draw alike."""
         smoothness = self.problem.smoothness
         if smoothness is None:
             return 0.0
         _, first, rows = smoothness.linearised(self.state.values)
-        signs = cells[self.problem.parameters.order[smoothness.first], None] * _signs(smoothness.names)
+        bins = _signs(f"momentum bin {b}" for b in range(smoothness.position.max() + 1))
+        signs = bins[smoothness.position, None] * _signs(smoothness.names)
         return spread_rows(first, rows, signs.reshape(len(first), _DRAWS), len(self.state.values))
+
+    def coherent_variance(self, following: Array) -> Array | float:
+        """What that adds to the variance of sums, whose gradients times the covariance are `following`."""
+        smoothness = self.problem.smoothness
+        if smoothness is None:
+            return 0.0
+        _, first, rows = smoothness.linearised(self.state.values)
+        effects = sum(rows[:, [i]] * following[first + i] for i in range(rows.shape[1]))
+        effects = np.reshape(effects, (len(smoothness.first), len(smoothness.names), -1))
+        together = np.zeros((smoothness.position.max() + 1, *effects.shape[1:]))
+        np.add.at(together, smoothness.position, effects)
+        return np.maximum((together**2).sum((0, 1)) - (effects**2).sum((0, 1)), 0)
 
     def _misfit_pulls(self, cells: Array) -> Array | float:
         """Data trusted by t give the information t·I but vary by t²·I; the rest is the model's error."""

@@ -44,7 +44,7 @@ class Crossing:
     separation: float
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Quality:
     """A fit cell by cell. Arrays have the cells first, then the components.
 
@@ -75,7 +75,7 @@ class Quality:
     parameters
         Value and error of the main parameters, by name.
     correlated, correlation
-        The names of the leading free parameters, and their correlation matrix.
+        The leading free parameters (of many independent cells, the fullest), and their correlation matrix.
     at_limits
         The parameters that ended at a limit.
     calibration
@@ -106,6 +106,9 @@ class Quality:
     correlation: Array
     at_limits: tuple[str, ...]
     calibration: dict[str, tuple[float, float, float]]
+
+    def __repr__(self) -> str:
+        return f"Quality({len(self.tracks)} cells: {', '.join(self.__dataclass_fields__)})"
 
 
 def covariance_of(response: Response, chosen: Array) -> Array:
@@ -198,14 +201,15 @@ def assess(
     Also returns the goodness of each channel.
     """
     problem, state, parameters = response.problem, response.state, response.problem.parameters
-    tracks, filled = problem.spectra.data.counts.sum(1), problem.spectra.data.counts.any(1)
+    tracks, filled = problem.spectra.data.counts.sum(1), problem.spectra.data.filled
     jacobian = problem.layout.jacobian(state.values, state.quantities)
     covariance = response.factor.by_cell(jacobian, state.quantities.shape[1])
     used = np.einsum("cab,cab->c", covariance, state.curvature)
     slopes = _yield_slopes(response)
     totals = to_parameters(problem, state, slopes.transpose(0, 2, 1))
     following = response.factor.solve(totals)
-    total_variances = (totals * following).sum(0) + ((from_tables @ totals) ** 2).sum(0)
+    total_variances = (totals * following).sum(0) + response.coherent_variance(following)
+    total_variances += ((from_tables @ totals) ** 2).sum(0)
     variances = response.factor.variances() + (from_tables**2).sum(0)
     for shift in from_tables if from_tables.any() else ():
         moved = problem.layout.quantities(state.values + shift) - state.quantities
@@ -228,6 +232,9 @@ def assess(
     if len(main) > _MOST_LISTED or momenta is not None:
         main = main[main >= parameters.n_local]
     leading = main[parameters.free[main]][:_MOST_CORRELATED]
+    if not len(leading):
+        own = np.flatnonzero(parameters.cell == tracks.argmax())
+        leading = own[(parameters.main & parameters.free)[own]][:_MOST_CORRELATED]
     among = covariance_of(response, leading) + from_tables[:, leading].T @ from_tables[:, leading]
     margin = 1e-6 * np.minimum(errors, parameters.reach)
     limited = (state.values <= parameters.low + margin) | (state.values >= parameters.high - margin)

@@ -134,11 +134,13 @@ class Fit:
     def __repr__(self) -> str:
         quality = self.quality
         lines = [
-            f"Fit ({'valid' if self.valid else 'NOT VALID'}): χ²/ndf = {quality.chi2.sum():.1f}/{quality.ndf.sum():.1f}, "
-            f"{quality.total_misplaced:.2%} of tracks misplaced"
+            f"Fit ({'valid' if self.valid else 'NOT VALID'}): χ²/ndf = {quality.chi2.sum():.1f}/"
+            f"{quality.ndf.sum():.1f}, {quality.total_misplaced:.2%} of tracks misplaced"
         ]
         for name, value, error in zip(
             self.templates.species, quality.yields.sum(0), quality.total_errors, strict=True
         ):
-            lines.append(f"  {name}: {value:.6g} ± {error:.2g} tracks")
+            digits = 1 - int(np.floor(np.log10(error))) if 0 < error < np.inf else 0
+            rounded = (f"{round(number, digits):,.{max(digits, 0)}f}" for number in (value, error))
+            lines.append(f"  {name}: {' ± '.join(rounded)} tracks")
         return "\n".join(lines + [f"  warning: {warning}" for warning in self.warnings])

@@ -18,7 +18,7 @@ from idfit.fitting.scoring import Minimum, minimise
 from idfit.templates.axes import Array
 from idfit.templates.templates import Templates
 
-ROUNDS = 5
+ROUNDS = 10
 _FIRST_TRACKS = 2e4
 _SIZE_STEPS = 4
 
@@ -36,7 +36,7 @@ def _resumed(problem: Problem, bands: Sequence[Band], start: Templates | None) -
         return None
     earlier = dict(zip(start._names, start.parameters.tolist(), strict=False))
     values = np.array([earlier[name] for name in parameters.names]).clip(parameters.low, parameters.high)
-    known = start.yields.any(1) & problem.spectra.data.counts.any(1)
+    known = start.yields.any(1) & problem.spectra.data.filled
     afresh = ~parameters.free
     afresh[: parameters.n_local] |= ~known[parameters.cell]
     # The laws are written around their start values, so equal parameters need not give equal peaks.
@@ -59,11 +59,28 @@ def _with_earlier_yields(problem: Problem, values: Array, start: Templates) -> A
     return values
 
 
+def _with_earlier_sizes(problem: Problem, start: Templates) -> Problem:
+    """The sizes of the corrections that the earlier values and errors imply; tuning may have two optima."""
+    parameters, position = problem.parameters, {name: i for i, name in enumerate(start._names)}
+    members = np.flatnonzero(parameters.family.astype(bool) & np.isfinite(parameters.sigma))
+    at = [position[parameters.names[i]] for i in members]
+    squares = (start.parameters[at] - parameters.centre[members]) ** 2 + (start.deviations[:, at] ** 2).sum(0)
+    family, sigma = np.unique(parameters.family[members], return_inverse=True)[1], parameters.sigma.copy()
+    sizes = np.sqrt(np.bincount(family, squares) / np.bincount(family))[family]
+    sigma[members] = np.maximum(sizes, 1e-4 * sigma[members])
+    return replace(problem, parameters=replace(parameters, sigma=sigma))
+
+
 def _tuned(
-    problem: Problem, values: Array, bands: Sequence[Band], momenta: Momenta, tick: Callable[[], None]
+    problem: Problem,
+    default: Array,
+    values: Array,
+    bands: Sequence[Band],
+    momenta: Momenta,
+    tick: Callable[[], None],
 ) -> tuple[Problem, State]:
-    """The sizes always take the same number of steps, so that similar spectra end with similar ones."""
-    default, settled = problem.parameters.sigma, False
+    """Tune and minimise in turn, until the tuning no longer moves the minimum."""
+    settled = False
     if problem.smoothness is not None:
         problem = replace(problem, smoothness=replace(problem.smoothness, robust=True))
     for remaining in reversed(range(ROUNDS)):
@@ -77,7 +94,7 @@ def _tuned(
             minimum = minimise(problem, state, tolerance=0.05, iterations=25)
             values, settled = minimum.values, minimum.state is state
         if settled:
-            problem = tuning.with_sizes(problem, state, default, _SIZE_STEPS * remaining)
+            problem = tuning.with_sizes(problem, state, default, 3 * _SIZE_STEPS)
     return problem, state
 
 
@@ -90,15 +107,15 @@ def fit_globally(
 ) -> tuple[Problem, Minimum]:
     """Find the way on merged signal bins, and the minimum on the spectrum's own."""
     spectra, momenta = problem.spectra, next(iter(outlines.values())).curves.momenta
-    resumed = _resumed(problem, bands, start)
+    default, resumed = problem.parameters.sigma, _resumed(problem, bands, start)
     values = project(problem, bands, outlines) if resumed is None else resumed
     problem, values = begin(with_merged_bins(problem, values, bands), bands, momenta, values, _FIRST_TRACKS)
     if start is not None and resumed is not None:
-        values = _with_earlier_yields(problem, values, start)
+        problem, values = _with_earlier_sizes(problem, start), _with_earlier_yields(problem, values, start)
     else:
         values = descend(problem, values, 0.05, 60).values
         problem = with_merged_bins(problem.on(spectra), values, bands)
-    problem, state = _tuned(problem, values, bands, momenta, tick)
+    problem, state = _tuned(problem, default, values, bands, momenta, tick)
     problem = problem.on(spectra)
     state = evaluate(problem, state.values, like=state)
     return problem, confirm(problem, minimise(problem, state, tolerance=2e-3, iterations=150))

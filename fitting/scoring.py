@@ -110,7 +110,7 @@ def minimise(
     damping, calm = np.full(groups.size, 1e-6), np.zeros(groups.size, dtype=int)
     idle = ~cells if cells is not None and groups.apart else np.zeros(groups.size, dtype=bool)
     done, moved = idle.copy(), True
-    length, kept = np.ones(groups.size), False
+    length, kept, levels = np.ones(groups.size), False, []
     for _ in range(iterations):
         if moved:
             gradient, matrix = gradient_of(problem, state), information(problem, state)
@@ -123,6 +123,9 @@ def minimise(
         small = np.abs(hoped) < tolerance + 1e-11 * level
         calm = np.where(small, calm + 1, calm)
         done |= small & ((damping < 1e-9) | (calm > 3))
+        # A yield that fades away, or a peak that hardly matters, makes a valley with no end in sight.
+        levels.append(level.sum())
+        done |= not groups.apart and len(levels) > 30 and levels[-30] - levels[-1] < 0.05 and hoped[0] < 0.5
         if done.all():
             break
         if (done | (small & (calm == 1))).all():  # it may be the damping that makes the step small
@@ -141,7 +144,7 @@ def minimise(
         state, level, moved = (
             groups.choose(take, candidate, state),
             level - np.where(take, gain, 0),
-            take.any(),
+            bool(take.any()),
         )
         due = hoped * length * (2 - length)
         factor = np.select([small, gain > 0.7 * due, gain > 0.25 * due], [1e-4, 0.05, 0.7], 3.0)
@@ -163,7 +166,7 @@ def better(problem: Problem, one: Minimum, other: Minimum) -> Minimum:
 def merged(problem: Problem, one: Minimum, other: Minimum, cells: Array) -> Minimum:
     """The other minimum in the marked cells; in all, if they are not independent."""
     groups = _Groups(problem)
-    take = cells if groups.apart else cells.any(keepdims=True)
+    take = cells if groups.apart else np.array([cells.any()])
     state = groups.choose(take, other.state, one.state)
     return Minimum(state, np.where(take[groups.of_cell], other.converged, one.converged))
 

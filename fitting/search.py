@@ -22,6 +22,7 @@ from idfit.templates.axes import Array, axis_name
 
 _GROUPS = 24
 _KEPT = 4
+_Curve = tuple[Array, Array, Array, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +140,7 @@ def _distinct(scales: Array, step: float) -> Array:
 
 def _energy_loss(
     p: Array, masses: Array, charges: Array, anchors: list[tuple[float, float, float]]
-) -> list[tuple[Array, ...]]:
+) -> list[_Curve]:
     """Mean, width, slack and prior cost of each curve of the grid."""
     resolution = float(np.clip(min(width / abs(mean) for _, mean, width in anchors), 0.005, 0.4))
     parts, grid = loss_parts(p[:, None] * charges / masses), []
@@ -153,9 +154,14 @@ def _energy_loss(
     return grid
 
 
+def odd_scale(scale: float) -> float:
+    """A cost, in −ln L, for m² in neither GeV² nor MeV². It decides only between equally good fits."""
+    return 0.0 if min(abs(np.log(scale)), abs(np.log(scale / 1e6))) < 0.2 else 10.0
+
+
 def _mass_squared(
     p: Array, squares: Array, anchors: list[tuple[float, float, float]], finest: float
-) -> list[tuple[Array, ...]]:
+) -> list[_Curve]:
     heavy = squares[squares > 0.005] if squares.max() > 0.005 else squares
     scales = np.concatenate([[mean / square for square in heavy] for _, mean, _ in anchors])
     parts, grid = variance_parts(squares, p[:, None]), []
@@ -166,7 +172,9 @@ def _mass_squared(
         ]:
             variance = parts @ np.square([timing, 0, 0, relative, max(constant, 0.002)])
             mean = np.broadcast_to(scale * squares, variance.shape)
-            grid.append((mean, np.hypot(scale * np.sqrt(variance), finest / 3), 0.015 * mean, 0.0))
+            grid.append(
+                (mean, np.hypot(scale * np.sqrt(variance), finest / 3), 0.015 * mean, odd_scale(scale))
+            )
     return grid
 
 
@@ -199,7 +207,8 @@ def candidates(
     bounds[0] = max(bounds[0], 0.05 * bounds[1])
     momentum = np.interp(np.arange(4 * len(bounds) - 3) / 4, np.arange(len(bounds)), bounds)
     masses, charges = np.array(list(particles.values())).T
-    grid, units = [], []
+    grid: list[_Curve] = []
+    units: list[float] = []
     # Momenta this large may be in MeV/c.
     for unit in (1.0, 1e-3) if bounds[-1] > 50 else (1.0,):
         centres = unit * momentum[2::4]

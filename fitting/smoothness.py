@@ -39,6 +39,8 @@ class Smoothness:
     ----------
     names
         Of the features: the yields but the first, then the missing shares.
+    position
+        Of each run of cells, its bin on the momentum axis.
     yields, missing
         Which of a cell's parameters are smoothed. The first yield is the reference.
     least
@@ -54,6 +56,7 @@ class Smoothness:
 
     names: tuple[str, ...]
     first: Array
+    position: Array
     coefficients: Array
     per_cell: int
     yields: Array

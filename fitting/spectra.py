@@ -41,6 +41,11 @@ class Sample:
         return self.counts / self.unit
 
     @property
+    def filled(self) -> Array:
+        """Whether each cell has tracks."""
+        return self.counts.sum(1) > 0
+
+    @property
     def cell_unit(self) -> Array:
         tracks = self.tracks.sum(1)
         return np.where(tracks > 0, self.counts.sum(1) / np.maximum(tracks, 1e-300), self.unit[:, 0])
@@ -109,8 +114,8 @@ def taken_for_counts(spectrum: bh.Histogram, calibration: Mapping[str, bh.Histog
         f"the calibration sample of {n}": h for n, h in calibration.items()
     }
     return [
-        f"{label} was added up or filled with weights, and has no variances. Its whole numbers were taken for "
-        "plain counts: if they are not, the errors are wrong, and it needs Weight storage"
+        f"{label} was added up or filled with weights, and has no variances. Its whole numbers were taken "
+        "for plain counts: if they are not, the errors are wrong, and it needs Weight storage"
         for label, histogram in labelled.items()
         if histogram.variances() is None
     ]

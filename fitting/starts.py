@@ -67,7 +67,7 @@ def _earlier_bands(spectra: Spectra, model: Model, start: Templates, index: int)
     )
     known = np.isfinite(mean).all(1) & (width > 0).all(1)
     momentum, group = np.unique(momenta_of(start.cells, model).centre[known], return_inverse=True)
-    wanted = momenta_of(spectra.cells, model).centre[spectra.data.counts.any(1)]
+    wanted = momenta_of(spectra.cells, model).centre[spectra.data.filled]
     if (
         len(momentum) < 3
         or wanted.min() < 0.8 * momentum[0]
@@ -145,8 +145,14 @@ def place_signals(spectra: Spectra, model: Model, start: Templates | None) -> li
     return [places[0], places[1]]
 
 
-def _doubt(place: Guess | Outline) -> tuple[float, int]:
-    return (float(place.unseen.mean()) if isinstance(place, Guess) else 0.0, len(place.warnings))
+def _doubt(place: Guess | Outline) -> tuple[float, int, float]:
+    """Peaks that are not seen, warnings, and then how close the closest two peaks usually are."""
+    if isinstance(place, Outline):
+        return 0.0, len(place.warnings), -np.inf
+    rank = np.argsort(place.mean, axis=1)
+    mean, width = (np.take_along_axis(table, rank, 1) for table in (place.mean, place.width))
+    gaps = (np.diff(mean) / (width[:, 1:] + width[:, :-1])).min(1, initial=1e9)
+    return float(place.unseen.mean()), len(place.warnings), -float(np.median(gaps))
 
 
 def earlier_values(problem: Problem, start: Templates | None) -> Array | None:

@@ -17,7 +17,7 @@ from idfit.fitting.likelihood import Channel, Problem, State, gradient_of, infor
 from idfit.fitting.momenta import FRACTIONS, Momenta
 from idfit.fitting.scoring import movable
 from idfit.fitting.smoothness import Smoothness, differences, spread_rows
-from idfit.templates.axes import Array
+from idfit.templates.axes import Array, cell_bins
 from idfit.templates.lines import Function, Peak
 from idfit.templates.templates import unit_draws
 
@@ -25,7 +25,9 @@ _MOST_NODES = 32
 _ROUGHNESS = 5.0
 _MISSING_ROUGHNESS = 2.0
 _FREEDOM = 1.5
-"""How many e-folds the size of a correction is expected to differ from its default."""
+"""How many e-folds the size of a correction is expected to exceed its default."""
+_FREEDOM_BELOW = 4.0
+"""And to fall short of it. A correction that the data do not ask for should not swell the errors."""
 _LARGEST = 4.0
 """Corrections stay small: none is expected to be more than this times its default."""
 _MODES = 10.0
@@ -90,7 +92,7 @@ def with_spread(problem: Problem, values: Array, bands: Sequence[Band], momenta:
         across[problem.components[band.component].name, band.signal] = (means, widths, visible)
 
     def refreshed(channel: Channel) -> Channel:
-        components, usable = [], channel.sample.counts.any(1)
+        components, usable = [], channel.sample.filled
         for component in channel.components:
             yields = quantities[:, component.area if channel.total is None else channel.total] / channel.unit
             lines = list(component.lines)
@@ -112,7 +114,7 @@ def with_smoothness(problem: Problem, values: Array, momenta: Momenta) -> Proble
     Yields that are fixed, and those of tabulated shapes with empty cells, stay out of it.
     """
     parameters, data = problem.parameters, problem.spectra.data
-    cells = parameters.order[: data.counts.any(1).sum()]
+    cells = parameters.order[: data.filled.sum()]
     first, coefficients = differences(np.log(momenta.centre[cells]), momenta.chain[cells])
     totals = data.counts.sum(1)[cells]
     names = [f"{component.name}.yield" for component in problem.components]
@@ -126,6 +128,7 @@ def with_smoothness(problem: Problem, values: Array, momenta: Momenta) -> Proble
     smoothness = Smoothness(
         tuple(names[1:] + missing),
         first,
+        cell_bins(momenta.cells)[momenta.axis, cells[first]],
         coefficients,
         parameters.per_cell,
         at[: len(names)],
@@ -163,8 +166,9 @@ def measured_trust(problem: Problem, values: Array) -> Problem:
 
 def _resized(squares: Array, used: Array, size: Array, default: Array) -> Array:
     """A step towards the size of highest evidence: there the squared pulls equal the freedom used."""
-    slope = squares - used - np.log(size / default) / _FREEDOM**2
-    return size * np.exp(np.clip(slope / (0.7 * (squares + used) + 1 / _FREEDOM**2), -1, 1))
+    stiffness = np.where(size < default, _FREEDOM_BELOW, _FREEDOM) ** -2
+    slope = squares - used - np.log(size / default) * stiffness
+    return size * np.exp(np.clip(slope / (0.7 * (squares + used) + stiffness), -1, 1))
 
 
 def with_sizes(problem: Problem, state: State, default: Array, steps: int) -> Problem:

@@ -79,7 +79,7 @@ def _limits(solution: Solution, quality: Quality) -> Iterator[str]:
             where = _where(
                 solution.problem.spectra.cells, np.isin(np.arange(len(quality.tracks)), parameters.cell[own])
             )
-        yield f"{name} is at its limit of {values[own[0]]:.4g}{where}: the limit decides its value, not the data"
+        yield f"{name} is at its limit of {values[own[0]]:.4g}{where}: the limit decides it, not the data"
 
 
 def _misfit(templates: Templates, quality: Quality, data: Goodness, unit: Array) -> Iterator[str]:
@@ -104,8 +104,9 @@ def _calibration(templates: Templates, quality: Quality, tagged: Sequence[Goodne
     for (name, (chi2, ndf, share)), own in zip(quality.calibration.items(), tagged, strict=True):
         if share > MISFIT and own.misplaced.sum() > 4 * np.sqrt(own.noise.sum()):
             yield (
-                f"the model does not describe the calibration sample of {name}: {share:.1%} of its tracks are "
-                f"misplaced (χ²/ndf = {chi2:.0f}/{ndf:.0f}). If the tag lets in other species, set its impurity"
+                f"the model does not describe the calibration sample of {name}: {share:.1%} of its tracks "
+                f"are misplaced (χ²/ndf = {chi2:.0f}/{ndf:.0f}). If the tag lets in other species, set its "
+                "impurity"
             )
     biases = zip(templates.species, quality.table_bias, quality.total_errors, strict=True)
     biased = [
@@ -113,8 +114,8 @@ def _calibration(templates: Templates, quality: Quality, tagged: Sequence[Goodne
     ]
     if biased:
         yield (
-            f"the tabulated shapes hold too few tracks, and their noise biases {', '.join(biased)} or more: use "
-            "fewer signal bins or cells, or fit line shapes to the tagged tracks"
+            f"the tabulated shapes hold too few tracks: their noise biases {', '.join(biased)} or more. "
+            "Use fewer signal bins or cells, or fit line shapes to the tagged tracks"
         )
 
 
@@ -125,8 +126,9 @@ def warnings_of(
     failed = []
     if not quality.converged.all():
         failed = [
-            f"the fit of {', '.join(templates.species)} did not converge{_where(templates.cells, ~quality.converged)}: "
-            "do not use its results. Give start values, or fix or constrain what the data cannot determine"
+            f"the fit of {', '.join(templates.species)} did not converge"
+            f"{_where(templates.cells, ~quality.converged)}: do not use its results. Give start values, "
+            "or fix or constrain what the data cannot determine"
         ]
     return [
         *failed,

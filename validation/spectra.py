@@ -1,0 +1,226 @@
+"""The global fit on real and simulated spectra, with default settings and no start values.
+
+    python validation/spectra.py [mpd] [pbpb] [tagged] [crossings] [detectors] [random]
+
+The first three need the public data in the folder that IDFIT_REFERENCE_DATA names.
+"""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import uproot
+from detectors import DETECTORS, Detector, random_detector
+
+import idfit
+from idfit import events
+from idfit.fitting import Fit
+
+TAGGED = {"e": "Electrons", "pi": "Pions", "K": "Kaons", "p": "Protons"}
+
+
+def reference() -> Path:
+    return Path(os.environ["IDFIT_REFERENCE_DATA"])
+
+
+def blind(file: str, name: str, species: list[str], momentum: tuple[float, float]) -> Fit:
+    config = {
+        "input": {"files": [str(reference() / file)], "histogram": name},
+        "cells": {"p": {"range": momentum}},
+        "model": {"law": "bethe-bloch"},
+        "species": {name: {} for name in species},
+    }
+    fit = idfit.fit(config).fits[0].fit
+    assert fit is not None
+    return fit
+
+
+def headline(fit: Fit) -> str:
+    quality = fit.quality
+    return (
+        f"valid {fit.valid}, χ²/ndf {quality.chi2.sum() / quality.ndf.sum():.2f}, "
+        f"misplaced {quality.total_misplaced:.3%}"
+    )
+
+
+def mpd() -> None:
+    print("MPD: fitted ÷ true yield")
+    with uproot.open(reference() / "mpd-dedx.root") as file:
+        truth = np.array([file[f"fDeDx_{i}"].values().sum(1) for i in range(6)])[:, 10:]
+    for side, true in (("pos", truth[:3].T), ("neg", truth[3:].T)):
+        for top, cells in ((0.8, 50), (1.5, 120)):
+            fit = blind("mpd-dedx.root", f"fDeDx_{side}_all", ["pi", "K", "p"], (0.3, top))
+            total = true[:cells].sum(0)
+            ratios = zip(
+                fit.templates.species, fit.quality.yields.sum(0), fit.quality.total_errors, total, strict=True
+            )
+            text = ", ".join(f"{name} {y / t:.4f} ± {e / t:.4f}" for name, y, e, t in ratios)
+            print(f"  {side} 0.3–{top}: {text}; {headline(fit)}")
+
+
+def pbpb() -> None:
+    print("Pb–Pb, 0.6–1.5 GeV/c")
+    bounds, yields, crossings = np.linspace(0.6, 1.5, 10), [], []
+    for side, sign, momentum in (("positive", 1, (0.6, 1.5)), ("negative", -1, (-1.5, -0.6))):
+        name = f"Input/hdEdx_vs_momentum_{side}"
+        fit = blind("alice-pbpb-dedx.root", name, ["e", "pi", "K", "p", "d"], momentum)
+        print(f"  {side}: {headline(fit)}")
+        # The two histograms have different momentum bins, so yields are interpolated to common ranges.
+        edges = np.abs(fit.templates.cells[0].edges)[::sign]
+        density = fit.quality.yields[::sign] / np.diff(edges)[:, None]
+        fine = np.linspace(0.6, 1.5, 901)[:-1] + 0.0005
+        sampled = [np.interp(fine, (edges[1:] + edges[:-1]) / 2, column) for column in density.T]
+        yields.append(np.reshape(sampled, (5, 9, -1)).sum(-1))
+        crossings += [(c.species, *sorted(np.abs([c.low, c.high]))) for c in fit.quality.crossings]
+    print("  positive ÷ negative yield; * marks a range under a warning that names the species")
+    print("  from  " + "".join(f"{low:8.1f}" for low in bounds[:-1]))
+    for j, name in enumerate(["e", "pi", "K", "p", "d"]):
+        marks = [
+            "*" if any(name in pair and a < low + 0.1 and b > low for pair, a, b in crossings) else " "
+            for low in bounds[:-1]
+        ]
+        ratios = yields[0][j] / yields[1][j]
+        print(f"  {name:6} " + "".join(f"{r:7.3f}{mark}" for r, mark in zip(ratios, marks, strict=True)))
+
+
+def tagged(size: int = 20_000, seed: int = 1) -> None:
+    print(f"{size:,} events of tagged ALICE tracks, 0.3–1.5 GeV/c: reconstructed ÷ generated")
+    with tempfile.TemporaryDirectory() as folder:
+        samplers, calibration = {}, {}
+        for name, stem in TAGGED.items():
+            with uproot.open(reference() / "alice-tagged-tracks" / f"{stem}.root") as file:
+                tracks = file["data"].arrays(["p", "dEdxTPC"], library="np")
+            path = Path(folder) / f"{name}.root"
+            with uproot.recreate(path) as file:
+                file["data"] = {key: column[::2] for key, column in tracks.items()}
+            calibration[name] = {"files": [str(path)]}
+            rest = events.Source.from_arrays({key: column[1::2] for key, column in tracks.items()})
+            select = "p > 0.3 and p < 1.5 and dEdxTPC > 20 and dEdxTPC < 400"
+            samplers[name] = events.resample(rest, ["p", "dEdxTPC"], select)
+        simulation = events.simulate({"e": 1, "pi": 10, "K": 2, "p": 2}, samplers, size, seed=seed)
+        truth, source = simulation.moments(4), simulation.source()
+        routes: dict[str, dict[str, Any]] = {
+            "calibrated": {name: {"calibration": own} for name, own in calibration.items()},
+            "tabulated": {
+                name: {"calibration": own | {"tabulated": True}} for name, own in calibration.items()
+            },
+            "blind": {name: {} for name in TAGGED},
+        }
+        for route, species in routes.items():
+            config = {
+                "signal": {"column": "dEdxTPC", "range": [20, 400]},
+                "cells": {"p": {"range": [0.3, 1.5], "bins": 60}},
+                "model": {"law": "bethe-bloch"},
+                "species": species,
+            }
+            result = idfit.run(config, data=source)
+            pulls = np.array([(result[key].value - true) / result[key].error for key, true in truth.items()])
+            means = ", ".join(
+                f"{name} {result[name].value / truth[name]:.3f} ± {result[name].error / truth[name]:.3f}"
+                for name in TAGGED
+            )
+            assert result.fits[0].fit is not None
+            print(f"  {route}: {means}; {headline(result.fits[0].fit)}")
+            print(
+                f"    pulls of {len(pulls)} moments: rms {np.sqrt(np.mean(pulls**2)):.2f}, "
+                f"largest {np.abs(pulls).max():.2f} ({list(truth)[np.abs(pulls).argmax()]})"
+            )
+
+
+def crossings(toys: int = 200, size: int = 20_000) -> None:
+    """Each toy is a whole analysis of Poisson events, whose true moments are known exactly."""
+    detector, means = DETECTORS["gas, Gaussian"], {"e": 0.4, "pi": 10.0, "K": 1.6, "p": 1.2}
+    momentum, signal = detector.momentum, detector.signal
+    print(f"{toys} toys of {size:,} events with crossing bands, 0.3–1.5 GeV/c")
+
+    def sampler(expected: np.ndarray) -> events.samplers.Sampler:
+        def sample(count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+            drawn = rng.permutation(np.repeat(np.arange(expected.size), rng.multinomial(count, shares)))
+            return {"p": momentum.centers[drawn // signal.size], "x": signal.centers[drawn % signal.size]}
+
+        shares = expected.ravel() / expected.sum()
+        return sample
+
+    expected = detector.expected(1.0)
+    samplers = {name: sampler(expected[:, j]) for j, name in enumerate(means)}
+    config = {
+        "signal": {"column": "x", "range": signal.edges[[0, -1]].tolist(), "bins": signal.size},
+        "cells": {"p": {"range": [0.3, 1.5], "bins": 30}},
+        "model": {"law": "bethe-bloch"},
+        "species": {name: {} for name in means},
+    }
+    truth = {"pi K": means["pi"] * means["K"], "K p": means["K"] * means["p"], "nu_dyn(pi, K)": 0.0}
+    for name, m in means.items():
+        truth |= {name: m, f"{name}^2": m + m**2, f"{name}^4": m + 7 * m**2 + 6 * m**3 + m**4}
+    found, valid = [], 0
+    for seed in range(toys):
+        result = idfit.run(config, data=events.simulate(means, samplers, size, seed=seed).source())
+        found.append([(result[key].value, result[key].error) for key in truth])
+        valid += result.valid
+    print(f"  {valid} valid; bias is known to ±{toys**-0.5:.2f}, the ratio to ±{(2 * toys) ** -0.5:.2f}")
+    for (key, true), (values, errors) in zip(truth.items(), np.transpose(found, (1, 2, 0)), strict=True):
+        bias, ratio = (values.mean() - true) / values.std(), np.sqrt(np.mean(errors**2)) / values.std(ddof=1)
+        print(f"  {key:14} bias ÷ scatter {bias:+.2f}   error ÷ scatter {ratio:.2f}")
+
+
+def blind_pulls(detector: Detector, tracks: float, rng: np.random.Generator) -> tuple[Fit, np.ndarray]:
+    expected = detector.expected(tracks)
+    config = {
+        "cells": {"p": {}},
+        "model": {"law": detector.law},
+        "species": {name: {} for name in detector.shares},
+    }
+    fit = idfit.fit(config, data=detector.histogram(rng.poisson(expected.sum(1)))).fits[0].fit
+    assert fit is not None
+    return fit, (fit.quality.yields.sum(0) - expected.sum((0, 2))) / fit.quality.total_errors
+
+
+def detectors() -> None:
+    print("Simulated detectors: (fitted − true) ÷ true yield, and in brackets ÷ its error")
+    for name, detector in DETECTORS.items():
+        for tracks in (1e4, 1e6, 1e9):
+            fit, pulls = blind_pulls(detector, tracks, np.random.default_rng(1))
+            misses = pulls * fit.quality.total_errors
+            rows = zip(detector.shares, misses / (fit.quality.yields.sum(0) - misses), pulls, strict=True)
+            text = ", ".join(f"{species} {miss:+.1%} ({pull:+.1f})" for species, miss, pull in rows)
+            print(f"  {name}, {tracks:.0e}: {text}; {headline(fit)}")
+
+
+def random(count: int = 100) -> None:
+    valid, pulls, quiet = 0, [], 0
+    for seed in range(1000, 1000 + count):
+        rng = np.random.default_rng(seed)
+        detector = random_detector(rng)
+        fit, own = blind_pulls(detector, 10 ** rng.uniform(3.5, 9), rng)
+        named = {name for crossing in fit.quality.crossings for name in crossing.species}
+        warned = named | set(fit.quality.absent)
+        quiet += any(
+            abs(pull) > 4 and name not in warned for name, pull in zip(detector.shares, own, strict=True)
+        )
+        valid, pulls = valid + fit.valid, [*pulls, *np.abs(own)]
+    shares = ", ".join(f"{np.mean(np.array(pulls) < most):.1%} within {most}σ" for most in (1, 2, 4))
+    print(
+        f"{count} random detectors, 3e3 to 1e9 tracks: {valid} valid; of their {len(pulls)} yields {shares}"
+    )
+    print(f"  {quiet} have a yield beyond 4σ of a species that no warning names")
+
+
+def main() -> None:
+    checks = {check.__name__: check for check in (mpd, pbpb, tagged, crossings, detectors, random)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("checks", nargs="*", help=", ".join(checks))
+    warnings.simplefilter("ignore", idfit.AnalysisWarning)
+    for name in parser.parse_args().checks or checks:
+        checks[name]()
+        sys.stdout.flush()
+
+
+if __name__ == "__main__":
+    main()
