@@ -204,7 +204,9 @@ class _Assembler:
             _check_range(label, setting, usual.low, usual.high)
             starts.append(usual.start if setting is None or setting.value is None else setting.value)
             if index in self._terms:
-                terms = self._terms[index].shape_terms(name, key, label, setting)
+                terms = self._terms[index].shape_terms(
+                    name, key, label, setting, name in self._spectra.tagged
+                )
             else:
                 free = key not in TAIL[2:] or setting is not None
                 spec = Spec(

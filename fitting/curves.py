@@ -18,6 +18,7 @@ from idfit.fitting.model import Parameter
 from idfit.fitting.momenta import Momenta
 from idfit.fitting.parameters import Builder, Spec, Term
 from idfit.templates.axes import Array, axis_name, cell_bins, describe_bins, is_category
+from idfit.templates.integrals import STEPS
 from idfit.templates.laws import bethe_bloch
 from idfit.templates.shapes import CLUSTER_POWER, RANGES
 
@@ -235,8 +236,13 @@ class Terms:
         mix = self._series(f"{self._prefix}width_mix", "width mix", 0.3, parts / parts.sum(-1, keepdims=True))
         return Sum(np.zeros_like(p), peak, 0.0), Sum(np.log(width), (*widening, mix), 1.0)
 
-    def shape_terms(self, name: str, key: str, label: str, setting: Parameter | None) -> list[Term]:
-        """A shape parameter: common, with small differences between species unless the user has set it."""
+    def shape_terms(
+        self, name: str, key: str, label: str, setting: Parameter | None, tagged: bool
+    ) -> list[Term]:
+        """A shape parameter: common, with small differences between species unless the user has set it.
+
+        Tagged tracks also show how it changes with momentum; in steps, as each value costs a table.
+        """
         usual = RANGES[key]
         starts = self._curves.shape_starts
         start = starts.get(f"{name}.{key}", starts.get(key, usual.start))
@@ -248,6 +254,13 @@ class Terms:
         if setting is None and key in ("skew", "kurtosis", "delta", "alpha", "beta", "tau"):
             own = Spec(0.0, usual.usual, sigma=0.05 * usual.usual, family=f"{self._prefix}{key}", main=False)
             terms.append(Term(self._declare([f"{name}.{self._prefix}{key}_offset"], own), ones))
+            if tagged and self._span[1] > self._span[0]:
+                low, step = self._span[0], np.ptp(self._span) / STEPS
+                index = np.floor((np.log(self._p[:, 2]) - low) / step).clip(0, STEPS - 1)
+                basis = _cosines(low + (index + 0.5) * step, low, self._span[1])
+                terms.append(
+                    self._series(f"{name}.{self._prefix}{key}_in_p", f"{key} in p", 0.1 * usual.usual, basis)
+                )
         return terms
 
     def impurity(self, label: str) -> Term:

@@ -188,7 +188,7 @@ def fit_freely(
     if earlier is not None:
         best = better(current, best, attempt(earlier))
     loose, strayed = _examine(current, best, bands, guesses)
-    doubt: Array = (loose | strayed).any(1) | ~best.converged
+    doubt = np.logical_or((loose | strayed).any(1), ~best.converged)
     for guess in guesses.values():
         doubt |= guess.unseen.any(1) & problem.spectra.data.filled
     if doubt.any():
@@ -199,7 +199,7 @@ def fit_freely(
     for _ in problem.components:
         if not (loose & ~held).any():
             break
-        again, held = (loose & ~held).any(1), held | _weakest(loose & ~held, guesses)
+        again, held = (loose & ~held).sum(1) > 0, held | _weakest(loose & ~held, guesses)
         current, pinned = pin(problem, bands, guesses, held, expected)
         anew = better(current, attempt(expected, again), attempt(problem.parameters.start, again))
         best = merged(current, best, anew, again)

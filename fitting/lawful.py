@@ -77,7 +77,7 @@ def _curves(model: Model, spectra: Spectra, momenta: Momenta, sign: Array, bands
     return Curves(model.law, momenta, filled, particles, sign, float(scale), 1.0, variances)
 
 
-def project(problem: Problem, bands: Sequence[Band], outlines: Mapping[int, Outline]) -> Array:
+def on_outlines(problem: Problem, bands: Sequence[Band], outlines: Mapping[int, Outline]) -> Array:
     """The parameters whose peaks and widths come nearest to those of the outlines."""
     peaks = []
     for band in (band for band in bands if band.signal in outlines):
@@ -171,7 +171,7 @@ def _rough_fit(
         shape_starts=values,
     )
     problem, bands = assemble(spectra, model, [curves])
-    point = project(problem, bands, {0: Outline(curves, start)})
+    point = on_outlines(problem, bands, {0: Outline(curves, start)})
     problem, point = begin(problem, bands, curves.momenta, point, _ROUGH_TRACKS)
     state = descend(problem, point, 0.1, iterations)
     common, known = state.values[problem.parameters.n_local :], np.flatnonzero(curves.filled)
@@ -258,6 +258,11 @@ def outline(spectra: Spectra, model: Model, earlier: Earlier | None) -> Outline:
         # Once a start has led to a perfect fit, another matters only if it gets there as easily.
         iterations = 12 if any(fit.level < fit.chance for fit in fits) else 40
         fits.append(_rough_fit(merged, search_model, start, first, {}, iterations))
+    # A fit keeps the momentum spread of its start, so close rivals that are both imperfect get a fresh one.
+    rivals = [fit for fit in fits if fit.level < 2 * min(f.level for f in fits)]
+    if len(rivals) > 1 and all(fit.level > fit.chance for fit in rivals):
+        again = [(fit.outline.bands, fit.outline.curves.shape_starts) for fit in rivals]
+        fits = [*rivals, *(_rough_fit(merged, search_model, bands, first, own) for bands, own in again)]
     best, warnings = _choose(fits, model)
     if others and not callable(model.shape):
         # α cannot be led through zero, where it is a mere shift, so it starts on the side of the skew.

@@ -233,8 +233,8 @@ def assess(
         main = main[main >= parameters.n_local]
     leading = main[parameters.free[main]][:_MOST_CORRELATED]
     if not len(leading):
-        own = np.flatnonzero(parameters.cell == tracks.argmax())
-        leading = own[(parameters.main & parameters.free)[own]][:_MOST_CORRELATED]
+        fullest = np.flatnonzero(parameters.cell == tracks.argmax())
+        leading = fullest[(parameters.main & parameters.free)[fullest]][:_MOST_CORRELATED]
     among = covariance_of(response, leading) + from_tables[:, leading].T @ from_tables[:, leading]
     margin = 1e-6 * np.minimum(errors, parameters.reach)
     limited = (state.values <= parameters.low + margin) | (state.values >= parameters.high - margin)

@@ -9,7 +9,7 @@ import numpy as np
 
 from idfit.fitting import tuning
 from idfit.fitting.assembly import Band
-from idfit.fitting.lawful import Outline, begin, descend, nearest, project
+from idfit.fitting.lawful import Outline, begin, descend, nearest, on_outlines
 from idfit.fitting.likelihood import Problem, State, evaluate
 from idfit.fitting.merging import with_merged_bins
 from idfit.fitting.minuit import confirm
@@ -108,7 +108,7 @@ def fit_globally(
     """Find the way on merged signal bins, and the minimum on the spectrum's own."""
     spectra, momenta = problem.spectra, next(iter(outlines.values())).curves.momenta
     default, resumed = problem.parameters.sigma, _resumed(problem, bands, start)
-    values = project(problem, bands, outlines) if resumed is None else resumed
+    values = on_outlines(problem, bands, outlines) if resumed is None else resumed
     problem, values = begin(with_merged_bins(problem, values, bands), bands, momenta, values, _FIRST_TRACKS)
     if start is not None and resumed is not None:
         problem, values = _with_earlier_sizes(problem, start), _with_earlier_yields(problem, values, start)

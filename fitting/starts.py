@@ -6,11 +6,10 @@ import contextlib
 
 import numpy as np
 
-from idfit.fitting import lawful
 from idfit.fitting.assembly import assemble
 from idfit.fitting.errors import FitError
 from idfit.fitting.guesses import Guess, guess_peaks
-from idfit.fitting.lawful import Earlier, Outline, begin, known_particles, outline
+from idfit.fitting.lawful import Earlier, Outline, begin, known_particles, on_outlines, outline
 from idfit.fitting.likelihood import Problem
 from idfit.fitting.model import Model, one_signal, signals_of
 from idfit.fitting.momenta import momenta_of
@@ -101,7 +100,7 @@ def _unfolded(spectra: Spectra, model: Model, index: int, place: Guess | Outline
         values = share_out(problem, problem.parameters.start)
     else:
         problem, values = begin(
-            problem, bands, place.curves.momenta, lawful.project(problem, bands, {0: place}), np.inf
+            problem, bands, place.curves.momenta, on_outlines(problem, bands, {0: place}), np.inf
         )
     quantities, cells, k = problem.layout.quantities(values), np.arange(problem.n_cells), len(model.species)
     shapes = np.concatenate(

@@ -15,6 +15,9 @@ import numpy as np
 from idfit.templates.axes import Array
 from idfit.templates.shapes import FORMS, RANGES, Density, Shape, wide_tail
 
+STEPS = 8
+"""Up to this many variants of a shape, each one's table is remembered."""
+
 _KNEE = 4.0
 _PIECES = 512
 _NEGLIGIBLE = 1e-13
@@ -56,7 +59,7 @@ def _normalised(density: Density) -> Array:
     return slopes
 
 
-@functools.lru_cache(maxsize=4)
+@functools.lru_cache(maxsize=16)
 def _one_tail(*values: float) -> Array:
     return _normalised(wide_tail(_Z, *np.array(values)[:, None, None]))
 
@@ -80,7 +83,7 @@ def _tabulate(shape: Shape, rows: Array) -> tuple[Array, Array]:
     return _cubics(slopes, _Z)
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=128)
 def _tabulate_one(shape: Shape, row: tuple[float, ...]) -> tuple[Array, Array]:
     return _tabulate(shape, np.array([row]))
 
@@ -154,7 +157,11 @@ def integrate(shape: Shape, values: Array, nodes: Array, mirror: Array, edges: A
         table = np.zeros(len(values), dtype=np.int64)
     else:
         rows, table = np.unique(values, axis=0, return_inverse=True)
-        cubic, reach = _tabulate(shape, rows)
+        if len(rows) > STEPS:
+            cubic, reach = _tabulate(shape, rows)
+        else:
+            parts = [_tabulate_one(shape, tuple(row)) for row in rows.tolist()]
+            cubic, reach = (np.concatenate(own) for own in zip(*parts, strict=True))
     out = np.zeros((len(values), 3 + values.shape[1] if slopes else 1, len(edges) - 1))
     _integrate(cubic, reach, table.ravel(), nodes, mirror, edges, out)
     return out

@@ -13,7 +13,6 @@ import sys
 import tempfile
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import uproot
@@ -90,48 +89,49 @@ def pbpb() -> None:
         print(f"  {name:6} " + "".join(f"{r:7.3f}{mark}" for r, mark in zip(ratios, marks, strict=True)))
 
 
-def tagged(size: int = 20_000, seed: int = 1) -> None:
-    print(f"{size:,} events of tagged ALICE tracks, 0.3–1.5 GeV/c: reconstructed ÷ generated")
-    with tempfile.TemporaryDirectory() as folder:
-        samplers, calibration = {}, {}
-        for name, stem in TAGGED.items():
-            with uproot.open(reference() / "alice-tagged-tracks" / f"{stem}.root") as file:
-                tracks = file["data"].arrays(["p", "dEdxTPC"], library="np")
-            path = Path(folder) / f"{name}.root"
-            with uproot.recreate(path) as file:
-                file["data"] = {key: column[::2] for key, column in tracks.items()}
-            calibration[name] = {"files": [str(path)]}
-            rest = events.Source.from_arrays({key: column[1::2] for key, column in tracks.items()})
-            select = "p > 0.3 and p < 1.5 and dEdxTPC > 20 and dEdxTPC < 400"
-            samplers[name] = events.resample(rest, ["p", "dEdxTPC"], select)
-        simulation = events.simulate({"e": 1, "pi": 10, "K": 2, "p": 2}, samplers, size, seed=seed)
-        truth, source = simulation.moments(4), simulation.source()
-        routes: dict[str, dict[str, Any]] = {
-            "calibrated": {name: {"calibration": own} for name, own in calibration.items()},
-            "tabulated": {
-                name: {"calibration": own | {"tabulated": True}} for name, own in calibration.items()
-            },
-            "blind": {name: {} for name in TAGGED},
+def closure(folder: Path, size: int, seed: int, routes: list[str]) -> None:
+    """Half of the tagged tracks, chosen at random, fill the events. The other half calibrate."""
+    samplers, calibration, rng = {}, {}, np.random.default_rng(seed)
+    for name, stem in TAGGED.items():
+        with uproot.open(reference() / "alice-tagged-tracks" / f"{stem}.root") as file:
+            tracks = file["data"].arrays(["p", "dEdxTPC"], library="np")
+        half = rng.random(len(tracks["p"])) < 0.5
+        with uproot.recreate(folder / f"{name}.root") as file:
+            file["data"] = {key: column[half] for key, column in tracks.items()}
+        calibration[name] = {"files": [str(folder / f"{name}.root")]}
+        rest = events.Source.from_arrays({key: column[~half] for key, column in tracks.items()})
+        select = "p > 0.3 and p < 1.5 and dEdxTPC > 20 and dEdxTPC < 400"
+        samplers[name] = events.resample(rest, ["p", "dEdxTPC"], select)
+    simulation = events.simulate({"e": 1, "pi": 10, "K": 2, "p": 2}, samplers, size, seed=seed)
+    truth, source = simulation.moments(4), simulation.source()
+    for route in routes:
+        species = {
+            name: {} if route == "blind" else {"calibration": own | {"tabulated": route == "tabulated"}}
+            for name, own in calibration.items()
         }
-        for route, species in routes.items():
-            config = {
-                "signal": {"column": "dEdxTPC", "range": [20, 400]},
-                "cells": {"p": {"range": [0.3, 1.5], "bins": 60}},
-                "model": {"law": "bethe-bloch"},
-                "species": species,
-            }
-            result = idfit.run(config, data=source)
-            pulls = np.array([(result[key].value - true) / result[key].error for key, true in truth.items()])
-            means = ", ".join(
-                f"{name} {result[name].value / truth[name]:.3f} ± {result[name].error / truth[name]:.3f}"
-                for name in TAGGED
-            )
-            assert result.fits[0].fit is not None
-            print(f"  {route}: {means}; {headline(result.fits[0].fit)}")
-            print(
-                f"    pulls of {len(pulls)} moments: rms {np.sqrt(np.mean(pulls**2)):.2f}, "
-                f"largest {np.abs(pulls).max():.2f} ({list(truth)[np.abs(pulls).argmax()]})"
-            )
+        config = {
+            "signal": {"column": "dEdxTPC", "range": [20, 400]},
+            "cells": {"p": {"range": [0.3, 1.5], "bins": 60}},
+            "model": {"law": "bethe-bloch"},
+            "species": species,
+        }
+        result = idfit.run(config, data=source)
+        pulls = np.abs([(result[key].value - true) / result[key].error for key, true in truth.items()])
+        means = ", ".join(
+            f"{name} {result[name].value / truth[name]:.3f} ± {result[name].error / truth[name]:.3f}"
+            for name in TAGGED
+        )
+        print(
+            f"  split {seed} {route:10} {means}; valid {result.valid}; pulls of {len(pulls)} moments: "
+            f"rms {np.sqrt(np.mean(pulls**2)):.2f}, largest {pulls.max():.2f}"
+        )
+
+
+def tagged(size: int = 30_000) -> None:
+    print(f"{size:,} events of tagged ALICE tracks, 0.3–1.5 GeV/c: reconstructed ÷ generated")
+    for seed in range(1, 6):
+        with tempfile.TemporaryDirectory() as folder:
+            closure(Path(folder), size, seed, ["calibrated", "blind"] + ["tabulated"] * (seed == 1))
 
 
 def crossings(toys: int = 200, size: int = 20_000) -> None:
