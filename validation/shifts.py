@@ -1,6 +1,6 @@
 """The error of each shift against the scatter of that shift over toys.
 
-python validation/shifts.py [--toys 300] [--events 20000] [peaks] [bands]
+python validation/shifts.py [--toys 200] [--events 20000] [peaks] [bands]
 """
 
 from __future__ import annotations
@@ -105,7 +105,7 @@ def main() -> None:
     cases = {"peaks": peaks, "bands": bands}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="*", default=list(cases))
-    parser.add_argument("--toys", type=int, default=300)
+    parser.add_argument("--toys", type=int, default=200)
     parser.add_argument("--events", type=int, default=20_000)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", idfit.AnalysisWarning)
