@@ -114,7 +114,7 @@ class Closure:
             bias, bias_error, error = rounded(check.bias, check.bias_error, check.error)
             rows.append(
                 [
-                    f"<{key}>" if "(" not in key else key,
+                    f"⟨{key}⟩" if "(" not in key else key,
                     rounded(check.truth, check.bias_error)[0],
                     f"{bias} ± {bias_error}",
                     error,

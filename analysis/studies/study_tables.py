@@ -14,7 +14,7 @@ INCOMPLETE = "†"
 
 
 def shown(key: str, entry: ClassStudy) -> str:
-    return f"<{key}>" if key in (entry.nominal.moments or ()) else key
+    return f"⟨{key}⟩" if key in (entry.nominal.moments or ()) else key
 
 
 def rounded_together(value: float, error: float, others: Sequence[float]) -> list[str]:
