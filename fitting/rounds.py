@@ -21,6 +21,7 @@ from idfit.templates.templates import Templates
 ROUNDS = 10
 _FIRST_TRACKS = 2e4
 _SIZE_STEPS = 4
+_ATTEMPTS = 3
 
 
 def _resumed(problem: Problem, bands: Sequence[Band], start: Templates | None) -> Array | None:
@@ -118,4 +119,9 @@ def fit_globally(
     problem, state = _tuned(problem, default, values, bands, momenta, tick)
     problem = problem.on(spectra)
     state = evaluate(problem, state.values, like=state)
-    return problem, confirm(problem, minimise(problem, state, tolerance=2e-3, iterations=150))
+    for _ in range(_ATTEMPTS):  # where Minuit finds a way further down, scoring follows it
+        minimum = confirm(problem, minimise(problem, state, tolerance=2e-3, iterations=150))
+        if minimum.converged.all():
+            break
+        state = evaluate(problem, minimum.values)
+    return problem, minimum

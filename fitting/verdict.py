@@ -15,6 +15,8 @@ from idfit.templates.templates import Templates
 
 MISFIT = 0.005
 """The share of misplaced tracks from which a misfit is a warning."""
+_LOOSE = 0.13
+"""The relative error of a yield from which toys show misses of over three errors to be common."""
 
 
 def _where(cells: tuple[Axis, ...], marked: Array) -> str:
@@ -46,6 +48,25 @@ def _species(solution: Solution, templates: Templates, quality: Quality) -> Iter
         unknown = filled & (templates.inside[:, j] == 0)
         if component.table is not None and unknown.any():
             yield f"the tabulated shape of {name} is empty{_where(cells, unknown)}, so it got no tracks there"
+
+
+def _loose(templates: Templates, quality: Quality, unit: Array) -> Iterator[str]:
+    """Free peaks that overlap make a curved likelihood, whose far reach the errors understate."""
+    yields, errors = quality.yields.clip(0), quality.yield_errors
+    loose = (errors > _LOOSE * yields) & (errors > 2 * np.sqrt(yields * unit[:, None])) & ~quality.held
+    # What one species loses, its nearest neighbour gains.
+    apart = np.nan_to_num(quality.separation, nan=np.inf) + np.diag(np.full(yields.shape[1], np.inf))
+    found: dict[tuple[int, ...], Array] = {}
+    for j in np.flatnonzero((yields * loose).sum(0) > 0.2 * yields.sum(0)).tolist():
+        if quality.momentum is None and templates.species[j] != BACKGROUND:
+            pair = tuple(sorted({j, int(np.bincount(apart[loose[:, j], j].argmin(1)).argmax())}))
+            found[pair] = found.get(pair, False) | loose[:, j]
+    for pair, cells in found.items():
+        yield (
+            f"the yields of {' and '.join(templates.species[j] for j in pair)} are poorly determined"
+            f"{_where(templates.cells, cells)}, so they can be off by more than their errors suggest: fix, "
+            "constrain or share widths, or add calibration"
+        )
 
 
 def _crossings(quality: Quality) -> Iterator[str]:
@@ -134,6 +155,7 @@ def warnings_of(
         *failed,
         *_species(solution, templates, quality),
         *_crossings(quality),
+        *_loose(templates, quality, solution.problem.channels[0].unit),
         *_limits(solution, quality),
         *_misfit(templates, quality, goodness[0], solution.problem.channels[0].unit),
         *_calibration(templates, quality, goodness[1:]),

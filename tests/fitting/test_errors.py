@@ -116,3 +116,11 @@ def test_replicas_and_constraints_together_give_the_whole_error(toy):
     shifts = replicas(result, parts)
     variances = 399 * shifts.subsamples.var(0) + sum(shift**2 for shift in shifts.independent.values())
     assert np.sqrt(variances) == pytest.approx(np.linalg.norm(result.templates.deviations, axis=0), rel=0.11)
+
+
+def test_few_tracks_in_free_overlapping_peaks_give_no_quiet_miss(toy):
+    for seed in range(40):
+        result = fit(toy.drawn(toy.expected(600, 400, 800), seed=seed), MODEL)
+        miss = abs(result.quality.yields[0, 1] - 400) / result.quality.total_errors[1]
+        assert miss < 3 or any("K" in text for text in result.warnings)
+    assert "K and p are poorly determined" in fit(toy.exact(toy.expected(3e3, 2e3, 4e3)), MODEL).warnings[0]
