@@ -69,14 +69,14 @@ def dealt(counts: np.ndarray) -> np.ndarray:
 
 
 def main() -> None:
-    cases = {
+    cases: dict[str, Callable[[], tuple[bh.Histogram, Model]]] = {
         "1 cell × 3 Gaussians": three_gaussians,
         "60 cells × 4 species": partial(bands, 60, 1, 4, 1e7),
         "1,000 cells × 5 species": partial(bands, 50, 20, 5, 3e7),
         "2,400 cells × 5 species": partial(bands, 120, 20, 5, 1e8),
     }
-    for make in (three_gaussians, partial(bands, 10, 1, 2, 1e4)):  # loads the compiled kernels
-        fit(*make())
+    for small in (three_gaussians(), bands(10, 1, 2, 1e4)):  # loads the compiled kernels
+        fit(*small)
     row = "{:25} {:>15} {:>15} {:>15} {:>8} {:>6} {:>7}".format
     print("Seconds on the clock (and of CPU). Memory is the peak so far, with the subsamples.")
     print(row("", "fit", "from a start", f"{SUBSAMPLES} replicas", "MB", "valid", "χ²/ndf"))

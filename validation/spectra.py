@@ -194,7 +194,8 @@ def detectors() -> None:
 
 
 def random(count: int = 100) -> None:
-    valid, pulls, quiet = 0, [], 0
+    pulls: list[float] = []
+    valid, quiet = 0, 0
     for seed in range(1000, 1000 + count):
         rng = np.random.default_rng(seed)
         detector = random_detector(rng)
