@@ -17,6 +17,7 @@ MISFIT = 0.005
 """The share of misplaced tracks from which a misfit is a warning."""
 _LOOSE = 0.13
 """The relative error of a yield from which toys show misses of over three errors to be common."""
+_SPARSE_TRACKS, _SHARED_ROWS = 1000, 10
 
 
 def _where(cells: tuple[Axis, ...], marked: Array) -> str:
@@ -82,6 +83,21 @@ def _crossings(quality: Quality) -> Iterator[str]:
         yield (
             f"{' and '.join(crossing.species)} cannot be told apart{where} (separation down to "
             f"{crossing.separation:.1f}σ): {advice}"
+        )
+
+
+def _sparse(solution: Solution, quality: Quality) -> Iterator[str]:
+    """Each row of cells is smoothed on its own, so sparse rows all miss a bend that their sum would show."""
+    smoothness = solution.problem.smoothness
+    if smoothness is None or (typical := np.median(quality.tracks[quality.tracks > 0])) >= _SPARSE_TRACKS:
+        return
+    pulls = smoothness.residuals(solution.minimum.values)
+    summed = np.array([np.bincount(smoothness.position, own) for own in pulls.T])
+    if (summed**2).sum() > _SHARED_ROWS * (pulls**2).sum():
+        yield (
+            f"a typical cell has {typical:.0f} tracks, too few to follow the composition in momentum: "
+            "smoothing can bias the yields of all species beyond their errors. Use fewer bins on the cell "
+            "axes other than the momentum"
         )
 
 
@@ -156,6 +172,7 @@ def warnings_of(
         *_species(solution, templates, quality),
         *_crossings(quality),
         *_loose(templates, quality, solution.problem.channels[0].unit),
+        *_sparse(solution, quality),
         *_limits(solution, quality),
         *_misfit(templates, quality, goodness[0], solution.problem.channels[0].unit),
         *_calibration(templates, quality, goodness[1:]),
