@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 from run import IDFIT, Cost, once, toml
-from samples import TRACKS_PER_EVENT
+from samples import TRACKS_PER_EVENT, five_species
 
 from idfit import events
 
@@ -71,19 +71,25 @@ def main() -> None:
     arguments = parser.parse_args()
     folder, output = arguments.folder, arguments.folder / "study-out"
     folder.mkdir(parents=True, exist_ok=True)
-    config = nominal(folder, arguments.tracks)
+    simple = nominal(folder, arguments.tracks)
+    bands = five_species(folder, arguments.tracks, "pooled") | {
+        "cells": {"p": {"range": [0.5, 1.5], "bins": 50}}
+    }
+    cuts = {"cuts": {"scan": {"input": {"select": [f"abs(eta) < {limit / 100}" for limit in range(60, 80)]}}}}
 
-    def cost(command: str, varied: dict[str, Any]) -> Cost:
+    def cost(config: dict[str, Any], command: str, varied: dict[str, Any]) -> Cost:
         file, table = folder / "study.toml", {**config, "variations": varied}
         file.write_text("".join(f"{key} = {toml(value)}\n" for key, value in table.items()))
         return once([*IDFIT, command, str(file), "-o", str(output), "--no-report"])
 
     more = {**variations(), "both": {"input": {"select": "bit(cutBit, 0) and bit(cutBit, 1)"}}}
     jobs = {
-        "`idfit run`": ("run", {}),
-        "`idfit study`, 20 variations": ("study", variations()),
-        "The same again": ("study", variations()),
-        "With one more cut": ("study", more),
+        "`idfit run`": (simple, "run", {}),
+        "`idfit study`, 20 variations": (simple, "study", variations()),
+        "The same again": (simple, "study", variations()),
+        "With one more cut": (simple, "study", more),
+        "`idfit run`: a law, 5 species, 50 cells, 2 windows": (bands, "run", {}),
+        "Its study, 20 cuts": (bands, "study", cuts),
     }
     rounds = []
     # The first round fills the caches of the system and the compiler.
@@ -93,8 +99,10 @@ def main() -> None:
     costs = list(zip(*rounds[1:], strict=True))
     seconds = [statistics.median(each.seconds for each in own) for own in costs]
     print(f"| {arguments.tracks / 1e6:g}M tracks | Time | In nominal runs | Peak memory |\n|---|---|---|---|")
+    unit = seconds[0]
     for name, time, own in zip(jobs, seconds, costs, strict=True):
-        print(f"| {name} | {time:.2f} s | {time / seconds[0]:.2f} | {max(c.gigabytes for c in own):.2f} GB |")
+        unit = time if jobs[name][1] == "run" else unit
+        print(f"| {name} | {time:.2f} s | {time / unit:.2f} | {max(c.gigabytes for c in own):.2f} GB |")
 
 
 if __name__ == "__main__":
