@@ -26,6 +26,7 @@ from idfit.result import ClassFit
 from idfit.samples import Counting, Sample
 from idfit.templates import Templates
 from idfit.templates.axes import flatten
+from idfit.templates.templates import shares_outside
 
 _LOST_SHARE = 0.01
 
@@ -45,15 +46,8 @@ class Fitted:
 
 def outside_range(templates: Templates) -> dict[str, float]:
     """The share of each species that lies outside the signal range, and so is not counted."""
-    yields = np.maximum(templates.yields, 0)
-    whole = np.divide(yields, templates.inside, out=np.zeros_like(yields), where=templates.inside > 1e-3)
-    kept = np.where(whole > 0, yields, 0).sum(axis=0)
-    lost = 1 - np.divide(kept, whole.sum(axis=0), out=np.ones_like(kept), where=kept > 0)
-    return {
-        name: max(0.0, float(share))
-        for name, share in zip(templates.species, lost, strict=True)
-        if name != "background"
-    }
+    shares = zip(templates.species, shares_outside(templates).tolist(), strict=True)
+    return {name: share for name, share in shares if name != "background"}
 
 
 def _foreign_misfit(chosen: TemplateSet) -> list[str]:

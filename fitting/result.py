@@ -18,7 +18,7 @@ from idfit.fitting.propagation import Response
 from idfit.fitting.quality import Quality, covariance_of
 from idfit.fitting.tables import bin_units
 from idfit.templates.axes import Array
-from idfit.templates.templates import Templates
+from idfit.templates.templates import Templates, shares_outside
 
 if TYPE_CHECKING:
     from iminuit import Minuit
@@ -93,10 +93,7 @@ class Fit:
     def summary(self) -> dict[str, Any]:
         """The outcome in plain JSON types. Yields are in tracks, summed over cells."""
         quality, yields = self.quality, self.templates.yields
-        areas = np.divide(
-            yields, self.templates.inside, out=np.zeros_like(yields), where=self.templates.inside > 0
-        )
-        lost = (areas - yields).sum(0).clip(0) / np.maximum(areas.sum(0), 1e-300)
+        lost = shares_outside(self.templates)
         return {
             "valid": self.valid,
             "warnings": list(self.warnings),

@@ -261,6 +261,13 @@ class Templates:
             raise TemplateError(f"{path}: {error}") from None
 
 
+def shares_outside(templates: Templates) -> Array:
+    """The share of each component outside the signal range. Cells that barely see it are left out."""
+    seen = np.maximum(templates.yields, 0) * (templates.inside > 1e-3)
+    whole = (seen / np.maximum(templates.inside, 1e-3)).sum(0)
+    return np.maximum(whole - seen.sum(0), 0) / np.maximum(whole, 1e-300)
+
+
 def _checked(name: str, key: str, given: Any, cells: int) -> Array:
     """A known parameter in each cell."""
     values = np.ravel(given).astype(float)
