@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from idfit import __version__
-from idfit.errors import AnalysisWarning
+from idfit.errors import AnalysisWarning, cause, foreseen
 
 if TYPE_CHECKING:
     from idfit.result import Result
@@ -217,9 +217,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if arguments.traceback:
             raise
-        ours = type(error).__module__.startswith("idfit") or isinstance(error, OSError)
-        unexpected = f"unexpected {type(error).__name__}: {error} (`idfit --traceback …` shows where)"
-        print(f"idfit: error: {error if ours else unexpected}", file=sys.stderr)
+        hint = "" if foreseen(error) else " (`idfit --traceback …` shows where)"
+        print(f"idfit: error: {cause(error)}{hint}", file=sys.stderr)
         return 1
 
 

@@ -16,7 +16,7 @@ from idfit.events.binning import Binning
 from idfit.events.counting import as_histogram
 from idfit.events.errors import InputError
 from idfit.events.histograms import read_histogram, rebin
-from idfit.fitting.goodness import Goodness, compare
+from idfit.fitting.goodness import goodness_of_counts
 from idfit.fitting.verdict import MISFIT
 from idfit.labels import describe, located
 from idfit.moments.weights import TemplateSet
@@ -52,9 +52,8 @@ def outside_range(templates: Templates) -> dict[str, float]:
 
 def _foreign_misfit(chosen: TemplateSet) -> list[str]:
     """A warning if line shapes that were fitted elsewhere miss this spectrum, whatever their yields."""
-    counts = chosen.counts.astype(float)
-    expected = np.einsum("cj,cjb->cb", chosen.yields, chosen.templates.probabilities) + 1e-9
-    found = Goodness(*compare(counts, expected, np.ones_like(counts)))
+    counts = chosen.counts
+    found = goodness_of_counts(counts, np.einsum("cj,cjb->cb", chosen.yields, chosen.templates.probabilities))
     if found.misplaced.sum() < max(MISFIT * counts.sum(), 4 * np.sqrt(found.noise.sum())):
         return []
     return [
@@ -141,10 +140,7 @@ def fit_histogram(job: Job) -> tuple[Fitted, dict[str, Any]]:
         histogram = read_histogram(files, name, skipped=skipped if config.input.skip_unreadable else None)
         origin = f"'{name}' in {job.source.name}"
 
-    signals = {
-        "signal": config.signal,
-        **({"second_signal": config.second_signal} if config.second_signal else {}),
-    }
+    signals = config.signals
     wanted = [(column, f"cells.{column}", section) for column, section in config.cells.items()]
     described: list[Any] = [
         *wanted,

@@ -162,12 +162,8 @@ def make_plan(
 
 
 def _binning(config: Config, classes: Classes, sets: int, given: Templates | None) -> Binning:
-    sections = {
-        "signal": config.signal,
-        **({"second_signal": config.second_signal} if config.second_signal else {}),
-    }
     signals = []
-    for i, (place, section) in enumerate(sections.items()):
+    for i, (place, section) in enumerate(config.signals.items()):
         if not (column := section.column):
             raise ConfigError(f'{place}.column: this key is required, as in column = "dEdx"')
         if given is not None and i < len(given.signals) and not (section.bins or section.edges):

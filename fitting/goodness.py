@@ -62,6 +62,12 @@ class Goodness:
     strays: Array
 
 
+def goodness_of_counts(counts: Array, expected: Array) -> Goodness:
+    """Of unweighted counts against any expectation, both (cells, bins)."""
+    counts = counts.astype(float)
+    return Goodness(*compare(counts, expected + 1e-9, np.ones_like(counts)))
+
+
 def goodness(problem: Problem, channel: Channel, quantities: Array) -> Goodness:
     out, sample = np.zeros((5, problem.n_cells)), channel.sample
 

@@ -72,6 +72,11 @@ class Config(Section):
     study: dict[str, Any] = Field(default_factory=dict)
     closure: dict[str, Any] = Field(default_factory=dict)
 
+    @property
+    def signals(self) -> dict[str, SignalSection]:
+        """The one or two signals, by their key."""
+        return {"signal": self.signal} | ({"second_signal": self.second_signal} if self.second_signal else {})
+
     @model_validator(mode="after")
     def _names(self) -> Self:
         if not all(name.strip() for name in (*self.species, *self.windows)):

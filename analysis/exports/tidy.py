@@ -1,11 +1,11 @@
-"""CSV with one row for each class, acceptance and quantity."""
+"""CSV files; that of results has one row for each class, acceptance and quantity."""
 
 from __future__ import annotations
 
 import csv
 import io
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from idfit.exports.rows import FORMAT, Row, sides
@@ -13,11 +13,20 @@ from idfit.labels import describe
 from idfit.storage import write_text
 
 
-def as_cell(value: object) -> object:
+def _cell(value: object) -> object:
     if isinstance(value, str):
         # A spreadsheet would run these as formulae.
         return f"'{value}" if value.lstrip().startswith(tuple("=+-@")) else value
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_listing(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]], version: int) -> None:
+    """Any table, with the version of its format as the last column."""
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(map(_cell, [*header, "format"]))
+    writer.writerows(map(_cell, [*row, version]) for row in rows)
+    write_text(path, text.getvalue())
 
 
 def write_csv(rows: Sequence[Row], path: Path) -> None:
@@ -36,9 +45,7 @@ def write_csv(rows: Sequence[Row], path: Path) -> None:
         for column, both in ranged.items()
         for end in (("_low", "_high") if both else ("",))
     ]
-    text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(map(as_cell, [*header, *["acceptance_limit"] * scanned, "note", "format"]))
+    lines = []
     for row in rows:
         cells: list[object] = [row.class_name, describe({}, row.acceptance), row.quantity, row.number]
         for name, both in split.items():
@@ -46,5 +53,5 @@ def write_csv(rows: Sequence[Row], path: Path) -> None:
         for column, both in ranged.items():
             cells += row.label.get(column, [None, None]) if both else [row.label.get(column)]
         cells += [row.limit if row.acceptance else None] * scanned
-        writer.writerow(map(as_cell, [*cells, row.note, FORMAT]))
-    write_text(path, text.getvalue())
+        lines.append([*cells, row.note])
+    write_listing(path, [*header, *["acceptance_limit"] * scanned, "note"], lines, FORMAT)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from idfit.fitting import Fit
-from idfit.fitting.goodness import Goodness, compare
+from idfit.fitting.goodness import goodness_of_counts
 from idfit.fitting.momenta import momenta_of
 from idfit.fitting.quality import Quality
 from idfit.fitting.verdict import MISFIT
@@ -97,8 +97,7 @@ class View:
         if self.fit:
             q = self.fit.quality
             return Scores(q.tracks, q.chi2, q.ndf, q.misplaced, q.converged, q.total_misplaced, noise)
-        counts = self.counts.astype(float)
-        own, tracks = Goodness(*compare(counts, self.expected + 1e-9, np.ones_like(counts))), counts.sum(1)
+        own, tracks = goodness_of_counts(self.counts, self.expected), self.counts.sum(1, dtype=float)
         ndf = np.where(tracks > 0, own.bins - len(self.templates.species), 0).clip(0)
         shares = np.where(tracks > 0, own.misplaced, 0) / tracks.clip(1)
         total = max(float(shares @ tracks / tracks.sum()), 0.0)

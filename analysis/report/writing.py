@@ -14,9 +14,6 @@ from idfit.report.gallery import Gallery
 from idfit.result import Result
 from idfit.storage import write_text
 
-PATTERNS = ("report.html", "plots/*.png", "plots/*.svg")
-"""The files that `write_report` writes."""
-
 _MOST_FILES = 50
 
 

@@ -6,11 +6,11 @@ from dataclasses import asdict, astuple, fields
 from pathlib import Path
 from typing import Any
 
+from idfit.exports.tidy import write_listing
 from idfit.labels import describe
 from idfit.output import staging
 from idfit.storage import write_json
 from idfit.studies.closure_outcome import Check, ClassClosure, Closure
-from idfit.studies.listing import write_listing
 
 FORMAT = 1
 

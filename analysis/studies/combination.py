@@ -36,6 +36,10 @@ class Budget:
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(self.shifts == 0, 0.0, np.abs(self.shifts) / self.errors)
 
+    def missing(self, result: int) -> list[str]:
+        """The variations that do not have the result with this number."""
+        return [self.variations[i] for i in np.flatnonzero(np.isnan(self.shifts[:, result])).tolist()]
+
     def _rows(self, source: Source) -> list[int]:
         return [i for i, name in enumerate(self.variations) if name in source.variations]
 

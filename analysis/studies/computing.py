@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 from idfit import result_files
 from idfit.calibration import Calibration
+from idfit.errors import cause
 from idfit.fit_stage import fit_tracks
 from idfit.pipeline import analyse
 from idfit.progress import stage as progress
@@ -31,11 +32,6 @@ class Done:
     fit_keys: tuple[str, str]
     """Those of its spectra with its model, and of its entry in the cache."""
     cached: bool = False
-
-
-def cause(error: Exception) -> str:
-    ours = type(error).__module__.startswith("idfit") or isinstance(error, OSError)
-    return str(error) if ours else f"unexpected {type(error).__name__}: {error}"
 
 
 class Computer:

@@ -14,7 +14,7 @@ import numpy as np
 
 from idfit.config.analysis import Config, ConfigLike, load_table
 from idfit.config.section import validate
-from idfit.errors import AnalysisWarning, ConfigError
+from idfit.errors import AnalysisWarning, ConfigError, cause
 from idfit.labels import located
 from idfit.output import check_folder
 from idfit.pipeline import PathLike
@@ -22,7 +22,7 @@ from idfit.result import Result
 from idfit.storage import plain
 from idfit.studies.cache import Cache
 from idfit.studies.combination import Source
-from idfit.studies.computing import Computer, Done, cause
+from idfit.studies.computing import Computer, Done
 from idfit.studies.outcome import Study
 from idfit.studies.pairing import partner
 from idfit.studies.study_files import write_study

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -12,12 +11,11 @@ from idfit.exports.hepdata import write_hepdata
 from idfit.exports.latex import escape, write_latex
 from idfit.exports.notation import typeset
 from idfit.exports.rows import Error, Row
-from idfit.exports.tidy import write_csv
+from idfit.exports.tidy import write_csv, write_listing
 from idfit.labels import describe
 from idfit.moments.estimate import records
 from idfit.output import staging
 from idfit.storage import write_json, write_text
-from idfit.studies.listing import write_listing
 from idfit.studies.outcome import ClassStudy, Study
 from idfit.studies.study_json import FORMAT, SHIFT_KEYS, study_content
 from idfit.studies.study_tables import INCOMPLETE, breakdown
@@ -40,9 +38,7 @@ def _class_rows(entry: ClassStudy, valid: bool) -> Iterator[Row]:
         errors = {"stat": record["error"], "syst": size(budget.sides[:, k].tolist(), any(sided))}
         for name, pair, both in zip(budget.sources, budget.by_source[:, :, k].tolist(), sided, strict=True):
             errors[SOURCE + name] = size(pair, both)
-        missing = [
-            name for name, x in zip(budget.variations, budget.shifts[:, k], strict=True) if math.isnan(x)
-        ]
+        missing = budget.missing(k)
         notes = ["the fit is not valid"] * (not valid) + [f"incomplete: lacks {', '.join(missing)}"] * bool(
             missing
         )

@@ -5,8 +5,6 @@ from __future__ import annotations
 from dataclasses import asdict
 from typing import Any
 
-import numpy as np
-
 from idfit.result_files import results_content
 from idfit.studies.outcome import ClassStudy, Study, joint_covariance
 
@@ -33,7 +31,7 @@ def _add_systematics(content: Content, entry: ClassStudy) -> None:
                 name: {"up": up, "down": down}
                 for name, (up, down) in zip(budget.sources, budget.by_source[:, :, k].tolist(), strict=True)
             },
-            "missing": [budget.variations[i] for i in np.flatnonzero(np.isnan(budget.shifts[:, k])).tolist()],
+            "missing": budget.missing(k),
         }
     if keys := entry._leading:
         content["systematic_covariance"] = {"keys": keys, "matrix": joint_covariance([(entry, keys)])}

@@ -36,7 +36,7 @@ def breakdown(entry: ClassStudy) -> Table:
         total, *parts = (
             up if up == down else f"+{up} −{down}" for up, down in zip(sizes[::2], sizes[1::2], strict=True)
         )
-        lacking = any(map(math.isnan, budget.shifts[:, k]))
+        lacking = bool(budget.missing(k))
         rows.append([shown(key, entry), value, error, total + INCOMPLETE * lacking, *parts])
     rows += [[key, "undefined", *[""] * (2 + len(budget.sources))] for key in nominal.undefined]
     title = ", ".join(filter(None, [nominal.name, f"{nominal.events:,} events"]))
