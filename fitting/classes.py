@@ -15,21 +15,19 @@ import numpy as np
 from idfit.fitting.api import concluded, fit
 from idfit.fitting.errors import FitError
 from idfit.fitting.likelihood.data import BinContents, gather
-from idfit.fitting.likelihood.nll import in_threads
 from idfit.fitting.model import Model, signals_of, species_of
 from idfit.fitting.optimize.global_fit import draft, finish
 from idfit.fitting.optimize.joint import Joint, fit_jointly
 from idfit.fitting.optimize.rounds import ROUNDS
 from idfit.fitting.result import Fit
 from idfit.fitting.seeding.initial import place_signals
-from idfit.fitting.uncertainty.jackknife import replicas
+from idfit.fitting.uncertainty.jackknife import draws_for, replicas
 from idfit.templates.axes import Array
 from idfit.templates.errors import TemplateError
 from idfit.templates.templates import TemplateReplicas, Templates
+from idfit.utilities import in_threads
 
 _log = logging.getLogger(__name__)
-
-_DRAWS = 100
 
 
 @contextlib.contextmanager
@@ -93,7 +91,7 @@ def fit_classes(
             _log.info("%s did not converge with the other classes, and is fitted by itself", name)
             return fit(spectrum, model)
 
-    fits = list(in_threads(finished, list(range(len(parts))), most=3))
+    fits = in_threads(finished, range(len(parts)), most=3)
     tick()
     return JointFit(list(spectra), fits, replace(joint, drafts=()))
 
@@ -113,11 +111,11 @@ def joint_replicas(found: JointFit, counts: Callable[[int], Any]) -> list[Templa
         with naming(found.names[index]):
             return replicas(replace(one, response=replace(one.response, problem=problem)), counts(index))
 
-    each = list(in_threads(alone, list(range(len(found.fits))), most=3))
+    each = in_threads(alone, range(len(found.fits)), most=3)
+    draws = draws_for(size := len(each[0].subsamples))
     keys = list(
-        dict.fromkeys([*(f"draw {i + 1}" for i in range(_DRAWS)), *(k for r in each for k in r.independent)])
+        dict.fromkeys([*(f"draw {i + 1}" for i in range(draws)), *(k for r in each for k in r.independent)])
     )
-    size = len(each[0].subsamples)
 
     def rows_of(index: int) -> Array:
         nothing = np.zeros(each[index].subsamples.shape[1])
@@ -138,14 +136,14 @@ def joint_replicas(found: JointFit, counts: Callable[[int], Any]) -> list[Templa
         (at, answer), carry = following(i), joint.lent(i)[1]
         pulls[i] = joint.weight * carry @ np.linalg.solve(answer[at], rows_of(i)[:, at].T)
         variances[i] = joint.weight * carry @ joint.evidence[i].precision @ carry.T
-    signs = (2 * np.random.default_rng(0).integers(0, 2, (len(unit), _DRAWS)) - 1) / np.sqrt(_DRAWS)
+    signs = (2 * np.random.default_rng(0).integers(0, 2, (len(unit), draws)) - 1) / np.sqrt(draws)
     all_pulls, all_variances, received = sum(pulls.values()), sum(variances.values()), joint.received()
     for i in members:
         told, carry = received[i]
         moved = carry @ (all_pulls - pulls[i])
         # What the other classes' tracks do not account for comes from the priors and the spread of classes.
         sizes, vectors = np.linalg.eigh(told.precision - carry @ (all_variances - variances[i]) @ carry.T)
-        moved[:, size : size + _DRAWS] += vectors * np.sqrt(sizes.clip(0)) @ vectors.T @ signs
+        moved[:, size : size + draws] += vectors * np.sqrt(sizes.clip(0)) @ vectors.T @ signs
         rows, answer = rows_of(i), following(i)[1]
         rows[:, : len(answer)] += moved.T @ answer.T
         each[i] = TemplateReplicas(rows[:size], dict(zip(keys, rows[size:], strict=True)))

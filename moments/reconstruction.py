@@ -18,10 +18,9 @@ from idfit.moments.multiplicities import Moments
 from idfit.moments.request import Request
 from idfit.moments.settings import Setup
 from idfit.moments.solver.cell_sums import CellSummation, mapped_species
-from idfit.moments.solver.classes import Selections, is_large
+from idfit.moments.solver.classes import Selections, solvers_for
 from idfit.moments.solver.cumulants import Place
 from idfit.moments.solver.distinct import DistinctSolver
-from idfit.moments.solver.lanes import in_threads
 from idfit.moments.solver.linear_system import check_separation
 from idfit.moments.solver.pooled import PooledSolver
 from idfit.moments.solver.sums import Summation, Sums
@@ -32,6 +31,7 @@ from idfit.moments.weights.track_factors import ChunkLike
 from idfit.templates import TemplateReplicas, Templates
 from idfit.templates.axes import Axis, axis_name, axis_to_dict, is_category
 from idfit.templates.modes import modes_of
+from idfit.utilities import in_threads
 
 logger = logging.getLogger(__name__)
 
@@ -65,9 +65,13 @@ def identity_table(sets: Sequence[TemplateSet]) -> np.ndarray:
     """The look-up table of identities, (sets, cells × bins, species)."""
     cells, species, bins = sets[0].weights.shape
     table = np.empty((len(sets), cells, bins, species))
-    for part, chosen in zip(table, sets, strict=True):
+
+    def fill(i: int) -> None:
+        table[i] = sets[i].weights.swapaxes(1, 2)
         # Subnormal numbers slow the event loop a hundredfold, and weigh nothing.
-        part[...] = np.where(chosen.weights > 1e-30, chosen.weights, 0.0).swapaxes(1, 2)
+        table[i] *= table[i] > 1e-30
+
+    in_threads(fill, range(len(sets)), solvers_for(sets[0]))
     return table.reshape(len(sets), -1, species)
 
 
@@ -111,7 +115,7 @@ def _pooled(
         return solver, solver.solve(sums)
 
     assumed = []
-    for solver, found in in_threads(solve, classes, is_large(sets[0])):
+    for solver, found in in_threads(solve, classes, solvers_for(sets[0])):
         _enter(outcome, solver, found)
         assumed.append(solver.selections.shares.assumed)
     return outcome._replace(notes=_assumed_notes(request, assumed))
@@ -151,7 +155,7 @@ def _by_duals(
         )
         outcome = _empty(sums)
         solved = in_threads(
-            partial(DistinctSolver.solve, sums=sums, by_bin=by_bin), solvers, is_large(sets[0])
+            partial(DistinctSolver.solve, sums=sums, by_bin=by_bin), solvers, solvers_for(sets[0])
         )
         for solver, found in zip(solvers, solved, strict=True):
             _enter(outcome, solver, found)

@@ -16,12 +16,14 @@ from idfit.templates.axes import Array
 from idfit.utilities import kernel
 
 
-@kernel
+@kernel(fastmath={"reassoc", "contract"})
 def _row_sums(starts: Array, columns: Array, weights: Array, terms: Array) -> Array:
-    out = np.zeros(len(starts) - 1)
+    out = np.empty(len(starts) - 1)
     for row in range(len(out)):
-        for i in range(starts[row], starts[row + 1]):
-            out[row] += weights[i] * terms[columns[i]]
+        total = 0.0
+        for i in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            total += weights[i] * terms[np.uint64(columns[i])]
+        out[row] = total
     return out
 
 
@@ -29,8 +31,9 @@ def _row_sums(starts: Array, columns: Array, weights: Array, terms: Array) -> Ar
 def _chain(starts: Array, columns: Array, weights: Array, inner: Array, outer: Array) -> Array:
     out = np.empty_like(weights)
     for row in range(len(outer)):
-        for i in range(starts[row], starts[row + 1]):
-            out[i] = weights[i] * inner[columns[i]] * outer[row]
+        factor = outer[row]
+        for i in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            out[i] = weights[i] * inner[np.uint64(columns[i])] * factor
     return out
 
 

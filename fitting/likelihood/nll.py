@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import functools
-import threading
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
@@ -20,9 +18,8 @@ from idfit.fitting.optimize.arrowhead import Arrowhead, pull_back
 from idfit.templates.axes import Array
 from idfit.templates.components import Component
 from idfit.templates.parameter_map import ParameterMap
-from idfit.utilities import cores, kernel
+from idfit.utilities import in_threads, kernel
 
-Piece = TypeVar("Piece")
 Result = TypeVar("Result")
 
 STRAYS = 0.01
@@ -161,18 +158,11 @@ class Problem:
         channels = tuple(replace(channel, sample=samples[channel.name]) for channel in self.channels)
         return replace(self, spectra=spectra, channels=channels)
 
-    def in_chunks(self, work: Callable[[Array], Result], cells: Array) -> Iterator[Result]:
+    def in_chunks(self, work: Callable[[Array], Result], cells: Array) -> list[Result]:
         """Run `work` on pieces of `cells` that are small enough for the cache."""
         size = max(1, 2**18 // (self.layout.offset.shape[1] * self.spectra.data.counts.shape[1]))
-        return in_threads(work, [cells[i : i + size] for i in range(0, len(cells), size)])
-
-
-def in_threads(work: Callable[[Piece], Result], pieces: list[Piece], most: int = 8) -> Iterator[Result]:
-    """The work on each piece, in up to `most` threads. Work that is itself in such a thread starts none."""
-    if len(pieces) < 4 or cores() == 1 or threading.current_thread().name.startswith(__name__):
-        return iter([work(piece) for piece in pieces])
-    with ThreadPoolExecutor(min(cores(), most), __name__) as pool:
-        return iter(list(pool.map(work, pieces)))
+        pieces = [cells[i : i + size] for i in range(0, len(cells), size)]
+        return in_threads(work, pieces) if len(pieces) > 3 else list(map(work, pieces))
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,7 +23,6 @@ from idfit.fitting.likelihood.nll import (
     constraint_slopes,
     evaluate,
     gradient_of,
-    in_threads,
     information,
 )
 from idfit.fitting.likelihood.spread import with_spread
@@ -32,6 +31,7 @@ from idfit.fitting.optimize.fisher_scoring import minimise, movable
 from idfit.fitting.optimize.global_fit import Draft
 from idfit.fitting.seeding.prefit import Outline
 from idfit.templates.axes import Array
+from idfit.utilities import in_threads
 
 _log = logging.getLogger(__name__)
 
@@ -186,7 +186,7 @@ def fit_jointly(pooled: Draft, spectra: Sequence[Spectra], model: Model) -> Join
             problem, state = weighed, evaluate(weighed, state.values)
         return replace(found, problem=problem, state=state), shared.evidence(problem, state)
 
-    drafts = list(in_threads(lambda one: _started(pooled, one, model), list(spectra)))
+    drafts = in_threads(lambda one: _started(pooled, one, model), spectra)
     given = [first] * len(drafts)
     for sweep in range(_SWEEPS):
         tasks = [(found, told, sweep > 0) for found, told in zip(drafts, given, strict=True)]

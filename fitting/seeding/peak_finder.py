@@ -10,9 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from idfit.fitting.likelihood.nll import in_threads
 from idfit.templates.axes import Array
-from idfit.utilities import kernel
+from idfit.utilities import in_threads, kernel
 
 
 @kernel(error_model="numpy")

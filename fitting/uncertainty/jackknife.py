@@ -20,6 +20,11 @@ from idfit.templates.templates import TemplateReplicas
 _LEAST_DRAWS = 25
 
 
+def draws_for(subsamples: int) -> int:
+    """Random draws cost the moments as much as the subsamples, and need be no more precise."""
+    return min(max(subsamples, _LEAST_DRAWS), MOST_DRAWS)
+
+
 def replicas(
     fit: Fit, counts: Array, calibration: Mapping[str, Array] | None = None, *, alone: bool = False
 ) -> TemplateReplicas:
@@ -72,9 +77,7 @@ def replicas(
         shifts = response.table_shifts(changes, size)
         shifts[:, : len(response.state.values)] += response.shifts(change, size)
         shifts /= 1 - size
-    # The draws cost the moments as much as the subsamples, and need be no more precise.
-    draws = min(max(size, _LEAST_DRAWS), MOST_DRAWS)
-    return TemplateReplicas(shifts, response.independent(set(tables) - set(tabulated), draws))
+    return TemplateReplicas(shifts, response.independent(set(tables) - set(tabulated), draws_for(size)))
 
 
 def _refit(fit: Fit, counts: Mapping[str, Array], subsample: int, size: int) -> Array:

@@ -140,7 +140,7 @@ def widen(solution: Solution, freedom: Freedom, visitors: Sequence[Callable[[Des
             among += products[:, n_slots:, n_slots:]
         return np.tensordot(basis[cells, :, None] * basis[cells, None, :], among, (0, 0))
 
-    among = np.sum(list(problem.in_chunks(work, problem.filled)), axis=0).transpose(2, 0, 3, 1)
+    among = np.sum(problem.in_chunks(work, problem.filled), axis=0).transpose(2, 0, 3, 1)
     state = State(values, quantities, np.zeros(n_cells), -pulls[:, :n_slots], blocks)
     factor = information(problem, state).factor(problem.parameters.free, np.zeros(len(values)))
     by_term = [to_parameters(problem, state, cross * column[:, None, None]) for column in basis.T]

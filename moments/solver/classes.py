@@ -10,18 +10,20 @@ import numpy as np
 from idfit.moments.corrections.efficiency import efficiency_table
 from idfit.moments.request import Request
 from idfit.moments.settings import Setup
-from idfit.moments.solver.lanes import in_threads
 from idfit.moments.weights.features import Features
 from idfit.moments.weights.identities import TemplateSet
 from idfit.moments.weights.shares import Shares
 from idfit.moments.weights.variation import Respond, Variation, VariedResponse, variations
+from idfit.utilities import in_threads
 
 _BINS_WORTH_THREADS = 50_000
+# Solving is partly Python, so more threads would add only memory.
+_MOST_SOLVERS = 4
 
 
-def is_large(chosen: TemplateSet) -> bool:
-    """Whether threads pay. Several sets of templates then get one each, and one set divides its replicas."""
-    return bool(chosen.weights.size > _BINS_WORTH_THREADS)
+def solvers_for(chosen: TemplateSet) -> int:
+    """The most threads that pay. Several sets of templates get one each, and one set divides its replicas."""
+    return _MOST_SOLVERS if chosen.templates.probabilities.size > _BINS_WORTH_THREADS else 1
 
 
 class Selections:
@@ -40,7 +42,6 @@ class Selections:
         features: Features | None = None,
     ) -> None:
         self.chosen, self.members = chosen, members
-        self._only_set = len(members) == request.classes
         self.columns = replace(setup.columns, sources=chosen.sources)
         self.owners, first, self.owner_of = np.unique(
             setup.owners(request)[members], return_index=True, return_inverse=True
@@ -101,9 +102,5 @@ class Selections:
             return [(column, results[rows[column]]) for column in task[1]]
 
         tasks = variations(chosen, self.columns)
-        found = dict(
-            pair
-            for pairs in in_threads(evaluate, tasks, is_large(chosen) and self._only_set)
-            for pair in pairs
-        )
+        found = dict(pair for pairs in in_threads(evaluate, tasks, solvers_for(chosen)) for pair in pairs)
         return np.stack([found.pop(column) for column in range(len(self.columns))], axis=2)

@@ -39,11 +39,27 @@ def prefetch_row(table: np.ndarray, row: int) -> None:
     _prefetch(start + table.strides[0] - 1)
 
 
-@kernel
+@numba.njit(inline="always")
+def prefetch_event(offsets: np.ndarray, code: np.ndarray, label: np.ndarray, event: int) -> None:
+    """Start loading the tracks of an event, for loops that take the events out of their order."""
+    first, size = offsets[event], min(offsets[event + 1] - offsets[event], 128)
+    for track in range(first, first + size + 15, 16):
+        _prefetch(np.int64(code.ctypes.data) + track * code.itemsize)
+    _prefetch(np.int64(label.ctypes.data) + first)
+    _prefetch(np.int64(label.ctypes.data) + first + size)
+
+
+def by_group(groups: np.ndarray) -> np.ndarray:
+    """The order in which to take events, so that the tables of one group stay in the processor's cache."""
+    return np.argsort(groups.astype(np.min_scalar_type(groups.max(initial=0))), kind="stable")
+
+
+@kernel(error_model="numpy")
 def sum_identities(
     offsets: np.ndarray,
     code: np.ndarray,
     label: np.ndarray,
+    order: np.ndarray,
     event_set: np.ndarray,
     event_group: np.ndarray,
     table: np.ndarray,
@@ -52,28 +68,26 @@ def sum_identities(
     by_cell: np.ndarray,
 ) -> None:
     """Add each track's identities to out[event, label − 1] and, if it is not empty, to `by_cell`."""
-    species, labelled, per_cell = table.shape[2], len(label) > 0, by_cell.size > 0
-    last, large = len(code) - 1, table.nbytes > _CACHE_BYTES
-    for event in range(len(out)):
-        weights, group = table[event_set[event]], event_group[event]
-        if per_cell and event + 1 < len(out):
-            rows = by_cell[event_group[event + 1]].reshape(-1, species)
-            for track in range(offsets[event + 1], min(offsets[event + 2], offsets[event + 1] + _AHEAD)):
-                slot = np.int64(label[track]) - 1 if labelled else 0
-                prefetch_row(rows, slot * by_cell.shape[2] + np.uint32(code[track]) // np.uint32(bins))
-        for track in range(offsets[event], offsets[event + 1]):
-            if large:
-                prefetch_row(weights, code[min(track + _AHEAD, last)])
-            slot = np.int64(label[track]) - 1 if labelled else 0
-            if slot < 0:
+    species, labelled, per_cell = np.uint64(table.shape[2]), len(label) > 0, by_cell.size > 0
+    large = table.nbytes > _CACHE_BYTES
+    for n in range(len(order)):
+        event = np.uint64(order[n])
+        chosen, group = np.uint64(event_set[event]), np.uint64(event_group[event])
+        if large or per_cell:
+            prefetch_event(offsets, code, label, order[min(n + 2, len(order) - 1)])
+        for track in range(np.uint64(offsets[event]), np.uint64(offsets[event + np.uint64(1)])):
+            if labelled and label[track] == 0:
                 continue
-            row, place = np.uint32(code[track]), np.uint32(slot)
-            for j in range(species):
-                out[event, place, j] += weights[row, j]
+            row, place = np.uint32(code[track]), np.uint32(label[track] - 1 if labelled else 0)
             if per_cell:
                 cell = row // np.uint32(bins)
                 for j in range(species):
-                    by_cell[group, place, cell, j] += weights[row, j]
+                    weight = table[chosen, row, j]
+                    out[event, place, j] += weight
+                    by_cell[group, place, cell, j] += weight
+            else:
+                for j in range(species):
+                    out[event, place, j] += table[chosen, row, j]
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Work on several threads, whose rounding does not depend on their timing."""
+"""Sums over chunks on several threads, whose rounding does not depend on their timing."""
 
 from __future__ import annotations
 
@@ -16,10 +16,7 @@ from idfit.moments.weights.track_factors import ChunkLike
 from idfit.utilities import cores
 
 Total = TypeVar("Total")
-Item = TypeVar("Item")
 _THREAD_BYTES = 1 << 28
-# Solving is partly Python, so more threads would add only memory.
-_MOST_SOLVERS = 4
 
 
 def accumulate(
@@ -36,16 +33,8 @@ def accumulate(
             if 0 < i < threads:
                 totals.append(empty())
             pending.append(lanes[i % threads].submit(add, chunk, totals[i % threads]))
-            if len(pending) > 2 * threads:
+            if len(pending) > threads:
                 pending.popleft().result()
         for future in pending:
             future.result()
-    return reduce(operator.add, totals)
-
-
-def in_threads(function: Callable[[Item], Total], items: Iterable[Item], worthwhile: bool) -> list[Total]:
-    """`function` of each item, on several threads if that is `worthwhile`."""
-    if not worthwhile or cores() == 1:
-        return list(map(function, items))
-    with ThreadPoolExecutor(min(cores(), _MOST_SOLVERS)) as pool:
-        return list(pool.map(function, items))
+    return reduce(operator.iadd, totals)

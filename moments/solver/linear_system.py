@@ -1,8 +1,9 @@
 """The linear system that links the multiplicities N to the sums of identities W.
 
-With K_j(t) = log E[exp(t·w) | j], ⟨exp(t·W)⟩ = ⟨exp(Σ_j N_j K_j(t))⟩. Column β of the matrix is the
-series Π_j K_j^β_j. It maps moments of N to moments of W and, equally, cumulants to cumulants.
-The matrix is block triangular by order, and each window has its own.
+With K_j(t) = log E[exp(t·w) | j], ⟨exp(t·W)⟩ = ⟨exp(Σ_j N_j K_j(t))⟩. So the series of N is that of W
+at t = G(s), where G is the inverse of the map K. That holds for moments and, equally, for cumulants. Row β
+of the matrix that does it is the series Π_p G_p^β_p. It is block triangular by order, and each window has
+its own.
 """
 
 from __future__ import annotations
@@ -24,39 +25,83 @@ _SINGULAR = 1e-9
 _WEAK = 0.01
 
 
-@kernel
-def _fill_transposed(
+@kernel(fastmath={"contract"})
+def _inverse_powers(
     logs: np.ndarray,
+    inverse: np.ndarray,
     rows: np.ndarray,
+    row_starts: np.ndarray,
+    starts: np.ndarray,
     parents: np.ndarray,
     factors: np.ndarray,
-    first: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    for column in range(len(out)):
-        matrix = out[column]
-        matrix[0, 0] = 1.0
-        for term in range(1, len(parents)):
-            log, parent, product = logs[column, factors[term]], matrix[parents[term]], matrix[term]
-            for row in range(first[term], len(rows)):
-                product[rows[row, 2]] += parent[rows[row, 0]] * log[rows[row, 1]]
+    """Fill out[β, α, column] with term α of G^β, where K(G(s)) = s.
+
+    `logs` is K, (species, terms, columns), and `inverse` that of its linear part. The terms of degree d begin
+    at `starts[d]`, and the products `rows` that give them at `row_starts[d]`. A product of several G needs
+    only their lower terms, so the degrees follow one from the other.
+    """
+    species, columns = len(logs), np.uint64(logs.shape[2])
+    out[0, 0] = 1.0
+    out[1 : species + 1, 1 : species + 1] = inverse
+    rest = np.empty(logs.shape[::2])
+    for degree in range(2, len(starts) - 1):
+        for power in range(2, degree + 1):
+            for term in range(starts[power], starts[power + 1]):
+                beta, parent, single = np.uint64(term), np.uint64(parents[term]), np.uint64(1 + factors[term])
+                for row in range(row_starts[degree], row_starts[degree + 1]):
+                    a, b, c = rows[row, 0], rows[row, 1], rows[row, 2]
+                    if a >= starts[power - 1] and b > 0:
+                        for column in range(columns):
+                            out[beta, c, column] += out[parent, a, column] * out[single, b, column]
+        for alpha in range(starts[degree], starts[degree + 1]):
+            rest[:] = 0.0
+            for j in range(species):
+                for term in range(starts[2], starts[degree + 1]):
+                    for column in range(columns):
+                        rest[j, column] += logs[j, term, column] * out[term, alpha, column]
+                for p in range(species):
+                    for column in range(columns):
+                        out[1 + p, alpha, column] -= inverse[p, j, column] * rest[j, column]
 
 
-def matrices(basis: Basis, response: np.ndarray) -> np.ndarray:
-    """The matrices (columns, W terms, N terms) for responses E[w^α | j] shaped (columns, j, α)."""
-    flat = (response / basis.factorials).reshape(-1, len(basis))
-    logs = np.ascontiguousarray(series.log(basis, flat.T).T).reshape(response.shape)
-    rows = basis.products[np.argsort(basis.products[:, 0], kind="stable")]
-    # The product of d factors K starts at degree d, so earlier rows would only add zeros.
-    first = np.searchsorted(basis.degrees[rows[:, 0]], basis.degrees - 1)
-    out = np.zeros((len(response), len(basis), len(basis)))
-    _fill_transposed(logs, rows, basis.parents, basis.factors, first, out)
-    return out.transpose(0, 2, 1)
+def inverse_matrices(basis: Basis, response: np.ndarray) -> np.ndarray:
+    """The matrices (W terms, N terms, columns) for responses E[w^α | j] shaped (columns, j, α)."""
+    flat = (response / basis.factorials).T.reshape(len(basis), -1)
+    logs = np.ascontiguousarray(series.log(basis, flat).reshape(response.T.shape).swapaxes(0, 1))
+    inverse = np.linalg.inv(response[:, :, basis.of_degree(1)]).transpose(1, 2, 0).copy()
+    starts, rows = np.searchsorted(basis.degrees, np.arange(basis.order + 2)), basis.products
+    steps = (
+        rows.astype(np.uint32),
+        np.searchsorted(rows[:, 2], starts),
+        starts,
+        basis.parents,
+        basis.factors,
+    )
+    out = np.zeros((len(basis), len(basis), len(response)))
+    _inverse_powers(logs, inverse, *steps, out)
+    return out
+
+
+@kernel(fastmath={"contract"})
+def _substitute(
+    matrices: np.ndarray, terms: np.ndarray, ends: np.ndarray, given: np.ndarray, out: np.ndarray
+) -> None:
+    """`terms[outside, inside]` is the place of a term in the series, or −1; `ends` closes each degree."""
+    for places in terms:
+        for alpha in range(len(places)):
+            if places[alpha] >= 0:
+                target = np.uint64(places[alpha])
+                for beta in range(ends[alpha]):
+                    source = np.uint64(places[beta])
+                    for column in range(np.uint64(out.shape[1])):
+                        out[target, column] += matrices[beta, alpha, column] * given[source, column]
 
 
 @cache
-def _window_terms(species: int, windows: int, order: int, window: int) -> tuple[np.ndarray, ...]:
-    """Each term as (its part in one window, its part in the others), and the degrees of the latter."""
+def _window_terms(species: int, windows: int, order: int, window: int) -> np.ndarray:
+    """The place of each term by (its part in the other windows, its part in this one), or −1."""
     exponents = full_basis(species * windows, order).exponents
     in_window = slice(window * species, (window + 1) * species)
     local = full_basis(species, order)
@@ -65,7 +110,9 @@ def _window_terms(species: int, windows: int, order: int, window: int) -> tuple[
     whole = full_basis(species * windows, order)
     found, outside = np.unique([whole.index[tuple(alpha)] for alpha in others.tolist()], return_inverse=True)
     inside = np.array([local.index[tuple(alpha)] for alpha in exponents[:, in_window].tolist()])
-    return inside, outside, whole.degrees[found]
+    terms = np.full((len(found), len(local)), -1)
+    terms[outside, inside] = np.arange(len(whole))
+    return terms
 
 
 def unfold(w_series: np.ndarray, response: np.ndarray, order: int) -> np.ndarray:
@@ -76,22 +123,19 @@ def unfold(w_series: np.ndarray, response: np.ndarray, order: int) -> np.ndarray
     """
     columns, windows, species, size = response.shape
     basis = full_basis(species, order)
-    out = np.array(w_series, dtype=float)
-    for window in range(windows):
-        inside, outside, other_degrees = _window_terms(species, windows, order, window)
-        batch = max(1, _BATCH_NUMBERS // (size * max(size, len(other_degrees))))
-        for start in range(0, columns, batch):
-            part = slice(start, start + batch)
-            matrix = matrices(basis, response[part, window])
-            table = np.zeros((len(matrix), size, len(other_degrees)))
-            table[:, inside, outside] = out[:, part].T
-            for degree in range(1, order + 1):
-                block = basis.of_degree(degree)
-                needed = table[:, :, : np.searchsorted(other_degrees, order - degree, side="right")]
-                known = matrix[:, block, : block.start] @ needed[:, : block.start]
-                needed[:, block] = np.linalg.solve(matrix[:, block, block], needed[:, block] - known)
-            out[:, part] = table[:, inside, outside].T
-    return out
+    ends, batch = (
+        np.searchsorted(basis.degrees, basis.degrees, "right"),
+        max(1, min(32, _BATCH_NUMBERS // size**2)),
+    )
+    parts = []
+    for part in (slice(start, start + batch) for start in range(0, columns, batch)):
+        solved = np.ascontiguousarray(w_series[:, part], dtype=float)
+        for window in range(windows):
+            given, solved = solved, np.zeros(solved.shape)
+            terms = _window_terms(species, windows, order, window)
+            _substitute(inverse_matrices(basis, response[part, window]), terms, ends, given, solved)
+        parts.append(solved)
+    return np.hstack(parts)
 
 
 def check_separation(w_matrix: np.ndarray, names: Sequence[str], order: int) -> list[str]:

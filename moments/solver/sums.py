@@ -8,6 +8,7 @@ mean, so that no digits are lost at large multiplicity.
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -50,19 +51,20 @@ class Sums:
         return [self.series, *([] if self.higher is None else self.higher)]
 
     def __add__(self, other: Sums) -> Sums:
+        return copy.deepcopy(self, {id(self.request): self.request}).__iadd__(other)
+
+    def __iadd__(self, other: Sums) -> Sums:
         basis = self.request.basis
-        shift = np.where(np.isnan(self.shift), other.shift, self.shift)
-        w_sample = np.concatenate([self.w_sample, other.w_sample])[:_SAMPLE_EVENTS]
-        higher = None if self.higher is None else self.higher.copy()
-        total = Sums(self.request, self.series.copy(), shift, self.by_cell + other.by_cell, w_sample, higher)
-        for place in np.ndindex(shift.shape[:2]):
+        np.copyto(self.shift, other.shift, where=np.isnan(self.shift))
+        np.add(self.by_cell, other.by_cell, out=self.by_cell)
+        for place in np.ndindex(self.shift.shape[:2]):
             step = np.zeros((len(basis), 1))
-            step[basis.of_degree(1), 0] = np.nan_to_num(other.shift[place] - shift[place])
+            step[basis.of_degree(1), 0] = np.nan_to_num(other.shift[place] - self.shift[place])
             moved = series.exp(basis, step).repeat(self.request.subsamples, axis=1)
-            for power, (ours, theirs) in enumerate(zip(total.powers, other.powers, strict=True), 1):
+            for power, (ours, theirs) in enumerate(zip(self.powers, other.powers, strict=True), 1):
                 factor = moved * float(power) ** basis.degrees[:, None]
                 ours[place] += series.multiply(basis, theirs[place].T, factor).T
-        return total
+        return replace(self, w_sample=np.concatenate([self.w_sample, other.w_sample])[:_SAMPLE_EVENTS])
 
 
 class _Program(NamedTuple):
@@ -163,7 +165,7 @@ class Summation:
     def _w_sample(self, chunk: ChunkLike) -> np.ndarray:
         r, sets = self.request, self.sets[chunk.event_class[:_SAMPLE_EVENTS]]
         rings = np.zeros((len(sets), r.levels * r.window_count, self.table.shape[2]))
-        tracks = (chunk.offsets, chunk.code, _labels(chunk), sets, sets)
+        tracks = (chunk.offsets, chunk.code, _labels(chunk), np.arange(len(sets)), sets, sets)
         kernels.sum_identities(*tracks, self.table, 1, rings, np.zeros((0, 0, 0, 0)))
         return rings.sum(axis=1)[:, : len(r.species)]
 
@@ -181,7 +183,7 @@ class Summation:
         by_cell = sums.by_cell.reshape(r.classes * r.subsamples, *sums.by_cell.shape[2:])
         for offsets, classes, groups in self._slices(chunk, len(program.parents)):
             rings = np.zeros((len(classes), r.levels * r.window_count, species))
-            tracks = (offsets, chunk.code, _labels(chunk), self.sets[classes])
+            tracks = (offsets, chunk.code, _labels(chunk), kernels.by_group(groups), self.sets[classes])
             kernels.sum_identities(*tracks, groups, self.table, bins, rings, by_cell)
             nested = rings.reshape(len(classes), r.levels, -1)
             inputs = np.ascontiguousarray(nested[:, 0])

@@ -20,6 +20,7 @@ from idfit.utilities import kernel
 
 # Directions of a cell's ⟨W⟩ matrix with a smaller eigenvalue than this count as blind.
 _BLIND = 0.01
+_RIDGE = 1e-6
 _NOMINAL_ITERATIONS = 20
 _REPLICA_ITERATIONS = 3
 _DRIFT_ITERATIONS = 2
@@ -35,10 +36,11 @@ def _cells_last(array: np.ndarray) -> np.ndarray:
 @kernel(fastmath={"contract"})
 def _products(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     out = np.zeros((len(vectors), len(matrices), vectors.shape[2]))
-    for selection, p, j in np.ndindex(len(vectors), len(matrices), vectors.shape[1]):
-        total, left, right = out[selection, p], matrices[p, j], vectors[selection, j]
-        for cell in range(len(total)):
-            total[cell] += left[cell] * right[cell]
+    for s in range(len(vectors)):
+        for p in range(len(matrices)):
+            for j in range(vectors.shape[1]):
+                for c in range(vectors.shape[2]):
+                    out[s, p, c] += matrices[p, j, c] * vectors[s, j, c]
     return out
 
 
@@ -48,10 +50,71 @@ def _apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return np.asarray(_products(*both)).swapaxes(1, 2)
 
 
-def _pseudo_inverse(matrices: np.ndarray) -> np.ndarray:
-    """Their entries are at most about 1, so a determinant of this size rules out a weak direction."""
-    regular = (np.abs(np.linalg.det(matrices)) > 1e-3).all()
-    return np.linalg.inv(matrices) if regular else np.linalg.pinv(matrices, rcond=1e-4)
+@kernel(error_model="numpy")
+def _least_squares(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """For a matrix whose entries are at most about 1. Directions far weaker than `_RIDGE` are left out."""
+    k = len(right)
+    system = np.zeros((k, k + 1))
+    for i in range(k):
+        system[i, i] = _RIDGE**2
+        for p in range(k):
+            system[i, k] += matrix[p, i] * right[p]
+            for j in range(k):
+                system[i, j] += matrix[p, i] * matrix[p, j]
+    for i in range(k):
+        for other in range(k):
+            factor = system[other, i] / system[i, i] * (other != i)
+            for j in range(k + 1):
+                system[other, j] -= factor * system[i, j]
+    for i in range(k):
+        system[i, k] /= system[i, i]
+    return system[:, k]
+
+
+@kernel(error_model="numpy", fastmath={"reassoc", "contract"})
+def _scale_yields(
+    yields: np.ndarray, weighted: np.ndarray, observed: np.ndarray, scales: np.ndarray, iterations: int
+) -> np.ndarray:
+    """`Shares._prior` with the cells last. `weighted` is ⟨W⟩ times the yields; `scales` change in place."""
+    (k, cells), prior = yields.shape, np.empty(observed.shape)
+    tracks, by_cell = np.empty(cells), np.empty(cells)
+    summed, totals, missing, updated = np.empty(k), np.empty(k), np.empty(k), np.empty(k)
+    pooled = np.empty((k, k))
+    for s in range(len(observed)):
+        tracks[:] = 0.0
+        for p in range(k):
+            total = 0.0
+            for c in range(cells):
+                tracks[c] += observed[s, p, c]
+                total += observed[s, p, c]
+            summed[p] = total
+        for _ in range(iterations):
+            by_cell[:] = 0.0
+            for j in range(k):
+                scale, missing[j] = scales[s, j], summed[j]
+                for c in range(cells):
+                    by_cell[c] += scale * yields[j, c]
+            for c in range(cells):
+                by_cell[c] = tracks[c] / by_cell[c]
+            for j in range(k):
+                total = 0.0
+                for c in range(cells):
+                    total += by_cell[c] * yields[j, c]
+                totals[j] = max(scales[s, j] * total, 1e-300)
+                for p in range(k):
+                    total = 0.0
+                    for c in range(cells):
+                        total += by_cell[c] * weighted[p, j, c]
+                    pooled[p, j] = scales[s, j] * total / totals[j]
+                    missing[p] -= scales[s, j] * total
+            for j, change in enumerate(_least_squares(pooled, missing)):
+                updated[j] = scales[s, j] * min(max(1 + change / totals[j], 0.2), 5.0)
+                scales[s, j] = min(max(updated[j], 1e-3), 1e3)
+        for j in range(k):
+            scale = updated[j]
+            for c in range(cells):
+                prior[s, j, c] = by_cell[c] * yields[j, c] * scale
+    return prior
 
 
 class Shares:
@@ -142,20 +205,9 @@ class Shares:
         self, yields: np.ndarray, matrices: np.ndarray, observed: np.ndarray, iterations: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """The fitted yields, scaled to the tracks of each cell and to the ⟨W⟩ of each species."""
-        k, scales = self._k, self._scales
-        tracks, summed = np.ones(k) @ observed.swapaxes(1, 2), np.ones(len(yields)) @ observed
-        yields = np.maximum(yields, 0.1 * self._chosen.yields)
-        weighted = (matrices * yields[:, None, :]).reshape(len(yields), -1)
-        for _ in range(iterations):
-            by_cell = tracks / (scales @ yields.T)
-            totals = np.maximum(scales * (by_cell @ yields), 1e-300)
-            pooled = (by_cell @ weighted).reshape(-1, k, k) * (scales / totals)[:, None]
-            missing = summed[:, :, None] - pooled @ totals[:, :, None]
-            updated = scales * np.clip(1 + (_pseudo_inverse(pooled) @ missing)[:, :, 0] / totals, 0.2, 5.0)
-            scales = np.clip(updated, 1e-3, 1e3)
-        prior = by_cell[:, None] * np.ascontiguousarray(yields.T)
-        prior *= updated[:, :, None]
-        return prior.swapaxes(1, 2), scales
+        yields, scales = np.maximum(yields, 0.1 * self._chosen.yields), self._scales.copy()
+        given = (yields.T, (matrices * yields[:, None, :]).transpose(1, 2, 0), observed.swapaxes(1, 2))
+        return _scale_yields(*map(np.ascontiguousarray, given), scales, iterations).swapaxes(1, 2), scales
 
     def _solve(self, yields: np.ndarray, matrices: np.ndarray, observed: np.ndarray) -> np.ndarray:
         nominal = self._chosen.w_matrices

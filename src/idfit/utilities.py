@@ -12,14 +12,19 @@ import os
 import pickle
 import sys
 import tempfile
+import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import FunctionType, ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 logger = logging.getLogger(__name__)
+
+Piece = TypeVar("Piece")
+Result = TypeVar("Result")
 
 # OPENBLAS_NUM_THREADS and MKL_NUM_THREADS are not among them: each speaks for its library alone.
 _THREAD_VARIABLES = (
@@ -42,6 +47,16 @@ def cores() -> int:
         return chosen
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return min(filter(None, [allowed, cgroup_quota(), *map(_count_in, _THREAD_VARIABLES)]))
+
+
+def in_threads(work: Callable[[Piece], Result], pieces: Iterable[Piece], most: int = 8) -> list[Result]:
+    """The work on each piece, in up to `most` threads. Work that is itself in such a thread starts none."""
+    pieces = list(pieces)
+    threads = min(cores(), most, len(pieces))
+    if threads < 2 or threading.current_thread().name.startswith(__name__):
+        return list(map(work, pieces))
+    with ThreadPoolExecutor(threads, __name__) as pool:
+        return list(pool.map(work, pieces))
 
 
 def _count_in(variable: str) -> int:

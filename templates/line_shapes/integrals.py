@@ -88,50 +88,52 @@ def _tabulate_one(shape: Shape, row: tuple[float, ...]) -> tuple[Array, Array]:
     return _tabulate(shape, np.array([row]))
 
 
-@kernel(error_model="numpy")
+@kernel(error_model="numpy", fastmath={"contract"})
 def _integrate(
     cubic: Array, support: Array, table: Array, nodes: Array, mirror: Array, edges: Array, out: Array
 ) -> None:
-    n_out = out.shape[1]
-    now, before = np.zeros(n_out), np.zeros(n_out)
+    """Each step is a loop of its own over the edges, and its indices are unsigned, so that it vectorises."""
+    n_out, one = out.shape[1], np.uint64(1)
+    pieces, work = np.empty(len(edges), np.uint32), np.empty((3, len(edges)))
+    below = np.empty((max(n_out, 3), len(edges)))
     for c in range(out.shape[0]):
-        t, side = table[c], mirror[c]
+        t, side = np.uint64(table[c]), mirror[c]
         for node in range(nodes.shape[1]):
             weight, mean, width = nodes[c, node, 0] * side, nodes[c, node, 1], nodes[c, node, 2]
             if weight == 0 or not (width > 0 and abs(mean) + width < np.inf):
                 continue
-            one, other = mean + side * width * support[t, 0], mean + side * width * support[t, 1]
-            first, last = 0, len(edges) - 1
-            while first < last and edges[first + 1] < min(one, other):
-                first += 1
-            while last > first and edges[last - 1] > max(one, other):
-                last -= 1
-            per_width, below = side / width, 0.0
-            for e in range(first, last + 1):
+            low, high = mean + side * width * support[t, 0], mean + side * width * support[t, 1]
+            start = min(max(np.searchsorted(edges, min(low, high)) - 1, 0), len(edges) - 1)
+            stop = min(max(np.searchsorted(edges, max(low, high), "right"), start), len(edges) - 1)
+            first, last, per_width = np.uint64(start), np.uint64(stop), side / width
+            for e in range(first, last + one):
                 z = (edges[e] - mean) * per_width
                 inverse = 1 / (_KNEE + abs(z))
                 position = (z * inverse + 1) * (_PIECES / 2)
-                i = min(max(int(position), 0), _PIECES - 1)
-                s = position - i
+                piece = min(max(np.floor(position), 0.0), _PIECES - 1.0)
+                pieces[e] = min(np.uint32(np.int32(piece)), np.uint32(_PIECES - 1))
+                work[0, e], work[1, e], work[2, e] = position - piece, z, inverse
+            for e in range(first, last + one):
+                i, s = pieces[e], work[0, e]
                 a, b, d = cubic[t, i, 0, 1], cubic[t, i, 0, 2], cubic[t, i, 0, 3]
-                value = cubic[t, i, 0, 0] + s * (a + s * (b + s * d))
-                if e > first:
-                    share = weight * (value - below)
-                    if share > 0 or share < -_NEGLIGIBLE:  # interpolation can dip below zero
-                        out[c, 0, e - 1] += share
-                below = value
-                if n_out == 1:
-                    continue
-                density = (a + s * (2 * b + 3 * s * d)) * (_PIECES / 2 * _KNEE) * inverse * inverse
-                now[1] = -density * per_width
-                now[2] = -density * z * per_width * side * nodes[c, node, 3]
+                below[0, e] = cubic[t, i, 0, 0] + s * (a + s * (b + s * d))
+                below[1, e] = a + s * (2 * b + 3 * s * d)
                 for m in range(1, n_out - 2):
                     a, b, d = cubic[t, i, m, 1], cubic[t, i, m, 2], cubic[t, i, m, 3]
-                    now[m + 2] = cubic[t, i, m, 0] + s * (a + s * (b + s * d))
-                for m in range(1, n_out):
-                    if e > first:
-                        out[c, m, e - 1] += weight * (now[m] - before[m])
-                    before[m] = now[m]
+                    below[m + 2, e] = cubic[t, i, m, 0] + s * (a + s * (b + s * d))
+            for e in range(first, last):
+                share = weight * (below[0, e + one] - below[0, e])
+                # Interpolation can dip below zero.
+                out[c, 0, e] += share if (share > 0) | (share < -_NEGLIGIBLE) else 0.0
+            if n_out == 1:
+                continue
+            by_width = side * nodes[c, node, 3]
+            for e in range(first, last + one):
+                slope = -below[1, e] * (_PIECES / 2 * _KNEE * per_width) * work[2, e] ** 2
+                below[1, e], below[2, e] = slope, slope * work[1, e] * by_width
+            for m in range(1, n_out):
+                for e in range(first, last):
+                    out[c, m, e] += weight * (below[m, e + one] - below[m, e])
 
 
 def integrate(shape: Shape, values: Array, nodes: Array, mirror: Array, edges: Array, slopes: bool) -> Array:

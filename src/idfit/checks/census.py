@@ -13,7 +13,7 @@ import numpy as np
 from idfit.checks.histograms import EventHistograms, SparseSums
 from idfit.events.chunk import Chunk
 from idfit.moments.request import Request
-from idfit.moments.solver.kernels import prefetch_row
+from idfit.moments.solver.kernels import by_group, prefetch_event
 from idfit.moments.solver.lanes import accumulate
 from idfit.moments.weights.track_factors import TrackFactors
 from idfit.utilities import kernel
@@ -25,7 +25,6 @@ GAIN_SUMS = ("events", "tracks", "gain", "squares", "pairs", "pair_gain", "produ
 Σm², n(n − 1), G(n − 1), the product over distinct pairs G² − Σm², and its square."""
 RUN_SUMS = ("events", "tracks", "tracks_squared", "gain", "gain_squared", "gain_tracks")
 """The sums over events of 1, n, n², G, G² and Gn, for the first signal."""
-_AHEAD = 12
 _NO_RUNS = SparseSums(np.zeros((0, 2)), np.zeros((0, len(RUN_SUMS))))
 
 
@@ -56,6 +55,7 @@ def _sum_tracks(
     offsets: np.ndarray,
     code: np.ndarray,
     labels: np.ndarray,
+    window_of: np.ndarray,
     acceptances: np.ndarray,
     order: np.ndarray,
     sets: np.ndarray,
@@ -66,26 +66,26 @@ def _sum_tracks(
     gain: np.ndarray,
     spectra: np.ndarray,
 ) -> None:
-    species, windows = identities.shape[2], identities.shape[1]
-    last = len(code) - 1
-    for event in order:
-        weights, counts = table[sets[event]], spectra[groups[event]]
-        for track in range(offsets[event], offsets[event + 1]):
-            prefetch_row(weights, code[min(track + _AHEAD, last)])
-            row = np.uint32(code[track])
-            for signal in range(gain.shape[1]):
-                weight = np.float64(weights[row, species + signal])
-                gain[event, signal, 0] += weight
-                gain[event, signal, 1] += weight * weight
-        for acceptance in range(len(labels)):
-            for track in range(offsets[event], offsets[event + 1]):
-                row, label = np.uint32(code[track]), np.uint32(labels[acceptance, track])
-                if label:
-                    window = np.uint32(label - 1) % np.uint32(windows)
-                    for j in range(species):
-                        identities[event, window, j] += weights[row, j] * (acceptances[j] == acceptance)
-            for track in range(offsets[event], offsets[event + 1] if counts.size else 0):
-                counts[acceptance, labels[acceptance, track], merged[np.uint32(code[track])]] += 1
+    """`identities` is (events, species, 1 + windows); place 0 takes the tracks that are not counted."""
+    species = np.uint64(identities.shape[1])
+    for n in range(len(order)):
+        event = np.uint64(order[n])
+        chosen, group = np.uint64(sets[event]), np.uint64(groups[event])
+        first, last = np.uint64(offsets[event]), np.uint64(offsets[event + np.uint64(1)])
+        prefetch_event(offsets, code, labels[0], order[min(n + 2, len(order) - 1)])
+        for signal in range(np.uint64(gain.shape[1])):
+            total = squares = 0.0
+            for track in range(first, last):
+                weight = np.float64(table[chosen, code[track], species + signal])
+                total, squares = total + weight, squares + weight * weight
+            gain[event, signal, 0], gain[event, signal, 1] = total, squares
+        for j in range(species):
+            of_j = np.uint64(acceptances[j])
+            for track in range(first, last):
+                identities[event, j, window_of[labels[of_j, track]]] += table[chosen, code[track], j]
+        for acceptance in range(np.uint64(len(labels) if spectra.size else 0)):
+            for track in range(first, last):
+                spectra[group, acceptance, labels[acceptance, track], merged[code[track]]] += 1
 
 
 @dataclass(frozen=True)
@@ -132,11 +132,12 @@ class CensusPass:
     def _add(self, merged: np.ndarray, chunk: Any, total: Census) -> None:
         classes, tracks = chunk.event_class.astype(np.int64), np.diff(chunk.offsets).astype(float)
         wide = self.wide_of_class[classes]
-        identities = np.zeros((len(classes), self.request.window_count, self.table.shape[2] - self.signals))
+        windows = self.request.window_count
+        identities = np.zeros((len(classes), self.table.shape[2] - self.signals, 1 + windows))
+        window_of = np.append(0, 1 + np.arange(255) % windows).astype(np.uint8)
         weights = np.zeros((len(classes), self.signals, 2))
-        tracks_of = (chunk.offsets, chunk.code, self._labels(chunk), self.acceptances.indices(self.request))
-        # Events of one class share their tables, which then stay in the processor's cache.
-        events_of = (np.argsort(wide, kind="stable"), self.set_of_class[classes], wide)
+        tracks_of = (chunk.offsets, chunk.code, self._labels(chunk), window_of)
+        events_of = (self.acceptances.indices(self.request), by_group(wide), self.set_of_class[classes], wide)
         spectra = total.spectra.reshape(*total.spectra.shape[:3], math.prod(total.spectra.shape[3:]))
         _sum_tracks(*tracks_of, *events_of, self.table, merged, identities, weights, spectra)
 
@@ -155,5 +156,5 @@ class CensusPass:
             known = np.isfinite(keys[:, 0])
             total.runs += SparseSums.of(keys[known], by_event[known])
 
-        values = np.vstack([tracks, identities.reshape(len(classes), -1).T + 0.5]).astype(np.int64)
+        values = np.vstack([tracks, identities.T[1:].reshape(-1, len(classes)) + 0.5]).astype(np.int64)
         total.multiplicities += EventHistograms.of(classes, values, chunk.event_names)

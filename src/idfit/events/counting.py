@@ -88,16 +88,17 @@ def _count(
     counts = np.zeros(shape, np.int32 if narrow else np.int64)
     shares = min(thread_count(), shape[0], 8)
 
-    def add(chunk: Chunk, row: np.ndarray, share: int) -> None:
-        _add(chunk, np.where(row * shares // shape[0] == share, row, -1), counts)
-
-    # Each thread owns some rows of the one array, so no two write to the same counter.
+    # Each thread takes some rows of the one array in turn, so no two write to the same counter.
     with ThreadPoolExecutor(shares) as pool:
         running: Iterable[None] = ()
         for chunk in chunks:
-            work = partial(add, chunk, rows(chunk))
+            row = _checked(chunk, rows(chunk), shape)
+            events = np.argsort(row.astype(np.min_scalar_type(-shape[0])), kind="stable")
+            events = events[np.count_nonzero(row < 0) :]
+            firsts = row[events[np.arange(1, shares) * len(events) // shares]] if len(events) else []
+            parts = np.split(events, np.searchsorted(row[events], firsts))
             list(running)
-            running = pool.map(work, range(shares))
+            running = pool.map(partial(_add, chunk, row, counts), parts)
         list(running)
     return counts
 
@@ -111,7 +112,8 @@ def _count_privately(
         thread = threading.get_ident()
         if thread not in copies:
             copies[thread] = np.zeros(shape, np.int64)
-        _add(chunk, rows(chunk), copies[thread])
+        row = _checked(chunk, rows(chunk), shape)
+        _add(chunk, row, copies[thread], np.flatnonzero(row >= 0))
 
     with OrderedPool() as pool:
         for chunk in chunks:
@@ -119,9 +121,13 @@ def _count_privately(
     return sum(copies.values(), np.zeros(shape, np.int64))
 
 
-def _add(chunk: Chunk, rows: np.ndarray, counts: np.ndarray) -> None:
+def _checked(chunk: Chunk, rows: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    if rows.max(initial=0) >= shape[0] or chunk.code.max(initial=0) >= shape[1]:
+        raise InputError("these tracks were read with another binning")
+    return rows
+
+
+def _add(chunk: Chunk, rows: np.ndarray, counts: np.ndarray, events: np.ndarray) -> None:
     from idfit.events import kernels
 
-    if rows.max(initial=0) >= counts.shape[0] or chunk.code.max(initial=0) >= counts.shape[1]:
-        raise InputError("these tracks were read with another binning")
-    kernels.count_codes(kernels.frozen(chunk.offsets), kernels.frozen(chunk.code), rows, counts)
+    kernels.count_codes(kernels.frozen(chunk.offsets), kernels.frozen(chunk.code), events, rows, counts)

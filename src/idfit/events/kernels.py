@@ -141,13 +141,14 @@ def hash_into(ids: np.ndarray, key: np.uint64, size: int, out: np.ndarray) -> No
 
 
 @kernel
-def count_codes(offsets: np.ndarray, code: np.ndarray, rows: np.ndarray, counts: np.ndarray) -> None:
-    """Histogram the tracks of each event into its row of `counts`. A negative row skips the event."""
-    for event in range(len(rows)):
-        if rows[event] >= 0:
-            row = np.uint64(rows[event])
-            for i in range(np.uint64(offsets[event]), np.uint64(offsets[event + 1])):
-                counts[row, code[i]] += 1
+def count_codes(
+    offsets: np.ndarray, code: np.ndarray, events: np.ndarray, rows: np.ndarray, counts: np.ndarray
+) -> None:
+    """Histogram the tracks of some events, each into its row of `counts`."""
+    for event in events:
+        row = np.uint64(rows[event])
+        for i in range(np.uint64(offsets[event]), np.uint64(offsets[event + 1])):
+            counts[row, code[i]] += 1
 
 
 @kernel

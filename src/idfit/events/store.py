@@ -16,10 +16,14 @@ from idfit.events.binning import Binning
 from idfit.events.chunk import ADDED, UNCLASSED, Chunk, EventNames, Origin, offsets_of
 from idfit.events.errors import InputError
 from idfit.events.tally import Tally
+from idfit.utilities import cores
 
 MEMORY = 600_000_000
 # Smaller blocks are joined when handed out, so that the cost per chunk does not count.
 _SMALLEST_CHUNK = 2**20
+# Passes go through a chunk class by class. With more bins than this in all classes their tables outgrow the
+# processor's cache, and larger chunks use each part more often once it is loaded.
+_CACHED_BINS, _TRACKS_IN_FLIGHT = 10**6, 2**23
 
 
 class ArrayStore:
@@ -213,11 +217,13 @@ class Tracks:
 
     def __iter__(self) -> Iterator[Chunk]:
         group: list[Block] = []
-        size = 0
+        size, least, binning = 0, _SMALLEST_CHUNK, self.binning
+        if binning.n_classes * binning.n_cells * binning.n_bins > _CACHED_BINS:
+            least = max(least, _TRACKS_IN_FLIGHT // max(cores(), 2))
         for block in self.blocks:
             group.append(block)
             size += block.code.size + block.counts.size
-            if size >= _SMALLEST_CHUNK or block is self.blocks[-1]:
+            if size >= least or block is self.blocks[-1]:
                 chunk = self._chunk(group)
                 if len(chunk.subsample):
                     yield chunk

@@ -19,7 +19,6 @@ from idfit.checks import (
 )
 from idfit.checks.census import Census, CensusPass
 from idfit.checks.spectra import ModelSpectra
-from idfit.moments.solver.lanes import in_threads
 from idfit.moments.weights.identities import TemplateSet
 from idfit.moments.weights.track_factors import TrackFactors
 from idfit.pipeline.plan import Plan
@@ -29,6 +28,7 @@ from idfit.results.classes import ClassResult
 from idfit.results.findings import Finding
 from idfit.results.labels import describe
 from idfit.templates.modes import modes_of
+from idfit.utilities import in_threads
 
 # Signal bins are merged until the spectra of all selections have no more than this many.
 _MOST_BINS = 10_000_000
