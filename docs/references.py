@@ -1,6 +1,7 @@
 """Writes the references of the config and the Python API from the code: `make docs`.
 
-The config's come from its schema. The API's come from the docstrings of what tests/public_api.txt lists.
+The config's come from its schema and the table of priors. The API's come from the docstrings of what
+tests/public_api.txt lists.
 """
 
 import ast
@@ -22,6 +23,7 @@ from pydantic.fields import FieldInfo
 
 from idfit.config.analysis import Config
 from idfit.config.simulation import SimulationConfig
+from idfit.fitting.likelihood import priors
 from idfit.moments.estimate import ErrorPart
 from idfit.results.classes import ClassFit, ClassResult
 from idfit.studies import settings
@@ -147,6 +149,24 @@ def _type(annotation: Any, places: dict[type, str]) -> str:
     return _TYPES.get(annotation, "any")
 
 
+def _priors() -> list[str]:
+    """A table for each group of priors. In the source, a comment opens each group and gives its unit."""
+    parts = [
+        "## Priors",
+        "`model.prior_scale` multiplies these sizes; those marked † only where it names them. "
+        "[The likelihood](likelihood.md) shows where they enter.",
+    ]
+    _, *groups = re.split(r"(?m)^    # (.*)$", inspect.getsource(priors).partition("\n}\n")[0])
+    for title, source in zip(groups[::2], groups[1::2], strict=True):
+        rows = [
+            [f"`{name}`{' †' * prior.hyperprior}", f"{prior.size:g}", prior.reason]
+            for name, prior in priors.PRIORS.items()
+            if f'"{name}": Prior(' in source
+        ]
+        parts += [f"**{title}**", _table("Prior, Size, Reason", rows)]
+    return parts
+
+
 def config_reference() -> str:
     places: dict[type, str] = {}
     for place, section in tables():
@@ -172,7 +192,7 @@ def config_reference() -> str:
         parts += [f"{'###' if '.' in place else '##'} {_title(place)}", _cell(summary)]
         parts += [f"As in {_title(first)}: {', '.join(keys)}." for first, keys in shared.items()]
         parts += [_table("Key, Takes, Default, Meaning", rows)] if rows else []
-    return "\n\n".join(parts) + "\n"
+    return "\n\n".join([*parts, *_priors()]) + "\n"
 
 
 def exported() -> list[str]:

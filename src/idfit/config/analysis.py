@@ -31,7 +31,9 @@ class ResourcesSection(Section):
     """`[resources]`: what a run may use of the machine. It changes no result."""
 
     memory_mb: Annotated[FiniteFloat, Field(ge=0)] | None = None
-    """Binned tracks beyond this many megabytes go to the temporary folder, `TMPDIR`. The default is 600."""
+    """Binned tracks beyond this many megabytes go to the temporary folder, `TMPDIR`. The default is 600. A
+    track takes one to five bytes. Besides, each thread holds one basket or row group of each column, and an
+    event table or an indexed friend is held whole."""
 
 
 class Config(InputTables):

@@ -49,7 +49,8 @@ class VolumeSection(Section):
     """In place of a reference, κ_n(V)/⟨V⟩ⁿ from n = 2 to the order. One list for all classes, or a list of
     one for each class or for each narrow class."""
     relative_sigma: _Sigma = 0.0
-    """The relative uncertainty of each given cumulant. Orders vary separately, and classes together."""
+    """The relative uncertainty of each given cumulant. Orders vary separately, and classes together. 2% on
+    the second cumulant is 1% on the width of V."""
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -171,7 +172,8 @@ class EfficiencySpreadSection(Section):
     beta_mean: Annotated[FiniteFloat, Field(gt=0, lt=1)] | None = None
     """With this mean, the efficiency follows a beta distribution. Without, it is Gaussian."""
     in_reference: StrictBool = False
-    """Whether the reference multiplicity of `volume` is counted with the same varying efficiency."""
+    """Whether the reference multiplicity of `volume` is counted with the same varying efficiency. If it is
+    and this is not set, the spread is removed twice."""
 
     @model_validator(mode="after")
     def _possible(self) -> Self:

@@ -46,11 +46,14 @@ class InputKeys(Section):
 
     files: Texts = ()
     """Paths, globs, URLs, folders of partitioned Parquet, or text files that list them one a line, relative
-    to the config. The content decides the format."""
+    to the config. The content decides the format. An HTTP server must send byte ranges, and is read faster
+    with aiohttp installed; other protocols go through fsspec. Partitions such as `run=7/` become columns."""
     tree: Texts = ()
-    """The TTree or RNTuple, if a file has several. Further names in a list are its friends."""
+    """The TTree or RNTuple, if a file has several. Further names in a list are its friends. Of several
+    cycles, only the latest is read."""
     event: str | None = None
-    """With one row per track: the event id, a column or an expression such as `run * 2**32 + number`."""
+    """With one row per track: the event id, a column or an expression such as `run * 2**32 + number`. Ids are
+    whole numbers of up to 64 bits, in any order."""
     events: Count | None = None
     """The number of events in all files together, counting those without rows."""
     event_table: str | None = None
@@ -61,8 +64,9 @@ class InputKeys(Section):
     event_key: str | None = None
     """The id column of the event table, if it is not named like `event`; `"#"` for the row number, from 0."""
     event_scope: Literal["file", "all", "adjacent"] | None = None
-    """Which rows with equal ids are one event: those in one `"file"`, in `"all"` files, or only `"adjacent"`
-    ones."""
+    """Which rows with equal ids are one event: those in one `"file"`; those in `"all"` files, as with one
+    file for each charge; or only `"adjacent"` ones, as after `hadd`. By default it is those in one file, and
+    an event may run on into the next file if ids ascend or look like hashes."""
     select: str | None = None
     """The tracks that enter the fit and the moments; an event whose tracks all fail is still an event. For a
     histogram, a cut on the axes that `axes` names."""
@@ -74,8 +78,8 @@ class InputKeys(Section):
     decimal: Literal[".", ","] | None = None
     """The decimal mark, for CSV files that do not show it."""
     skip_unreadable: StrictBool = False
-    """Leave out damaged files, with a warning and a record in the results. A file that is sound but cannot
-    be reached or decoded is still an error."""
+    """Leave out damaged files, with a warning and a record in the results. A file that is sound but cannot be
+    reached or decoded is still an error. It cannot be combined with `events`."""
     friend_files: Texts = ()
     """Files with further columns for the same entries, paired in order with `files`. Friends that a tree
     has stored are found without this."""

@@ -75,23 +75,30 @@ class _Shape(Section):
     """The keys that describe a line shape, wherever they stand."""
 
     shape: str | None = None
-    """The line shape, by name. The default is a Gaussian, or under a law the shape that fits best."""
+    """The line shape, a function of z = (x − `mean`) / `width`: `gaussian`, `generalised-gaussian`,
+    `split-gaussian`, `cluster-sum`, `exponential-tail`, `student-t`, `sinh-arcsinh`, `double-gaussian` or
+    `long-tail`. It is mirrored for a negative signal and for β. The default is a Gaussian, or under a law the
+    shape that fits best."""
     width: Setting = None
-    """The width of the peak. Under a law, one that is fixed, limited or constrained leaves the law."""
+    """The width of the peak. Under a law, one that is fixed, limited or constrained leaves the law, and has
+    one value for all cells."""
     alpha: Setting = None
-    """The skew of the generalised Gaussian."""
+    """The skew α of the generalised Gaussian, exp(−|z|^β) (1 + erf(αz/√2))."""
     beta: Setting = None
-    """The power in the exponent of the generalised Gaussian; 2 is a Gaussian."""
+    """The power β of the generalised Gaussian. At β = 2 and α = 0 it is a Gaussian whose `width` is √2
+    standard deviations."""
     delta: Setting = None
-    """The asymmetry of the split Gaussian and of the cluster sum."""
+    """The asymmetry δ of the split Gaussian and of the cluster sum: `width` is multiplied by 1 + δ above the
+    peak and by 1 − δ below."""
     tau: Setting = None
-    """Where the exponential tail begins, in widths above the peak."""
+    """Where the Gaussian of `exponential-tail` turns into an exponential, in widths above the peak."""
     nu: Setting = None
-    """The degrees of freedom of the Student shape."""
+    """The degrees of freedom ν of the Student shape, (1 + z²/ν)^(−(ν+1)/2)."""
     skew: Setting = None
-    """The skew of the sinh-arcsinh and long-tail shapes."""
+    """The skew s of the sinh-arcsinh and long-tail shapes. Their peak is a unit Gaussian in t = 3 (sinh(k
+    asinh(z/3) − s) + sinh s) / (k cosh s), so `mean` is its median."""
     kurtosis: Setting = None
-    """The weight of the flanks of the sinh-arcsinh and long-tail shapes; 0 is a Gaussian's."""
+    """The weight of the flanks of those two shapes, with k = exp(−`kurtosis`); 0 is a Gaussian's."""
     broad_share: Setting = None
     """The share of the broader part of the double Gaussian."""
     broad_width: Setting = None
@@ -99,7 +106,8 @@ class _Shape(Section):
     broad_shift: Setting = None
     """The distance of that part from the narrower one, in widths."""
     long_share: Setting = None
-    """The share of tracks in the one-sided tail of the long-tail shape."""
+    """The share of tracks in the one-sided exponential tail of the long-tail shape. For a time of flight that
+    tail changes with momentum."""
     long_length: Setting = None
     """The length over which that tail falls by a factor e, in widths."""
     long_onset: Setting = None
@@ -111,9 +119,11 @@ class _Shape(Section):
     tail_width: Setting = None
     """The width of the wide tail over the peak's."""
     tail_shift: Setting = None
-    """The distance of the wide tail from the peak, in widths."""
+    """The distance of the wide tail from the peak, in widths. In a free fit it stays at 0 unless it is
+    set."""
     tail_heaviness: Setting = None
-    """Turns the flanks of the wide tail from Gaussian, at 0, to exponential."""
+    """Turns the flanks of the wide tail from Gaussian, at 0, to exponential. In a free fit it stays at 0
+    unless it is set."""
     mismatch: Annotated[ParameterSection | None, BeforeValidator(_switched)] = None
     """The share of tracks that have another track's time of flight, as `{ value, sigma }`. With a second
     signal or calibration samples, `true` measures it."""
@@ -144,7 +154,9 @@ class _SignalModel(_Shape):
     tail: bool | None = None
     """Add a wide tail to each peak. The default is yes under a law and no otherwise."""
     clusters: dict[int, float] | None = None
-    """For the cluster sum, the share of tracks by cluster count: `{ 50 = 0.2, 150 = 0.8 }`."""
+    """For the cluster sum, the share of tracks by cluster count l: `{ 50 = 0.2, 150 = 0.8 }`. That shape sums
+    split Gaussians of widths ∝ 1/√l. Its `width` is that at the mean count, and grows from the pions' as the
+    peak to the power 0.625."""
     scale: Setting = None
     """The unit of the signal under a law, such as the dE/dx of minimum ionisation."""
     resolution: Setting = None
@@ -176,18 +188,22 @@ class ModelSection(_SignalModel):
     """The momentum of a law: a cell axis, or an expression in them such as `"pT * cosh(eta)"`. The default
     is the only axis with a range, or one named like `p`."""
     background: str | HistogramSection | None = None
-    """A further component: `"flat"`, `"exponential"`, or `{ file, name }` of a histogram."""
+    """A further component: `"flat"`, `"exponential"`, or `{ file, name }` of a histogram. It takes part in
+    the moments as the species `background`, so that outliers neither pull peaks nor count as particles."""
     split: tuple[str, ...] = ()
-    """Cell axes whose bins each get their own curve, resolution and shape under a law."""
+    """Cell axes whose bins each get their own curve, resolution and shape under a law. Along other axes, bins
+    share one curve, each with a small shift of peak and width."""
     held: dict[str, float] = Field(default_factory=dict)
     """Any fitted parameters, by name, to hold at given values: `{ "K.width[3]" = 4.6 }`."""
     second: SecondModel | None = None
     """The model of the second signal."""
     per_class: StrictBool | Literal["separate"] = True
     """Whether each class has its own templates. Under a law, classes then share the curve and the shape as
-    far as they agree, unless it is `"separate"`."""
+    far as they agree, unless it is `"separate"`. They are fitted one by one also if there are calibration
+    samples, measured shapes or a signal without a law."""
     prior_scale: float | dict[str, float] = 1.0
-    """A factor on the sizes of the fit's priors, or a table of factors by name: `{ misfit_modes = 3 }`."""
+    """A factor on the sizes of the [priors](#priors) of the fit, or a table of factors by name, with `all`
+    for the rest: `{ all = 2, misfit_modes = 3 }`."""
     error_model: StrictBool = True
     """Whether to compute `error_model`. Variations of a study and closure toys switch it off."""
 
@@ -211,15 +227,18 @@ class SpeciesModel(_Shape):
     """The line-shape keys of `[species.X]`."""
 
     mean: Setting = None
-    """The position of the peak. A plain number only says which peak is which."""
+    """The position of the peak. A plain number only says which peak is which. Under a law, one that is fixed,
+    limited or constrained leaves the law, like `width`."""
     yield_: Setting = Field(None, alias="yield")
     """The tracks in a cell, with those outside the signal range."""
     mass: float | None = Field(None, gt=0)
-    """The mass in GeV/c², if a law needs it and the name does not tell it."""
+    """The mass in GeV/c², if a law or `rapidity` needs it and the name does not tell it. The known names are
+    `e`, `mu`, `pi`, `K`, `p`, `d`, `t`, `He3` and `He4`, and spellings such as `proton`, `K+` or `pbar`."""
     charge: float | None = None
     """The charge in units of e. Above 1, the momentum is taken as p/z."""
     histogram: HistogramSection | None = None
-    """A ROOT histogram that is this species' shape, with or without the cell axes."""
+    """A ROOT histogram that is this species' shape bin by bin, with or without the cell axes. Its edges must
+    include those of the analysis. Contents without variances count as exact."""
     simulation: SimulatedSample | None = None
     """Simulated tracks of this species, whose spectrum is smoothed and adjusted to the data as its shape."""
     second: SecondSpecies | None = None

@@ -42,7 +42,7 @@ class MomentsSection(Section):
     """`[moments]`: what is reconstructed, by which method, and how the errors are found."""
 
     order: Annotated[StrictInt, Field(ge=1, le=1000)] = 4
-    """The highest order of the moments."""
+    """The highest order of the moments, up to 24."""
     select: str | None = None
     """The tracks that are counted. All tracks that pass `input.select` are still fitted."""
     method: Literal["pooled", "robust", "resolved"] = "pooled"
@@ -52,14 +52,17 @@ class MomentsSection(Section):
     """A second method to run on the same events. `true` means `"resolved"`, or for that method `"pooled"`
     (`"robust"` where the pooled method cannot be used)."""
     drift: Literal["auto", "gain", "shift", "none"] = "auto"
-    """What the robust and resolved methods are blind to in a signal without a law: a common factor, a common
-    shift, or whichever suits the peaks. `"none"` gives up that protection, also under a law."""
+    """What the robust and resolved methods are blind to in a signal without a law: a common factor, or a
+    common shift in proportion to the widths. `"auto"` takes the factor for peaks far from zero. `"none"`
+    gives up that protection, also under a law."""
     observables: tuple[str, ...] = ()
     """Formulae to evaluate and report, such as `"nu_dyn(pi, K)"`."""
     scan: ScanSection | None = None
     """Narrower acceptances to report as well."""
     errors: Literal["jackknife", "subsamples"] = "jackknife"
-    """Whether a replica leaves out one subsample, or is one subsample alone as in the paper."""
+    """Whether a replica leaves out one subsample, or is one subsample fitted and solved alone, as in the
+    paper. Those of narrow classes are too small to stand alone, so there each is left out in turn, and the
+    change is scaled up."""
     subsamples: Annotated[StrictInt, Field(ge=2)] | None = None
     """The number of subsamples: by default 100, and down to 20 for large spectra or
     `errors = "subsamples"`."""

@@ -11,7 +11,7 @@ from idfit.fitting.likelihood.priors import PRIORS, scaled_priors
 
 
 def test_the_manual_lists_every_prior_with_its_size():
-    page = (Path(__file__).parents[3] / "docs" / "likelihood.md").read_text("utf-8")
+    page = (Path(__file__).parents[3] / "docs" / "config-reference.md").read_text("utf-8")
     for name, prior in PRIORS.items():
         assert f"| `{name}`{' †' * prior.hyperprior} | {prior.size:g} |" in page
 

@@ -25,7 +25,9 @@ class CutSection(Section):
     """`cut`: the tracks that count as this species in the cross-check. All given conditions must hold."""
 
     n_sigma: Annotated[_Interval, BeforeValidator(lambda n: (-n, n) if _is_number(n) else n)] | None = None
-    """Each signal lies within this many widths of the species' peak; `[-1, 2]` gives the two sides."""
+    """Each signal lies within this many widths of the species' peak; `[-1, 2]` gives the two sides. Peak and
+    width are the median and half of the central 68% of the template in each cell, and a signal bin is in the
+    cut if its centre is."""
     range: _Interval | None = None
     """The signal lies between these values."""
     second_range: _Interval | None = None

@@ -61,7 +61,9 @@ class EfficiencyValue(Section):
     file: str | None = None
     """The ROOT file with a map of the efficiency."""
     histogram: str | None = None
-    """The map in that file: a histogram, TEfficiency, profile or graph. Its bins' errors are propagated."""
+    """The map in that file: a histogram (with errors from `Sumw2`), a TEfficiency (passed over total, with
+    half of Wilson's 68% interval), a profile, or a TGraph (bins if its bars in x touch, and interpolated
+    otherwise). The errors of its bins are propagated as independent."""
     axes: tuple[str, ...] | None = None
     """The column or expression along each axis of the map, such as `["pT", "rapidity(pT, eta)"]`. By default
     they are those of the cells."""

@@ -53,7 +53,8 @@ class CalibrationSection(_Sample):
     impurity: StrictBool | tuple[str, ...] = False
     """The other species that the tag lets in, whose shares are fitted; `true` for all."""
     tabulated: StrictBool = False
-    """Take the sample itself, smoothed, as the shape, instead of fitting a formula to it."""
+    """Take the sample itself, smoothed, as the shape, instead of fitting a formula to it. It is not adjusted.
+    With two signals it is not smoothed either, and so keeps their correlation."""
 
     def resolved(self, nominal: InputSection) -> InputSection:
         """This sample as an input, with the keys that it leaves unset taken from `nominal`."""
@@ -66,7 +67,9 @@ class SimulatedSample(_Sample):
     file: StrictStr | None = None
     """The ROOT file of a histogram."""
     name: Texts = ()
-    """The histogram in that file. A list or a pattern is summed."""
+    """The histogram in that file. A list or a pattern is summed. It has the cell axes, with the edges of the
+    cells among its own, or none. Its signal may have any bins, but must be in the unit of the data and cover
+    the signal range. Weights need their variances."""
     select: str | None = None
     """The tracks of this species, such as `"pdg == 2212"`. They must pass the `select` of `[input]` too."""
     input_select: StrictBool = True
