@@ -1,8 +1,10 @@
-"""Every phrase that docs/warnings.md quotes is part of a message in the source."""
+"""docs/warnings.md lists every check, and every phrase that it quotes is part of a message in the source."""
 
 import ast
 import re
 from pathlib import Path
+
+from idfit.config.checks import CHECKS
 
 ROOT = Path(__file__).parent.parent
 PACKAGES = ["src/idfit", "fitting", "moments", "templates"]
@@ -21,10 +23,16 @@ def literals(node):
         yield from literals(child)
 
 
-def first_column():
-    page = (ROOT / "docs" / "warnings.md").read_text("utf-8")
-    cells = [line.split("|")[1].strip() for line in page.splitlines() if line.startswith("|")]
-    return [cell for cell in cells if cell not in ("The message says", "---")]
+def first_column(of_checks=False):
+    """Of the table of checks, or of all the others."""
+    sections = (ROOT / "docs" / "warnings.md").read_text("utf-8").split("\n## ")
+    text = "\n".join(section for section in sections if section.startswith("Checks\n") == of_checks)
+    cells = [line.split("|")[1].strip() for line in text.splitlines() if line.startswith("|")]
+    return [cell for cell in cells if cell not in ("The message says", "Check", "---")]
+
+
+def test_every_check_has_a_row():
+    assert re.findall(r"`([^`]+)`", " ".join(first_column(of_checks=True))) == list(CHECKS)
 
 
 def test_each_row_starts_with_quoted_phrases():
