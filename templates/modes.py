@@ -11,16 +11,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+import numba
 import numpy as np
 
 from idfit.templates.axes import Array, Axis
 from idfit.templates.components import Component
+from idfit.utilities import kernel
 
 # Without a law, a signal is taken for an energy loss if its peaks lie this many widths from zero.
 _FAR_FROM_ZERO = 4.0
 # The noise of a tabulated shape is smoothed over this share of its width before it is differentiated.
 _SMOOTHING = 0.35
 _FLOOR = 1e-9
+FEWEST_BINS = 3
+"""A signal with fewer bins has no modes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +81,7 @@ class Modes(NamedTuple):
 
 
 def modes_of(templates: LineShapes, fallback: Drift | None = None) -> list[Modes]:
-    """The modes of each signal that has at least three bins.
+    """The modes of each signal that has enough bins.
 
     A signal that was fitted under a law drifts as the law says, and any other as `fallback` does. Without
     that, it has a gain if its peaks lie far from zero. Otherwise each peak moves in proportion to its
@@ -87,7 +91,7 @@ def modes_of(templates: LineShapes, fallback: Drift | None = None) -> list[Modes
     return [
         _modes(templates, signal, drift or fallback)
         for signal, drift in enumerate(known)
-        if templates.signals[signal].size >= 3
+        if templates.signals[signal].size >= FEWEST_BINS
     ]
 
 
@@ -108,25 +112,60 @@ def _modes(templates: LineShapes, signal: int, drift: Drift | None) -> Modes:
     density = marginal / axis.widths
     for j in tabulated:
         density[:, j] = _smoothed(density[:, j], widths[:, j] / np.interp(middle[:, j], x, axis.widths))
-    slope = _derivative(np.log(density + _FLOOR * density.max(axis=2, keepdims=True) + 1e-300), x)
-    slope[:, tabulated] *= 1 + _SMOOTHING**2
-    first = -(_derivative(velocity, x) + velocity * slope)
-    second = first**2 - velocity * _derivative(first, x)
+    density += _FLOOR * density.max(axis=2, keepdims=True) + 1e-300
+    gains = np.where(np.isin(range(flat.shape[1]), tabulated), 1 + _SMOOTHING**2, 1.0)
+    scores = np.log(density, out=density), np.empty(density.shape)
+    _scores(*map(np.ascontiguousarray, (marginal, velocity, _stencils(x))), gains, *scores)
 
     def spectrum(score: Array) -> Array:
-        mean = np.einsum("cjb,cjb->cj", score, marginal) / np.maximum(marginal.sum(axis=2), 1e-300)
-        score = score - mean[:, :, None]
+        if flat.shape == score.shape:
+            return np.multiply(score, flat, out=score)
         if signal == 0:
             return (shapes * score[:, :, :, None]).reshape(flat.shape)
         # The last bin holds the tracks that lack this signal.
         return (shapes * np.pad(score, [(0, 0), (0, 0), (0, 1)])[:, :, None]).reshape(flat.shape)
 
-    return Modes(drift.kind if drift else "widths", spectrum(first), spectrum(second))
+    return Modes(drift.kind if drift else "widths", *map(spectrum, scores))
 
 
-def _derivative(values: Array, x: Array) -> Array:
-    steps = np.diff(x)
-    return np.gradient(values, steps[0] if np.allclose(steps, steps[0], 1e-9, 0) else x, axis=2, edge_order=2)
+def _stencils(x: Array) -> Array:
+    """(3, points): the weights of three neighbours in the slope of the parabola through them."""
+    near = x[np.arange(len(x)).clip(1, len(x) - 2) + np.arange(-1, 2)[:, None]]
+    one, other = np.roll(near, 1, axis=0), np.roll(near, 2, axis=0)
+    return np.asarray(((x - one) + (x - other)) / ((near - one) * (near - other)))
+
+
+@numba.njit(inline="always")
+def _derivative(values: Array, stencils: Array, out: Array) -> None:
+    last = len(out) - 1
+    for b in range(last - 1):
+        middle = values[b + 1]
+        out[b + 1] = stencils[0, b + 1] * (values[b] - middle) + stencils[2, b + 1] * (values[b + 2] - middle)
+    for end, b in ((0, 1), (last, last - 1)):
+        out[end] = stencils[0, end] * (values[b - 1] - values[b]) + stencils[2, end] * (values[b + 1] - values[b])
+
+
+@kernel(error_model="numpy", fastmath={"reassoc", "contract"})
+def _scores(shares: Array, velocity: Array, stencils: Array, gains: Array, first: Array, second: Array) -> None:
+    """D₁/ρ and D₂/ρ, less their means. `first` comes as log ρ, and `gains` scale each species' slope."""
+    bins = shares.shape[2]
+    slope, stretch = np.empty(bins), np.empty(bins)
+    for c, j in np.ndindex(shares.shape[:2]):
+        v, one, two = velocity[c % len(velocity), j % velocity.shape[1]], first[c, j], second[c, j]
+        _derivative(one, stencils, slope)
+        _derivative(v, stencils, stretch)
+        for b in range(bins):
+            one[b] = -(stretch[b] + v[b] * slope[b] * gains[j])
+        _derivative(one, stencils, slope)
+        total = sum_one = sum_two = 0.0
+        for b in range(bins):
+            two[b] = one[b] ** 2 - v[b] * slope[b]
+            share = shares[c, j, b]
+            total, sum_one, sum_two = total + share, sum_one + share * one[b], sum_two + share * two[b]
+        mean_one, mean_two = sum_one / max(total, 1e-300), sum_two / max(total, 1e-300)
+        for b in range(bins):
+            one[b] -= mean_one
+            two[b] -= mean_two
 
 
 def _quantile(shares: Array, edges: Array, level: float) -> Array:

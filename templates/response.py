@@ -10,7 +10,7 @@ from idfit.utilities import kernel
 # Any fixed weights are valid, so a species with (almost) no yield keeps this share of each cell.
 # Its identity is then never identically zero, and its multiplicity is measured rather than assumed.
 _SMALLEST_SHARE = 1e-7
-_TINY = 1e-100
+_TINY, _UNREACHED = 1e-100, 1e-290
 
 
 def identity_yields(yields: np.ndarray) -> np.ndarray:
@@ -27,18 +27,32 @@ def identities(yields: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
     A bin that no line shape reaches takes the identities of the nearest bin that one does, so that
     every track is counted once. Only a cell with no line shape at all has identities of zero.
     """
-    density = identity_yields(yields)[:, :, None] * probabilities
-    total = density.sum(axis=1, keepdims=True)
-    covered = total > 1e-290
-    weights = np.divide(density, total, out=np.zeros_like(density), where=covered)
-    if covered.all():
-        return weights
-    size = weights.shape[2]
-    bins = np.arange(size)
-    below = np.maximum.accumulate(np.where(covered, bins, -2 * size), axis=2)
-    above = np.minimum.accumulate(np.where(covered, bins, 3 * size)[..., ::-1], axis=2)[..., ::-1]
-    nearest = np.clip(np.where(bins - below <= above - bins, below, above), 0, size - 1)
-    return np.take_along_axis(weights, nearest, axis=2)
+    weights = np.empty(probabilities.shape)
+    _identities(identity_yields(yields), np.ascontiguousarray(probabilities), weights)
+    return weights
+
+
+@kernel(error_model="numpy")
+def _identities(yields: np.ndarray, probabilities: np.ndarray, out: np.ndarray) -> None:
+    cells, species, bins = out.shape
+    total = np.empty(bins)
+    for c in range(cells):
+        total[:] = 0.0
+        for j in range(species):
+            for b in range(bins):
+                total[b] += yields[c, j] * probabilities[c, j, b]
+        for j in range(species):
+            for b in range(bins):
+                weight = yields[c, j] * probabilities[c, j, b] / total[b]
+                out[c, j, b] = weight if total[b] > _UNREACHED else 0.0
+        below = -1
+        for above in range(bins + 1):
+            if total[above] > _UNREACHED if above < bins else below >= 0:
+                for b in range(below + 1, above):
+                    from_below = above == bins or (below >= 0 and b - below <= above - b)
+                    for j in range(species):
+                        out[c, j, b] = out[c, j, below if from_below else above]
+                below = above
 
 
 @numba.njit(inline="always")

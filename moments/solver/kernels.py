@@ -2,51 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numba
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils
-from numba.extending import intrinsic
 
+from idfit.moments.solver.intrinsics import add_row, prefetch, prefetch_event, prefetch_row
 from idfit.utilities import kernel
 
 _BLOCK, _MIXED_BLOCK = 128, 48
 # With many cells the tables outgrow the processor's cache, so rows are asked for this many tracks early.
 _AHEAD = 24
 _CACHE_BYTES = 500_000
-
-
-@intrinsic
-def _prefetch(context: Any, address: Any) -> Any:
-    """Start loading the memory at an address. It is a hint, so any address is safe."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
-        function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
-        for_reading, keep, data = map(cgutils.int32_t, (0, 3, 1))
-        builder.call(function, [builder.inttoptr(arguments[0], cgutils.voidptr_t), for_reading, keep, data])
-
-    return numba.void(numba.intp), generate
-
-
-@numba.njit(inline="always")
-def prefetch_row(table: np.ndarray, row: int) -> None:
-    """Start loading one row of a table."""
-    start = np.int64(table.ctypes.data) + np.int64(row) * table.strides[0]
-    _prefetch(start)
-    _prefetch(start + table.strides[0] - 1)
-
-
-@numba.njit(inline="always")
-def prefetch_event(offsets: np.ndarray, code: np.ndarray, label: np.ndarray, event: int) -> None:
-    """Start loading the tracks of an event, for loops that take the events out of their order."""
-    first, size = offsets[event], min(offsets[event + 1] - offsets[event], 128)
-    for track in range(first, first + size + 15, 16):
-        _prefetch(np.int64(code.ctypes.data) + track * code.itemsize)
-    _prefetch(np.int64(label.ctypes.data) + first)
-    _prefetch(np.int64(label.ctypes.data) + first + size)
 
 
 def by_group(groups: np.ndarray) -> np.ndarray:
@@ -63,31 +28,47 @@ def sum_identities(
     event_set: np.ndarray,
     event_group: np.ndarray,
     table: np.ndarray,
+    width: tuple[int, ...],
     bins: int,
     out: np.ndarray,
     by_cell: np.ndarray,
+    squares: np.ndarray,
 ) -> None:
-    """Add each track's identities to out[event, label − 1] and, if it is not empty, to `by_cell`."""
-    species, labelled, per_cell = np.uint64(table.shape[2]), len(label) > 0, by_cell.size > 0
-    large = table.nbytes > _CACHE_BYTES
+    """Add each track's row of the table to out[event, label] and, if that is not empty, to `by_cell`.
+
+    `by_cell` is (groups, labels but 0, cells, width). Without labels, all tracks have the label 1.
+    `squares`, (events, n), gets the summed squares of the table's last n columns.
+    """
+    labelled, per_cell, last = len(label) > 0, by_cell.size > 0, len(order) - 1
+    large, (_, places, cells, _) = per_cell or table.nbytes > _CACHE_BYTES, by_cell.shape
+    group = coming = end = -1
     for n in range(len(order)):
-        event = np.uint64(order[n])
-        chosen, group = np.uint64(event_set[event]), np.uint64(event_group[event])
-        if large or per_cell:
-            prefetch_event(offsets, code, label, order[min(n + 2, len(order) - 1)])
-        for track in range(np.uint64(offsets[event]), np.uint64(offsets[event + np.uint64(1)])):
-            if labelled and label[track] == 0:
-                continue
-            row, place = np.uint32(code[track]), np.uint32(label[track] - 1 if labelled else 0)
-            if per_cell:
-                cell = row // np.uint32(bins)
-                for j in range(species):
-                    weight = table[chosen, row, j]
-                    out[event, place, j] += weight
-                    by_cell[group, place, cell, j] += weight
-            else:
-                for j in range(species):
-                    out[event, place, j] += table[chosen, row, j]
+        event = order[n]
+        rows, sums = event_set[event] * table.shape[1], event * out.shape[1]
+        first, stop = np.uint64(offsets[event]), np.uint64(offsets[event + 1])
+        if large:  # The tracks of the event after next, and the rows of the next.
+            prefetch_event(offsets, code, label, order[min(n + 2, last)])
+            following = order[min(n + 1, last)]
+            start = np.int64(table.ctypes.data) + event_set[following] * table.strides[0]
+            for track in range(np.uint64(offsets[following]), np.uint64(offsets[following + 1])):
+                prefetch(start + code[track] * table.strides[1])
+        if per_cell and event_group[event] != group:
+            group = event_group[event]
+            coming = np.int64(by_cell.ctypes.data) + (group + 1) * by_cell.strides[0]
+            end = coming + by_cell.strides[0]
+        for track in range(first, stop):
+            place, row = np.int64(label[track] if labelled else 1), code[track]
+            add_row(out, sums + place, table, rows + row, width)
+            if per_cell and place:
+                cell = np.uint32(row) // np.uint32(bins)
+                add_row(by_cell, (group * places + place - 1) * cells + cell, table, rows + row, width)
+                prefetch(coming)  # the sums of the next group
+                coming = min(coming + 64, end)
+        for i in range(squares.shape[1]):
+            chosen, column, total = np.uint64(event_set[event]), np.uint64(len(width) - squares.shape[1] + i), 0.0
+            for track in range(first, stop):
+                total += np.float64(table[chosen, code[track], column]) ** 2
+            squares[event, i] = total
 
 
 @kernel

@@ -21,6 +21,7 @@ from idfit.moments import series
 from idfit.moments.request import Request
 from idfit.moments.series import Basis
 from idfit.moments.solver import kernels
+from idfit.moments.solver.intrinsics import width_of
 from idfit.moments.solver.lanes import accumulate
 from idfit.moments.weights.track_factors import ChunkLike, TrackFactors
 
@@ -163,11 +164,21 @@ class Summation:
         return replace(total, w_sample=samples[0]) if samples else total
 
     def _w_sample(self, chunk: ChunkLike) -> np.ndarray:
-        r, sets = self.request, self.sets[chunk.event_class[:_SAMPLE_EVENTS]]
-        rings = np.zeros((len(sets), r.levels * r.window_count, self.table.shape[2]))
-        tracks = (chunk.offsets, chunk.code, _labels(chunk), np.arange(len(sets)), sets, sets)
-        kernels.sum_identities(*tracks, self.table, 1, rings, np.zeros((0, 0, 0, 0)))
-        return rings.sum(axis=1)[:, : len(r.species)]
+        classes = chunk.event_class[:_SAMPLE_EVENTS].astype(np.int64)
+        rings = self._rings(chunk, chunk.offsets, classes, classes, np.zeros((0, 0, 0, 0)))
+        return rings.sum(axis=1)[:, : len(self.request.species)]
+
+    def _rings(
+        self, chunk: ChunkLike, offsets: np.ndarray, classes: np.ndarray, groups: np.ndarray, by_cell: np.ndarray
+    ) -> np.ndarray:
+        """The summed rows of the table for some events, (events, rings × windows, features)."""
+        r, table = self.request, np.ascontiguousarray(self.table)
+        rings = np.zeros((len(classes), 1 + r.levels * r.window_count, table.shape[2]))
+        labels = np.empty(0, np.uint8) if chunk.label is None else chunk.label
+        events = (kernels.by_group(groups), self.sets[classes], groups)
+        rows = (table, width_of(table), table.shape[1] // self.cells)
+        kernels.sum_identities(offsets, chunk.code, labels, *events, *rows, rings, by_cell, np.zeros((0, 0)))
+        return rings[:, 1:]
 
     def _slices(self, chunk: ChunkLike, width: int) -> Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """The offsets, classes and groups of as many events at a time as keep `width` numbers each small."""
@@ -178,14 +189,11 @@ class Summation:
             yield chunk.offsets[start : start + step + 1], classes, groups
 
     def _add_identities(self, chunk: ChunkLike, sums: Sums) -> None:
-        r, species = self.request, len(self.request.species)
-        program, bins = _program(r.basis, species, False), self.table.shape[1] // self.cells
+        r = self.request
+        program = _program(r.basis, len(r.species), False)
         by_cell = sums.by_cell.reshape(r.classes * r.subsamples, *sums.by_cell.shape[2:])
         for offsets, classes, groups in self._slices(chunk, len(program.parents)):
-            rings = np.zeros((len(classes), r.levels * r.window_count, species))
-            tracks = (offsets, chunk.code, _labels(chunk), kernels.by_group(groups), self.sets[classes])
-            kernels.sum_identities(*tracks, groups, self.table, bins, rings, by_cell)
-            nested = rings.reshape(len(classes), r.levels, -1)
+            nested = self._rings(chunk, offsets, classes, groups, by_cell).reshape(len(classes), r.levels, -1)
             inputs = np.ascontiguousarray(nested[:, 0])
             for level in range(r.levels):
                 if level:
@@ -206,10 +214,6 @@ class Summation:
                     offsets, *tracks, *events, self.table, bins, level, duals, *monomials, inputs
                 )
                 _add_events(program, inputs, classes, groups, sums, level)
-
-
-def _labels(chunk: ChunkLike) -> np.ndarray:
-    return np.empty(0, np.uint8) if chunk.label is None else chunk.label
 
 
 def _add_events(

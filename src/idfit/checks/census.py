@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
@@ -13,7 +12,8 @@ import numpy as np
 from idfit.checks.histograms import EventHistograms, SparseSums
 from idfit.events.chunk import Chunk
 from idfit.moments.request import Request
-from idfit.moments.solver.kernels import by_group, prefetch_event
+from idfit.moments.solver.intrinsics import prefetch_event, width_of
+from idfit.moments.solver.kernels import by_group, sum_identities
 from idfit.moments.solver.lanes import accumulate
 from idfit.moments.weights.track_factors import TrackFactors
 from idfit.utilities import kernel
@@ -51,40 +51,21 @@ class Census:
 
 
 @kernel
-def _sum_tracks(
+def _add_spectra(
     offsets: np.ndarray,
     code: np.ndarray,
     labels: np.ndarray,
-    window_of: np.ndarray,
-    acceptances: np.ndarray,
     order: np.ndarray,
-    sets: np.ndarray,
     groups: np.ndarray,
-    table: np.ndarray,
     merged: np.ndarray,
-    identities: np.ndarray,
-    gain: np.ndarray,
     spectra: np.ndarray,
 ) -> None:
-    """`identities` is (events, species, 1 + windows); place 0 takes the tracks that are not counted."""
-    species = np.uint64(identities.shape[1])
     for n in range(len(order)):
         event = np.uint64(order[n])
-        chosen, group = np.uint64(sets[event]), np.uint64(groups[event])
-        first, last = np.uint64(offsets[event]), np.uint64(offsets[event + np.uint64(1)])
+        group = np.uint64(groups[event])
         prefetch_event(offsets, code, labels[0], order[min(n + 2, len(order) - 1)])
-        for signal in range(np.uint64(gain.shape[1])):
-            total = squares = 0.0
-            for track in range(first, last):
-                weight = np.float64(table[chosen, code[track], species + signal])
-                total, squares = total + weight, squares + weight * weight
-            gain[event, signal, 0], gain[event, signal, 1] = total, squares
-        for j in range(species):
-            of_j = np.uint64(acceptances[j])
-            for track in range(first, last):
-                identities[event, j, window_of[labels[of_j, track]]] += table[chosen, code[track], j]
-        for acceptance in range(np.uint64(len(labels) if spectra.size else 0)):
-            for track in range(first, last):
+        for acceptance in range(np.uint64(len(labels))):
+            for track in range(np.uint64(offsets[event]), np.uint64(offsets[event + np.uint64(1)])):
                 spectra[group, acceptance, labels[acceptance, track], merged[code[track]]] += 1
 
 
@@ -131,30 +112,37 @@ class CensusPass:
 
     def _add(self, merged: np.ndarray, chunk: Any, total: Census) -> None:
         classes, tracks = chunk.event_class.astype(np.int64), np.diff(chunk.offsets).astype(float)
-        wide = self.wide_of_class[classes]
-        windows = self.request.window_count
-        identities = np.zeros((len(classes), self.table.shape[2] - self.signals, 1 + windows))
-        window_of = np.append(0, 1 + np.arange(255) % windows).astype(np.uint8)
-        weights = np.zeros((len(classes), self.signals, 2))
-        tracks_of = (chunk.offsets, chunk.code, self._labels(chunk), window_of)
-        events_of = (self.acceptances.indices(self.request), by_group(wide), self.set_of_class[classes], wide)
-        spectra = total.spectra.reshape(*total.spectra.shape[:3], math.prod(total.spectra.shape[3:]))
-        _sum_tracks(*tracks_of, *events_of, self.table, merged, identities, weights, spectra)
+        wide, labels, r = self.wide_of_class[classes], self._labels(chunk), self.request
+        order, table = by_group(wide), np.ascontiguousarray(self.table)
+        events = (order, self.set_of_class[classes], wide)
+        by_label = np.zeros((len(labels), len(classes), 1 + r.levels * r.window_count, table.shape[2]))
+        rows, squared = (table, width_of(table), 1), np.zeros((len(classes), self.signals))
+        for label, out in zip(labels, by_label, strict=True):
+            sum_identities(chunk.offsets, chunk.code, label, *events, *rows, out, np.zeros((0,) * 4), squared)
+        if total.spectra.size:
+            spectra = total.spectra.reshape(*total.spectra.shape[:3], -1)
+            _add_spectra(chunk.offsets, chunk.code, labels, order, wide, merged, spectra)
+        gains = np.einsum("elc->ce", by_label[0, :, :, len(r.species) :])
+        identities = [
+            by_label[acceptance, :, 1 + window :: r.window_count, j].sum(axis=1) + 0.5
+            for window in range(r.window_count)
+            for j, acceptance in enumerate(self.acceptances.indices(r))
+        ]
 
         ones, others = np.ones(len(classes)), tracks - 1
         size = np.minimum(2 * np.log2(np.maximum(tracks, 1)), SIZE_BINS - 1).astype(np.int64)
         place, sums = classes * SIZE_BINS + size, []
-        for gain, squares in weights.transpose(1, 2, 0):
+        for gain, squares in zip(gains, squared.T, strict=True):
             products = gain**2 - squares
             terms = (ones, tracks, gain, squares, tracks * others, gain * others, products, products**2)
             sums.append([np.bincount(place, term, len(self.set_of_class) * SIZE_BINS) for term in terms])
         total.gain += np.array(sums).mT.reshape(self.signals, -1, SIZE_BINS, len(GAIN_SUMS))
 
         if self.run and self.run in chunk.event_values:
-            gain, keys = weights[:, 0, 0], np.column_stack([chunk.event_values[self.run], wide])
+            gain, keys = gains[0], np.column_stack([chunk.event_values[self.run], wide])
             by_event = np.column_stack([ones, tracks, tracks**2, gain, gain**2, gain * tracks])
             known = np.isfinite(keys[:, 0])
             total.runs += SparseSums.of(keys[known], by_event[known])
 
-        values = np.vstack([tracks, identities.T[1:].reshape(-1, len(classes)) + 0.5]).astype(np.int64)
+        values = np.vstack([tracks, *identities]).astype(np.int64)
         total.multiplicities += EventHistograms.of(classes, values, chunk.event_names)

@@ -181,7 +181,7 @@ def _biases(selection: Selection, leaked: np.ndarray, seen: np.ndarray) -> Itera
 def check(label: Label, sample: FittedSample | None, selections: list[Selection], trials: int) -> Finding:
     """The selections of one class; the finding is that of the worst."""
     if sample is None or not selections:
-        return Finding(NAME, label, True, 0.0, 0.0, "all fitted tracks are counted")
+        return Finding(NAME, label, True, 0.0, 0.0, "all fitted tracks of a cell are counted together")
     outcomes = [sample.compare(selection, trials * len(selections)) for selection in selections]
     failed = [outcome for outcome in outcomes if outcome.biases]
     worst = (

@@ -13,6 +13,8 @@ from idfit import utilities
 _BLOCK = 2048
 # Stands for the bin of a value until the edges have been asked.
 _UNSURE = -128
+# With no more edges than this, comparing all values with each is faster than bisecting for each value.
+_FEW_EDGES = 24
 
 kernel = utilities.kernel(error_model="numpy")
 
@@ -66,12 +68,12 @@ def add_axis(
     `outside` and `invalid` are the bins, or the negative codes, of values beyond the axis and of values
     that are not finite or equal `sentinel`. `bins` and `margin` are those of a `Grid`.
 
-    The first and the last loop have no look-ups, so that they compile to vector instructions.
+    Only the bisection has look-ups; the other loops have none, so that they compile to vector instructions.
     """
     low, high = edges[0], edges[-1]
     scale = (len(edges) - 1) / (high - low) if margin < 0.5 else 0.0
     origin = low if margin < 0.5 else 0.0
-    found = np.empty(_BLOCK, np.int32)
+    found, looked_up = np.empty(_BLOCK, np.int32), np.empty(_BLOCK, np.int32)
     for start in range(0, len(values), _BLOCK):
         block, codes = values[start : start + _BLOCK], code[start : start + _BLOCK]
         unsure = 0
@@ -87,6 +89,15 @@ def add_axis(
             else:
                 found[i] = np.int32(outside) if valid else np.int32(invalid)
             unsure += inside & near_edge
+        if unsure and margin >= 0.5 and len(edges) <= _FEW_EDGES:
+            looked_up[:] = bins[0] if bins[0] >= 0 else outside
+            for e in range(1, len(edges) - 1):
+                edge, above = edges[e], np.int32(bins[e] if bins[e] >= 0 else outside)
+                for i in range(len(block)):
+                    looked_up[i] = above if block[i] >= edge else looked_up[i]
+            for i in range(len(block)):
+                found[i] = looked_up[i] if found[i] == _UNSURE else found[i]
+            unsure = 0
         for i in range(len(block) if unsure else 0):
             if found[i] == _UNSURE:
                 exact = bins[np.uint64(_interval(edges, np.float64(block[i])))]

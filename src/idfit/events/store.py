@@ -8,6 +8,7 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import accumulate
 from typing import IO, Any
 
 import numpy as np
@@ -115,18 +116,27 @@ class Packed:
         return 0 if self._array is None else self._array.nbytes
 
     def narrow(self) -> np.ndarray:
-        if self._array is not None:
-            return self._array
+        if self._array is None:
+            self.unpack(array := np.empty(self.size, self._type))
+            return array
+        return self._array
+
+    def unpack(self, out: np.ndarray) -> None:
         if self._position is None:
-            return np.zeros(self.size, self._type)
-        array = np.empty(self.size, self._type)
-        self._store.read(self._position, array)
-        return array
+            np.copyto(out, 0 if self._array is None else self._array, casting="unsafe")
+        elif out.dtype == self._type:
+            self._store.read(self._position, out)
+        else:
+            np.copyto(out, self.narrow(), casting="unsafe")
 
 
 def unpacked(parts: Sequence[Packed], kind: Any) -> np.ndarray:
     """A new array with the values of all parts."""
-    return np.concatenate([part.narrow() for part in parts], dtype=kind, casting="unsafe")
+    starts = list(accumulate((part.size for part in parts), initial=0))
+    values = np.empty(starts[-1], kind)
+    for part, start in zip(parts, starts, strict=False):
+        part.unpack(values[start : start + part.size])
+    return values
 
 
 @dataclass(frozen=True)

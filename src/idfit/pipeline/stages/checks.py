@@ -19,6 +19,7 @@ from idfit.checks import (
 )
 from idfit.checks.census import Census, CensusPass
 from idfit.checks.spectra import ModelSpectra
+from idfit.moments.solver.classes import solvers_for
 from idfit.moments.weights.identities import TemplateSet
 from idfit.moments.weights.track_factors import TrackFactors
 from idfit.pipeline.plan import Plan
@@ -27,12 +28,11 @@ from idfit.pipeline.stages.moments import Solved
 from idfit.results.classes import ClassResult
 from idfit.results.findings import Finding
 from idfit.results.labels import describe
-from idfit.templates.modes import modes_of
+from idfit.templates.modes import FEWEST_BINS, modes_of
 from idfit.utilities import in_threads
 
 # Signal bins are merged until the spectra of all selections have no more than this many.
 _MOST_BINS = 10_000_000
-_BINS_WORTH_THREADS = 20_000
 
 
 def _acceptances(plan: Plan) -> TrackFactors:
@@ -47,17 +47,21 @@ class EventChecks:
 
     def __init__(self, plan: Plan, fitted: Fitted) -> None:
         self._plan, self._sets = plan, list(fitted.sets.values())
-        self._large = plan.binning.n_cells * plan.binning.n_bins > _BINS_WORTH_THREADS
-        tables, self._modes = zip(*in_threads(self._prepare, self._sets, self._large), strict=True)
+        binning = plan.binning
+        signals = sum(axis.size >= FEWEST_BINS for axis in binning.signals)
+        shape = (len(self._sets), binning.n_cells * binning.n_bins, len(plan.requests[0].species) + signals)
+        table, self._threads = np.empty(shape, np.float32), solvers_for(self._sets[0])
+        self._modes = in_threads(partial(self._prepare, table), range(len(table)), self._threads)
 
-        binning, present, wide = plan.binning, list(fitted.sets), len(plan.classes.labels)
+        present, wide = list(fitted.sets), len(plan.classes.labels)
         request, acceptances = plan.requests[0], _acceptances(plan)
-        selected = binning.labelled or bool(acceptances) or wide > len(plan.set_labels)
+        within_cells = binning.labelled and plan.setup.window_cells is None
+        selected = within_cells or bool(acceptances) or wide > len(plan.set_labels)
         labels = (1 + request.window_count * request.levels) * selected
         bins = wide * len(acceptances.weightings) * labels * binning.n_cells * binning.n_bins
         self.census_pass = CensusPass(
-            np.array(tables),
-            len(self._modes[0]),
+            table,
+            signals,
             np.array([present.index(i) if i in present else 0 for i in plan.set_of_class]),
             plan.classes.owners,
             binning.n_cells,
@@ -75,21 +79,23 @@ class EventChecks:
             for mode in modes_of(chosen.templates, self._plan.setup.fallback)
         }
 
-    def _prepare(self, chosen: TemplateSet) -> tuple[np.ndarray, list[common_gain.CommonMode]]:
-        """The table of one set of templates for the census, and the common mode of each signal."""
+    def _prepare(self, tables: np.ndarray, number: int) -> list[common_gain.CommonMode]:
+        """Fill in the census's table of one set of templates, and give the common mode of each signal."""
+        chosen = self._sets[number]
         absorbed = self._plan.requests[0].method != "pooled" and self._plan.job.config.moments.drift != "none"
         spectra = self._spectra(chosen)
-        weights = np.hstack([chosen.weights, *(each.gain_weights()[:, None] for each in spectra)])
-        table = weights.mT.reshape(-1, weights.shape[1]).astype(np.float32)
-        table[np.abs(table) < 1e-20] = 0  # Subnormal numbers are slow.
-        return table, [
+        gains = (each.gain_weights()[:, None] for each in spectra)
+        weights = np.concatenate([chosen.weights, *gains], axis=1, dtype=np.float32)
+        weights *= np.abs(weights) >= 1e-20  # Subnormal numbers are slow.
+        tables[number].reshape(weights.mT.shape)[:] = weights.mT
+        return [
             common_gain.CommonMode(kind, absorbed, chosen.templates.species, each.gain_leakage(absorbed))
             for each, kind in spectra.items()
         ]
 
     def findings(self, census: Census, solved: Solved) -> list[Finding]:
         """Those of each class that has moments, and then those of the runs."""
-        by_set = in_threads(partial(self._of_set, census, solved), range(len(self._sets)), self._large)
+        by_set = in_threads(partial(self._of_set, census, solved), range(len(self._sets)), self._threads)
         found = [finding for findings in by_set for finding in findings]
         if self.census_pass.run and self._modes[0]:
             found += runs.check(census.runs, self._modes[0][0])
