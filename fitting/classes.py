@@ -127,9 +127,8 @@ def joint_replicas(found: JointFit, counts: Callable[[int], Any]) -> list[Templa
     def following(index: int) -> tuple[Array, Array]:
         """The positions of the shared parameters, and how all parameters follow a unit pull on each."""
         response = found.fits[index].response
-        at, pulls = joint.shared.at(response.problem), np.zeros((len(response.state.values), len(unit)))
-        pulls[at, np.arange(len(at))] = 1 / unit
-        return at, response.factor.solve(pulls)
+        at = joint.shared.at(response.problem)
+        return at, response.factor.columns(at) / unit
 
     pulls, variances = {}, {}
     for i in members:

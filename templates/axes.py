@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -69,6 +70,12 @@ def describe_cell(cells: Sequence[Axis], cell: int) -> str:
     """A cell in words, such as ``0.6 < p < 0.65, sign = 1``."""
     bins = np.unravel_index(cell, [axis.size for axis in cells]) if cells else ()
     return ", ".join(describe_bins(axis, int(i), int(i)) for axis, i in zip(cells, bins, strict=True))
+
+
+def describe_cells(cells: Sequence[Axis]) -> list[str]:
+    """`describe_cell` of each in turn."""
+    by_axis = ([describe_bins(axis, i, i) for i in range(axis.size)] for axis in cells)
+    return list(map(", ".join, itertools.product(*by_axis)))
 
 
 def axis_to_dict(axis: Axis) -> dict[str, Any]:

@@ -142,11 +142,15 @@ def _derivative(values: Array, stencils: Array, out: Array) -> None:
         middle = values[b + 1]
         out[b + 1] = stencils[0, b + 1] * (values[b] - middle) + stencils[2, b + 1] * (values[b + 2] - middle)
     for end, b in ((0, 1), (last, last - 1)):
-        out[end] = stencils[0, end] * (values[b - 1] - values[b]) + stencils[2, end] * (values[b + 1] - values[b])
+        out[end] = stencils[0, end] * (values[b - 1] - values[b]) + stencils[2, end] * (
+            values[b + 1] - values[b]
+        )
 
 
 @kernel(error_model="numpy", fastmath={"reassoc", "contract"})
-def _scores(shares: Array, velocity: Array, stencils: Array, gains: Array, first: Array, second: Array) -> None:
+def _scores(
+    shares: Array, velocity: Array, stencils: Array, gains: Array, first: Array, second: Array
+) -> None:
     """D₁/ρ and D₂/ρ, less their means. `first` comes as log ρ, and `gains` scale each species' slope."""
     bins = shares.shape[2]
     slope, stretch = np.empty(bins), np.empty(bins)

@@ -27,6 +27,18 @@ def _row_sums(starts: Array, columns: Array, weights: Array, terms: Array) -> Ar
     return out
 
 
+@kernel(fastmath={"contract"})
+def sparse_times(starts: Array, columns: Array, values: Array, vectors: Array) -> Array:
+    """A matrix in compressed rows times `vectors`, (columns, m)."""
+    out = np.zeros((len(starts) - 1, vectors.shape[1]))
+    for row in range(np.uint64(len(out))):
+        for i in range(np.uint64(starts[row]), np.uint64(starts[row + np.uint64(1)])):
+            value, column = values[i], np.uint64(columns[i])
+            for m in range(np.uint64(vectors.shape[1])):
+                out[row, m] += value * vectors[column, m]
+    return out
+
+
 @kernel
 def _chain(starts: Array, columns: Array, weights: Array, inner: Array, outer: Array) -> Array:
     out = np.empty_like(weights)

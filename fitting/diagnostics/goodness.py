@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from idfit.fitting.diagnostics.table_noise import bin_units
-from idfit.fitting.likelihood.nll import STRAYS, Channel, Problem
+from idfit.fitting.likelihood.channel import STRAYS, Channel
+from idfit.fitting.likelihood.nll import Problem
 from idfit.templates.axes import Array
 from idfit.utilities import kernel
 
@@ -24,7 +25,9 @@ def compare(counts: Array, expected: Array, unit: Array) -> Array:
             # The mean of |n − μ| for a Poisson count; its variance follows from that of n.
             whole = math.floor(mu)
             noise = math.sqrt(2 * mu / math.pi)
-            if 0 < mu < 1000:
+            if 0 < mu < 1:
+                noise = 2 * mu * math.exp(-mu)
+            elif 0 < mu < 1000:
                 noise = 2 * math.exp((whole + 1) * math.log(mu) - mu - math.lgamma(whole + 1))
             out[2, c] += (abs(n - mu) - noise) * unit[c, b] / 2
             out[3, c] += (mu - noise * noise) * unit[c, b] ** 2 / 4

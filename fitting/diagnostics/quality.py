@@ -129,10 +129,11 @@ def _yield_slopes(response: Response) -> Array:
     """d (tracks inside the range) / d slot, (cells, components, slots)."""
     problem, quantities = response.problem, response.state.quantities
     slopes = np.zeros((problem.n_cells, len(problem.components), quantities.shape[1]))
+    edges = [problem.edges[0][[0, -1]]] if problem.channels[0].additive else problem.edges
 
     def work(cells: Array) -> None:
         for j, component in enumerate(problem.components):
-            inside = component.evaluate(quantities[cells], cells, problem.edges, True).sum(-1)
+            inside = component.evaluate(quantities[cells], cells, edges, True).sum(-1)
             slopes[cells, j, component.area] = inside[:, 0]
             slopes[cells[:, None], j, component.slots] = (
                 inside[:, 1:] * quantities[cells, component.area, None]
@@ -218,13 +219,14 @@ def assess(
     problem, state, parameters = response.problem, response.state, response.problem.parameters
     tracks, filled = problem.spectra.data.counts.sum(1), problem.spectra.data.filled
     jacobian = problem.layout.jacobian(state.values, state.quantities)
-    covariance = response.factor.by_cell(jacobian, state.quantities.shape[1])
+    inverse = response.factor.covariance()
+    variances, covariance = inverse.variances(), inverse.by_cell(jacobian, state.quantities.shape[1])
     used = np.einsum("cab,cab->c", covariance, state.curvature)
     slopes = _yield_slopes(response)
     totals = to_parameters(problem, state, slopes.transpose(0, 2, 1))
     total_variances, following = response.variances_of(totals)
     total_errors = np.sqrt(total_variances + ((from_tables @ totals) ** 2).sum(0))
-    variances, drawn = response.factor.variances(), from_tables
+    drawn = from_tables
     slot_variances, yield_variances = (
         np.einsum("cii->ci", covariance),
         ((slopes @ covariance) * slopes).sum(-1),

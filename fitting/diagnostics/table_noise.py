@@ -23,6 +23,8 @@ def _noisy(problem: Problem, cells: Array) -> Iterator[tuple[Component, Array, A
 
 def bin_units(problem: Problem, quantities: Array, cells: Array, expected: Array) -> Array:
     """The variance of data − model over the model, (cells, bins): 1 for plain counts and exact shapes."""
+    if not problem.spectra.tables and not any(component.noise for component in problem.components):
+        return np.asarray(problem.spectra.data.unit[cells])
     added, usual = np.zeros((2, *expected.shape))
     for component, _, variances in _noisy(problem, cells):
         added += quantities[cells, component.area, None] ** 2 * variances
@@ -47,7 +49,7 @@ def bias_score(problem: Problem, quantities: Array) -> Array:
 
     def work(cells: Array) -> None:
         channel = problem.channels[0]
-        expected, slopes, _ = channel.expectation(quantities, cells, problem.edges)
+        expected, slopes, _ = channel.expectation(quantities, cells, channel.bins(problem.edges))
         weight = problem.data_weight[0, cells, None] / (expected * channel.sample.unit[cells])
         noise = np.zeros_like(expected)
         for component, shares, variances in _noisy(problem, cells):

@@ -42,7 +42,10 @@ def _cosines(x: Array, low: float, high: float) -> Array:
     span = high - low + 0.6
     frequency = np.pi / span * np.arange(1, int(np.clip(3.5 * span, 2, 16)) + 1)
     size = np.sqrt(4 / span) / (1 + frequency**2 / 3)
-    return size * np.cos(frequency * (np.clip(x, low - 0.3, high + 0.3)[..., None] - low + 0.3))
+    distinct, place = np.unique(np.clip(x, low - 0.3, high + 0.3).ravel(), return_inverse=True)
+    return np.take(
+        size * np.cos(frequency * (distinct[:, None] - low + 0.3)), place.reshape(np.shape(x)), axis=0
+    )
 
 
 def _saturating(level: Array) -> Array:

@@ -11,8 +11,9 @@ import numpy as np
 from idfit.fitting.errors import FitError
 from idfit.fitting.laws.base import Curves
 from idfit.fitting.laws.terms import Sum, Terms
+from idfit.fitting.likelihood.channel import Channel
 from idfit.fitting.likelihood.data import BinContents, Spectra
-from idfit.fitting.likelihood.nll import Channel, Problem
+from idfit.fitting.likelihood.nll import Problem
 from idfit.fitting.likelihood.parameters import Builder, Parameters, Spec, Term
 from idfit.fitting.likelihood.priors import scaled_priors
 from idfit.fitting.likelihood.regularisation import curve_basis

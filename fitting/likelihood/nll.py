@@ -10,11 +10,13 @@ from typing import TypeVar
 import numpy as np
 
 from idfit.fitting.likelihood.borrowing import Borrowed
-from idfit.fitting.likelihood.data import BinContents, Spectra
+from idfit.fitting.likelihood.channel import Bins, Channel
+from idfit.fitting.likelihood.data import Spectra
 from idfit.fitting.likelihood.parameters import Parameters
 from idfit.fitting.likelihood.priors import Priors
 from idfit.fitting.likelihood.regularisation import ORDER, Smoothness
-from idfit.fitting.optimize.arrowhead import Arrowhead, pull_back
+from idfit.fitting.optimize.arrowhead import Arrowhead
+from idfit.fitting.optimize.kernels import pull_back
 from idfit.templates.axes import Array
 from idfit.templates.components import Component
 from idfit.templates.parameter_map import ParameterMap
@@ -22,72 +24,7 @@ from idfit.utilities import in_threads, kernel
 
 Result = TypeVar("Result")
 
-STRAYS = 0.01
-"""Tracks expected anywhere in a cell beside the model. It caps the pull of a far outlier."""
-
-
-@kernel
-def _add_component(
-    shape: Array, area: Array, scale: Array, at: Array, relative: Array, slopes: Array
-) -> None:
-    for c in range(len(shape)):
-        for m in range(len(at)):
-            factor, source, target = scale[c] * (area[c] if m else 1.0), shape[c, m], slopes[c, at[m]]
-            for b in range(len(source)):
-                target[b] += factor * source[b]
-        source, target = shape[c, 0], relative[c]
-        for b in range(len(source)):
-            target[b] += area[c] * source[b]
-
-
-@dataclass(frozen=True, eq=False)
-class Channel:
-    """A sample and the components in it.
-
-    In a tagged sample, `total` is the slot of the tagged species' yield, and the yields of the
-    components are relative to it.
-    """
-
-    name: str
-    sample: BinContents
-    components: tuple[Component, ...]
-    total: int | None = None
-
-    @functools.cached_property
-    def slots(self) -> Array:
-        """The slots in the order of the derivatives that `expectation` gives; each stands once."""
-        parts = [np.append(component.area, component.slots) for component in self.components]
-        return np.unique(np.concatenate(parts + ([] if self.total is None else [np.array([self.total])])))
-
-    @functools.cached_property
-    def _rows(self) -> list[Array]:
-        """Where each component's derivatives go among those."""
-        return [np.searchsorted(self.slots, np.append(c.area, c.slots)) for c in self.components]
-
-    @functools.cached_property
-    def unit(self) -> Array:
-        return self.sample.cell_unit
-
-    def expectation(
-        self, quantities: Array, cells: Array, edges: list[Array], least: float = 0.0
-    ) -> tuple[Array, Array, Array]:
-        """Expected contents, their derivatives (cells, slots, bins), and the contents for variances.
-
-        In the last, no yield is under `least` tracks: an absent species must not seem exactly known.
-        """
-        rows, n_bins = quantities[cells], self.sample.counts.shape[1]
-        scale = np.ones(len(cells)) if self.total is None else rows[:, self.total].copy()
-        slopes = np.zeros((len(cells), len(self.slots), n_bins))
-        relative, padding = np.zeros((len(cells), n_bins)), 0.0
-        for component, at in zip(self.components, self._rows, strict=True):
-            shape, area = component.evaluate(rows, cells, edges, True), rows[:, component.area].copy()
-            _add_component(np.ascontiguousarray(shape), area, scale, at, relative, slopes)
-            if least:
-                padding += shape[:, 0] * (least * self.unit[cells] - scale * area).clip(0)[:, None]
-        if self.total is not None:
-            slopes[:, np.searchsorted(self.slots, self.total)] = relative
-        expected = np.maximum(relative * scale[:, None], 0) + (STRAYS / n_bins * self.unit[cells])[:, None]
-        return expected, slopes, expected + np.maximum(padding, 0) if least else expected
+_BINS_WORTH_JOINING = 150
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,9 +95,14 @@ class Problem:
         channels = tuple(replace(channel, sample=samples[channel.name]) for channel in self.channels)
         return replace(self, spectra=spectra, channels=channels)
 
+    def bins(self, channel: Channel, cells: Array) -> Bins:
+        """Those on which to evaluate some cells. Independent cells come in changing company, and keep all."""
+        worth = not self.independent and channel.sample.counts.shape[1] > _BINS_WORTH_JOINING
+        return channel.bins(self.edges, cells if worth else None)
+
     def in_chunks(self, work: Callable[[Array], Result], cells: Array) -> list[Result]:
         """Run `work` on pieces of `cells` that are small enough for the cache."""
-        size = max(1, 2**18 // (self.layout.offset.shape[1] * self.spectra.data.counts.shape[1]))
+        size = max(1, 2**19 // (self.layout.offset.shape[1] * self.spectra.data.counts.shape[1]))
         pieces = [cells[i : i + size] for i in range(0, len(cells), size)]
         return in_threads(work, pieces) if len(pieces) > 3 else list(map(work, pieces))
 
@@ -225,11 +167,13 @@ def evaluate(
 
     def work(chunk: Array) -> None:
         for channel, data_weight in zip(problem.channels, problem.data_weight[:, chunk], strict=True):
+            bins = problem.bins(channel, chunk)
             expected, slopes, padded = channel.expectation(
-                quantities, chunk, problem.edges, problem.least_yield * errors
+                quantities, chunk, bins, problem.least_yield * errors
             )
-            unit = np.ascontiguousarray(channel.sample.unit[chunk]) / data_weight[:, None]
-            deviance, pull, weight = _compare(channel.sample.counts[chunk], unit, expected, not errors)
+            counts, unit = map(np.ascontiguousarray, channel.contents(chunk, bins))
+            unit = unit / data_weight[:, None]
+            deviance, pull, weight = _compare(counts, unit, expected, not errors)
             loss[chunk] += deviance
             with np.errstate(all="ignore"):
                 gradient[chunk[:, None], channel.slots] += (slopes @ pull[:, :, None])[:, :, 0]

@@ -19,7 +19,8 @@ from typing import NamedTuple
 import numpy as np
 
 from idfit.fitting.laws.momenta import Momenta
-from idfit.fitting.optimize.arrowhead import Arrowhead, pull_back
+from idfit.fitting.optimize.arrowhead import Arrowhead
+from idfit.fitting.optimize.kernels import pull_back
 from idfit.templates.axes import Array, cell_bins
 from idfit.utilities import kernel
 

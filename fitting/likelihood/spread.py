@@ -9,7 +9,8 @@ import numpy as np
 
 from idfit.fitting.laws.momenta import FRACTIONS, Interior, Momenta
 from idfit.fitting.likelihood.builder import Band
-from idfit.fitting.likelihood.nll import Channel, Problem
+from idfit.fitting.likelihood.channel import Channel
+from idfit.fitting.likelihood.nll import Problem
 from idfit.templates.axes import Array
 from idfit.templates.components import relinked
 from idfit.templates.line_shapes.lines import Function, Peak

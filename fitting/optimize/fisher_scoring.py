@@ -77,9 +77,9 @@ def _step(
     """The scoring step. Parameters that would cross a limit stop there, and the others adapt."""
     parameters, smoothness = problem.parameters, problem.smoothness
     low = parameters.low if smoothness is None else smoothness.floors(values, parameters.low)
-    stiffness, target = np.zeros_like(values), np.zeros_like(values)
+    stiffness, target, factor = np.zeros_like(values), np.zeros_like(values), matrix.factors(free)
     for _ in range(6):
-        step = matrix.factor(free, extra + stiffness).solve(stiffness * target - gradient)
+        step = factor(extra + stiffness).solve(stiffness * target - gradient)
         allowed = step.clip(low - values, parameters.high - values)
         crossing = (allowed != step) & (stiffness == 0)
         if not crossing.any():

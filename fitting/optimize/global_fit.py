@@ -22,6 +22,7 @@ from idfit.fitting.seeding.assignment import PeakGuess
 from idfit.fitting.seeding.prefit import Outline, begin, descend, nearest, on_outlines, rivals_of
 from idfit.templates.axes import Array
 from idfit.templates.templates import Templates
+from idfit.utilities import in_threads
 
 _log = logging.getLogger(__name__)
 
@@ -29,6 +30,8 @@ _FIRST_TRACKS = 2e4
 _ATTEMPTS = 3
 _CLEAR_GAIN = 20.0
 """The fall in χ² for which another shape is preferred."""
+_SLIGHT_MISFIT = 0.005
+"""The rms of data ÷ model − 1, over tracks and beyond noise, below which no other shape is tried."""
 
 
 def _resumed(problem: Problem, bands: Sequence[Band], start: Templates | None) -> Array | None:
@@ -110,14 +113,26 @@ def draft(
         return chi2_of(found.problem.on(spectra), found.state.quantities)
 
     for index, first in enumerate(places):
-        if not isinstance(first, Outline) or best.problem.data_weight.min() == 1 or not best.bands:
+        if not isinstance(first, Outline) or not best.bands or _fits_well(best.problem):
             continue
-        for rival in rivals_of(spectra.marginal(index), one_signal(model, index), first):
-            other = _draft(spectra, model, [*best.places[:index], rival, *best.places[index + 1 :]], None)
+        rivals = rivals_of(spectra.marginal(index), one_signal(model, index), first)
+        tried = [[*best.places[:index], rival, *best.places[index + 1 :]] for rival in rivals]
+        others = in_threads(lambda each: _draft(spectra, model, each, None), tried)
+        for rival, other in zip(rivals, others, strict=True):
             gain = chi2(best) - chi2(other)
             _log.info("the shape %s lowers χ² by %.0f", rival.curves.shape, gain)
             best = other if gain > _CLEAR_GAIN else best
     return best
+
+
+def _fits_well(problem: Problem) -> bool:
+    """Whether the misfit is so slight, against both spectrum and noise, that no other shape is needed."""
+    for channel, weight in zip(problem.channels, problem.data_weight, strict=True):
+        excess = problem.priors["misfit_modes"] * (1 / weight - 1).sum()
+        tracks = channel.sample.tracks.sum(1)
+        if excess > _SLIGHT_MISFIT**2 * tracks.sum() or weight @ tracks < tracks.sum() / 2:
+            return False
+    return True
 
 
 def _draft(

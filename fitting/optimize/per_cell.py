@@ -109,7 +109,7 @@ def _examine(
         len(problem.components),
     )
     factor = information(problem, state).factor(parameters.free, np.zeros(len(state.values)))
-    errors = np.sqrt(factor.variances())
+    errors = np.sqrt(factor.covariance().variances())
     areas = np.stack([source(problem, component.area) for component in problem.components], axis=1)
     faint = state.values[areas] < 2 * errors[areas]
     unseen, strayed, odd = np.zeros((3, problem.n_cells, k), dtype=bool)

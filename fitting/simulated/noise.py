@@ -6,11 +6,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from idfit.fitting.likelihood.nll import Channel, Problem
+from idfit.fitting.likelihood.channel import Bins, Channel
+from idfit.fitting.likelihood.nll import Problem
 from idfit.templates.axes import Array
 from idfit.templates.line_shapes.morphed import NOISE_DRAWS, NOISE_NAMES
 
-Change = Callable[[Channel, Array], Array | None]
+Change = Callable[[Channel, Array, Bins], Array | None]
 
 
 def noise_shifts(problem: Problem, quantities: Array, respond: Callable[[Change, int], Array]) -> Array:
@@ -23,7 +24,7 @@ def noise_shifts(problem: Problem, quantities: Array, respond: Callable[[Change,
     if not any(component.noise for component in problem.components):
         return np.zeros((0, len(names)))
 
-    def change(channel: Channel, cells: Array) -> Array | None:
+    def change(channel: Channel, cells: Array, _: Bins) -> Array | None:
         rows, total = quantities[cells], None
         for component in channel.components:
             if component.noise:

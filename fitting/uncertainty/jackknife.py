@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from idfit.fitting.errors import FitError
+from idfit.fitting.likelihood.channel import Bins, Channel
 from idfit.fitting.likelihood.data import BinContents
-from idfit.fitting.likelihood.nll import Channel
 from idfit.fitting.model import species_of
 from idfit.fitting.optimize.fisher_scoring import minimise
 from idfit.fitting.result import Fit
@@ -70,9 +70,11 @@ def replicas(
             )
     else:
 
-        def change(channel: Channel, cells: Array) -> Array:
-            part = parts[channel.name][:, cells].transpose(1, 2, 0)
-            return size * np.ascontiguousarray(part, dtype=float) - whole[channel.name][cells, :, None]
+        def change(channel: Channel, cells: Array, bins: Bins) -> Array:
+            part = parts[channel.name][:, cells][:, :, bins.first].astype(float)
+            part *= size
+            part -= channel.contents(cells, bins)[0]
+            return part.transpose(1, 2, 0)
 
         shifts = response.table_shifts(changes, size)
         shifts[:, : len(response.state.values)] += response.shifts(change, size)

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from idfit.fitting.likelihood.nll import Channel, Problem
+from idfit.fitting.likelihood.channel import Channel
+from idfit.fitting.likelihood.nll import Problem
 from idfit.templates.axes import Array
 
 _LEAST_TRACKS = 3.0
@@ -57,7 +58,9 @@ def misfit_blocks(problem: Problem, quantities: Array) -> Array:
         for channel, size, weight in zip(problem.channels, sizes, problem.data_weight, strict=True):
             if not size.any():
                 continue
-            _, slopes, padded = channel.expectation(quantities, cells, problem.edges, problem.least_yield)
+            _, slopes, padded = channel.expectation(
+                quantities, cells, channel.bins(problem.edges), problem.least_yield
+            )
             unit = channel.sample.unit[cells]
             slopes *= (weight[cells, None] / (padded * unit))[:, None]
             noise = size[cells, :, None] * _contents(problem, channel, quantities, cells) * unit[:, None]

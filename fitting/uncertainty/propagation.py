@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from idfit.fitting.likelihood.builder import Band
+from idfit.fitting.likelihood.channel import Bins, Channel
 from idfit.fitting.likelihood.merging import with_merged_bins
 from idfit.fitting.likelihood.nll import (
-    Channel,
     Problem,
     State,
     evaluate,
@@ -23,9 +23,9 @@ from idfit.fitting.likelihood.nll import (
 from idfit.fitting.optimize.arrowhead import Factor
 from idfit.fitting.simulated.noise import noise_shifts
 from idfit.fitting.uncertainty.misfit import block_roots, misfit_blocks
-from idfit.templates.axes import Array, describe_cell
+from idfit.templates.axes import Array, describe_cells
+from idfit.templates.parameter_map import sparse_times
 from idfit.templates.templates import MAX_DEVIATIONS, unit_draws
-from idfit.utilities import kernel
 
 MOST_DRAWS = 100
 
@@ -64,19 +64,21 @@ class Response:
         misfit = misfit_blocks(with_merged_bins(problem, values, bands), state.quantities)
         return cls(problem, state, factor, noise, misfit)
 
-    def shifts(self, change: Callable[[Channel, Array], Array | None], count: int) -> Array:
-        """The scoring step (count, parameters) for changes (cells, bins, count) of each channel's counts."""
+    def shifts(self, change: Callable[[Channel, Array, Bins], Array | None], count: int) -> Array:
+        """The scoring step (count, parameters) for changes (cells, bins, count) of each channel's counts.
+
+        Only a channel that is not `additive` may change in bins that are empty.
+        """
         problem, state = self.problem, self.state
         by_slot = np.zeros((*state.gradient.shape, count))
 
         def work(cells: Array) -> None:
             for channel, weight in zip(problem.channels, problem.data_weight[:, cells], strict=True):
-                delta = change(channel, cells)
-                if delta is not None:
+                if (delta := change(channel, cells, bins := problem.bins(channel, cells))) is not None:
                     _, slopes, expected = channel.expectation(
-                        state.quantities, cells, problem.edges, problem.least_yield
+                        state.quantities, cells, bins, problem.least_yield
                     )
-                    slopes *= (weight[:, None] / (expected * channel.sample.unit[cells]))[:, None, :]
+                    slopes *= (weight[:, None] / (expected * channel.contents(cells, bins)[1]))[:, None, :]
                     by_slot[cells[:, None], channel.slots] += slopes @ delta
 
         problem.in_chunks(work, problem.filled)
@@ -97,7 +99,7 @@ class Response:
         """
         tables, quantities = self.tables, self.state.quantities
 
-        def change(channel: Channel, cells: Array) -> Array | None:
+        def change(channel: Channel, cells: Array, _: Bins) -> Array | None:
             members = [(c, c.table) for c in channel.components if c.table is not None and c.name in changes]
             if not members:
                 return None
@@ -185,7 +187,7 @@ class Response:
         pulls[constrained] = sizes / parameters.sigma[constrained, None]
         changes = {}
         if keys is not names:
-            cells = signs(describe_cell(problem.spectra.cells, c) for c in range(problem.n_cells))
+            cells = signs(describe_cells(problem.spectra.cells))
             pulls += (penalty_pulls(problem, self.state.values, signs) + self._misfit_pulls(cells)) / np.sqrt(
                 draws
             )
@@ -211,7 +213,7 @@ class Response:
         """How shifts of the parameters, (parameters, m), move the slots to first order: (cells, slots, m)."""
         state = self.state
         jacobian = self.problem.layout.jacobian(state.values, state.quantities)
-        return _times(*jacobian, np.ascontiguousarray(shifts)).reshape(*state.quantities.shape, -1)
+        return sparse_times(*jacobian, np.ascontiguousarray(shifts)).reshape(*state.quantities.shape, -1)
 
     def _misfit_pulls(self, cells: Array) -> Array | float:
         if self.misfit is None:
@@ -220,16 +222,6 @@ class Response:
             (f"slot {i}" for i in range(self.misfit.shape[1])), cells.shape[1]
         )
         return to_parameters(self.problem, self.state, block_roots(self.misfit) @ signs)
-
-
-@kernel
-def _times(starts: Array, columns: Array, values: Array, vectors: Array) -> Array:
-    out = np.zeros((len(starts) - 1, vectors.shape[1]))
-    for row in range(len(out)):
-        for i in range(starts[row], starts[row + 1]):
-            for m in range(vectors.shape[1]):
-                out[row, m] += values[i] * vectors[columns[i], m]
-    return out
 
 
 def named_signs(names: Iterable[str], draws: int) -> Array:

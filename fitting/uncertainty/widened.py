@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from idfit.fitting.likelihood.channel import Channel
 from idfit.fitting.likelihood.merging import with_merged_bins
-from idfit.fitting.likelihood.nll import Channel, Problem, State, gradient_of, information, to_parameters
+from idfit.fitting.likelihood.nll import Problem, State, gradient_of, information, to_parameters
 from idfit.fitting.optimize.arrowhead import Factor
 from idfit.fitting.optimize.per_cell import Solution
 from idfit.fitting.uncertainty.freedom import Freedom
@@ -49,7 +50,9 @@ class Design(NamedTuple):
 def _design(
     problem: Problem, freedom: Freedom, channel: Channel, misfit: Array, quantities: Array, cells: Array
 ) -> Design:
-    expected, by_slot, padded = channel.expectation(quantities, cells, problem.edges, problem.least_yield)
+    expected, by_slot, padded = channel.expectation(
+        quantities, cells, channel.bins(problem.edges), problem.least_yield
+    )
     names, n_slots, modes = [c.name for c in problem.components], quantities.shape[1], len(DISTORTIONS)
     slopes = np.zeros((len(cells), n_slots + freedom.changes, expected.shape[1]))
     slopes[:, channel.slots] = by_slot

@@ -53,7 +53,9 @@ def add_row(context: Any, target: Any, place: Any, source: Any, row: Any, width:
 
     Both are C-contiguous, have rows of this `width_of`, and are indexed as if they had only two axes.
     """
-    if not all(array.layout == "C" and isinstance(array.dtype, numba.types.Float) for array in (target, source)):
+    if not all(
+        array.layout == "C" and isinstance(array.dtype, numba.types.Float) for array in (target, source)
+    ):
         return None
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:

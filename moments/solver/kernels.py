@@ -65,7 +65,11 @@ def sum_identities(
                 prefetch(coming)  # the sums of the next group
                 coming = min(coming + 64, end)
         for i in range(squares.shape[1]):
-            chosen, column, total = np.uint64(event_set[event]), np.uint64(len(width) - squares.shape[1] + i), 0.0
+            chosen, column, total = (
+                np.uint64(event_set[event]),
+                np.uint64(len(width) - squares.shape[1] + i),
+                0.0,
+            )
             for track in range(first, stop):
                 total += np.float64(table[chosen, code[track], column]) ** 2
             squares[event, i] = total

@@ -169,7 +169,12 @@ class Summation:
         return rings.sum(axis=1)[:, : len(self.request.species)]
 
     def _rings(
-        self, chunk: ChunkLike, offsets: np.ndarray, classes: np.ndarray, groups: np.ndarray, by_cell: np.ndarray
+        self,
+        chunk: ChunkLike,
+        offsets: np.ndarray,
+        classes: np.ndarray,
+        groups: np.ndarray,
+        by_cell: np.ndarray,
     ) -> np.ndarray:
         """The summed rows of the table for some events, (events, rings × windows, features)."""
         r, table = self.request, np.ascontiguousarray(self.table)

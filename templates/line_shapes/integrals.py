@@ -88,6 +88,12 @@ def _tabulate_one(shape: Shape, row: tuple[float, ...]) -> tuple[Array, Array]:
     return _tabulate(shape, np.array([row]))
 
 
+@functools.lru_cache(maxsize=32)
+def _tabulate_few(shape: Shape, rows: tuple[tuple[float, ...], ...]) -> tuple[Array, Array]:
+    cubics, supports = zip(*(_tabulate_one(shape, row) for row in rows), strict=True)
+    return (cubics[0], supports[0]) if len(rows) == 1 else (np.concatenate(cubics), np.concatenate(supports))
+
+
 @kernel(error_model="numpy", fastmath={"contract"})
 def _integrate(
     cubic: Array, support: Array, table: Array, nodes: Array, mirror: Array, edges: Array, out: Array
@@ -154,18 +160,16 @@ def integrate(shape: Shape, values: Array, nodes: Array, mirror: Array, edges: A
     -------
     Array of shape (cells, 1 or 3 + parameters, bins).
     """
-    if (values == values[:1]).all():
-        cubic, support = _tabulate_one(shape, tuple(values[0].tolist()))
-        table = np.zeros(len(values), dtype=np.int64)
+    variants: dict[tuple[float, ...], int] = {}
+    listed = values[: 1 if (values == values[:1]).all() else None].tolist()
+    numbers = [variants.setdefault(tuple(row), len(variants)) for row in listed]
+    table = np.array(numbers) if len(listed) > 1 else np.zeros(len(values), np.int64)
+    if len(variants) > STEPS:
+        cubic, support = _tabulate(shape, np.array(list(variants)))
     else:
-        rows, table = np.unique(values, axis=0, return_inverse=True)
-        if len(rows) > STEPS:
-            cubic, support = _tabulate(shape, rows)
-        else:
-            parts = [_tabulate_one(shape, tuple(row)) for row in rows.tolist()]
-            cubic, support = (np.concatenate(part) for part in zip(*parts, strict=True))
+        cubic, support = _tabulate_few(shape, tuple(variants))
     out = np.zeros((len(values), 3 + values.shape[1] if slopes else 1, len(edges) - 1))
-    _integrate(cubic, support, table.ravel(), nodes, mirror, edges, out)
+    _integrate(cubic, support, table, nodes, mirror, edges, out)
     return out
 
 

@@ -19,6 +19,8 @@ from idfit.templates.line_shapes.forms import Shape
 from idfit.templates.line_shapes.integrals import integrate
 from idfit.templates.line_shapes.morphed import Morphed
 
+_NODE_COLUMNS = np.array([0, 1, 2, 2])
+
 
 @dataclass(frozen=True, eq=False)
 class Peak:
@@ -43,7 +45,7 @@ def _nodes(mean: Array, width: Array, spread: Array | None, cells: Array) -> Arr
         nodes = np.ones((len(cells), 1, 4))
         nodes[:, 0, 1], nodes[:, 0, 2] = mean, np.abs(width)
         return nodes
-    nodes = np.ascontiguousarray(spread[cells][:, :, [0, 1, 2, 2]])
+    nodes = spread[cells].take(_NODE_COLUMNS, axis=2)
     nodes[:, :, 1] += mean[:, None]
     nodes[:, :, 2] *= np.abs(width)[:, None]
     return nodes

@@ -95,7 +95,7 @@ def _count(
             row = _checked(chunk, rows(chunk), shape)
             events = np.argsort(row.astype(np.min_scalar_type(-shape[0])), kind="stable")
             events = events[np.count_nonzero(row < 0) :]
-            firsts = row[events[np.arange(1, shares) * len(events) // shares]] if len(events) else []
+            firsts = row[events[np.arange(1, shares if len(events) else 1) * len(events) // shares]]
             parts = np.split(events, np.searchsorted(row[events], firsts))
             list(running)
             running = pool.map(partial(_add, chunk, row, counts), parts)

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import linalg, sparse
 
-from idfit.fitting.optimize.arrowhead import Arrowhead, inverse_root, pull_back
+from idfit.fitting.optimize.arrowhead import Arrowhead, inverse_root
+from idfit.fitting.optimize.kernels import pull_back
 
 CELLS, PER_CELL, SLOTS, NEIGHBOURS = 7, 3, 5, 3
 LOCAL = CELLS * PER_CELL
@@ -72,9 +73,11 @@ def test_the_white_basis_has_unit_covariance(case):
 
 
 def test_variances_of_parameters_and_slots(case):
-    assert case.factor.variances() == close(case.covariance.diagonal())
+    assert case.factor.covariance().variances() == close(case.covariance.diagonal())
     rows = case.jacobian.reshape(CELLS, SLOTS, -1)
-    assert case.factor.by_cell(case.sparse, SLOTS) == close(rows @ case.covariance @ rows.transpose(0, 2, 1))
+    assert case.factor.covariance().by_cell(case.sparse, SLOTS) == close(
+        rows @ case.covariance @ rows.transpose(0, 2, 1)
+    )
 
 
 def test_pulling_back_is_the_transpose(case):
