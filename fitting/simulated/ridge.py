@@ -59,15 +59,17 @@ def _smooth_curve(x: Array, y: Array, weight: Array, unit: Array, order: int) ->
     noise = differences**2 @ (1 / np.maximum(weight, 1 / unit**2))
     distance = np.subtract.outer(*[np.arange(len(runs))] * 2) / max(len(runs) / 8, 2)
     near, sizes = np.exp(-np.abs(distance)), 1e-2 * noise
+    # Solved for the differences: the normal equations of a stiff curve would lose all digits of `used`.
+    scatter, found = (differences / weight) @ differences.T, differences @ y
+    scale = np.outer(noise, noise) ** -0.5
     for _ in range(12):
-        covariance = np.linalg.inv(np.diag(weight) + differences.T @ (differences / sizes[:, None]))
-        curve = y - covariance @ (differences.T @ (differences @ y / sizes))
-        squares = (differences @ curve) ** 2
-        used = (1 - ((differences @ covariance) * differences).sum(1) / sizes).clip(1e-9)
+        inverse = np.linalg.inv((scatter + np.diag(sizes)) * scale) * scale
+        pulls = inverse @ found
+        squares, used = (sizes * pulls) ** 2, sizes * inverse.diagonal()
         usual = np.exp(near @ np.log(sizes) / near.sum(1))
         sizes = usual * (near @ (squares / sizes).clip(max=9)) / (near @ used)
         sizes = np.maximum(sizes, np.maximum(squares / 4, 1e-9 * noise))
-    return curve, float(covariance.diagonal() @ weight)
+    return y - pulls @ differences / weight, order + float(used.sum())
 
 
 def _smooth(rows: Rows, y: Array, weight: Array, unit: Array) -> tuple[Array, float]:

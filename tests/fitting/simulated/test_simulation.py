@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 from idfit.fitting import FitError, Model, Signal, Species, fit
+from idfit.fitting.simulated.ridge import find_ridge
 from idfit.fitting.simulated.rows import Rows
 from idfit.fitting.simulated.smoothing import smooth
 from idfit.templates import Templates
@@ -159,3 +160,12 @@ def test_species_that_only_the_adjustment_could_separate_are_named(toy):
 def test_bad_simulations_are_refused(made, message):
     with pytest.raises(FitError, match=message):
         fit(spectrum(), Model({"K": Species(simulation=made)}))
+
+
+def test_a_flat_ridge_over_many_cells_is_found_and_does_not_hang_on_rounding():
+    cells, edges = bh.axis.Regular(200, 0, 1, metadata="p"), np.linspace(20, 120, 101)
+    counts = np.random.default_rng(0).poisson(1500 * np.diff(stats.norm.cdf(edges, 50, 4)), (200, 100))
+    rows = Rows.of((cells,), Model(["pi"]))
+    one, other = (find_ridge(edges, counts * factor, rows) for factor in (1.0, 1 + 1e-12))
+    assert one.centre == pytest.approx(other.centre, abs=1e-4)
+    assert np.abs(one.centre - 50).mean() < 0.2 * 4 / np.sqrt(1500)
