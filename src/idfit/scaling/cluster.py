@@ -181,18 +181,20 @@ class ClusterSample(SplitSample):
                 attempts.update(number for _, numbers, _ in added for number in numbers)
                 if max(attempts.values(), default=0) > _MOST_ATTEMPTS:
                     raise ConfigError(_DYING)
-                tasks += added
+                tasks = sorted(tasks + added, key=lambda task: task[1])
                 if sum(len(numbers) for _, numbers, _ in added) == len(waiting):
-                    root = self._tree([future for *_, future in sorted(tasks, key=lambda task: task[1])])
+                    root = self._tree([future for *_, future in tasks])
             advance(sum(len(numbers) for _, numbers, future in tasks if future.done()), len(self._shares))
             if root is None:
                 time.sleep(_PATIENCE_SECONDS)
                 continue
             try:
-                root.exception(_PATIENCE_SECONDS)
+                if root.exception(_PATIENCE_SECONDS):
+                    # Of several faults, the first in the order of the files is named, as in one process.
+                    root = next((f for *_, f in tasks if f.exception(_PATIENCE_SECONDS)), root)
                 return result_of(root, _FETCH_SECONDS)
             except TimeoutError:
-                if root.status == "error":
+                if all(future.done() for *_, future in tasks) and root.status == "error":
                     raise
 
     def _submitted(
