@@ -23,6 +23,8 @@ from typing import Any, TypeVar
 
 logger = logging.getLogger(__name__)
 
+_worker = threading.local()
+
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
 
@@ -42,20 +44,27 @@ def cores() -> int:
 
     That is ``IDFIT_THREADS`` if it is set. Otherwise it is the least of the cores that the process may
     run on, the CPU quota of its cgroup, and the usual thread variables of OpenMP and batch systems.
+    A worker of a `dividing_pool` has only its share of them.
     """
-    if chosen := _count_in("IDFIT_THREADS"):
+    if chosen := getattr(_worker, "threads", 0) or _count_in("IDFIT_THREADS"):
         return chosen
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return min(filter(None, [allowed, cgroup_quota(), *map(_count_in, _THREAD_VARIABLES)]))
+
+
+def dividing_pool(workers: int, threads: int) -> ThreadPoolExecutor:
+    """A pool whose workers together keep so many `threads` busy, or one each if those are fewer."""
+    shares = [max(1, (threads + i) // workers) for i in range(workers)]
+    return ThreadPoolExecutor(workers, "idfit", lambda: setattr(_worker, "threads", shares.pop()))
 
 
 def in_threads(work: Callable[[Piece], Result], pieces: Iterable[Piece], most: int = 8) -> list[Result]:
     """The work on each piece, in up to `most` threads. Work that is itself in such a thread starts none."""
     pieces = list(pieces)
     threads = min(cores(), most, len(pieces))
-    if threads < 2 or threading.current_thread().name.startswith(__name__):
+    if threads < 2:
         return list(map(work, pieces))
-    with ThreadPoolExecutor(threads, __name__) as pool:
+    with dividing_pool(threads, threads) as pool:
         return list(pool.map(work, pieces))
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextvars import copy_context
 from dataclasses import dataclass, replace
 from typing import Any
@@ -26,9 +26,12 @@ from idfit.studies.execution.fits import CountedSample, Quality, StoredFit, fit_
 from idfit.studies.execution.shared_reads import SharedSample, with_samples
 from idfit.studies.execution.tasks import Task
 from idfit.templates.axes import axis_to_dict
+from idfit.utilities import cores, dividing_pool
 
 # Each analysis in flight holds its spectra and templates in this process.
 _MOST_AT_ONCE = 8
+# Parts of an analysis use one thread, and a second analysis fills those gaps.
+_AT_ONCE_LOCALLY = 2
 # A larger fit of a variation takes tens of megabytes, and is seldom needed once its result is stored.
 _MOST_STORED_BINS = 200_000
 Fits = dict[str, StoredFit]
@@ -48,7 +51,7 @@ class Finished:
 class Runner:
     """The nominal comes first, as the other fits start from its own.
 
-    With a Dask client the workers read, make the passes and fit, for several variations at a time.
+    Several variations run at a time. With a Dask client the workers read, make the passes and fit.
     """
 
     def __init__(self, nominal: Task, cache: Cache, client: Any = None) -> None:
@@ -67,19 +70,18 @@ class Runner:
                 del outcomes[nominal.key]
         waiting = [task for key, task in distinct.items() if key not in outcomes]
         with progress("Variations") as advance:
-            for finished in self._finished(
-                with_samples(waiting, memory_budget(nominal.plan.job), self._client)
-            ):
+            work = with_samples(waiting, memory_budget(nominal.plan.job), self._client)
+            for finished in self._finished(work, sum(task is not nominal for task in waiting)):
                 outcomes |= finished
                 advance(len(outcomes), len(distinct))
         return outcomes
 
     def _finished(
-        self, work: Iterable[tuple[list[Task], SharedSample | InputError]]
+        self, work: Iterable[tuple[list[Task], SharedSample | InputError]], variations: int
     ) -> Iterator[dict[str, Finished | str]]:
-        workers = sum(self._client.nthreads().values()) if self._client else 1
-        at_once, running = min(max(workers, 1), _MOST_AT_ONCE), set[Future]()
-        pool = ThreadPoolExecutor(at_once, "idfit-study")
+        workers = sum(self._client.nthreads().values()) if self._client else min(cores(), _AT_ONCE_LOCALLY)
+        at_once, running = max(min(workers, variations, _MOST_AT_ONCE), 1), set[Future]()
+        pool = dividing_pool(at_once, cores())
         try:
             for tasks, sample in work:
                 if at_once == 1 or tasks[0] is self._nominal:
