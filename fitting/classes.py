@@ -85,9 +85,11 @@ def fit_classes(
             solution = finish(found)
             if solution.minimum.converged.all():
                 result = concluded(solution, found.places, spectrum, model, {})
-                for state in (found.state, solution.minimum.state, result.response.state):
-                    state.by_parameter.clear()  # large, and made again if asked for
-                return result
+                # The curvatures are large. That by parameter is made again if it is asked for.
+                for state in (found.state, result.response.state):
+                    state.by_parameter.clear()
+                minimum = replace(solution.minimum, state=result.response.state)
+                return replace(result, solution=replace(solution, minimum=minimum))
             _log.info("%s did not converge with the other classes, and is fitted by itself", name)
             return fit(spectrum, model)
 

@@ -31,7 +31,7 @@ from idfit.moments.weights.track_factors import ChunkLike
 from idfit.templates import TemplateReplicas, Templates
 from idfit.templates.axes import Axis, axis_name, axis_to_dict, is_category
 from idfit.templates.modes import modes_of
-from idfit.utilities import in_threads
+from idfit.utilities import in_threads, kernel
 
 logger = logging.getLogger(__name__)
 
@@ -61,15 +61,22 @@ class Reconstruction(NamedTuple):
     """The yields in each species' acceptance, (cells, species), unless the method is pooled."""
 
 
+@kernel
+def _transpose(identities: np.ndarray, out: np.ndarray) -> None:
+    for cell in range(len(out)):
+        for j in range(out.shape[2]):
+            for b in range(out.shape[1]):
+                # Subnormal numbers slow the event loop a hundredfold, and weigh nothing.
+                out[cell, b, j] = identities[cell, j, b] if identities[cell, j, b] > 1e-30 else 0.0
+
+
 def identity_table(sets: Sequence[TemplateSet]) -> np.ndarray:
     """The look-up table of identities, (sets, cells × bins, species)."""
-    cells, species, bins = sets[0].weights.shape
+    cells, species, bins = sets[0].templates.probabilities.shape
     table = np.empty((len(sets), cells, bins, species))
 
     def fill(i: int) -> None:
-        table[i] = sets[i].weights.swapaxes(1, 2)
-        # Subnormal numbers slow the event loop a hundredfold, and weigh nothing.
-        table[i] *= table[i] > 1e-30
+        _transpose(sets[i].identities(), table[i])
 
     in_threads(fill, range(len(sets)), solvers_for(sets[0]))
     return table.reshape(len(sets), -1, species)

@@ -38,13 +38,14 @@ class CutSet:
 
     def __init__(self, cuts: Mapping[int, Cut], chosen: TemplateSet, columns: Columns) -> None:
         self.species, templates = list(cuts), chosen.templates
-        kept = np.array([kept_bins(cut, templates, j, chosen.weights[:, j]) for j, cut in cuts.items()])
+        identities = chosen.identities()
+        kept = np.array([kept_bins(cut, templates, j, identities[:, j]) for j, cut in cuts.items()])
         self.passing = np.einsum("ncb,cib->nci", kept, templates.probabilities)
         """The chance that a cut keeps a track of each species, (cuts, cells, species)."""
         efficiency = self.passing[range(len(cuts)), :, self.species]
         self.counted = efficiency >= LEAST_EFFICIENCY
         self.passing *= self.counted[..., None]
-        self.weights = np.zeros(chosen.weights.swapaxes(1, 2).shape)
+        self.weights = np.zeros(identities.swapaxes(1, 2).shape)
         """One over the efficiency inside a cut, (cells, bins, species)."""
         inverse = kept * _ratio(self.counted * 1.0, efficiency, 0.0)[..., None]
         self.weights[..., self.species] = inverse.transpose(1, 2, 0)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import operator
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
-from functools import reduce
+from functools import partial, reduce
 from typing import TypeVar
 
 import numpy as np
@@ -19,6 +19,19 @@ Total = TypeVar("Total")
 _THREAD_BYTES = 1 << 28
 
 
+def _in_lanes(tasks: Iterable[tuple[int, Callable[[], None]]], threads: int, ahead: int) -> None:
+    """Each task in the thread that it names, in order, with at most `ahead` of them waiting."""
+    pending: deque[Future[None]] = deque()
+    with ExitStack() as stack:
+        lanes = [stack.enter_context(ThreadPoolExecutor(1)) for _ in range(threads)]
+        for lane, task in tasks:
+            pending.append(lanes[lane].submit(task))
+            if len(pending) > ahead:
+                pending.popleft().result()
+        for future in pending:
+            future.result()
+
+
 def accumulate(
     chunks: Iterable[ChunkLike], empty: Callable[[], Total], add: Callable[[ChunkLike, Total], None]
 ) -> Total:
@@ -26,15 +39,25 @@ def accumulate(
     totals = [empty()]
     size = sum(part.nbytes for part in vars(totals[0]).values() if isinstance(part, np.ndarray))
     threads = max(1, min(cores(), _THREAD_BYTES // max(size, 1)))
-    pending: deque[Future[None]] = deque()
-    with ExitStack() as stack:
-        lanes = [stack.enter_context(ThreadPoolExecutor(1)) for _ in range(threads)]
+
+    def tasks() -> Iterator[tuple[int, Callable[[], None]]]:
         for i, chunk in enumerate(chunks):
             if 0 < i < threads:
                 totals.append(empty())
-            pending.append(lanes[i % threads].submit(add, chunk, totals[i % threads]))
-            if len(pending) > threads:
-                pending.popleft().result()
-        for future in pending:
-            future.result()
+            yield i % threads, partial(add, chunk, totals[i % threads])
+
+    _in_lanes(tasks(), threads, threads)
     return reduce(operator.iadd, totals)
+
+
+def by_class(chunks: Iterable[ChunkLike], threads: int, add: Callable[[ChunkLike, np.ndarray], None]) -> None:
+    """Give every chunk to all threads, each with a mask of the events of its own classes.
+
+    So they can add to one total, which saves the memory of their copies.
+    """
+    tasks = (
+        (lane, partial(add, chunk, chunk.event_class % threads == lane))
+        for chunk in chunks
+        for lane in range(threads)
+    )
+    _in_lanes(tasks, threads, 2 * threads)

@@ -42,9 +42,15 @@ class PooledSolver:
         selections = self.selections
         return selections.unflattened(selections.averaged(self._usable(yields), by_cell))[:, :, :, 0]
 
-    def _respond(self, cells: slice, spectra: np.ndarray) -> np.ndarray:
+    def _responses(self) -> np.ndarray:
+        """The pooled response in every column, (levels, owners, columns, windows, j, terms)."""
         basis = full_basis(len(self.request.species), self.request.order)
-        return response(self.selections.chosen.weights[cells], spectra, basis.parents, basis.factors)
+        identities = self.selections.chosen.identities()
+
+        def respond(cells: slice, spectra: np.ndarray) -> np.ndarray:
+            return response(identities[cells], spectra, basis.parents, basis.factors)
+
+        return self.selections.vary(respond, first_order, self._pooled)
 
     def solve(self, sums: Sums) -> dict[Place, Moments]:
         """The moments of each (level, class) that has events."""
@@ -54,7 +60,7 @@ class PooledSolver:
         efficiency = [uniform(request, tables, each) for each in occupied]
         produced = selections.unflattened(self._usable(selections.shares.nominal))[:, :, :, 0] / tables
         changes = efficiency_sources(request, setup.efficiencies, selections.members, produced, {})
-        responses, results = selections.vary(self._respond, first_order, self._pooled), {}
+        responses, results = self._responses(), {}
         for level, member in np.ndindex(selections.shape[:2]):
             place = (level, int(selections.members[member]))
             if sums.series[place][:, 0].any():

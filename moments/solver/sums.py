@@ -22,12 +22,15 @@ from idfit.moments.request import Request
 from idfit.moments.series import Basis
 from idfit.moments.solver import kernels
 from idfit.moments.solver.intrinsics import width_of
-from idfit.moments.solver.lanes import accumulate
+from idfit.moments.solver.lanes import accumulate, by_class
 from idfit.moments.weights.track_factors import ChunkLike, TrackFactors
+from idfit.utilities import cores
 
 _SLICE_NUMBERS = 1 << 20
 _SAMPLE_EVENTS = 50_000
 _EVENTS_WORTH_A_BLOCK = 12
+# With so many classes for each thread, their shares of the work are about equal.
+_CLASSES_FOR_A_THREAD = 8
 
 
 @dataclass(frozen=True)
@@ -159,8 +162,14 @@ class Summation:
                     samples.append(self._w_sample(chunk))
                 yield chunk
 
-        add = self._add_identities if self.duals is None else self._add_duals
-        total = accumulate(sampled(), self._empty, add)
+        threads = min(cores(), self.request.classes // _CLASSES_FOR_A_THREAD)
+        if self.duals is not None:
+            total = accumulate(sampled(), self._empty, self._add_duals)
+        elif self.by_cell and threads > 1:
+            total = self._empty()
+            by_class(sampled(), threads, lambda chunk, own: self._add_identities(chunk, total, own))
+        else:
+            total = accumulate(sampled(), self._empty, self._add_identities)
         return replace(total, w_sample=samples[0]) if samples else total
 
     def _w_sample(self, chunk: ChunkLike) -> np.ndarray:
@@ -175,12 +184,14 @@ class Summation:
         classes: np.ndarray,
         groups: np.ndarray,
         by_cell: np.ndarray,
+        own: np.ndarray | None = None,
     ) -> np.ndarray:
-        """The summed rows of the table for some events, (events, rings × windows, features)."""
+        """The summed rows of the table, (events, rings × windows, features); 0 but for the `own` events."""
         r, table = self.request, np.ascontiguousarray(self.table)
         rings = np.zeros((len(classes), 1 + r.levels * r.window_count, table.shape[2]))
         labels = np.empty(0, np.uint8) if chunk.label is None else chunk.label
-        events = (kernels.by_group(groups), self.sets[classes], groups)
+        order = kernels.by_group(groups)
+        events = (order if own is None else order[own[order]], self.sets[classes], groups)
         rows = (table, width_of(table), table.shape[1] // self.cells)
         kernels.sum_identities(offsets, chunk.code, labels, *events, *rows, rings, by_cell, np.zeros((0, 0)))
         return rings[:, 1:]
@@ -193,12 +204,19 @@ class Summation:
             groups = classes * self.request.subsamples + chunk.subsample[start : start + step]
             yield chunk.offsets[start : start + step + 1], classes, groups
 
-    def _add_identities(self, chunk: ChunkLike, sums: Sums) -> None:
+    def _add_identities(self, chunk: ChunkLike, sums: Sums, own: np.ndarray | None = None) -> None:
+        """Add the events that `own` marks, or all."""
         r = self.request
         program = _program(r.basis, len(r.species), False)
         by_cell = sums.by_cell.reshape(r.classes * r.subsamples, *sums.by_cell.shape[2:])
         for offsets, classes, groups in self._slices(chunk, len(program.parents)):
-            nested = self._rings(chunk, offsets, classes, groups, by_cell).reshape(len(classes), r.levels, -1)
+            mine, own = (None, None) if own is None else np.split(own, [len(classes)])
+            nested = self._rings(chunk, offsets, classes, groups, by_cell, mine)
+            if mine is not None:
+                nested, classes, groups = nested[mine], classes[mine], groups[mine]
+            if not len(classes):
+                continue
+            nested = nested.reshape(len(classes), r.levels, -1)
             inputs = np.ascontiguousarray(nested[:, 0])
             for level in range(r.levels):
                 if level:

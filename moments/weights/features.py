@@ -48,12 +48,13 @@ class Features:
 
 def make_features(chosen: TemplateSet, modes: Sequence[Modes]) -> Features:
     """The identities and, for each mode D, the weight D/ρ that is the most sensitive to it."""
-    shapes, (cells, k, bins) = chosen.templates.probabilities, chosen.weights.shape
+    shapes, identities = chosen.templates.probabilities, chosen.identities()
+    cells, k, bins = shapes.shape
     spectra = [spectrum for signal in modes for spectrum in (signal.first, signal.second)]
     table = np.empty((cells, k + len(spectra), bins), np.float32)
-    table[:, :k] = chosen.weights
+    table[:, :k] = identities
     if spectra:
-        scale = chosen.weights / (np.abs(shapes) + _TAPER * shapes.max(axis=2, keepdims=True) + 1e-300)
+        scale = identities / (np.abs(shapes) + _TAPER * shapes.max(axis=2, keepdims=True) + 1e-300)
         for place, spectrum in enumerate(spectra, k):
             weight = np.einsum("cjb,cjb->cb", scale, spectrum)
             table[:, place] = weight / max(np.abs(weight).max(), 1e-300)

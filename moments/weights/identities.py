@@ -86,16 +86,17 @@ class TemplateSet:
             yields = (attributed(yields) + prior) * (tracks + 1e-6) / (tracks + _PRIOR_TRACKS)
         return identity_yields(yields)
 
-    @cached_property
-    def weights(self) -> np.ndarray:
-        """The identities, (cells, species, bins). They stay nominal in every replica."""
+    def identities(self) -> np.ndarray:
+        """(cells, species, bins). They stay nominal in every replica. They are large, and so not kept."""
         return identities(self.yields, self.templates.probabilities)
 
     @cached_property
     def w_matrices(self) -> np.ndarray:
         """The nominal E[w_p | j] of each cell, (cells, p, j)."""
         basis = full_basis(len(self.templates.species), 1)
-        return first_order(response(self.weights, self.templates.probabilities, basis.parents, basis.factors))
+        return first_order(
+            response(self.identities(), self.templates.probabilities, basis.parents, basis.factors)
+        )
 
     def moved_yields(self, moved: np.ndarray) -> np.ndarray:
         """`yields`, if those of the templates were `moved`."""

@@ -60,13 +60,17 @@ class Chunks:
 
 @dataclass(frozen=True)
 class Counting:
-    """The pass that makes the spectra, (subsamples, groups of classes, cells, bins)."""
+    """The pass that makes the spectra, (subsamples, groups of classes, cells, bins).
+
+    They are held through all fits, so they come in the smallest type that they need.
+    """
 
     binning: Binning
     groups: np.ndarray
 
     def __call__(self, chunks: Iterable[Chunk]) -> np.ndarray:
-        return count_tracks(chunks, self.binning, self.groups)
+        counts = count_tracks(chunks, self.binning, self.groups)
+        return counts.astype(np.min_scalar_type(-1 - int(counts.max())), copy=False)
 
 
 @dataclass(frozen=True)

@@ -72,10 +72,10 @@ class EventChecks:
             plan.job.config.checks.run,
         )
 
-    def _spectra(self, chosen: TemplateSet) -> dict[ModelSpectra, str]:
+    def _spectra(self, chosen: TemplateSet, identities: np.ndarray) -> dict[ModelSpectra, str]:
         """For each signal, with the kind of its drift."""
         return {
-            ModelSpectra(chosen.templates, chosen.yields, chosen.weights, mode.first, mode.second): mode.kind
+            ModelSpectra(chosen.templates, chosen.yields, identities, mode.first, mode.second): mode.kind
             for mode in modes_of(chosen.templates, self._plan.setup.fallback)
         }
 
@@ -83,9 +83,9 @@ class EventChecks:
         """Fill in the census's table of one set of templates, and give the common mode of each signal."""
         chosen = self._sets[number]
         absorbed = self._plan.requests[0].method != "pooled" and self._plan.job.config.moments.drift != "none"
-        spectra = self._spectra(chosen)
+        spectra = self._spectra(chosen, identities := chosen.identities())
         gains = (each.gain_weights()[:, None] for each in spectra)
-        weights = np.concatenate([chosen.weights, *gains], axis=1, dtype=np.float32)
+        weights = np.concatenate([identities, *gains], axis=1, dtype=np.float32)
         weights *= np.abs(weights) >= 1e-20  # Subnormal numbers are slow.
         tables[number].reshape(weights.mT.shape)[:] = weights.mT
         return [
@@ -107,7 +107,8 @@ class EventChecks:
         members = np.unique(plan.classes.owners[self.census_pass.set_of_class == number])
         species, pileup, sample = chosen.templates.species, plan.job.config.corrections.pileup, None
         if census.spectra.size and modes:
-            model, counts = next(iter(self._spectra(chosen))), census.spectra[members, 0].sum((0, 1))
+            model = next(iter(self._spectra(chosen, chosen.identities())))
+            counts = census.spectra[members, 0].sum((0, 1))
             sample = selection_shapes.FittedSample(model, counts, self.census_pass.merging, modes[0])
 
         found = []
