@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import argparse
+import ctypes
 import gc
 import io
 import logging
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from idfit import __version__
@@ -135,6 +136,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
 
 
+def _share_freed_memory() -> None:
+    """Have glibc keep one heap for all threads, so that what one frees serves the next."""
+    arena_max = -8
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).mallopt(arena_max, 1)
+
+
 def entry() -> int:
     """`main` as a whole process.
 
@@ -142,6 +150,7 @@ def entry() -> int:
     collector goes through them again and again, and once more at exit.
     """
     gc.set_threshold(200_000, 50, 100)
+    _share_freed_memory()
     status = main()
     gc.freeze()
     return status

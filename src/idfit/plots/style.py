@@ -104,11 +104,17 @@ def named_ticks(axis: Any, places: Array, names: Sequence[str], most: int = 12, 
     axis.set_ticks(places[::step], names[::step], **options)
 
 
+def power_of_ten(value: float, _position: int | None = None) -> str:
+    """The label of a decade in plain text, which is far quicker to draw than mathematics."""
+    return "10" + str(round(np.log10(value))).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+
+
 def logarithmic(panel: Axes, low: float, high: float) -> None:
     """A logarithmic y axis. Small ticks are slow to draw, and only a short axis needs them."""
     panel.set_yscale("log")
     panel.set_ylim(low, high)
     if high > 300 * low:
+        panel.yaxis.set_major_formatter(power_of_ten)
         panel.yaxis.set_minor_locator(NullLocator())
     else:
         panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))

@@ -14,6 +14,7 @@ from idfit.plots.slices import slices, track_weight
 from idfit.plots.view import View
 from idfit.report import page
 from idfit.templates.axes import Array, describe_bins
+from idfit.utilities import in_threads
 
 MOST_CELLS = 40_000
 """Beyond this many cells in all, the browser holds the spectra of the worst ones only."""
@@ -98,9 +99,8 @@ def section(views: Sequence[View]) -> list[str]:
     share = min(1.0, MOST_CELLS / sum(filled))
     spectra = share * sum(filled) * len(views[0].templates.signals)
     bins = int(np.clip(_BINS_IN_ALL // spectra, _FEWEST_BINS, _MOST_BINS))
-    fits = [
-        _fit_content(view, max(10, round(share * n)), bins) for view, n in zip(views, filled, strict=True)
-    ]
+    most = [max(10, round(share * n)) for n in filled]
+    fits = in_threads(lambda i: _fit_content(views[i], most[i], bins), range(len(views)), most=4)
     return [
         page.data("cell-data", {"logSteps": _LOG_STEPS, "floor": _FLOOR, "fits": fits}),
         page.tag("div", page.tag("noscript", "The cell browser needs JavaScript."), id="browser"),

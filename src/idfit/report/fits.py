@@ -15,6 +15,8 @@ from idfit.report.gallery import Gallery
 from idfit.results.tables import DisplayTable
 
 _MOST_SPECTRA = 10
+# Among more cells than this, one spectrum says little of a class.
+_FEW_CELLS = 200
 _MOST_FITS = 100
 _MOST_ROWS = 100
 
@@ -131,7 +133,8 @@ def section(views: Sequence[View], gallery: Gallery) -> list[str]:
     parts: list[str] = []
     for number, view in enumerate(views):
         figures = list(_figures(view, gallery)) if view in drawn else []
-        if (view in drawn or number < _MOST_SPECTRA) and len(views) * len(view.counts) > 1:
+        telling = number < _MOST_SPECTRA and len(view.counts) <= _FEW_CELLS
+        if (view in drawn or telling) and len(views) * len(view.counts) > 1:
             caption = "The fullest cell." if view.templates.cells else "The spectrum."
             figures.append(gallery.add(f"fit {view.name}", plots.cell(view), caption, kind="png"))
         if view in drawn or number < _MOST_FITS:

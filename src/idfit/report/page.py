@@ -19,6 +19,8 @@ from idfit.results.tables import DisplayTable, as_html
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_DPI = 150
+
 
 class Html(str):
     """Markup that is safe as it stands."""
@@ -68,11 +70,19 @@ def grid(*parts: str) -> Html:
 
 
 def image(plot: Figure, kind: Literal["svg", "png"] = "svg") -> bytes:
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
     stream = io.BytesIO()
     with warnings.catch_warnings():
         # A name in a script that the font lacks shows as boxes in a plot, and in full in the tables.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        plot.savefig(stream, format=kind, dpi=150, metadata={"Date": None})
+        # Left to itself, savefig draws the whole plot a second time for the sake of its layout.
+        FigureCanvasAgg(plot).figure.set_dpi(_DPI)
+        if engine := plot.get_layout_engine():
+            engine.execute(plot)
+            plot.set_layout_engine(None)
+        options: dict[str, Any] = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {}
+        plot.savefig(stream, format=kind, dpi=_DPI, metadata={"Date": None}, **options)
     return stream.getvalue()
 
 
