@@ -144,51 +144,9 @@ class Fit:
 
     def summary(self) -> dict[str, Any]:
         """The outcome in plain JSON types. Yields are in tracks, summed over cells."""
-        quality, yields = self.quality, self.templates.yields
-        lost, unknown = shares_outside(self.templates), beyond_estimate(self.templates)
-        return {
-            "valid": self.valid,
-            "warnings": list(self.warnings),
-            "notes": list(self.notes),
-            "yields": {
-                name: {
-                    "value": float(yields[:, j].sum()),
-                    "error": float(quality.total_errors[j]),
-                    "error_model": None
-                    if np.isnan(quality.model_errors[j])
-                    else float(quality.model_errors[j]),
-                    "outside": float(lost[j]),
-                    "outside_is_lower_limit": bool(unknown[j]),
-                }
-                for j, name in enumerate(self.templates.species)
-            },
-            "includes": hidden_species(
-                self.solution, self._unlisted_peaks, yields, quality.peaks, quality.widths
-            ),
-            "parameters": {
-                name: {"value": value, "error": error} for name, (value, error) in quality.parameters.items()
-            },
-            "tracks": float(quality.tracks.sum()),
-            "chi2": float(quality.chi2.sum()),
-            "ndf": float(quality.ndf.sum()),
-            "misplaced": quality.total_misplaced,
-            "misplaced_error": quality.misplaced_error,
-            "data_weight": quality.data_weight,
-            "at_limits": list(quality.at_limits[:100]),
-            "crossings": [
-                {
-                    "species": list(c.species),
-                    "column": c.column or None,
-                    "range": [c.low, c.high] if c.column else None,
-                    "separation": c.separation,
-                }
-                for c in quality.crossings
-            ],
-            "calibration": {
-                name: dict(zip(("chi2", "ndf", "misplaced"), numbers, strict=True))
-                for name, numbers in quality.calibration.items()
-            },
-        }
+        quality = self.quality
+        peaks = (self.templates.yields, quality.peaks, quality.widths)
+        return summary_of(self) | {"includes": hidden_species(self.solution, self._unlisted_peaks, *peaks)}
 
     def __repr__(self) -> str:
         quality = self.quality
@@ -206,6 +164,50 @@ class Fit:
             )
         lines += [f"  note: {note}" for note in self.notes]
         return "\n".join(lines + [f"  warning: {warning}" for warning in self.warnings])
+
+
+def summary_of(fit: Fit) -> dict[str, Any]:
+    """`Fit.summary` without the particles that hide under the listed ones, which take long to find."""
+    quality, yields = fit.quality, fit.templates.yields
+    lost, unknown = shares_outside(fit.templates), beyond_estimate(fit.templates)
+    return {
+        "valid": fit.valid,
+        "warnings": list(fit.warnings),
+        "notes": list(fit.notes),
+        "yields": {
+            name: {
+                "value": float(yields[:, j].sum()),
+                "error": float(quality.total_errors[j]),
+                "error_model": None if np.isnan(quality.model_errors[j]) else float(quality.model_errors[j]),
+                "outside": float(lost[j]),
+                "outside_is_lower_limit": bool(unknown[j]),
+            }
+            for j, name in enumerate(fit.templates.species)
+        },
+        "parameters": {
+            name: {"value": value, "error": error} for name, (value, error) in quality.parameters.items()
+        },
+        "tracks": float(quality.tracks.sum()),
+        "chi2": float(quality.chi2.sum()),
+        "ndf": float(quality.ndf.sum()),
+        "misplaced": quality.total_misplaced,
+        "misplaced_error": quality.misplaced_error,
+        "data_weight": quality.data_weight,
+        "at_limits": list(quality.at_limits[:100]),
+        "crossings": [
+            {
+                "species": list(c.species),
+                "column": c.column or None,
+                "range": [c.low, c.high] if c.column else None,
+                "separation": c.separation,
+            }
+            for c in quality.crossings
+        ],
+        "calibration": {
+            name: dict(zip(("chi2", "ndf", "misplaced"), numbers, strict=True))
+            for name, numbers in quality.calibration.items()
+        },
+    }
 
 
 def _beyond_the_model(

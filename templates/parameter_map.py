@@ -76,7 +76,13 @@ class ParameterMap:
         terms = np.concatenate([fitted, np.log(np.maximum(np.abs(fitted), 1e-300))])
         sums = _row_sums(self.starts, self.columns, self.weights, terms).reshape(self.offset.shape)
         sums += self.offset
-        return np.where(self.sign == 0, sums, self.sign * np.exp(np.minimum(sums, 200)))
+        flat, at = sums.reshape(-1), self._exponential
+        flat[at] = self.sign.take(at) * np.exp(np.minimum(flat[at], 200))
+        return sums
+
+    @functools.cached_property
+    def _exponential(self) -> Array:
+        return np.flatnonzero(self.sign)
 
     def jacobian(self, parameters: Array, quantities: Array) -> tuple[Array, Array, Array]:
         """d quantities / d parameters in compressed rows: starts, parameters and values."""

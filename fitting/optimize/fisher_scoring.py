@@ -107,7 +107,9 @@ def minimise(
     if not np.isfinite(state.loss).all():
         raise FitError("a line shape is negative, NaN or infinite at the start values: give other ones")
     level = groups.objective(state)
-    damping, calm = np.full(groups.size, 1e-6), np.zeros(groups.size, dtype=int)
+    # A class starts from the fit of all classes, where steps need no damping.
+    first = 1e-6 if problem.borrowed is None else 1e-10
+    damping, calm = np.full(groups.size, first), np.zeros(groups.size, dtype=int)
     idle = ~cells if cells is not None and groups.apart else np.zeros(groups.size, dtype=bool)
     done, moved = idle.copy(), True
     length, kept, levels = np.ones(groups.size), False, []

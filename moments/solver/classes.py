@@ -57,8 +57,10 @@ class Selections:
         observed, occupied = None, chosen.counts.sum(axis=1) > 0
         if by_cell is not None:
             rings = by_cell[self.owners]
-            nested = np.cumsum(rings, axis=2, out=rings).transpose(1, 2, 0, 3, 5, 4, 6)
-            occupied = np.asarray(nested.any(axis=(0, 2, 6)))[:, None]
+            for level in range(1, request.levels):
+                rings[:, :, level] += rings[:, :, level - 1]
+            nested = rings.transpose(1, 2, 0, 3, 5, 4, 6)
+            occupied = np.asarray(rings.any(axis=(0, 1))).any(axis=-1).swapaxes(2, 3)[:, None]
             observed = nested.reshape(request.subsamples, -1, cells, nested.shape[-1])
         elif setup.window_cells is not None:
             occupied = occupied & setup.window_cells[:, None]

@@ -7,12 +7,18 @@ import math
 from pathlib import Path
 from typing import Any
 
+from pydantic import TypeAdapter
+
 from idfit.errors import ConfigError
 from idfit.utilities import write_text
 
 
 def plain(value: Any) -> Any:
     """Convert to the types of strict JSON. A number that is not finite becomes null."""
+    if type(value) is float:
+        return value if math.isfinite(value) else None
+    if type(value) is str:
+        return value
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):
@@ -25,7 +31,8 @@ def plain(value: Any) -> Any:
 
 
 def write_json(path: Path, content: Any, indent: int | None = 1) -> None:
-    write_text(path, json.dumps(plain(content), indent=indent, ensure_ascii=False, allow_nan=False) + "\n")
+    # The standard library indents in pure Python, ten times slower.
+    write_text(path, TypeAdapter(Any).dump_json(plain(content), indent=indent).decode() + "\n")
 
 
 def check_format(content: Any, newest: int, path: Path) -> None:

@@ -16,6 +16,7 @@ from idfit.errors import ConfigError
 from idfit.events.counting import as_histogram
 from idfit.events.tally import Tally
 from idfit.fitting.classes import can_share
+from idfit.fitting.result import summary_of
 from idfit.io.json_files import plain
 from idfit.moments.weights.identities import TemplateSet
 from idfit.pipeline.calibration import Calibration
@@ -47,7 +48,7 @@ class StoredFit:
         for i, entry in fitted.fits.items():
             errors[i] = np.linalg.norm(entry.templates.deviations, axis=0)
             if entry.fit:
-                summary = entry.fit.summary()
+                summary = summary_of(entry.fit)
                 quality.append({"class": entry.label, **{key: summary[key] for key in _QUALITY_KEYS}})
                 # The deviations of a large fit are random draws; the summary has its main errors exactly.
                 for number, name in enumerate(entry.templates.names):

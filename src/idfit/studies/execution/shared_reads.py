@@ -33,9 +33,13 @@ Tagged = dict[str, list[Tracks]]
 
 
 class SharedSample:
-    """Binned tracks that remember their last outcome of each kind of pass, and their last calibration."""
+    """Binned tracks that remember their last outcome of each kind of pass, and their last calibration.
 
-    def __init__(self, sample: Sample, tagged: Tagged) -> None:
+    Those of one analysis `alone` remember only the spectra, since no other pass will come twice.
+    """
+
+    def __init__(self, sample: Sample, tagged: Tagged, alone: bool = False) -> None:
+        self._alone = alone
         self._sample, self._tagged, self._lock = sample, tagged, threading.RLock()
         self.tally, self.warnings = sample.tally, sample.warnings
         self._last: dict[str, tuple[str, Any]] = {}
@@ -50,6 +54,8 @@ class SharedSample:
     def run(self, job: Callable[[Iterable[Chunk]], Outcome]) -> Outcome:
         if isinstance(job, Round):
             return cast(Outcome, job.each(self.run))
+        if self._alone and not isinstance(job, Counting):
+            return self._sample.run(job)
         key = digest(job.groups) if isinstance(job, Counting) else memory_identity(job)
         return self._once(type(job).__name__, key, lambda: self._sample.run(job))
 
@@ -149,7 +155,9 @@ def with_samples(
         samples = _samples(batch, memory - reserved * bool(tagged and client is None), client)
         for group in batch:
             read = samples.pop(0)
-            sample = read if isinstance(read, InputError) else SharedSample(read, tagged)
+            sample = (
+                read if isinstance(read, InputError) else SharedSample(read, tagged, len(group.tasks) == 1)
+            )
             by_model: dict[str, list[Task]] = {}
             for task in group.tasks:
                 by_model.setdefault(task.model_key, []).append(task)
