@@ -60,7 +60,7 @@ class Selections:
             for level in range(1, request.levels):
                 rings[:, :, level] += rings[:, :, level - 1]
             nested = rings.transpose(1, 2, 0, 3, 5, 4, 6)
-            occupied = np.asarray(rings.any(axis=(0, 1))).any(axis=-1).swapaxes(2, 3)[:, None]
+            occupied = np.asarray(rings.any(axis=(0, 1)).any(axis=-1)).swapaxes(2, 3)[:, None]
             observed = nested.reshape(request.subsamples, -1, cells, nested.shape[-1])
         elif setup.window_cells is not None:
             occupied = occupied & setup.window_cells[:, None]

@@ -100,12 +100,11 @@ class Packed:
         kind = _narrowest(values) if len(values) else None
         self._type = np.dtype(np.uint8) if kind is None else kind
         if kind is not None:
-            # A view is copied, or it would keep a larger array alive.
-            narrow = values.astype(kind, copy=values.base is not None)
-            if store.reserve(narrow.nbytes):
-                self._array = narrow
+            if store.reserve(self.size * kind.itemsize):
+                # A view is copied, or it would keep a larger array alive.
+                self._array = values.astype(kind, copy=values.base is not None)
             else:
-                self._position = store.write(narrow)
+                self._position = store.write(np.ascontiguousarray(values, kind))
 
     def __del__(self) -> None:
         if self._array is not None:

@@ -104,7 +104,7 @@ def named_ticks(axis: Any, places: Array, names: Sequence[str], most: int = 12, 
     axis.set_ticks(places[::step], names[::step], **options)
 
 
-def power_of_ten(value: float, _position: int | None = None) -> str:
+def power_of_ten(value: float, _position: float) -> str:
     """The label of a decade in plain text, which is far quicker to draw than mathematics."""
     return "10" + str(round(np.log10(value))).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
 

@@ -24,7 +24,8 @@ class _Codes:
     """The code of each track, which means something only where it is `inside`, and why others are not."""
 
     def __init__(self, signed: np.ndarray, kind: np.dtype) -> None:
-        self.code, self.inside = signed.astype(kind), signed >= 0
+        self.code = signed.view(kind) if kind.itemsize == signed.itemsize else signed.astype(kind)
+        self.inside = signed >= 0
         everything = self.inside.all()
         self.outside_cells = None if everything else signed == OUTSIDE_CELLS
         self.invalid = None if everything else signed == INVALID
