@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import threading
 from types import ModuleType
 
 import numpy as np
@@ -35,6 +36,18 @@ def test_cores_obey_the_quota_and_the_variables(many_cores, monkeypatch, variabl
     for name, value in variables.items():
         monkeypatch.setenv(name, value)
     assert utilities.cores() == expected
+
+
+def test_nested_work_shares_the_threads(many_cores):
+    together = threading.Barrier(3)
+
+    def share(_):
+        together.wait(10)
+        return utilities.cores()
+
+    with utilities.dividing_pool(3, 8) as pool:
+        assert sorted(pool.map(share, range(3))) == [2, 3, 3]
+    assert utilities.in_threads(share, range(3)) == [1, 1, 1] and utilities.cores() == 16
 
 
 def test_a_thread_limit_holds_for_its_block_only(many_cores):

@@ -1,5 +1,7 @@
 """Classes that share the curve and the shape."""
 
+import logging
+
 import boost_histogram as bh
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from scipy import special
 
 from idfit.fitting import Model, fit
 from idfit.fitting.classes import fit_classes, joint_replicas
+from idfit.fitting.likelihood import nll
 from idfit.templates.particles import bethe_bloch, particle
 
 MOMENTUM, SIGNAL = bh.axis.Regular(18, 0.5, 1.4, metadata="p"), bh.axis.Regular(150, 25, 225, metadata="x")
@@ -78,3 +81,25 @@ def test_replicas_hold_what_is_borrowed(centralities):
 def test_classes_whose_shapes_differ_are_let_differ(centralities):
     found = jointly([drawn(3, 2e6, 0.95, 0.085, skew=1.5), drawn(4, 2e6)])
     assert found.joint.spread > 5 * centralities.joint.spread
+
+
+@pytest.mark.parametrize(("share", "tried"), [(0.0, False), (0.08, True)])
+def test_other_shapes_are_tried_only_after_a_misfit(share, tried, caplog):
+    spectrum = drawn(0, 4e6)[0] + drawn(1, share * 4e6, gain=0.75, width=0.04)[0]
+    with caplog.at_level(logging.INFO, "idfit"):
+        fit(spectrum, MODEL)
+    assert ("lowers χ²" in caplog.text) == tried
+
+
+def test_joining_empty_bins_keeps_the_likelihood_and_its_gradient(monkeypatch):
+    narrow, wide = drawn(0, 2e4)[0], bh.Histogram(MOMENTUM, bh.axis.Regular(600, 25, 825, metadata="x"))
+    wide.view()[:, :150], wide.view()[3, 400] = narrow.view(), 1
+    solution = fit(wide, MODEL).solution
+    problem, values = solution.problem, solution.minimum.values
+    assert len(problem.bins(problem.channels[0], problem.filled).first) < 250
+    joined = nll.evaluate(problem, values)
+    monkeypatch.setattr(nll, "_BINS_WORTH_JOINING", 1000)
+    whole = nll.evaluate(problem, values)
+    np.testing.assert_allclose(joined.loss, whole.loss, rtol=1e-7)
+    np.testing.assert_allclose(joined.gradient, whole.gradient, rtol=1e-5, atol=1e-6)
+    np.testing.assert_allclose(*(np.einsum("cii->i", s.curvature) for s in (joined, whole)), rtol=0.01)

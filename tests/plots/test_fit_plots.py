@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 from idfit import fitting, plots
+from idfit.plots import style
 from idfit.plots.slices import pulls_of
 from idfit.plots.view import view_of
 from idfit.results.result import ClassFit
@@ -145,3 +146,7 @@ def test_two_signals_are_drawn_side_by_side():
 def test_a_wrong_argument_is_named(fit, draw, message):
     with pytest.raises(ValueError, match=message):
         draw(fit)
+
+
+def test_decades_are_labelled_with_their_powers():
+    assert [style.power_of_ten(value, 0) for value in (1e-12, 1, 1e3)] == ["10⁻¹²", "10⁰", "10³"]

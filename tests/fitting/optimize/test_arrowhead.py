@@ -80,6 +80,29 @@ def test_variances_of_parameters_and_slots(case):
     )
 
 
+def test_columns_of_the_covariance(case):
+    common = LOCAL + np.flatnonzero(case.factor.free[LOCAL:])[::-1]
+    assert case.factor.columns(common) == close(case.covariance[:, common])
+
+
+def test_a_kept_factorisation_follows_each_new_diagonal(case):
+    size = len(case.dense)
+    factor, common = case.matrix.factors(np.ones(size, bool)), np.arange(size) >= LOCAL
+    for extra in (np.zeros(size), 3.0 * common, 2.0 * ~common):
+        assert factor(extra).solve(np.eye(size)) == close(np.linalg.inv(case.dense + np.diag(extra)))
+
+
+def test_cells_with_common_parameters_of_their_own():
+    rng = np.random.default_rng(0)
+    local, common = (linalg.block_diag(*rng.normal(size=(CELLS, SLOTS, n))) for n in (PER_CELL, 2))
+    jacobian, roots = np.hstack([local, common, np.ones((len(local), 1))]), rng.normal(size=(CELLS, SLOTS, 9))
+    rows, blocks = sparse.csr_array(jacobian), roots @ roots.mT
+    compressed = rows.indptr.astype(np.int64), rows.indices.astype(np.int64), rows.data
+    matrix = Arrowhead.from_blocks(compressed, blocks, LOCAL, 2 * CELLS + 1, PER_CELL)
+    dense = jacobian.T @ linalg.block_diag(*blocks) @ jacobian
+    assert np.vstack([matrix.border, matrix.corner]) == close(dense[:, LOCAL:])
+
+
 def test_pulling_back_is_the_transpose(case):
     slots = np.random.default_rng(0).normal(size=(CELLS * SLOTS, 2))
     assert pull_back(*case.sparse, slots, len(case.dense)) == close(case.jacobian.T @ slots)

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from idfit.moments import series
 from idfit.moments.request import Request
+from idfit.moments.solver import sums as summing
 from idfit.moments.solver.sums import Summation
 
 SPECIES, CELLS, BINS, WINDOWS, LEVELS = ("a", "b", "c"), 2, 3, ("pos", "neg"), 2
@@ -84,6 +85,30 @@ def test_distinct_track_sums_equal_brute_force(event_list, seed, named):
                 for distinct in itertools.permutations(u.tolist(), len(factors)):
                     expected[term] += math.prod(row[v] for row, v in zip(distinct, factors, strict=True))
         np.testing.assert_allclose(unshifted(sums, level), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("threads", [1, 2, 3])
+def test_threads_that_own_classes_add_every_event_once(threads, monkeypatch):
+    monkeypatch.setenv("IDFIT_THREADS", str(threads))
+    monkeypatch.setattr(summing, "_SLICE_NUMBERS", 1)
+    rng, classes, size = np.random.default_rng(0), 30, 2500
+    chunk = SimpleNamespace(offsets=np.append(0, np.cumsum(tracks := rng.poisson(3, size))))
+    chunk.code = rng.integers(0, CELLS * BINS, tracks.sum(), np.uint32)
+    chunk.label = rng.integers(0, 3, tracks.sum(), np.uint8)
+    chunk.event_class, chunk.subsample = (rng.integers(0, n, size, np.uint16) for n in (classes, 2))
+    table, sets = rng.random((3, CELLS * BINS, 3)), np.arange(classes) // 10
+    request = Request(SPECIES, 2, "pooled", WINDOWS, classes=classes, subsamples=2)
+    sums = Summation(request, table, CELLS, sets, by_cell=True)([chunk, chunk])
+
+    of_class, subsample = (np.repeat(each, tracks) for each in (chunk.event_class, chunk.subsample))
+    expected, events = np.zeros((classes, 2, 3, CELLS, 3)), np.zeros((classes, 2))
+    place = (of_class, subsample, chunk.label, chunk.code // BINS)
+    np.add.at(expected, place, 2 * table[sets[of_class], chunk.code])
+    np.add.at(events, (chunk.event_class, chunk.subsample), 2)
+    np.testing.assert_allclose(sums.by_cell, expected[:, :, 1:], atol=1e-10)
+    np.testing.assert_array_equal(sums.series[0, :, :, 0], events)
+    w = sums.series[0][..., request.basis.of_degree(1)] + events[..., None] * sums.shift[0, :, None]
+    np.testing.assert_allclose(w, expected[:, :, 1:].sum(3).reshape(w.shape), atol=1e-9)
 
 
 def test_cost_follows_the_observables():

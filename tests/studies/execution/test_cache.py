@@ -3,6 +3,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import boost_histogram as bh
@@ -12,8 +13,8 @@ import uproot
 
 import idfit
 from idfit import events
+from idfit.studies.execution import runner, tasks
 from idfit.studies.execution import shared_reads as sharing
-from idfit.studies.execution import tasks
 from idfit.studies.execution.digests import source_identity
 from idfit.studies.systematics.json_content import study_content
 
@@ -63,6 +64,22 @@ def test_reads_and_fits_are_shared_and_only_new_variations_computed(study, tmp_p
     np.testing.assert_allclose(
         numbers(study_content(after)), numbers(study_content(study(more))), 1e-7, 1e-11
     )
+
+
+def test_variations_side_by_side_give_what_they_give_in_turn(study, monkeypatch):
+    cuts = {"cut": {"scan": {"input.select": ["cutBit & 1", "cutBit & 2", "eta < 0.5", "eta > -0.5"]}}}
+    monkeypatch.setenv("IDFIT_THREADS", "1")
+    in_turn, together, fit_stage = study(cuts), threading.Barrier(2), runner.fit_stage
+
+    def in_pairs(*arguments):
+        together.wait(60)
+        return fit_stage(*arguments)
+
+    monkeypatch.setenv("IDFIT_THREADS", "2")
+    monkeypatch.setattr(runner, "fit_stage", in_pairs)
+    found = study(cuts)
+    assert found.complete
+    np.testing.assert_allclose(numbers(study_content(found)), numbers(study_content(in_turn)), 1e-7, 1e-11)
 
 
 def write_efficiency(path, value):
