@@ -4,12 +4,12 @@
 
 JOB is any of the following; without one, all are run. The full set needs about 11 GB of disk.
 
-    paper     a paper's job on 39M tracks, without and with the report
+    paper     a paper's job on 39M tracks, with and without the report
     tenfold   the same on 390M tracks
-    methods   the paper's job by each method, and with an efficiency for each track
     cuts      a study of 20 cuts on the paper's job
     simple    one spectrum, on 36M and on 360M tracks
     cells     1,000 cells without classes, on 360M tracks
+    methods   the paper's job by each method, and with an efficiency for each track
 
 Each figure is the median wall time of whole processes, after one run that fills the caches. This runs
 on Linux and macOS.
@@ -30,7 +30,7 @@ from typing import Any, NamedTuple
 
 from samples import five_species, paper_job, three_species
 
-JOBS = ("paper", "tenfold", "methods", "cuts", "simple", "cells")
+JOBS = ("paper", "tenfold", "cuts", "simple", "cells", "methods")
 METHODS = ("robust", "resolved")
 READ_ONLY = Path(__file__).with_name("read_only.py")
 IDFIT = [sys.executable, "-m", "idfit"]
@@ -106,10 +106,11 @@ def tables(job: str, folder: Path, tracks: int | None) -> list[tuple[list[str], 
         cases = [Case(f"{name}, {m}", five_species(folder, size, m)) for m in ("pooled", "resolved")]
         return [(["gid", "dEdx", "p", "eta", "sign"], cases)]
     config = paper_job(folder, size)
-    cases = [Case(f"The paper's job, {size / 1e6:g}M tracks", config)]
-    if job == "paper":
-        cases.append(Case("The same with the report", config, ("run",)))
+    cases = [Case(f"The paper's job, {size / 1e6:g}M tracks", config, ("run",))]
+    if job in ("paper", "tenfold"):
+        cases.append(Case("The same without the report", config))
     if job == "methods":
+        cases = [Case("The paper's job without the report, pooled", config)]
         cases += [Case(f"The same, {method}", _with_method(config, method)) for method in METHODS]
         species = {
             name: {"efficiency": "0.9 - 0.1 * eta**2 + (hits - 160) / 1000"} for name in config["species"]
@@ -119,7 +120,7 @@ def tables(job: str, folder: Path, tracks: int | None) -> list[tuple[list[str], 
         )
     if job == "cuts":
         cuts = {"cuts": {"scan": {"input": {"select": [f"hits > {hits}" for hits in range(70, 90)]}}}}
-        cases.append(Case("Its study of 20 cuts", config | {"variations": cuts}, ("study", "--no-report")))
+        cases.append(Case("Its study of 20 cuts", config | {"variations": cuts}, ("study",)))
     return [(["cent", "dEdx", "p", "eta", "sign"], cases)]
 
 
