@@ -47,26 +47,58 @@ def width_of(table: np.ndarray) -> tuple[int, ...]:
     return (0,) * table.shape[-1]
 
 
+def _row_pointer(context: Any, builder: Any, kind: Any, array: Any, row: Any, width: int) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    start = builder.gep(data, [builder.mul(row, cgutils.intp_t(width))])
+    return builder.bitcast(start, ir.VectorType(context.get_data_type(kind.dtype), width).as_pointer())
+
+
+def _tables(*arrays: Any) -> bool:
+    return all(array.layout == "C" and isinstance(array.dtype, numba.types.Float) for array in arrays)
+
+
 @intrinsic
 def add_row(context: Any, target: Any, place: Any, source: Any, row: Any, width: Any) -> Any:
     """Add one row of `source` to one of `target`, in vector instructions and without a check of bounds.
 
     Both are C-contiguous, have rows of this `width_of`, and are indexed as if they had only two axes.
     """
-    if not all(
-        array.layout == "C" and isinstance(array.dtype, numba.types.Float) for array in (target, source)
-    ):
-        return None
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        def pointer(at: int) -> Any:
-            kind = signature.args[at]
-            data = context.make_array(kind)(context, builder, arguments[at]).data
-            start = builder.gep(data, [builder.mul(arguments[at + 1], cgutils.intp_t(len(width)))])
-            vector = ir.VectorType(context.get_data_type(kind.dtype), len(width))
-            return builder.bitcast(start, vector.as_pointer())
-
-        old, new = builder.load(sums := pointer(0), align=4), builder.load(pointer(2), align=4)
+        sums = _row_pointer(context, builder, target, *arguments[:2], len(width))
+        new = builder.load(_row_pointer(context, builder, source, *arguments[2:4], len(width)), align=4)
+        old = builder.load(sums, align=4)
         builder.store(builder.fadd(old, builder.fpext(new, old.type)), sums, align=4)
 
-    return numba.void(target, numba.intp, source, numba.intp, width), generate
+    signature = numba.void(target, numba.intp, source, numba.intp, width)
+    return (signature, generate) if _tables(target, source) else None
+
+
+@intrinsic
+def add_rows(
+    context: Any,
+    target: Any,
+    place: Any,
+    source: Any,
+    base: Any,
+    width: Any,
+    code: Any,
+    first: Any,
+    stop: Any,
+) -> Any:
+    """`add_row` for each row `base + code[first:stop]`, with the sum kept in registers meanwhile."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        sums = _row_pointer(context, builder, target, *arguments[:2], len(width))
+        total = cgutils.alloca_once_value(builder, builder.load(sums, align=4))
+        codes = context.make_array(code)(context, builder, arguments[5])
+        with cgutils.for_range(builder, arguments[7], start=arguments[6]) as loop:
+            found = builder.load(cgutils.get_item_pointer(context, builder, code, codes, [loop.index]))
+            row = builder.add(arguments[3], context.cast(builder, found, code.dtype, numba.intp))
+            new = builder.load(_row_pointer(context, builder, source, arguments[2], row, len(width)), align=4)
+            old = builder.load(total)
+            builder.store(builder.fadd(old, builder.fpext(new, old.type)), total)
+        builder.store(builder.load(total), sums, align=4)
+
+    signature = numba.void(target, numba.intp, source, numba.intp, width, code, numba.intp, numba.intp)
+    return (signature, generate) if _tables(target, source) else None

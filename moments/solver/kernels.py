@@ -5,7 +5,7 @@ from __future__ import annotations
 import numba
 import numpy as np
 
-from idfit.moments.solver.intrinsics import add_row, prefetch, prefetch_event, prefetch_row
+from idfit.moments.solver.intrinsics import add_row, add_rows, prefetch, prefetch_event, prefetch_row
 from idfit.utilities import kernel
 
 _BLOCK, _MIXED_BLOCK = 128, 48
@@ -56,7 +56,10 @@ def sum_identities(
             group = event_group[event]
             coming = np.int64(by_cell.ctypes.data) + (group + 1) * by_cell.strides[0]
             end = coming + by_cell.strides[0]
-        for track in range(first, stop):
+        at_once = not (labelled or per_cell)
+        if at_once:
+            add_rows(out, sums + 1, table, rows, width, code, first, stop)
+        for track in range(stop if at_once else first, stop):
             place, row = np.int64(label[track] if labelled else 1), code[track]
             add_row(out, sums + place, table, rows + row, width)
             if per_cell and place:

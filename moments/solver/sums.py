@@ -190,7 +190,7 @@ class Summation:
         r, table = self.request, np.ascontiguousarray(self.table)
         rings = np.zeros((len(classes), 1 + r.levels * r.window_count, table.shape[2]))
         labels = np.empty(0, np.uint8) if chunk.label is None else chunk.label
-        order = kernels.by_group(groups)
+        order = kernels.by_group(groups if by_cell.size else self.sets[classes])
         events = (order if own is None else order[own[order]], self.sets[classes], groups)
         rows = (table, width_of(table), table.shape[1] // self.cells)
         kernels.sum_identities(offsets, chunk.code, labels, *events, *rows, rings, by_cell, np.zeros((0, 0)))

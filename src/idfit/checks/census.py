@@ -69,6 +69,23 @@ def _add_spectra(
                 spectra[group, acceptance, labels[acceptance, track], merged[code[track]]] += 1
 
 
+@kernel
+def _add_gains(
+    classes: np.ndarray,
+    size: np.ndarray,
+    tracks: np.ndarray,
+    gains: np.ndarray,
+    squared: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Add each event's terms of `GAIN_SUMS`."""
+    for signal, event in np.ndindex(gains.shape):
+        n, gain, squares = tracks[event], gains[signal, event], squared[event, signal]
+        products = gain**2 - squares
+        for i, term in enumerate((1.0, n, gain, squares, n * (n - 1), gain * (n - 1), products, products**2)):
+            out[signal, classes[event], size[event], i] += term
+
+
 @dataclass(frozen=True)
 class CensusPass:
     """Call it on chunks to get their `Census`."""
@@ -118,7 +135,8 @@ class CensusPass:
         by_label = np.zeros((len(labels), len(classes), 1 + r.levels * r.window_count, table.shape[2]))
         rows, squared = (table, width_of(table), 1), np.zeros((len(classes), self.signals))
         for label, out in zip(labels, by_label, strict=True):
-            sum_identities(chunk.offsets, chunk.code, label, *events, *rows, out, np.zeros((0,) * 4), squared)
+            given = label[:0] if chunk.label is None and not self.acceptances else label
+            sum_identities(chunk.offsets, chunk.code, given, *events, *rows, out, np.zeros((0,) * 4), squared)
         if total.spectra.size:
             spectra = total.spectra.reshape(*total.spectra.shape[:3], -1)
             _add_spectra(chunk.offsets, chunk.code, labels, order, wide, merged, spectra)
@@ -129,18 +147,12 @@ class CensusPass:
             for j, acceptance in enumerate(self.acceptances.indices(r))
         ]
 
-        ones, others = np.ones(len(classes)), tracks - 1
         size = np.minimum(2 * np.log2(np.maximum(tracks, 1)), SIZE_BINS - 1).astype(np.int64)
-        place, sums = classes * SIZE_BINS + size, []
-        for gain, squares in zip(gains, squared.T, strict=True):
-            products = gain**2 - squares
-            terms = (ones, tracks, gain, squares, tracks * others, gain * others, products, products**2)
-            sums.append([np.bincount(place, term, len(self.set_of_class) * SIZE_BINS) for term in terms])
-        total.gain += np.array(sums).mT.reshape(self.signals, -1, SIZE_BINS, len(GAIN_SUMS))
+        _add_gains(classes, size, tracks, np.ascontiguousarray(gains), squared, total.gain)
 
         if self.run and self.run in chunk.event_values:
             gain, keys = gains[0], np.column_stack([chunk.event_values[self.run], wide])
-            by_event = np.column_stack([ones, tracks, tracks**2, gain, gain**2, gain * tracks])
+            by_event = np.column_stack([np.ones(len(gain)), tracks, tracks**2, gain, gain**2, gain * tracks])
             known = np.isfinite(keys[:, 0])
             total.runs += SparseSums.of(keys[known], by_event[known])
 

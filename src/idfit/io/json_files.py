@@ -31,7 +31,7 @@ def plain(value: Any) -> Any:
 
 
 def write_json(path: Path, content: Any, indent: int | None = 1) -> None:
-    # The standard library indents in pure Python, ten times slower.
+    # The standard library indents in pure Python, which is far slower.
     write_text(path, TypeAdapter(Any).dump_json(plain(content), indent=indent).decode() + "\n")
 
 

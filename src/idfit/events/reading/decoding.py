@@ -194,7 +194,8 @@ class _View:
     def _origin(self, binner: Binner) -> Origin:
         if self.ids is None:
             return Origin(self.batch.place, "entry")
-        return Origin(self.batch.place, "event", binner.binning.name_events and bool((self.ids < 0).any()))
+        signed = binner.binning.name_events and len(self.ids) and self.ids[self._runs.offsets[:-1]].min() < 0
+        return Origin(self.batch.place, "event", bool(signed))
 
     def _element(self, reference: Reference) -> Column:
         return element(self.batch, *self.names.origins[reference][1:])
