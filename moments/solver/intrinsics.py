@@ -65,8 +65,10 @@ def add_row(context: Any, target: Any, place: Any, source: Any, row: Any, width:
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        sums = _row_pointer(context, builder, target, *arguments[:2], len(width))
-        new = builder.load(_row_pointer(context, builder, source, *arguments[2:4], len(width)), align=4)
+        sums = _row_pointer(context, builder, target, arguments[0], arguments[1], len(width))
+        new = builder.load(
+            _row_pointer(context, builder, source, arguments[2], arguments[3], len(width)), align=4
+        )
         old = builder.load(sums, align=4)
         builder.store(builder.fadd(old, builder.fpext(new, old.type)), sums, align=4)
 
@@ -89,7 +91,7 @@ def add_rows(
     """`add_row` for each row `base + code[first:stop]`, with the sum kept in registers meanwhile."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        sums = _row_pointer(context, builder, target, *arguments[:2], len(width))
+        sums = _row_pointer(context, builder, target, arguments[0], arguments[1], len(width))
         total = cgutils.alloca_once_value(builder, builder.load(sums, align=4))
         codes = context.make_array(code)(context, builder, arguments[5])
         with cgutils.for_range(builder, arguments[7], start=arguments[6]) as loop:
