@@ -2,6 +2,7 @@ from collections import Counter
 
 import numpy as np
 
+from idfit.checks.census import _add_gains
 from idfit.checks.histograms import EventHistograms, SparseSums
 from idfit.events.chunk import EventNames, Origin
 
@@ -37,3 +38,12 @@ def test_sparse_sums_merge_by_key():
     first = SparseSums.of(np.array([[7.0, 1], [3, 0], [7, 1]]), np.array([[1.0], [2], [4]]))
     total = first + SparseSums.of(np.array([[3.0, 1], [3, 0]]), np.array([[8.0], [16]]))
     assert np.hstack([total.keys, total.sums]).tolist() == [[3, 0, 18], [3, 1, 8], [7, 1, 5]]
+
+
+def test_the_gain_sums_are_those_over_pairs_of_tracks():
+    m, out, place = np.array([0.5, -2.0, 3.0]), np.zeros((1, 2, 2, 8)), np.ones(2, np.int64)
+    _add_gains(place, 0 * place, np.full(2, 3.0), np.full((1, 2), m.sum()), np.full((2, 1), m @ m), out)
+    first, second = np.array([(m[i], m[j]) for i in range(3) for j in range(3) if i != j]).T
+    expected = [1, 3, m.sum(), m @ m, len(first), first.sum(), first @ second, (first @ second) ** 2]
+    np.testing.assert_allclose(out[0, 1, 0], 2 * np.array(expected))
+    assert np.count_nonzero(out) == 8
