@@ -21,6 +21,7 @@ from idfit.moments.solver.cell_sums import CellSummation, mapped_species
 from idfit.moments.solver.classes import Selections, solvers_for
 from idfit.moments.solver.cumulants import Place
 from idfit.moments.solver.distinct import DistinctSolver
+from idfit.moments.solver.kernels import aligned_zeros
 from idfit.moments.solver.linear_system import check_separation
 from idfit.moments.solver.pooled import PooledSolver
 from idfit.moments.solver.sums import Summation, Sums
@@ -73,7 +74,7 @@ def _transpose(identities: np.ndarray, out: np.ndarray) -> None:
 def identity_table(sets: Sequence[TemplateSet]) -> np.ndarray:
     """The look-up table of identities, (sets, cells × bins, species)."""
     cells, species, bins = sets[0].templates.probabilities.shape
-    table = np.empty((len(sets), cells, bins, species))
+    table = aligned_zeros((len(sets), cells, bins, species))
 
     def fill(i: int) -> None:
         _transpose(sets[i].identities(), table[i])

@@ -32,14 +32,15 @@ def prefetch_row(table: np.ndarray, row: int) -> None:
     prefetch(start + table.strides[0] - 1)
 
 
-@numba.njit(inline="always")
-def prefetch_event(offsets: np.ndarray, code: np.ndarray, label: np.ndarray, event: int) -> None:
+@numba.njit(forceinline=True)
+def prefetch_event(offsets: np.ndarray, code: np.ndarray, label: np.ndarray | None, event: int) -> None:
     """Start loading the tracks of an event, for loops that take the events out of their order."""
     first, size = offsets[event], min(offsets[event + 1] - offsets[event], 256)
     for track in range(first, first + size + 15, 16):
         prefetch(np.int64(code.ctypes.data) + track * code.itemsize)
-    for track in range(first, first + size + 63, 64):
-        prefetch(np.int64(label.ctypes.data) + track)
+    if label is not None:
+        for track in range(first, first + size + 63, 64):
+            prefetch(np.int64(label.ctypes.data) + track)
 
 
 def width_of(table: np.ndarray) -> tuple[int, ...]:

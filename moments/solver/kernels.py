@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numba
 import numpy as np
 
@@ -11,7 +13,7 @@ from idfit.utilities import kernel
 _BLOCK, _MIXED_BLOCK = 128, 48
 # With many cells the tables outgrow the processor's cache, so rows are asked for this many tracks early.
 _AHEAD = 24
-_CACHE_BYTES = 500_000
+_CACHE_BYTES, _LAST_CACHE_BYTES, _LINE = 500_000, 20_000_000, 64
 
 
 def by_group(groups: np.ndarray) -> np.ndarray:
@@ -19,63 +21,74 @@ def by_group(groups: np.ndarray) -> np.ndarray:
     return np.argsort(groups.astype(np.min_scalar_type(groups.max(initial=0))), kind="stable")
 
 
+def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """An array that starts on a line of the processor's cache, so that short rows straddle fewer of them."""
+    room = np.zeros(math.prod(shape) + _LINE // 8)
+    return room[-room.ctypes.data % _LINE // 8 :][: math.prod(shape)].reshape(shape)
+
+
 @kernel(error_model="numpy")
 def sum_identities(
     offsets: np.ndarray,
     code: np.ndarray,
-    label: np.ndarray,
+    label: np.ndarray | None,
     order: np.ndarray,
     event_set: np.ndarray,
-    event_group: np.ndarray,
     table: np.ndarray,
     width: tuple[int, ...],
-    bins: int,
     out: np.ndarray,
-    by_cell: np.ndarray,
-    squares: np.ndarray,
+    squares: np.ndarray | None,
+    event_group: np.ndarray | None,
+    by_cell: np.ndarray | None,
 ) -> None:
-    """Add each track's row of the table to out[event, label] and, if that is not empty, to `by_cell`.
+    """Add each track's row of the table to out[event, label]. Without labels, all have the label 1.
 
-    `by_cell` is (groups, labels but 0, cells, width). Without labels, all tracks have the label 1.
-    `squares`, (events, n), gets the summed squares of the table's last n columns.
+    `squares`, (events, n), gets the summed squares of the table's last n columns. `by_cell`, (groups,
+    labels but 0, cells, width), gets the rows too. What is None is left out of the compiled code.
     """
-    labelled, per_cell, last = len(label) > 0, by_cell.size > 0, len(order) - 1
-    large, (_, places, cells, _) = per_cell or table.nbytes > _CACHE_BYTES, by_cell.shape
-    group = coming = end = -1
+    last = len(order) - 1
+    cold = last > 0 and (event_set.max() - event_set.min() + 1) * table.strides[0] > _LAST_CACHE_BYTES
+    if by_cell is not None:
+        # Multiplying and shifting is quicker than dividing by the bins, and exact for codes below 2³¹.
+        (_, places, cells, _), group, coming, end = by_cell.shape, -1, 0, 0
+        shift = np.uint64(31 + math.ceil(math.log2(table.shape[1] // cells)))
+        inverse = (np.uint64(1) << shift) // np.uint64(table.shape[1] // cells) + np.uint64(1)
     for n in range(len(order)):
         event = order[n]
         rows, sums = event_set[event] * table.shape[1], event * out.shape[1]
         first, stop = np.uint64(offsets[event]), np.uint64(offsets[event + 1])
-        if large:  # The tracks of the event after next, and the rows of the next.
-            prefetch_event(offsets, code, label, order[min(n + 2, last)])
+        prefetch_event(offsets, code, label, order[min(n + 2, last)])
+        if cold:
             following = order[min(n + 1, last)]
             start = np.int64(table.ctypes.data) + event_set[following] * table.strides[0]
             for track in range(np.uint64(offsets[following]), np.uint64(offsets[following + 1])):
                 prefetch(start + code[track] * table.strides[1])
-        if per_cell and event_group[event] != group:
-            group = event_group[event]
-            coming = np.int64(by_cell.ctypes.data) + (group + 1) * by_cell.strides[0]
-            end = coming + by_cell.strides[0]
-        at_once = not (labelled or per_cell)
-        if at_once:
-            add_rows(out, sums + 1, table, rows, width, code, first, stop)
-        for track in range(stop if at_once else first, stop):
-            place, row = np.int64(label[track] if labelled else 1), code[track]
-            add_row(out, sums + place, table, rows + row, width)
-            if per_cell and place:
-                cell = np.uint32(row) // np.uint32(bins)
-                add_row(by_cell, (group * places + place - 1) * cells + cell, table, rows + row, width)
+        if by_cell is not None and event_group is not None:
+            if event_group[event] != group:
+                group = event_group[event]
+                coming = np.int64(by_cell.ctypes.data) + (group + 1) * by_cell.strides[0]
+                end = coming + by_cell.strides[0]
+            for _ in range(min((end - coming) // _LINE, (offsets[event + 1] - offsets[event]) // 4)):
                 prefetch(coming)  # the sums of the next group
-                coming = min(coming + 64, end)
-        for i in range(squares.shape[1]):
-            chosen, column, total = (
-                np.uint64(event_set[event]),
-                np.uint64(len(width) - squares.shape[1] + i),
-                0.0,
-            )
+                coming += _LINE
+            base = (group * places - 1) * cells
             for track in range(first, stop):
-                total += np.float64(table[chosen, code[track], column]) ** 2
-            squares[event, i] = total
+                place, row = 1 if label is None else np.int64(label[track]), code[track]
+                add_row(out, sums + place, table, rows + row, width)
+                if place:
+                    cell = np.int64(np.uint64(row) * inverse >> shift)
+                    add_row(by_cell, base + place * cells + cell, table, rows + row, width)
+        elif label is None:
+            add_rows(out, sums + 1, table, rows, width, code, first, stop)
+        else:
+            for track in range(first, stop):
+                add_row(out, sums + label[track], table, rows + code[track], width)
+        if squares is not None:
+            for i in range(squares.shape[1]):
+                column, total = table[event_set[event], :, len(width) - squares.shape[1] + i], 0.0
+                for track in range(first, stop):
+                    total += np.float64(column[code[track]]) ** 2
+                squares[event, i] = total
 
 
 @kernel

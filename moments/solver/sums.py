@@ -148,7 +148,9 @@ class Summation:
             r,
             np.zeros(shape),
             np.full((r.levels, r.classes, len(r.names)), np.nan),
-            np.zeros((r.classes, r.subsamples, r.levels * r.window_count, self.cells * self.by_cell, k)),
+            kernels.aligned_zeros(
+                (r.classes, r.subsamples, r.levels * r.window_count, self.cells * self.by_cell, k)
+            ),
             np.zeros((0, k)),
             np.zeros((r.order - 1, *shape)) if self.higher else None,
         )
@@ -188,12 +190,13 @@ class Summation:
     ) -> np.ndarray:
         """The summed rows of the table, (events, rings × windows, features); 0 but for the `own` events."""
         r, table = self.request, np.ascontiguousarray(self.table)
-        rings = np.zeros((len(classes), 1 + r.levels * r.window_count, table.shape[2]))
-        labels = np.empty(0, np.uint8) if chunk.label is None else chunk.label
+        rings = kernels.aligned_zeros((len(classes), 1 + r.levels * r.window_count, table.shape[2]))
         order = kernels.by_group(groups if by_cell.size else self.sets[classes])
-        events = (order if own is None else order[own[order]], self.sets[classes], groups)
-        rows = (table, width_of(table), table.shape[1] // self.cells)
-        kernels.sum_identities(offsets, chunk.code, labels, *events, *rows, rings, by_cell, np.zeros((0, 0)))
+        events = (order if own is None else order[own[order]], self.sets[classes])
+        cells = (groups, by_cell) if by_cell.size else (None, None)
+        kernels.sum_identities(
+            offsets, chunk.code, chunk.label, *events, table, width_of(table), rings, None, *cells
+        )
         return rings[:, 1:]
 
     def _slices(self, chunk: ChunkLike, width: int) -> Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]]:

@@ -20,6 +20,8 @@ AXES = {
     "logarithmic": bh.axis.Regular(40, 0.1, 10, transform=bh.axis.transform.log),
     "nearly even": bh.axis.Variable([0, 1.2, 1.9, 3, 4.3, 5]),
     "open": bh.axis.Variable([-np.inf, 0, 1, 10, np.inf]),
+    "fine": bh.axis.Regular(30_000, -7.1, 0.3),
+    "many uneven": bh.axis.Variable(np.linspace(0.1, 3, 60) ** 3),
     "one bin": bh.axis.Variable([2, 3]),
 }
 
@@ -32,7 +34,8 @@ def test_bins_equal_searchsorted(name, kind):
     edges = edges_of(axis)
     finite = edges[np.isfinite(edges)].astype(kind)
     random = np.random.default_rng(0).uniform(finite[0] - 1.0, finite[-1] + 1.0, 5000).astype(kind)
-    x = np.concatenate([finite, np.nextafter(finite, -np.inf), np.nextafter(finite, np.inf), random])
+    near = finite + np.arange(-3, 4, dtype=kind)[:, None] * np.spacing(finite)
+    x = np.concatenate([near.ravel(), np.nextafter(finite, -np.inf), np.nextafter(finite, np.inf), random])
     (chunk,) = read(Source.from_arrays({"x": x}), Binning((axis,)))
     expected = np.searchsorted(edges, x.astype(float), "right") - 1
     inside = (expected >= 0) & (expected < axis.size)

@@ -1,14 +1,17 @@
 """The memory budget."""
 
+import pickle
 import tempfile
 import tracemalloc
+from dataclasses import replace
+from itertools import pairwise
 
 import boost_histogram as bh
 import numpy as np
 import pytest
 import uproot
 
-from idfit.events import Binning, InputError, Source, count_tracks, read
+from idfit.events import Binning, InputError, Source, count_tracks, read, store
 from idfit.events.threads import thread_count
 
 
@@ -22,6 +25,60 @@ def test_spilling_to_disk_changes_nothing(toy, binning, contents, memory, shuffl
     for _ in range(2):
         assert contents(spilled, True) == contents(held, True)
     assert np.array_equal(next(iter(spilled)).label, next(iter(held)).label)
+
+
+def listed(chunks):
+    """All that the chunks say of each event."""
+    return [
+        (
+            chunk.event_names[i],
+            *(int(column[i]) for column in (chunk.event_class, chunk.subsample)),
+            float(chunk.event_values["cent"][i]),
+            *(
+                column[start:stop].tolist()
+                for column in (chunk.code, chunk.label, chunk.track_values["p"], *chunk.track_bins)
+            ),
+        )
+        for chunk in chunks
+        for i, (start, stop) in enumerate(pairwise(chunk.offsets))
+    ]
+
+
+@pytest.mark.parametrize("memory", [0, 10**9])
+@pytest.mark.parametrize("layout", ["jagged", "flat", "shuffled"])
+def test_tracks_stored_by_class_are_the_same_events(toy, binning, monkeypatch, memory, layout):
+    order = np.random.default_rng(0).permutation(toy.counts.sum()) if layout == "shuffled" else slice(None)
+    rows = {name: values[order] for name, values in toy.flat().items()}
+    source = Source.from_arrays(toy.jagged()) if layout == "jagged" else Source.from_arrays(rows, event="gid")
+    settings = replace(
+        binning(windows=(("pos", "sign > 0"), ("neg", "sign < 0"))),
+        classes=(bh.axis.Regular(13, 10, 75, metadata="cent"),),
+        event_values=("cent",),
+        track_values=("p",),
+        track_bins=((bh.axis.Regular(5, -1, 1, metadata="eta"),),),
+        name_events=True,
+    )
+    plain = read(source, settings, chunk_size=100)
+    for name, value in {"_CACHED_BINS": 0, "_SMALLEST_CHUNK": 60, "_TRACKS_IN_FLIGHT": 0}.items():
+        monkeypatch.setattr(store, name, value)
+    # About half of the blocks are too small to be sorted.
+    monkeypatch.setattr(
+        store, "_TRACKS_WORTH_SHELVES", np.median([block.code.size for block in plain.blocks])
+    )
+    tracks = read(source, settings, chunk_size=100, memory=memory)
+    assert any(block.shelves for block in tracks.blocks)
+    if layout == "shuffled":  # the rows of an event have no order
+        assert [event[:4] for event in listed(tracks)] == [event[:4] for event in listed(plain)]
+    else:
+        assert listed(tracks) == listed(plain)
+    for same in (tracks, pickle.loads(pickle.dumps(tracks))):
+        assert sorted(listed(same.by_class())) == sorted(listed(tracks))
+    first, *_, last = tracks.by_class()
+    assert listed([first]) == listed([next(iter(tracks))])
+    assert last.event_class.min() >= 11
+    assert np.array_equal(
+        count_tracks(tracks, settings, np.arange(13)), count_tracks(iter(plain), settings, np.arange(13))
+    )
 
 
 def test_a_spill_that_fails_says_what_to_do(toy, binning, tmp_path, monkeypatch):

@@ -54,19 +54,18 @@ class Census:
 def _add_spectra(
     offsets: np.ndarray,
     code: np.ndarray,
-    labels: np.ndarray,
+    label: np.ndarray | None,
     order: np.ndarray,
     groups: np.ndarray,
     merged: np.ndarray,
     spectra: np.ndarray,
 ) -> None:
     for n in range(len(order)):
-        event = np.uint64(order[n])
-        group = np.uint64(groups[event])
-        prefetch_event(offsets, code, labels[0], order[min(n + 2, len(order) - 1)])
-        for acceptance in range(np.uint64(len(labels))):
-            for track in range(np.uint64(offsets[event]), np.uint64(offsets[event + np.uint64(1)])):
-                spectra[group, acceptance, labels[acceptance, track], merged[code[track]]] += 1
+        event = order[n]
+        counts = spectra[groups[event]]
+        prefetch_event(offsets, code, label, order[min(n + 2, len(order) - 1)])
+        for track in range(np.uint64(offsets[event]), np.uint64(offsets[event + 1])):
+            counts[1 if label is None else label[track], merged[code[track]]] += 1
 
 
 @kernel
@@ -120,26 +119,28 @@ class CensusPass:
 
         return accumulate(chunks, empty, partial(self._add, merged.astype(np.uint32)))
 
-    def _labels(self, chunk: Chunk) -> np.ndarray:
+    def _labels(self, chunk: Chunk) -> list[np.ndarray | None]:
         """As `Chunk.label`, for each acceptance."""
         if not self.acceptances:
-            return (np.ones(len(chunk.code), np.uint8) if chunk.label is None else chunk.label)[None]
+            return [chunk.label]
         window, rings, _ = self.acceptances.of(chunk, self.request)
-        return (1 + rings * np.uint8(self.request.window_count) + window) * (rings < self.request.levels)
+        return list(
+            (1 + rings * np.uint8(self.request.window_count) + window) * (rings < self.request.levels)
+        )
 
     def _add(self, merged: np.ndarray, chunk: Any, total: Census) -> None:
         classes, tracks = chunk.event_class.astype(np.int64), np.diff(chunk.offsets).astype(float)
         wide, labels, r = self.wide_of_class[classes], self._labels(chunk), self.request
         order, table = by_group(wide), np.ascontiguousarray(self.table)
-        events = (order, self.set_of_class[classes], wide)
+        events = (order, self.set_of_class[classes], table, width_of(table))
         by_label = np.zeros((len(labels), len(classes), 1 + r.levels * r.window_count, table.shape[2]))
-        rows, squared = (table, width_of(table), 1), np.zeros((len(classes), self.signals))
+        squared = np.zeros((len(classes), self.signals))
         for label, out in zip(labels, by_label, strict=True):
-            given = label[:0] if chunk.label is None and not self.acceptances else label
-            sum_identities(chunk.offsets, chunk.code, given, *events, *rows, out, np.zeros((0,) * 4), squared)
+            sum_identities(chunk.offsets, chunk.code, label, *events, out, squared, None, None)
         if total.spectra.size:
             spectra = total.spectra.reshape(*total.spectra.shape[:3], -1)
-            _add_spectra(chunk.offsets, chunk.code, labels, order, wide, merged, spectra)
+            for acceptance, label in enumerate(labels):
+                _add_spectra(chunk.offsets, chunk.code, label, order, wide, merged, spectra[:, acceptance])
         gains = np.einsum("elc->ce", by_label[0, :, :, len(r.species) :])
         identities = [
             by_label[acceptance, :, 1 + window :: r.window_count, j].sum(axis=1) + 0.5

@@ -164,6 +164,8 @@ class Grid:
     margin
         How far, in bins, the edges are from even spacing. A value further than that from an edge has
         its bin computed, and any other is looked up; from 0.5 on, all are.
+    single
+        The edges and the margin for float32 values. Each edge is rounded up, so no value changes sides.
     key
         Equal for equal axes, so that binnings can share their work.
     """
@@ -173,11 +175,11 @@ class Grid:
     edges: np.ndarray
     bins: np.ndarray
     margin: float
+    single: tuple[np.ndarray, float]
     key: tuple[str, bytes, bytes]
 
     @classmethod
     def of(cls, axis: Any) -> Grid:
-        margin = 0.5
         if is_category(axis):
             values = np.array(list(axis), dtype=np.float64)
             order = np.argsort(values)
@@ -187,10 +189,22 @@ class Grid:
             edges, bins = edges_of(axis), np.arange(axis.size)
             if not (edges[1:] > edges[:-1]).all():
                 raise InputError(f"the edges of '{axis.metadata}' must increase")
-            with np.errstate(all="ignore"):
-                places = (edges - edges[0]) * (axis.size / (edges[-1] - edges[0]))
-            if np.isfinite(places).all():
-                margin = min(0.5, np.abs(places - np.arange(len(edges))).max() + 1e-6)
         bins = bins.astype(np.int32)
         key = (axis.metadata, edges.tobytes(), bins.tobytes())
-        return cls(axis.metadata, axis.size, edges, bins, float(margin), key)
+        with np.errstate(over="ignore"):
+            single = edges.astype(np.float32)
+            single = np.where(single < edges, np.nextafter(single, np.float32(np.inf)), single)
+        return cls(
+            axis.metadata, axis.size, edges, bins, _margin(axis, edges), (single, _margin(axis, single)), key
+        )
+
+
+def _margin(axis: Any, edges: np.ndarray) -> float:
+    """That of a `Grid`, with room for the rounding of arithmetic in the type of the edges."""
+    with np.errstate(all="ignore"):
+        span = edges[-1] - edges[0]
+        places = (edges.astype(float) - edges[0]) * (axis.size / (float(edges[-1]) - edges[:1].astype(float)))
+        if is_category(axis) or not np.isfinite([span, axis.size / span, *places]).all():
+            return 0.5
+    rounding = 1e-6 + 2 * float(np.finfo(edges.dtype).eps) * axis.size
+    return min(0.5, float(np.abs(places - np.arange(len(edges))).max()) + rounding)

@@ -104,3 +104,12 @@ def offsets_of(counts: np.ndarray) -> np.ndarray:
     offsets = np.zeros(len(counts) + 1, np.int64)
     offsets[1:] = counts
     return np.cumsum(offsets, out=offsets)
+
+
+def reordered(values: np.ndarray, offsets: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """The values of the tracks, with the events that `offsets` marks taken in another order."""
+    from idfit.events import kernels
+
+    out = np.empty(len(values), values.dtype)
+    kernels.take_lists(*map(kernels.frozen, (values, offsets, order)), out)
+    return out

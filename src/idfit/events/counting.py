@@ -82,9 +82,10 @@ def as_histogram(binning: Binning, counts: np.ndarray) -> bh.Histogram:
 def _count(
     chunks: Iterable[Chunk], rows: Callable[[Chunk], np.ndarray], shape: tuple[int, int]
 ) -> np.ndarray:
+    narrow = isinstance(chunks, Tracks) and chunks.tally.tracks_kept < 2**31
+    chunks = chunks.by_class() if isinstance(chunks, Tracks) else chunks
     if shape[0] * shape[1] <= _PRIVATE_COUNTS:
         return _count_privately(chunks, rows, shape)
-    narrow = isinstance(chunks, Tracks) and chunks.tally.tracks_kept < 2**31
     counts = np.zeros(shape, np.int32 if narrow else np.int64)
     shares = min(thread_count(), shape[0], 8)
 

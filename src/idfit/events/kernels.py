@@ -6,11 +6,14 @@ it matters, which spares numba's test for negative ones.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
+from numba.extending import intrinsic
 
 from idfit import utilities
 
-_BLOCK = 2048
+_BLOCK, _AXIS_BLOCK = 2048, 512
 # Stands for the bin of a value until the edges have been asked.
 _UNSURE = -128
 # With no more edges than this, comparing all values with each is faster than bisecting for each value.
@@ -51,6 +54,14 @@ def _interval(edges: np.ndarray, value: float) -> int:
     return found
 
 
+@intrinsic
+def _either(context: Any, condition: Any, chosen: Any, other: Any) -> Any:
+    """``chosen if condition else other`` without a branch, which would compile to slow masked moves."""
+    return chosen(condition, chosen, chosen), lambda context, builder, signature, values: builder.select(
+        *values
+    )
+
+
 @kernel
 def add_axis(
     code: np.ndarray,
@@ -66,45 +77,45 @@ def add_axis(
     """Append one axis to the flat index `code`. A negative code says why a track is out, and stays.
 
     `outside` and `invalid` are the bins, or the negative codes, of values beyond the axis and of values
-    that are not finite or equal `sentinel`. `bins` and `margin` are those of a `Grid`.
+    that are not finite or equal `sentinel`. `edges`, `bins` and `margin` are those of a `Grid` for the
+    type of the values, in which all arithmetic is done.
 
     Only the bisection has look-ups; the other loops have none, so that they compile to vector instructions.
     """
-    low, high = edges[0], edges[-1]
-    scale = (len(edges) - 1) / (high - low) if margin < 0.5 else 0.0
-    origin = low if margin < 0.5 else 0.0
-    found, looked_up = np.empty(_BLOCK, np.int32), np.empty(_BLOCK, np.int32)
-    for start in range(0, len(values), _BLOCK):
-        block, codes = values[start : start + _BLOCK], code[start : start + _BLOCK]
-        unsure = 0
-        for i in range(len(block)):
-            value = np.float64(block[i])
-            valid = (abs(value) < np.inf) & (value != sentinel)
-            inside = valid & (value >= low) & (value < high)
-            place = (value - origin) * scale if inside else 0.0
-            guess = np.floor(place)
-            near_edge = abs(place - guess - 0.5) >= 0.5 - margin
-            if inside:
-                found[i] = np.int32(_UNSURE) if near_edge else np.int32(guess)
-            else:
-                found[i] = np.int32(outside) if valid else np.int32(invalid)
-            unsure += inside & near_edge
-        if unsure and margin >= 0.5 and len(edges) <= _FEW_EDGES:
-            looked_up[:] = bins[0] if bins[0] >= 0 else outside
+    real, whole, even = values.dtype.type, np.int32, margin < 0.5
+    low, high, half, endless, missing = edges[0], edges[-1], real(0.5), real(np.inf), real(sentinel)
+    scale, sure = real((len(edges) - 1) / (np.float64(high) - low) if even else 0.0), real(0.5 - margin)
+    origin, first = low if even else real(0), whole(bins[0] if bins[0] >= 0 else outside)
+    few, beyond, faulty = not even and len(edges) <= _FEW_EDGES, whole(outside), whole(invalid)
+    found = np.empty(_AXIS_BLOCK, np.int32)
+    for start in range(0, len(values), _AXIS_BLOCK):
+        block, codes = values[start : start + _AXIS_BLOCK], code[start : start + _AXIS_BLOCK]
+        if few:
+            found[:] = below = first
             for e in range(1, len(edges) - 1):
-                edge, above = edges[e], np.int32(bins[e] if bins[e] >= 0 else outside)
+                edge, above = edges[e], whole(bins[e] if bins[e] >= 0 else outside)
                 for i in range(len(block)):
-                    looked_up[i] = above if block[i] >= edge else looked_up[i]
+                    found[i] += _either(block[i] >= edge, whole(above - below), whole(0))
+                below = above
+        else:
+            unsure = False
             for i in range(len(block)):
-                found[i] = looked_up[i] if found[i] == _UNSURE else found[i]
-            unsure = 0
-        for i in range(len(block) if unsure else 0):
-            if found[i] == _UNSURE:
-                exact = bins[np.uint64(_interval(edges, np.float64(block[i])))]
-                found[i] = exact if exact >= 0 else outside
+                inside = (block[i] >= low) & (block[i] < high)
+                place = (block[i] - origin) * scale if inside else half
+                guess = np.floor(place)
+                near_edge = inside & (abs(place - guess - half) >= sure)
+                found[i] = whole(_UNSURE) if near_edge else whole(guess)
+                unsure |= near_edge
+            for i in range(len(block) if unsure else 0):
+                if found[i] == _UNSURE:
+                    exact = bins[np.uint64(_interval(edges, block[i]))]
+                    found[i] = exact if exact >= 0 else outside
         for i in range(len(block)):
-            before, new = codes[i], found[i]
-            codes[i] = before if before < 0 else (new if new < 0 else np.int32(before * size + new))
+            value, before = block[i], codes[i]
+            new = _either((value >= low) & (value < high), found[i], beyond)
+            new = _either((abs(value) < endless) & (value != missing), new, faulty)
+            factor = _either(before < 0, whole(1), _either(new < 0, whole(0), whole(size)))
+            codes[i] = before * factor + _either(before < 0, whole(0), new)
 
 
 @kernel
@@ -138,6 +149,18 @@ def compact(
             counts[event] = before[offsets[event + 1] - start] - previous
             previous += counts[event]
             event += 1
+
+
+@kernel
+def take_lists(values: np.ndarray, offsets: np.ndarray, order: np.ndarray, out: np.ndarray) -> None:
+    """Copy the lists of values between `offsets` in this order."""
+    done = 0
+    for event in order:
+        source = values[offsets[event] : offsets[event + 1]]
+        target = out[done : done + len(source)]
+        for i in range(len(source)):
+            target[i] = source[i]
+        done += len(source)
 
 
 @kernel

@@ -1,156 +1,59 @@
-"""Binned tracks in compact form, in memory within a budget and on disk beyond it."""
+"""The binned tracks of a sample, block by block."""
 
 from __future__ import annotations
 
-import tempfile
-import threading
-import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import accumulate
-from typing import IO, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from idfit.events.binning import Binning
-from idfit.events.chunk import ADDED, UNCLASSED, Chunk, EventNames, Origin, offsets_of
-from idfit.events.errors import InputError
+from idfit.events.chunk import ADDED, UNCLASSED, Chunk, EventNames, Origin, offsets_of, reordered
+from idfit.events.packing import ArrayStore, Ids, Packed, unpacked
 from idfit.events.tally import Tally
 from idfit.utilities import cores
 
 MEMORY = 600_000_000
 # Smaller blocks are joined when handed out, so that the cost per chunk does not count.
 _SMALLEST_CHUNK = 2**20
-# Passes go through a chunk class by class. With more bins than this in all classes their tables outgrow the
-# processor's cache, and larger chunks use each part more often once it is loaded.
+# With more bins than this in all classes, the tables of a pass outgrow the processor's cache. Large chunks
+# of few classes then use each part of them more often once it is loaded.
 _CACHED_BINS, _TRACKS_IN_FLIGHT = 10**6, 2**23
+_SHELVES, _TRACKS_WORTH_SHELVES = 8, 2**17
 
 
-class ArrayStore:
-    """Space for arrays: a budget of memory, then a temporary file that vanishes with the process."""
-
-    def __init__(self, memory: int) -> None:
-        self.free = memory
-        self._file: IO[bytes] | None = None
-        # Re-entrant, because the garbage collector may release an array while the lock is held.
-        self._lock = threading.RLock()
-
-    def reserve(self, size: int) -> bool:
-        with self._lock:
-            if size > self.free:
-                return False
-            self.free -= size
-            return True
-
-    def release(self, size: int) -> None:
-        with self._lock:
-            self.free += size
-
-    def write(self, array: np.ndarray) -> int:
-        with self._lock:
-            try:
-                if self._file is None:
-                    self._file = tempfile.TemporaryFile(prefix="idfit-")  # noqa: SIM115
-                    weakref.finalize(self, self._file.close)
-                position = self._file.seek(0, 2)
-                self._file.write(array.data)
-                self._file.flush()
-            except OSError as error:
-                raise InputError(
-                    f"the binned tracks do not fit into memory, and writing them to {tempfile.gettempdir()} "
-                    f"failed ({error.strerror}); set TMPDIR to a folder with space"
-                ) from None
-        return position
-
-    def read(self, position: int, array: np.ndarray) -> None:
-        file: Any = self._file
-        with self._lock:
-            file.seek(position)
-            if file.readinto(array.data) != array.nbytes:
-                raise InputError(
-                    f"the temporary file of binned tracks in {tempfile.gettempdir()} was cut short"
-                )
+def _outgrows_cache(binning: Binning) -> bool:
+    return binning.n_classes * binning.n_cells * binning.n_bins > _CACHED_BINS
 
 
-def _narrowest(values: np.ndarray) -> np.dtype | None:
-    """The smallest type that holds the values exactly, or None if they are all zero."""
-    if values.dtype.kind != "f":
-        largest = int(values.max(initial=0))
-        return np.min_scalar_type(largest) if largest else None
-    with np.errstate(invalid="ignore", over="ignore"):
-        for kind in map(np.dtype, ("u1", "u2", "f4")):
-            # The first few values rule out most types.
-            if kind.itemsize < values.itemsize and all(
-                np.array_equal(part.astype(kind), part, equal_nan=True) for part in (values[:64], values)
-            ):
-                return kind
-    return values.dtype
-
-
-class Packed:
-    """Floats, or whole numbers that are not negative, kept on an array store in the narrowest type."""
-
-    __slots__ = ("_array", "_position", "_store", "_type", "size")
-
-    def __init__(self, store: ArrayStore, values: np.ndarray) -> None:
-        self._array: np.ndarray | None = None
-        self._position: int | None = None
-        self._store, self.size = store, len(values)
-        kind = _narrowest(values) if len(values) else None
-        self._type = np.dtype(np.uint8) if kind is None else kind
-        if kind is not None:
-            if store.reserve(self.size * kind.itemsize):
-                # A view is copied, or it would keep a larger array alive.
-                self._array = values.astype(kind, copy=values.base is not None)
-            else:
-                self._position = store.write(np.ascontiguousarray(values, kind))
-
-    def __del__(self) -> None:
-        if self._array is not None:
-            self._store.release(self._array.nbytes)
-
-    @property
-    def bytes_in_memory(self) -> int:
-        return 0 if self._array is None else self._array.nbytes
-
-    def narrow(self) -> np.ndarray:
-        if self._array is None:
-            self.unpack(array := np.empty(self.size, self._type))
-            return array
-        return self._array
-
-    def unpack(self, out: np.ndarray) -> None:
-        if self._position is None:
-            np.copyto(out, 0 if self._array is None else self._array, casting="unsafe")
-        elif out.dtype == self._type:
-            self._store.read(self._position, out)
-        else:
-            np.copyto(out, self.narrow(), casting="unsafe")
-
-
-def unpacked(parts: Sequence[Packed], kind: Any) -> np.ndarray:
-    """A new array with the values of all parts."""
-    starts = list(accumulate((part.size for part in parts), initial=0))
-    values = np.empty(starts[-1], kind)
-    for part, start in zip(parts, starts, strict=False):
-        part.unpack(values[start : start + part.size])
-    return values
+def worth_shelves(binning: Binning, tracks: int) -> bool:
+    """Whether a block of so many tracks should be stored class by class."""
+    return binning.n_classes > 1 and _outgrows_cache(binning) and tracks >= _TRACKS_WORTH_SHELVES
 
 
 @dataclass(frozen=True)
-class Steps:
-    """Unsigned 64-bit ids, kept as the steps between them, which mostly fit into a byte."""
+class Shelves:
+    """A block whose events are sorted by class, cut into shelves of neighbouring classes.
 
-    first: np.uint64
-    steps: Packed
+    `events` and `tracks` say where each shelf starts and where the last ends. `places` has the position of
+    each event of the file in the block.
+    """
+
+    events: tuple[int, ...]
+    tracks: tuple[int, ...]
+    places: Packed
 
     @classmethod
-    def of(cls, store: ArrayStore, ids: np.ndarray) -> Steps:
-        return cls(ids[0], Packed(store, np.diff(ids)))
-
-    def ids(self) -> np.ndarray:
-        return np.cumsum(np.concatenate([[self.first], self.steps.narrow()], dtype=np.uint64))
+    def of(
+        cls, store: ArrayStore, binning: Binning, classes: np.ndarray, counts: np.ndarray, order: np.ndarray
+    ) -> Shelves:
+        """From the sorted `classes` and `counts`, and the `order` that sorted them."""
+        events = np.searchsorted(classes, np.arange(_SHELVES + 1) * binning.n_classes // _SHELVES)
+        places = np.empty_like(order)
+        places[order] = np.arange(len(order))
+        return cls(tuple(events.tolist()), tuple(offsets_of(counts)[events].tolist()), Packed(store, places))
 
 
 @dataclass(frozen=True)
@@ -167,8 +70,9 @@ class Block:
     label: Packed
     event_values: tuple[Packed, ...] = ()
     track_values: tuple[Packed, ...] = ()
-    numbers: Steps | None = None
+    numbers: Ids | None = None
     origin: Origin = ADDED
+    shelves: Shelves | None = None
 
     @classmethod
     def of_added(cls, store: ArrayStore, chunk: Chunk, binning: Binning) -> Block:
@@ -186,13 +90,25 @@ class Block:
         )
 
 
+class _Part(NamedTuple):
+    """Some events of a block, and their tracks."""
+
+    block: Block
+    events: range
+    tracks: range
+
+    @classmethod
+    def whole(cls, block: Block) -> _Part:
+        return cls(block, range(block.counts.size), range(block.code.size))
+
+
 def _converted(value: Any, kind: type, convert: Callable[[Any], Any]) -> Any:
     """Blocks with everything of one kind in them converted."""
     if isinstance(value, kind):
         return convert(value)
     if isinstance(value, tuple):
         return tuple(_converted(item, kind, convert) for item in value)
-    if isinstance(value, Block | Steps):
+    if isinstance(value, Block | Ids | Shelves):
         return type(value)(*_converted(tuple(vars(value).values()), kind, convert))
     return value
 
@@ -225,40 +141,78 @@ class Tracks:
         return sum(part.bytes_in_memory for part in parts)
 
     def __iter__(self) -> Iterator[Chunk]:
-        group: list[Block] = []
-        size, least, binning = 0, _SMALLEST_CHUNK, self.binning
-        if binning.n_classes * binning.n_cells * binning.n_bins > _CACHED_BINS:
-            least = max(least, _TRACKS_IN_FLIGHT // max(cores(), 2))
-        for block in self.blocks:
-            group.append(block)
-            size += block.code.size + block.counts.size
-            if size >= least or block is self.blocks[-1]:
-                chunk = self._chunk(group)
-                if len(chunk.subsample):
-                    yield chunk
-                group, size = [], 0
+        return self._chunks(self._groups(map(_Part.whole, self.blocks)), in_order=True)
 
-    def _chunk(self, blocks: list[Block]) -> Chunk:
-        binning = self.binning
-        classes = unpacked([block.classes for block in blocks], np.uint16)
-        kept = slice(None) if classes.max(initial=0) < UNCLASSED else classes < UNCLASSED
+    def by_class(self) -> Iterator[Chunk]:
+        """All events in the order that is fastest for a pass. The first chunk is that of plain iteration."""
+        first = next(self._groups(map(_Part.whole, self.blocks)), [])
+        rest = self.blocks[len(first) :]
+        yield from self._chunks([first] if first else [], in_order=True)
+        yield from self._chunks(self._groups(_Part.whole(block) for block in rest if not block.shelves))
+        for i in range(_SHELVES):
+            parts = (
+                _Part(block, range(*shelves.events[i : i + 2]), range(*shelves.tracks[i : i + 2]))
+                for block in rest
+                if (shelves := block.shelves) and shelves.events[i] < shelves.events[i + 1]
+            )
+            yield from self._chunks(self._groups(parts))
+
+    def _groups(self, parts: Iterable[_Part]) -> Iterator[list[_Part]]:
+        """The parts that make each chunk."""
+        least = max(_SMALLEST_CHUNK, _outgrows_cache(self.binning) * _TRACKS_IN_FLIGHT // max(cores(), 2))
+        group, size = [], 0
+        for part in parts:
+            group.append(part)
+            size += len(part.tracks) + len(part.events)
+            if size >= least:
+                yield group
+                group, size = [], 0
+        if group:
+            yield group
+
+    def _chunks(self, groups: Iterable[list[_Part]], in_order: bool = False) -> Iterator[Chunk]:
+        chunks = (self._chunk(parts, _file_order(parts) if in_order else None) for parts in groups)
+        return (chunk for chunk in chunks if len(chunk.subsample))
+
+    def _chunk(self, parts: Sequence[_Part], order: np.ndarray | None) -> Chunk:
+        binning, (blocks, events, tracks) = self.binning, zip(*parts, strict=True)
+        classes = unpacked([block.classes for block in blocks], np.uint16, events)
+        counts = unpacked([block.counts for block in blocks], np.int64, events)
+        ends = np.cumsum([len(part.events) for part in parts])
+        kept: slice | np.ndarray = slice(None) if order is None else order
+        if classes.max(initial=0) >= UNCLASSED:
+            classed = classes[kept] < UNCLASSED
+            kept, ends = np.arange(len(classes))[kept][classed], offsets_of(classed)[ends]
+
+        def of_events(columns: Iterable[Packed | Ids], kind: Any) -> np.ndarray:
+            return unpacked(list(columns), kind, events)[kept]
+
+        def of_tracks(columns: Iterable[Packed], kind: Any) -> np.ndarray:
+            values = unpacked(list(columns), kind, tracks)
+            return values if order is None else reordered(values, offsets_of(counts), order)
+
+        names = None
+        if binning.name_events:
+            # Added events have no numbers, and no tracks: their counts stand in as zeros.
+            numbers = of_events((block.numbers or block.counts for block in blocks), np.uint64)
+            names = EventNames(numbers, tuple(block.origin for block in blocks), ends)
         return Chunk(
-            offsets_of(unpacked([block.counts for block in blocks], np.int64)[kept]),
-            unpacked([block.code for block in blocks], binning.code_type),
-            unpacked([block.label for block in blocks], np.uint8) if binning.labelled else None,
-            unpacked([block.subsample for block in blocks], np.uint16)[kept],
+            offsets_of(counts[kept]),
+            of_tracks((block.code for block in blocks), binning.code_type),
+            of_tracks((block.label for block in blocks), np.uint8) if binning.labelled else None,
+            of_events((block.subsample for block in blocks), np.uint16),
             classes[kept],
             {
-                text: unpacked([block.event_values[i] for block in blocks], np.float64)[kept]
+                text: of_events((block.event_values[i] for block in blocks), np.float64)
                 for i, text in enumerate(binning.event_values)
             },
             {
-                text: unpacked([block.track_values[i] for block in blocks], np.float32)
+                text: of_tracks((block.track_values[i] for block in blocks), np.float32)
                 for i, text in enumerate(binning.track_values)
             },
-            _names(blocks, kept) if binning.name_events else None,
+            names,
             tuple(
-                unpacked([block.track_values[i] for block in blocks], kind)
+                of_tracks((block.track_values[i] for block in blocks), kind)
                 for i, kind in enumerate(binning.track_bin_types, len(binning.track_values))
             ),
         )
@@ -269,12 +223,17 @@ class Tracks:
         return _restore, (self.binning, self.tally, self.warnings, arrays)
 
 
-def _names(blocks: list[Block], kept: slice | np.ndarray) -> EventNames:
-    numbers = [b.numbers.ids() if b.numbers else np.zeros(b.counts.size, np.uint64) for b in blocks]
-    ends = np.cumsum([block.counts.size for block in blocks])
-    if not isinstance(kept, slice):
-        ends = offsets_of(kept)[ends]
-    return EventNames(np.concatenate(numbers)[kept], tuple(block.origin for block in blocks), ends)
+def _file_order(parts: Sequence[_Part]) -> np.ndarray | None:
+    """Where the events of some whole blocks are stored, in the order of the file; None if in that order."""
+    if not any(part.block.shelves for part in parts):
+        return None
+    starts = offsets_of(np.array([len(part.events) for part in parts]))
+    return np.concatenate(
+        [
+            start + (unpacked([block.shelves.places], np.int64) if block.shelves else np.arange(len(events)))
+            for start, (block, events, _) in zip(starts, parts, strict=False)
+        ]
+    )
 
 
 def _restore(binning: Binning, tally: Tally, warnings: tuple[str, ...], arrays: tuple[Block, ...]) -> Tracks:

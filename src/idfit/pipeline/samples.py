@@ -164,7 +164,7 @@ class LocalSample:
 
             def counted() -> Iterator[Chunk]:
                 done = 0
-                for chunk in self.tracks:
+                for chunk in self.tracks.by_class():
                     yield chunk
                     done += len(chunk.code)
                     advance(done, self.tally.tracks_kept)

@@ -14,10 +14,11 @@ import numpy as np
 
 from idfit.events.binning import Binning
 from idfit.events.chunk import REJECTED, UNCLASSED, Origin, offsets_of
+from idfit.events.packing import ArrayStore, Ids, Packed, unpacked
 from idfit.events.reading.decoding import Decoded, class_conflict
 from idfit.events.reading.piece import Piece, differ, joined, spread
 from idfit.events.source import Source, Unit
-from idfit.events.store import ArrayStore, Block, Packed, Steps, unpacked
+from idfit.events.store import Block, Shelves, worth_shelves
 from idfit.events.tally import Tally
 from idfit.events.threads import OrderedPool
 
@@ -36,11 +37,18 @@ class _StoredPiece:
     """A piece on the array store."""
 
     block: Block
-    ids: Steps
+    ids: Ids
     rows: Packed
 
     @classmethod
-    def of(cls, store: ArrayStore, piece: Piece, subsample: np.ndarray, origin: Origin) -> _StoredPiece:
+    def of(
+        cls,
+        store: ArrayStore,
+        piece: Piece,
+        subsample: np.ndarray,
+        origin: Origin,
+        shelves: Shelves | None = None,
+    ) -> _StoredPiece:
         pack = partial(Packed, store)
         block = Block(
             pack(piece.counts),
@@ -50,15 +58,16 @@ class _StoredPiece:
             pack(piece.label),
             tuple(map(pack, piece.event_values)),
             tuple(map(pack, piece.track_values)),
-            Steps.of(store, piece.numbers) if len(piece.numbers) else None,
+            Ids.of(store, piece.numbers) if len(piece.numbers) else None,
             origin,
+            shelves,
         )
-        return cls(block, Steps.of(store, piece.ids), pack(piece.rows))
+        return cls(block, Ids.of(store, piece.ids), pack(piece.rows))
 
     def piece(self) -> Piece:
         block = self.block
         return Piece(
-            self.ids.ids(),
+            unpacked([self.ids], np.uint64),
             unpacked([self.rows], np.int64),
             unpacked([block.counts], np.int64),
             unpacked([block.classes], np.uint16),
@@ -66,7 +75,7 @@ class _StoredPiece:
             block.label.narrow(),
             tuple(unpacked([values], np.float64) for values in block.event_values),
             tuple(values.narrow() for values in block.track_values),
-            block.numbers.ids() if block.numbers else np.empty(0, np.uint64),
+            unpacked([block.numbers] if block.numbers else [], np.uint64),
         )
 
 
@@ -169,7 +178,10 @@ class Assembler:
         self._events += finished[1]
 
     def _finished(self, piece: Piece) -> tuple[_StoredPiece, Tally]:
-        binning, unit = self._binning, self._unit
+        binning, unit, shelves = self._binning, self._unit, None
+        if worth_shelves(binning, len(piece.code)):
+            piece = piece.take(order := np.argsort(piece.classes, kind="stable"))
+            shelves = Shelves.of(self._store, binning, piece.classes, piece.counts, order)
         ids = piece.ids + np.uint64(unit.first) if unit.first else piece.ids
         subsample = spread(ids, binning.subsamples, binning.seed, unit.salt)
         tally = Tally(
@@ -180,7 +192,7 @@ class Assembler:
             by_rows=(len(piece), *(int(np.count_nonzero(piece.rows == rows)) for rows in (1, 2))),
             id_ranges=((int(ids.min()), int(ids.max()), len(piece)),) if self._by_rows else (),
         )
-        return _StoredPiece.of(self._store, piece, subsample, self._origin), tally
+        return _StoredPiece.of(self._store, piece, subsample, self._origin, shelves), tally
 
     def _ids_may_repeat(self) -> bool:
         """False if the ids are known to be merely unsorted, as ids made from bunch crossings are."""
@@ -188,9 +200,7 @@ class Assembler:
             return True
         # In shuffled rows the first piece settles it.
         for stored in (self._stored[:1], self._stored):
-            ids = np.empty(sum(one.rows.size for one in stored), np.uint64)
-            for one, end in zip(stored, np.cumsum([one.rows.size for one in stored]), strict=True):
-                ids[end - one.rows.size : end] = one.ids.ids()
+            ids = unpacked([one.ids for one in stored], np.uint64)
             ids.sort()
             if (ids[1:] == ids[:-1]).any():
                 return True

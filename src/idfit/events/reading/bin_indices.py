@@ -219,7 +219,7 @@ def _add_axis(
 ) -> None:
     from idfit.events import kernels
 
-    exact = values.astype(np.float32 if np.can_cast(values.dtype, np.float32) else np.float64, copy=False)
-    kernels.add_axis(
-        code, kernels.frozen(exact), grid.edges, grid.bins, grid.margin, size, outside, invalid, sentinel
-    )
+    single = np.can_cast(values.dtype, np.float32)
+    exact = kernels.frozen(values.astype(np.float32 if single else np.float64, copy=False))
+    edges, margin = grid.single if single else (grid.edges, grid.margin)
+    kernels.add_axis(code, exact, edges, grid.bins, margin, size, outside, invalid, sentinel)

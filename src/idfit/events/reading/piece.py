@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from idfit.events.chunk import offsets_of
+from idfit.events.chunk import offsets_of, reordered
 
 # Codes of tracks that are left out.
 OUTSIDE_CELLS, INVALID, OUTSIDE_RANGE = -1, -2, -3
@@ -55,9 +55,7 @@ class Piece:
 
     def take(self, order: np.ndarray) -> Piece:
         """The runs in another order."""
-        counts = self.counts[order]
-        moves = offsets_of(self.counts)[order] - offsets_of(counts)[:-1]
-        return self._view(order, np.repeat(moves, counts) + np.arange(counts.sum()))
+        return self._with(order, partial(reordered, offsets=offsets_of(self.counts), order=order))
 
     def merged(self, starts: np.ndarray) -> Piece:
         """The piece with fewer runs: those that `starts` leaves out become part of the one before."""
@@ -70,16 +68,19 @@ class Piece:
         self.counts[1] += self.counts[0]
         return self._view(slice(1, None), slice(None))
 
-    def _view(self, runs: slice | np.ndarray, tracks: slice | np.ndarray) -> Piece:
+    def _view(self, runs: slice | np.ndarray, tracks: slice) -> Piece:
+        return self._with(runs, lambda values: values[tracks])
+
+    def _with(self, runs: slice | np.ndarray, of_tracks: Callable[[np.ndarray], np.ndarray]) -> Piece:
         return Piece(
             self.ids[runs],
             self.rows[runs],
             self.counts[runs],
             self.classes[runs],
-            self.code[tracks],
-            self.label[tracks] if len(self.label) else self.label,
+            of_tracks(self.code),
+            of_tracks(self.label) if len(self.label) else self.label,
             tuple(values[runs] for values in self.event_values),
-            tuple(values[tracks] for values in self.track_values),
+            tuple(map(of_tracks, self.track_values)),
             self.numbers[runs] if len(self.numbers) else self.numbers,
         )
 

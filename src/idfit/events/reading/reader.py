@@ -12,6 +12,7 @@ from idfit.events.binning import Binning
 from idfit.events.errors import InputError, UnreadableError
 from idfit.events.formats.storage import is_remote
 from idfit.events.formats.table import Batch
+from idfit.events.packing import ArrayStore
 from idfit.events.reading.assembly import Assembler
 from idfit.events.reading.bin_indices import Binner
 from idfit.events.reading.completion import finish
@@ -19,7 +20,7 @@ from idfit.events.reading.containers import Container
 from idfit.events.reading.decoding import Decoded, Decoder
 from idfit.events.reading.survey import refuse_or_skip, split
 from idfit.events.source import Source, Unit
-from idfit.events.store import MEMORY, ArrayStore, Block, Tracks
+from idfit.events.store import MEMORY, Block, Tracks
 from idfit.events.tables.event_table import EventTable
 from idfit.events.tables.merged import kept_apart
 from idfit.events.tally import Tally

@@ -16,10 +16,11 @@ import numpy as np
 from idfit.events.errors import InputError, listed
 from idfit.events.expressions.arithmetic import whole
 from idfit.events.formats.table import Column
+from idfit.events.packing import ArrayStore, Packed, unpacked
 from idfit.events.reading.piece import offsets_of
 from idfit.events.simulation.samplers import Sampler
 from idfit.events.source import Source
-from idfit.events.store import MEMORY, ArrayStore, Packed, unpacked
+from idfit.events.store import MEMORY
 
 MAX_EVENTS = 10**10
 MAX_MOMENTS = 100_000

@@ -1,0 +1,148 @@
+"""Arrays in their narrowest type, in memory within a budget and on disk beyond it."""
+
+from __future__ import annotations
+
+import tempfile
+import threading
+import weakref
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import IO, Any
+
+import numpy as np
+
+from idfit.events.errors import InputError
+
+
+class ArrayStore:
+    """Space for arrays: a budget of memory, then a temporary file that vanishes with the process."""
+
+    def __init__(self, memory: int) -> None:
+        self.free = memory
+        self._file: IO[bytes] | None = None
+        # Re-entrant, because the garbage collector may release an array while the lock is held.
+        self._lock = threading.RLock()
+
+    def reserve(self, size: int) -> bool:
+        with self._lock:
+            if size > self.free:
+                return False
+            self.free -= size
+            return True
+
+    def release(self, size: int) -> None:
+        with self._lock:
+            self.free += size
+
+    def write(self, array: np.ndarray) -> int:
+        with self._lock:
+            try:
+                if self._file is None:
+                    self._file = tempfile.TemporaryFile(prefix="idfit-")  # noqa: SIM115
+                    weakref.finalize(self, self._file.close)
+                position = self._file.seek(0, 2)
+                self._file.write(array.data)
+                self._file.flush()
+            except OSError as error:
+                raise InputError(
+                    f"the binned tracks do not fit into memory, and writing them to {tempfile.gettempdir()} "
+                    f"failed ({error.strerror}); set TMPDIR to a folder with space"
+                ) from None
+        return position
+
+    def read(self, position: int, array: np.ndarray) -> None:
+        file: Any = self._file
+        with self._lock:
+            file.seek(position)
+            if file.readinto(array.data) != array.nbytes:
+                raise InputError(
+                    f"the temporary file of binned tracks in {tempfile.gettempdir()} was cut short"
+                )
+
+
+def _narrowest(values: np.ndarray) -> np.dtype | None:
+    """The smallest type that holds the values exactly, or None if they are all zero."""
+    if values.dtype.kind != "f":
+        largest = int(values.max(initial=0))
+        return np.min_scalar_type(largest) if largest else None
+    with np.errstate(invalid="ignore", over="ignore"):
+        for kind in map(np.dtype, ("u1", "u2", "f4")):
+            # The first few values rule out most types.
+            if kind.itemsize < values.itemsize and all(
+                np.array_equal(part.astype(kind), part, equal_nan=True) for part in (values[:64], values)
+            ):
+                return kind
+    return values.dtype
+
+
+class Packed:
+    """Floats, or whole numbers that are not negative, kept on an array store in the narrowest type."""
+
+    __slots__ = ("_array", "_position", "_store", "_type", "size")
+
+    def __init__(self, store: ArrayStore, values: np.ndarray) -> None:
+        self._array: np.ndarray | None = None
+        self._position: int | None = None
+        self._store, self.size = store, len(values)
+        kind = _narrowest(values) if len(values) else None
+        self._type = np.dtype(np.uint8) if kind is None else kind
+        if kind is not None:
+            if store.reserve(self.size * kind.itemsize):
+                # A view is copied, or it would keep a larger array alive.
+                self._array = values.astype(kind, copy=values.base is not None)
+            else:
+                self._position = store.write(np.ascontiguousarray(values, kind))
+
+    def __del__(self) -> None:
+        if self._array is not None:
+            self._store.release(self._array.nbytes)
+
+    @property
+    def bytes_in_memory(self) -> int:
+        return 0 if self._array is None else self._array.nbytes
+
+    def narrow(self) -> np.ndarray:
+        if self._array is None:
+            self.unpack(array := np.empty(self.size, self._type))
+            return array
+        return self._array
+
+    def unpack(self, out: np.ndarray, start: int = 0) -> None:
+        """Fill `out` with the values from `start` on."""
+        if self._position is None:
+            out[:] = 0 if self._array is None else self._array[start : start + len(out)]
+        elif out.dtype == self._type:
+            self._store.read(self._position + start * out.itemsize, out)
+        else:
+            self.unpack(stored := np.empty(len(out), self._type), start)
+            out[:] = stored
+
+
+@dataclass(frozen=True)
+class Ids:
+    """Unsigned 64-bit ids, kept as their distances from the least, which mostly fit into two bytes."""
+
+    least: np.uint64
+    distances: Packed
+
+    @classmethod
+    def of(cls, store: ArrayStore, ids: np.ndarray) -> Ids:
+        return cls(least := ids.min(), Packed(store, ids - least))
+
+    @property
+    def size(self) -> int:
+        return self.distances.size
+
+    def unpack(self, out: np.ndarray, start: int = 0) -> None:
+        self.distances.unpack(out, start)
+        out += self.least
+
+
+def unpacked(parts: Sequence[Packed | Ids], kind: Any, ranges: Sequence[range] = ()) -> np.ndarray:
+    """A new array with the values of all parts, or with one of the `ranges` of each."""
+    ranges = ranges or [range(part.size) for part in parts]
+    values, done = np.empty(sum(map(len, ranges)), kind), 0
+    for part, wanted in zip(parts, ranges, strict=True):
+        part.unpack(values[done : done + len(wanted)], wanted.start)
+        done += len(wanted)
+    return values
