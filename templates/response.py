@@ -11,6 +11,8 @@ from idfit.utilities import kernel
 # Its identity is then never identically zero, and its multiplicity is measured rather than assumed.
 _SMALLEST_SHARE = 1e-7
 _TINY, _UNREACHED = 1e-100, 1e-290
+# Loops over a multiple of so many bins need no slow scalar remainder.
+_LANES = 16
 
 
 def identity_yields(yields: np.ndarray) -> np.ndarray:
@@ -82,49 +84,58 @@ def _dot(left: np.ndarray, right: np.ndarray) -> float:
 
 @kernel(fastmath={"reassoc", "contract"})
 def _response(
-    weights: np.ndarray, spectra: np.ndarray, parents: np.ndarray, factors: np.ndarray, out: np.ndarray
+    weights: np.ndarray,
+    spectra: np.ndarray,
+    parents: np.ndarray,
+    factors: np.ndarray,
+    terms: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     cells, rows, bins = spectra.shape
-    powers, flushed, ranges = (
-        np.ones((len(parents), bins)),
-        np.empty((rows, bins)),
-        np.empty((rows, 2), np.int64),
-    )
-    kept = np.empty(weights.shape[1:])
+    powers, kept = np.ones((len(parents), bins + 2 * _LANES)), np.zeros((weights.shape[1], bins + 2 * _LANES))
+    flushed, ranges = np.zeros((rows, bins + _LANES)), np.zeros((rows, 2), np.uint64)
     for cell in range(cells):
         low, high = bins, 0
         for j in range(rows):
             first, last = _flush(spectra[cell, j], flushed[j])
-            ranges[j, 0], ranges[j, 1] = first, last
+            stop = last + (first - last) % _LANES
+            flushed[j, last:stop] = 0.0
+            ranges[j, 0], ranges[j, 1] = first, stop
             if first < last:
-                low, high = min(low, first), max(high, last)
+                low, high = min(low, first), max(high, stop)
+        start, end = np.uint64(low), np.uint64(high + (low - high) % _LANES if low < high else low)
         for p in range(len(kept)):
-            for b in range(low, high):
+            for b in range(start, np.uint64(min(high, bins))):
                 kept[p, b] = weights[cell, p, b] if abs(weights[cell, p, b]) > _TINY else 0.0
         for term in range(1, len(parents)):
-            power, parent, weight = (
-                powers[term, low:high],
-                powers[parents[term], low:high],
-                kept[factors[term], low:high],
-            )
-            for b in range(len(power)):
+            power, parent, weight = powers[term], powers[parents[term]], kept[factors[term]]
+            for b in range(start, end):
                 product = parent[b] * weight[b]
                 power[b] = product if abs(product) > _TINY else 0.0
         for j in range(rows):
-            first, last = ranges[j, 0], ranges[j, 1]
-            for term in range(len(parents)):
-                out[cell, j, term] = _dot(powers[term, first:last], flushed[j, first:last])
+            for n in range(len(terms)):
+                term, total = np.uint64(terms[n]), 0.0
+                for b in range(ranges[j, 0], ranges[j, 1]):
+                    total += powers[term, b] * flushed[j, b]
+                out[cell, j, n] = total
 
 
 def response(
-    weights: np.ndarray, probabilities: np.ndarray, parents: np.ndarray, factors: np.ndarray
+    weights: np.ndarray,
+    probabilities: np.ndarray,
+    parents: np.ndarray,
+    factors: np.ndarray,
+    terms: np.ndarray | None = None,
 ) -> np.ndarray:
-    """E[w^α | j] in each cell, shaped (cells, species, terms).
+    """E[w^α | j] in each cell, shaped (cells, species, terms), for all terms or for the given ones.
 
     Term 0 is α = 0, and each later term is the earlier term `parents[i]` times `w[factors[i]]`.
     """
-    out = np.empty((*probabilities.shape[:2], len(parents)))
-    _response(np.ascontiguousarray(weights), np.ascontiguousarray(probabilities), parents, factors, out)
+    terms = np.arange(len(parents)) if terms is None else terms
+    out = np.empty((*probabilities.shape[:2], len(terms)))
+    _response(
+        np.ascontiguousarray(weights), np.ascontiguousarray(probabilities), parents, factors, terms, out
+    )
     return out
 
 

@@ -95,14 +95,21 @@ class Selections:
         chosen, rows = self.chosen, self.columns.event_rows * self.shares.solved.any()
         varied = VariedResponse(chosen, respond, not self.columns.alone)
 
+        joint, events, fit = (range(len(self.columns))[self.columns.block(n)] for n in range(3))
+        # To first order, the changes from the events and from the fit add up.
+        by_sum = joint if varied.linear and rows.any() else range(0)
+
         def evaluate(task: tuple[Variation, list[int]]) -> list[tuple[int, np.ndarray]]:
-            yields, response = varied(task[0])
+            (yields, response), users = (
+                varied(task[0]),
+                [column for column in task[1] if column not in by_sum],
+            )
             first = first_order(response)
-            results = {
-                row: combine(self.shares.at(yields, first, row), response) for row in set(rows[task[1]])
-            }
-            return [(column, results[rows[column]]) for column in task[1]]
+            results = {row: combine(self.shares.at(yields, first, row), response) for row in set(rows[users])}
+            return [(column, results[rows[column]]) for column in users]
 
         tasks = variations(chosen, self.columns)
         found = dict(pair for pairs in in_threads(evaluate, tasks, solvers_for(chosen)) for pair in pairs)
+        for column, one, other in zip(by_sum, events, fit, strict=False):
+            found[column] = found[one] + (found[other] - found[0])
         return np.stack([found.pop(column) for column in range(len(self.columns))], axis=2)

@@ -9,7 +9,7 @@ import numpy as np
 from idfit.moments.corrections.efficiency import efficiency_sources, uniform
 from idfit.moments.multiplicities import Moments
 from idfit.moments.request import Request
-from idfit.moments.series import full_basis
+from idfit.moments.series import Basis, full_basis
 from idfit.moments.settings import Setup
 from idfit.moments.solver import linear_system
 from idfit.moments.solver.classes import Selections
@@ -18,6 +18,18 @@ from idfit.moments.solver.sums import Sums
 from idfit.moments.weights.identities import first_order
 from idfit.moments.weights.shares import measured
 from idfit.templates.response import response
+
+
+def _needed_terms(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
+    """The terms of the response that are computed cell by cell, and the matrix that makes all from them.
+
+    The identities add up to 1, so a term is the sum of those that have one more power of any of them.
+    """
+    needed = (basis.degrees <= 1) | (basis.degrees == basis.order)
+    to_all = np.eye(len(basis))[needed]
+    for term in np.flatnonzero(~needed)[::-1]:
+        to_all[:, term] = to_all[:, basis.up[term]].sum(axis=1)
+    return np.flatnonzero(needed), to_all
 
 
 class PooledSolver:
@@ -45,12 +57,12 @@ class PooledSolver:
     def _responses(self) -> np.ndarray:
         """The pooled response in every column, (levels, owners, columns, windows, j, terms)."""
         basis = full_basis(len(self.request.species), self.request.order)
-        identities = self.selections.chosen.identities()
+        identities, (terms, to_all) = self.selections.chosen.identities(), _needed_terms(basis)
 
         def respond(cells: slice, spectra: np.ndarray) -> np.ndarray:
-            return response(identities[cells], spectra, basis.parents, basis.factors)
+            return response(identities[cells], spectra, basis.parents, basis.factors, terms)
 
-        return self.selections.vary(respond, first_order, self._pooled)
+        return self.selections.vary(respond, first_order, self._pooled) @ to_all
 
     def solve(self, sums: Sums) -> dict[Place, Moments]:
         """The moments of each (level, class) that has events."""

@@ -33,21 +33,28 @@ def _cells_last(array: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(array.swapaxes(-1, -2)).swapaxes(-1, -2)
 
 
+def _cells_last_matrices(matrices: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(matrices.transpose(1, 2, 0)).transpose(2, 0, 1)
+
+
 @kernel(fastmath={"contract"})
-def _products(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    out = np.zeros((len(vectors), len(matrices), vectors.shape[2]))
+def _add_products(matrices: np.ndarray, vectors: np.ndarray, sign: float, out: np.ndarray) -> None:
+    k = vectors.shape[1]
     for s in range(len(vectors)):
         for p in range(len(matrices)):
-            for j in range(vectors.shape[1]):
+            for j in range(0, k - 1, 2):
                 for c in range(vectors.shape[2]):
-                    out[s, p, c] += matrices[p, j, c] * vectors[s, j, c]
-    return out
+                    pair = matrices[p, j, c] * vectors[s, j, c] + matrices[p, j + 1, c] * vectors[s, j + 1, c]
+                    out[s, p, c] += sign * pair
+            for c in range(vectors.shape[2] * (k % 2)):
+                out[s, p, c] += sign * matrices[p, k - 1, c] * vectors[s, k - 1, c]
 
 
-def _apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """(cells, p, j) on (selections, cells, j)."""
-    both = map(np.ascontiguousarray, (matrices.transpose(1, 2, 0), vectors.swapaxes(1, 2)))
-    return np.asarray(_products(*both)).swapaxes(1, 2)
+def _added(start: np.ndarray, sign: float, matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """`start` + `sign` × matrices (cells, p, j) on vectors (selections, cells, j). It may change `start` in place."""
+    given = (matrices.transpose(1, 2, 0), vectors.swapaxes(1, 2))
+    _add_products(*map(np.ascontiguousarray, given), sign, out := np.ascontiguousarray(start.swapaxes(1, 2)))
+    return out.swapaxes(1, 2)
 
 
 @kernel(error_model="numpy")
@@ -156,12 +163,15 @@ class Shares:
         """Positive yields that stand in where a species is too rare for its shares to be measured."""
 
     def _prepare(self) -> None:
-        yields, matrices = self._chosen.yields, self._chosen.w_matrices
+        yields, matrices = self._chosen.yields, _cells_last_matrices(self._chosen.w_matrices)
         root = np.sqrt(yields)
         values, vectors = np.linalg.eigh(matrices * root[:, None, :] / root[:, :, None])
         gains = values**3 / (values**4 + _BLIND**4)
         inverse = (vectors * gains[:, None, :]) @ vectors.transpose(0, 2, 1)
-        self._inverse = inverse * root[:, :, None] / root[:, None, :]
+        self._matrices, self._inverse = (
+            matrices,
+            _cells_last_matrices(inverse * root[:, :, None] / root[:, None, :]),
+        )
 
         self._scales = np.ones((len(self._total), self._k))
         total = self._total[:, :, : self._k]
@@ -171,7 +181,8 @@ class Shares:
                 total = self._without_drift(self._total, self._features.to_species)
             steps = _REPLICA_ITERATIONS if iteration else _NOMINAL_ITERATIONS
             prior, self._scales = self._prior(yields, matrices, total, steps)
-            self._solution = prior + _apply(self._inverse, total - _apply(matrices, prior))
+            excess = _added(total.copy("K"), -1.0, matrices, prior)
+            self._solution = _added(prior.copy("K"), 1.0, self._inverse, excess)
         self.nominal[self.solved] = self._solve(yields, matrices, total)
 
         per_track = yields / yields.sum(axis=1, keepdims=True)
@@ -195,7 +206,7 @@ class Shares:
         if self._drift is None:
             return observed
         duals, to_modes, yields = self._drift
-        excess = observed - share * _apply(to_species, yields)
+        excess = _added(observed.copy("K"), -share, to_species, yields)
         amplitudes = duals @ excess.reshape(len(excess), -1, 1)
         return np.asarray(
             observed[:, :, : self._k] - np.einsum("gcpm,gm->gcp", to_modes, amplitudes[:, :, 0])
@@ -210,16 +221,15 @@ class Shares:
         return _scale_yields(*map(np.ascontiguousarray, given), scales, iterations).swapaxes(1, 2), scales
 
     def _solve(self, yields: np.ndarray, matrices: np.ndarray, observed: np.ndarray) -> np.ndarray:
-        nominal = self._chosen.w_matrices
+        matrices = _cells_last_matrices(matrices)
         prior, _ = self._prior(yields, matrices, observed, _REPLICA_ITERATIONS)
-        excess = observed - _apply(nominal, prior)
-        excess -= _apply(matrices - nominal, self._solution)
-        prior += _apply(self._inverse, excess)
-        return prior
+        excess = _added(observed.copy("K"), -1.0, self._matrices, prior)
+        excess = _added(excess, -1.0, matrices - self._matrices, self._solution)
+        return _added(prior, 1.0, self._inverse, excess)
 
     def at(self, yields: np.ndarray, matrices: np.ndarray, row: int) -> np.ndarray:
         """The yields for row `row` of `Columns.vary`, and templates with this response (cells, p, j)."""
-        shares = (self._occupied.swapaxes(1, 2) * np.ascontiguousarray(yields.T)).swapaxes(1, 2)
+        solution = None
         if self._observed is not None and self.solved.any():
             observed, share, n = self._total, 1.0, len(self._observed)
             if row and self._alone:
@@ -230,6 +240,8 @@ class Shares:
             solution = self._solve(yields, matrices[:, : self._k], observed)
             if self.solved.all():
                 return solution
+        shares = (self._occupied.swapaxes(1, 2) * np.ascontiguousarray(yields.T)).swapaxes(1, 2)
+        if solution is not None:
             shares[self.solved] = solution
         return shares
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -49,13 +50,16 @@ class VariedResponse:
         if small_shifts and by_slots and templates.probabilities.size > _BINS_WORTH_SLOPES:
             self._slopes = self._differentiate(templates)
 
+    @property
+    def linear(self) -> bool:
+        """Whether shifts of the parameters are followed to first order."""
+        return self._slopes is not None
+
     def _differentiate(self, templates: Templates) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The slots of each species, and the derivatives by them of the response and of `inside`."""
         cells, k, bins = templates.probabilities.shape
-        edges, most = (
-            [np.array(a.edges) for a in templates.signals],
-            max(len(c.slots) for c in templates.components),
-        )
+        edges = [np.array(a.edges) for a in templates.signals]
+        most = 4 * math.ceil(max(len(c.slots) for c in templates.components) / 4)
         slots, inside = np.zeros((k, most), dtype=np.int64), np.zeros((cells, k, most))
         response, step = np.zeros((cells, k, most, self._nominal.shape[2])), max(1, _BLOCK_BINS // bins)
         for block in (slice(start, start + step) for start in range(0, cells, step)):
@@ -88,15 +92,21 @@ class VariedResponse:
             steps = np.ascontiguousarray((quantities - templates.quantities)[:, slots])
             areas = quantities[:, [component.area for component in templates.components]]
             yields = areas * (templates.inside + np.einsum("cjs,cjs->cj", inside, steps))
-            response = _stepped(self._nominal, slopes, steps)
+            response = _stepped(self._nominal, slopes, steps.astype(np.float32))
         return self._chosen.moved_yields(yields), response
 
 
 @kernel(fastmath={"contract"})
 def _stepped(nominal: np.ndarray, slopes: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    out = nominal.copy()
-    for cell, j, slot in np.ndindex(steps.shape):
-        row, slope, step = out[cell, j], slopes[cell, j, slot], steps[cell, j, slot]
-        for term in range(len(row)):
-            row[term] += step * slope[term]
+    """The slots are taken four at a time, as their number is a multiple of that."""
+    out = np.empty(nominal.shape)
+    for c in range(len(out)):
+        for j in range(out.shape[1]):
+            for t in range(out.shape[2]):
+                out[c, j, t] = nominal[c, j, t]
+            for s in range(0, steps.shape[2], 4):
+                a, b, d, e = steps[c, j, s], steps[c, j, s + 1], steps[c, j, s + 2], steps[c, j, s + 3]
+                for t in range(out.shape[2]):
+                    first = a * slopes[c, j, s, t] + b * slopes[c, j, s + 1, t]
+                    out[c, j, t] += first + (d * slopes[c, j, s + 2, t] + e * slopes[c, j, s + 3, t])
     return out
