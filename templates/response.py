@@ -114,9 +114,9 @@ def _response(
                 power[b] = product if abs(product) > _TINY else 0.0
         for j in range(rows):
             for n in range(len(terms)):
-                term, total = np.uint64(terms[n]), 0.0
+                wanted, total = np.uint64(terms[n]), 0.0
                 for b in range(ranges[j, 0], ranges[j, 1]):
-                    total += powers[term, b] * flushed[j, b]
+                    total += powers[wanted, b] * flushed[j, b]
                 out[cell, j, n] = total
 
 

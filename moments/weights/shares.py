@@ -38,22 +38,24 @@ def _cells_last_matrices(matrices: np.ndarray) -> np.ndarray:
 
 
 @kernel(fastmath={"contract"})
-def _add_products(matrices: np.ndarray, vectors: np.ndarray, sign: float, out: np.ndarray) -> None:
+def _add_products(matrices: np.ndarray, vectors: np.ndarray, factor: float, out: np.ndarray) -> None:
     k = vectors.shape[1]
     for s in range(len(vectors)):
         for p in range(len(matrices)):
             for j in range(0, k - 1, 2):
                 for c in range(vectors.shape[2]):
                     pair = matrices[p, j, c] * vectors[s, j, c] + matrices[p, j + 1, c] * vectors[s, j + 1, c]
-                    out[s, p, c] += sign * pair
+                    out[s, p, c] += factor * pair
             for c in range(vectors.shape[2] * (k % 2)):
-                out[s, p, c] += sign * matrices[p, k - 1, c] * vectors[s, k - 1, c]
+                out[s, p, c] += factor * matrices[p, k - 1, c] * vectors[s, k - 1, c]
 
 
-def _added(start: np.ndarray, sign: float, matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """`start` + `sign` × matrices (cells, p, j) on vectors (selections, cells, j). It may change `start` in place."""
+def _added(start: np.ndarray, factor: float, matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Add matrices (cells, p, j) on vectors (selections, cells, j) to `start`, in place where it can."""
     given = (matrices.transpose(1, 2, 0), vectors.swapaxes(1, 2))
-    _add_products(*map(np.ascontiguousarray, given), sign, out := np.ascontiguousarray(start.swapaxes(1, 2)))
+    _add_products(
+        *map(np.ascontiguousarray, given), factor, out := np.ascontiguousarray(start.swapaxes(1, 2))
+    )
     return out.swapaxes(1, 2)
 
 

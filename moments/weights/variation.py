@@ -99,7 +99,7 @@ class VariedResponse:
 @kernel(fastmath={"contract"})
 def _stepped(nominal: np.ndarray, slopes: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """The slots are taken four at a time, as their number is a multiple of that."""
-    out = np.empty(nominal.shape)
+    out: np.ndarray = np.empty(nominal.shape)
     for c in range(len(out)):
         for j in range(out.shape[1]):
             for t in range(out.shape[2]):

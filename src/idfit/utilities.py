@@ -24,6 +24,8 @@ from typing import Any, TypeVar
 logger = logging.getLogger(__name__)
 
 _worker = threading.local()
+OWN_PROCESS = threading.Event()
+"""Set if this process is the command `idfit`, and not a user's program."""
 
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")

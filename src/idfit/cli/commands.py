@@ -27,7 +27,7 @@ from idfit.cli.common import (
     strict_status,
 )
 from idfit.errors import AnalysisWarning, cause, foreseen
-from idfit.utilities import thread_limit
+from idfit.utilities import OWN_PROCESS, thread_limit
 
 
 def _simulate(arguments: Arguments) -> None:
@@ -151,6 +151,7 @@ def entry() -> int:
     """
     gc.set_threshold(200_000, 50, 100)
     _share_freed_memory()
+    OWN_PROCESS.set()
     status = main()
     gc.freeze()
     return status

@@ -12,11 +12,13 @@ from idfit.exports.rows import FORMAT, Row, sides
 from idfit.results.labels import describe
 from idfit.utilities import write_text
 
+# A spreadsheet would run a text that starts with one of these.
+_FORMULA_SIGNS = tuple("=+-@")
+
 
 def _cell(value: object) -> object:
     if isinstance(value, str):
-        # A spreadsheet would run these as formulae.
-        return f"'{value}" if value.lstrip().startswith(tuple("=+-@")) else value
+        return f"'{value}" if value.lstrip().startswith(_FORMULA_SIGNS) else value
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 

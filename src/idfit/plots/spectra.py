@@ -12,6 +12,7 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FuncFormatter, SymmetricalLogLocator
 from numpy.lib.stride_tricks import sliding_window_view
 
+from idfit.drawing import power_of_ten
 from idfit.plots import style
 from idfit.plots.slices import occupied, pulls_of, slices
 from idfit.plots.view import Fitted, Place, View, view_of
@@ -154,7 +155,7 @@ def bands(fit: Fitted, at: Place | None = None, *, signal: int = 0) -> Figure:
     mesh = panel.pcolormesh(
         x, y, np.ma.masked_less_equal(counts, 0), norm=norm, cmap=_DENSITY, rasterized=True
     )
-    style.colour_bar(panel, mesh, "tracks per bin", format=FuncFormatter(style.power_of_ten))
+    style.colour_bar(panel, mesh, "tracks per bin", format=FuncFormatter(power_of_ten))
     centres, halo = (x[1:] + x[:-1]) / 2, [withStroke(linewidth=3.4, foreground="white")]
     marker = "o" if len(centres) < 8 else ""
     for i, row in enumerate(rows[:_MOST_ROWS]):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -12,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, NullLocator
 
+from idfit.drawing import ShownFigure, power_of_ten
 from idfit.exports.notation import symbol, typeset
 from idfit.templates.axes import Array, Axis, axis_name, is_category
 
@@ -60,21 +60,13 @@ def canvas(
     rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 4.4), **options: Any
 ) -> tuple[Figure, list[Axes]]:
     """A figure that pyplot knows nothing of, and its panels row by row."""
-    figure = _Figure(figsize=size, layout="constrained")
+    figure = ShownFigure(figsize=size, layout="constrained")
     panels = list(figure.subplots(rows, columns, squeeze=False, **options).ravel())
     for panel in panels:
         panel.tick_params(which="both", direction="in", top=True, right=True, labelsize=11)
         panel.xaxis.label.set_size(13)
         panel.yaxis.label.set_size(13)
     return figure, panels
-
-
-class _Figure(Figure):
-    def _repr_png_(self) -> bytes:
-        """Lets a notebook show the figure even if pyplot was never imported."""
-        stream = io.BytesIO()
-        self.savefig(stream, format="png", dpi=110)
-        return stream.getvalue()
 
 
 def heading(panel: Axes, *parts: str) -> None:
@@ -102,11 +94,6 @@ def named_ticks(axis: Any, places: Array, names: Sequence[str], most: int = 12, 
     """Label as many of the places as fit."""
     step = -(-len(names) // most)
     axis.set_ticks(places[::step], names[::step], **options)
-
-
-def power_of_ten(value: float, _position: float) -> str:
-    """The label of a decade in plain text, which is far quicker to draw than mathematics."""
-    return "10" + str(round(np.log10(value))).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
 
 
 def logarithmic(panel: Axes, low: float, high: float) -> None:

@@ -2,32 +2,46 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
 
 from matplotlib.figure import Figure
 
+from idfit.drawing import Kind, Painter, plain_style
 from idfit.exports.rows import safe_names
 from idfit.report import page
+from idfit.utilities import OWN_PROCESS, cores
 
 
 @dataclass(frozen=True)
 class Gallery:
     folder: Path
+    painter: Painter
     _titles: list[str] = field(default_factory=list)
+    _files: list[str] = field(default_factory=list)
 
-    def add(
-        self,
-        title: str,
-        plot: Figure,
-        caption: str,
-        *,
-        kind: Literal["svg", "png"] = "svg",
-    ) -> page.Html:
-        """Save a plot under a name made from `title`, and return it as a part of the page."""
+    def add(self, title: str, plot: Figure, caption: str, *, kind: Kind = "svg") -> page.Html:
+        """The part of the page for a plot, which is to be saved under a name made from `title`."""
+        shown = page.figure(str(len(self._files)), caption, wide=plot.get_figwidth() > 9)
         self._titles.append(title)
-        content = page.image(plot, kind)
-        self.folder.mkdir(parents=True, exist_ok=True)
-        (self.folder / f"{safe_names(self._titles, 80)[title]}.{kind}").write_bytes(content)
-        return page.figure(content, caption, wide=plot.get_figwidth() > 9)
+        self._files.append(f"{safe_names(self._titles, 80)[title]}.{kind}")
+        self.painter.add(plot, kind)
+        return shown
+
+    def completed(self, document: str) -> str:
+        """Save the plots, and return the page with them in their places."""
+        images = self.painter.images()
+        for name, content in zip(self._files, images, strict=True):
+            self.folder.mkdir(parents=True, exist_ok=True)
+            (self.folder / name).write_bytes(content)
+        return re.sub(r'(?<=<img src=")\d+', lambda number: page.source(images[int(number[0])]), document)
+
+
+@contextmanager
+def gallery_in(folder: Path) -> Iterator[Gallery]:
+    """Only the command line starts a process to help: in a script, `sys.executable` may be no Python."""
+    with plain_style(), closing(Painter(OWN_PROCESS.is_set() and cores() > 1)) as painter:
+        yield Gallery(folder, painter)

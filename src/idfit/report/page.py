@@ -5,21 +5,14 @@ from __future__ import annotations
 import base64
 import hashlib
 import html
-import io
 import json
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from importlib import resources
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 from idfit import __version__
 from idfit.io.json_files import plain
 from idfit.results.tables import DisplayTable, as_html
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_DPI = 150
 
 
 class Html(str):
@@ -69,28 +62,15 @@ def grid(*parts: str) -> Html:
     return tag("div", *parts, class_="grid")
 
 
-def image(plot: Figure, kind: Literal["svg", "png"] = "svg") -> bytes:
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-
-    stream = io.BytesIO()
-    with warnings.catch_warnings():
-        # A name in a script that the font lacks shows as boxes in a plot, and in full in the tables.
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        # Left to itself, savefig draws the whole plot a second time for the sake of its layout.
-        FigureCanvasAgg(plot).figure.set_dpi(_DPI)
-        if engine := plot.get_layout_engine():
-            engine.execute(plot)
-            plot.set_layout_engine(None)
-        options: dict[str, Any] = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {}
-        plot.savefig(stream, format=kind, dpi=_DPI, metadata={"Date": None}, **options)
-    return stream.getvalue()
+def source(image: bytes) -> str:
+    """An image as the address that embeds it."""
+    kind = "png" if image.startswith(b"\x89PNG") else "svg+xml"
+    return f"data:image/{kind};base64,{base64.b64encode(image).decode()}"
 
 
-def figure(plot: Figure | bytes, caption: str, *, wide: bool = False) -> Html:
-    """A plot, or its `image`, embedded in the page. A wide one takes a whole row of a `grid`."""
-    content = plot if isinstance(plot, bytes) else image(plot)
-    kind = "png" if content.startswith(b"\x89PNG") else "svg+xml"
-    shown = tag("img", src=f"data:image/{kind};base64,{base64.b64encode(content).decode()}", alt=caption)
+def figure(address: str, caption: str, *, wide: bool = False) -> Html:
+    """An image with its caption. A wide one takes a whole row of a `grid`."""
+    shown = tag("img", src=address, alt=caption)
     return tag("figure", shown, tag("figcaption", caption), **({"class_": "wide"} if wide else {}))
 
 

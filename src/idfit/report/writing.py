@@ -6,11 +6,9 @@ import json
 from collections.abc import Sequence
 from pathlib import Path
 
-import matplotlib.style
-
 from idfit.plots.view import view_of
 from idfit.report import browser, checks, fits, outcomes, page, verdict
-from idfit.report.gallery import Gallery
+from idfit.report.gallery import gallery_in
 from idfit.results.result import Result
 from idfit.utilities import write_text
 
@@ -31,10 +29,9 @@ def _record(result: Result) -> list[str]:
 
 def write_report(result: Result, folder: Path) -> None:
     """Write report.html, which needs no other file and no network, and its plots into plots/."""
-    folder, views = Path(folder), [view_of(entry) for entry in result.fits]
-    gallery = Gallery(folder / "plots")
-    # The user's own settings, such as text.usetex, must not decide whether the report can be drawn.
-    with matplotlib.style.context(["default", {"svg.hashsalt": "idfit"}]):
+    script = "".join(map(page.asset, ("dom.js", "spectrum.js", "browser.js", "ranking.js")))
+    with gallery_in(Path(folder, "plots")) as gallery:
+        views = [view_of(entry) for entry in result.fits]
         sections: dict[str, Sequence[str]] = {
             "Verdict": verdict.section(result, views, gallery),
             "Results": outcomes.results_section(result, gallery),
@@ -45,5 +42,5 @@ def write_report(result: Result, folder: Path) -> None:
             "Ranking": outcomes.ranking_section(result),
             "Record": _record(result),
         }
-    script = "".join(map(page.asset, ("dom.js", "spectrum.js", "browser.js", "ranking.js")))
-    write_text(folder / "report.html", page.document(f"idfit: {', '.join(result.species)}", sections, script))
+        document = gallery.completed(page.document(f"idfit: {', '.join(result.species)}", sections, script))
+    write_text(Path(folder, "report.html"), document)

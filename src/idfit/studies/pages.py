@@ -5,14 +5,13 @@ from __future__ import annotations
 import itertools
 import json
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
+from contextlib import contextmanager
 from pathlib import Path
 
-import matplotlib.style
-
+from idfit.drawing import image, plain_style
 from idfit.exports.files import leading_quantities
 from idfit.report import checks, page
-from idfit.report.gallery import Gallery
+from idfit.report.gallery import Gallery, gallery_in
 from idfit.studies import plots
 from idfit.studies.closure.outcome import Closure
 from idfit.studies.systematics.outcome import Study
@@ -21,10 +20,6 @@ from idfit.utilities import write_text
 
 _MOST_PLOTS = 12
 _MOST_SHIFT_TABLES = 200
-
-
-def _plain_style() -> AbstractContextManager[None]:
-    return matplotlib.style.context(["default", {"svg.hashsalt": "idfit"}])
 
 
 def _verdict(study: Study) -> list[str]:
@@ -78,11 +73,17 @@ def _shift_tables(study: Study) -> Iterator[str]:
             yield page.folded(" ".join(["The shifts in numbers", entry.nominal.name]), *tables)
 
 
-def write_study_page(study: Study, folder: Path) -> None:
-    with _plain_style():
-        gallery = Gallery(folder / "study_plots")
-        results, shifts = _figures(study, gallery)
-        checked = checks.section(study.nominal, gallery)
+@contextmanager
+def writing_study_page(study: Study, folder: Path) -> Iterator[None]:
+    """The page is written after the block, during which its plots may be drawn."""
+    with gallery_in(folder / "study_plots") as gallery:
+        document = _study_page(study, gallery)
+        yield
+        write_text(folder / "study.html", gallery.completed(document))
+
+
+def _study_page(study: Study, gallery: Gallery) -> str:
+    results, shifts = _figures(study, gallery)
     sections: dict[str, list[str]] = {
         "Verdict": _verdict(study),
         "Results": [
@@ -99,15 +100,13 @@ def write_study_page(study: Study, folder: Path) -> None:
             page.grid(*shifts),
             *_shift_tables(study),
         ],
-        "Checks of the nominal": checked,
+        "Checks of the nominal": checks.section(study.nominal, gallery),
         "Fits": [
             page.note("χ² is summed over the classes. The share of misplaced tracks is that of the worst."),
             page.table(study.fit_table()),
         ],
     }
-    write_text(
-        folder / "study.html", page.document(f"idfit study: {', '.join(study.nominal.species)}", sections)
-    )
+    return page.document(f"idfit study: {', '.join(study.nominal.species)}", sections)
 
 
 def write_closure_page(closure: Closure, folder: Path) -> None:
@@ -115,9 +114,9 @@ def write_closure_page(closure: Closure, folder: Path) -> None:
     headline = (
         "Read the warnings" if closure.warnings else "No bias or wrong pull width shows with this many toys"
     )
-    with _plain_style():
+    with plain_style():
         figures = [
-            page.figure(plots.pulls(closure, n), entry.name or "All events")
+            page.figure(page.source(image(plots.pulls(closure, n))), entry.name or "All events")
             for n, entry in enumerate(closure.classes[:_MOST_PLOTS])
             if entry.leading
         ]

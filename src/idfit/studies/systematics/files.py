@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
@@ -107,19 +108,23 @@ def _write_breakdown(study: Study, path: Path, note: str) -> None:
 
 
 def write_study(study: Study, folder: Path, report: bool) -> None:
+    with staging(folder, _OUTDATED) as scratch, ExitStack() as stack:
+        if report:
+            from idfit.studies.pages import writing_study_page
+
+            stack.enter_context(writing_study_page(study, scratch))
+        _write_tables(study, scratch)
+
+
+def _write_tables(study: Study, folder: Path) -> None:
     rows, wanted = study_rows(study), set(leading_quantities(study.nominal))
     leading = [row for row in rows if row.quantity in wanted]
     note = _caveat(study, leading)
-    with staging(folder, _OUTDATED) as scratch:
-        write_json(scratch / "study.json", study_content(study))
-        write_csv(rows, scratch / "study.csv")
-        header = ["class", "acceptance", "quantity", "source", "variation", *SHIFT_KEYS]
-        write_listing(scratch / "study_shifts.csv", header, _shift_rows(study), FORMAT)
-        write_latex(list(map(totals, leading)), scratch / "study.tex", study.names, note)
-        _write_breakdown(study, scratch / "study_sources.tex", note)
-        parts = [replace(row, errors={k: v for k, v in row.errors.items() if k != "syst"}) for row in leading]
-        write_hepdata(parts, scratch / "study_hepdata", note)
-        if report:
-            from idfit.studies.pages import write_study_page
-
-            write_study_page(study, scratch)
+    write_json(folder / "study.json", study_content(study))
+    write_csv(rows, folder / "study.csv")
+    header = ["class", "acceptance", "quantity", "source", "variation", *SHIFT_KEYS]
+    write_listing(folder / "study_shifts.csv", header, _shift_rows(study), FORMAT)
+    write_latex(list(map(totals, leading)), folder / "study.tex", study.names, note)
+    _write_breakdown(study, folder / "study_sources.tex", note)
+    parts = [replace(row, errors={k: v for k, v in row.errors.items() if k != "syst"}) for row in leading]
+    write_hepdata(parts, folder / "study_hepdata", note)
