@@ -12,6 +12,7 @@ import pytest
 import uproot
 
 from idfit.events import Binning, InputError, Source, count_tracks, read, store
+from idfit.events.packing import ArrayStore, Codes, unpacked_codes
 from idfit.events.threads import thread_count
 
 
@@ -63,7 +64,7 @@ def test_tracks_stored_by_class_are_the_same_events(toy, binning, monkeypatch, m
         monkeypatch.setattr(store, name, value)
     # About half of the blocks are too small to be sorted.
     monkeypatch.setattr(
-        store, "_TRACKS_WORTH_SHELVES", np.median([block.code.size for block in plain.blocks])
+        store, "_TRACKS_WORTH_SHELVES", np.median([block.codes.size for block in plain.blocks])
     )
     tracks = read(source, settings, chunk_size=100, memory=memory)
     assert any(block.shelves for block in tracks.blocks)
@@ -115,3 +116,19 @@ def test_memory_does_not_grow_with_the_events(tmp_path):
     # The further tracks would take two bytes each even when binned.
     assert kept < 0.1 * 2 * size * 5 * few
     assert large - small < 0.25 * 2 * size * 4 * few
+
+
+@pytest.mark.parametrize("memory", [0, 10**9])
+@pytest.mark.parametrize(
+    ("bins", "windows", "size"),
+    [(2**16, 3, 3), (2**22, 3, 3), (2**22 + 1, 3, 5), (2**24, 0, 3), (2**24, 1, 5)],
+)
+def test_codes_and_labels_share_three_bytes_where_they_fit(memory, bins, windows, size):
+    rng = np.random.default_rng(0)
+    x, q = np.r_[bins - 1, rng.integers(0, bins, 2999)], rng.integers(0, windows + 1, 3000)
+    code, label = x.astype(np.uint32), q[: 3000 * bool(windows)].astype(np.uint8)
+    codes = Codes.of(ArrayStore(memory), code, label)
+    found = unpacked_codes([codes, codes], np.uint32, bool(windows), [range(3000), range(7, 100)])
+    assert np.array_equal(found[0], np.r_[code, code[7:100]])
+    assert np.array_equal(found[1], np.r_[label, label[7:100]])
+    assert codes.low.bytes_in_memory + codes.high.bytes_in_memory == 3000 * size * bool(memory)

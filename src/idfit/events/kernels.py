@@ -164,6 +164,23 @@ def take_lists(values: np.ndarray, offsets: np.ndarray, order: np.ndarray, out: 
 
 
 @kernel
+def fold_codes(code: np.ndarray, label: np.ndarray, bits: int, low: np.ndarray, high: np.ndarray) -> None:
+    """Put codes and labels into the three bytes of `Codes`. `label` may be empty."""
+    for i in range(len(code)):
+        low[i], high[i] = code[i], (code[i] >> 16) << (bits & 7)
+    for i in range(len(label)):
+        high[i] |= label[i]
+
+
+@kernel
+def unfold_codes(low: np.ndarray, high: np.ndarray, bits: int, code: np.ndarray, label: np.ndarray) -> None:
+    for i in range(len(code)):
+        code[i] = (high[i] >> (bits & 7)) << 16 | low[i]
+    for i in range(len(label)):
+        label[i] = high[i] & (1 << bits) - 1
+
+
+@kernel
 def hash_into(ids: np.ndarray, key: np.uint64, size: int, out: np.ndarray) -> None:
     """Map ids evenly onto ``range(size)`` with the SplitMix64 generator, whose stream `key` picks."""
     for i in range(len(ids)):

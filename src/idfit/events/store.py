@@ -11,7 +11,7 @@ import numpy as np
 
 from idfit.events.binning import Binning
 from idfit.events.chunk import ADDED, UNCLASSED, Chunk, EventNames, Origin, offsets_of, reordered
-from idfit.events.packing import ArrayStore, Ids, Packed, unpacked
+from idfit.events.packing import ArrayStore, Codes, Ids, Packed, unpacked, unpacked_codes
 from idfit.events.tally import Tally
 from idfit.utilities import cores
 
@@ -66,8 +66,7 @@ class Block:
     counts: Packed
     classes: Packed
     subsample: Packed
-    code: Packed
-    label: Packed
+    codes: Codes
     event_values: tuple[Packed, ...] = ()
     track_values: tuple[Packed, ...] = ()
     numbers: Ids | None = None
@@ -83,8 +82,7 @@ class Block:
             pack(np.diff(chunk.offsets)),
             pack(chunk.event_class),
             pack(chunk.subsample),
-            nothing,
-            nothing,
+            Codes(nothing, nothing),
             tuple(pack(chunk.event_values[text]) for text in binning.event_values),
             (nothing,) * (len(binning.track_values) + len(binning.track_bins)),
         )
@@ -99,7 +97,7 @@ class _Part(NamedTuple):
 
     @classmethod
     def whole(cls, block: Block) -> _Part:
-        return cls(block, range(block.counts.size), range(block.code.size))
+        return cls(block, range(block.counts.size), range(block.codes.size))
 
 
 def _converted(value: Any, kind: type, convert: Callable[[Any], Any]) -> Any:
@@ -108,7 +106,7 @@ def _converted(value: Any, kind: type, convert: Callable[[Any], Any]) -> Any:
         return convert(value)
     if isinstance(value, tuple):
         return tuple(_converted(item, kind, convert) for item in value)
-    if isinstance(value, Block | Ids | Shelves):
+    if isinstance(value, Block | Codes | Ids | Shelves):
         return type(value)(*_converted(tuple(vars(value).values()), kind, convert))
     return value
 
@@ -187,10 +185,13 @@ class Tracks:
         def of_events(columns: Iterable[Packed | Ids], kind: Any) -> np.ndarray:
             return unpacked(list(columns), kind, events)[kept]
 
-        def of_tracks(columns: Iterable[Packed], kind: Any) -> np.ndarray:
-            values = unpacked(list(columns), kind, tracks)
+        def in_order(values: np.ndarray) -> np.ndarray:
             return values if order is None else reordered(values, offsets_of(counts), order)
 
+        def of_tracks(columns: Iterable[Packed], kind: Any) -> np.ndarray:
+            return in_order(unpacked(list(columns), kind, tracks))
+
+        code, label = unpacked_codes([b.codes for b in blocks], binning.code_type, binning.labelled, tracks)
         names = None
         if binning.name_events:
             # Added events have no numbers, and no tracks: their counts stand in as zeros.
@@ -198,8 +199,8 @@ class Tracks:
             names = EventNames(numbers, tuple(block.origin for block in blocks), ends)
         return Chunk(
             offsets_of(counts[kept]),
-            of_tracks((block.code for block in blocks), binning.code_type),
-            of_tracks((block.label for block in blocks), np.uint8) if binning.labelled else None,
+            in_order(code),
+            in_order(label) if binning.labelled else None,
             of_events((block.subsample for block in blocks), np.uint16),
             classes[kept],
             {

@@ -14,7 +14,7 @@ import numpy as np
 
 from idfit.events.binning import Binning
 from idfit.events.chunk import REJECTED, UNCLASSED, Origin, offsets_of
-from idfit.events.packing import ArrayStore, Ids, Packed, unpacked
+from idfit.events.packing import ArrayStore, Codes, Ids, Packed, unpacked, unpacked_codes
 from idfit.events.reading.decoding import Decoded, class_conflict
 from idfit.events.reading.piece import Piece, differ, joined, spread
 from idfit.events.source import Source, Unit
@@ -54,8 +54,7 @@ class _StoredPiece:
             pack(piece.counts),
             pack(piece.classes),
             pack(subsample),
-            pack(piece.code),
-            pack(piece.label),
+            Codes.of(store, piece.code, piece.label),
             tuple(map(pack, piece.event_values)),
             tuple(map(pack, piece.track_values)),
             Ids.of(store, piece.numbers) if len(piece.numbers) else None,
@@ -64,15 +63,14 @@ class _StoredPiece:
         )
         return cls(block, Ids.of(store, piece.ids), pack(piece.rows))
 
-    def piece(self) -> Piece:
+    def piece(self, binning: Binning) -> Piece:
         block = self.block
         return Piece(
             unpacked([self.ids], np.uint64),
             unpacked([self.rows], np.int64),
             unpacked([block.counts], np.int64),
             unpacked([block.classes], np.uint16),
-            block.code.narrow(),
-            block.label.narrow(),
+            *unpacked_codes([block.codes], binning.code_type, binning.labelled, [range(block.codes.size)]),
             tuple(unpacked([values], np.float64) for values in block.event_values),
             tuple(values.narrow() for values in block.track_values),
             unpacked([block.numbers] if block.numbers else [], np.uint64),
@@ -242,7 +240,7 @@ class Assembler:
         self._events += Tally(regrouped=events if events < runs else 0, notes=notes)
 
     def _distribute(self, group: list[_StoredPiece], count: int) -> dict[int, _StoredPiece]:
-        piece = joined([stored.piece() for stored in group])
+        piece = joined([stored.piece(self._binning) for stored in group])
         bucket = spread(piece.ids, count)
         piece = piece.take(np.argsort(bucket, kind="stable"))
         parts = {}
@@ -253,7 +251,7 @@ class Assembler:
         return parts
 
     def _merge(self, bucket: list[_StoredPiece]) -> tuple[_StoredPiece, Tally]:
-        piece = joined([stored.piece() for stored in bucket])
+        piece = joined([stored.piece(self._binning) for stored in bucket])
         piece = piece.take(np.argsort(piece.ids))
         self._require_agreement(piece)
         starts = np.flatnonzero(np.concatenate([[True], piece.ids[1:] != piece.ids[:-1]]))

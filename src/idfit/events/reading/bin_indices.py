@@ -153,7 +153,8 @@ class Binner:
         binning = self.binning
         counted = kept & frame.holds(binning.count) if binning.count else kept
         windows = [frame.holds(text) & kept for _, text in binning.windows]
-        if windows and sum(map(np.count_nonzero, windows)) > np.count_nonzero(reduce(np.logical_or, windows)):
+        passed = list(map(np.count_nonzero, windows))
+        if windows and sum(passed) > np.count_nonzero(reduce(np.logical_or, windows)):
             for (one, first), (other, second) in combinations(zip(binning.windows, windows, strict=True), 2):
                 if (both := first & second).any():
                     raise InputError(
@@ -166,8 +167,10 @@ class Binner:
                     f"the scan is not nested: a track at {locate(int(stray.argmax()))} passes '{narrow}' but "
                     f"not '{wide}'. List the selections from the narrowest to the widest"
                 )
-        masks = [counted, *(mask & counted for mask in (*windows, *map(frame.holds, binning.scan)))]
-        return tuple(int(np.count_nonzero(mask)) for mask in masks)
+        if binning.count:
+            passed = [np.count_nonzero(mask & counted) for mask in windows]
+        passed += [np.count_nonzero(frame.holds(text) & counted) for text in binning.scan]
+        return tuple(map(int, (np.count_nonzero(counted), *passed)))
 
 
 def _compacted(
