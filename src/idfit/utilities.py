@@ -61,13 +61,24 @@ def dividing_pool(workers: int, threads: int) -> ThreadPoolExecutor:
 
 
 def in_threads(work: Callable[[Piece], Result], pieces: Iterable[Piece], most: int = 8) -> list[Result]:
-    """The work on each piece, in up to `most` threads. Work that is itself in such a thread starts none."""
-    pieces = list(pieces)
-    threads = min(cores(), most, len(pieces))
+    """The work on each piece, in up to `most` threads.
+
+    Work that is itself in such a thread starts none, until the last pieces leave some of them idle.
+    """
+    pieces, spare = list(pieces), getattr(_worker, "spare", cores)()
+    threads, finished = min(spare, most, len(pieces)), list[None]()
     if threads < 2:
         return list(map(work, pieces))
+
+    def shared(piece: Piece) -> Result:
+        _worker.spare = lambda: max(1, threads // (len(pieces) - len(finished)))
+        try:
+            return work(piece)
+        finally:
+            finished.append(None)
+
     with dividing_pool(threads, threads) as pool:
-        return list(pool.map(work, pieces))
+        return list(pool.map(shared, pieces))
 
 
 def _count_in(variable: str) -> int:

@@ -142,6 +142,23 @@ def _integrate(
                     out[c, m, e] += weight * (below[m, e + one] - below[m, e])
 
 
+@kernel
+def _variants(values: Array, most: int) -> tuple[Array, Array]:
+    """The number of each row among the distinct ones, and where those first stand. It stops past `most`."""
+    numbers, firsts, found = np.zeros(len(values), np.int64), np.zeros(most + 1, np.int64), 0
+    for row in range(len(values)):
+        number = column = 0
+        while number < found and column < values.shape[1]:
+            same = values[row, column] == values[firsts[number], column]
+            number, column = (number, column + 1) if same else (number + 1, 0)
+        numbers[row] = number
+        if number == found:
+            firsts[found], found = row, found + 1
+            if found > most:
+                break
+    return numbers, firsts[:found]
+
+
 def integrate(shape: Shape, values: Array, nodes: Array, mirror: Array, edges: Array, slopes: bool) -> Array:
     """Bin integrals of a weighted sum of peaks in each cell.
 
@@ -160,14 +177,12 @@ def integrate(shape: Shape, values: Array, nodes: Array, mirror: Array, edges: A
     -------
     Array of shape (cells, 1 or 3 + parameters, bins).
     """
-    variants: dict[tuple[float, ...], int] = {}
-    listed = values[: 1 if (values == values[:1]).all() else None].tolist()
-    numbers = [variants.setdefault(tuple(row), len(variants)) for row in listed]
-    table = np.array(numbers) if len(listed) > 1 else np.zeros(len(values), np.int64)
-    if len(variants) > STEPS:
-        cubic, support = _tabulate(shape, np.array(list(variants)))
+    table, firsts = _variants(np.ascontiguousarray(values), STEPS)
+    if len(firsts) > STEPS:
+        variants, table = np.unique(values, axis=0, return_inverse=True)
+        (cubic, support), table = _tabulate(shape, variants), table.ravel()
     else:
-        cubic, support = _tabulate_few(shape, tuple(variants))
+        cubic, support = _tabulate_few(shape, tuple(map(tuple, values[firsts].tolist())))
     out = np.zeros((len(values), 3 + values.shape[1] if slopes else 1, len(edges) - 1))
     _integrate(cubic, support, table, nodes, mirror, edges, out)
     return out

@@ -18,8 +18,9 @@ from idfit.templates.errors import TemplateError
 from idfit.templates.line_shapes.forms import Shape
 from idfit.templates.line_shapes.integrals import integrate
 from idfit.templates.line_shapes.morphed import Morphed
+from idfit.utilities import kernel
 
-_NODE_COLUMNS = np.array([0, 1, 2, 2])
+_NO_SPREAD = np.array([[[1.0, 0.0, 1.0]]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,18 +37,18 @@ class Peak:
     spread: Array | None = None
 
     def evaluate(self, values: Array, cells: Array, edges: Array, slopes: bool) -> Array:
-        nodes = _nodes(values[:, 0], values[:, 1], self.spread, cells)
+        nodes = _nodes(
+            np.ascontiguousarray(values), _NO_SPREAD if self.spread is None else self.spread, cells
+        )
         return integrate(self.shape, values[:, 2:], nodes, self.mirror[cells], edges, slopes)
 
 
-def _nodes(mean: Array, width: Array, spread: Array | None, cells: Array) -> Array:
-    if spread is None:
-        nodes = np.ones((len(cells), 1, 4))
-        nodes[:, 0, 1], nodes[:, 0, 2] = mean, np.abs(width)
-        return nodes
-    nodes = spread[cells].take(_NODE_COLUMNS, axis=2)
-    nodes[:, :, 1] += mean[:, None]
-    nodes[:, :, 2] *= np.abs(width)[:, None]
+@kernel
+def _nodes(values: Array, spread: Array, cells: Array) -> Array:
+    nodes = np.empty((len(cells), spread.shape[1], 4))
+    for c, node in np.ndindex(nodes.shape[:2]):
+        weight, shift, factor = spread[cells[c] % len(spread), node]
+        nodes[c, node] = weight, values[c, 0] + shift, abs(values[c, 1]) * factor, factor
     return nodes
 
 
