@@ -12,6 +12,7 @@ from idfit.moments.corrections.efficiency import in_window
 from idfit.moments.request import Request
 from idfit.moments.settings import Setup
 from idfit.moments.solver import kernels
+from idfit.moments.solver.intrinsics import width_of
 from idfit.moments.solver.lanes import accumulate
 from idfit.moments.weights.track_factors import ChunkLike, Counted, TrackFactors
 
@@ -74,10 +75,20 @@ class CellSummation:
 
     def _add(self, chunk: ChunkLike, sums: CellSums) -> None:
         counted, sets = self.factors.of(chunk, self.request), self.sets[chunk.event_class]
-        owners, bins = self.owners[chunk.event_class], self.table.shape[1] // self.cells
+        owners, table = self.owners[chunk.event_class], np.ascontiguousarray(self.table)
         groups = owners * self.request.subsamples + chunk.subsample
         out = sums.by_cell.reshape(-1, *sums.by_cell.shape[2:])
-        kernels.sum_by_cell(chunk.offsets, chunk.code, *counted, sets, groups, self.table, bins, out)
+        kernels.sum_by_cell(
+            chunk.offsets,
+            chunk.code,
+            *counted,
+            sets,
+            groups,
+            kernels.by_group(groups),
+            table,
+            width_of(table),
+            out,
+        )
         for (window, j), by_bin in zip(self.mapped, sums.by_bin, strict=True):
             self._add_by_bin(chunk, counted, window, j, by_bin)
 

@@ -7,13 +7,22 @@ import math
 import numba
 import numpy as np
 
-from idfit.moments.solver.intrinsics import add_row, add_rows, prefetch, prefetch_event, prefetch_row
+from idfit.moments.solver.intrinsics import (
+    LANES,
+    add_row,
+    add_rows,
+    prefetch,
+    prefetch_event,
+    prefetch_row,
+    row_times,
+    summed_product,
+)
 from idfit.utilities import kernel
 
 _BLOCK, _MIXED_BLOCK = 128, 48
 # With many cells the tables outgrow the processor's cache, so rows are asked for this many tracks early.
 _AHEAD = 24
-_CACHE_BYTES, _LAST_CACHE_BYTES, _LINE = 500_000, 20_000_000, 64
+_CACHE_BYTES, _LINE = 14_000_000, 64
 
 
 def by_group(groups: np.ndarray) -> np.ndarray:
@@ -47,7 +56,7 @@ def sum_identities(
     labels but 0, cells, width), gets the rows too. What is None is left out of the compiled code.
     """
     last = len(order) - 1
-    cold = last > 0 and (event_set.max() - event_set.min() + 1) * table.strides[0] > _LAST_CACHE_BYTES
+    cold = last > 0 and (event_set.max() - event_set.min() + 1) * table.strides[0] > _CACHE_BYTES
     if by_cell is not None:
         # Multiplying and shifting is quicker than dividing by the bins, and exact for codes below 2³¹.
         (_, places, cells, _), group, coming, end = by_cell.shape, -1, 0, 0
@@ -74,15 +83,15 @@ def sum_identities(
             base = (group * places - 1) * cells
             for track in range(first, stop):
                 place, row = 1 if label is None else np.int64(label[track]), code[track]
-                add_row(out, sums + place, table, rows + row, width)
+                add_row(out, sums + place, table, rows + row, width, 1.0)
                 if place:
                     cell = np.int64(np.uint64(row) * inverse >> shift)
-                    add_row(by_cell, base + place * cells + cell, table, rows + row, width)
+                    add_row(by_cell, base + place * cells + cell, table, rows + row, width, 1.0)
         elif label is None:
             add_rows(out, sums + 1, table, rows, width, code, first, stop)
         else:
             for track in range(first, stop):
-                add_row(out, sums + label[track], table, rows + code[track], width)
+                add_row(out, sums + label[track], table, rows + code[track], width, 1.0)
         if squares is not None:
             for i in range(squares.shape[1]):
                 column, total = table[event_set[event], :, len(width) - squares.shape[1] + i], 0.0
@@ -91,7 +100,7 @@ def sum_identities(
                 squares[event, i] = total
 
 
-@kernel
+@kernel(error_model="numpy")
 def sum_by_cell(
     offsets: np.ndarray,
     code: np.ndarray,
@@ -100,27 +109,44 @@ def sum_by_cell(
     factors: np.ndarray,
     event_set: np.ndarray,
     event_group: np.ndarray,
+    order: np.ndarray,
     table: np.ndarray,
-    bins: int,
+    width: tuple[int, ...],
     out: np.ndarray,
 ) -> None:
-    """Add each track's row of the table, times its factors, to out[group, ring, window, cell, weighting].
-
-    Events are taken group by group, so that the sums of one group stay in the processor's cache.
-    """
-    last, large = len(code) - 1, table.nbytes > _CACHE_BYTES
-    for event in np.argsort(event_group, kind="mergesort"):
-        weights, sums = table[event_set[event]], out[event_group[event]]
-        for track in range(offsets[event], offsets[event + 1]):
-            if large:
-                prefetch_row(weights, code[min(track + _AHEAD // 2, last)])
-            row = np.uint32(code[track])
-            cell = row // np.uint32(bins)
-            for weighting in range(len(rings)):
-                ring, factor = rings[weighting, track], np.float64(factors[weighting, track])
-                if ring < len(sums):
-                    for p in range(table.shape[2]):
-                        sums[ring, window[track], cell, weighting, p] += factor * weights[row, p]
+    """Add each track's row of the table, times its factors, to out[group, ring, window, cell, weighting]."""
+    last, (_, levels, windows, cells, weightings, _) = len(order) - 1, out.shape
+    bins, coming, end, group = np.uint32(table.shape[1] // cells), 0, 0, -1
+    for n in range(len(order)):
+        event, following, later = order[n], order[min(n + 1, last)], order[min(n + 3, last)]
+        prefetch_event(offsets, code, window, later)
+        for weighting in range(weightings):
+            prefetch_event(offsets, factors[weighting], rings[weighting], later)
+        for track in range(np.uint64(offsets[following]), np.uint64(offsets[following + 1])):
+            prefetch_row(table, event_set[following] * table.shape[1] + code[track], table.strides[1])
+        if event_group[event] != group:
+            group = event_group[event]
+            coming = np.int64(out.ctypes.data) + (group + 1) * out.strides[0]
+            end = coming + out.strides[0]
+        for _ in range(min((end - coming) // _LINE, (offsets[event + 1] - offsets[event]) // 3)):
+            prefetch(coming)
+            coming += _LINE
+        rows = event_set[event] * table.shape[1]
+        for weighting in range(weightings):
+            for track in range(np.uint64(offsets[event]), np.uint64(offsets[event + 1])):
+                ring, row = np.int64(rings[weighting, track]), code[track]
+                if ring < levels:
+                    place = ((group * levels + ring) * windows + window[track]) * cells + np.uint32(
+                        row
+                    ) // bins
+                    add_row(
+                        out,
+                        place * weightings + weighting,
+                        table,
+                        rows + row,
+                        width,
+                        factors[weighting, track],
+                    )
 
 
 @kernel
@@ -155,22 +181,17 @@ def _add_monomials(
     factors: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    for place in range(first, first + species):
-        total, single = 0.0, monomials[place]
-        for track in range(size):
-            total += single[track]
-        sums[place] += total
-    for place in range(first + species, last):
-        total, product = 0.0, monomials[place]
-        left, right = monomials[parents[place]], monomials[factors[place]]
-        for track in range(size):
-            value = left[track] * right[track]
-            product[track] = value
-            total += value
-        sums[place] += total
+    """The last row of `monomials` holds ones."""
+    padded = size + -size % LANES
+    for place in range(np.uint64(first), np.uint64(first + species)):
+        for track in range(np.uint64(size), np.uint64(padded)):
+            monomials[place, track] = 0.0
+        sums[place] += summed_product(monomials, place, place, len(monomials) - 1, padded)
+    for place in range(np.uint64(first + species), np.uint64(last)):
+        sums[place] += summed_product(monomials, place, parents[place], factors[place], padded)
 
 
-@kernel(fastmath={"reassoc", "contract"})
+@kernel(error_model="numpy", fastmath={"reassoc", "contract"})
 def sum_dual_powers(
     offsets: np.ndarray,
     code: np.ndarray,
@@ -181,9 +202,10 @@ def sum_dual_powers(
     event_set: np.ndarray,
     event_owner: np.ndarray,
     table: np.ndarray,
-    bins: int,
+    width: tuple[int, ...],
     level: int,
     duals: np.ndarray,
+    species: tuple[int, ...],
     starts: np.ndarray,
     parents: np.ndarray,
     factors: np.ndarray,
@@ -191,40 +213,43 @@ def sum_dual_powers(
 ) -> None:
     """Add the monomials of each track's dual weights to out[event].
 
+    `duals` is (owners, windows, cells or 1, features, species), and `species` the `width_of` it.
     The monomials of a window fill the places from `starts[window]`: first its dual weights, then
     products `parents[place]` × `factors[place]` of earlier places. The tracks of an event are collected
     by window, so that the inner loops run over tracks and vectorise.
     """
-    species, by_cell = duals.shape[3], duals.shape[2] > 1
-    monomials, held = np.empty((out.shape[1], _BLOCK)), np.zeros(len(starts) - 1, np.int64)
-    last, large = len(code) - 1, table.nbytes > _CACHE_BYTES
+    (_, windows, cells, _, _), last, k = duals.shape, len(code) - 1, len(species)
+    monomials, held = np.ones((out.shape[1] + 1, _BLOCK + 2 * LANES)), np.zeros(windows, np.int64)
+    per_cell = np.uint32(table.shape[1] // cells)
     for event in range(len(out)):
-        weights, matrices, sums = table[event_set[event]], duals[event_owner[event]], out[event]
-        for track in range(offsets[event], offsets[event + 1]):
-            if large:
-                prefetch_row(weights, code[min(track + _AHEAD, last)])
+        rows, matrices, sums = event_set[event] * table.shape[1], event_owner[event] * windows, out[event]
+        for track in range(np.uint64(offsets[event]), np.uint64(offsets[event + 1])):
+            ahead = min(track + np.uint64(_AHEAD), np.uint64(last))
+            prefetch_row(table, rows + code[ahead], table.strides[1])
+            matrix = (matrices + window[ahead]) * cells + np.uint32(code[ahead]) // per_cell
+            prefetch_row(duals, matrix, 8 * k * len(width))
             ring = rings[0, track]
             for weighting in range(1, len(rings)):
                 ring = min(ring, rings[weighting, track])
             if ring > level:
                 continue
             w, row = window[track], np.uint32(code[track])
-            cell = row // np.uint32(bins) if by_cell else np.uint32(0)
             first, slot = np.uint32(starts[w]), np.uint32(held[w])
-            for a in range(species):
-                dual, of_a = 0.0, np.uint32(weightings[a])
-                for p in range(table.shape[2]):
-                    dual += matrices[w, cell, a, p] * weights[row, p]
+            found = row_times(
+                table, rows + row, width, duals, (matrices + w) * cells + row // per_cell, species
+            )
+            for a, dual in enumerate(found):
+                of_a = np.uint32(weightings[a])
                 factor = track_factors[of_a, track] * (rings[of_a, track] <= level)
                 monomials[np.uint32(first + a), slot] = dual * factor
             held[w] += 1
             if held[w] == _BLOCK:
-                _add_monomials(monomials, _BLOCK, starts[w], species, starts[w + 1], parents, factors, sums)
+                _add_monomials(monomials, _BLOCK, starts[w], k, starts[w + 1], parents, factors, sums)
                 held[w] = 0
-        for v, size in enumerate(held):
-            if size:
-                _add_monomials(monomials, size, starts[v], species, starts[v + 1], parents, factors, sums)
-        held[:] = 0
+        for v in range(windows):
+            if held[v]:
+                _add_monomials(monomials, held[v], starts[v], k, starts[v + 1], parents, factors, sums)
+                held[v] = 0
 
 
 @kernel(fastmath={"reassoc", "contract"})

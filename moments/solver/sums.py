@@ -12,7 +12,7 @@ import copy
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -166,7 +166,9 @@ class Summation:
 
         threads = min(cores(), self.request.classes // _CLASSES_FOR_A_THREAD)
         if self.duals is not None:
-            total = accumulate(sampled(), self._empty, self._add_duals)
+            total = accumulate(
+                sampled(), self._empty, partial(self._add_duals, np.ascontiguousarray(self.duals.mT))
+            )
         elif self.by_cell and threads > 1:
             total = self._empty()
             by_class(sampled(), threads, lambda chunk, own: self._add_identities(chunk, total, own))
@@ -226,19 +228,17 @@ class Summation:
                     inputs += nested[:, level]
                 _add_events(program, inputs, classes, groups, sums, level)
 
-    def _add_duals(self, chunk: ChunkLike, sums: Sums) -> None:
-        assert self.duals is not None
-        r, bins = self.request, self.table.shape[1] // self.cells
+    def _add_duals(self, transposed: np.ndarray, chunk: ChunkLike, sums: Sums) -> None:
+        r, table = self.request, np.ascontiguousarray(self.table)
         program = _program(r.basis, len(r.species), True)
         tracks = (chunk.code, *self.factors.of(chunk, r), self.factors.indices(r))
         monomials = (program.window_starts, program.parents, program.factors)
         for offsets, classes, groups in self._slices(chunk, len(program.parents)):
             events = (self.sets[classes], classes if self.owners is None else self.owners[classes])
-            for level, duals in enumerate(self.duals):
+            for level, duals in enumerate(transposed):
                 inputs = np.zeros((len(classes), len(program.parents)))
-                kernels.sum_dual_powers(
-                    offsets, *tracks, *events, self.table, bins, level, duals, *monomials, inputs
-                )
+                weights = (table, width_of(table), level, duals, width_of(duals))
+                kernels.sum_dual_powers(offsets, *tracks, *events, *weights, *monomials, inputs)
                 _add_events(program, inputs, classes, groups, sums, level)
 
 

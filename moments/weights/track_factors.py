@@ -176,8 +176,9 @@ class TrackFactors:
         size, never = len(chunk.code), np.uint8(request.levels)
         window = common = np.zeros(size, np.uint8)
         if chunk.label is not None:
-            common, window = np.divmod(np.maximum(chunk.label, 1) - 1, np.uint8(request.window_count))
-            common = np.maximum(common, (chunk.label == 0) * never)
+            place, windows = chunk.label - (chunk.label > 0), np.uint8(request.window_count)
+            common = place // windows  # far quicker than divmod
+            window, common = place - common * windows, common + (chunk.label == 0) * never
         rings = np.tile(common, (len(self.weightings), 1))
         factors = np.empty(rings.shape, np.float32)
         for weighting, ring, factor in zip(self.weightings, rings, factors, strict=True):

@@ -85,6 +85,20 @@ def _add_gains(
             out[signal, classes[event], size[event], i] += term
 
 
+@kernel
+def _round_sums(by_label: np.ndarray, acceptances: np.ndarray, out: np.ndarray) -> None:
+    """Fill out[window × species, event] with the nearest whole number to W in all rings."""
+    windows = len(out) // len(acceptances)
+    rings = (by_label.shape[2] - 1) // windows
+    for event in range(out.shape[1]):
+        for window in range(windows):
+            for j in range(len(acceptances)):
+                total = 0.0
+                for ring in range(rings):
+                    total += by_label[acceptances[j], event, 1 + ring * windows + window, j]
+                out[window * len(acceptances) + j, event] = total + 0.5
+
+
 @dataclass(frozen=True)
 class CensusPass:
     """Call it on chunks to get their `Census`."""
@@ -142,12 +156,6 @@ class CensusPass:
             for acceptance, label in enumerate(labels):
                 _add_spectra(chunk.offsets, chunk.code, label, order, wide, merged, spectra[:, acceptance])
         gains = np.einsum("elc->ce", by_label[0, :, :, len(r.species) :])
-        identities = [
-            by_label[acceptance, :, 1 + window :: r.window_count, j].sum(axis=1) + 0.5
-            for window in range(r.window_count)
-            for j, acceptance in enumerate(self.acceptances.indices(r))
-        ]
-
         size = np.minimum(2 * np.log2(np.maximum(tracks, 1)), SIZE_BINS - 1).astype(np.int64)
         _add_gains(classes, size, tracks, np.ascontiguousarray(gains), squared, total.gain)
 
@@ -157,5 +165,7 @@ class CensusPass:
             known = np.isfinite(keys[:, 0])
             total.runs += SparseSums.of(keys[known], by_event[known])
 
-        values = np.vstack([tracks, *identities]).astype(np.int64)
+        values = np.empty((1 + len(r.names), len(tracks)), np.int64)
+        values[0] = tracks
+        _round_sums(by_label, self.acceptances.indices(r), values[1:])
         total.multiplicities += EventHistograms.of(classes, values, chunk.event_names)
