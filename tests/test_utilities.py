@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import threading
+import time
 from types import ModuleType
 
 import numpy as np
@@ -48,6 +49,23 @@ def test_nested_work_shares_the_threads(many_cores):
     with utilities.dividing_pool(3, 8) as pool:
         assert sorted(pool.map(share, range(3))) == [2, 3, 3]
     assert utilities.in_threads(share, range(3)) == [1, 1, 1] and utilities.cores() == 16
+
+
+def test_the_last_piece_of_work_gets_the_idle_threads(many_cores):
+    both = threading.Barrier(2)
+
+    def threads_of_nested_work():
+        return len(set(utilities.in_threads(lambda _: time.sleep(0.01) or threading.get_ident(), range(8))))
+
+    def work(piece):
+        if piece < 2:
+            both.wait(10)
+            found = threads_of_nested_work()
+            both.wait(10)
+            return found
+        return next((found for _ in range(100) if (found := threads_of_nested_work()) > 1), 1)
+
+    assert utilities.in_threads(work, range(3), most=2) == [1, 1, 2]
 
 
 def test_a_thread_limit_holds_for_its_block_only(many_cores):

@@ -222,11 +222,14 @@ class Shares:
         given = (yields.T, (matrices * yields[:, None, :]).transpose(1, 2, 0), observed.swapaxes(1, 2))
         return _scale_yields(*map(np.ascontiguousarray, given), scales, iterations).swapaxes(1, 2), scales
 
-    def _solve(self, yields: np.ndarray, matrices: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    def _solve(
+        self, yields: np.ndarray, matrices: np.ndarray, observed: np.ndarray, share: float = 1.0
+    ) -> np.ndarray:
+        """`observed` comes from this `share` of the events."""
         matrices = _cells_last_matrices(matrices)
         prior, _ = self._prior(yields, matrices, observed, _REPLICA_ITERATIONS)
         excess = _added(observed.copy("K"), -1.0, self._matrices, prior)
-        excess = _added(excess, -1.0, matrices - self._matrices, self._solution)
+        excess = _added(excess, -share, matrices - self._matrices, self._solution)
         return _added(prior, 1.0, self._inverse, excess)
 
     def at(self, yields: np.ndarray, matrices: np.ndarray, row: int) -> np.ndarray:
@@ -239,7 +242,7 @@ class Shares:
             elif row:
                 observed, share = observed - self._observed[row - 1], 1 - 1 / n
             observed = self._without_drift(observed, matrices, share)
-            solution = self._solve(yields, matrices[:, : self._k], observed)
+            solution = self._solve(yields, matrices[:, : self._k], observed, share)
             if self.solved.all():
                 return solution
         shares = (self._occupied.swapaxes(1, 2) * np.ascontiguousarray(yields.T)).swapaxes(1, 2)

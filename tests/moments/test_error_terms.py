@@ -9,7 +9,7 @@ import pytest
 
 from idfit.moments import reconstruct
 from idfit.moments.weights import variation
-from idfit.templates import Templates
+from idfit.templates import TemplateReplicas, Templates
 
 KEYS = ("K", "variance(K)", "covariance(pi, K)", "cumulant(K, 3)")
 
@@ -76,3 +76,21 @@ def test_first_order_replicas_of_large_templates_equal_the_exact_ones(toy, metho
     found = reconstruct(tracks, templates, order=3, method=method)
     ratios = np.array([found[key].error_fit / expected[key].error_fit for key in expected])
     assert 1e-9 < np.abs(ratios - 1).max() < 0.01
+
+
+@pytest.mark.parametrize("method", ["pooled", "robust"])
+def test_joint_replicas_of_large_templates_are_the_sum_of_their_parts(toy, method, monkeypatch):
+    """Windows share the cells unequally, so the response moves with the events as well as with the fit."""
+    rng, cells = np.random.default_rng(3), [bh.axis.Regular(2, 0, 2, metadata="p")]
+    shapes = {"pi": {"mean": 0, "width": 1}, "K": {"mean": [5.0, 1.5], "width": 1}}
+    exact = Templates.from_shapes(bh.axis.Regular(40, -5, 10, metadata="x"), shapes, cells=cells)
+    counted = np.array([[0.9, 0.1], [0.2, 0.8]])
+    tracks = toy(exact, rng.poisson(3, (5000, 2, 2)), rng, subsamples=20, counted=counted)
+    exact = exact.moved(np.array([15_000.0 * ("yield" in name) for name in exact.names]))
+    replicas = TemplateReplicas(0.003 * rng.normal(size=(20, len(exact.parameters))), {})
+    expected = reconstruct(tracks, exact, replicas, order=2, method=method)
+    monkeypatch.setattr(variation, "_BINS_WORTH_SLOPES", 0)
+    found = reconstruct(tracks, exact, replicas, order=2, method=method)
+    for key in expected:
+        ours, theirs = (each[key].replicas - each[key].value for each in (found, expected))
+        assert 0 < np.abs(ours - theirs).max() < 0.01 * np.abs(theirs).max()
