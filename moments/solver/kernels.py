@@ -1,4 +1,4 @@
-"""The compiled event loop. Labels are 0 (not counted) or 1 + ring × windows + window."""
+"""The compiled loops over tracks. Labels are 0 (not counted) or 1 + ring × windows + window."""
 
 from __future__ import annotations
 
@@ -19,9 +19,10 @@ from idfit.moments.solver.intrinsics import (
 )
 from idfit.utilities import kernel
 
-_BLOCK, _MIXED_BLOCK = 128, 48
+_BLOCK = 128
 # With many cells the tables outgrow the processor's cache, so rows are asked for this many tracks early.
 _AHEAD = 24
+# Smaller tables stay in the last level of that cache, whose lines have `_LINE` bytes.
 _CACHE_BYTES, _LINE = 14_000_000, 64
 
 
@@ -134,19 +135,11 @@ def sum_by_cell(
         rows = event_set[event] * table.shape[1]
         for weighting in range(weightings):
             for track in range(np.uint64(offsets[event]), np.uint64(offsets[event + 1])):
-                ring, row = np.int64(rings[weighting, track]), code[track]
+                ring, factor, row = np.int64(rings[weighting, track]), factors[weighting, track], code[track]
                 if ring < levels:
-                    place = ((group * levels + ring) * windows + window[track]) * cells + np.uint32(
-                        row
-                    ) // bins
-                    add_row(
-                        out,
-                        place * weightings + weighting,
-                        table,
-                        rows + row,
-                        width,
-                        factors[weighting, track],
-                    )
+                    selection = (group * levels + ring) * windows + window[track]
+                    place = (selection * cells + np.uint32(row) // bins) * weightings + weighting
+                    add_row(out, place, table, rows + row, width, factor)
 
 
 @kernel
@@ -226,8 +219,8 @@ def sum_dual_powers(
         for track in range(np.uint64(offsets[event]), np.uint64(offsets[event + 1])):
             ahead = min(track + np.uint64(_AHEAD), np.uint64(last))
             prefetch_row(table, rows + code[ahead], table.strides[1])
-            matrix = (matrices + window[ahead]) * cells + np.uint32(code[ahead]) // per_cell
-            prefetch_row(duals, matrix, 8 * k * len(width))
+            coming = (matrices + window[ahead]) * cells + np.uint32(code[ahead]) // per_cell
+            prefetch_row(duals, coming, 8 * k * len(width))
             ring = rings[0, track]
             for weighting in range(1, len(rings)):
                 ring = min(ring, rings[weighting, track])
@@ -235,10 +228,8 @@ def sum_dual_powers(
                 continue
             w, row = window[track], np.uint32(code[track])
             first, slot = np.uint32(starts[w]), np.uint32(held[w])
-            found = row_times(
-                table, rows + row, width, duals, (matrices + w) * cells + row // per_cell, species
-            )
-            for a, dual in enumerate(found):
+            matrix = (matrices + w) * cells + row // per_cell
+            for a, dual in enumerate(row_times(table, rows + row, width, duals, matrix, species)):
                 of_a = np.uint32(weightings[a])
                 factor = track_factors[of_a, track] * (rings[of_a, track] <= level)
                 monomials[np.uint32(first + a), slot] = dual * factor
@@ -250,92 +241,3 @@ def sum_dual_powers(
             if held[v]:
                 _add_monomials(monomials, held[v], starts[v], k, starts[v + 1], parents, factors, sums)
                 held[v] = 0
-
-
-@kernel(fastmath={"reassoc", "contract"})
-def sum_exponentials(
-    inputs: np.ndarray,
-    event_group: np.ndarray,
-    shifts: np.ndarray,
-    starts: np.ndarray,
-    steps: np.ndarray,
-    scales: np.ndarray,
-    stored: int,
-    out: np.ndarray,
-) -> None:
-    """Exponentiate one series per event and add it to out[group of the event].
-
-    Term i is Σ scales[r] × (inputs − shift)[steps[r, 0]] × term[steps[r, 1]] over the rows r from
-    `starts[i]`. Only the first `stored` terms feed later ones. Events of one group go through in
-    blocks, so that the inner loops run over events and vectorise.
-    """
-    groups, width = len(out), inputs.shape[1]
-    bounds = np.zeros(groups + 1, np.int64)
-    for group in event_group:
-        bounds[group + 1] += 1
-    bounds = np.cumsum(bounds)
-    cursor, by_group = bounds.copy(), np.empty(len(event_group), np.int64)
-    for event, group in enumerate(event_group):
-        by_group[cursor[group]] = event
-        cursor[group] += 1
-
-    shifted, terms = np.empty((width, _BLOCK)), np.ones((stored, _BLOCK))
-    for group in range(groups):
-        shift = shifts[group // (groups // len(shifts))]
-        for first in range(bounds[group], bounds[group + 1], _BLOCK):
-            size = min(_BLOCK, bounds[group + 1] - first)
-            for e in range(size):
-                for i in range(width):
-                    shifted[i, e] = inputs[by_group[first + e], i] - shift[i]
-            out[group, 0] += size
-            for term in range(1, out.shape[1]):
-                total = 0.0
-                if term < stored:
-                    for e in range(size):
-                        terms[term, e] = 0.0
-                for row in range(starts[term], starts[term + 1]):
-                    x, lower, scale = steps[row, 0], steps[row, 1], scales[row]
-                    if term < stored:
-                        for e in range(size):
-                            terms[term, e] += scale * shifted[x, e] * terms[lower, e]
-                    else:
-                        part = 0.0
-                        for e in range(size):
-                            part += shifted[x, e] * terms[lower, e]
-                        total += scale * part
-                if term < stored:
-                    for e in range(size):
-                        total += terms[term, e]
-                out[group, term] += total
-
-
-@kernel(fastmath={"contract"})
-def scatter_exponentials(
-    inputs: np.ndarray,
-    event_group: np.ndarray,
-    shifts: np.ndarray,
-    starts: np.ndarray,
-    steps: np.ndarray,
-    scales: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """As `sum_exponentials`, for groups with too few events to fill its blocks. These blocks mix groups."""
-    by_group, per_shift = np.argsort(event_group), len(out) // len(shifts)
-    shifted, terms = np.empty((inputs.shape[1], _MIXED_BLOCK)), np.ones((out.shape[1], _MIXED_BLOCK))
-    for first in range(0, len(by_group), _MIXED_BLOCK):
-        events = by_group[first : first + _MIXED_BLOCK]
-        for e, event in enumerate(events):
-            shift = shifts[event_group[event] // per_shift]
-            for i in range(len(shifted)):
-                shifted[i, e] = inputs[event, i] - shift[i]
-        for term in range(1, len(terms)):
-            value = terms[term]
-            value[:] = 0.0
-            for row in range(starts[term], starts[term + 1]):
-                x, lower, scale = shifted[steps[row, 0]], terms[steps[row, 1]], scales[row]
-                for e in range(len(events)):
-                    value[e] += scale * x[e] * lower[e]
-        for e, event in enumerate(events):
-            sums = out[event_group[event]]
-            for term in range(len(terms)):
-                sums[term] += terms[term, e]

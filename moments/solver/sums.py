@@ -21,6 +21,7 @@ from idfit.moments import series
 from idfit.moments.request import Request
 from idfit.moments.series import Basis
 from idfit.moments.solver import kernels
+from idfit.moments.solver.exponentials import scatter_exponentials, sum_exponentials
 from idfit.moments.solver.intrinsics import width_of
 from idfit.moments.solver.lanes import accumulate, by_class
 from idfit.moments.weights.track_factors import ChunkLike, TrackFactors
@@ -256,6 +257,6 @@ def _add_events(
     for power, out in enumerate(sums.powers, 1):
         given = (inputs, groups, shifts, program.starts, program.steps, power * program.scales)
         if dense:
-            kernels.sum_exponentials(*given, program.stored, out[level].reshape(-1, out.shape[-1]))
+            sum_exponentials(*given, program.stored, out[level].reshape(-1, out.shape[-1]))
         else:
-            kernels.scatter_exponentials(*given, out[level].reshape(-1, out.shape[-1]))
+            scatter_exponentials(*given, out[level].reshape(-1, out.shape[-1]))

@@ -2,7 +2,7 @@ from collections import Counter
 
 import numpy as np
 
-from idfit.checks.census import _add_gains
+from idfit.checks.census import _add_gains, _round_sums
 from idfit.checks.histograms import EventHistograms, SparseSums
 from idfit.events.chunk import EventNames, Origin
 
@@ -47,3 +47,10 @@ def test_the_gain_sums_are_those_over_pairs_of_tracks():
     expected = [1, 3, m.sum(), m @ m, len(first), first.sum(), first @ second, (first @ second) ** 2]
     np.testing.assert_allclose(out[0, 1, 0], 2 * np.array(expected))
     assert np.count_nonzero(out) == 8
+
+
+def test_each_w_is_summed_over_the_rings_of_its_window_and_acceptance():
+    by_label, acceptances = np.random.default_rng(0).uniform(0, 9, (2, 5, 1 + 3 * 2, 4)), np.array([1, 0, 1])
+    _round_sums(by_label, acceptances, found := np.empty((2 * 3, 5), np.int64))
+    expected = [by_label[a, :, 1 + w :: 2, j].sum(1) for w in range(2) for j, a in enumerate(acceptances)]
+    assert np.array_equal(found, np.rint(expected))

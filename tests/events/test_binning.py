@@ -92,8 +92,9 @@ def test_a_selection_that_cannot_be_meant_is_named(toy, binning, changes, messag
 def test_labels_give_window_and_ring():
     source = one_event(x=[1] * 6, q=[1, -1, 1, -1, 0, 1], y=[0, 0, 1, 2, 0, 9])
     settings = {"windows": (("pos", "q > 0"), ("neg", "q < 0")), "scan": ("y < 1", "y < 2"), "count": "y < 5"}
-    (chunk,) = read(source, Binning((axis(2, 0, 2),), **settings))
+    (chunk,) = tracks = read(source, Binning((axis(2, 0, 2),), **settings))
     assert chunk.label.tolist() == [1, 2, 3, 6, 0, 0]
+    assert tracks.tally.passed == (5, 2, 2, 3, 4)
 
 
 @pytest.mark.parametrize("bins", [50, 100_000], ids=["a copy for each thread", "one shared array"])

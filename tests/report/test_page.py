@@ -1,3 +1,4 @@
+import base64
 import re
 from dataclasses import replace
 
@@ -65,6 +66,16 @@ def test_every_plot_is_saved_under_a_plain_name(odd_run):
         *("worst", "fit", "bands", "pulls", "goodness", "yields", "peaks", "widths", "separation"),
         *("correlations", "identities", "identity", "w", "class", "acceptance", "check"),
     }
+
+
+def test_the_page_embeds_each_saved_plot_in_its_place(odd_run):
+    found = re.findall(
+        r'<img src="data:image/[^,]+,([^"]+)" alt="([^"]*)"', (odd_run[1] / "report.html").read_text("utf-8")
+    )
+    captions = {base64.b64decode(content): caption for content, caption in found}
+    files = {path.name: path.read_bytes() for path in (odd_run[1] / "plots").iterdir()}
+    assert captions.keys() == set(files.values())
+    assert captions[files["w_matrix.svg"]].startswith("The ⟨W⟩ matrix")
 
 
 def test_the_page_opens_with_the_verdict_and_keeps_names_as_text(odd_run, open_report):
