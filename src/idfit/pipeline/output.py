@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import closing
 from pathlib import Path
 
 from idfit.exports.files import PATTERNS as EXPORTS
@@ -10,6 +11,7 @@ from idfit.io import result_files
 from idfit.io.folder import staging
 from idfit.io.json_files import write_json
 from idfit.io.template_files import write_templates
+from idfit.painter import Painter
 from idfit.progress import stage
 from idfit.results.result import Result
 
@@ -17,6 +19,19 @@ _REPORT = ("report.html", "plots/*.png", "plots/*.svg")
 
 
 def write_output(result: Result, folder: Path, report: bool) -> None:
+    """The results come first: drawing takes seconds, and an interruption then must not cost them."""
+    if not report:
+        _write_results(result, folder)
+        return
+    with closing(Painter()) as painter:
+        _write_results(result, folder)
+        from idfit.report.writing import paint_report
+
+        with staging(folder) as scratch, stage("Writing the report"):
+            paint_report(result, scratch, painter)
+
+
+def _write_results(result: Result, folder: Path) -> None:
     """A fit alone leaves earlier moments in place, and a run with given templates leaves earlier fits."""
     with (
         staging(folder, (*_REPORT, *(EXPORTS if result.classes else ()))) as scratch,
@@ -30,9 +45,3 @@ def write_output(result: Result, folder: Path, report: bool) -> None:
         if result.classes:
             result_files.save(result, scratch)
             write_exports(result, scratch)
-    # Drawing takes seconds, and an interruption then must not cost the results.
-    if report:
-        from idfit.report import write_report
-
-        with staging(folder) as scratch, stage("Writing the report"):
-            write_report(result, scratch)

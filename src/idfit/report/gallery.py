@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from idfit.drawing import Kind, Painter, plain_style
+from idfit.drawing import Kind
 from idfit.exports.rows import safe_names
+from idfit.painter import Painter
 from idfit.report import page
-from idfit.utilities import OWN_PROCESS, cores
 
 
 @dataclass(frozen=True)
@@ -38,10 +36,3 @@ class Gallery:
             self.folder.mkdir(parents=True, exist_ok=True)
             (self.folder / name).write_bytes(content)
         return re.sub(r'(?<=<img src=")\d+', lambda number: page.source(images[int(number[0])]), document)
-
-
-@contextmanager
-def gallery_in(folder: Path) -> Iterator[Gallery]:
-    """Only the command line starts a process to help: in a script, `sys.executable` may be no Python."""
-    with plain_style(), closing(Painter(OWN_PROCESS.is_set() and cores() > 1)) as painter:
-        yield Gallery(folder, painter)

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import json
 from collections.abc import Sequence
+from contextlib import closing
 from pathlib import Path
 
+from idfit.drawing import plain_style
+from idfit.painter import Painter
 from idfit.plots.view import view_of
 from idfit.report import browser, checks, fits, outcomes, page, verdict
-from idfit.report.gallery import gallery_in
+from idfit.report.gallery import Gallery
 from idfit.results.result import Result
 from idfit.utilities import write_text
 
@@ -29,9 +32,15 @@ def _record(result: Result) -> list[str]:
 
 def write_report(result: Result, folder: Path) -> None:
     """Write report.html, which needs no other file and no network, and its plots into plots/."""
+    with closing(Painter()) as painter:
+        paint_report(result, folder, painter)
+
+
+def paint_report(result: Result, folder: Path, painter: Painter) -> None:
+    """`write_report` with a painter that was started earlier."""
     script = "".join(map(page.asset, ("dom.js", "spectrum.js", "browser.js", "ranking.js")))
-    with gallery_in(Path(folder, "plots")) as gallery:
-        views = [view_of(entry) for entry in result.fits]
+    gallery, views = Gallery(Path(folder, "plots"), painter), [view_of(entry) for entry in result.fits]
+    with plain_style():
         sections: dict[str, Sequence[str]] = {
             "Verdict": verdict.section(result, views, gallery),
             "Results": outcomes.results_section(result, gallery),

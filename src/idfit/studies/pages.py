@@ -5,13 +5,14 @@ from __future__ import annotations
 import itertools
 import json
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 from idfit.drawing import image, plain_style
 from idfit.exports.files import leading_quantities
+from idfit.painter import Painter
 from idfit.report import checks, page
-from idfit.report.gallery import Gallery, gallery_in
+from idfit.report.gallery import Gallery
 from idfit.studies import plots
 from idfit.studies.closure.outcome import Closure
 from idfit.studies.systematics.outcome import Study
@@ -76,7 +77,8 @@ def _shift_tables(study: Study) -> Iterator[str]:
 @contextmanager
 def writing_study_page(study: Study, folder: Path) -> Iterator[None]:
     """The page is written after the block, during which its plots may be drawn."""
-    with gallery_in(folder / "study_plots") as gallery:
+    with closing(Painter()) as painter, plain_style():
+        gallery = Gallery(folder / "study_plots", painter)
         document = _study_page(study, gallery)
         yield
         write_text(folder / "study.html", gallery.completed(document))

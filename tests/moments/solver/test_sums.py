@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from idfit.moments import series
 from idfit.moments.request import Request
+from idfit.moments.solver import kernels
 from idfit.moments.solver import sums as summing
 from idfit.moments.solver.sums import Summation
 
@@ -117,3 +118,21 @@ def test_cost_follows_the_observables():
     assert Request(five, 6, "resolved", WINDOWS, named=("p.pos", "p.neg")).size == 195
     with pytest.raises(ValueError, match="43,757 moments"):
         Request(five, 8, "pooled", WINDOWS)
+
+
+def test_sums_by_cell_equal_plain_numpy():
+    rng, (groups, levels, windows, cells, bins, tracks) = np.random.default_rng(0), (4, 2, 2, 5, 7, 600)
+    offsets, table = np.arange(0, tracks + 1, 6), rng.random((2, cells * bins, 3), np.float32)
+    code, window = (
+        rng.integers(0, cells * bins, tracks, np.uint16),
+        rng.integers(0, windows, tracks, np.uint8),
+    )
+    rings, factors = rng.integers(0, levels + 1, (2, tracks), np.uint8), rng.random((2, tracks), np.float32)
+    sets, group = rng.integers(0, 2, 100), rng.integers(0, groups, 100)
+    found, expected = (np.zeros((groups, n, windows, cells, 2, 3)) for n in (levels, levels + 1))
+    events = (sets, group, kernels.by_group(group))
+    kernels.sum_by_cell(offsets, code, window, rings, factors, *events, table, (0, 0, 0), found)
+    for i in range(2):
+        rows = table[sets.repeat(6), code] * factors[i, :, None].astype(float)
+        np.add.at(expected, (group.repeat(6), rings[i], window, code // bins, i), rows)
+    np.testing.assert_allclose(found, expected[:, :levels], rtol=1e-12)

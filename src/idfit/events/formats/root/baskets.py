@@ -104,8 +104,11 @@ def _bounds(branch: Any, layout: Layout, baskets: list[Basket], first: int, last
 
 def _without_headers(data: np.ndarray, bounds: np.ndarray, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     """The bytes of the items alone, and the offsets of the entries in items."""
-    counts, rest = np.divmod(np.diff(bounds) - layout.header, layout.item.itemsize)
-    intact = bounds[0] == 0 and bounds[-1] == len(data) and np.diff(bounds).min() >= layout.header
+    sizes = np.diff(bounds) - layout.header
+    counts, intact = (
+        sizes // layout.item.itemsize,
+        bounds[0] == 0 and bounds[-1] == len(data) and sizes.min() >= 0,
+    )
     if (
         intact
         and layout.objects
@@ -113,7 +116,7 @@ def _without_headers(data: np.ndarray, bounds: np.ndarray, layout: Layout) -> tu
         and (data[bounds[:-1] + 4] & _MEMBERWISE).any()
     ):
         raise NotImplementedError("it is unsplit, and its objects are written member by member")
-    if not intact or rest.any():
+    if not intact or counts.sum() * layout.item.itemsize != sizes.sum():
         raise ValueError("its entries do not have the size of their type")
     if not layout.header:
         return data, offsets_of(counts)

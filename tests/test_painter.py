@@ -2,14 +2,23 @@
 
 import subprocess
 import sys
+import threading
 import time
 from contextlib import closing
 
 import numpy as np
 import pytest
 
+import idfit.painter
 from idfit import drawing
 from idfit.plots import style
+
+
+@pytest.fixture(autouse=True)
+def as_a_command(monkeypatch):
+    monkeypatch.setattr(idfit.painter, "OWN_PROCESS", threading.Event())
+    monkeypatch.setenv("IDFIT_THREADS", "2")
+    idfit.painter.OWN_PROCESS.set()
 
 
 def figures():
@@ -28,7 +37,7 @@ def expected():
 
 
 def painted(until):
-    with drawing.plain_style(), closing(drawing.Painter(True)) as painter:
+    with drawing.plain_style(), closing(idfit.painter.Painter()) as painter:
         for figure in figures():
             painter.add(*figure)
         while painter._feeder.is_alive() and not until(painter):
@@ -51,12 +60,12 @@ def test_the_helper_draws_the_same_images(expected):
     ],
 )
 def test_what_a_failing_helper_leaves_is_drawn_anyway(expected, monkeypatch, program):
-    monkeypatch.setattr(drawing, "_HELPER", program)
+    monkeypatch.setattr(idfit.painter, "_HELPER", program)
     assert painted(lambda _: False) == (0, expected)
 
 
 def test_nobody_waits_for_a_helper_that_is_slow_or_absent(expected, monkeypatch, tmp_path):
-    monkeypatch.setattr(drawing, "_HELPER", "import time; time.sleep(1000)")
+    monkeypatch.setattr(idfit.painter, "_HELPER", "import time; time.sleep(1000)")
     assert painted(lambda _: True) == (0, expected)
     monkeypatch.setattr(sys, "executable", str(tmp_path / "absent"))
     assert painted(lambda _: True) == (0, expected)
@@ -65,3 +74,11 @@ def test_nobody_waits_for_a_helper_that_is_slow_or_absent(expected, monkeypatch,
 def test_the_helper_needs_no_heavy_import():
     program = "import sys, idfit.drawing; sys.exit('numba' in sys.modules or 'scipy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
+
+
+def test_there_is_no_helper_with_one_thread_or_in_a_script(monkeypatch):
+    monkeypatch.setenv("IDFIT_THREADS", "1")
+    assert idfit.painter.Painter()._helper is None
+    monkeypatch.setenv("IDFIT_THREADS", "2")
+    idfit.painter.OWN_PROCESS.clear()
+    assert idfit.painter.Painter()._helper is None
