@@ -25,6 +25,8 @@ from idfit.utilities import in_threads, kernel
 Result = TypeVar("Result")
 
 _BINS_WORTH_JOINING = 150
+# Smaller pieces of work would suit the cache better, but pass the GIL between threads too often.
+_CHUNK_NUMBERS = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,9 +104,9 @@ class Problem:
 
     def in_chunks(self, work: Callable[[Array], Result], cells: Array) -> list[Result]:
         """Run `work` on pieces of `cells` that are small enough for the cache."""
-        size = max(1, 2**19 // (self.layout.offset.shape[1] * self.spectra.data.counts.shape[1]))
+        size = max(1, _CHUNK_NUMBERS // (self.layout.offset.shape[1] * self.spectra.data.counts.shape[1]))
         pieces = [cells[i : i + size] for i in range(0, len(cells), size)]
-        return in_threads(work, pieces) if len(pieces) > 3 else list(map(work, pieces))
+        return in_threads(work, pieces)
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,7 @@ Respond = Callable[[slice, np.ndarray], np.ndarray]
 
 # In templates with more bins, the small shifts of a jackknife are followed to first order.
 _BINS_WORTH_SLOPES = 10_000
-_BLOCK_BINS = 20_000
+_BLOCK_BINS = 80_000
 
 
 def variations(chosen: TemplateSet, columns: Columns) -> Iterator[tuple[Variation, list[int]]]:

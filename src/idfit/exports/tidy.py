@@ -17,9 +17,9 @@ _FORMULA_SIGNS = tuple("=+-@")
 
 
 def _cell(value: object) -> object:
-    if isinstance(value, str):
-        return f"'{value}" if value.lstrip().startswith(_FORMULA_SIGNS) else value
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(_FORMULA_SIGNS) else value
 
 
 def write_listing(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]], version: int) -> None:

@@ -26,7 +26,7 @@ from idfit.pipeline.stages.fit import Fitted, fit_tracks, with_warnings
 from idfit.results.result import ClassFit
 from idfit.studies.variations import ParameterShift
 from idfit.templates import TemplateReplicas, Templates
-from idfit.utilities import did_you_mean
+from idfit.utilities import did_you_mean, in_threads
 
 Quality = list[dict[str, Any]]
 _QUALITY_KEYS = ("valid", "chi2", "ndf", "misplaced", "yields")
@@ -64,7 +64,8 @@ class StoredFit:
     def save(self, folder: Path) -> None:
         arrays: dict[str, Any] = {}
         sets = {}
-        for i, chosen in self.fitted.sets.items():
+        encoded = in_threads(lambda chosen: chosen.templates.to_dict(), self.fitted.sets.values())
+        for (i, chosen), templates in zip(self.fitted.sets.items(), encoded, strict=True):
             assert chosen.replicas is not None
             independent = chosen.replicas.independent
             arrays |= {
@@ -77,7 +78,7 @@ class StoredFit:
                 "class": self.fitted.fits[i].label,
                 "origin": chosen.origin,
                 "independent": list(independent),
-                "templates": chosen.templates.to_dict(),
+                "templates": templates,
             }
         np.savez(folder / "fit.npz", **arrays)
         content = {
