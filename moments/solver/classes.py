@@ -100,10 +100,8 @@ class Selections:
         by_sum = joint if varied.linear and rows.any() else range(0)
 
         def evaluate(task: tuple[Variation, list[int]]) -> list[tuple[int, np.ndarray]]:
-            (yields, response), users = (
-                varied(task[0]),
-                [column for column in task[1] if column not in by_sum],
-            )
+            yields, response = varied(task[0])
+            users = [column for column in task[1] if column not in by_sum]
             first = first_order(response)
             results = {row: combine(self.shares.at(yields, first, row), response) for row in set(rows[users])}
             return [(column, results[rows[column]]) for column in users]

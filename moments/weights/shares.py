@@ -28,13 +28,9 @@ FEW_TRACKS = 300
 """A selection with fewer tracks has no composition that could be measured."""
 
 
-def _cells_last(array: np.ndarray) -> np.ndarray:
-    """The same array (…, cells, j) with its cells adjacent in memory, so that loops over them vectorise."""
-    return np.ascontiguousarray(array.swapaxes(-1, -2)).swapaxes(-1, -2)
-
-
-def _cells_last_matrices(matrices: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(matrices.transpose(1, 2, 0)).transpose(2, 0, 1)
+def _cells_last(array: np.ndarray, axis: int = -2) -> np.ndarray:
+    """The same array with the cells, on `axis`, adjacent in memory, so that loops over them vectorise."""
+    return np.moveaxis(np.ascontiguousarray(np.moveaxis(array, axis, -1)), -1, axis)
 
 
 @kernel(fastmath={"contract"})
@@ -165,15 +161,13 @@ class Shares:
         """Positive yields that stand in where a species is too rare for its shares to be measured."""
 
     def _prepare(self) -> None:
-        yields, matrices = self._chosen.yields, _cells_last_matrices(self._chosen.w_matrices)
+        yields, matrices = self._chosen.yields, _cells_last(self._chosen.w_matrices, 0)
         root = np.sqrt(yields)
         values, vectors = np.linalg.eigh(matrices * root[:, None, :] / root[:, :, None])
         gains = values**3 / (values**4 + _BLIND**4)
         inverse = (vectors * gains[:, None, :]) @ vectors.transpose(0, 2, 1)
-        self._matrices, self._inverse = (
-            matrices,
-            _cells_last_matrices(inverse * root[:, :, None] / root[:, None, :]),
-        )
+        self._matrices = matrices
+        self._inverse = _cells_last(inverse * root[:, :, None] / root[:, None, :], 0)
 
         self._scales = np.ones((len(self._total), self._k))
         total = self._total[:, :, : self._k]
@@ -226,7 +220,7 @@ class Shares:
         self, yields: np.ndarray, matrices: np.ndarray, observed: np.ndarray, share: float = 1.0
     ) -> np.ndarray:
         """`observed` comes from this `share` of the events."""
-        matrices = _cells_last_matrices(matrices)
+        matrices = _cells_last(matrices, 0)
         prior, _ = self._prior(yields, matrices, observed, _REPLICA_ITERATIONS)
         excess = _added(observed.copy("K"), -1.0, self._matrices, prior)
         excess = _added(excess, -share, matrices - self._matrices, self._solution)

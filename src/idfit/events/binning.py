@@ -202,9 +202,9 @@ class Grid:
 def _margin(axis: Any, edges: np.ndarray) -> float:
     """That of a `Grid`, with room for the rounding of arithmetic in the type of the edges."""
     with np.errstate(all="ignore"):
-        span = edges[-1] - edges[0]
-        places = (edges.astype(float) - edges[0]) * (axis.size / (float(edges[-1]) - edges[:1].astype(float)))
-        if is_category(axis) or not np.isfinite([span, axis.size / span, *places]).all():
+        span, exact = edges[-1] - edges[0], edges.astype(float)
+        places = (exact - exact[0]) * (axis.size / (exact[-1] - exact[0]))
+        if is_category(axis) or not np.isfinite(np.append(places, [span, axis.size / span])).all():
             return 0.5
     rounding = 1e-6 + 2 * float(np.finfo(edges.dtype).eps) * axis.size
     return min(0.5, float(np.abs(places - np.arange(len(edges))).max()) + rounding)

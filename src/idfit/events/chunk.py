@@ -111,5 +111,5 @@ def reordered(values: np.ndarray, offsets: np.ndarray, order: np.ndarray) -> np.
     from idfit.events import kernels
 
     out = np.empty(len(values), values.dtype)
-    kernels.take_lists(*map(kernels.frozen, (values, offsets, order)), out)
+    kernels.take_lists(*map(kernels.frozen, (values, offsets[order], offsets[order + 1])), out)
     return out

@@ -57,9 +57,8 @@ def _interval(edges: np.ndarray, value: float) -> int:
 @intrinsic
 def _either(context: Any, condition: Any, chosen: Any, other: Any) -> Any:
     """``chosen if condition else other`` without a branch, which would compile to slow masked moves."""
-    return chosen(condition, chosen, chosen), lambda context, builder, signature, values: builder.select(
-        *values
-    )
+    signature = chosen(condition, chosen, chosen)
+    return signature, lambda context, builder, signature, values: builder.select(*values)
 
 
 @kernel
@@ -152,11 +151,11 @@ def compact(
 
 
 @kernel
-def take_lists(values: np.ndarray, offsets: np.ndarray, order: np.ndarray, out: np.ndarray) -> None:
-    """Copy the lists of values between `offsets` in this order."""
+def take_lists(values: np.ndarray, starts: np.ndarray, stops: np.ndarray, out: np.ndarray) -> None:
+    """Copy the values from each of `starts` to its stop, one list after the other."""
     done = 0
-    for event in order:
-        source = values[offsets[event] : offsets[event + 1]]
+    for n in range(len(starts)):
+        source = values[starts[n] : stops[n]]
         target = out[done : done + len(source)]
         for i in range(len(source)):
             target[i] = source[i]
@@ -200,15 +199,3 @@ def count_codes(
         row = np.uint64(rows[event])
         for i in range(np.uint64(offsets[event]), np.uint64(offsets[event + 1])):
             counts[row, code[i]] += 1
-
-
-@kernel
-def strip_headers(data: np.ndarray, bounds: np.ndarray, header: int, out: np.ndarray) -> None:
-    """Copy the bytes of the entries between `bounds`, without the first `header` of each."""
-    done = 0
-    for entry in range(len(bounds) - 1):
-        items = data[bounds[entry] + header : bounds[entry + 1]]
-        target = out[done : done + len(items)]
-        for i in range(len(items)):
-            target[i] = items[i]
-        done += len(items)

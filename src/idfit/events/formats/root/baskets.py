@@ -105,10 +105,8 @@ def _bounds(branch: Any, layout: Layout, baskets: list[Basket], first: int, last
 def _without_headers(data: np.ndarray, bounds: np.ndarray, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     """The bytes of the items alone, and the offsets of the entries in items."""
     sizes = np.diff(bounds) - layout.header
-    counts, intact = (
-        sizes // layout.item.itemsize,
-        bounds[0] == 0 and bounds[-1] == len(data) and sizes.min() >= 0,
-    )
+    counts = sizes // layout.item.itemsize
+    intact = bounds[0] == 0 and bounds[-1] == len(data) and sizes.min() >= 0
     if (
         intact
         and layout.objects
@@ -127,5 +125,5 @@ def _without_headers(data: np.ndarray, bounds: np.ndarray, layout: Layout) -> tu
     from idfit.events import kernels
 
     items = np.empty(len(data) - layout.header * len(counts), np.uint8)
-    kernels.strip_headers(kernels.frozen(data), kernels.frozen(bounds), layout.header, items)
+    kernels.take_lists(*map(kernels.frozen, (data, bounds[:-1] + layout.header, bounds[1:])), items)
     return items, offsets_of(counts)
