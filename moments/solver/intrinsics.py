@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import reduce
+from itertools import chain
 from typing import Any
 
 import numba
@@ -52,10 +53,13 @@ def width_of(table: np.ndarray) -> tuple[int, ...]:
     return (0,) * table.shape[-1]
 
 
-def _row_pointer(context: Any, builder: Any, kind: Any, array: Any, row: Any, width: int) -> Any:
+def _row_pointer(
+    context: Any, builder: Any, kind: Any, array: Any, row: Any, width: int, column: int = 0, lanes: int = 0
+) -> Any:
+    """To a row as one vector, or to so many `lanes` of it from a `column` on."""
     data = context.make_array(kind)(context, builder, array).data
-    start = builder.gep(data, [builder.mul(row, cgutils.intp_t(width))])
-    return builder.bitcast(start, ir.VectorType(context.get_data_type(kind.dtype), width).as_pointer())
+    start = builder.gep(data, [builder.add(builder.mul(row, cgutils.intp_t(width)), cgutils.intp_t(column))])
+    return builder.bitcast(start, ir.VectorType(context.get_data_type(kind.dtype), lanes or width).as_pointer())
 
 
 def _repeated(builder: Any, value: Any, times: int) -> Any:
@@ -90,32 +94,67 @@ def add_row(context: Any, target: Any, place: Any, source: Any, row: Any, width:
 
 
 @intrinsic
-def add_rows(
+def sum_rows(
     context: Any,
     target: Any,
     place: Any,
+    labels: Any,
     source: Any,
     base: Any,
     width: Any,
     code: Any,
+    label: Any,
     first: Any,
     stop: Any,
 ) -> Any:
-    """`add_row` for each row `base + code[first:stop]`, with the sum kept in registers meanwhile."""
+    """`add_row` for each row `base + code[first:stop]`, with the sums kept in registers meanwhile.
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        sums = _row_pointer(context, builder, target, arguments[0], arguments[1], len(width))
-        total = cgutils.alloca_once_value(builder, builder.load(sums, align=4))
-        codes = context.make_array(code)(context, builder, arguments[5])
-        with cgutils.for_range(builder, arguments[7], start=arguments[6]) as loop:
-            found = builder.load(cgutils.get_item_pointer(context, builder, code, codes, [loop.index]))
-            row = builder.add(arguments[3], context.cast(builder, found, code.dtype, numba.intp))
-            new = builder.load(_row_pointer(context, builder, source, arguments[2], row, len(width)), align=4)
-            old = builder.load(total)
-            builder.store(builder.fadd(old, builder.fpext(new, old.type)), total)
-        builder.store(builder.load(total), sums, align=4)
+    Each goes to the row `place` plus its `label`, which is 0 without labels, and less than the length of the
+    tuple `labels`. Returns the summed squares of the last column and of the one before it.
+    """
+    lanes, labelled = min(len(width), LANES), not isinstance(label, numba.types.NoneType)
+    # The last vector overlaps its neighbour, where that saves one of an odd size.
+    columns, count = [*range(0, len(width) - lanes, lanes), len(width) - lanes], len(labels) if labelled else 1
 
-    signature = numba.void(target, numba.intp, source, numba.intp, width, code, numba.intp, numba.intp)
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def item(kind: Any, array: Any, index: Any) -> Any:
+            made = context.make_array(kind)(context, builder, array)
+            found = builder.load(cgutils.get_item_pointer(context, builder, kind, made, [index]))
+            return context.cast(builder, found, kind.dtype, numba.intp)
+
+        def parts(kind: Any, array: Any, row: Any) -> list[Any]:
+            return [_row_pointer(context, builder, kind, array, row, len(width), at, lanes) for at in columns]
+
+        def add(total: Any, term: Any, factor: Any) -> None:
+            product = term if factor is None else builder.fmul(term, factor, flags=["contract"])
+            builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
+
+        sums = [parts(target, arguments[0], builder.add(arguments[1], cgutils.intp_t(i))) for i in range(count)]
+        totals = [[cgutils.alloca_once_value(builder, builder.load(p, align=8)) for p in row] for row in sums]
+        zeros = ir.Constant(ir.VectorType(ir.DoubleType(), lanes), None)
+        squares, table = cgutils.alloca_once_value(builder, zeros), numba.float64[:, ::1]
+        # A product with 0 or 1 picks the sum, since a branch on the label could not be predicted.
+        unit = context.make_constant_array(builder, table, np.eye(count).repeat(lanes, axis=1))
+        with cgutils.for_range(builder, arguments[9], start=arguments[8]) as loop:
+            row = parts(source, arguments[3], builder.add(arguments[4], item(code, arguments[6], loop.index)))
+            new = [builder.fpext(builder.load(part, align=4), zeros.type) for part in row]
+            add(squares, new[-1], new[-1])
+            for i, running in enumerate(totals):
+                pick = None
+                if labelled:
+                    own = item(label, arguments[7], loop.index)
+                    at = _row_pointer(context, builder, table, unit, own, count * lanes, i * lanes, lanes)
+                    pick = builder.load(at, align=8)
+                for total, term in zip(running, new, strict=True):
+                    add(total, term, pick)
+        for total, part in zip(chain(*totals), chain(*sums), strict=True):
+            builder.store(builder.load(total), part, align=8)
+        last = (cgutils.int32_t(max(lanes - back, 0)) for back in (1, 2))
+        found = [builder.extract_element(builder.load(squares), lane) for lane in last]
+        return context.make_tuple(builder, signature.return_type, found)
+
+    index, pair = numba.intp, numba.types.UniTuple(numba.float64, 2)
+    signature = pair(target, index, labels, source, index, width, code, label, index, index)
     return (signature, generate) if _tables(target, source) else None
 
 

@@ -10,16 +10,16 @@ import numpy as np
 from idfit.moments.solver.intrinsics import (
     LANES,
     add_row,
-    add_rows,
     prefetch,
     prefetch_event,
     prefetch_row,
     row_times,
+    sum_rows,
     summed_product,
 )
 from idfit.utilities import kernel
 
-_BLOCK = 128
+_BLOCK, _REGISTERS = 128, 8
 # With many cells the tables outgrow the processor's cache, so rows are asked for this many tracks early.
 _AHEAD = 24
 # Smaller tables stay in the last level of that cache, whose lines have `_LINE` bytes.
@@ -37,6 +37,12 @@ def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
     return room[-room.ctypes.data % _LINE // 8 :][: math.prod(shape)].reshape(shape)
 
 
+def labels_of(sums: np.ndarray) -> tuple[int, ...]:
+    """The labels of sums (events, labels, columns), or label 0 alone if they do not fit into registers."""
+    _, labels, columns = sums.shape
+    return tuple(range(labels if labels * math.ceil(columns / LANES) <= _REGISTERS else 1))
+
+
 @kernel(error_model="numpy")
 def sum_identities(
     offsets: np.ndarray,
@@ -46,6 +52,7 @@ def sum_identities(
     event_set: np.ndarray,
     table: np.ndarray,
     width: tuple[int, ...],
+    labels: tuple[int, ...],
     out: np.ndarray,
     squares: np.ndarray | None,
     event_group: np.ndarray | None,
@@ -53,10 +60,11 @@ def sum_identities(
 ) -> None:
     """Add each track's row of the table to out[event, label]. Without labels, all have the label 1.
 
-    `squares`, (events, n), gets the summed squares of the table's last n columns. `by_cell`, (groups,
-    labels but 0, cells, width), gets the rows too. What is None is left out of the compiled code.
+    `labels` is `labels_of(out)`. `squares`, (events, n), gets the summed squares of the table's last n ≤ 2
+    columns. `by_cell`, (groups, labels but 0, cells, width), gets the rows too. What is None is left out of
+    the compiled code.
     """
-    last = len(order) - 1
+    last, spare, squared = len(order) - 1, np.zeros((1, len(width))), (0.0, 0.0)
     cold = last > 0 and (event_set.max() - event_set.min() + 1) * table.strides[0] > _CACHE_BYTES
     if by_cell is not None:
         # Multiplying and shifting is quicker than dividing by the bins, and exact for codes below 2³¹.
@@ -67,12 +75,28 @@ def sum_identities(
         event = order[n]
         rows, sums = event_set[event] * table.shape[1], event * out.shape[1]
         first, stop = np.uint64(offsets[event]), np.uint64(offsets[event + 1])
-        prefetch_event(offsets, code, label, order[min(n + 2, last)])
+        later = order[min(n + 6, last)]
+        prefetch_row(offsets, later, 8)
+        prefetch_row(event_set, later, 8)
+        prefetch_row(out, later, out.strides[0])
+        if event_group is not None:
+            prefetch_row(event_group, later, 8)
+        prefetch_event(offsets, code, label, order[min(n + 3, last)])
         if cold:
             following = order[min(n + 1, last)]
             start = np.int64(table.ctypes.data) + event_set[following] * table.strides[0]
             for track in range(np.uint64(offsets[following]), np.uint64(offsets[following + 1])):
                 prefetch(start + code[track] * table.strides[1])
+        if label is None or len(labels) > 1:
+            squared = sum_rows(out, sums + (label is None), labels, table, rows, width, code, label, first, stop)
+        elif label is not None:
+            for track in range(first, stop):
+                add_row(out, sums + label[track], table, rows + code[track], width, 1.0)
+            if squares is not None:
+                squared = sum_rows(spare, 0, labels, table, rows, width, code, None, first, stop)
+        if squares is not None:
+            for i in range(squares.shape[1]):
+                squares[event, i] = squared[0] if i == squares.shape[1] - 1 else squared[1]
         if by_cell is not None and event_group is not None:
             if event_group[event] != group:
                 group = event_group[event]
@@ -84,21 +108,9 @@ def sum_identities(
             base = (group * places - 1) * cells
             for track in range(first, stop):
                 place, row = 1 if label is None else np.int64(label[track]), code[track]
-                add_row(out, sums + place, table, rows + row, width, 1.0)
                 if place:
                     cell = np.int64(np.uint64(row) * inverse >> shift)
                     add_row(by_cell, base + place * cells + cell, table, rows + row, width, 1.0)
-        elif label is None:
-            add_rows(out, sums + 1, table, rows, width, code, first, stop)
-        else:
-            for track in range(first, stop):
-                add_row(out, sums + label[track], table, rows + code[track], width, 1.0)
-        if squares is not None:
-            for i in range(squares.shape[1]):
-                column, total = table[event_set[event], :, len(width) - squares.shape[1] + i], 0.0
-                for track in range(first, stop):
-                    total += np.float64(column[code[track]]) ** 2
-                squares[event, i] = total
 
 
 @kernel(error_model="numpy")

@@ -197,9 +197,8 @@ class Summation:
         order = kernels.by_group(groups if by_cell.size else self.sets[classes])
         events = (order if own is None else order[own[order]], self.sets[classes])
         cells = (groups, by_cell) if by_cell.size else (None, None)
-        kernels.sum_identities(
-            offsets, chunk.code, chunk.label, *events, table, width_of(table), rings, None, *cells
-        )
+        sizes = (width_of(table), kernels.labels_of(rings))
+        kernels.sum_identities(offsets, chunk.code, chunk.label, *events, table, *sizes, rings, None, *cells)
         return rings[:, 1:]
 
     def _slices(self, chunk: ChunkLike, width: int) -> Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]]:

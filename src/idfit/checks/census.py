@@ -13,7 +13,7 @@ from idfit.checks.histograms import EventHistograms, SparseSums
 from idfit.events.chunk import Chunk
 from idfit.moments.request import Request
 from idfit.moments.solver.intrinsics import prefetch_event, width_of
-from idfit.moments.solver.kernels import by_group, sum_identities
+from idfit.moments.solver.kernels import by_group, labels_of, sum_identities
 from idfit.moments.solver.lanes import accumulate
 from idfit.moments.weights.track_factors import TrackFactors
 from idfit.utilities import kernel
@@ -150,7 +150,7 @@ class CensusPass:
         by_label = np.zeros((len(labels), len(classes), 1 + r.levels * r.window_count, table.shape[2]))
         squared = np.zeros((len(classes), self.signals))
         for label, out in zip(labels, by_label, strict=True):
-            sum_identities(chunk.offsets, chunk.code, label, *events, out, squared, None, None)
+            sum_identities(chunk.offsets, chunk.code, label, *events, labels_of(out), out, squared, None, None)
         if total.spectra.size:
             spectra = total.spectra.reshape(*total.spectra.shape[:3], -1)
             for acceptance, label in enumerate(labels):
