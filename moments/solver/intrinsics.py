@@ -59,7 +59,9 @@ def _row_pointer(
     """To a row as one vector, or to so many `lanes` of it from a `column` on."""
     data = context.make_array(kind)(context, builder, array).data
     start = builder.gep(data, [builder.add(builder.mul(row, cgutils.intp_t(width)), cgutils.intp_t(column))])
-    return builder.bitcast(start, ir.VectorType(context.get_data_type(kind.dtype), lanes or width).as_pointer())
+    return builder.bitcast(
+        start, ir.VectorType(context.get_data_type(kind.dtype), lanes or width).as_pointer()
+    )
 
 
 def _repeated(builder: Any, value: Any, times: int) -> Any:
@@ -114,7 +116,10 @@ def sum_rows(
     """
     lanes, labelled = min(len(width), LANES), not isinstance(label, numba.types.NoneType)
     # The last vector overlaps its neighbour, where that saves one of an odd size.
-    columns, count = [*range(0, len(width) - lanes, lanes), len(width) - lanes], len(labels) if labelled else 1
+    columns, count = (
+        [*range(0, len(width) - lanes, lanes), len(width) - lanes],
+        len(labels) if labelled else 1,
+    )
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         def item(kind: Any, array: Any, index: Any) -> Any:
@@ -129,7 +134,9 @@ def sum_rows(
             product = term if factor is None else builder.fmul(term, factor, flags=["contract"])
             builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
 
-        sums = [parts(target, arguments[0], builder.add(arguments[1], cgutils.intp_t(i))) for i in range(count)]
+        sums = [
+            parts(target, arguments[0], builder.add(arguments[1], cgutils.intp_t(i))) for i in range(count)
+        ]
         totals = [[cgutils.alloca_once_value(builder, builder.load(p, align=8)) for p in row] for row in sums]
         zeros = ir.Constant(ir.VectorType(ir.DoubleType(), lanes), None)
         squares, table = cgutils.alloca_once_value(builder, zeros), numba.float64[:, ::1]

@@ -28,7 +28,9 @@ _CACHE_BYTES, _LINE = 14_000_000, 64
 
 def by_group(groups: np.ndarray) -> np.ndarray:
     """The order in which to take events, so that the tables of one group stay in the processor's cache."""
-    return np.argsort(groups.astype(np.min_scalar_type(groups.max(initial=0))), kind="stable")
+    if not (last := groups.max(initial=0)):
+        return np.arange(len(groups))
+    return np.argsort(groups.astype(np.min_scalar_type(last)), kind="stable")
 
 
 def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
@@ -65,7 +67,8 @@ def sum_identities(
     the compiled code.
     """
     last, spare, squared = len(order) - 1, np.zeros((1, len(width))), (0.0, 0.0)
-    cold = last > 0 and (event_set.max() - event_set.min() + 1) * table.strides[0] > _CACHE_BYTES
+    sets = event_set.max() - event_set.min() + 1 if last > 0 else 0
+    scattered, cold = sets > 1 or by_cell is not None, sets * table.strides[0] > _CACHE_BYTES
     if by_cell is not None:
         # Multiplying and shifting is quicker than dividing by the bins, and exact for codes below 2³¹.
         (_, places, cells, _), group, coming, end = by_cell.shape, -1, 0, 0
@@ -75,20 +78,23 @@ def sum_identities(
         event = order[n]
         rows, sums = event_set[event] * table.shape[1], event * out.shape[1]
         first, stop = np.uint64(offsets[event]), np.uint64(offsets[event + 1])
-        later = order[min(n + 6, last)]
-        prefetch_row(offsets, later, 8)
-        prefetch_row(event_set, later, 8)
-        prefetch_row(out, later, out.strides[0])
-        if event_group is not None:
-            prefetch_row(event_group, later, 8)
-        prefetch_event(offsets, code, label, order[min(n + 3, last)])
+        if scattered:
+            later = order[min(n + 6, last)]
+            prefetch_row(offsets, later, 8)
+            prefetch_row(event_set, later, 8)
+            prefetch_row(out, later, out.strides[0])
+            if event_group is not None:
+                prefetch_row(event_group, later, 8)
+            prefetch_event(offsets, code, label, order[min(n + 3, last)])
         if cold:
             following = order[min(n + 1, last)]
             start = np.int64(table.ctypes.data) + event_set[following] * table.strides[0]
             for track in range(np.uint64(offsets[following]), np.uint64(offsets[following + 1])):
                 prefetch(start + code[track] * table.strides[1])
         if label is None or len(labels) > 1:
-            squared = sum_rows(out, sums + (label is None), labels, table, rows, width, code, label, first, stop)
+            squared = sum_rows(
+                out, sums + (label is None), labels, table, rows, width, code, label, first, stop
+            )
         elif label is not None:
             for track in range(first, stop):
                 add_row(out, sums + label[track], table, rows + code[track], width, 1.0)

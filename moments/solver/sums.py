@@ -222,11 +222,10 @@ class Summation:
             if not len(classes):
                 continue
             nested = nested.reshape(len(classes), r.levels, -1)
-            inputs = np.ascontiguousarray(nested[:, 0])
             for level in range(r.levels):
                 if level:
-                    inputs += nested[:, level]
-                _add_events(program, inputs, classes, groups, sums, level)
+                    nested[:, level] += nested[:, level - 1]
+                _add_events(program, nested[:, level], classes, groups, sums, level)
 
     def _add_duals(self, transposed: np.ndarray, chunk: ChunkLike, sums: Sums) -> None:
         r, table = self.request, np.ascontiguousarray(self.table)

@@ -25,6 +25,7 @@ GAIN_SUMS = ("events", "tracks", "gain", "squares", "pairs", "pair_gain", "produ
 Σm², n(n − 1), G(n − 1), the product over distinct pairs G² − Σm², and its square."""
 RUN_SUMS = ("events", "tracks", "tracks_squared", "gain", "gain_squared", "gain_tracks")
 """The sums over events of 1, n, n², G, G² and Gn, for the first signal."""
+_EVENTS_AT_ONCE = 256
 _NO_RUNS = SparseSums(np.zeros((0, 2)), np.zeros((0, len(RUN_SUMS))))
 
 
@@ -70,33 +71,37 @@ def _add_spectra(
 
 @kernel
 def _add_gains(
-    classes: np.ndarray,
-    size: np.ndarray,
-    tracks: np.ndarray,
-    gains: np.ndarray,
-    squared: np.ndarray,
-    out: np.ndarray,
+    offsets: np.ndarray, classes: np.ndarray, by_label: np.ndarray, squared: np.ndarray, out: np.ndarray
 ) -> None:
-    """Add each event's terms of `GAIN_SUMS`."""
-    for signal, event in np.ndindex(gains.shape):
-        n, gain, squares = tracks[event], gains[signal, event], squared[event, signal]
-        products = gain**2 - squares
-        for i, term in enumerate((1.0, n, gain, squares, n * (n - 1), gain * (n - 1), products, products**2)):
-            out[signal, classes[event], size[event], i] += term
+    """Add each event's terms of `GAIN_SUMS`. The gains are in the last columns of `by_label`."""
+    largest = np.diff(offsets).max() if len(classes) else 0
+    sizes = np.minimum(2 * np.log2(np.maximum(np.arange(largest + 1), 1)), out.shape[2] - 1)
+    for signal in range(np.uint64(len(out))):
+        column = np.uint64(by_label.shape[2] - len(out)) + signal
+        for event in range(np.uint64(len(classes))):
+            tracks, gain = np.uint64(offsets[event + np.uint64(1)] - offsets[event]), 0.0
+            for label in range(np.uint64(by_label.shape[1])):
+                gain += by_label[event, label, column]
+            n, squares = np.float64(np.int64(tracks)), squared[event, signal]
+            products, group, size = gain**2 - squares, np.uint64(classes[event]), np.uint32(sizes[tracks])
+            terms = (1.0, n, gain, squares, n * (n - 1), gain * (n - 1), products, products**2)
+            for i in range(len(terms)):
+                out[signal, group, size, i] += terms[i]
 
 
 @kernel
 def _round_sums(by_label: np.ndarray, acceptances: np.ndarray, out: np.ndarray) -> None:
     """Fill out[window × species, event] with the nearest whole number to W in all rings."""
-    windows = len(out) // len(acceptances)
-    rings = (by_label.shape[2] - 1) // windows
-    for event in range(out.shape[1]):
-        for window in range(windows):
-            for j in range(len(acceptances)):
-                total = 0.0
-                for ring in range(rings):
-                    total += by_label[acceptances[j], event, 1 + ring * windows + window, j]
-                out[window * len(acceptances) + j, event] = total + 0.5
+    windows, total = len(out) // len(acceptances), np.empty(_EVENTS_AT_ONCE)
+    for first in range(0, out.shape[1], len(total)):
+        for window, j in np.ndindex(windows, len(acceptances)):
+            total[:], rounded = 0.5, out[window * len(acceptances) + j, first : first + len(total)]
+            for label in range(1 + window, by_label.shape[2], windows):
+                ring = by_label[acceptances[j], first : first + len(total), label, j]
+                for event in range(len(ring)):
+                    total[event] += ring[event]
+            for event in range(len(rounded)):
+                rounded[event] = total[event]
 
 
 @dataclass(frozen=True)
@@ -143,24 +148,25 @@ class CensusPass:
         )
 
     def _add(self, merged: np.ndarray, chunk: Any, total: Census) -> None:
-        classes, tracks = chunk.event_class.astype(np.int64), np.diff(chunk.offsets).astype(float)
+        classes, tracks = chunk.event_class.astype(np.int64), np.diff(chunk.offsets)
         wide, labels, r = self.wide_of_class[classes], self._labels(chunk), self.request
         order, table = by_group(wide), np.ascontiguousarray(self.table)
         events = (order, self.set_of_class[classes], table, width_of(table))
         by_label = np.zeros((len(labels), len(classes), 1 + r.levels * r.window_count, table.shape[2]))
         squared = np.zeros((len(classes), self.signals))
         for label, out in zip(labels, by_label, strict=True):
-            sum_identities(chunk.offsets, chunk.code, label, *events, labels_of(out), out, squared, None, None)
+            sum_identities(
+                chunk.offsets, chunk.code, label, *events, labels_of(out), out, squared, None, None
+            )
         if total.spectra.size:
             spectra = total.spectra.reshape(*total.spectra.shape[:3], -1)
             for acceptance, label in enumerate(labels):
                 _add_spectra(chunk.offsets, chunk.code, label, order, wide, merged, spectra[:, acceptance])
-        gains = np.einsum("elc->ce", by_label[0, :, :, len(r.species) :])
-        size = np.minimum(2 * np.log2(np.maximum(tracks, 1)), SIZE_BINS - 1).astype(np.int64)
-        _add_gains(classes, size, tracks, np.ascontiguousarray(gains), squared, total.gain)
+        _add_gains(chunk.offsets, classes, by_label[0], squared, total.gain)
 
         if self.run and self.run in chunk.event_values:
-            gain, keys = gains[0], np.column_stack([chunk.event_values[self.run], wide])
+            gain = by_label[0, :, :, len(r.species)].sum(1)
+            keys = np.column_stack([chunk.event_values[self.run], wide])
             by_event = np.column_stack([np.ones(len(gain)), tracks, tracks**2, gain, gain**2, gain * tracks])
             known = np.isfinite(keys[:, 0])
             total.runs += SparseSums.of(keys[known], by_event[known])

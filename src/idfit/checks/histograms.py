@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from idfit.events.chunk import EventNames, Origin
+from idfit.utilities import kernel
 
 # A key packs the variable, the class and the value.
 _VALUES, _CLASSES = 2**32, 2**16
@@ -34,6 +35,21 @@ class SparseSums:
         return SparseSums.of(np.vstack([self.keys, other.keys]), np.vstack([self.sums, other.sums]))
 
 
+@kernel
+def _count_densely(
+    classes: np.ndarray, values: np.ndarray, span: int, n_classes: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The events in each bin, class × `span` + value, and those that lie in bins with few."""
+    counts, few, found = np.zeros(span * n_classes, np.int64), np.empty(len(values), np.int64), 0
+    for event in range(len(values)):
+        place = np.uint64(classes[event] * span + values[event])
+        counts[place] += 1
+        if counts[place] <= _FEW:
+            few[found], found = event, found + 1
+    few = few[:found]
+    return counts, few[counts[classes[few] * span + values[few]] <= _FEW]
+
+
 @dataclass(frozen=True)
 class EventHistograms:
     """The events by variable, class and whole value. Those in thinly filled bins can be named."""
@@ -52,20 +68,21 @@ class EventHistograms:
     def of(cls, classes: np.ndarray, values: np.ndarray, names: EventNames | None) -> EventHistograms:
         """From the class of each event, and its `values`, shaped (variables, events)."""
         keys, counts, named = [], [], [np.zeros((0, 3), np.uint64)]
+        n_classes = int(classes.max(initial=0)) + 1
         for variable, row in enumerate(values):
             span = int(row.max(initial=0)) + 1
-            bins = classes * span + row
-            if bins.max(initial=0) < _DENSE_BINS:
-                dense = np.bincount(bins)
+            if span * n_classes < _DENSE_BINS:
+                dense, few = _count_densely(classes, row, span, n_classes)
                 filled = np.flatnonzero(dense)
-                number, company = dense[filled], dense[bins]
+                number = dense[filled]
             else:
-                filled, place, number = np.unique(bins, return_inverse=True, return_counts=True)
-                company = number[place]
+                filled, place, number = np.unique(
+                    classes * span + row, return_inverse=True, return_counts=True
+                )
+                few = np.flatnonzero(number[place] <= _FEW)
             keys.append((variable * _CLASSES + filled // span) * _VALUES + filled % span)
             counts.append(number)
             if names is not None:
-                few = np.flatnonzero(company <= _FEW)
                 key = (variable * _CLASSES + classes[few]) * _VALUES + row[few]
                 columns = (key, names.numbers[few], np.searchsorted(names.ends, few, "right"))
                 named.append(np.column_stack([column.astype(np.uint64) for column in columns]))
