@@ -249,8 +249,10 @@ class _KernelCache:
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         from numba.core.compiler import CompileResult
+        from numba.core.runtime import rtsys
 
-        context.refresh()
+        # Stored code needs only the runtime. numba's own cache loads the whole compiler, which is slow.
+        rtsys.initialize(context)
         name = self._name(signature, context.codegen())
         for folder in self._folders() if self._text else ():
             with suppress(OSError):

@@ -177,11 +177,13 @@ class Assembler:
 
     def _finished(self, piece: Piece) -> tuple[_StoredPiece, Tally]:
         binning, unit, shelves = self._binning, self._unit, None
-        if worth_shelves(binning, len(piece.code)):
-            piece = piece.take(order := np.argsort(piece.classes, kind="stable"))
-            shelves = Shelves.of(self._store, binning, piece.classes, piece.counts, order)
         ids = piece.ids + np.uint64(unit.first) if unit.first else piece.ids
         subsample = spread(ids, binning.subsamples, binning.seed, unit.salt)
+        if worth_shelves(binning, len(piece.code)):
+            # The passes take the events of one class and subsample together, so they are stored together.
+            order = np.lexsort((subsample, piece.classes))
+            piece, subsample = piece.take(order), subsample[order]
+            shelves = Shelves.of(self._store, binning, piece.classes, piece.counts, order)
         tally = Tally(
             events_read=len(piece),
             events_rejected=int(np.count_nonzero(piece.classes == REJECTED)),
