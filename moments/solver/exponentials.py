@@ -1,98 +1,113 @@
-"""The compiled loops over events: each event's series is exponentiated and added to its group."""
+"""The compiled loop over events: each event's series is exponentiated and added to its group."""
 
 from __future__ import annotations
 
-import numpy as np
+from functools import reduce
+from typing import Any
 
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from idfit.moments.solver.intrinsics import LANES, repeated, row_pointer
 from idfit.utilities import kernel
 
-_BLOCK, _MIXED_BLOCK = 128, 48
+# Events of one group go through so many at a time, as a few vectors.
+_BLOCK = 8 * LANES
 
 
-@kernel(fastmath={"reassoc", "contract"})
+@intrinsic
+def _add_term(
+    context: Any,
+    work: Any,
+    totals: Any,
+    term: Any,
+    place: Any,
+    steps: Any,
+    scales: Any,
+    first: Any,
+    stop: Any,
+) -> Any:
+    """Put Σ scales[r] × work[steps[r, 0]] × work[steps[r, 1]] into work[place], and add it to totals[term].
+
+    The rows of `work` have a `_BLOCK` of events, and those of `totals` have `LANES` partial sums.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def parts(row: Any) -> list[Any]:
+            columns = range(0, _BLOCK, LANES)
+            return [
+                row_pointer(context, builder, work, arguments[0], row, _BLOCK, at, LANES) for at in columns
+            ]
+
+        def item(kind: Any, array: Any, row: Any, width: int, column: int) -> Any:
+            pointer = row_pointer(context, builder, kind, array, row, width, column, 1)
+            return builder.load(builder.bitcast(pointer, context.get_data_type(kind.dtype).as_pointer()))
+
+        zeros = ir.Constant(ir.VectorType(ir.DoubleType(), LANES), [-0.0] * LANES)
+        sums = [cgutils.alloca_once_value(builder, zeros) for _ in range(_BLOCK // LANES)]
+        with cgutils.for_range(builder, arguments[7], start=arguments[6]) as loop:
+            scale = repeated(builder, item(scales, arguments[5], loop.index, 1, 0), LANES)
+            rows = (builder.zext(item(steps, arguments[4], loop.index, 2, i), cgutils.intp_t) for i in (0, 1))
+            for total, left, right in zip(sums, *map(parts, rows), strict=True):
+                factor = builder.fmul(scale, builder.load(left, align=8))
+                product = builder.fmul(factor, builder.load(right, align=8), flags=["contract"])
+                builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
+        values = list(map(builder.load, sums))
+        for value, target in zip(values, parts(arguments[3]), strict=True):
+            builder.store(value, target, align=8)
+        running = row_pointer(context, builder, totals, arguments[1], arguments[2], LANES)
+        builder.store(reduce(builder.fadd, [*values, builder.load(running, align=8)]), running, align=8)
+
+    index = numba.intp
+    return numba.void(work, totals, index, index, steps, scales, index, index), generate
+
+
+@kernel(error_model="numpy")
 def sum_exponentials(
     inputs: np.ndarray,
+    order: np.ndarray,
     event_group: np.ndarray,
     shifts: np.ndarray,
     starts: np.ndarray,
     steps: np.ndarray,
     scales: np.ndarray,
-    stored: int,
     out: np.ndarray,
 ) -> None:
-    """Exponentiate one series per event and add it to out[group of the event].
+    """Exponentiate the series of each event in `order`, which is by group, and add it to out[its group].
 
-    Term i is Σ scales[r] × (inputs − shift)[steps[r, 0]] × term[steps[r, 1]] over the rows r from
-    `starts[i]`. Only the first `stored` terms feed later ones. Events of one group go through in
-    blocks, so that the inner loops run over events and vectorise.
+    The factors are the event's inputs less their shifts, and then its terms. Term i is the sum of
+    scales[r] × factor[steps[r, 0]] × factor[steps[r, 1]] over the rows r from `starts[i]`.
     """
-    groups, width = len(out), inputs.shape[1]
-    bounds = np.zeros(groups + 1, np.int64)
-    for group in event_group:
-        bounds[group + 1] += 1
-    bounds = np.cumsum(bounds)
-    cursor, by_group = bounds.copy(), np.empty(len(event_group), np.int64)
-    for event, group in enumerate(event_group):
-        by_group[cursor[group]] = event
-        cursor[group] += 1
-
-    shifted, terms = np.empty((width, _BLOCK)), np.ones((stored, _BLOCK))
-    for group in range(groups):
-        shift = shifts[group // (groups // len(shifts))]
-        for first in range(bounds[group], bounds[group + 1], _BLOCK):
-            size = min(_BLOCK, bounds[group + 1] - first)
-            for e in range(size):
-                for i in range(width):
-                    shifted[i, e] = inputs[by_group[first + e], i] - shift[i]
-            out[group, 0] += size
-            for term in range(1, out.shape[1]):
+    width, terms, per_shift = inputs.shape[1], out.shape[1], len(out) // len(shifts)
+    # Terms that feed no later one share the last row.
+    spare = max(np.int64(steps.max()), width) + 1
+    room = np.zeros((spare + 1) * _BLOCK + terms * LANES + 8)
+    room = room[-np.int64(room.ctypes.data) % 64 // 8 :]
+    work = room[: (spare + 1) * _BLOCK].reshape(-1, _BLOCK)
+    totals = room[work.size : work.size + terms * LANES].reshape(-1, LANES)
+    done, events = np.uint64(0), np.uint64(len(order))
+    while done < events:
+        group, size = np.uint64(event_group[order[done]]), np.uint64(0)
+        shift = shifts[group // np.uint64(per_shift)]
+        while size < _BLOCK and done < events and event_group[order[done]] == group:
+            event = np.uint64(order[done])
+            for i in range(np.uint64(width)):
+                work[i, size] = inputs[event, i] - shift[i]
+            size, done = size + np.uint64(1), done + np.uint64(1)
+        # Every term is a multiple of the constant one, so a zero there empties the rest of the block.
+        for e in range(_BLOCK):
+            work[width, e] = e < size
+        out[group, 0] += size
+        for term in range(np.uint64(1), np.uint64(terms)):
+            rows = starts[term], starts[term + np.uint64(1)]
+            _add_term(work, totals, term, min(width + np.int64(term), spare), steps, scales, *rows)
+        if done == events or event_group[order[done]] != group:
+            for term in range(np.uint64(1), np.uint64(terms)):
                 total = 0.0
-                if term < stored:
-                    for e in range(size):
-                        terms[term, e] = 0.0
-                for row in range(starts[term], starts[term + 1]):
-                    x, lower, scale = steps[row, 0], steps[row, 1], scales[row]
-                    if term < stored:
-                        for e in range(size):
-                            terms[term, e] += scale * shifted[x, e] * terms[lower, e]
-                    else:
-                        part = 0.0
-                        for e in range(size):
-                            part += shifted[x, e] * terms[lower, e]
-                        total += scale * part
-                if term < stored:
-                    for e in range(size):
-                        total += terms[term, e]
+                for lane in range(LANES):
+                    total += totals[term, lane]
+                    totals[term, lane] = 0.0
                 out[group, term] += total
-
-
-@kernel(fastmath={"contract"})
-def scatter_exponentials(
-    inputs: np.ndarray,
-    event_group: np.ndarray,
-    shifts: np.ndarray,
-    starts: np.ndarray,
-    steps: np.ndarray,
-    scales: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """As `sum_exponentials`, for groups with too few events to fill its blocks. These blocks mix groups."""
-    by_group, per_shift = np.argsort(event_group), len(out) // len(shifts)
-    shifted, terms = np.empty((inputs.shape[1], _MIXED_BLOCK)), np.ones((out.shape[1], _MIXED_BLOCK))
-    for first in range(0, len(by_group), _MIXED_BLOCK):
-        events = by_group[first : first + _MIXED_BLOCK]
-        for e, event in enumerate(events):
-            shift = shifts[event_group[event] // per_shift]
-            for i in range(len(shifted)):
-                shifted[i, e] = inputs[event, i] - shift[i]
-        for term in range(1, len(terms)):
-            value = terms[term]
-            value[:] = 0.0
-            for row in range(starts[term], starts[term + 1]):
-                x, lower, scale = shifted[steps[row, 0]], terms[steps[row, 1]], scales[row]
-                for e in range(len(events)):
-                    value[e] += scale * x[e] * lower[e]
-        for e, event in enumerate(events):
-            sums = out[event_group[event]]
-            for term in range(len(terms)):
-                sums[term] += terms[term, e]

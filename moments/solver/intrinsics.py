@@ -53,7 +53,7 @@ def width_of(table: np.ndarray) -> tuple[int, ...]:
     return (0,) * table.shape[-1]
 
 
-def _row_pointer(
+def row_pointer(
     context: Any, builder: Any, kind: Any, array: Any, row: Any, width: int, column: int = 0, lanes: int = 0
 ) -> Any:
     """To a row as one vector, or to so many `lanes` of it from a `column` on."""
@@ -64,7 +64,7 @@ def _row_pointer(
     )
 
 
-def _repeated(builder: Any, value: Any, times: int) -> Any:
+def repeated(builder: Any, value: Any, times: int) -> Any:
     vector = ir.Constant(ir.VectorType(value.type, times), None)
     for lane in range(times):
         vector = builder.insert_element(vector, value, cgutils.int32_t(lane))
@@ -83,12 +83,12 @@ def add_row(context: Any, target: Any, place: Any, source: Any, row: Any, width:
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        sums = _row_pointer(context, builder, target, arguments[0], arguments[1], len(width))
+        sums = row_pointer(context, builder, target, arguments[0], arguments[1], len(width))
         new = builder.load(
-            _row_pointer(context, builder, source, arguments[2], arguments[3], len(width)), align=4
+            row_pointer(context, builder, source, arguments[2], arguments[3], len(width)), align=4
         )
         old = builder.load(sums, align=4)
-        factors = _repeated(builder, arguments[5], len(width))
+        factors = repeated(builder, arguments[5], len(width))
         builder.store(builder.fadd(old, builder.fmul(builder.fpext(new, old.type), factors)), sums, align=4)
 
     signature = numba.void(target, numba.intp, source, numba.intp, width, target.dtype)
@@ -128,7 +128,7 @@ def sum_rows(
             return context.cast(builder, found, kind.dtype, numba.intp)
 
         def parts(kind: Any, array: Any, row: Any) -> list[Any]:
-            return [_row_pointer(context, builder, kind, array, row, len(width), at, lanes) for at in columns]
+            return [row_pointer(context, builder, kind, array, row, len(width), at, lanes) for at in columns]
 
         def add(total: Any, term: Any, factor: Any) -> None:
             product = term if factor is None else builder.fmul(term, factor, flags=["contract"])
@@ -150,7 +150,7 @@ def sum_rows(
                 pick = None
                 if labelled:
                     own = item(label, arguments[7], loop.index)
-                    at = _row_pointer(context, builder, table, unit, own, count * lanes, i * lanes, lanes)
+                    at = row_pointer(context, builder, table, unit, own, count * lanes, i * lanes, lanes)
                     pick = builder.load(at, align=8)
                 for total, term in zip(running, new, strict=True):
                     add(total, term, pick)
@@ -174,15 +174,15 @@ def row_times(
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         given = builder.load(
-            _row_pointer(context, builder, source, arguments[0], arguments[1], len(width)), align=4
+            row_pointer(context, builder, source, arguments[0], arguments[1], len(width)), align=4
         )
         given, products = builder.fpext(given, ir.VectorType(ir.DoubleType(), len(width))), []
         for p in range(len(width)):
             at = builder.add(builder.mul(arguments[4], cgutils.intp_t(len(width))), cgutils.intp_t(p))
             line = builder.load(
-                _row_pointer(context, builder, matrices, arguments[3], at, len(columns)), align=8
+                row_pointer(context, builder, matrices, arguments[3], at, len(columns)), align=8
             )
-            factors = _repeated(builder, builder.extract_element(given, cgutils.int32_t(p)), len(columns))
+            factors = repeated(builder, builder.extract_element(given, cgutils.int32_t(p)), len(columns))
             products.append(builder.fmul(line, factors))
         total = reduce(builder.fadd, products)
         lanes = [builder.extract_element(total, cgutils.int32_t(a)) for a in range(len(columns))]
@@ -207,7 +207,7 @@ def summed_product(context: Any, table: Any, target: Any, left: Any, right: Any,
             builder.extract_value(context.make_array(table)(context, builder, array).shape, 1), lanes
         )
         starts = [
-            _row_pointer(context, builder, table, array, builder.mul(row, length), LANES) for row in rows
+            row_pointer(context, builder, table, array, builder.mul(row, length), LANES) for row in rows
         ]
         total = cgutils.alloca_once_value(builder, zero)
         with cgutils.for_range(builder, builder.udiv(count, lanes)) as loop:

@@ -21,7 +21,7 @@ from idfit.moments import series
 from idfit.moments.request import Request
 from idfit.moments.series import Basis
 from idfit.moments.solver import kernels
-from idfit.moments.solver.exponentials import scatter_exponentials, sum_exponentials
+from idfit.moments.solver.exponentials import sum_exponentials
 from idfit.moments.solver.intrinsics import width_of
 from idfit.moments.solver.lanes import accumulate, by_class
 from idfit.moments.weights.track_factors import ChunkLike, TrackFactors
@@ -29,7 +29,6 @@ from idfit.utilities import cores
 
 _SLICE_NUMBERS = 1 << 20
 _SAMPLE_EVENTS = 50_000
-_EVENTS_WORTH_A_BLOCK = 12
 # With so many classes for each thread, their shares of the work are about equal.
 _CLASSES_FOR_A_THREAD = 8
 
@@ -82,7 +81,6 @@ class _Program(NamedTuple):
     starts: np.ndarray
     steps: np.ndarray
     scales: np.ndarray
-    stored: int
 
 
 @cache
@@ -114,9 +112,8 @@ def _program(basis: Basis, species: int, distinct: bool) -> _Program:
         np.maximum(place[basis.parents[inputs]], 0).astype(np.uint32),
         means[basis.factors[inputs]].astype(np.uint32),
         np.searchsorted(c, np.arange(len(basis) + 1)),
-        np.column_stack([place[a], b]).astype(np.uint32),
+        np.column_stack([place[a], len(inputs) + b]).astype(np.uint32),
         scales,
-        int(b.max()) + 1,
     )
 
 
@@ -179,7 +176,8 @@ class Summation:
 
     def _w_sample(self, chunk: ChunkLike) -> np.ndarray:
         classes = chunk.event_class[:_SAMPLE_EVENTS].astype(np.int64)
-        rings = self._rings(chunk, chunk.offsets, classes, classes, np.zeros((0, 0, 0, 0)))
+        order = kernels.by_group(self.sets[classes])
+        rings = self._rings(chunk, chunk.offsets, classes, order, (None, None))
         return rings.sum(axis=1)[:, : len(self.request.species)]
 
     def _rings(
@@ -187,16 +185,16 @@ class Summation:
         chunk: ChunkLike,
         offsets: np.ndarray,
         classes: np.ndarray,
-        groups: np.ndarray,
-        by_cell: np.ndarray,
-        own: np.ndarray | None = None,
+        order: np.ndarray,
+        cells: tuple[np.ndarray, np.ndarray] | tuple[None, None],
     ) -> np.ndarray:
-        """The summed rows of the table, (events, rings × windows, features); 0 but for the `own` events."""
+        """The summed rows of the table, (events, rings × windows, features); 0 but for the events in `order`.
+
+        `cells` has the group of each event and the sums by cell, if those are wanted.
+        """
         r, table = self.request, np.ascontiguousarray(self.table)
         rings = kernels.aligned_zeros((len(classes), 1 + r.levels * r.window_count, table.shape[2]))
-        order = kernels.by_group(groups if by_cell.size else self.sets[classes])
-        events = (order if own is None else order[own[order]], self.sets[classes])
-        cells = (groups, by_cell) if by_cell.size else (None, None)
+        events = (order, self.sets[classes])
         sizes = (width_of(table), kernels.labels_of(rings))
         kernels.sum_identities(offsets, chunk.code, chunk.label, *events, table, *sizes, rings, None, *cells)
         return rings[:, 1:]
@@ -215,17 +213,20 @@ class Summation:
         program = _program(r.basis, len(r.species), False)
         by_cell = sums.by_cell.reshape(r.classes * r.subsamples, *sums.by_cell.shape[2:])
         for offsets, classes, groups in self._slices(chunk, len(program.parents)):
-            mine, own = (None, None) if own is None else np.split(own, [len(classes)])
-            nested = self._rings(chunk, offsets, classes, groups, by_cell, mine)
-            if mine is not None:
-                nested, classes, groups = nested[mine], classes[mine], groups[mine]
-            if not len(classes):
-                continue
+            order = kernels.by_group(groups)
+            if own is not None:
+                order, own = order[own[order]], own[len(classes) :]
+            if by_cell.size:
+                nested = self._rings(chunk, offsets, classes, order, (groups, by_cell))
+            else:
+                nested = self._rings(
+                    chunk, offsets, classes, kernels.by_group(self.sets[classes]), (None, None)
+                )
             nested = nested.reshape(len(classes), r.levels, -1)
             for level in range(r.levels):
                 if level:
                     nested[:, level] += nested[:, level - 1]
-                _add_events(program, nested[:, level], classes, groups, sums, level)
+                _add_events(program, nested[:, level], order, groups, sums, level)
 
     def _add_duals(self, transposed: np.ndarray, chunk: ChunkLike, sums: Sums) -> None:
         r, table = self.request, np.ascontiguousarray(self.table)
@@ -238,23 +239,21 @@ class Summation:
                 inputs = np.zeros((len(classes), len(program.parents)))
                 weights = (table, width_of(table), level, duals, width_of(duals))
                 kernels.sum_dual_powers(offsets, *tracks, *events, *weights, *monomials, inputs)
-                _add_events(program, inputs, classes, groups, sums, level)
+                _add_events(program, inputs, kernels.by_group(groups), groups, sums, level)
 
 
 def _add_events(
-    program: _Program, inputs: np.ndarray, classes: np.ndarray, groups: np.ndarray, sums: Sums, level: int
+    program: _Program, inputs: np.ndarray, order: np.ndarray, groups: np.ndarray, sums: Sums, level: int
 ) -> None:
+    """Add the events in `order`, which is by group."""
     shift = sums.shift[level]
-    unset = np.isnan(shift[:, 0])
-    if unset.any():
-        for first_seen in np.flatnonzero(unset & (np.bincount(classes, minlength=len(shift)) > 0)):
-            shift[first_seen] = inputs[classes == first_seen][:, program.means].mean(axis=0)
+    if (unset := np.flatnonzero(np.isnan(shift[:, 0]))).size:
+        bounds = np.searchsorted(groups[order], (unset[:, None] + [0, 1]) * sums.request.subsamples)
+        for first_seen, (start, stop) in zip(unset, bounds, strict=True):
+            if start < stop:
+                shift[first_seen] = inputs[order[start:stop, None], program.means].mean(axis=0)
     shifts = np.zeros((len(shift), inputs.shape[1]))
     shifts[:, program.means] = shift
-    dense = len(groups) > _EVENTS_WORTH_A_BLOCK * np.count_nonzero(np.bincount(groups))
     for power, out in enumerate(sums.powers, 1):
-        given = (inputs, groups, shifts, program.starts, program.steps, power * program.scales)
-        if dense:
-            sum_exponentials(*given, program.stored, out[level].reshape(-1, out.shape[-1]))
-        else:
-            scatter_exponentials(*given, out[level].reshape(-1, out.shape[-1]))
+        steps = (program.starts, program.steps, power * program.scales)
+        sum_exponentials(inputs, order, groups, shifts, *steps, out[level].reshape(-1, out.shape[-1]))
