@@ -6,6 +6,7 @@ A failure to fetch bytes says nothing about the file, so it is never an `Unreada
 from __future__ import annotations
 
 import io
+import os
 import re
 import threading
 import weakref
@@ -74,12 +75,15 @@ class _Local(Storage):
         self.size = self._file.seek(0, io.SEEK_END)
 
     def _read(self, ranges: list[Range]) -> list[Any]:
-        parts = []
-        for start, stop in ranges:
-            with self._lock:
-                self._file.seek(start)
-                parts.append(self._file.read(stop - start))
-        return parts
+        return [self._range(start, stop - start) for start, stop in ranges]
+
+    def _range(self, start: int, size: int) -> bytes:
+        """Threads read side by side where the system allows it. The plain read mends a short one."""
+        if hasattr(os, "pread") and len(data := os.pread(self._file.fileno(), size, start)) == size:
+            return data
+        with self._lock:
+            self._file.seek(start)
+            return self._file.read(size)
 
     def close(self) -> None:
         self._file.close()
