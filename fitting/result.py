@@ -235,7 +235,7 @@ def conclude(
     `warnings` are those of earlier steps, and `refit` fits another model to the same spectrum.
     """
     problem, values = solution.loosened, solution.minimum.values
-    response = Response.at(problem, values, solution.bands)
+    response = Response.at(problem, solution.minimum.state, solution.bands)
     deviations, from_tables = response.deviations()
     changes: dict[str, Array] = {}
     model_errors, missing = np.full(len(problem.components), np.nan), None

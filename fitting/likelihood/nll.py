@@ -118,6 +118,8 @@ class State:
     loss: Array
     gradient: Array
     curvature: Array
+    expected: bool = False
+    """Whether the curvature is the expected information at this very point."""
     by_parameter: list[Arrowhead] = field(default_factory=list)
     """The curvature by parameter, once it has been asked for."""
 
@@ -187,9 +189,11 @@ def evaluate(
     broken = ~np.isfinite(loss + np.abs(gradient).sum(1) + np.einsum("cii->c", blocks))
     loss[broken], gradient[broken] = np.inf, 0
     if like is not None:
-        return replace(like, values=values, quantities=quantities, loss=loss, gradient=gradient)
+        return replace(
+            like, values=values, quantities=quantities, loss=loss, gradient=gradient, expected=False
+        )
     blocks[broken] = 0
-    return State(values, quantities, loss, gradient, blocks)
+    return State(values, quantities, loss, gradient, blocks, errors)
 
 
 def constraints(problem: Problem, values: Array) -> Array:

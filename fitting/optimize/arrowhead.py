@@ -79,6 +79,19 @@ class Arrowhead:
 
         return factor
 
+    def profiled(self, free: Array, at: Array, gradient: Array) -> tuple[Array, Array]:
+        """The curvature and gradient of the common parameters `at`, with those that are `free` following."""
+        n, kept = len(self.band), at - len(self.band)
+        lower, coupling = kernels.cholesky(self.band, np.zeros(n), free[:n]), np.empty_like(self.border)
+        kernels.substitute(lower, free, self.border, False, coupling)
+        kernels.substitute(lower, free, gradient[:n, None].copy(), False, white := np.empty((n, 1)))
+        table = np.hstack([self.corner - coupling.T @ coupling, gradient[n:, None] - coupling.T @ white])
+        others, columns = np.flatnonzero(free[n:]), np.append(kept, -1)
+        root = inverse_root(table[np.ix_(others, others)], self.corner.diagonal()[others])
+        following = root.T @ table[np.ix_(others, columns)]
+        reduced = table[np.ix_(kept, columns)] - following[:, :-1].T @ following
+        return reduced[:, :-1], reduced[:, -1]
+
 
 def inverse_root(matrix: Array, diagonal: Array) -> Array:
     """Z with Z Zᵀ = matrix⁻¹. What is lost to rounding, on the scale of `diagonal`, gets a large variance."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +18,7 @@ from idfit.fitting.likelihood.nll import (
     information,
     objective,
 )
-from idfit.fitting.optimize.arrowhead import Arrowhead
+from idfit.fitting.optimize.arrowhead import Arrowhead, Factor
 from idfit.templates.axes import Array
 
 
@@ -72,12 +73,17 @@ def movable(problem: Problem, values: Array, gradient: Array) -> Array:
 
 
 def _step(
-    problem: Problem, values: Array, gradient: Array, matrix: Arrowhead, free: Array, extra: Array
+    problem: Problem,
+    values: Array,
+    gradient: Array,
+    matrix: Arrowhead,
+    factor: Callable[[Array], Factor],
+    extra: Array,
 ) -> Array:
     """The scoring step. Parameters that would cross a limit stop there, and the others adapt."""
     parameters, smoothness = problem.parameters, problem.smoothness
     low = parameters.low if smoothness is None else smoothness.floors(values, parameters.low)
-    stiffness, target, factor = np.zeros_like(values), np.zeros_like(values), matrix.factors(free)
+    stiffness, target = np.zeros_like(values), np.zeros_like(values)
     for _ in range(6):
         step = factor(extra + stiffness).solve(stiffness * target - gradient)
         allowed = step.clip(low - values, parameters.high - values)
@@ -95,10 +101,12 @@ def minimise(
     tolerance: float = 1e-5,
     iterations: int = 200,
     cells: Array | None = None,
+    errors: bool = False,
 ) -> Minimum:
     """Minimise until −ln L is expected to fall by less than `tolerance`.
 
-    `cells` marks the cells to work on, if they are independent.
+    `cells` marks the cells to work on, if they are independent. With `errors`, a step of a class that is
+    likely to be its last is evaluated as its errors will need it.
     """
     groups, parameters = _Groups(problem), problem.parameters
     state = (
@@ -107,19 +115,27 @@ def minimise(
     if not np.isfinite(state.loss).all():
         raise FitError("a line shape is negative, NaN or infinite at the start values: give other ones")
     level = groups.objective(state)
-    # A class starts from the fit of all classes, where steps need no damping.
-    first = 1e-6 if problem.borrowed is None else 1e-10
+    # A class starts from the fit of all classes. There its steps need no damping, and the curvature holds
+    # while the common parameters move by about their errors.
+    near = problem.borrowed is not None
+    first, least, slight = (
+        (1e-10, 1e-10, max(len(state.values) - parameters.n_local, 20) / 2) if near else (1e-6, 1e-12, 10)
+    )
     damping, calm = np.full(groups.size, first), np.zeros(groups.size, dtype=int)
     idle = ~cells if cells is not None and groups.apart else np.zeros(groups.size, dtype=bool)
     done, moved = idle.copy(), True
     length, kept, levels = np.ones(groups.size), False, []
     for _ in range(iterations):
         if moved:
-            gradient, matrix = gradient_of(problem, state), information(problem, state)
+            gradient = gradient_of(problem, state)
+        if moved and not (near and kept):
+            matrix, factored = information(problem, state), None
             # The penalty is nearly quadratic and can be very stiff, so it has no part in the damping.
             diagonal = data_information(problem, state).diagonal + parameters.stiffness
         free = movable(problem, state.values, gradient) & ~done[groups.of_parameter]
-        step = _step(problem, state.values, gradient, matrix, free, damping[groups.of_parameter] * diagonal)
+        if factored is None or not np.array_equal(free, factored):
+            factor, factored = matrix.factors(free), free
+        step = _step(problem, state.values, gradient, matrix, factor, damping[groups.of_parameter] * diagonal)
         hoped = -0.5 * groups.total(gradient * step)
         # A bad model at a huge number of counts leaves more rounding in the sum than the tolerance.
         small = np.abs(hoped) < tolerance + 1e-11 * level
@@ -139,8 +155,9 @@ def minimise(
         trial = np.where(free, trial.clip(parameters.low, parameters.high), state.values)
         active = problem.filled[~done[groups.of_cell[problem.filled]]]
         # After a small step of a large fit the curvature is kept, but not twice in a row.
-        kept = not groups.apart and not kept and hoped[0] < 10
-        candidate = evaluate(problem, trial, active, like=state if kept else None)
+        kept = not groups.apart and not kept and hoped[0] < slight
+        last = errors and near and kept
+        candidate = evaluate(problem, trial, active, errors=last, like=state if kept and not last else None)
         gain = level - groups.objective(candidate)
         take = (gain > 0) & ~done
         state, level, moved = (
@@ -149,11 +166,11 @@ def minimise(
             bool(take.any()),
         )
         due = hoped * length * (2 - length)
-        factor = np.select([small, gain > 0.7 * due, gain > 0.25 * due], [1e-4, 0.05, 0.7], 3.0)
+        change = np.select([small, gain > 0.7 * due, gain > 0.25 * due], [1e-4, 0.05, 0.7], 3.0)
         # A little damping changes nothing where all is well determined, so a failed step is shortened too.
         length = np.where(take, np.minimum(length * np.where(gain > 0.25 * due, 3, 1), 1), length * 0.4)
         length = length.clip(0.05)
-        damping = np.where(take | small, damping * factor, np.maximum(damping * 10, 1e-7)).clip(1e-12, 1e8)
+        damping = np.where(take | small, damping * change, np.maximum(damping * 10, 1e-7)).clip(least, 1e8)
     return Minimum(state, (done & ~idle)[groups.of_cell])
 
 

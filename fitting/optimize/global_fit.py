@@ -165,7 +165,7 @@ def finish(found: Draft) -> Solution:
     state = evaluate(problem, found.state.values, like=found.state)
     for _ in range(_ATTEMPTS):  # where Minuit finds a way further down, scoring follows it
         minimum = minimise(
-            problem, state, tolerance=2e-3 if problem.borrowed is None else 0.02, iterations=150
+            problem, state, tolerance=2e-3 if problem.borrowed is None else 0.02, iterations=150, errors=True
         )
         if problem.borrowed is None or not minimum.converged.all():
             minimum = confirm(problem, minimum)

@@ -65,15 +65,13 @@ class Shared:
         """What a class says of them, with all its other parameters profiled."""
         problem, at = self.released(problem), self.at(problem)
         matrix, gradient = information(problem, state), gradient_of(problem, state)
-        others, common = movable(problem, state.values, gradient), at - len(matrix.band)
+        others = movable(problem, state.values, gradient)
         others[at] = False
-        columns = np.column_stack([np.vstack([matrix.border[:, common], matrix.corner[:, common]]), gradient])
-        white = matrix.factor(others, np.zeros(len(others))).whiten(columns)
-        reduced = (columns[at] - white[:, :-1].T @ white) * self.unit[:, None]
-        sizes, vectors = np.linalg.eigh(reduced[:, :-1] * self.unit)
+        curvature, slope = matrix.profiled(others, at, gradient)
+        sizes, vectors = np.linalg.eigh(curvature * self.unit * self.unit[:, None])
         precision = vectors * sizes.clip(0) @ vectors.T
         return Quadratic(
-            precision, precision @ ((state.values[at] - self.origin) / self.unit) - reduced[:, -1]
+            precision, precision @ ((state.values[at] - self.origin) / self.unit) - slope * self.unit
         )
 
     def borrowed(self, problem: Problem, evidence: Quadratic) -> Borrowed:

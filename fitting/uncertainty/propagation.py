@@ -50,9 +50,9 @@ class Response:
     misfit: Array | None = None
 
     @classmethod
-    def at(cls, problem: Problem, values: Array, bands: Sequence[Band]) -> Response:
-        problem = problem.for_errors()
-        state = evaluate(problem, values, errors=True)
+    def at(cls, problem: Problem, minimum: State, bands: Sequence[Band]) -> Response:
+        problem, values = problem.for_errors(), minimum.values
+        state = minimum if minimum.expected else evaluate(problem, values, errors=True)
         factor = information(problem, state).factor(problem.parameters.free, np.zeros(len(values)))
         weight = problem.data_weight
         if (weight == 1).all():
