@@ -30,12 +30,25 @@ def _row_sums(starts: Array, columns: Array, weights: Array, terms: Array) -> Ar
 @kernel(fastmath={"contract"})
 def sparse_times(starts: Array, columns: Array, values: Array, vectors: Array) -> Array:
     """A matrix in compressed rows times `vectors`, (columns, m)."""
-    out = np.zeros((len(starts) - 1, vectors.shape[1]))
+    out, one = np.zeros((len(starts) - 1, vectors.shape[1])), np.uint64(1)
     for row in range(np.uint64(len(out))):
-        for i in range(np.uint64(starts[row]), np.uint64(starts[row + np.uint64(1)])):
-            value, column = values[i], np.uint64(columns[i])
+        i, stop = np.uint64(starts[row]), np.uint64(starts[row + one])
+        while i + np.uint64(3) < stop:  # Four entries at a time share each load and store of the sum.
+            j, k, n = i + one, i + one + one, i + np.uint64(3)
+            a, b, c, d = values[i], values[j], values[k], values[n]
+            p, q, r, s = (
+                np.uint64(columns[i]),
+                np.uint64(columns[j]),
+                np.uint64(columns[k]),
+                np.uint64(columns[n]),
+            )
             for m in range(np.uint64(vectors.shape[1])):
-                out[row, m] += value * vectors[column, m]
+                out[row, m] += a * vectors[p, m] + b * vectors[q, m] + (c * vectors[r, m] + d * vectors[s, m])
+            i = n + one
+        for rest in range(i, stop):
+            a, p = values[rest], np.uint64(columns[rest])
+            for m in range(np.uint64(vectors.shape[1])):
+                out[row, m] += a * vectors[p, m]
     return out
 
 

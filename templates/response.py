@@ -91,7 +91,7 @@ def _response(
     terms: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    cells, rows, bins = spectra.shape
+    (cells, rows, bins), final = spectra.shape, len(terms) - 1
     powers, kept = np.ones((len(parents), bins + 2 * _LANES)), np.zeros((weights.shape[1], bins + 2 * _LANES))
     flushed, ranges = np.zeros((rows, bins + _LANES)), np.zeros((rows, 2), np.uint64)
     for cell in range(cells):
@@ -113,11 +113,16 @@ def _response(
                 product = parent[b] * weight[b]
                 power[b] = product if abs(product) > _TINY else 0.0
         for j in range(rows):
-            for n in range(len(terms)):
-                wanted, total = np.uint64(terms[n]), 0.0
+            # Four terms at a time share each load of the spectrum. The last four may repeat one.
+            for n in range(0, len(terms), 4):
+                n1, n2, n3 = min(n + 1, final), min(n + 2, final), min(n + 3, final)
+                t0, t1, t2, t3 = terms[n], terms[n1], terms[n2], terms[n3]
+                s0 = s1 = s2 = s3 = 0.0
                 for b in range(ranges[j, 0], ranges[j, 1]):
-                    total += powers[wanted, b] * flushed[j, b]
-                out[cell, j, n] = total
+                    value = flushed[j, b]
+                    s0, s1 = s0 + powers[t0, b] * value, s1 + powers[t1, b] * value
+                    s2, s3 = s2 + powers[t2, b] * value, s3 + powers[t3, b] * value
+                out[cell, j, n], out[cell, j, n1], out[cell, j, n2], out[cell, j, n3] = s0, s1, s2, s3
 
 
 def response(
@@ -131,7 +136,7 @@ def response(
 
     Term 0 is α = 0, and each later term is the earlier term `parents[i]` times `w[factors[i]]`.
     """
-    terms = np.arange(len(parents)) if terms is None else terms
+    terms = (np.arange(len(parents)) if terms is None else terms).astype(np.uint32)
     out = np.empty((*probabilities.shape[:2], len(terms)))
     _response(
         np.ascontiguousarray(weights), np.ascontiguousarray(probabilities), parents, factors, terms, out

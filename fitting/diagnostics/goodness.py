@@ -25,7 +25,9 @@ def compare(counts: Array, expected: Array, unit: Array) -> Array:
             # The mean of |n − μ| for a Poisson count; its variance follows from that of n.
             whole = math.floor(mu)
             noise = math.sqrt(2 * mu / math.pi)
-            if 0 < mu < 1:
+            if 0 < mu < 1e-3:  # most bins; the series of the line below
+                noise = 2 * mu * (1 - mu * (1 - mu / 2))
+            elif 0 < mu < 1:
                 noise = 2 * mu * math.exp(-mu)
             elif 0 < mu < 1000:
                 noise = 2 * math.exp((whole + 1) * math.log(mu) - mu - math.lgamma(whole + 1))

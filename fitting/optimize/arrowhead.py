@@ -14,6 +14,7 @@ import numpy as np
 
 from idfit.fitting.optimize import kernels
 from idfit.templates.axes import Array
+from idfit.templates.parameter_map import sparse_times
 
 Sparse: TypeAlias = tuple[Array, Array, Array]
 """Compressed rows: starts, columns and values."""
@@ -187,9 +188,8 @@ class Covariance:
         starts, columns, values = jacobian
         blocks, step = [], n_slots * max(1, 2**16 // (n_slots * (common.shape[1] + n_slots)))
         for row in range(0, len(starts) - 1, step):
-            shifts, local = kernels.push_forward(
-                starts[row : row + step + 1], columns, values, common, inverse, n_slots
-            )
+            part = starts[row : row + step + 1], columns, values
+            shifts, local = sparse_times(*part, common), kernels.push_forward(*part, inverse, n_slots)
             shifts = shifts.reshape(len(shifts) // n_slots, n_slots, common.shape[1])
             blocks.append(shifts @ shifts.transpose(0, 2, 1) + local.reshape(-1, n_slots, n_slots))
         return np.concatenate(blocks)

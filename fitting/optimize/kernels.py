@@ -170,15 +170,13 @@ def inverse_band(lower: Array) -> Array:
 
 
 @kernel(fastmath={"contract"})
-def push_forward(
-    starts: Array, columns: Array, values: Array, common: Array, inverse: Array, n_slots: int
-) -> tuple[Array, Array]:
+def push_forward(starts: Array, columns: Array, values: Array, inverse: Array, n_slots: int) -> Array:
+    """The covariance that the local parameters, with the band `inverse`, give the slots of each cell."""
     n_rows = len(starts) - 1
-    shifts, local = np.zeros((n_rows, common.shape[1])), np.zeros((n_rows, n_slots))
+    local = np.zeros((n_rows, n_slots))
     for row in range(n_rows):
         for i in range(starts[row], starts[row + 1]):
             one = columns[i]
-            add_scaled(shifts, row, values[i], common, one, common.shape[1])
             for b in range(n_slots if one < len(inverse) else 0):
                 peer = row - row % n_slots + b
                 for j in range(starts[peer], starts[peer + 1]):
@@ -186,7 +184,7 @@ def push_forward(
                         local[row, b] += (
                             values[i] * values[j] * inverse[max(one, columns[j]), abs(one - columns[j])]
                         )
-    return shifts, local
+    return local
 
 
 @kernel(error_model="numpy", fastmath={"contract"})

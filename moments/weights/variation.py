@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from idfit.moments.estimate import MODEL, STEP, Columns
 from idfit.moments.weights.identities import TemplateSet
 from idfit.templates import Templates
+from idfit.templates.parameter_map import sparse_times
 from idfit.utilities import kernel
 
 Variation = np.ndarray | str | None
@@ -19,7 +20,7 @@ Respond = Callable[[slice, np.ndarray], np.ndarray]
 
 # In templates with more bins, the small shifts of a jackknife are followed to first order.
 _BINS_WORTH_SLOPES = 10_000
-_BLOCK_BINS = 80_000
+_BLOCK_BINS = 25_000
 
 
 def variations(chosen: TemplateSet, columns: Columns) -> Iterator[tuple[Variation, list[int]]]:
@@ -39,16 +40,23 @@ def variations(chosen: TemplateSet, columns: Columns) -> Iterator[tuple[Variatio
 
 
 class VariedResponse:
-    """Call it with a `Variation` for the yields (cells, species) and response (cells, species, terms)."""
+    """Call it with the number of one of the `wanted` variations for its yields and its response.
 
-    def __init__(self, chosen: TemplateSet, respond: Respond, small_shifts: bool) -> None:
-        self._chosen, self._respond = chosen, respond
+    They are (cells, species) and (cells, species, terms).
+    """
+
+    def __init__(
+        self, chosen: TemplateSet, respond: Respond, wanted: Sequence[Variation], small_shifts: bool
+    ) -> None:
+        self._chosen, self._respond, self._wanted = chosen, respond, wanted
         templates = chosen.templates
         self._nominal = respond(slice(None), templates.probabilities)
         self._slopes = None
         by_slots = all(c.table is None and c.noise is None for c in templates.components)
         if small_shifts and by_slots and templates.probabilities.size > _BINS_WORTH_SLOPES:
             self._slopes = self._differentiate(templates)
+            shifts = {i: shift for i, shift in enumerate(wanted) if isinstance(shift, np.ndarray)}
+            self._steps = dict(zip(shifts, _slot_steps(templates, list(shifts.values())), strict=True))
 
     @property
     def linear(self) -> bool:
@@ -60,22 +68,22 @@ class VariedResponse:
         cells, k, bins = templates.probabilities.shape
         edges = [np.array(a.edges) for a in templates.signals]
         most = 4 * math.ceil(max(len(c.slots) for c in templates.components) / 4)
+        used = np.arange(most) < np.array([[len(c.slots)] for c in templates.components])
         slots, inside = np.zeros((k, most), dtype=np.int64), np.zeros((cells, k, most))
+        slots[used] = np.concatenate([c.slots for c in templates.components])
         response, step = np.zeros((cells, k, most, self._nominal.shape[2])), max(1, _BLOCK_BINS // bins)
         for block in (slice(start, start + step) for start in range(0, cells, step)):
-            for j, component in enumerate(templates.components):
-                size, numbers = len(component.slots), np.arange(cells)[block]
-                slots[j, :size] = component.slots
-                raw = component.evaluate(templates.quantities[block], numbers, edges, True)
-                inside[block, j, :size] = raw[:, 1:].sum(axis=2)
-                response[block, j, :size] = self._respond(block, raw)[:, 1:]
+            given = (templates.quantities[block], np.arange(cells)[block], edges, True)
+            # All species go through together, as the weights of a cell are the same for them.
+            raw = np.concatenate([c.evaluate(*given)[:, 1:] for c in templates.components], axis=1)
+            inside[block, used], response[block, used] = raw @ np.ones(bins), self._respond(block, raw)
         known = templates.inside[:, :, None] > 0
         response -= inside[..., None] * self._nominal[:, :, None]
         response /= np.where(known, templates.inside[:, :, None], np.inf)[..., None]
         return slots, response.astype(np.float32), inside * known
 
-    def __call__(self, variation: Variation) -> tuple[np.ndarray, np.ndarray]:
-        templates = self._chosen.templates
+    def __call__(self, number: int) -> tuple[np.ndarray, np.ndarray]:
+        templates, variation = self._chosen.templates, self._wanted[number]
         if variation is None:
             yields, response = templates.yields, self._nominal
         elif isinstance(variation, str):
@@ -88,12 +96,19 @@ class VariedResponse:
             moved = templates.moved(variation)
             yields, response = moved.yields, self._respond(slice(None), moved.probabilities)
         else:
-            (slots, slopes, inside), quantities = self._slopes, templates.moved(variation).quantities
-            steps = np.ascontiguousarray((quantities - templates.quantities)[:, slots])
-            areas = quantities[:, [component.area for component in templates.components]]
+            (slots, slopes, inside), moves = self._slopes, self._steps[number]
+            steps = moves.take(slots, axis=1)
+            areas = (templates.quantities + moves)[:, [component.area for component in templates.components]]
             yields = areas * (templates.inside + np.einsum("cjs,cjs->cj", inside, steps))
             response = _stepped(self._nominal, slopes, steps.astype(np.float32))
         return self._chosen.moved_yields(yields), response
+
+
+def _slot_steps(templates: Templates, shifts: list[np.ndarray]) -> np.ndarray:
+    """How shifts of the parameters move the slots to first order, (shifts, cells, slots)."""
+    jacobian = templates.parameter_map.jacobian(templates.parameters, templates.quantities)
+    steps = sparse_times(*jacobian, np.reshape(shifts, (len(shifts), len(templates.parameters))).T.copy())
+    return steps.T.copy().reshape(len(shifts), *templates.quantities.shape)
 
 
 @kernel(fastmath={"contract"})

@@ -38,6 +38,13 @@ def count_tracks(chunks: Iterable[Chunk], binning: Binning, groups: np.ndarray |
     numpy.ndarray
         Signed integers of shape (subsamples, groups, cells, signal bins).
     """
+    counts = narrow_counts(chunks, binning, groups)
+    wide = counts.size <= _PRIVATE_COUNTS or counts.sum(dtype=np.int64) >= 2**31
+    return counts.astype(np.int64 if wide else np.int32, copy=False)
+
+
+def narrow_counts(chunks: Iterable[Chunk], binning: Binning, groups: np.ndarray | None) -> np.ndarray:
+    """`count_tracks` in the smallest signed type that holds them."""
     group = np.zeros(binning.n_classes, np.int64) if groups is None else np.asarray(groups, np.int64)
     if group.shape != (binning.n_classes,):
         raise InputError(f"groups must have one entry for each of the {binning.n_classes} classes")
@@ -50,10 +57,15 @@ def count_tracks(chunks: Iterable[Chunk], binning: Binning, groups: np.ndarray |
         )
 
     def rows(chunk: Chunk) -> np.ndarray:
-        of_event = group[chunk.event_class]
-        return np.where(of_event < 0, -1, chunk.subsample.astype(np.int64) * n_groups + of_event)
+        row = np.multiply(chunk.subsample, n_groups, dtype=np.int64)
+        if binning.n_classes > 1 or group[0]:
+            # The row of a class that is left out is negative in any subsample.
+            row += np.where(group < 0, -shape[0] * n_groups, group).take(chunk.event_class)
+        return row
 
-    return _count(chunks, rows, (shape[0] * n_groups, shape[2] * shape[3])).reshape(shape)
+    counts = _count(chunks, rows, (shape[0] * n_groups, shape[2] * shape[3])).reshape(shape)
+    kind = np.min_scalar_type(-1 - int(counts.max()))
+    return counts.view(kind) if kind.itemsize == counts.itemsize else counts.astype(kind)
 
 
 def spectrum(tracks: Tracks) -> bh.Histogram:
@@ -82,26 +94,30 @@ def as_histogram(binning: Binning, counts: np.ndarray) -> bh.Histogram:
 def _count(
     chunks: Iterable[Chunk], rows: Callable[[Chunk], np.ndarray], shape: tuple[int, int]
 ) -> np.ndarray:
-    narrow = isinstance(chunks, Tracks) and chunks.tally.tracks_kept < 2**31
     chunks = chunks.by_class() if isinstance(chunks, Tracks) else chunks
     if shape[0] * shape[1] <= _PRIVATE_COUNTS:
         return _count_privately(chunks, rows, shape)
-    counts = np.zeros(shape, np.int32 if narrow else np.int64)
-    shares = min(thread_count(), shape[0], 8)
+    # Short counters suit the cache. The memory of their carries is untouched, and so free, until one wraps.
+    counts, carries = np.zeros(shape, np.uint16), np.zeros(shape, np.uint32)
+    shares, wrapped = min(thread_count(), shape[0], 8), list[bool]()
 
     # Each thread takes some rows of the one array in turn, so no two write to the same counter.
     with ThreadPoolExecutor(shares) as pool:
-        running: Iterable[None] = ()
+        running: Iterable[bool] = ()
         for chunk in chunks:
             row = _checked(chunk, rows(chunk), shape)
             events = np.argsort(row.astype(np.min_scalar_type(-shape[0])), kind="stable")
             events = events[np.count_nonzero(row < 0) :]
             firsts = row[events[np.arange(1, shares if len(events) else 1) * len(events) // shares]]
             parts = np.split(events, np.searchsorted(row[events], firsts))
-            list(running)
-            running = pool.map(partial(_add, chunk, row, counts), parts)
-        list(running)
-    return counts
+            wrapped += running
+            running = pool.map(partial(_add, chunk, row, counts, carries), parts)
+        wrapped += running
+    if not any(wrapped):
+        return counts
+    total = np.left_shift(carries, 16, dtype=np.int64)
+    total += counts
+    return total
 
 
 def _count_privately(
@@ -114,7 +130,7 @@ def _count_privately(
         if thread not in copies:
             copies[thread] = np.zeros(shape, np.int64)
         row = _checked(chunk, rows(chunk), shape)
-        _add(chunk, row, copies[thread], np.flatnonzero(row >= 0))
+        _add(chunk, row, copies[thread], None, np.flatnonzero(row >= 0))
 
     with OrderedPool() as pool:
         for chunk in chunks:
@@ -128,7 +144,11 @@ def _checked(chunk: Chunk, rows: np.ndarray, shape: tuple[int, int]) -> np.ndarr
     return rows
 
 
-def _add(chunk: Chunk, rows: np.ndarray, counts: np.ndarray, events: np.ndarray) -> None:
+def _add(
+    chunk: Chunk, rows: np.ndarray, counts: np.ndarray, carries: np.ndarray | None, events: np.ndarray
+) -> bool:
     from idfit.events import kernels
 
-    kernels.count_codes(kernels.frozen(chunk.offsets), kernels.frozen(chunk.code), events, rows, counts)
+    return kernels.count_codes(
+        *map(kernels.frozen, (chunk.offsets, chunk.code)), events, rows, counts, carries
+    )

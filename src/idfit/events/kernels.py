@@ -192,10 +192,24 @@ def hash_into(ids: np.ndarray, key: np.uint64, size: int, out: np.ndarray) -> No
 
 @kernel
 def count_codes(
-    offsets: np.ndarray, code: np.ndarray, events: np.ndarray, rows: np.ndarray, counts: np.ndarray
-) -> None:
-    """Histogram the tracks of some events, each into its row of `counts`."""
+    offsets: np.ndarray,
+    code: np.ndarray,
+    events: np.ndarray,
+    rows: np.ndarray,
+    counts: np.ndarray,
+    carries: np.ndarray | None,
+) -> bool:
+    """Histogram the tracks of some events, each into its row of `counts`.
+
+    `carries` counts how often each counter wraps round to zero. Returns whether any did.
+    """
+    wrapped = False
     for event in events:
         row = np.uint64(rows[event])
         for i in range(np.uint64(offsets[event]), np.uint64(offsets[event + 1])):
-            counts[row, code[i]] += 1
+            place = code[i]
+            counts[row, place] += 1
+            if carries is not None and not counts[row, place]:
+                carries[row, place] += 1
+                wrapped = True
+    return wrapped

@@ -16,7 +16,7 @@ from typing import Any, Protocol, TypeVar, cast
 import numpy as np
 
 from idfit.events.binning import Binning
-from idfit.events.counting import count_tracks
+from idfit.events.counting import narrow_counts
 from idfit.events.reading.reader import read
 from idfit.events.source import Source
 from idfit.events.store import MEMORY, Chunk, Tracks
@@ -69,8 +69,7 @@ class Counting:
     groups: np.ndarray
 
     def __call__(self, chunks: Iterable[Chunk]) -> np.ndarray:
-        counts = count_tracks(chunks, self.binning, self.groups)
-        return counts.astype(np.min_scalar_type(-1 - int(counts.max())), copy=False)
+        return narrow_counts(chunks, self.binning, self.groups)
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import xxhash
 
 from idfit.events.errors import InputError
 from idfit.events.formats.files import is_remote, resolve
@@ -35,7 +36,7 @@ def digest(*parts: Any) -> str:
             return [
                 value.dtype.str,
                 value.shape,
-                hashlib.sha256(np.ascontiguousarray(value).data).hexdigest(),
+                xxhash.xxh3_128(np.ascontiguousarray(value).data).hexdigest(),
             ]
         return repr(value)
 
