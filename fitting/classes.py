@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -16,7 +15,7 @@ from idfit.fitting.api import concluded, fit
 from idfit.fitting.errors import FitError
 from idfit.fitting.likelihood.data import BinContents, gather
 from idfit.fitting.model import Model, signals_of, species_of
-from idfit.fitting.optimize.global_fit import draft, finish
+from idfit.fitting.optimize.global_fit import Tuning, draft, finish
 from idfit.fitting.optimize.joint import Joint, fit_jointly
 from idfit.fitting.optimize.rounds import ROUNDS
 from idfit.fitting.result import Fit
@@ -52,15 +51,23 @@ class JointFit:
     names: Sequence[str]
     fits: Sequence[Fit]
     joint: Joint
+    tuning: Tuning
+    """That of the sum of all classes."""
 
 
 def fit_classes(
     spectra: Mapping[str, bh.Histogram],
     model: Model,
-    start: Templates | None = None,
+    starts: Mapping[str, Templates] | None = None,
+    tuning: Tuning | None = None,
     progress: Callable[[int, int], None] = lambda done, steps: None,
 ) -> JointFit:
-    """Fit named classes that share the curve and the shape, each with its own yields, gain and width."""
+    """Fit named classes that share the curve and the shape, each with its own yields, gain and width.
+
+    It begins at the `starts` of an earlier fit of classes, and at its `tuning` if that fit was joint.
+    """
+    starts = starts or {}
+    start = tuning.templates if tuning else max(starts.values(), key=lambda t: t.yields.sum(), default=None)
     steps, done = ROUNDS + 3, iter(range(ROUNDS + 4))
 
     def tick() -> None:
@@ -76,7 +83,12 @@ def fit_classes(
     with naming(""):
         places = place_signals(whole, model, start)
         tick()
-        joint = fit_jointly(draft(whole, model, places, start, tick), parts, model)
+        pooled = draft(whole, model, places, tuning or start, tick)
+        earlier = [
+            (starts[name], tuning.templates) if tuning and name in starts else None for name in spectra
+        ]
+        joint, tuning = fit_jointly(pooled, parts, model, earlier), pooled.tuning
+        del pooled
     tick()
 
     def finished(index: int) -> Fit:
@@ -95,7 +107,7 @@ def fit_classes(
 
     fits = in_threads(finished, range(len(parts)), most=3)
     tick()
-    return JointFit(list(spectra), fits, replace(joint, drafts=()))
+    return JointFit(list(spectra), fits, replace(joint, drafts=()), tuning)
 
 
 def joint_replicas(found: JointFit, counts: Callable[[int], Any]) -> list[TemplateReplicas]:
@@ -125,17 +137,11 @@ def joint_replicas(found: JointFit, counts: Callable[[int], Any]) -> list[Templa
             [each[index].subsamples, *(each[index].independent.get(key, nothing) for key in keys)]
         )
 
-    @functools.cache
-    def following(index: int) -> tuple[Array, Array]:
-        """The positions of the shared parameters, and how all parameters follow a unit pull on each."""
-        response = found.fits[index].response
-        at = joint.shared.at(response.problem)
-        return at, response.factor.columns(at) / unit
-
     pulls, variances = {}, {}
     for i in members:
-        (at, answer), carry = following(i), joint.lent(i)[1]
-        pulls[i] = joint.weight * carry @ np.linalg.solve(answer[at], rows_of(i)[:, at].T)
+        response, carry = found.fits[i].response, joint.lent(i)[1]
+        root = response.factor.root_of(at := joint.shared.at(response.problem))
+        pulls[i] = joint.weight * carry @ np.linalg.solve(root @ root.T / unit, rows_of(i)[:, at].T)
         variances[i] = joint.weight * carry @ joint.evidence[i].precision @ carry.T
     signs = (2 * np.random.default_rng(0).integers(0, 2, (len(unit), draws)) - 1) / np.sqrt(draws)
     all_pulls, all_variances, received = sum(pulls.values()), sum(variances.values()), joint.received()
@@ -145,7 +151,8 @@ def joint_replicas(found: JointFit, counts: Callable[[int], Any]) -> list[Templa
         # What the other classes' tracks do not account for comes from the priors and the spread of classes.
         sizes, vectors = np.linalg.eigh(told.precision - carry @ (all_variances - variances[i]) @ carry.T)
         moved[:, size : size + draws] += vectors * np.sqrt(sizes.clip(0)) @ vectors.T @ signs
-        rows, answer = rows_of(i), following(i)[1]
-        rows[:, : len(answer)] += moved.T @ answer.T
+        rows, response = rows_of(i), found.fits[i].response
+        answer = response.factor.pulled(joint.shared.at(response.problem), moved / unit[:, None])
+        rows[:, : len(answer)] += answer.T
         each[i] = TemplateReplicas(rows[:size], dict(zip(keys, rows[size:], strict=True)))
     return each

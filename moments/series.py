@@ -60,6 +60,12 @@ class Basis:
         rows = np.column_stack([first, np.concatenate(others), np.concatenate(targets)])
         return rows[np.argsort(rows[:, 2], kind="stable")]
 
+    @cached_property
+    def recurrence(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and scales of |c| f_c = Σ |a| g_a f_b, which holds for f = exp(g), without b = 0."""
+        rows = self.products[(self.products[:, 0] > 0) & (self.products[:, 1] > 0)]
+        return rows, self.degrees[rows[:, 0]] / self.degrees[rows[:, 2]]
+
 
 def exponents_up_to(variables: int, order: int, among: Sequence[int] | None = None) -> list[Exponent]:
     """All multi-indices up to an order; with `among`, those that hold only these variables."""
@@ -88,9 +94,14 @@ def _add_products(
     rows: np.ndarray, scales: np.ndarray, left: np.ndarray, right: np.ndarray, out: np.ndarray
 ) -> None:
     for row in range(len(rows)):
-        a, b, c = rows[row]
-        for column in range(out.shape[1]):
-            out[c, column] += scales[row] * left[a, column] * right[b, column]
+        a, b, c, scale = (
+            np.uint64(rows[row, 0]),
+            np.uint64(rows[row, 1]),
+            np.uint64(rows[row, 2]),
+            scales[row],
+        )
+        for column in range(np.uint64(out.shape[1])):
+            out[c, column] += scale * left[a, column] * right[b, column]
 
 
 def multiply(basis: Basis, left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -100,17 +111,10 @@ def multiply(basis: Basis, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return out
 
 
-def _recurrence(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
-    """The rows and scales of |c| f_c = Σ |a| g_a f_b, which holds for f = exp(g), without b = 0."""
-    rows = basis.products
-    rows = rows[(rows[:, 0] > 0) & (rows[:, 1] > 0)]
-    return rows, basis.degrees[rows[:, 0]] / basis.degrees[rows[:, 2]]
-
-
 def exp(basis: Basis, series: np.ndarray) -> np.ndarray:
     """The exponential of a series whose constant term is taken as 0: cumulants to moments."""
     out = np.array(series, dtype=float, order="C")
-    _add_products(*_recurrence(basis), out.copy(), out, out)
+    _add_products(*basis.recurrence, out.copy(), out, out)
     out[0] = 1.0
     return out
 
@@ -118,7 +122,7 @@ def exp(basis: Basis, series: np.ndarray) -> np.ndarray:
 def log(basis: Basis, series: np.ndarray) -> np.ndarray:
     """The logarithm of a series whose constant term is taken as 1: moments to cumulants."""
     out = np.array(series, dtype=float, order="C")
-    rows, scales = _recurrence(basis)
+    rows, scales = basis.recurrence
     _add_products(rows, -scales, out, out.copy(), out)
     out[0] = 0.0
     return out

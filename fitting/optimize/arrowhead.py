@@ -142,11 +142,13 @@ class Factor:
         out[n:][self.free[n:]] = common
         return out
 
-    def columns(self, common: Array) -> Array:
-        """Those of the covariance, at the positions of some free common parameters."""
-        return self._following(
-            self.root @ self.root[np.cumsum(self.free[len(self.lower) :])[common - len(self.lower)] - 1].T
-        )
+    def root_of(self, common: Array) -> Array:
+        """The rows of `root` for the free common parameters at these positions."""
+        return self.root[np.cumsum(self.free[len(self.lower) :])[common - len(self.lower)] - 1]
+
+    def pulled(self, common: Array, pulls: Array) -> Array:
+        """`solve` for vectors that are zero but for the `pulls` on some free common parameters."""
+        return self._following(self.root @ (self.root_of(common).T @ pulls))
 
     def solve(self, vectors: Array) -> Array:
         return self.colour(self.whiten(vectors.reshape(len(vectors), -1))).reshape(vectors.shape)

@@ -83,6 +83,29 @@ def _with_earlier_sizes(problem: Problem, start: Templates) -> Problem:
 
 
 @dataclass(frozen=True, eq=False)
+class Tuning:
+    """Where the rounds of a draft ended. Those on a similar spectrum then have little left to do.
+
+    `sigma` has the constraints of the parameters of `templates`, and `roughness` that of each yield.
+    """
+
+    templates: Templates
+    sigma: Array
+    roughness: Array
+
+    def applied(self, problem: Problem) -> Problem:
+        """A problem with the same parameters, in any order, at these sizes."""
+        parameters, smoothness = problem.parameters, problem.smoothness
+        sizes = dict(zip(self.templates.fitted_names, self.sigma.tolist(), strict=True))
+        earlier = np.array([sizes[name] for name in parameters.names])
+        estimated = parameters.family.astype(bool) & np.isfinite(parameters.sigma + earlier)
+        if smoothness is not None and smoothness.roughness.shape == self.roughness.shape:
+            smoothness = replace(smoothness, roughness=self.roughness)
+        parameters = replace(parameters, sigma=np.where(estimated, earlier, parameters.sigma))
+        return replace(problem, parameters=parameters, smoothness=smoothness)
+
+
+@dataclass(frozen=True, eq=False)
 class Draft:
     """A global fit that has found its way on merged signal bins. `spectra` has them all."""
 
@@ -98,12 +121,20 @@ class Draft:
     def momenta(self) -> Momenta:
         return next(place.curves.momenta for place in self.places if isinstance(place, Outline))
 
+    @property
+    def tuning(self) -> Tuning:
+        problem, values = self.problem, self.state.values
+        axes, model = (self.spectra.cells, self.spectra.signals), (problem.components, problem.layout)
+        templates = Templates(*axes, values, np.zeros((0, len(values))), *model, problem.parameters.names)
+        roughness = np.zeros(0) if problem.smoothness is None else problem.smoothness.roughness
+        return Tuning(templates, problem.parameters.sigma, roughness)
+
 
 def draft(
     spectra: Spectra,
     model: Model,
     places: Sequence[PeakGuess | Outline],
-    start: Templates | None,
+    start: Templates | Tuning | None,
     tick: Callable[[], None],
 ) -> Draft:
     """The best draft: if the first shape of a law leaves a misfit, that of the shape with the lowest χ²."""
@@ -139,18 +170,22 @@ def _draft(
     spectra: Spectra,
     model: Model,
     places: Sequence[PeakGuess | Outline],
-    start: Templates | None,
+    start: Templates | Tuning | None,
     tick: Callable[[], None] = lambda: None,
 ) -> Draft:
     guesses = {i: place for i, place in enumerate(places) if isinstance(place, PeakGuess)}
     outlines = {i: place for i, place in enumerate(places) if isinstance(place, Outline)}
     problem, bands = assemble(spectra, model, [p.curves if isinstance(p, Outline) else p for p in places])
     problem, held, pinned = hold_unseen(problem, bands, guesses)
-    momenta, resumed = next(iter(outlines.values())).curves.momenta, _resumed(problem, bands, start)
+    earlier = start.templates if isinstance(start, Tuning) else start
+    momenta, resumed = next(iter(outlines.values())).curves.momenta, _resumed(problem, bands, earlier)
     values = on_outlines(problem, bands, outlines) if resumed is None else resumed
     problem, values = begin(with_merged_bins(problem, values, bands), bands, momenta, values, _FIRST_TRACKS)
-    if start is not None and resumed is not None:
-        problem, values = _with_earlier_sizes(problem, start), _with_earlier_yields(problem, values, start)
+    if earlier is not None and resumed is not None:
+        problem = (
+            start.applied(problem) if isinstance(start, Tuning) else _with_earlier_sizes(problem, earlier)
+        )
+        values = _with_earlier_yields(problem, values, earlier)
         if problem.smoothness is not None:
             values = problem.smoothness.centred(values, problem.parameters.sigma)
     else:

@@ -25,12 +25,14 @@ from idfit.fitting.likelihood.nll import (
     gradient_of,
     information,
 )
+from idfit.fitting.likelihood.parameters import Parameters
 from idfit.fitting.likelihood.spread import with_spread
 from idfit.fitting.model import Model
 from idfit.fitting.optimize.fisher_scoring import minimise, movable
 from idfit.fitting.optimize.global_fit import Draft
 from idfit.fitting.seeding.prefit import Outline
 from idfit.templates.axes import Array
+from idfit.templates.templates import Templates
 from idfit.utilities import in_threads
 
 _log = logging.getLogger(__name__)
@@ -114,8 +116,24 @@ class Joint:
         ]
 
 
-def _started(pooled: Draft, spectra: Spectra, model: Model) -> Draft:
-    """A class at the pooled shapes, composition and sizes of priors."""
+def _departed(parameters: Parameters, values: Array, own: Templates, pooled: Templates) -> Array:
+    """The values of a class, apart from the pooled ones as far as they were in an earlier fit."""
+    position = {name: i for i, name in enumerate(pooled.fitted_names)}
+    if own.fitted_names != parameters.names or position.keys() != set(parameters.names):
+        return values
+    before = pooled.parameters[[position[name] for name in parameters.names]]
+    moved, share = values + own.parameters - before, own.yields.sum(1) / (pooled.yields.sum(1) + 1e-100)
+    for at in (parameters.local(name) for name in parameters.local_names if name.endswith(".yield")):
+        expected = share * before[at]
+        ratio = np.divide(own.parameters[at], expected, out=np.ones(len(at)), where=expected > 0)
+        moved[at] = values[at] * ratio.clip(0.1, 10)
+    return moved
+
+
+def _started(
+    pooled: Draft, spectra: Spectra, model: Model, earlier: tuple[Templates, Templates] | None
+) -> Draft:
+    """A class at the pooled shapes, composition and sizes of priors; see `_departed` for `earlier`."""
     if (
         spectra.data.filled == pooled.spectra.data.filled
     ).all():  # the same parameters, and much memory saved
@@ -132,6 +150,7 @@ def _started(pooled: Draft, spectra: Spectra, model: Model) -> Draft:
         values[new.local(name)] = pooled.state.values[old.local(name)] * (
             share if name.endswith(".yield") else 1
         )
+    values = _departed(new, values, *earlier) if earlier else values
     values = np.where(new.free, values.clip(new.low, new.high), new.start)
     problem = with_merged_bins(replace(problem, parameters=replace(new, sigma=sigma)), values, bands)
     problem = with_spread(problem, values, bands, pooled.momenta)
@@ -156,8 +175,16 @@ def _weighted_tracks(found: Draft) -> float:
     return float(found.problem.data_weight[0] @ found.spectra.data.tracks.sum(1))
 
 
-def fit_jointly(pooled: Draft, spectra: Sequence[Spectra], model: Model) -> Joint:
-    """The classes' drafts, from that of their sum. Every signal must be under a law."""
+def fit_jointly(
+    pooled: Draft,
+    spectra: Sequence[Spectra],
+    model: Model,
+    earlier: Sequence[tuple[Templates, Templates] | None],
+) -> Joint:
+    """The classes' drafts, from that of their sum. Every signal must be under a law.
+
+    `earlier` has for each class its templates in an earlier fit and the pooled ones, if there are any.
+    """
     problem, values, parameters = pooled.problem, pooled.state.values, pooled.problem.parameters
     at = np.flatnonzero(
         parameters.free & (parameters.scope == "shared") & np.isfinite(parameters.default_sigma)
@@ -178,13 +205,14 @@ def fit_jointly(pooled: Draft, spectra: Sequence[Spectra], model: Model) -> Join
             problem = with_spread(problem, state.values, found.bands, found.momenta)
             state = evaluate(problem, state.values, like=state)
         problem = replace(problem, borrowed=shared.borrowed(problem, given))
-        state = minimise(problem, state, tolerance=0.5, iterations=30).state
+        # The evidence holds the gradient, so a last small step can be left to the fit on all bins.
+        state = minimise(problem, state, tolerance=_SETTLED * len(at) / 4, iterations=30).state
         weighed = hyperparameters.with_measured_weight(problem, state.values)
         if not np.allclose(weighed.data_weight, problem.data_weight, rtol=0.05):
             problem, state = weighed, evaluate(weighed, state.values)
         return replace(found, problem=problem, state=state), shared.evidence(problem, state)
 
-    drafts = in_threads(lambda one: _started(pooled, one, model), spectra)
+    drafts = in_threads(lambda i: _started(pooled, spectra[i], model, earlier[i]), range(len(spectra)))
     given = [first] * len(drafts)
     for sweep in range(_SWEEPS):
         tasks = [(found, told, sweep > 0) for found, told in zip(drafts, given, strict=True)]
@@ -198,8 +226,8 @@ def fit_jointly(pooled: Draft, spectra: Sequence[Spectra], model: Model) -> Join
                 (found.state.values[shared.at(found.problem)] - shared.origin) / shared.unit,
             )
             # A parameter at its limit does not follow.
-            at, limits = shared.at(found.problem), found.problem.parameters
-            inside = (found.state.values[at] > limits.low[at]) & (found.state.values[at] < limits.high[at])
+            limits, ours = found.problem.parameters, found.state.values
+            inside = ((ours > limits.low) & (ours < limits.high))[shared.at(found.problem)]
             miss = (both.pull - both.precision @ now)[inside]
             moves.append(miss @ np.linalg.solve(both.precision[np.ix_(inside, inside)], miss) / len(now))
         _log.info(

@@ -82,7 +82,18 @@ def test_variances_of_parameters_and_slots(case):
 
 def test_columns_of_the_covariance(case):
     common = LOCAL + np.flatnonzero(case.factor.free[LOCAL:])[::-1]
-    assert case.factor.columns(common) == close(case.covariance[:, common])
+    assert case.factor.pulled(common, np.eye(len(common))) == close(case.covariance[:, common])
+
+
+def test_profiling_gives_the_marginal_of_some_common_parameters():
+    case, gradient = Case(6, []), np.random.default_rng(0).normal(size=LOCAL + 6)
+    at, held = LOCAL + np.array([4, 0, 2]), [3, LOCAL + 1]
+    varied = ~np.isin(np.arange(LOCAL + 6), held)
+    curvature, slope = case.matrix.profiled(varied & ~np.isin(np.arange(LOCAL + 6), at), at, gradient)
+    covariance = np.zeros_like(case.dense)
+    covariance[np.ix_(varied, varied)] = np.linalg.inv(case.dense[np.ix_(varied, varied)])
+    assert np.linalg.inv(curvature) == close(covariance[np.ix_(at, at)])
+    assert np.linalg.solve(curvature, slope) == close((covariance @ gradient)[at])
 
 
 def test_a_kept_factorisation_follows_each_new_diagonal(case):

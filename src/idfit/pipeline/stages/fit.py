@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from idfit.fitting.classes import can_share, fit_classes, joint_replicas, naming
 from idfit.fitting.diagnostics.goodness import goodness_of_counts
 from idfit.fitting.diagnostics.notes import common_notes
 from idfit.fitting.diagnostics.warnings import MISFIT
+from idfit.fitting.optimize.global_fit import Tuning
 from idfit.moments.weights.identities import TemplateSet
 from idfit.pipeline.calibration import Calibration, read_calibration
 from idfit.pipeline.histogram_input import read_spectrum
@@ -43,6 +44,8 @@ class Fitted:
     """Calibration samples and histograms that were read."""
     notes: tuple[str, ...] = ()
     """What is worth knowing and no fault, once for all classes."""
+    tuning: Tuning | None = None
+    """That of a joint fit of the classes, for a later one to start from."""
 
 
 def outside_range(templates: Templates) -> dict[str, float]:
@@ -97,7 +100,9 @@ def fit_tracks(
     if calibration is None:
         calibration = read_calibration(plan.job, plan.binning) if plan.model else Calibration()
     totals = {i: total for i, total in enumerate(counts.sum(axis=0, dtype=np.int64)) if total.any()}
-    found = {} if plan.model is None else _fit_classes(plan, plan.model, counts, totals, calibration, start)
+    found, tuning = (
+        _fit_classes(plan, plan.model, counts, totals, calibration, start) if plan.model else ({}, None)
+    )
     fits, sets = {}, {}
     for i, total in totals.items():
         label, (fit, replicas) = plan.set_labels[i], found.get(i, (None, None))
@@ -107,7 +112,7 @@ def fit_tracks(
         fits[i] = ClassFit(label, templates, total, fit, replicas)
         if plan.requests:
             sets[i] = TemplateSet(templates, total, replicas, f"templates {name}".strip())
-    return with_warnings(fits, sets, calibration.warnings, calibration.files)
+    return replace(with_warnings(fits, sets, calibration.warnings, calibration.files), tuning=tuning)
 
 
 def _fit_classes(
@@ -117,8 +122,8 @@ def _fit_classes(
     totals: dict[int, np.ndarray],
     calibration: Calibration,
     start: Fitted | None,
-) -> dict[int, tuple[fitting.Fit, TemplateReplicas | None]]:
-    """The fit of each set that has tracks, and its replicas if moments are to follow."""
+) -> tuple[dict[int, tuple[fitting.Fit, TemplateReplicas | None]], Tuning | None]:
+    """The fit of each set that has tracks, with its replicas if moments are to follow; and their tuning."""
     indices, names = list(totals), [describe(plan.set_labels[i]) for i in totals]
     spectra = [as_histogram(plan.binning, total) for total in totals.values()]
     starts = {describe(entry.label): entry.templates for entry in start.fits.values()} if start else {}
@@ -128,12 +133,12 @@ def _fit_classes(
         and plan.job.config.model.per_class != "separate"
         and can_share(model, calibration.spectra)
     ):
-        fullest = max(starts.values(), key=lambda templates: templates.yields.sum(), default=None)
+        tuning = start.tuning if start else None
         with stage(f"Fitting {len(names)} classes") as advance:
-            joint = fit_classes(dict(zip(names, spectra, strict=True)), model, fullest, advance)
+            joint = fit_classes(dict(zip(names, spectra, strict=True)), model, starts, tuning, advance)
             if plan.requests and not plan.columns.alone:
                 shifts = joint_replicas(joint, lambda k: counts[:, indices[k]])
-                return dict(zip(indices, zip(joint.fits, shifts, strict=True), strict=True))
+                return dict(zip(indices, zip(joint.fits, shifts, strict=True), strict=True)), joint.tuning
     found = {}
     for k, (i, name, spectrum) in enumerate(zip(indices, names, spectra, strict=True)):
         with stage(f"Fitting {name}") as advance, naming(name):
@@ -150,7 +155,7 @@ def _fit_classes(
                     fit, counts[:, i], calibration.subsamples, alone=plan.columns.alone
                 )
         found[i] = fit, replicas
-    return found
+    return found, joint.tuning if joint else None
 
 
 def fit_histogram(job: Job) -> tuple[Fitted, dict[str, Any]]:

@@ -16,6 +16,7 @@ from idfit.errors import ConfigError
 from idfit.events.counting import as_histogram
 from idfit.events.tally import Tally
 from idfit.fitting.classes import can_share
+from idfit.fitting.optimize.global_fit import Tuning
 from idfit.fitting.result import summary_of
 from idfit.io.json_files import plain
 from idfit.moments.weights.identities import TemplateSet
@@ -80,12 +81,15 @@ class StoredFit:
                 "independent": list(independent),
                 "templates": templates,
             }
+        if tuning := self.fitted.tuning:
+            arrays |= {"sigma": tuning.sigma, "roughness": tuning.roughness}
         np.savez(folder / "fit.npz", **arrays)
         content = {
             "valid": self.fitted.valid,
             "warnings": self.fitted.warnings,
             "notes": self.fitted.notes,
             "quality": self.quality,
+            "pooled": tuning and tuning.templates.to_dict(),
         }
         (folder / "fit.json").write_text(json.dumps({**content, "sets": sets}), encoding="utf-8")
 
@@ -104,8 +108,12 @@ class StoredFit:
                 replicas = TemplateReplicas(arrays[f"{i} subsamples"], independent)
                 fits[i], errors[i] = ClassFit(stored["class"], templates, counts), arrays[f"{i} errors"]
                 sets[i] = TemplateSet(templates, counts, replicas, stored["origin"])
+            pooled = content["pooled"] and Templates.from_dict(content["pooled"])
+            tuning = pooled and Tuning(pooled, arrays["sigma"], arrays["roughness"])
         return cls(
-            Fitted(fits, sets, content["valid"], tuple(content["warnings"]), (), tuple(content["notes"])),
+            Fitted(
+                fits, sets, content["valid"], tuple(content["warnings"]), (), tuple(content["notes"]), tuning
+            ),
             content["quality"],
             errors,
         )
