@@ -63,7 +63,7 @@ class Columns:
 
     def widen(self, values: np.ndarray, wider: Columns) -> np.ndarray:
         """`values` in columns with more sources. A source that they lack leaves them nominal."""
-        if wider == self:
+        if wider is self or wider == self:
             return values
         first = self.block(3).start
         place = {source: first + i for i, source in enumerate(self.sources)}
@@ -71,6 +71,8 @@ class Columns:
 
 
 def common_columns(layouts: Sequence[Columns]) -> Columns:
+    if all(layout is layouts[0] for layout in layouts):
+        return layouts[0]
     if len({replace(layout, sources=()) for layout in set(layouts)}) > 1:
         raise MomentError(
             "results can be combined only if their subsamples, seed and error recipe are the same"

@@ -9,9 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from idfit.templates.axes import Array
-from idfit.templates.line_shapes.lines import Line
+from idfit.templates.line_shapes.lines import Continuum, Flank, Line, Peak
 from idfit.templates.line_shapes.mismatch import Mismatch
 from idfit.templates.line_shapes.morphed import NOISE_NAMES, TableNoise
+
+# Empty bins are joined up to these distances from the nearest filled one: the further, the more.
+_KEPT_DISTANCES = np.unique(np.append(np.arange(7), (6 * 1.2 ** np.arange(80)).astype(int)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +53,13 @@ class Component:
             slots += self.mismatch.slots(line) if self.mismatch and self.mismatch.signal == i else line.slots
         return np.array(slots + ([] if self.missing is None else [self.missing]), dtype=np.int64)
 
+    @property
+    def additive(self) -> bool:
+        """Whether it has one signal, and can be integrated over any bins of it."""
+        return (
+            len(self.lines) == 1 and isinstance(self.lines[0], Peak | Continuum | Flank) and not self.mismatch
+        )
+
     def evaluate(self, quantities: Array, cells: Array, edges: Sequence[Array], slopes: bool) -> Array:
         """Bin integrals in `cells`, whose rows `quantities` holds: (cells, 1 [+ slots], bins)."""
         if self.table is not None:
@@ -81,6 +91,21 @@ class Component:
         if not amplitudes.any():
             return shares
         return shares + self.noise.changes(shares, np.arange(len(shares)), amplitudes)[:, :, 0]
+
+
+def joined_edges(counts: Array) -> Array:
+    """The numbers of the edges that remain if bins are joined that are empty in all rows of `counts`."""
+    places, filled = np.arange(counts.shape[1] + 1), np.flatnonzero(counts.any(0))
+    if not len(filled):
+        return places
+    above = np.searchsorted(filled, places)
+    distance = np.minimum(
+        np.abs(filled[above.clip(max=len(filled) - 1)] - places),
+        np.abs(places - filled[(above - 1).clip(0)] - 1),
+    )
+    kept = _KEPT_DISTANCES[np.searchsorted(_KEPT_DISTANCES, distance)] == distance
+    kept[[0, -1]] = True
+    return places[kept]
 
 
 def relinked(components: Sequence[Component]) -> tuple[Component, ...]:

@@ -39,7 +39,7 @@ def unit_draws(size: int, most: int = MAX_DEVIATIONS, seed: int = 0, *, exact: b
     """Rows whose outer products add up to the unit matrix: exactly up to `most` columns, else on average."""
     if exact and size <= most:
         return np.eye(size)
-    return (2.0 * np.random.default_rng(seed).integers(0, 2, (most, size), dtype=np.int8) - 1) / np.sqrt(most)
+    return (2 * np.random.default_rng(seed).integers(0, 2, (most, size), dtype=np.int8) - 1) / np.sqrt(most)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -160,9 +160,9 @@ def _positions(solution: Solution, templates: Templates, slot_errors: Array, fil
 
 def _separation(templates: Templates, peaks: Array, widths: Array) -> Array:
     overlap = np.empty((len(peaks), peaks.shape[1], peaks.shape[1]))
-    for i in range(0, len(peaks), 256):
-        roots = np.sqrt(templates.probabilities[i : i + 256].clip(0))
-        overlap[i : i + 256] = roots @ roots.transpose(0, 2, 1)
+    for i in range(0, len(peaks), 32):
+        roots = np.sqrt(templates.probabilities[i : i + 32].clip(0))
+        overlap[i : i + 32] = roots @ roots.transpose(0, 2, 1)
     separation = np.sqrt(-8 * np.log(overlap.clip(1e-7, 1)) + 0.0)
     # Far apart, or mostly outside the range, the overlap says little.
     steps = 2 * (peaks[:, :, None] - peaks[:, None]) / (widths[:, :, None] + widths[:, None])

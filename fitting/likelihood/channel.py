@@ -10,14 +10,11 @@ import numpy as np
 
 from idfit.fitting.likelihood.data import BinContents
 from idfit.templates.axes import Array
-from idfit.templates.components import Component
-from idfit.templates.line_shapes.lines import Continuum, Flank, Peak
+from idfit.templates.components import Component, joined_edges
 from idfit.utilities import kernel
 
 STRAYS = 0.01
 """Tracks expected anywhere in a cell beside the model. It caps the pull of a far outlier."""
-# Empty bins are joined up to these distances from the nearest filled one: the further, the more.
-_KEPT_DISTANCES = np.unique(np.append(np.arange(7), (6 * 1.2 ** np.arange(80)).astype(int)))
 
 
 class Bins(NamedTuple):
@@ -73,10 +70,7 @@ class Channel:
     @functools.cached_property
     def additive(self) -> bool:
         """Whether there is one signal, and the components can be integrated over any bins of it."""
-        return all(
-            len(c.lines) == 1 and isinstance(c.lines[0], Peak | Continuum | Flank) and not c.mismatch
-            for c in self.components
-        )
+        return all(component.additive for component in self.components)
 
     def bins(self, edges: list[Array], cells: Array | None = None) -> Bins:
         """All bins; or with those joined that are empty in all of some `cells`.
@@ -84,21 +78,9 @@ class Channel:
         An empty bin adds only its expectation to −ln L, so joining changes neither that nor its gradient.
         """
         size = self.sample.counts.shape[1]
-        if (
-            cells is None
-            or not self.additive
-            or not len(filled := np.flatnonzero(self.sample.counts[cells].any(0)))
-        ):
+        if cells is None or not self.additive:
             return Bins(edges, slice(None), 1 / size)
-        places = np.arange(size + 1)
-        above = np.searchsorted(filled, places)
-        distance = np.minimum(
-            np.abs(filled[above.clip(max=len(filled) - 1)] - places),
-            np.abs(places - filled[(above - 1).clip(0)] - 1),
-        )
-        kept = _KEPT_DISTANCES[np.searchsorted(_KEPT_DISTANCES, distance)] == distance
-        kept[[0, -1]] = True
-        places = places[kept]
+        places = joined_edges(self.sample.counts[cells])
         return Bins([edges[0][places]], places[:-1], np.diff(places) / size)
 
     def contents(self, cells: Array, bins: Bins) -> tuple[Array, Array]:

@@ -124,11 +124,14 @@ def with_sizes(problem: Problem, state: State, default: Array, steps: int) -> Pr
     family = np.unique(parameters.family[members], return_inverse=True)[1]
     rank = np.cumsum(free[n:])[members - n] - 1
     largest = np.where(parameters.scope == "yields", np.inf, priors["size_limit"] * default)[members]
+    bending, factors = problem.smoothness is not None, None
     for _ in range(steps):
         parameters, smoothness = problem.parameters, problem.smoothness
-        factor = information(problem, state).factor(free, np.zeros(len(values)))
+        # The sizes change only the diagonal of the common parameters, so most of a factorisation lasts.
+        if factors is None:
+            factors, included = information(problem, state).factors(free), parameters.stiffness
+        factor = factors(parameters.stiffness - included)
         step = -factor.solve(gradient_of(problem, state))
-        before = np.append(parameters.sigma[members], () if smoothness is None else smoothness.roughness)
         sigma = parameters.sigma.copy()
         squares = np.bincount(family, ((values + step - parameters.centre)[members] / sigma[members]) ** 2)
         used = np.bincount(family, 1 - (factor.root[rank] ** 2).sum(1) / sigma[members] ** 2)
@@ -136,10 +139,15 @@ def with_sizes(problem: Problem, state: State, default: Array, steps: int) -> Pr
             priors, squares[family], used[family].clip(0), sigma[members], default[members]
         )
         sigma[members] = np.minimum(sigma[members], largest)
-        if smoothness is not None:
-            smoothness = _with_roughness(priors, smoothness, values, step, factor)
-        problem = replace(problem, parameters=replace(parameters, sigma=sigma), smoothness=smoothness)
-        after = np.append(sigma[members], () if smoothness is None else smoothness.roughness)
-        if np.allclose(after, before, rtol=0.02, atol=0):
+        problem = replace(problem, parameters=replace(parameters, sigma=sigma))
+        if smoothness is not None and bending:
+            rougher = _with_roughness(priors, smoothness, values, step, factor)
+            if bending := not _alike(rougher.roughness, smoothness.roughness):
+                problem, factors = replace(problem, smoothness=rougher), None
+        if not bending and _alike(sigma[members], parameters.sigma[members]):
             break
     return problem
+
+
+def _alike(sizes: Array, before: Array) -> bool:
+    return np.allclose(sizes, before, rtol=0.02, atol=0)

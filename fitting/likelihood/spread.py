@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -31,6 +32,17 @@ def _tilts(momenta: Momenta, yields: Array, usable: Array) -> Array:
     return tilts.clip(-5, 5)
 
 
+@cache
+def _nodes(count: int) -> tuple[Array, Array, Array]:
+    """Gauss–Legendre points and weights, and the matrix that interpolates from `FRACTIONS` to them."""
+    points, weights = np.polynomial.legendre.leggauss(count)
+    return (
+        points,
+        weights,
+        (np.vander((points + 1) / 2, len(FRACTIONS)) @ np.linalg.inv(np.vander(FRACTIONS))).T,
+    )
+
+
 def _spread(means: Array, widths: Array, tilts: Array, visible: Array) -> Array:
     """Gauss–Legendre nodes across each cell, as many as the motion of the peak needs."""
     motion = np.ptp(means, axis=1) / widths.min(axis=1)
@@ -41,11 +53,9 @@ def _spread(means: Array, widths: Array, tilts: Array, visible: Array) -> Array:
     counts = counts.clip(1, _MOST_NODES).astype(int)
     spread = np.zeros((len(means), counts.max(), 3))
     spread[:, :, 2] = 1
-    inverse = np.linalg.inv(np.vander(FRACTIONS))
-    for count in np.unique(counts):
+    for count in np.unique(counts).tolist():
         alike = counts == count
-        points, weights = np.polynomial.legendre.leggauss(3 if count == 1 else count)
-        to_nodes = (np.vander((points + 1) / 2, len(FRACTIONS)) @ inverse).T
+        points, weights, to_nodes = _nodes(3 if count == 1 else count)
         weights = weights * np.exp(tilts[alike, None] * points / 2)
         weights /= weights.sum(1, keepdims=True)
         shifts = (means[alike] - means[alike, 2:3]) @ to_nodes

@@ -25,6 +25,12 @@ def draws_for(subsamples: int) -> int:
     return min(max(subsamples, _LEAST_DRAWS), MOST_DRAWS)
 
 
+def total_of(parts: Array) -> Array:
+    """The sum of spectra over their first axis. Short integers are not widened further than they need."""
+    short = parts.dtype.kind in "iu" and parts.itemsize <= 2 and len(parts) <= 2**15
+    return np.asarray(parts.sum(0, dtype=np.int32 if short else None))
+
+
 def replicas(
     fit: Fit, counts: Array, calibration: Mapping[str, Array] | None = None, *, alone: bool = False
 ) -> TemplateReplicas:
@@ -56,7 +62,7 @@ def replicas(
         if (
             size < 2
             or parts[name].shape != (size, *total.shape)
-            or not np.allclose(parts[name].sum(0), total)
+            or not np.allclose(total_of(parts[name]), total)
         ):
             raise FitError(f"the subsamples of {label} must be two or more, and add up to what was fitted")
     tables = response.tables
@@ -71,8 +77,7 @@ def replicas(
     else:
 
         def change(channel: Channel, cells: Array, bins: Bins) -> Array:
-            part = parts[channel.name][:, cells][:, :, bins.first].astype(float)
-            part *= size
+            part = np.multiply(parts[channel.name].take(cells, 1)[:, :, bins.first], size, dtype=float)
             part -= channel.contents(cells, bins)[0]
             return part.transpose(1, 2, 0)
 

@@ -139,14 +139,17 @@ class Response:
         most = MAX_DEVIATIONS // (1 + (sizes[-1] > 20_000))
         draws, *rest = np.split(unit_draws(sizes[-1], most, exact=self.misfit is None), sizes[:-1], axis=1)
         changes = {name: part * noisy[name] for name, part in zip(noisy, rest, strict=True)}
-        from_tables = self.table_shifts(changes, len(draws))
-        total = from_tables.copy()
         if self.noise is None or self.misfit is None:
             white = np.zeros((factor.white_size, len(draws)))
             white[varied] = draws.T
-            total[:, : len(factor.free)] += factor.colour(white).T
+            fitted = factor.colour(white).T
         else:
-            total[:, : len(factor.free)] += factor.solve(self._all_pulls(self.noise + self.misfit, most)).T
+            fitted = factor.solve(self._all_pulls(self.noise + self.misfit, most)).T
+        if not tables and not len(self._smoothed_noise):
+            return fitted, fitted[:0]
+        from_tables = self.table_shifts(changes, len(draws))
+        total = from_tables.copy()
+        total[:, : len(factor.free)] += fitted
         total, from_tables = (np.vstack([rows, self._smoothed_noise]) for rows in (total, from_tables))
         return total, from_tables[:, : len(factor.free)]
 

@@ -23,6 +23,7 @@ from idfit.moments.solver.sums import Sums
 from idfit.moments.weights import duals
 from idfit.moments.weights.features import Features
 from idfit.moments.weights.shares import FEW_TRACKS, measured
+from idfit.moments.weights.variation import weights_in
 from idfit.templates.response import expectations
 from idfit.utilities import kernel
 
@@ -116,8 +117,8 @@ class DistinctSolver:
         changes = efficiency_sources(request, setup.efficiencies, selections.classes, self.produced, ours)
         table = np.ascontiguousarray(self.features.table)
 
-        def respond(cells: slice, spectra: np.ndarray) -> np.ndarray:
-            return np.ascontiguousarray(expectations(table[cells], spectra).swapaxes(1, 2))
+        def respond(cells: slice, bins: np.ndarray | None, spectra: np.ndarray) -> np.ndarray:
+            return np.ascontiguousarray(expectations(weights_in(table, cells, bins), spectra).swapaxes(1, 2))
 
         mixing, results = selections.vary(respond, lambda response: response.swapaxes(1, 2), self._mixing), {}
         mixing -= mixing[:, :, :1].copy()

@@ -17,6 +17,7 @@ from idfit.moments.solver.cumulants import Place, solved_moments
 from idfit.moments.solver.sums import Sums
 from idfit.moments.weights.identities import first_order
 from idfit.moments.weights.shares import measured
+from idfit.moments.weights.variation import weights_in
 from idfit.templates.response import response
 
 
@@ -59,8 +60,8 @@ class PooledSolver:
         basis = full_basis(len(self.request.species), self.request.order)
         identities, (terms, to_all) = self.selections.chosen.identities(), _needed_terms(basis)
 
-        def respond(cells: slice, spectra: np.ndarray) -> np.ndarray:
-            return response(identities[cells], spectra, basis.parents, basis.factors, terms)
+        def respond(cells: slice, bins: np.ndarray | None, spectra: np.ndarray) -> np.ndarray:
+            return response(weights_in(identities, cells, bins), spectra, basis.parents, basis.factors, terms)
 
         return self.selections.vary(respond, first_order, self._pooled) @ to_all
 

@@ -10,17 +10,24 @@ import numpy as np
 from idfit.moments.estimate import MODEL, STEP, Columns
 from idfit.moments.weights.identities import TemplateSet
 from idfit.templates import Templates
+from idfit.templates.components import joined_edges
 from idfit.templates.parameter_map import sparse_times
 from idfit.utilities import kernel
 
 Variation = np.ndarray | str | None
 """A shift of the parameters, the name of an alternative model, or None for the nominal templates."""
-Respond = Callable[[slice, np.ndarray], np.ndarray]
-"""From spectra (cells, rows, bins) of some cells to sums of fixed weights over them, (cells, rows, terms)."""
+Respond = Callable[[slice, np.ndarray | None, np.ndarray], np.ndarray]
+"""From the spectra (cells, rows, bins) in some cells, and in some bins or all, to sums of fixed weights over
+them, (cells, rows, terms)."""
 
 # In templates with more bins, the small shifts of a jackknife are followed to first order.
 _BINS_WORTH_SLOPES = 10_000
-_BLOCK_BINS = 25_000
+_BLOCK_BINS = 40_000
+
+
+def weights_in(weights: np.ndarray, cells: slice, bins: np.ndarray | None) -> np.ndarray:
+    """The part of weights (cells, any, bins) that a `Respond` is asked for."""
+    return weights[cells] if bins is None else weights[cells].take(bins, axis=2)
 
 
 def variations(chosen: TemplateSet, columns: Columns) -> Iterator[tuple[Variation, list[int]]]:
@@ -50,7 +57,7 @@ class VariedResponse:
     ) -> None:
         self._chosen, self._respond, self._wanted = chosen, respond, wanted
         templates = chosen.templates
-        self._nominal = respond(slice(None), templates.probabilities)
+        self._nominal = respond(slice(None), None, templates.probabilities)
         self._slopes = None
         by_slots = all(c.table is None and c.noise is None for c in templates.components)
         if small_shifts and by_slots and templates.probabilities.size > _BINS_WORTH_SLOPES:
@@ -72,11 +79,16 @@ class VariedResponse:
         slots, inside = np.zeros((k, most), dtype=np.int64), np.zeros((cells, k, most))
         slots[used] = np.concatenate([c.slots for c in templates.components])
         response, step = np.zeros((cells, k, most, self._nominal.shape[2])), max(1, _BLOCK_BINS // bins)
+        additive = all(component.additive for component in templates.components)
         for block in (slice(start, start + step) for start in range(0, cells, step)):
-            given = (templates.quantities[block], np.arange(cells)[block], edges, True)
+            middles, coarse = None, edges
+            if additive:  # Where no track lies, the slopes are slight, and wide bins will do for them.
+                places = joined_edges(self._chosen.counts[block])
+                middles, coarse = (places[:-1] + places[1:]) // 2, [edges[0][places]]
+            given = (templates.quantities[block], np.arange(cells)[block], coarse, True)
             # All species go through together, as the weights of a cell are the same for them.
             raw = np.concatenate([c.evaluate(*given)[:, 1:] for c in templates.components], axis=1)
-            inside[block, used], response[block, used] = raw @ np.ones(bins), self._respond(block, raw)
+            inside[block, used], response[block, used] = raw.sum(axis=2), self._respond(block, middles, raw)
         known = templates.inside[:, :, None] > 0
         response -= inside[..., None] * self._nominal[:, :, None]
         response /= np.where(known, templates.inside[:, :, None], np.inf)[..., None]
@@ -90,11 +102,11 @@ class VariedResponse:
             other = templates.alternatives[variation]
             yields = templates.yields + STEP * (other.yields - templates.yields)
             response = self._nominal + STEP * (
-                self._respond(slice(None), other.probabilities) - self._nominal
+                self._respond(slice(None), None, other.probabilities) - self._nominal
             )
         elif self._slopes is None:
             moved = templates.moved(variation)
-            yields, response = moved.yields, self._respond(slice(None), moved.probabilities)
+            yields, response = moved.yields, self._respond(slice(None), None, moved.probabilities)
         else:
             (slots, slopes, inside), moves = self._slopes, self._steps[number]
             steps = moves.take(slots, axis=1)

@@ -32,7 +32,8 @@ def plain(value: Any) -> Any:
 
 def write_json(path: Path, content: Any, indent: int | None = 1) -> None:
     # The standard library indents in pure Python, which is far slower.
-    write_text(path, TypeAdapter(Any).dump_json(plain(content), indent=indent).decode() + "\n")
+    text = TypeAdapter(Any).dump_json(content, indent=indent, fallback=lambda array: array.tolist())
+    write_text(path, text.decode() + "\n")
 
 
 def check_format(content: Any, newest: int, path: Path) -> None:

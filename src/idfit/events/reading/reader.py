@@ -25,6 +25,7 @@ from idfit.events.tables.event_table import EventTable
 from idfit.events.tables.merged import kept_apart
 from idfit.events.tally import Tally
 from idfit.events.threads import OrderedPool
+from idfit.utilities import in_threads
 
 CHUNK_SIZE = 2**19
 
@@ -257,14 +258,21 @@ class _Reading:
                 # This may surface while a later file is submitted, which must not take the blame.
                 raise InputError(str(error)) from None
             return
-        for number, decoded in results.items():
-            if isinstance(decoded, InputError):
-                self._drop(number, decoded)
-            elif number in self.binners and not part.damage:
-                try:
+
+        def added(number: int) -> InputError | None:
+            if isinstance(decoded := results[number], InputError):
+                return decoded
+            try:
+                if number in self.binners and not part.damage:
                     assemblers[number].add(decoded)
-                except InputError as error:
-                    self._drop(number, error)
+            except InputError as error:
+                return error
+            return None
+
+        # With many binnings, one thread could not store what the others decode.
+        for number, failure in zip(results, in_threads(added, results), strict=True):
+            if failure:
+                self._drop(number, failure)
         self._report(done)
 
     def _close_unit(self, part: _Part, assemblers: dict[int, Assembler], decoder: Decoder) -> None:

@@ -16,6 +16,7 @@ from idfit.fitting.diagnostics.goodness import goodness_of_counts
 from idfit.fitting.diagnostics.notes import common_notes
 from idfit.fitting.diagnostics.warnings import MISFIT
 from idfit.fitting.optimize.global_fit import Tuning
+from idfit.fitting.uncertainty.jackknife import total_of
 from idfit.moments.weights.identities import TemplateSet
 from idfit.pipeline.calibration import Calibration, read_calibration
 from idfit.pipeline.histogram_input import read_spectrum
@@ -99,7 +100,7 @@ def fit_tracks(
     counts = sample.run(Counting(plan.binning, plan.set_of_class))
     if calibration is None:
         calibration = read_calibration(plan.job, plan.binning) if plan.model else Calibration()
-    totals = {i: total for i, total in enumerate(counts.sum(axis=0, dtype=np.int64)) if total.any()}
+    totals = {i: total for i, total in enumerate(total_of(counts).astype(np.int64)) if total.any()}
     found, tuning = (
         _fit_classes(plan, plan.model, counts, totals, calibration, start) if plan.model else ({}, None)
     )
