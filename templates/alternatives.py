@@ -50,18 +50,31 @@ GAUSSIAN = np.vectorize(math.erfc)(-_Z / 2**0.5)[None, None] / 2
 
 @kernel(error_model="numpy")
 def _bin_integrals(tables: Array, places: Array, edges: Array) -> Array:
-    out, before = np.zeros((len(places), tables.shape[1], len(edges) - 1)), np.zeros(tables.shape[1])
+    """Each step is a loop of its own over the edges, and its indices are unsigned, so that it vectorises."""
+    out, count, one = (
+        np.zeros((len(places), tables.shape[1], len(edges) - 1)),
+        np.uint64(len(edges)),
+        np.uint64(1),
+    )
+    pieces, fractions, below = np.empty(count, np.uint32), np.empty(count), np.empty(count)
     for c in range(len(places)):
-        centre, width, table = places[c, 0], places[c, 1], tables[c % len(tables)]
-        for e in range(len(edges) if width != 0 else 0):
-            z = (edges[e] - centre) / width
-            position = (z / (_KNEE + abs(z)) + 1) * (_PIECES / 2)
-            i = min(max(int(position), 0), _PIECES - 1)
-            for m in range(len(before)):
-                now = table[m, i] + (position - i) * (table[m, i + 1] - table[m, i])
-                if e:
-                    out[c, m, e - 1] = now - before[m] if width > 0 else before[m] - now
-                before[m] = now
+        centre, width, t = places[c, 0], places[c, 1], c % len(tables)
+        if width == 0:
+            continue
+        for e in range(count):
+            distance = edges[e] - centre
+            position = (np.sign(width) * distance / (_KNEE * abs(width) + abs(distance)) + 1) * (_PIECES / 2)
+            piece = min(max(np.floor(position), 0.0), _PIECES - 1.0)
+            pieces[e], fractions[e] = (
+                min(np.uint32(np.int32(piece)), np.uint32(_PIECES - 1)),
+                position - piece,
+            )
+        for m in range(tables.shape[1]):
+            for e in range(count):
+                left = tables[t, m, pieces[e]]
+                below[e] = left + fractions[e] * (tables[t, m, pieces[e] + one] - left)
+            for e in range(count - one):
+                out[c, m, e] = (below[e + one] - below[e]) * np.sign(width)
     return out
 
 

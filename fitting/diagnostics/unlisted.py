@@ -153,19 +153,20 @@ class Guests:
     def __call__(self, design: Design) -> None:
         if not self.names:
             return
-        total = design.contents.sum(1)
-        peaks = np.stack([_shape(places, design, total) for places in self._places], axis=-1)
-        weighted = peaks * design.weights[:, :, None]
-        self.cross[design.cells] = design.slopes @ weighted
-        self.scores[design.cells] = (design.residuals[:, None] @ weighted)[:, 0]
-        self.information[design.cells], self.tracks[design.cells] = (peaks * weighted).sum(1), peaks.sum(1)
+        grid = design.contents.sum(1).reshape(len(design.cells), len(design.edges[0]) - 1, -1)
+        tracks = grid.sum((1, 2))[:, None]
+        spectra = [grid.sum(axis) / (tracks + 1e-100) for axis in (2, 1)]
+        peaks = np.stack([_shape(places, design, spectra) for places in self._places], axis=1)
+        peaks *= tracks[:, None]
+        weighted = peaks * design.weights[:, None]
+        self.cross[design.cells] = design.slopes @ weighted.mT
+        self.scores[design.cells] = (weighted @ design.residuals[:, :, None])[:, :, 0]
+        self.information[design.cells], self.tracks[design.cells] = np.vecdot(peaks, weighted), peaks.sum(2)
 
 
-def _shape(places: list[Array | None], design: Design, total: Array) -> Array:
-    """Gaussian peaks with as many tracks as their cells; without a law, a signal is that of all tracks."""
-    grid = total.reshape(len(total), len(design.edges[0]) - 1, -1)
-    tracks = total.sum(1, keepdims=True)
-    parts = [grid.sum(2) / (tracks + 1e-100), grid.sum(1) / (tracks + 1e-100)]
+def _shape(places: list[Array | None], design: Design, spectra: list[Array]) -> Array:
+    """A Gaussian peak of one track in each cell. A signal without a law has its `spectra`, of all tracks."""
+    parts = spectra.copy()
     for i, place in enumerate(places):
         if place is not None:
             peak = gaussian_integrals(place[design.cells], design.edges[i])
@@ -173,7 +174,7 @@ def _shape(places: list[Array | None], design: Design, total: Array) -> Array:
                 peak *= 1 - parts[1][:, -1:]
                 peak = np.column_stack([peak, 1 - peak.sum(1)])
             parts[i] = peak
-    return tracks * (parts[0][:, :, None] * parts[1][:, None, :]).reshape(total.shape)
+    return (parts[0][:, :, None] * parts[1][:, None, :]).reshape(len(design.cells), -1)
 
 
 def missing_species(

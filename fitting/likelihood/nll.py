@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
@@ -102,11 +103,11 @@ class Problem:
         worth = not self.independent and channel.sample.counts.shape[1] > _BINS_WORTH_JOINING
         return channel.bins(self.edges, cells if worth else None)
 
-    def in_chunks(self, work: Callable[[Array], Result], cells: Array) -> list[Result]:
-        """Run `work` on pieces of `cells` that are small enough for the cache."""
-        size = max(1, _CHUNK_NUMBERS // (self.layout.offset.shape[1] * self.spectra.data.counts.shape[1]))
-        pieces = [cells[i : i + size] for i in range(0, len(cells), size)]
-        return in_threads(work, pieces)
+    def in_chunks(self, work: Callable[[Array], Result], cells: Array, rows: int = 0) -> list[Result]:
+        """Run `work` on like pieces of `cells`. Their spectra, by slot and for further `rows`, suit the cache."""
+        numbers = (self.layout.offset.shape[1] + rows) * self.spectra.data.counts.shape[1]
+        count = math.ceil(len(cells) / max(1, _CHUNK_NUMBERS // numbers))
+        return in_threads(work, np.array_split(cells, count) if count else [])
 
 
 @dataclass(frozen=True, eq=False)

@@ -36,8 +36,9 @@ class Aspects:
         cells, contents = design.cells, design.contents
         identities = contents / (contents.sum(1, keepdims=True) + 1e-100)
         owns = design.owner[:, None] == np.arange(contents.shape[1])
-        self.gradients[cells, :, 0] = design.slopes.sum(-1)[:, :, None] * owns
-        self.gradients[cells, :, 2] = design.slopes @ identities.transpose(0, 2, 1) * owns
+        shares = design.slopes @ np.ascontiguousarray(identities.mT)
+        self.gradients[cells, :, 0] = (design.slopes @ np.ones(contents.shape[2]))[:, :, None] * owns
+        self.gradients[cells, :, 2] = shares * owns
         self.yields[cells], self.pure[cells] = contents.sum(-1), (contents * identities).sum(-1)
 
     def by_row(self, basis: Array) -> Array:

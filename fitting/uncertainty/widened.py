@@ -143,11 +143,13 @@ def widen(solution: Solution, freedom: Freedom, visitors: Sequence[Callable[[Des
             among += products[:, n_slots:, n_slots:]
         return np.tensordot(basis[cells, :, None] * basis[cells, None, :], among, (0, 0))
 
-    among = np.sum(problem.in_chunks(work, problem.filled), axis=0).transpose(2, 0, 3, 1)
+    among = np.sum(problem.in_chunks(work, problem.filled, 2 * changes), axis=0).transpose(2, 0, 3, 1)
     state = State(values, quantities, np.zeros(n_cells), -pulls[:, :n_slots], blocks)
     factor = information(problem, state).factor(problem.parameters.free, np.zeros(len(values)))
-    by_term = [to_parameters(problem, state, cross * column[:, None, None]) for column in basis.T]
-    coupling = factor.whiten(np.stack(by_term, axis=-1).reshape(len(values), -1) @ root)
+    by_term = np.hstack([to_parameters(problem, state, cross * column[:, None, None]) for column in basis.T])
+    coupling = factor.whiten(
+        by_term @ root.reshape(changes, -1, root.shape[1]).swapaxes(0, 1).reshape(root.shape)
+    )
     sizes, vectors = np.linalg.eigh(root.T @ among.reshape(len(root), -1) @ root - coupling.T @ coupling)
     covariance = vectors / (1 + sizes.clip(0)) @ vectors.T
     gradient = -factor.whiten(gradient_of(problem, state)[:, None])[:, 0]

@@ -20,7 +20,10 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-_HELPER = "import sys; sys.path[:] = sys.argv[1:]; from idfit.drawing import serve; serve()"
+_HELPER = (
+    "import gc, sys; gc.set_threshold(200_000); sys.path[:] = sys.argv[1:]; "
+    "from idfit.drawing import serve; serve()"
+)
 # The seconds to wait for the helper's last figure.
 _PATIENCE = 60
 

@@ -19,16 +19,20 @@ _REPORT = ("report.html", "plots/*.png", "plots/*.svg")
 
 
 def write_output(result: Result, folder: Path, report: bool) -> None:
-    """The results come first: drawing takes seconds, and an interruption then must not cost them."""
+    """The results are written while the plots are drawn, and also if those fail or are interrupted."""
     if not report:
         _write_results(result, folder)
         return
     with closing(Painter()) as painter:
-        _write_results(result, folder)
-        from idfit.report.writing import paint_report
+        try:
+            with stage("Preparing the report"):
+                from idfit.report.writing import begin_report
 
+                write = begin_report(result, painter)
+        finally:
+            _write_results(result, folder)
         with staging(folder) as scratch, stage("Writing the report"):
-            paint_report(result, scratch, painter)
+            write(scratch)
 
 
 def _write_results(result: Result, folder: Path) -> None:

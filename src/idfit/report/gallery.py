@@ -16,7 +16,6 @@ from idfit.report import page
 
 @dataclass(frozen=True)
 class Gallery:
-    folder: Path
     painter: Painter
     _titles: list[str] = field(default_factory=list)
     _files: list[str] = field(default_factory=list)
@@ -29,10 +28,10 @@ class Gallery:
         self.painter.add(plot, kind)
         return shown
 
-    def completed(self, document: str) -> str:
-        """Save the plots, and return the page with them in their places."""
+    def completed(self, document: str, folder: Path) -> str:
+        """Save the plots in a folder, and return the page with them in their places."""
         images = self.painter.images()
         for name, content in zip(self._files, images, strict=True):
-            self.folder.mkdir(parents=True, exist_ok=True)
-            (self.folder / name).write_bytes(content)
+            folder.mkdir(parents=True, exist_ok=True)
+            (folder / name).write_bytes(content)
         return re.sub(r'(?<=<img src=")\d+', lambda number: page.source(images[int(number[0])]), document)

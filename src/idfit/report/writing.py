@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from pathlib import Path
 
@@ -33,13 +33,13 @@ def _record(result: Result) -> list[str]:
 def write_report(result: Result, folder: Path) -> None:
     """Write report.html, which needs no other file and no network, and its plots into plots/."""
     with closing(Painter()) as painter:
-        paint_report(result, folder, painter)
+        begin_report(result, painter)(folder)
 
 
-def paint_report(result: Result, folder: Path, painter: Painter) -> None:
-    """`write_report` with a painter that was started earlier."""
+def begin_report(result: Result, painter: Painter) -> Callable[[Path], None]:
+    """Hand the plots to a painter. Returns the function that ends `write_report`, given the folder."""
     script = "".join(map(page.asset, ("dom.js", "spectrum.js", "browser.js", "ranking.js")))
-    gallery, views = Gallery(Path(folder, "plots"), painter), [view_of(entry) for entry in result.fits]
+    gallery, views = Gallery(painter), [view_of(entry) for entry in result.fits]
     with plain_style():
         sections: dict[str, Sequence[str]] = {
             "Verdict": verdict.section(result, views, gallery),
@@ -51,5 +51,10 @@ def paint_report(result: Result, folder: Path, painter: Painter) -> None:
             "Ranking": outcomes.ranking_section(result),
             "Record": _record(result),
         }
-        document = gallery.completed(page.document(f"idfit: {', '.join(result.species)}", sections, script))
-    write_text(Path(folder, "report.html"), document)
+    document = page.document(f"idfit: {', '.join(result.species)}", sections, script)
+
+    def write(folder: Path) -> None:
+        with plain_style():
+            write_text(Path(folder, "report.html"), gallery.completed(document, Path(folder, "plots")))
+
+    return write

@@ -78,10 +78,10 @@ def _shift_tables(study: Study) -> Iterator[str]:
 def writing_study_page(study: Study, folder: Path) -> Iterator[None]:
     """The page is written after the block, during which its plots may be drawn."""
     with closing(Painter()) as painter, plain_style():
-        gallery = Gallery(folder / "study_plots", painter)
+        gallery = Gallery(painter)
         document = _study_page(study, gallery)
         yield
-        write_text(folder / "study.html", gallery.completed(document))
+        write_text(folder / "study.html", gallery.completed(document, folder / "study_plots"))
 
 
 def _study_page(study: Study, gallery: Gallery) -> str:
