@@ -86,6 +86,7 @@ def concluded(
     spectrum: bh.Histogram,
     model: Model,
     calibration: Mapping[str, bh.Histogram],
+    draws: int | None = None,
 ) -> Fit:
     """The fit of a solution, with the laws and the warnings of the search that led to it."""
     curves = [place.curves if isinstance(place, Outline) else None for place in places]
@@ -96,4 +97,4 @@ def concluded(
         *taken_for_counts(spectrum, calibration),
     ]
     refit = functools.partial(fit, spectrum, calibration=calibration)
-    return conclude(solution, spectrum, model, momenta, warnings, drifts if momenta else (), refit=refit)
+    return conclude(solution, spectrum, model, momenta, warnings, drifts if momenta else (), refit, draws)

@@ -28,6 +28,9 @@ from idfit.utilities import in_threads
 
 _log = logging.getLogger(__name__)
 
+# Errors that serve only the warnings and the degrees of freedom come from few draws, in so large a fit.
+_ROUGH_DRAWS, _WORTH_DRAWS = 32, 1000
+
 
 @contextlib.contextmanager
 def naming(name: str) -> Iterator[None]:
@@ -61,10 +64,12 @@ def fit_classes(
     starts: Mapping[str, Templates] | None = None,
     tuning: Tuning | None = None,
     progress: Callable[[int, int], None] = lambda done, steps: None,
+    rough: bool = False,
 ) -> JointFit:
     """Fit named classes that share the curve and the shape, each with its own yields, gain and width.
 
     It begins at the `starts` of an earlier fit of classes, and at its `tuning` if that fit was joint.
+    `rough` says that nobody will read the errors of single cells and parameters.
     """
     starts = starts or {}
     start = tuning.templates if tuning else max(starts.values(), key=lambda t: t.yields.sum(), default=None)
@@ -96,7 +101,8 @@ def fit_classes(
         with naming(name):
             solution = finish(found)
             if solution.minimum.converged.all():
-                result = concluded(solution, found.places, spectrum, model, {})
+                draws = _ROUGH_DRAWS if rough and len(found.state.values) > _WORTH_DRAWS else None
+                result = concluded(solution, found.places, spectrum, model, {}, draws)
                 # The curvatures are large. That by parameter is made again if it is asked for.
                 for state in (found.state, result.response.state):
                     state.by_parameter.clear()

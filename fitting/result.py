@@ -229,14 +229,17 @@ def conclude(
     warnings: Sequence[str] = (),
     drifts: tuple[Drift | None, ...] = (),
     refit: Callable[[Model], Fit] | None = None,
+    draws: int | None = None,
 ) -> Fit:
     """The fit at a minimum, with its errors and its verdict.
 
-    `warnings` are those of earlier steps, and `refit` fits another model to the same spectrum.
+    `warnings` are those of earlier steps, and `refit` fits another model to the same spectrum. With `draws`,
+    the errors of single cells and parameters are estimated from so many. Those of the yields stay exact, and
+    so do the replicas.
     """
     problem, values = solution.loosened, solution.minimum.values
     response = Response.at(problem, solution.minimum.state, solution.bands)
-    deviations, from_tables = response.deviations()
+    deviations, from_tables = response.deviations(draws)
     changes: dict[str, Array] = {}
     model_errors, missing = np.full(len(problem.components), np.nan), None
     unlisted = None
@@ -255,7 +258,7 @@ def conclude(
         drifts=drifts,
         model_changes=changes,
     )
-    quality, goodness = assess(solution, response, templates, from_tables, model_errors, momenta)
+    quality, goodness = assess(solution, response, templates, from_tables, model_errors, momenta, draws)
     warnings = [*smoothed_warnings(problem.spectra.smoothed, templates, model), *warnings]
     found = (*warnings_of(solution, templates, quality, goodness), *warnings)
     valid = bool(quality.converged.all())

@@ -16,7 +16,7 @@ from idfit.fitting.optimize.per_cell import Solution
 from idfit.fitting.seeding.peak_finder import robust_peak
 from idfit.fitting.uncertainty.propagation import Response
 from idfit.templates.axes import Array, axis_name, cell_bins, is_category
-from idfit.templates.templates import Templates
+from idfit.templates.templates import Templates, unit_draws
 
 _MOST_LISTED = 200
 _MOST_CORRELATED = 60
@@ -211,15 +211,17 @@ def assess(
     from_tables: Array,
     model_errors: Array,
     momenta: Momenta | None,
+    draws: int | None = None,
 ) -> tuple[Quality, list[Goodness]]:
     """Judge a fit. `from_tables` are the shifts of its parameters that tabulated shapes cause.
 
-    Also returns the goodness of each channel.
+    Also returns the goodness of each channel. `draws` is as for `conclude`.
     """
     problem, state, parameters = response.problem, response.state, response.problem.parameters
     tracks, filled = problem.spectra.data.counts.sum(1), problem.spectra.data.filled
     jacobian = problem.layout.jacobian(state.values, state.quantities)
-    inverse = response.factor.covariance()
+    factor = response.factor
+    inverse = factor.covariance(unit_draws(factor.white_size, draws).T if draws else None)
     variances, covariance = inverse.variances(), inverse.by_cell(jacobian, state.quantities.shape[1])
     used = np.einsum("cab,cab->c", covariance, state.curvature)
     slopes = _yield_slopes(response)

@@ -157,7 +157,10 @@ class Factor:
     def white_size(self) -> int:
         return len(self.lower) + len(self.root)
 
-    def covariance(self) -> Covariance:
+    def covariance(self, draws: Array | None = None) -> Covariance:
+        """Exactly; or on average, from `draws` (white basis, m) whose products add up to the unit matrix."""
+        if draws is not None:
+            return Covariance(self.colour(draws), np.zeros_like(self.lower))
         band = kernels.inverse_band(self.lower)
         band[:, 0] *= self.free[: len(band)]
         return Covariance(self._following(self.root), band)

@@ -130,13 +130,13 @@ class Response:
         entries = sum(len(at) for at, _ in self.tables.values())
         return np.pad(noise_shifts(self.problem, self.state.quantities, self.shifts), ((0, 0), (0, entries)))
 
-    def deviations(self) -> tuple[Array, Array]:
+    def deviations(self, most: int | None = None) -> tuple[Array, Array]:
         """Shifts whose outer products give the covariance, and the part of them that the tables cause."""
         factor, n_local, tables = self.factor, self.problem.parameters.n_local, self.tables
         varied = np.append(np.flatnonzero(factor.free[:n_local]), np.arange(n_local, factor.white_size))
         noisy = {name: np.sqrt(variances) for name, (_, variances) in tables.items() if variances.any()}
         sizes = np.cumsum([len(varied), *map(len, noisy.values())])
-        most = MAX_DEVIATIONS // (1 + (sizes[-1] > 20_000))
+        most = most or MAX_DEVIATIONS // (1 + (sizes[-1] > 20_000))
         draws, *rest = np.split(unit_draws(sizes[-1], most, exact=self.misfit is None), sizes[:-1], axis=1)
         changes = {name: part * noisy[name] for name, part in zip(noisy, rest, strict=True)}
         if self.noise is None or self.misfit is None:

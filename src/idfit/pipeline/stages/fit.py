@@ -91,18 +91,25 @@ def with_warnings(
 
 
 def fit_tracks(
-    plan: Plan, sample: Sample, *, start: Fitted | None = None, calibration: Calibration | None = None
+    plan: Plan,
+    sample: Sample,
+    *,
+    start: Fitted | None = None,
+    calibration: Calibration | None = None,
+    rough: bool = False,
 ) -> Fitted:
     """Fit the spectra of a sample, or take the plan's templates from elsewhere.
 
-    `start` gives start values, for the classes that it has too.
+    `start` gives start values, for the classes that it has too. `rough` is as for `fit_classes`.
     """
     counts = sample.run(Counting(plan.binning, plan.set_of_class))
     if calibration is None:
         calibration = read_calibration(plan.job, plan.binning) if plan.model else Calibration()
     totals = {i: total for i, total in enumerate(total_of(counts).astype(np.int64)) if total.any()}
     found, tuning = (
-        _fit_classes(plan, plan.model, counts, totals, calibration, start) if plan.model else ({}, None)
+        _fit_classes(plan, plan.model, counts, totals, calibration, start, rough)
+        if plan.model
+        else ({}, None)
     )
     fits, sets = {}, {}
     for i, total in totals.items():
@@ -123,6 +130,7 @@ def _fit_classes(
     totals: dict[int, np.ndarray],
     calibration: Calibration,
     start: Fitted | None,
+    rough: bool,
 ) -> tuple[dict[int, tuple[fitting.Fit, TemplateReplicas | None]], Tuning | None]:
     """The fit of each set that has tracks, with its replicas if moments are to follow; and their tuning."""
     indices, names = list(totals), [describe(plan.set_labels[i]) for i in totals]
@@ -136,7 +144,7 @@ def _fit_classes(
     ):
         tuning = start.tuning if start else None
         with stage(f"Fitting {len(names)} classes") as advance:
-            joint = fit_classes(dict(zip(names, spectra, strict=True)), model, starts, tuning, advance)
+            joint = fit_classes(dict(zip(names, spectra, strict=True)), model, starts, tuning, advance, rough)
             if plan.requests and not plan.columns.alone:
                 shifts = joint_replicas(joint, lambda k: counts[:, indices[k]])
                 return dict(zip(indices, zip(joint.fits, shifts, strict=True), strict=True)), joint.tuning

@@ -133,16 +133,18 @@ class CountedSample:
         return self.counts
 
 
-def fit_stage(plan: Plan, sample: Sample, calibration: Calibration, start: StoredFit | None) -> StoredFit:
+def fit_stage(
+    plan: Plan, sample: Sample, calibration: Calibration, start: StoredFit | None, rough: bool
+) -> StoredFit:
     """Fit from `start`, and afresh if that leads nowhere."""
     if start is not None:
         try:
-            fitted = fit_tracks(plan, sample, start=start.fitted, calibration=calibration)
+            fitted = fit_tracks(plan, sample, start=start.fitted, calibration=calibration, rough=rough)
             if fitted.valid:
                 return StoredFit.of(fitted)
         except fitting.FitError:
             pass
-    return StoredFit.of(fit_tracks(plan, sample, calibration=calibration))
+    return StoredFit.of(fit_tracks(plan, sample, calibration=calibration, rough=rough))
 
 
 def _chosen(templates: Templates, parameter: str) -> np.ndarray:

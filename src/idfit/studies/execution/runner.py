@@ -171,14 +171,16 @@ class Runner:
         # Start values of its own are the point of a variation that has them.
         ours, theirs = task.starts, self._nominal.starts
         warm = self._anchor if all(ours[name] == theirs[name] for name in ours.keys() & theirs) else None
-        key = digest(content, warm and warm[0])
+        # Only a shift needs the errors of single parameters.
+        rough = not task.shift
+        key = digest(content, warm and warm[0], rough)
         if key not in fits:
             fits.clear()
             if entry := self._cache.find(key):
                 fits[key] = StoredFit.load(entry)
             else:
                 counted = CountedSample(sample.counts(task.plan), sample.tally)
-                fits[key] = self._call(fit_stage, task.plan, counted, calibration, warm and warm[1])
+                fits[key] = self._call(fit_stage, task.plan, counted, calibration, warm and warm[1], rough)
                 if counted.counts[0].size <= _MOST_STORED_BINS:
                     with self._cache.adding(key) as folder:
                         fits[key].save(folder)
