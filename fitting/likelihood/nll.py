@@ -104,7 +104,7 @@ class Problem:
         return channel.bins(self.edges, cells if worth else None)
 
     def in_chunks(self, work: Callable[[Array], Result], cells: Array, rows: int = 0) -> list[Result]:
-        """Run `work` on like pieces of `cells`. Their spectra, by slot and for further `rows`, suit the cache."""
+        """Run `work` on equal pieces of `cells`, whose slopes and further `rows` of bins fit the cache."""
         numbers = (self.layout.offset.shape[1] + rows) * self.spectra.data.counts.shape[1]
         count = math.ceil(len(cells) / max(1, _CHUNK_NUMBERS // numbers))
         return in_threads(work, np.array_split(cells, count) if count else [])

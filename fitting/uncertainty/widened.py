@@ -147,9 +147,7 @@ def widen(solution: Solution, freedom: Freedom, visitors: Sequence[Callable[[Des
     state = State(values, quantities, np.zeros(n_cells), -pulls[:, :n_slots], blocks)
     factor = information(problem, state).factor(problem.parameters.free, np.zeros(len(values)))
     by_term = np.hstack([to_parameters(problem, state, cross * column[:, None, None]) for column in basis.T])
-    coupling = factor.whiten(
-        by_term @ root.reshape(changes, -1, root.shape[1]).swapaxes(0, 1).reshape(root.shape)
-    )
+    coupling = factor.whiten(by_term @ root[np.arange(len(root)).reshape(changes, -1).T.ravel()])
     sizes, vectors = np.linalg.eigh(root.T @ among.reshape(len(root), -1) @ root - coupling.T @ coupling)
     covariance = vectors / (1 + sizes.clip(0)) @ vectors.T
     gradient = -factor.whiten(gradient_of(problem, state)[:, None])[:, 0]
