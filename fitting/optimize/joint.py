@@ -150,12 +150,15 @@ def _started(
         values[new.local(name)] = pooled.state.values[old.local(name)] * (
             share if name.endswith(".yield") else 1
         )
-    values = _departed(new, values, *earlier) if earlier else values
-    values = np.where(new.free, values.clip(new.low, new.high), new.start)
+    # The penalty ranks the species by their yields. Only in the pooled ranking do the pooled sizes apply.
+    alike, values = (
+        np.where(new.free, each.clip(new.low, new.high), new.start)
+        for each in (values, _departed(new, values, *earlier) if earlier else values)
+    )
     problem = with_merged_bins(replace(problem, parameters=replace(new, sigma=sigma)), values, bands)
     problem = with_spread(problem, values, bands, pooled.momenta)
     problem, before = (
-        hyperparameters.with_smoothness(problem, values, pooled.momenta),
+        hyperparameters.with_smoothness(problem, alike, pooled.momenta),
         pooled.problem.smoothness,
     )
     if (smoothness := problem.smoothness) is not None:

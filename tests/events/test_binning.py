@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 from idfit.events import Binning, InputError, Source, count_tracks, read, spectrum
+from idfit.events.counting import narrow_counts
 from idfit.events.reading.reader import read_many
+from idfit.fitting.uncertainty.jackknife import total_of
 
 
 def one_event(**columns):
@@ -110,6 +112,16 @@ def test_spectra_equal_numpy_histograms(toy, binning, bins):
     (chunk,) = tracks
     by_subsample = np.bincount(chunk.subsample, np.diff(chunk.offsets) * (chunk.event_class == 1), 7)
     assert np.array_equal(count_tracks(tracks, settings, np.array([-1, 0])).sum((1, 2, 3)), by_subsample)
+
+
+@pytest.mark.parametrize("most", [127, 128, 2**15, 2**16, 3 * 2**16 + 5])
+def test_short_counters_lose_no_track(most):
+    tracks = read(
+        one_event(x=np.r_[np.full(most, 7.5), 9.5]), Binning((axis(30_000, 0, 30_000),), subsamples=100)
+    )
+    for counts in (count_tracks(tracks, tracks.binning), narrow_counts(tracks, tracks.binning, None)):
+        assert counts.dtype.kind == "i" and counts[counts != 0].tolist() == [most, 1]
+        assert total_of(counts).ravel()[[7, 9]].tolist() == [most, 1]
 
 
 def test_many_binnings_equal_single_reads(toy, store, files, binning, contents):

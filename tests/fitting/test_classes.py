@@ -1,15 +1,17 @@
 """Classes that share the curve and the shape."""
 
 import logging
+from dataclasses import replace
 
 import boost_histogram as bh
 import numpy as np
 import pytest
 from scipy import special
 
-from idfit.fitting import Model, fit
+from idfit.fitting import Model, classes, fit
 from idfit.fitting.classes import fit_classes, joint_replicas
-from idfit.fitting.likelihood import nll
+from idfit.fitting.likelihood import hyperparameters, nll
+from idfit.fitting.optimize import fisher_scoring
 from idfit.templates.particles import bethe_bloch, particle
 
 MOMENTUM, SIGNAL = bh.axis.Regular(18, 0.5, 1.4, metadata="p"), bh.axis.Regular(150, 25, 225, metadata="x")
@@ -32,9 +34,9 @@ def drawn(seed, tracks, gain=1.0, width=0.065, protons=0.1, skew=0.0, empty=0):
     return spectrum, np.sum(parts, axis=(1, 2))
 
 
-def jointly(classes):
-    found = fit_classes({str(i): spectrum for i, (spectrum, _) in enumerate(classes)}, MODEL)
-    for result, (_, truth) in zip(found.fits, classes, strict=True):
+def jointly(samples, *start):
+    found = fit_classes({str(i): spectrum for i, (spectrum, _) in enumerate(samples)}, MODEL, *start)
+    for result, (_, truth) in zip(found.fits, samples, strict=True):
         quality = result.quality
         assert result.valid and result.solution.problem.borrowed is not None
         assert (np.abs(quality.yields.sum(0) - truth) < 3.5 * quality.total_errors).all()
@@ -76,6 +78,66 @@ def test_replicas_hold_what_is_borrowed(centralities):
         assert errors[0] == pytest.approx(result.quality.total_errors[1], rel=0.3)
         moves.append(left_out[:, 1])
     assert np.corrcoef(moves)[0, 2] > 0.7
+
+
+def test_each_class_ends_at_its_minimum_with_the_information_of_that_point(centralities):
+    for result in centralities.fits:
+        problem, state = result.solution.problem, result.response.state
+        fresh = nll.evaluate(problem, state.values, errors=True)
+        np.testing.assert_allclose(state.curvature, fresh.curvature, rtol=1e-12)
+        exact = fisher_scoring.minimise(problem, state.values, tolerance=1e-6).state
+        assert nll.objective(problem, fresh) - nll.objective(problem, exact) < 0.05
+
+
+def test_classes_that_resume_an_earlier_fit_end_alike_in_fewer_steps(centralities, monkeypatch):
+    rng, cut, steps, step = np.random.default_rng(0), [], [], fisher_scoring._step
+    for result in centralities.fits:
+        cut.append((spectrum := result.spectrum.copy(), 0.95 * result.quality.yields.sum(0)))
+        spectrum[...] = rng.binomial(spectrum.values().astype(int), 0.95)
+    monkeypatch.setattr(fisher_scoring, "_step", lambda *given: steps.append(given[0]) or step(*given))
+    starts = {
+        name: result.templates for name, result in zip(centralities.names, centralities.fits, strict=True)
+    }
+    afresh = jointly(cut)
+    counts = [sum(problem.borrowed is not None for problem in steps)]
+    for tuning in (None, centralities.tuning):
+        steps.clear()
+        resumed = jointly(cut, starts, tuning)
+        counts += [sum(problem.borrowed is not None for problem in steps), len(steps)]
+        for ours, theirs in zip(resumed.fits, afresh.fits, strict=True):
+            miss = (ours.quality.yields - theirs.quality.yields).sum(0) / theirs.quality.total_errors
+            assert np.abs(miss).max() < 0.2
+            np.testing.assert_allclose(ours.quality.total_errors, theirs.quality.total_errors, rtol=0.05)
+    assert counts[3] < 0.7 * min(counts[:2]) and counts[4] - counts[3] < counts[2] - counts[1]
+
+
+def test_rough_errors_leave_the_fit_and_the_errors_of_the_yields_alone(centralities, monkeypatch):
+    monkeypatch.setattr(classes, "_WORTH_DRAWS", 0)
+    spectra = {
+        name: result.spectrum for name, result in zip(centralities.names, centralities.fits, strict=True)
+    }
+    for rough, exact in zip(fit_classes(spectra, MODEL, rough=True).fits, centralities.fits, strict=True):
+        assert np.array_equal(rough.templates.parameters, exact.templates.parameters)
+        assert rough.warnings == exact.warnings and len(rough.templates.deviations) == 32
+        np.testing.assert_allclose(rough.quality.total_errors, exact.quality.total_errors, rtol=1e-9)
+        assert rough.quality.ndf.sum() == pytest.approx(exact.quality.ndf.sum(), abs=8)
+        ratios = rough.quality.width_errors / exact.quality.width_errors
+        assert 0.85 < np.nanmedian(ratios) < 1.15 and np.nanstd(ratios) > 0.01
+
+
+def test_sizes_on_a_kept_factorisation_are_those_on_fresh_ones():
+    solution = fit(drawn(0, 2e5)[0], MODEL).solution
+    problem, state, default = (
+        solution.problem,
+        solution.minimum.state,
+        solution.problem.parameters.default_sigma,
+    )
+    singly = problem = replace(problem, parameters=replace(problem.parameters, sigma=default))
+    for _ in range(6):
+        singly = hyperparameters.with_sizes(singly, state, default, 1)
+    together = hyperparameters.with_sizes(problem, state, default, 6)
+    np.testing.assert_allclose(together.parameters.sigma, singly.parameters.sigma, rtol=0.05)
+    assert (together.parameters.sigma < 0.3 * default).any()
 
 
 def test_classes_whose_shapes_differ_are_let_differ(centralities):

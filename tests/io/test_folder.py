@@ -51,6 +51,19 @@ def test_ctrl_c_or_a_crash_between_two_files(earlier, name, status):
     assert idfit.load(folder).classes[0].moments.order == 3
 
 
+@pytest.mark.parametrize("fault", [KeyboardInterrupt, RuntimeError])
+@pytest.mark.parametrize("step", ["report.browser.section", "painter.Painter.images"])
+def test_a_report_that_breaks_off_does_not_cost_the_results(earlier, monkeypatch, fault, step):
+    def broken(*_):
+        raise fault
+
+    folder, _, config = earlier
+    monkeypatch.setattr(f"idfit.{step}", broken)
+    with pytest.raises(fault):
+        idfit.run(config, folder)
+    assert idfit.load(folder).classes[0].moments.order == 4 and not (folder / "report.html").exists()
+
+
 @pytest.mark.skipif(not hasattr(signal, "SIGXFSZ"), reason="needs a limit on file sizes")
 def test_a_full_disk(earlier):
     folder, before, config = earlier

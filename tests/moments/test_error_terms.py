@@ -61,14 +61,15 @@ def test_the_shares_of_the_cells_vary_with_the_events(toy, peaks):
 
 
 @pytest.mark.parametrize("method", ["pooled", "robust"])
-def test_first_order_replicas_of_large_templates_equal_the_exact_ones(toy, method, monkeypatch):
-    """The range cuts the kaons' peak, so their yield moves with their shape too."""
+@pytest.mark.parametrize("bins", [40, 400])
+def test_first_order_replicas_of_large_templates_equal_the_exact_ones(toy, method, bins, monkeypatch):
+    """The range cuts the kaons' peak, so their yield moves with their shape too. It may be mostly empty."""
     rng, cells = np.random.default_rng(2), [bh.axis.Regular(3, 0, 3, metadata="p")]
     shapes = {
         "pi": {"mean": 0, "width": 1},
         "K": {"mean": [4, 3, 2], "width": 1, "shape": "student-t", "nu": 5},
     }
-    exact = Templates.from_shapes(bh.axis.Regular(40, -5, 5, metadata="x"), shapes, cells=cells)
+    exact = Templates.from_shapes(bh.axis.Regular(bins, 5 - bins / 4, 5, metadata="x"), shapes, cells=cells)
     templates = replace(exact, deviations=0.03 * rng.normal(size=(4, len(exact.parameters))))
     tracks = toy(exact, rng.poisson(2, (5000, 3, 2)), rng, [0, 0, 1])
     expected = reconstruct(tracks, templates, order=3, method=method)

@@ -52,6 +52,22 @@ def test_a_variation_is_the_analysis_run_alone(table):
     assert shift.error == pytest.approx(np.sqrt(0.2 * MEANS["p"] / 6000), rel=0.5)
 
 
+def test_a_cut_on_classes_is_the_analysis_run_alone_and_the_same_from_the_cache(table, tmp_path):
+    table, cut = table | {"classes": {"cent": {"edges": [0, 12, 20]}}}, {"input.select": "eta < 0.6"}
+    idfit.study(table, tmp_path, variations={"other": {"input.select": "eta > -0.9"}}, report=False)
+    resumed, fresh = (
+        idfit.study(table, out, variations={"cut": cut}, report=False) for out in (tmp_path, None)
+    )
+    alone = idfit.run(table | {"input": table["input"] | {"select": cut["input.select"]}})
+    assert resumed.cached == {""}
+    each = (result.classes for result in (resumed.variations["cut"], fresh.variations["cut"], alone))
+    for ours, same, theirs in zip(*each, strict=True):
+        for key in ("pi", "K", "omega(K)"):
+            assert ours[key].value == pytest.approx(same[key].value, abs=1e-6 * same[key].error)
+            assert ours[key].value == pytest.approx(theirs[key].value, abs=0.2 * theirs[key].error)
+            assert ours[key].error == pytest.approx(theirs[key].error, rel=0.1)
+
+
 def test_toys_close(table):
     outcome = idfit.closure(table, toys=8)
     assert not outcome.failed

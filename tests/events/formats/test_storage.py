@@ -3,6 +3,7 @@
 import errno
 import re
 import threading
+from contextlib import closing
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import awkward as ak
@@ -106,3 +107,12 @@ def test_a_sound_file_without_trees_is_not_skipped(store, files, read_signal, tm
         read_signal(
             files([store("a.root", ROWS), tmp_path / "empty.root"], event="gid", skip_unreadable=True)
         )
+
+
+def test_a_short_read_of_a_local_file_is_completed(tmp_path, monkeypatch):
+    (tmp_path / "bytes").write_bytes(content := bytes(range(200)))
+    monkeypatch.setattr(
+        storage.os, "pread", lambda _, size, start: content[start : start + size // 2], raising=False
+    )
+    with closing(storage._Local(str(tmp_path / "bytes"))) as file:
+        assert file.read([(10, 50), (190, 300)]) == [content[10:50], content[190:]]

@@ -88,6 +88,18 @@ def test_distinct_track_sums_equal_brute_force(event_list, seed, named):
         np.testing.assert_allclose(unshifted(sums, level), expected, atol=1e-8)
 
 
+def test_groups_of_any_size_fill_the_blocks_of_events():
+    sizes = [0, 1, 31, 32, 33, 100]
+    rng, events = np.random.default_rng(0), sum(sizes)
+    chunk = chunk_of([[(code, 1)] for code in range(events)])
+    chunk.subsample = rng.permutation(np.repeat(np.arange(len(sizes)), sizes)).astype(np.uint16)
+    request, table = Request(SPECIES, 4, "pooled", subsamples=len(sizes)), rng.random((1, events, 3))
+    sums, basis = Summation(request, table, 1, np.zeros(1, int))([chunk]), request.basis
+    terms = np.prod((table[0] - sums.shift[0, 0])[:, None] ** basis.exponents, axis=2) / basis.factorials
+    expected = [terms[chunk.subsample == i].sum(0) for i in range(len(sizes))]
+    np.testing.assert_allclose(sums.series[0, 0], expected, atol=1e-13)
+
+
 @pytest.mark.parametrize("threads", [1, 2, 3])
 def test_threads_that_own_classes_add_every_event_once(threads, monkeypatch):
     monkeypatch.setenv("IDFIT_THREADS", str(threads))

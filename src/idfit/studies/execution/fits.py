@@ -108,8 +108,9 @@ class StoredFit:
                 replicas = TemplateReplicas(arrays[f"{i} subsamples"], independent)
                 fits[i], errors[i] = ClassFit(stored["class"], templates, counts), arrays[f"{i} errors"]
                 sets[i] = TemplateSet(templates, counts, replicas, stored["origin"])
-            pooled = content["pooled"] and Templates.from_dict(content["pooled"])
-            tuning = pooled and Tuning(pooled, arrays["sigma"], arrays["roughness"])
+            pooled, tuning = content["pooled"], None
+            if pooled:
+                tuning = Tuning(Templates.from_dict(pooled), arrays["sigma"], arrays["roughness"])
         return cls(
             Fitted(
                 fits, sets, content["valid"], tuple(content["warnings"]), (), tuple(content["notes"]), tuning
