@@ -56,6 +56,10 @@ class Shared:
         position = {name: n + i for i, name in enumerate(problem.parameters.names[n:])}
         return np.array([position[name] for name in self.names])
 
+    def of(self, problem: Problem, state: State) -> Array:
+        """Their values in a class."""
+        return np.asarray((state.values[self.at(problem)] - self.origin) / self.unit)
+
     def released(self, problem: Problem) -> Problem:
         """The problem without their priors, which count once for all classes."""
         parameters, at = problem.parameters, self.at(problem)
@@ -72,9 +76,7 @@ class Shared:
         curvature, slope = matrix.profiled(others, at, gradient)
         sizes, vectors = np.linalg.eigh(curvature * self.unit * self.unit[:, None])
         precision = vectors * sizes.clip(0) @ vectors.T
-        return Quadratic(
-            precision, precision @ ((state.values[at] - self.origin) / self.unit) - slope * self.unit
-        )
+        return Quadratic(precision, precision @ self.of(problem, state) - slope * self.unit)
 
     def borrowed(self, problem: Problem, evidence: Quadratic) -> Borrowed:
         sizes, vectors = np.linalg.eigh(evidence.precision)
@@ -150,12 +152,13 @@ def _started(
         values[new.local(name)] = pooled.state.values[old.local(name)] * (
             share if name.endswith(".yield") else 1
         )
-    # The penalty ranks the species by their yields. Only in the pooled ranking do the pooled sizes apply.
+    # The merged bins and the ranking of the species follow the pooled values, so that the end does not depend
+    # on the start. The pooled sizes apply in that ranking only.
     alike, values = (
         np.where(new.free, each.clip(new.low, new.high), new.start)
         for each in (values, _departed(new, values, *earlier) if earlier else values)
     )
-    problem = with_merged_bins(replace(problem, parameters=replace(new, sigma=sigma)), values, bands)
+    problem = with_merged_bins(replace(problem, parameters=replace(new, sigma=sigma)), alike, bands)
     problem = with_spread(problem, values, bands, pooled.momenta)
     problem, before = (
         hyperparameters.with_smoothness(problem, alike, pooled.momenta),
@@ -216,7 +219,11 @@ def fit_jointly(
         return replace(found, problem=problem, state=state), shared.evidence(problem, state)
 
     drafts = in_threads(lambda i: _started(pooled, spectra[i], model, earlier[i]), range(len(spectra)))
-    given = [first] * len(drafts)
+    # In the first sweep, the pooled evidence holds the shared parameters of each class near their start.
+    given = [
+        Quadratic(first.precision, first.pull + first.precision @ shared.of(d.problem, d.state))
+        for d in drafts
+    ]
     for sweep in range(_SWEEPS):
         tasks = [(found, told, sweep > 0) for found, told in zip(drafts, given, strict=True)]
         drafts, evidence = map(list, zip(*in_threads(swept, tasks), strict=True))
@@ -224,10 +231,7 @@ def fit_jointly(
         joint = Joint(drafts, shared, evidence, prior, class_spread(evidence, prior, most), weight)
         given, moves = [told for told, _ in joint.received()], []
         for found, said, told in zip(drafts, evidence, given, strict=True):
-            both, now = (
-                said + told,
-                (found.state.values[shared.at(found.problem)] - shared.origin) / shared.unit,
-            )
+            both, now = said + told, shared.of(found.problem, found.state)
             # A parameter at its limit does not follow.
             limits, ours = found.problem.parameters, found.state.values
             inside = ((ours > limits.low) & (ours < limits.high))[shared.at(found.problem)]
