@@ -89,6 +89,20 @@ def test_each_class_ends_at_its_minimum_with_the_information_of_that_point(centr
         assert nll.objective(problem, fresh) - nll.objective(problem, exact) < 0.05
 
 
+def test_errors_never_come_from_the_curvature_that_guards_the_steps():
+    (spectrum := drawn(0, 2e4)[0]).view()[3, 5] += 3
+    response = fit(spectrum, MODEL).response
+    fresh = nll.evaluate(response.problem, response.state.values, errors=True)
+    np.testing.assert_allclose(response.state.curvature, fresh.curvature, rtol=1e-12)
+
+
+def test_a_tuning_hands_on_the_estimated_sizes_and_no_others(centralities):
+    tuning, problem = centralities.tuning, centralities.fits[0].solution.problem
+    parameters = replace(problem.parameters, sigma=3 * problem.parameters.default_sigma)
+    found = tuning.applied(replace(problem, parameters=parameters)).parameters.sigma
+    assert np.array_equal(found, np.where(parameters.family.astype(bool), tuning.sigma, parameters.sigma))
+
+
 def test_classes_that_resume_an_earlier_fit_end_alike_in_fewer_steps(centralities, monkeypatch):
     rng, cut, steps, step = np.random.default_rng(0), [], [], fisher_scoring._step
     for result in centralities.fits:
