@@ -12,6 +12,7 @@ from idfit.fitting import Model, classes, fit
 from idfit.fitting.classes import fit_classes, joint_replicas
 from idfit.fitting.likelihood import hyperparameters, nll
 from idfit.fitting.optimize import fisher_scoring
+from idfit.fitting.uncertainty.propagation import Response
 from idfit.templates.particles import bethe_bloch, particle
 
 MOMENTUM, SIGNAL = bh.axis.Regular(18, 0.5, 1.4, metadata="p"), bh.axis.Regular(150, 25, 225, metadata="x")
@@ -91,9 +92,12 @@ def test_each_class_ends_at_its_minimum_with_the_information_of_that_point(centr
 
 def test_errors_never_come_from_the_curvature_that_guards_the_steps():
     (spectrum := drawn(0, 2e4)[0]).view()[3, 5] += 3
-    response = fit(spectrum, MODEL).response
-    fresh = nll.evaluate(response.problem, response.state.values, errors=True)
-    np.testing.assert_allclose(response.state.curvature, fresh.curvature, rtol=1e-12)
+    problem, values = (solution := fit(spectrum, MODEL).solution).problem, solution.minimum.values
+    guarded, expected = (nll.evaluate(problem, values, errors=errors) for errors in (False, True))
+    assert not np.allclose(guarded.curvature, expected.curvature)
+    np.testing.assert_allclose(
+        Response.at(problem, guarded, solution.bands).state.curvature, expected.curvature
+    )
 
 
 def test_a_tuning_hands_on_the_estimated_sizes_and_no_others(centralities):
