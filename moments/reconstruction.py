@@ -54,10 +54,8 @@ class Reconstruction(NamedTuple):
     """W of some events, (events, species)."""
     notes: list[str]
     """Facts of the detector that bear on all classes."""
-    modes: int
-    """The number of modes that the weights are blind to."""
     noise_ratio: np.ndarray
-    """By how much that raises the mean square of each species' weight."""
+    """By how much being blind to a common drift raises the mean square of each species' weight."""
     accepted: np.ndarray | None = None
     """The yields in each species' acceptance, (cells, species), unless the method is pooled."""
 
@@ -173,7 +171,6 @@ def _by_duals(
                 *_assumed_notes(request, [each.shares.assumed for each in selections.values()]),
                 *crossing_notes(sets[0].templates, poolings, setup.along),
             ],
-            modes=features[0].modes,
             noise_ratio=np.max([solver.noise_ratio for solver in solvers], axis=0),
             accepted=np.sum([solver.produced[-1].sum(axis=(0, 1)) for solver in solvers], axis=0),
         )
@@ -181,7 +178,7 @@ def _by_duals(
 
 def _empty(sums: Sums) -> Reconstruction:
     ratios = np.ones(len(sums.request.species))
-    return Reconstruction({}, {}, sums.series[-1, :, :, 0].copy(), sums.w_sample, [], 0, ratios)
+    return Reconstruction({}, {}, sums.series[-1, :, :, 0].copy(), sums.w_sample, [], ratios)
 
 
 def _enter(

@@ -41,8 +41,6 @@ class Solved(NamedTuple):
     warnings: tuple[str, ...]
     w_sample: np.ndarray
     notes: tuple[str, ...] = ()
-    modes: int = 0
-    """The number of modes of a common drift that the configured method was blind to."""
 
 
 def solve_moments(plan: Plan, sample: Sample, fitted: Fitted) -> Solved:
@@ -98,7 +96,6 @@ def solve_moments(plan: Plan, sample: Sample, fitted: Fitted) -> Solved:
             *_notes(plan, outcomes),
             *(_cut_by_cells(plan, outcomes[0]) if sample.tally.tracks_outside_cells else ()),
         ),
-        outcomes[0].modes,
     )
 
 
