@@ -14,7 +14,7 @@ from idfit.moments.estimate import Columns, common_columns
 from idfit.moments.multiplicities import Moments
 from idfit.moments.series import Basis
 from idfit.moments.weights.identities import TemplateSet
-from idfit.moments.weights.variation import VariedResponse, variations, weights_in
+from idfit.moments.weights.variation import VariedResponse, weights_in
 
 LEAST_EFFICIENCY = 0.05
 """A cell in which a cut keeps less of its species is not counted: its weight would swamp the others."""
@@ -53,13 +53,12 @@ class CutSet:
         self.columns = replace(columns, sources=tuple(chosen.sources))
         self.responses = np.empty((*efficiency.shape, len(self.columns)))
         """The mean weight of a track of the cut's species, (cuts, cells, columns); nominally 1 or 0."""
-        wanted, users = zip(*variations(chosen, self.columns), strict=True)
 
         def respond(cells: slice, bins: np.ndarray | None, spectra: np.ndarray) -> np.ndarray:
             return np.asarray(spectra @ weights_in(inverse.swapaxes(0, 1), cells, bins).mT)
 
-        varied = VariedResponse(chosen, respond, wanted, not columns.alone)
-        for number, where in enumerate(users):
+        varied = VariedResponse(chosen, respond, self.columns)
+        for number, where in enumerate(varied.users):
             self.responses[..., where] = varied(number)[1][:, self.species, range(len(cuts))].T[..., None]
 
     def quality(self, number: int, yields: np.ndarray) -> CutQuality:

@@ -13,7 +13,7 @@ from idfit.moments.settings import Setup
 from idfit.moments.weights.features import Features
 from idfit.moments.weights.identities import TemplateSet
 from idfit.moments.weights.shares import Shares
-from idfit.moments.weights.variation import Respond, VariedResponse, variations
+from idfit.moments.weights.variation import Respond, VariedResponse
 from idfit.utilities import in_threads
 
 _BINS_WORTH_THREADS = 50_000
@@ -93,8 +93,7 @@ class Selections:
         `first_order` takes from a response the means of the summed features, (cells, features, species).
         """
         chosen, rows = self.chosen, self.columns.event_rows * self.shares.solved.any()
-        wanted, columns = zip(*variations(chosen, self.columns), strict=True)
-        varied = VariedResponse(chosen, respond, wanted, not self.columns.alone)
+        varied = VariedResponse(chosen, respond, self.columns)
 
         joint, events, fit = (range(len(self.columns))[self.columns.block(n)] for n in range(3))
         # To first order, the changes from the events and from the fit add up.
@@ -102,12 +101,12 @@ class Selections:
 
         def evaluate(number: int) -> list[tuple[int, np.ndarray]]:
             yields, response = varied(number)
-            users = [column for column in columns[number] if column not in by_sum]
+            users = [column for column in varied.users[number] if column not in by_sum]
             first = first_order(response)
             results = {row: combine(self.shares.at(yields, first, row), response) for row in set(rows[users])}
             return [(column, results[rows[column]]) for column in users]
 
-        tasks = range(len(wanted))
+        tasks = range(len(varied.users))
         found = dict(pair for pairs in in_threads(evaluate, tasks, solvers_for(chosen)) for pair in pairs)
         for column, one, other in zip(by_sum, events, fit, strict=False):
             found[column] = found[one] + (found[other] - found[0])

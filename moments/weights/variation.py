@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -30,7 +30,7 @@ def weights_in(weights: np.ndarray, cells: slice, bins: np.ndarray | None) -> np
     return weights[cells] if bins is None else weights[cells].take(bins, axis=2)
 
 
-def variations(chosen: TemplateSet, columns: Columns) -> Iterator[tuple[Variation, list[int]]]:
+def _variations(chosen: TemplateSet, columns: Columns) -> Iterator[tuple[Variation, list[int]]]:
     """Each change of the templates, and the columns that use it."""
     joint, events, fit, sources = (range(len(columns))[columns.block(n)] for n in range(4))
     if chosen.replicas is None:
@@ -47,22 +47,21 @@ def variations(chosen: TemplateSet, columns: Columns) -> Iterator[tuple[Variatio
 
 
 class VariedResponse:
-    """Call it with the number of one of the `wanted` variations for its yields and its response.
+    """Call it with the number of a variation for its yields and its response.
 
-    They are (cells, species) and (cells, species, terms).
+    They are (cells, species) and (cells, species, terms). `users` has the columns of each variation.
     """
 
-    def __init__(
-        self, chosen: TemplateSet, respond: Respond, wanted: Sequence[Variation], small_shifts: bool
-    ) -> None:
-        self._chosen, self._respond, self._wanted = chosen, respond, wanted
+    def __init__(self, chosen: TemplateSet, respond: Respond, columns: Columns) -> None:
+        self._chosen, self._respond = chosen, respond
+        self._wanted, self.users = zip(*_variations(chosen, columns), strict=True)
         templates = chosen.templates
         self._nominal = respond(slice(None), None, templates.probabilities)
         self._slopes = None
         by_slots = all(c.table is None and c.noise is None for c in templates.components)
-        if small_shifts and by_slots and templates.probabilities.size > _BINS_WORTH_SLOPES:
+        if not columns.alone and by_slots and templates.probabilities.size > _BINS_WORTH_SLOPES:
             self._slopes = self._differentiate(templates)
-            shifts = {i: shift for i, shift in enumerate(wanted) if isinstance(shift, np.ndarray)}
+            shifts = {i: shift for i, shift in enumerate(self._wanted) if isinstance(shift, np.ndarray)}
             self._steps = dict(zip(shifts, _slot_steps(templates, list(shifts.values())), strict=True))
 
     @property
