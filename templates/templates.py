@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -31,6 +30,7 @@ from idfit.templates.line_shapes.tabulated import on_axes
 from idfit.templates.modes import Drift
 from idfit.templates.parameter_map import ParameterMap
 from idfit.templates.storage import encoding
+from idfit.utilities import cached_property
 
 MAX_DEVIATIONS = 200
 
@@ -92,7 +92,7 @@ class Templates:
         """The names of the components; a background is the last."""
         return tuple(component.name for component in self.components)
 
-    @functools.cached_property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         """The name of each parameter."""
         bins = count_bins(self.signals)
@@ -126,11 +126,11 @@ class Templates:
         """
         return Alternatives(self)
 
-    @functools.cached_property
+    @cached_property
     def quantities(self) -> Array:
         return self.parameter_map.quantities(self.parameters)
 
-    @functools.cached_property
+    @cached_property
     def _integrals(self) -> tuple[Array, Array]:
         cells, edges = np.arange(len(self.quantities)), [np.array(axis.edges) for axis in self.signals]
         shares = np.empty((len(cells), len(self.components), count_bins(self.signals)))

@@ -68,6 +68,33 @@ def test_the_last_piece_of_work_gets_the_idle_threads(many_cores):
     assert utilities.in_threads(work, range(3), most=2) == [1, 1, 2]
 
 
+def test_serial_work_has_one_thread_until_the_other_ends(many_cores):
+    seen = threading.Event()
+
+    def threads_of_nested_work():
+        return len(set(utilities.in_threads(lambda _: time.sleep(0.01) or threading.get_ident(), range(8))))
+
+    def serial():
+        during = threads_of_nested_work()
+        seen.set()
+        return during, any(threads_of_nested_work() > 1 for _ in range(100))
+
+    assert utilities.side_by_side(lambda: seen.wait(10) and utilities.cores(), serial) == (15, (1, True))
+
+
+def test_two_instances_compute_a_cached_property_at_once(many_cores):
+    both = threading.Barrier(2)
+
+    class Waiting:
+        @utilities.cached_property
+        def turn(self):
+            return both.wait(5)
+
+    pair = [Waiting(), Waiting()]
+    assert sorted(utilities.in_threads(lambda each: each.turn, pair)) == [0, 1]
+    assert sorted(each.turn for each in pair) == [0, 1]
+
+
 def test_a_thread_limit_holds_for_its_block_only(many_cores):
     before = dict(os.environ)
     with utilities.thread_limit(3):
@@ -177,3 +204,20 @@ def test_an_edited_helper_in_another_file_is_noticed(fresh, tmp_path, monkeypatc
     source = tmp_path / "install" / "halving.py"
     source.write_text("from helper import part\n" + source.read_text().replace("x[0] / 2", "part(x[0])"))
     assert [outcome(2), outcome(4)] == [1.5, 0.75]
+
+
+def test_a_stored_kernel_runs_without_the_parts_of_numba_that_made_it(tmp_path):
+    (tmp_path / "searching.py").write_text(
+        "import numpy as np\nfrom idfit.utilities import kernel\n\n"
+        "@kernel\ndef place(edges, x):\n    return np.searchsorted(edges, x)\n"
+    )
+    program = (
+        "import sys, numpy, searching\n"
+        "print(searching.place(numpy.arange(9.0), 3.5), 'numba.np.arraymath' in sys.modules)"
+    )
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONPATH": os.pathsep.join(sys.path)}
+    for expected in ("4 True", "4 False"):
+        said = subprocess.check_output(
+            [sys.executable, "-c", program], cwd=tmp_path, env=environment, text=True
+        )
+        assert said.strip() == expected

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from idfit.moments.series import full_basis
 from idfit.templates import TemplateReplicas, Templates
 from idfit.templates.axes import describe_cell
 from idfit.templates.response import identities, identity_yields, response
+from idfit.utilities import cached_property
 
 _PRIOR_TRACKS = 20.0
 _ABSENT_TRACKS = 25.0

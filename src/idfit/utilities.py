@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import functools
 import hashlib
+import io
 import itertools
 import logging
 import math
@@ -16,7 +17,7 @@ import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Any, TypeVar
@@ -79,6 +80,27 @@ def in_threads(work: Callable[[Piece], Result], pieces: Iterable[Piece], most: i
 
     with dividing_pool(threads, threads) as pool:
         return list(pool.map(shared, pieces))
+
+
+def side_by_side(parallel: Callable[[], Piece], serial: Callable[[], Result]) -> tuple[Piece, Result]:
+    """The outcomes of two works. The `serial` one has a single thread until the other ends."""
+    threads, before = cores(), getattr(_worker, "spare", cores)
+    with dividing_pool(1, threads - 1) as pool:
+        running = pool.submit(parallel)
+        _worker.spare = lambda: before() if running.done() else 1
+        try:
+            found = serial()
+        finally:
+            _worker.spare = before
+        return running.result(), found
+
+
+class cached_property(functools.cached_property[Result]):
+    """That of `functools` without its lock, by which Python 3.11 computes it for one instance at a time."""
+
+    def __init__(self, function: Callable[[Any], Result]) -> None:
+        super().__init__(function)
+        self.lock = nullcontext()
 
 
 def _count_in(variable: str) -> int:
@@ -178,6 +200,8 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
         return functools.partial(kernel, **options)
     import numba
 
+    if OWN_PROCESS.is_set():  # No kernel needs the extensions of other libraries, which are slow to load.
+        numba.core.entrypoints._already_initialized = True  # noqa: SLF001
     compiled = numba.njit(**{"nogil": True, **options})(function)
     compiled._cache = _KernelCache(function)  # noqa: SLF001
     return compiled
@@ -208,6 +232,16 @@ def _inlined(function: Any, seen: set[Any]) -> Iterator[bytes]:
             with suppress(OSError):
                 yield Path(called.__code__.co_filename).read_bytes()
             yield from _inlined(called, seen)
+
+
+class _KernelUnpickler(pickle.Unpickler):
+    """Stored code names each part of numba that it was compiled from, and runs without those slow imports."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        found = super().find_class(module, name)
+        if name != "_rebuild_env":
+            return found
+        return lambda source, *rest: found(source if source in sys.modules else "numba", *rest)
 
 
 class _KernelCache:
@@ -258,7 +292,8 @@ class _KernelCache:
             with suppress(OSError):
                 content = (folder / name).read_bytes()
                 if hashlib.sha256(content[32:]).digest() == content[:32]:
-                    return CompileResult._rebuild(context, *pickle.loads(content[32:]))  # noqa: SLF001
+                    stored = _KernelUnpickler(io.BytesIO(content[32:])).load()
+                    return CompileResult._rebuild(context, *stored)  # noqa: SLF001
         _use_fresh_symbols()
         return None
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from idfit.templates import Templates
+from idfit.utilities import cached_property
 
 # A track's gain weight is limited to this many times the rms of its cell, so that strays do not rule.
 _LARGEST_WEIGHT = 4.0

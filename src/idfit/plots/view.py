@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ from idfit.results.labels import describe
 from idfit.results.result import ClassFit, ClassResult, Result
 from idfit.templates import Templates
 from idfit.templates.axes import Array, axis_name, cell_bins, describe_bins, is_category
+from idfit.utilities import cached_property
 
 Place = Mapping[str, float]
 """Values of cell columns, such as ``{"p": 0.6, "sign": 1}``."""
