@@ -20,7 +20,7 @@ def axis(bins, low, high, name="x"):
     return bh.axis.Regular(bins, low, high, metadata=name)
 
 
-@pytest.mark.parametrize("kind", ["f4", "f8", "i2", "u8"])
+@pytest.mark.parametrize("kind", ["f4", "f8", "i1", "i2", "i4", "u8", ">f4", ">f8", ">i2", ">i4"])
 def test_bins_hold_their_lower_edge_and_not_their_upper(kind):
     tracks = read(one_event(x=np.array([19, 20, 21, 119, 120], kind)), Binning((axis(100, 20, 120),)))
     assert next(iter(tracks)).code.tolist() == [0, 1, 99]
@@ -122,6 +122,20 @@ def test_short_counters_lose_no_track(most):
     for counts in (count_tracks(tracks, tracks.binning), narrow_counts(tracks, tracks.binning, None)):
         assert counts.dtype.kind == "i" and counts[counts != 0].tolist() == [most, 1]
         assert total_of(counts).ravel()[[7, 9]].tolist() == [most, 1]
+    assert spectrum(tracks).values()[[7, 9]].tolist() == [most, 1]
+
+
+@pytest.mark.parametrize("chunks", [lambda tracks: tracks, list])
+def test_tracks_of_a_larger_binning_are_not_counted(chunks):
+    tracks = read(one_event(x=np.array([90.5])), Binning((axis(100, 0, 100),)))
+    with pytest.raises(InputError, match="another binning"):
+        count_tracks(chunks(tracks), Binning((axis(10, 0, 100),)))
+
+
+def test_binnings_together_keep_to_the_memory():
+    source = Source.from_arrays({"x": np.full(200_000, 7.5), "gid": np.arange(200_000) // 50}, event="gid")
+    results = read_many(source, [Binning((axis(10, 0, 10),))] * 3, chunk_size=10_000, memory=300_000)
+    assert 250_000 < sum(tracks.bytes_in_memory for tracks in results) <= 300_000
 
 
 def test_many_binnings_equal_single_reads(toy, store, files, binning, contents):

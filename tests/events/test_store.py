@@ -12,7 +12,7 @@ import pytest
 import uproot
 
 from idfit.events import Binning, InputError, Source, count_tracks, read, store
-from idfit.events.packing import ArrayStore, Codes, unpacked_codes
+from idfit.events.packing import ArrayStore, Codes, Packed, unpacked_codes
 from idfit.events.threads import thread_count
 
 
@@ -80,6 +80,12 @@ def test_tracks_stored_by_class_are_the_same_events(toy, binning, monkeypatch, m
     assert np.array_equal(
         count_tracks(tracks, settings, np.arange(13)), count_tracks(iter(plain), settings, np.arange(13))
     )
+
+
+def test_long_arrays_leave_room_for_short_ones():
+    space = ArrayStore(1_000_000)
+    arrays = [Packed(space, np.ones(size, np.uint8)) for size in [100_000] * 10 + [1000] * 101]
+    assert [array.bytes_in_memory for array in arrays] == [100_000] * 9 + [0] + [1000] * 100 + [0]
 
 
 def test_a_spill_that_fails_says_what_to_do(toy, binning, tmp_path, monkeypatch):

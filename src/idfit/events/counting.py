@@ -5,7 +5,8 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import partial, reduce
+from itertools import chain, starmap
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,8 +15,10 @@ from idfit.events.binning import Binning
 from idfit.events.chunk import Chunk
 from idfit.events.errors import InputError
 from idfit.events.histograms.rebinning import with_flow
+from idfit.events.packing import unpacked_codes
 from idfit.events.store import Tracks
 from idfit.events.threads import OrderedPool, thread_count
+from idfit.utilities import in_threads
 
 if TYPE_CHECKING:
     import boost_histogram as bh
@@ -23,6 +26,7 @@ if TYPE_CHECKING:
 MAX_COUNTS = 2_000_000_000
 # Up to this many counters, every thread can afford its own copy.
 _PRIVATE_COUNTS = 2_000_000
+_MOST_SHARES = 8
 
 
 def count_tracks(chunks: Iterable[Chunk], binning: Binning, groups: np.ndarray | None = None) -> np.ndarray:
@@ -70,11 +74,26 @@ def narrow_counts(chunks: Iterable[Chunk], binning: Binning, groups: np.ndarray 
 
 def spectrum(tracks: Tracks) -> bh.Histogram:
     """The spectrum of all kept tracks, with the cell axes first and the signal last."""
-    binning = tracks.binning
-    shape = (1, binning.n_cells * binning.n_bins)
-    return as_histogram(
-        binning, _count(tracks, lambda chunk: np.zeros(len(chunk.subsample), np.int64), shape)
-    )
+    from idfit.events import kernels
+
+    binning, threads, first = tracks.binning, min(thread_count(), _MOST_SHARES), np.zeros(1, np.int64)
+
+    def counted(share: int) -> tuple[np.ndarray, list[int]]:
+        counts, wraps = np.zeros((1, binning.n_cells * binning.n_bins), np.uint16), []
+        for codes in (block.codes for block in tracks.blocks[share::threads]):
+            code, _ = unpacked_codes([codes], binning.code_type, False, [range(codes.size)])
+            as_one_event = map(kernels.frozen, (np.array([0, len(code)]), code))
+            wraps += kernels.count_codes(*as_one_event, first, first, counts)
+        return counts, wraps
+
+    return as_histogram(binning, reduce(np.add, starmap(_unwrapped, in_threads(counted, range(threads)))))
+
+
+def _unwrapped(counts: np.ndarray, wraps: list[int]) -> np.ndarray:
+    """The true contents of short counters, given the places of their wraps."""
+    wide = counts.astype(np.int64)
+    np.add.at(wide.reshape(-1), np.array(wraps, np.int64), np.iinfo(counts.dtype).max + 1)
+    return wide
 
 
 def as_histogram(binning: Binning, counts: np.ndarray) -> bh.Histogram:
@@ -94,30 +113,37 @@ def as_histogram(binning: Binning, counts: np.ndarray) -> bh.Histogram:
 def _count(
     chunks: Iterable[Chunk], rows: Callable[[Chunk], np.ndarray], shape: tuple[int, int]
 ) -> np.ndarray:
-    chunks = chunks.by_class() if isinstance(chunks, Tracks) else chunks
-    if shape[0] * shape[1] <= _PRIVATE_COUNTS:
-        return _count_privately(chunks, rows, shape)
-    # Short counters suit the cache. The memory of their carries is untouched, and so free, until one wraps.
-    counts, carries = np.zeros(shape, np.uint16), np.zeros(shape, np.uint32)
-    shares, wrapped = min(thread_count(), shape[0], 8), list[bool]()
+    # The codes of stored tracks are known to lie within their binning.
+    known = isinstance(chunks, Tracks) and chunks.binning.n_cells * chunks.binning.n_bins <= shape[1]
 
-    # Each thread takes some rows of the one array in turn, so no two write to the same counter.
+    def checked(chunk: Chunk) -> np.ndarray:
+        row = rows(chunk)
+        if row.max(initial=0) >= shape[0] or (not known and chunk.code.max(initial=0) >= shape[1]):
+            raise InputError("these tracks were read with another binning")
+        return row
+
+    count = _count_privately if shape[0] * shape[1] <= _PRIVATE_COUNTS else _count_by_rows
+    return count(chunks.by_class() if isinstance(chunks, Tracks) else chunks, checked, shape)
+
+
+def _count_by_rows(
+    chunks: Iterable[Chunk], rows: Callable[[Chunk], np.ndarray], shape: tuple[int, int]
+) -> np.ndarray:
+    """Each thread takes some rows of the one array in turn, so no two write to the same counter."""
+    counts, wraps = np.zeros(shape, np.uint16), list[int]()  # Short counters suit the cache.
+    shares = min(thread_count(), shape[0], _MOST_SHARES)
     with ThreadPoolExecutor(shares) as pool:
-        running: Iterable[bool] = ()
+        running: Iterable[list[int]] = ()
         for chunk in chunks:
-            row = _checked(chunk, rows(chunk), shape)
+            row = rows(chunk)
             events = np.argsort(row.astype(np.min_scalar_type(-shape[0])), kind="stable")
             events = events[np.count_nonzero(row < 0) :]
             firsts = row[events[np.arange(1, shares if len(events) else 1) * len(events) // shares]]
             parts = np.split(events, np.searchsorted(row[events], firsts))
-            wrapped += running
-            running = pool.map(partial(_add, chunk, row, counts, carries), parts)
-        wrapped += running
-    if not any(wrapped):
-        return counts
-    total = np.left_shift(carries, 16, dtype=np.int64)
-    total += counts
-    return total
+            wraps += chain.from_iterable(running)
+            running = (pool.map if shares > 1 else map)(partial(_add, chunk, row, counts), parts)
+        wraps += chain.from_iterable(running)
+    return _unwrapped(counts, wraps) if wraps else counts
 
 
 def _count_privately(
@@ -129,8 +155,8 @@ def _count_privately(
         thread = threading.get_ident()
         if thread not in copies:
             copies[thread] = np.zeros(shape, np.int64)
-        row = _checked(chunk, rows(chunk), shape)
-        _add(chunk, row, copies[thread], None, np.flatnonzero(row >= 0))
+        row = rows(chunk)
+        _add(chunk, row, copies[thread], np.flatnonzero(row >= 0))
 
     with OrderedPool() as pool:
         for chunk in chunks:
@@ -138,17 +164,7 @@ def _count_privately(
     return sum(copies.values(), np.zeros(shape, np.int64))
 
 
-def _checked(chunk: Chunk, rows: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    if rows.max(initial=0) >= shape[0] or chunk.code.max(initial=0) >= shape[1]:
-        raise InputError("these tracks were read with another binning")
-    return rows
-
-
-def _add(
-    chunk: Chunk, rows: np.ndarray, counts: np.ndarray, carries: np.ndarray | None, events: np.ndarray
-) -> bool:
+def _add(chunk: Chunk, rows: np.ndarray, counts: np.ndarray, events: np.ndarray) -> list[int]:
     from idfit.events import kernels
 
-    return kernels.count_codes(
-        *map(kernels.frozen, (chunk.offsets, chunk.code)), events, rows, counts, carries
-    )
+    return kernels.count_codes(*map(kernels.frozen, (chunk.offsets, chunk.code)), events, rows, counts)

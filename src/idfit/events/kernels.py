@@ -8,14 +8,15 @@ from __future__ import annotations
 
 from typing import Any
 
+import numba
 import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from idfit import utilities
 
 _BLOCK, _AXIS_BLOCK = 2048, 512
-# Stands for the bin of a value until the edges have been asked.
-_UNSURE = -128
 # With no more edges than this, comparing all values with each is faster than bisecting for each value.
 _FEW_EDGES = 24
 
@@ -61,10 +62,32 @@ def _either(context: Any, condition: Any, chosen: Any, other: Any) -> Any:
     return signature, lambda context, builder, signature, values: builder.select(*values)
 
 
+@intrinsic
+def _swapped(context: Any, value: Any) -> Any:
+    """A number with its bytes in reverse order."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = builder.bitcast(values[0], ir.IntType(value.bitwidth))
+        return builder.bitcast(builder.bswap(bits) if value.bitwidth > 8 else bits, values[0].type)
+
+    return value(value), generate
+
+
+@numba.njit(forceinline=True)
+def _appended(before: Any, value: Any, found: Any, rules: tuple[Any, ...]) -> Any:
+    """The code after the one `before`, for a value whose bin is `found` if it lies on the axis."""
+    low, high, endless, missing, beyond, faulty, size = rules
+    new = _either((value >= low) & (value < high), found, beyond)
+    new = _either((abs(value) < endless) & (value != missing), new, faulty)
+    factor = _either(before < 0, np.int32(1), _either(new < 0, np.int32(0), size))
+    return before * factor + _either(before < 0, np.int32(0), new)
+
+
 @kernel
 def add_axis(
     code: np.ndarray,
     values: np.ndarray,
+    swap: bool,
     edges: np.ndarray,
     bins: np.ndarray,
     margin: float,
@@ -76,45 +99,46 @@ def add_axis(
     """Append one axis to the flat index `code`. A negative code says why a track is out, and stays.
 
     `outside` and `invalid` are the bins, or the negative codes, of values beyond the axis and of values
-    that are not finite or equal `sentinel`. `edges`, `bins` and `margin` are those of a `Grid` for the
-    type of the values, in which all arithmetic is done.
+    that are not finite or equal `sentinel`. `edges`, `bins` and `margin` are those of a `Grid`, and
+    all arithmetic is done in the type of its edges. With `swap` the values have the other byte order.
 
     Only the bisection has look-ups; the other loops have none, so that they compile to vector instructions.
     """
-    real, whole, even = values.dtype.type, np.int32, margin < 0.5
+    real, whole, even = edges.dtype.type, np.int32, margin < 0.5
     low, high, half, endless, missing = edges[0], edges[-1], real(0.5), real(np.inf), real(sentinel)
     scale, sure = real((len(edges) - 1) / (np.float64(high) - low) if even else 0.0), real(0.5 - margin)
     origin, first = low if even else real(0), whole(bins[0] if bins[0] >= 0 else outside)
     few, beyond, faulty = not even and len(edges) <= _FEW_EDGES, whole(outside), whole(invalid)
-    found = np.empty(_AXIS_BLOCK, np.int32)
+    found, native = np.empty(_AXIS_BLOCK, np.int32), np.empty(_AXIS_BLOCK, edges.dtype)
+    rules = (low, high, endless, missing, beyond, faulty, whole(size))
     for start in range(0, len(values), _AXIS_BLOCK):
-        block, codes = values[start : start + _AXIS_BLOCK], code[start : start + _AXIS_BLOCK]
+        given, codes = values[start : start + _AXIS_BLOCK], code[start : start + _AXIS_BLOCK]
+        block = native[: len(given)]
         if few:
-            found[:] = below = first
+            for i in range(len(block)):
+                block[i], found[i] = _either(swap, _swapped(given[i]), given[i]), first
+            below = first
             for e in range(1, len(edges) - 1):
                 edge, above = edges[e], whole(bins[e] if bins[e] >= 0 else outside)
                 for i in range(len(block)):
                     found[i] += _either(block[i] >= edge, whole(above - below), whole(0))
                 below = above
-        else:
-            unsure = False
             for i in range(len(block)):
-                inside = (block[i] >= low) & (block[i] < high)
-                place = (block[i] - origin) * scale if inside else half
-                guess = np.floor(place)
-                near_edge = inside & (abs(place - guess - half) >= sure)
-                found[i] = whole(_UNSURE) if near_edge else whole(guess)
-                unsure |= near_edge
-            for i in range(len(block) if unsure else 0):
-                if found[i] == _UNSURE:
-                    exact = bins[np.uint64(_interval(edges, block[i]))]
-                    found[i] = exact if exact >= 0 else outside
+                codes[i] = _appended(codes[i], block[i], found[i], rules)
+            continue
+        # The codes as they were, and the values near an edge, are kept for the bisection.
+        earlier, unsure = found, False
         for i in range(len(block)):
-            value, before = block[i], codes[i]
-            new = _either((value >= low) & (value < high), found[i], beyond)
-            new = _either((abs(value) < endless) & (value != missing), new, faulty)
-            factor = _either(before < 0, whole(1), _either(new < 0, whole(0), whole(size)))
-            codes[i] = before * factor + _either(before < 0, whole(0), new)
+            value, earlier[i] = real(_either(swap, _swapped(given[i]), given[i])), codes[i]
+            place = (value - origin) * scale if (value >= low) & (value < high) else half
+            guess = np.floor(place)
+            near_edge = (value >= low) & (value < high) & (abs(place - guess - half) >= sure)
+            block[i], unsure = _either(near_edge, value, endless), unsure | near_edge
+            codes[i] = _appended(earlier[i], value, whole(guess), rules)
+        for i in range(len(block) if unsure else 0):
+            if block[i] < endless:
+                exact = bins[np.uint64(_interval(edges, block[i]))]
+                codes[i] = _appended(earlier[i], block[i], whole(exact if exact >= 0 else outside), rules)
 
 
 @kernel
@@ -150,16 +174,24 @@ def compact(
             event += 1
 
 
+@intrinsic
+def _copy(context: Any, target: Any, source: Any, size: Any) -> Any:
+    """Copy bytes between addresses. For short lists that is much faster than a loop."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointers = (builder.inttoptr(address, cgutils.voidptr_t) for address in values[:2])
+        cgutils.raw_memcpy(builder, *pointers, values[2], 1)
+
+    return numba.void(numba.intp, numba.intp, numba.intp), generate
+
+
 @kernel
 def take_lists(values: np.ndarray, starts: np.ndarray, stops: np.ndarray, out: np.ndarray) -> None:
     """Copy the values from each of `starts` to its stop, one list after the other."""
-    done = 0
+    target, source, size = np.int64(out.ctypes.data), np.int64(values.ctypes.data), values.itemsize
     for n in range(len(starts)):
-        source = values[starts[n] : stops[n]]
-        target = out[done : done + len(source)]
-        for i in range(len(source)):
-            target[i] = source[i]
-        done += len(source)
+        _copy(target, source + starts[n] * size, (stops[n] - starts[n]) * size)
+        target += (stops[n] - starts[n]) * size
 
 
 @kernel
@@ -192,24 +224,18 @@ def hash_into(ids: np.ndarray, key: np.uint64, size: int, out: np.ndarray) -> No
 
 @kernel
 def count_codes(
-    offsets: np.ndarray,
-    code: np.ndarray,
-    events: np.ndarray,
-    rows: np.ndarray,
-    counts: np.ndarray,
-    carries: np.ndarray | None,
-) -> bool:
+    offsets: np.ndarray, code: np.ndarray, events: np.ndarray, rows: np.ndarray, counts: np.ndarray
+) -> list[int]:
     """Histogram the tracks of some events, each into its row of `counts`.
 
-    `carries` counts how often each counter wraps round to zero. Returns whether any did.
+    Returns the flat place of a counter for each time that it wraps round to zero.
     """
-    wrapped = False
+    wraps = [0][:0]
     for event in events:
         row = np.uint64(rows[event])
         for i in range(np.uint64(offsets[event]), np.uint64(offsets[event + 1])):
             place = code[i]
             counts[row, place] += 1
-            if carries is not None and not counts[row, place]:
-                carries[row, place] += 1
-                wrapped = True
-    return wrapped
+            if not counts[row, place]:
+                wraps.append(rows[event] * counts.shape[1] + np.int64(place))
+    return wraps

@@ -14,6 +14,8 @@ import numpy as np
 
 from idfit.events.errors import InputError
 
+_SHORT_BYTES = 2**16
+
 
 def _discard(file: IO[bytes]) -> None:
     """The system takes a while to free a large file, and nothing need wait for that.
@@ -30,14 +32,15 @@ class ArrayStore:
     """Space for arrays: a budget of memory, then a temporary file that vanishes with the process."""
 
     def __init__(self, memory: int) -> None:
-        self.free = memory
+        self.free, self._kept_back = memory, memory // 10
         self._file: IO[bytes] | None = None
         # Re-entrant, because the garbage collector may release an array while the lock is held.
         self._lock = threading.RLock()
 
     def reserve(self, size: int) -> bool:
+        """The last tenth of the budget is for short arrays, each of which would cost a read of its own."""
         with self._lock:
-            if size > self.free:
+            if size + self._kept_back * (size > _SHORT_BYTES) > self.free:
                 return False
             self.free -= size
             return True

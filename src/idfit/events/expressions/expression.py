@@ -61,6 +61,11 @@ class Expression:
         return tuple(filter(None, (n.value[2] for n in self._tree.walk() if n.operation == "constant")))
 
     @property
+    def is_column(self) -> bool:
+        """Whether it is one column, or an element of one, and no more."""
+        return self._tree.operation == "column"
+
+    @property
     def chooses(self) -> bool:
         """Whether it uses ``where``, so that a column may not matter for some rows."""
         return any(node.operation == "call" and node.value == "where" for node in self._tree.walk())

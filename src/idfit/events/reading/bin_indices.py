@@ -18,6 +18,8 @@ from idfit.events.tally import Tally
 
 #: The value that experiments store for a signal that was not measured.
 NOT_MEASURED = -999.0
+# Columns of other types are converted, since the kernel would be compiled again for each.
+_COMPILED_TYPES = ("f4", "f8", "i1", "i4")
 
 
 class _Codes:
@@ -52,7 +54,7 @@ class Binner:
         """The class of each row of a frame, or why its event is left out."""
         code = np.zeros(frame.size, np.int32)
         for grid in self._classes:
-            _add_axis(code, frame.values(grid.text), grid, grid.size, -1, -1, np.nan)
+            _add_axis(code, frame.stored(grid.text), grid, grid.size, -1, -1, np.nan)
         classes = code.astype(np.uint16)
         classes[code < 0] = UNCLASSED
         if event_select:
@@ -126,7 +128,7 @@ class Binner:
     def _codes(self, frame: Frame) -> np.ndarray:
         code = np.zeros(frame.size, np.int32)
         for grid in self._cells:
-            _add_axis(code, frame.values(grid.text), grid, grid.size, OUTSIDE_CELLS, OUTSIDE_CELLS, np.nan)
+            _add_axis(code, frame.stored(grid.text), grid, grid.size, OUTSIDE_CELLS, OUTSIDE_CELLS, np.nan)
         grid = self._signals[0]
         _add_axis(code, _signal(frame, grid.text), grid, grid.size, OUTSIDE_RANGE, INVALID, NOT_MEASURED)
         for grid in self._signals[1:]:
@@ -191,7 +193,7 @@ def _bins(frame: Frame, grids: list[Grid]) -> np.ndarray:
     """The flat bin of each track, or the number of bins for one outside."""
     code, size = np.zeros(frame.size, np.int32), math.prod(grid.size for grid in grids)
     for grid in grids:
-        _add_axis(code, frame.values(grid.text), grid, grid.size, -1, -1, np.nan)
+        _add_axis(code, frame.stored(grid.text), grid, grid.size, -1, -1, np.nan)
     return np.where(code < 0, size, code).astype(np.min_scalar_type(size))
 
 
@@ -207,12 +209,11 @@ def _exact(frame: Frame, text: str) -> np.ndarray:
 
 def _signal(frame: Frame, text: str) -> np.ndarray:
     """A signal's values. One that is computed from a column that was not measured is NaN."""
-    values = frame.values(text)
-    expression = frame.names.expression(text)
+    values, expression = frame.stored(text), frame.names.expression(text)
     # With where() the user picks between columns, usually to avoid the one that was not measured.
-    if not expression.chooses:
+    if not (expression.chooses or expression.is_column):
         for column in map(frame.column, expression.references):
-            if column is not values and (absent := column == NOT_MEASURED).any():
+            if (absent := column == NOT_MEASURED).any():
                 values = np.where(absent, np.nan, values)
     return values
 
@@ -223,6 +224,8 @@ def _add_axis(
     from idfit.events import kernels
 
     single = np.can_cast(values.dtype, np.float32)
-    exact = kernels.frozen(values.astype(np.float32 if single else np.float64, copy=False))
+    if values.dtype.str[1:] not in _COMPILED_TYPES:
+        values = values.astype(np.float32 if single else np.float64)
+    exact, swap = kernels.frozen(values.view(values.dtype.newbyteorder("="))), not values.dtype.isnative
     edges, margin = grid.single if single else (grid.edges, grid.margin)
-    kernels.add_axis(code, exact, edges, grid.bins, margin, size, outside, invalid, sentinel)
+    kernels.add_axis(code, exact, swap, edges, grid.bins, margin, size, outside, invalid, sentinel)

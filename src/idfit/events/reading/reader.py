@@ -70,7 +70,7 @@ def read_many(
     memory: int = MEMORY,
     progress: Progress | None = None,
 ) -> list[Tracks | InputError]:
-    """Like `read` for several binnings, which share the decompression, common terms and `memory`.
+    """Like `read` for several binnings, which share the decompression and common terms, and divide `memory`.
 
     A binning that fails has its error in its place in the list. A fault of the source itself is raised.
     """
@@ -144,7 +144,7 @@ class _Reading:
         if chunk_size < 1:
             raise InputError(f"chunk_size must be positive, not {chunk_size}")
         self.binnings, self.chunk_size, self.progress = binnings, chunk_size, progress
-        self.store, self.pool = ArrayStore(memory), OrderedPool()
+        self.stores, self.pool = [ArrayStore(memory // len(binnings)) for _ in binnings], OrderedPool()
         self.blocks: list[list[Block]] = [[] for _ in binnings]
         self.tallies = [Tally() for _ in binnings]
         self.failures: dict[int, InputError] = {}
@@ -213,7 +213,7 @@ class _Reading:
             return containers[name]
 
         assemblers = {
-            number: Assembler(source, unit, binner.binning, self.store, self.chunk_size)
+            number: Assembler(source, unit, binner.binning, self.stores[number], self.chunk_size)
             for number, binner in self.binners.items()
         }
         with ExitStack() as stack:

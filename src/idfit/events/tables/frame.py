@@ -78,7 +78,10 @@ class Frame:
         return self._known[key]
 
     def column(self, reference: Reference) -> np.ndarray:
-        return self.shared(("column", reference), lambda: native(self._fetch(reference)))
+        return self.shared(("column", reference), lambda: native(self.fetched(reference)))
+
+    def fetched(self, reference: Reference) -> np.ndarray:
+        return self.shared(("fetched", reference), lambda: self._fetch(reference))
 
     def values(self, text: str, condition: bool = False) -> np.ndarray:
         expression = self.names.expression(text)
@@ -89,6 +92,11 @@ class Frame:
         except InputError as error:
             raise InputError(f"{self.place}: {error}") from None
         return result if result.ndim else np.full(self.size, result)
+
+    def stored(self, text: str) -> np.ndarray:
+        """`values` in any byte order, which spares a copy of a plain column."""
+        expression = self.names.expression(text)
+        return self.fetched(expression.references[0]) if expression.is_column else self.values(text)
 
     def holds(self, text: str) -> np.ndarray:
         return self.shared(("holds", text), lambda: self.values(text, condition=True))
@@ -147,9 +155,8 @@ def track_frame(entries: Frame, batch: Batch, jagged: Reference) -> Frame:
 def raw_ids(names: Names, batch: Batch, text: str) -> np.ndarray:
     """The event id of each entry, as integers of any size and byte order."""
     expression = names.expression(text)
-    references = expression.references
-    if len(references) == 1 and expression.text.strip("`") == as_text(references[0]):
-        column = element(batch, *names.origins[references[0]][1:])
+    if expression.is_column:
+        column = element(batch, *names.origins[expression.references[0]][1:])
         if column.offsets is None and column.values.dtype.kind in "iu":
             return column.values
     values = entry_frame(names, batch).values(text)

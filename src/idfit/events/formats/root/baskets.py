@@ -104,9 +104,9 @@ def _bounds(branch: Any, layout: Layout, baskets: list[Basket], first: int, last
 
 def _without_headers(data: np.ndarray, bounds: np.ndarray, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     """The bytes of the items alone, and the offsets of the entries in items."""
-    sizes = np.diff(bounds) - layout.header
-    counts = sizes // layout.item.itemsize
-    intact = bounds[0] == 0 and bounds[-1] == len(data) and sizes.min() >= 0
+    ends = bounds - layout.header * np.arange(len(bounds)) if layout.header else bounds
+    offsets = ends // layout.item.itemsize
+    intact = bounds[0] == 0 and bounds[-1] == len(data) and (ends[1:] >= ends[:-1]).all()
     if (
         intact
         and layout.objects
@@ -114,16 +114,16 @@ def _without_headers(data: np.ndarray, bounds: np.ndarray, layout: Layout) -> tu
         and (data[bounds[:-1] + 4] & _MEMBERWISE).any()
     ):
         raise NotImplementedError("it is unsplit, and its objects are written member by member")
-    if not intact or counts.sum() * layout.item.itemsize != sizes.sum():
+    if not intact or (offsets * layout.item.itemsize != ends).any():
         raise ValueError("its entries do not have the size of their type")
     if not layout.header:
-        return data, offsets_of(counts)
+        return data, offsets
     if layout.header == COLLECTION_HEADER:
         stated = data[bounds[:-1, None] + np.arange(6, 10)].view(">u4")[:, 0]
-        if not np.array_equal(stated, counts):
+        if not np.array_equal(stated, np.diff(offsets)):
             raise ValueError("its entries do not have the lengths that they state")
     from idfit.events import kernels
 
-    items = np.empty(len(data) - layout.header * len(counts), np.uint8)
+    items = np.empty(ends[-1], np.uint8)
     kernels.take_lists(*map(kernels.frozen, (data, bounds[:-1] + layout.header, bounds[1:])), items)
-    return items, offsets_of(counts)
+    return items, offsets
