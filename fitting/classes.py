@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,9 +14,9 @@ import numpy as np
 
 from idfit.fitting.api import concluded, fit
 from idfit.fitting.errors import FitError
-from idfit.fitting.likelihood.data import BinContents, gather
+from idfit.fitting.likelihood.data import BinContents, Spectra, gather
 from idfit.fitting.model import Model, signals_of, species_of
-from idfit.fitting.optimize.global_fit import Tuning, draft, finish
+from idfit.fitting.optimize.global_fit import Draft, Tuning, draft, finish
 from idfit.fitting.optimize.joint import Joint, fit_jointly
 from idfit.fitting.optimize.rounds import ROUNDS
 from idfit.fitting.result import Fit
@@ -41,7 +42,7 @@ def naming(name: str) -> Iterator[None]:
         raise FitError(f"{name}: {error}" if name else str(error)) from None
 
 
-def can_share(model: Model, calibration: Mapping[str, bh.Histogram]) -> bool:
+def can_share(model: Model, calibration: Collection[str]) -> bool:
     """Whether classes can be fitted jointly. Tagged or simulated tracks are not of any one class."""
     tables = any(species.is_table for species in species_of(model).values())
     return all(signal.law for signal in signals_of(model)) and not tables and not calibration
@@ -58,6 +59,22 @@ class JointFit:
     """That of the sum of all classes."""
 
 
+def _pooled_draft(
+    whole: Spectra, model: Model, start: Templates | None, tuning: Tuning | None, tick: Callable[[], None]
+) -> Draft:
+    with naming(""):
+        places = place_signals(whole, model, start)
+        tick()
+        return draft(whole, model, places, tuning or start, tick)
+
+
+def draft_of_sum(spectrum: bh.Histogram, model: Model) -> Draft | None:
+    """The first step of `fit_classes`, which needs only their sum. If it fails, that will say why."""
+    with contextlib.suppress(FitError, TemplateError):
+        return _pooled_draft(gather(spectrum, model, {}), model, None, None, lambda: None)
+    return None
+
+
 def fit_classes(
     spectra: Mapping[str, bh.Histogram],
     model: Model,
@@ -65,15 +82,17 @@ def fit_classes(
     tuning: Tuning | None = None,
     progress: Callable[[int, int], None] = lambda done, steps: None,
     rough: bool = False,
+    pooled: Draft | None = None,
 ) -> JointFit:
     """Fit named classes that share the curve and the shape, each with its own yields, gain and width.
 
     It begins at the `starts` of an earlier fit of classes, and at its `tuning` if that fit was joint.
-    `rough` says that nobody will read the errors of single cells and parameters.
+    `rough` says that nobody will read the errors of single cells and parameters. `pooled` is the
+    `draft_of_sum`, if that has been made.
     """
     starts = starts or {}
     start = tuning.templates if tuning else max(starts.values(), key=lambda t: t.yields.sum(), default=None)
-    steps, done = ROUNDS + 3, iter(range(ROUNDS + 4))
+    steps, done = ROUNDS + 3, itertools.count()
 
     def tick() -> None:
         progress(next(done), steps)
@@ -83,18 +102,15 @@ def fit_classes(
     for name, spectrum in spectra.items():
         with naming(name):
             parts.append(gather(spectrum, model, {}))
-    counts, variances = (sum(p.data.counts * p.data.unit**power for p in parts) for power in (0, 1))
-    whole = replace(parts[0], data=BinContents.of(np.asarray(counts), np.asarray(variances)))
+    if pooled is None:
+        counts, variances = (sum(p.data.counts * p.data.unit**power for p in parts) for power in (0, 1))
+        whole = replace(parts[0], data=BinContents.of(np.asarray(counts), np.asarray(variances)))
+        pooled = _pooled_draft(whole, model, start, tuning, tick)
+    earlier = [(starts[name], tuning.templates) if tuning and name in starts else None for name in spectra]
     with naming(""):
-        places = place_signals(whole, model, start)
-        tick()
-        pooled = draft(whole, model, places, tuning or start, tick)
-        earlier = [
-            (starts[name], tuning.templates) if tuning and name in starts else None for name in spectra
-        ]
         joint, tuning = fit_jointly(pooled, parts, model, earlier), pooled.tuning
-        del pooled
-    tick()
+    del pooled
+    progress(steps - 1, steps)
 
     def finished(index: int) -> Fit:
         (name, spectrum), found = list(spectra.items())[index], joint.drafts[index]
@@ -103,16 +119,15 @@ def fit_classes(
             if solution.minimum.converged.all():
                 draws = _ROUGH_DRAWS if rough and len(found.state.values) > _WORTH_DRAWS else None
                 result = concluded(solution, found.places, spectrum, model, {}, draws)
-                # The curvatures are large. That by parameter is made again if it is asked for.
                 for state in (found.state, result.response.state):
-                    state.by_parameter.clear()
+                    state.forget()
                 minimum = replace(solution.minimum, state=result.response.state)
                 return replace(result, solution=replace(solution, minimum=minimum))
             _log.info("%s did not converge with the other classes, and is fitted by itself", name)
             return fit(spectrum, model)
 
     fits = in_threads(finished, range(len(parts)), most=3)
-    tick()
+    progress(steps, steps)
     return JointFit(list(spectra), fits, replace(joint, drafts=()), tuning)
 
 
@@ -129,7 +144,9 @@ def joint_replicas(found: JointFit, counts: Callable[[int], Any]) -> list[Templa
         if problem.borrowed is not None:
             problem = replace(problem, borrowed=replace(problem.borrowed, root=0 * problem.borrowed.root))
         with naming(found.names[index]):
-            return replicas(replace(one, response=replace(one.response, problem=problem)), counts(index))
+            shifts = replicas(replace(one, response=replace(one.response, problem=problem)), counts(index))
+        one.response.state.forget()
+        return shifts
 
     each = in_threads(alone, range(len(found.fits)), most=3)
     draws = draws_for(size := len(each[0].subsamples))
@@ -151,7 +168,10 @@ def joint_replicas(found: JointFit, counts: Callable[[int], Any]) -> list[Templa
         variances[i] = joint.weight * carry @ joint.evidence[i].precision @ carry.T
     signs = (2 * np.random.default_rng(0).integers(0, 2, (len(unit), draws)) - 1) / np.sqrt(draws)
     all_pulls, all_variances, received = sum(pulls.values()), sum(variances.values()), joint.received()
-    for i in members:
+
+    def with_others(i: int) -> TemplateReplicas:
+        if i not in members:
+            return each[i]
         told, carry = received[i]
         moved = carry @ (all_pulls - pulls[i])
         # What the other classes' tracks do not account for comes from the priors and the spread of classes.
@@ -160,5 +180,6 @@ def joint_replicas(found: JointFit, counts: Callable[[int], Any]) -> list[Templa
         rows, response = rows_of(i), found.fits[i].response
         answer = response.factor.pulled(joint.shared.at(response.problem), moved / unit[:, None])
         rows[:, : len(answer)] += answer.T
-        each[i] = TemplateReplicas(rows[:size], dict(zip(keys, rows[size:], strict=True)))
-    return each
+        return TemplateReplicas(rows[:size], dict(zip(keys, rows[size:], strict=True)))
+
+    return in_threads(with_others, range(len(each)), most=3)

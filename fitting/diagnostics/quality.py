@@ -186,7 +186,7 @@ def _crossings(
         needed = np.sqrt(2 * ratio).clip(1.5, 3) if momenta else 1.0
         close = filled & (separation[:, i, j] < needed) & (templates.inside[:, [i, j]] > 0.1).all(1)
         marked = np.unique(bins[close])
-        gaps = [np.isin(np.arange(a + 1, b), bins[filled]).any() for a, b in itertools.pairwise(marked)]
+        gaps = np.diff(np.searchsorted(np.unique(bins[filled]), marked)) > 1
         for run in np.split(marked, np.flatnonzero(gaps) + 1) if len(marked) else ():
             members = np.flatnonzero(close & np.isin(bins, run))
             column, low, high = "", np.nan, np.nan
@@ -219,7 +219,7 @@ def assess(
     """
     problem, state, parameters = response.problem, response.state, response.problem.parameters
     tracks, filled = problem.spectra.data.counts.sum(1), problem.spectra.data.filled
-    jacobian = problem.layout.jacobian(state.values, state.quantities)
+    jacobian = state.jacobian(problem.layout)
     factor = response.factor
     inverse = factor.covariance(unit_draws(factor.white_size, draws).T if draws else None)
     variances, covariance = inverse.variances(), inverse.by_cell(jacobian, state.quantities.shape[1])

@@ -63,7 +63,7 @@ class Channel:
         """Where each component's derivatives go among those."""
         return [np.searchsorted(self.slots, np.append(c.area, c.slots)) for c in self.components]
 
-    @functools.cached_property
+    @property
     def unit(self) -> Array:
         return self.sample.cell_unit
 

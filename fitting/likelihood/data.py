@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -42,12 +43,12 @@ class BinContents:
         """The number of unweighted tracks that each bin is worth."""
         return self.counts / self.unit
 
-    @property
+    @functools.cached_property
     def filled(self) -> Array:
         """Whether each cell has tracks."""
         return self.counts.sum(1) > 0
 
-    @property
+    @functools.cached_property
     def cell_unit(self) -> Array:
         tracks = self.tracks.sum(1)
         return np.where(tracks > 0, self.counts.sum(1) / np.maximum(tracks, 1e-300), self.unit[:, 0])

@@ -16,7 +16,7 @@ from idfit.fitting.likelihood.data import Spectra
 from idfit.fitting.likelihood.parameters import Parameters
 from idfit.fitting.likelihood.priors import Priors
 from idfit.fitting.likelihood.regularisation import ORDER, Smoothness
-from idfit.fitting.optimize.arrowhead import Arrowhead
+from idfit.fitting.optimize.arrowhead import Arrowhead, Sparse
 from idfit.fitting.optimize.kernels import pull_back
 from idfit.templates.axes import Array
 from idfit.templates.components import Component
@@ -123,6 +123,17 @@ class State:
     """Whether the curvature is the expected information at this very point."""
     by_parameter: list[Arrowhead] = field(default_factory=list)
     """The curvature by parameter, once it has been asked for."""
+    _jacobian: list[Sparse] = field(default_factory=list, init=False)
+
+    def jacobian(self, layout: ParameterMap) -> Sparse:
+        """d quantities / d parameters here."""
+        self._jacobian[:] = known = self._jacobian[:] or [layout.jacobian(self.values, self.quantities)]
+        return known[0]
+
+    def forget(self) -> None:
+        """Free what is large, and is made again if it is asked for."""
+        self.by_parameter.clear()
+        self._jacobian.clear()
 
 
 @kernel(error_model="numpy")
@@ -226,9 +237,8 @@ def objective(problem: Problem, state: State) -> float:
 
 def to_parameters(problem: Problem, state: State, by_slot: Array) -> Array:
     """Gradients by slot, (cells, slots, m), as gradients by parameter."""
-    jacobian = problem.layout.jacobian(state.values, state.quantities)
     flat = np.ascontiguousarray(by_slot.reshape(state.gradient.size, -1))
-    return pull_back(*jacobian, flat, len(state.values))
+    return pull_back(*state.jacobian(problem.layout), flat, len(state.values))
 
 
 def gradient_of(problem: Problem, state: State) -> Array:
@@ -246,7 +256,7 @@ def data_information(problem: Problem, state: State) -> Arrowhead:
     parameters = problem.parameters
     if not state.by_parameter:
         matrix = Arrowhead.from_blocks(
-            problem.layout.jacobian(state.values, state.quantities),
+            state.jacobian(problem.layout),
             state.curvature,
             parameters.n_local,
             len(state.values) - parameters.n_local,

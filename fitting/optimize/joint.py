@@ -245,7 +245,10 @@ def fit_jointly(
         )
         if max(moves) < _SETTLED:
             break
-    for i, (found, told) in enumerate(zip(drafts, given, strict=True)):
+
+    def settled(i: int) -> Draft:
+        found = drafts[i]
         problem = with_spread(found.problem, found.state.values, found.bands, found.momenta)
-        drafts[i] = replace(found, problem=replace(problem, borrowed=shared.borrowed(problem, told)))
-    return replace(joint, drafts=drafts)
+        return replace(found, problem=replace(problem, borrowed=shared.borrowed(problem, given[i])))
+
+    return replace(joint, drafts=in_threads(settled, range(len(drafts))))

@@ -16,6 +16,7 @@ from idfit.fitting.result import Fit
 from idfit.fitting.uncertainty.propagation import MOST_DRAWS
 from idfit.templates.axes import Array
 from idfit.templates.templates import TemplateReplicas
+from idfit.utilities import kernel
 
 _LEAST_DRAWS = 25
 
@@ -29,6 +30,19 @@ def total_of(parts: Array) -> Array:
     """The sum of spectra over their first axis. Short integers are not widened further than they need."""
     short = parts.dtype.kind in "iu" and parts.itemsize <= 2 and len(parts) <= 2**15
     return np.asarray(parts.sum(0, dtype=np.int32 if short else None))
+
+
+@kernel
+def _excesses(parts: Array, whole: Array, cells: Array, bins: Array) -> Array:
+    """Each of the parts scaled up to the whole, less the whole: (cells, parts, bins)."""
+    out = np.empty((len(cells), len(parts), len(bins)))
+    for c in range(len(cells)):
+        cell = np.uint64(cells[c])
+        for s in range(len(parts)):
+            for b in range(len(bins)):
+                at = np.uint64(bins[b])
+                out[c, s, b] = float(len(parts)) * parts[s, cell, at] - whole[cell, at]
+    return out
 
 
 def replicas(
@@ -77,9 +91,8 @@ def replicas(
     else:
 
         def change(channel: Channel, cells: Array, bins: Bins) -> Array:
-            part = np.multiply(parts[channel.name].take(cells, 1)[:, :, bins.first], size, dtype=float)
-            part -= channel.contents(cells, bins)[0]
-            return part.transpose(1, 2, 0)
+            places = np.arange(channel.sample.counts.shape[1])[bins.first]
+            return _excesses(parts[channel.name], channel.sample.counts, cells, places).mT
 
         shifts = response.table_shifts(changes, size)
         shifts[:, : len(response.state.values)] += response.shifts(change, size)

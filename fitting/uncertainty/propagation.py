@@ -163,10 +163,10 @@ class Response:
         pulls = np.sqrt(problem.parameters.stiffness)[:, None] * signs(len(state.values))
         pulls += penalty_pulls(problem, state.values, lambda names: signs(len(list(names))))
         roots = block_roots(blocks)
-        for part in np.array_split(np.arange(count), 8):  # in pieces, for memory
-            draws = 2.0 * rng.integers(0, 2, (*roots.shape[:2], len(part)), dtype=np.int8) - 1
-            pulls[:, part] += to_parameters(problem, state, roots @ draws)
-        return pulls / np.sqrt(count)
+        for part in np.array_split(pulls, 8, axis=1):  # in pieces, for memory
+            draws = 2 * rng.integers(0, 2, (*roots.shape[:2], part.shape[1]), dtype=np.int8) - 1
+            part += to_parameters(problem, state, roots @ draws.astype(float))
+        return np.divide(pulls, np.sqrt(count), out=pulls)
 
     def independent(self, tables: Iterable[str], draws: int = MOST_DRAWS) -> dict[str, Array]:
         """One-sigma shifts from constraints, smoothness, the allowance for misfit and the named tables.
@@ -215,7 +215,7 @@ class Response:
     def slot_changes(self, shifts: Array) -> Array:
         """How shifts of the parameters, (parameters, m), move the slots to first order: (cells, slots, m)."""
         state = self.state
-        jacobian = self.problem.layout.jacobian(state.values, state.quantities)
+        jacobian = state.jacobian(self.problem.layout)
         return sparse_times(*jacobian, np.ascontiguousarray(shifts)).reshape(*state.quantities.shape, -1)
 
     def _misfit_pulls(self, cells: Array) -> Array | float:

@@ -1,6 +1,7 @@
 """Facts of the detector are notes, and the share outside the signal range is whole."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import boost_histogram as bh
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 
 from idfit.fitting import Model, fit
 from idfit.fitting.diagnostics.notes import common_notes
+from idfit.fitting.diagnostics.quality import _crossings
 
 
 def fitted(detector, low, high, cells=12, model=None):
@@ -47,3 +49,11 @@ def test_the_share_outside_counts_cells_that_the_peak_has_left(gas):
     assert not found["outside_is_lower_limit"]
     free = fitted(narrow, 0.25, 0.85, 24, Model(["pi", "K", "p"])).summary()["yields"]
     assert free["p"]["outside_is_lower_limit"] and not free["pi"]["outside_is_lower_limit"]
+
+
+def test_a_crossing_ends_at_a_clear_cell_and_not_at_an_empty_one():
+    cells, ones = (bh.axis.Regular(6, 0, 6, metadata="p"),), np.ones((6, 2))
+    templates = SimpleNamespace(cells=cells, yields=ones, inside=ones, species=("a", "b"))
+    separation = np.array([0.5, 9, 0.5, 9, 0.5, 0.5])[:, None, None] * np.ones((2, 2))
+    found = _crossings(templates, separation, np.arange(6) != 1, None)
+    assert [(crossing.low, crossing.high) for crossing in found] == [(0, 3), (4, 6)]
