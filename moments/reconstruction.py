@@ -40,6 +40,9 @@ Run = Callable[[Any], Any]
 """Makes one pass over the events, wherever they are."""
 
 _ASSUMED_SHARE = 0.05
+# A longer table outgrows the processor's cache, and is kept in single precision. Its rounding is at most
+# 6e-8 of a weight, and averages out over so many rows.
+_CACHED_ROWS = 50_000
 
 
 class Reconstruction(NamedTuple):
@@ -66,13 +69,15 @@ def _transpose(identities: np.ndarray, out: np.ndarray) -> None:
         for j in range(out.shape[2]):
             for b in range(out.shape[1]):
                 # Subnormal numbers slow the event loop a hundredfold, and weigh nothing.
-                out[cell, b, j] = identities[cell, j, b] if identities[cell, j, b] > 1e-30 else 0.0
+                out[cell, b, j] = identities[cell, j, b] if identities[cell, j, b] > 1e-20 else 0.0
 
 
 def identity_table(sets: Sequence[TemplateSet]) -> np.ndarray:
     """The look-up table of identities, (sets, cells × bins, species)."""
     cells, species, bins = sets[0].templates.probabilities.shape
-    table = aligned_zeros((len(sets), cells, bins, species))
+    table = aligned_zeros(
+        (len(sets), cells, bins, species), np.float32 if cells * bins > _CACHED_ROWS else np.float64
+    )
 
     def fill(i: int) -> None:
         _transpose(sets[i].identities(), table[i])

@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from idfit.moments.solver.intrinsics import LANES, repeated, row_pointer
+from idfit.moments.solver.intrinsics import LANES, item_at, repeated, row_pointer
 from idfit.utilities import kernel
 
 # Events of one group go through so many at a time, as a few vectors.
@@ -32,7 +32,8 @@ def _add_term(
 ) -> Any:
     """Put Σ scales[r] × work[steps[r, 0]] × work[steps[r, 1]] into work[place], and add it to totals[term].
 
-    The rows of `work` have a `_BLOCK` of events, and those of `totals` have `LANES` partial sums.
+    The rows of `work` have a `_BLOCK` of events, and those of `totals` have `LANES` partial sums. With a
+    negative `place` it is only added.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -42,22 +43,19 @@ def _add_term(
                 row_pointer(context, builder, work, arguments[0], row, _BLOCK, at, LANES) for at in columns
             ]
 
-        def item(kind: Any, array: Any, row: Any, width: int, column: int) -> Any:
-            pointer = row_pointer(context, builder, kind, array, row, width, column, 1)
-            return builder.load(builder.bitcast(pointer, context.get_data_type(kind.dtype).as_pointer()))
-
         zeros = ir.Constant(ir.VectorType(ir.DoubleType(), LANES), [-0.0] * LANES)
         sums = [cgutils.alloca_once_value(builder, zeros) for _ in range(_BLOCK // LANES)]
         with cgutils.for_range(builder, arguments[7], start=arguments[6]) as loop:
-            scale = repeated(builder, item(scales, arguments[5], loop.index, 1, 0), LANES)
-            rows = (builder.zext(item(steps, arguments[4], loop.index, 2, i), cgutils.intp_t) for i in (0, 1))
+            scale = repeated(builder, item_at(context, builder, scales, arguments[5], loop.index), LANES)
+            rows = (item_at(context, builder, steps, arguments[4], loop.index, 2, i) for i in (0, 1))
             for total, left, right in zip(sums, *map(parts, rows), strict=True):
                 factor = builder.fmul(scale, builder.load(left, align=8))
                 product = builder.fmul(factor, builder.load(right, align=8), flags=["contract"])
                 builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
         values = list(map(builder.load, sums))
-        for value, target in zip(values, parts(arguments[3]), strict=True):
-            builder.store(value, target, align=8)
+        with builder.if_then(builder.icmp_signed(">=", arguments[3], cgutils.intp_t(0))):
+            for value, target in zip(values, parts(arguments[3]), strict=True):
+                builder.store(value, target, align=8)
         running = row_pointer(context, builder, totals, arguments[1], arguments[2], LANES)
         builder.store(reduce(builder.fadd, [*values, builder.load(running, align=8)]), running, align=8)
 
@@ -82,11 +80,11 @@ def sum_exponentials(
     scales[r] × factor[steps[r, 0]] × factor[steps[r, 1]] over the rows r from `starts[i]`.
     """
     width, terms, per_shift = inputs.shape[1], out.shape[1], len(out) // len(shifts)
-    # Terms that feed no later one share the last row.
-    spare = max(np.int64(steps.max()), width) + 1
-    room = np.zeros((spare + 1) * _BLOCK + terms * LANES + 8)
+    # Terms that feed no later one need no row.
+    kept = max(np.int64(steps.max()), width) + 1
+    room = np.zeros(kept * _BLOCK + terms * LANES + 8)
     room = room[-np.int64(room.ctypes.data) % 64 // 8 :]
-    work = room[: (spare + 1) * _BLOCK].reshape(-1, _BLOCK)
+    work = room[: kept * _BLOCK].reshape(-1, _BLOCK)
     totals = room[work.size : work.size + terms * LANES].reshape(-1, LANES)
     done, events = np.uint64(0), np.uint64(len(order))
     while done < events:
@@ -103,7 +101,8 @@ def sum_exponentials(
         out[group, 0] += size
         for term in range(np.uint64(1), np.uint64(terms)):
             rows = starts[term], starts[term + np.uint64(1)]
-            _add_term(work, totals, term, min(width + np.int64(term), spare), steps, scales, *rows)
+            place = width + np.int64(term)
+            _add_term(work, totals, term, place if place < kept else -1, steps, scales, *rows)
         if done == events or event_group[order[done]] != group:
             for term in range(np.uint64(1), np.uint64(terms)):
                 total = 0.0

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from functools import reduce
-from itertools import chain
+from functools import partial, reduce
 from typing import Any
 
 import numba
@@ -95,74 +94,99 @@ def add_row(context: Any, target: Any, place: Any, source: Any, row: Any, width:
     return (signature, generate) if _tables(target, source) else None
 
 
-@intrinsic
-def sum_rows(
-    context: Any,
-    target: Any,
-    place: Any,
-    labels: Any,
-    source: Any,
-    base: Any,
-    width: Any,
-    code: Any,
-    label: Any,
-    first: Any,
-    stop: Any,
+def item_at(
+    context: Any, builder: Any, kind: Any, array: Any, row: Any, width: int = 1, column: int = 0
 ) -> Any:
-    """`add_row` for each row `base + code[first:stop]`, with the sums kept in registers meanwhile.
+    """One number of a row. A whole number is widened to an index."""
+    pointer = row_pointer(context, builder, kind, array, row, width, column, 1)
+    found = builder.load(builder.bitcast(pointer, context.get_data_type(kind.dtype).as_pointer()))
+    whole = isinstance(kind.dtype, numba.types.Integer)
+    return context.cast(builder, found, kind.dtype, numba.intp) if whole else found
 
-    Each goes to the row `place` plus its `label`, which is 0 without labels, and less than the length of the
-    tuple `labels`. Returns the summed squares of the last column and of the one before it.
+
+def _add_at(builder: Any, total: Any, term: Any, factor: Any = None) -> None:
+    product = term if factor is None else builder.fmul(term, factor, flags=["contract"])
+    builder.store(builder.fadd(builder.load(total, align=8), product, flags=["contract"]), total, align=8)
+
+
+@intrinsic
+def sum_rows(context: Any, sizes: Any, tracks: Any, source: Any, sums: Any, further: Any, cells: Any) -> Any:
+    """Add up the rows of a table for the tracks of one event, with the sums kept in registers meanwhile.
+
+    Parameters
+    ----------
+    sizes
+        The `width_of` the identities, and of the further columns after them; and a tuple as long as the
+        labels but 0, or an empty one if they do not fit into registers.
+    tracks
+        The codes, the labels or None if all are 1, and the first track and the end.
+    source
+        The table, and the row of code 0.
+    sums
+        The summed identities, and their row for label 1. Tracks with label 0 are left out.
+    further
+        The sums of the further columns and of their squares, and the event's row in them.
+    cells
+        None, or where the identities are added too: the address of cell 0 for each label, and a factor and
+        a shift that take a code to its cell.
     """
-    lanes, labelled = min(len(width), LANES), not isinstance(label, numba.types.NoneType)
+    (k, more, held), labelled = map(len, sizes), not isinstance(tracks[1], numba.types.NoneType)
+    lanes, index, double = min(k, LANES), cgutils.intp_t, ir.DoubleType()
     # The last vector overlaps its neighbour, where that saves one of an odd size.
-    columns, count = (
-        [*range(0, len(width) - lanes, lanes), len(width) - lanes],
-        len(labels) if labelled else 1,
-    )
+    columns = [*range(0, k - lanes, lanes), k - lanes]
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def item(kind: Any, array: Any, index: Any) -> Any:
-            made = context.make_array(kind)(context, builder, array)
-            found = builder.load(cgutils.get_item_pointer(context, builder, kind, made, [index]))
-            return context.cast(builder, found, kind.dtype, numba.intp)
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        (code, label, first, stop), (table, base), (out, place), (rest, event) = (
+            cgutils.unpack_tuple(builder, each) for each in arguments[1:5]
+        )
+        item, pointer = partial(item_at, context, builder), partial(row_pointer, context, builder)
 
-        def parts(kind: Any, array: Any, row: Any) -> list[Any]:
-            return [row_pointer(context, builder, kind, array, row, len(width), at, lanes) for at in columns]
+        def zeros(size: int) -> Any:
+            return cgutils.alloca_once_value(builder, ir.Constant(ir.VectorType(double, size), None))
 
-        def add(total: Any, term: Any, factor: Any) -> None:
-            product = term if factor is None else builder.fmul(term, factor, flags=["contract"])
-            builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
-
-        sums = [
-            parts(target, arguments[0], builder.add(arguments[1], cgutils.intp_t(i))) for i in range(count)
-        ]
-        totals = [[cgutils.alloca_once_value(builder, builder.load(p, align=8)) for p in row] for row in sums]
-        zeros = ir.Constant(ir.VectorType(ir.DoubleType(), lanes), None)
-        squares, table = cgutils.alloca_once_value(builder, zeros), numba.float64[:, ::1]
+        totals = [[zeros(lanes) for _ in columns] for _ in range(held)]
+        powers = [zeros(more) for _ in range(2)] if more else []
         # A product with 0 or 1 picks the sum, since a branch on the label could not be predicted.
-        unit = context.make_constant_array(builder, table, np.eye(count).repeat(lanes, axis=1))
-        with cgutils.for_range(builder, arguments[9], start=arguments[8]) as loop:
-            row = parts(source, arguments[3], builder.add(arguments[4], item(code, arguments[6], loop.index)))
-            new = [builder.fpext(builder.load(part, align=4), zeros.type) for part in row]
-            add(squares, new[-1], new[-1])
-            for i, running in enumerate(totals):
-                pick = None
-                if labelled:
-                    own = item(label, arguments[7], loop.index)
-                    at = row_pointer(context, builder, table, unit, own, count * lanes, i * lanes, lanes)
-                    pick = builder.load(at, align=8)
-                for total, term in zip(running, new, strict=True):
-                    add(total, term, pick)
-        for total, part in zip(chain(*totals), chain(*sums), strict=True):
-            builder.store(builder.load(total), part, align=8)
-        last = (cgutils.int32_t(max(lanes - back, 0)) for back in (1, 2))
-        found = [builder.extract_element(builder.load(squares), lane) for lane in last]
-        return context.make_tuple(builder, signature.return_type, found)
+        kind, picks = numba.float64[:, ::1], np.eye(held + 1)[:, 1:].repeat(lanes, axis=1)
+        unit = context.make_constant_array(builder, kind, picks) if held else None
+        with cgutils.for_range(builder, stop, start=first) as loop:
+            own = item(tracks[1], label, loop.index) if labelled else index(1)
+            bin_ = item(tracks[0], code, loop.index)
 
-    index, pair = numba.intp, numba.types.UniTuple(numba.float64, 2)
-    signature = pair(target, index, labels, source, index, width, code, label, index, index)
-    return (signature, generate) if _tables(target, source) else None
+            def loaded(column: int, size: int) -> Any:
+                at = pointer(source[0], table, builder.add(base, bin_), k + more, column, size)
+                return builder.fpext(builder.load(at, align=4), ir.VectorType(double, size))
+
+            new = [loaded(column, lanes) for column in columns]
+            for i, running in enumerate(totals):
+                pick = builder.load(pointer(kind, unit, own, held * lanes, i * lanes, lanes), align=8)
+                for total, term in zip(running, new, strict=True):
+                    _add_at(builder, total, term, pick)
+            if more:
+                _add_at(builder, powers[0], value := loaded(k, more))
+                _add_at(builder, powers[1], value, value)
+            if not isinstance(cells, numba.types.NoneType):
+                starts, factor, shift = cgutils.unpack_tuple(builder, arguments[5])
+                cell = builder.lshr(builder.mul(bin_, factor), shift)
+                address = builder.add(item(cells[0], starts, own), builder.mul(cell, index(8 * k)))
+                _add_at(
+                    builder, builder.inttoptr(address, ir.VectorType(double, k).as_pointer()), loaded(0, k)
+                )
+            if not held:
+                with builder.if_then(builder.icmp_unsigned("!=", own, index(0))):
+                    row = builder.add(place, builder.sub(own, index(1)))
+                    _add_at(builder, pointer(sums[0], out, row, k), loaded(0, k))
+        for i, running in enumerate(totals):
+            for column, total in zip(columns, running, strict=True):
+                at = pointer(sums[0], out, builder.add(place, index(i)), k, column, lanes)
+                builder.store(builder.load(total), at, align=8)
+        for i, total in enumerate(powers):
+            builder.store(
+                builder.load(total), pointer(further[0], rest, event, 2 * more, i * more, more), align=8
+            )
+
+    signature = numba.void(sizes, tracks, source, sums, further, cells)
+    return (signature, generate) if _tables(source[0], sums[0], further[0]) else None
 
 
 @intrinsic

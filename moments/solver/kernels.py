@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numba
 import numpy as np
 
+from idfit.moments.request import Request
 from idfit.moments.solver.intrinsics import (
     LANES,
     add_row,
@@ -16,7 +18,9 @@ from idfit.moments.solver.intrinsics import (
     row_times,
     sum_rows,
     summed_product,
+    width_of,
 )
+from idfit.moments.weights.track_factors import ChunkLike
 from idfit.utilities import kernel
 
 _BLOCK, _REGISTERS = 128, 8
@@ -33,90 +37,93 @@ def by_group(groups: np.ndarray) -> np.ndarray:
     return np.argsort(groups.astype(np.min_scalar_type(last)), kind="stable")
 
 
-def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+def aligned_zeros(shape: tuple[int, ...], kind: type[np.floating] = np.float64) -> np.ndarray:
     """An array that starts on a line of the processor's cache, so that short rows straddle fewer of them."""
-    room = np.zeros(math.prod(shape) + _LINE // 8)
-    return room[-room.ctypes.data % _LINE // 8 :][: math.prod(shape)].reshape(shape)
+    room = np.zeros(math.prod(shape) + _LINE // 4, kind)
+    return room[-room.ctypes.data % _LINE // room.itemsize :][: math.prod(shape)].reshape(shape)
 
 
-def labels_of(sums: np.ndarray) -> tuple[int, ...]:
-    """The labels of sums (events, labels, columns), or label 0 alone if they do not fit into registers."""
-    _, labels, columns = sums.shape
-    return tuple(range(labels if labels * math.ceil(columns / LANES) <= _REGISTERS else 1))
+class EventSums(NamedTuple):
+    """The rows of a table, summed over the tracks of some `events` of a chunk."""
+
+    events: np.ndarray
+    identities: np.ndarray
+    """(events, labels but 0, species)."""
+    further: np.ndarray
+    """The sums of the table's further columns over all labels, and of their squares: (events, 2, columns)."""
+
+
+def sum_identities(
+    chunk: ChunkLike,
+    label: np.ndarray | None,
+    events: np.ndarray,
+    sets: np.ndarray,
+    table: np.ndarray,
+    request: Request,
+    cells: tuple[np.ndarray, np.ndarray] | None = None,
+) -> EventSums:
+    """Without `label`, all tracks have the label 1. `sets` has the part of the table for each event.
+
+    `cells` has the group of each of them, and sums (groups, labels but 0, cells, species) to add to as well.
+    """
+    k, labels = len(request.species), request.levels * request.window_count
+    held, table = labels * (labels * math.ceil(k / LANES) <= _REGISTERS), np.ascontiguousarray(table)
+    out, further = aligned_zeros((len(events), labels, k)), np.empty((len(events), 2, table.shape[2] - k))
+    sizes = (width_of(out), width_of(further), (0,) * held)
+    _sum_identities(chunk.offsets, chunk.code, label, events, sets, table, sizes, out, further, cells)
+    return EventSums(events, out, further)
 
 
 @kernel(error_model="numpy")
-def sum_identities(
+def _sum_identities(
     offsets: np.ndarray,
     code: np.ndarray,
     label: np.ndarray | None,
-    order: np.ndarray,
-    event_set: np.ndarray,
+    events: np.ndarray,
+    sets: np.ndarray,
     table: np.ndarray,
-    width: tuple[int, ...],
-    labels: tuple[int, ...],
+    sizes: tuple[tuple[int, ...], ...],
     out: np.ndarray,
-    squares: np.ndarray | None,
-    event_group: np.ndarray | None,
-    by_cell: np.ndarray | None,
+    further: np.ndarray,
+    cells: tuple[np.ndarray, np.ndarray] | None,
 ) -> None:
-    """Add each track's row of the table to out[event, label]. Without labels, all have the label 1.
-
-    `labels` is `labels_of(out)`. `squares`, (events, n), gets the summed squares of the table's last n ≤ 2
-    columns. `by_cell`, (groups, labels but 0, cells, width), gets the rows too. What is None is left out of
-    the compiled code.
-    """
-    last, spare, squared = len(order) - 1, np.zeros((1, len(width))), (0.0, 0.0)
-    sets = event_set.max() - event_set.min() + 1 if last > 0 else 0
-    scattered, cold = sets > 1 or by_cell is not None, sets * table.strides[0] > _CACHE_BYTES
-    if by_cell is not None:
+    """What is None is left out of the compiled code."""
+    last = len(events) - 1
+    spanned = sets.max() - sets.min() + 1 if last > 0 else 0
+    scattered, cold = spanned > 1 or cells is not None, spanned * table.strides[0] > _CACHE_BYTES
+    if cells is not None:
+        groups, by_cell = cells
+        (_, labels, count, k), group, coming, end = by_cell.shape, -1, 0, 0
+        # Label 0 has spare cells, which lie after the addresses of all labels' cells.
+        starts = np.zeros(1 + labels + count * k, np.int64)
+        starts[0] = np.int64(starts.ctypes.data) + 8 * (1 + labels)
         # Multiplying and shifting is quicker than dividing by the bins, and exact for codes below 2³¹.
-        (_, places, cells, _), group, coming, end = by_cell.shape, -1, 0, 0
-        shift = np.uint64(31 + math.ceil(math.log2(table.shape[1] // cells)))
-        inverse = (np.uint64(1) << shift) // np.uint64(table.shape[1] // cells) + np.uint64(1)
-    for n in range(len(order)):
-        event = order[n]
-        rows, sums = event_set[event] * table.shape[1], event * out.shape[1]
-        first, stop = np.uint64(offsets[event]), np.uint64(offsets[event + 1])
+        shift = np.uint64(31 + math.ceil(math.log2(table.shape[1] // count)))
+        factor = (np.uint64(1) << shift) // np.uint64(table.shape[1] // count) + np.uint64(1)
+    for n in range(len(events)):
+        first, stop = offsets[events[n]], offsets[events[n] + 1]
         if scattered:
-            later = order[min(n + 6, last)]
-            prefetch_row(offsets, later, 8)
-            prefetch_row(event_set, later, 8)
-            prefetch_row(out, later, out.strides[0])
-            if event_group is not None:
-                prefetch_row(event_group, later, 8)
-            prefetch_event(offsets, code, label, order[min(n + 3, last)])
+            prefetch_row(offsets, events[min(n + 6, last)], 8)
+            prefetch_event(offsets, code, label, events[min(n + 3, last)])
         if cold:
-            following = order[min(n + 1, last)]
-            start = np.int64(table.ctypes.data) + event_set[following] * table.strides[0]
+            following = events[min(n + 1, last)]
+            start = np.int64(table.ctypes.data) + sets[min(n + 1, last)] * table.strides[0]
             for track in range(np.uint64(offsets[following]), np.uint64(offsets[following + 1])):
                 prefetch(start + code[track] * table.strides[1])
-        if label is None or len(labels) > 1:
-            squared = sum_rows(
-                out, sums + (label is None), labels, table, rows, width, code, label, first, stop
-            )
-        elif label is not None:
-            for track in range(first, stop):
-                add_row(out, sums + label[track], table, rows + code[track], width, 1.0)
-            if squares is not None:
-                squared = sum_rows(spare, 0, labels, table, rows, width, code, None, first, stop)
-        if squares is not None:
-            for i in range(squares.shape[1]):
-                squares[event, i] = squared[0] if i == squares.shape[1] - 1 else squared[1]
-        if by_cell is not None and event_group is not None:
-            if event_group[event] != group:
-                group = event_group[event]
+        tracks, rows = (code, label, first, stop), (table, sets[n] * table.shape[1])
+        if cells is None:
+            sum_rows(sizes, tracks, rows, (out, n * out.shape[1]), (further, n), None)
+        else:
+            if groups[n] != group:
+                group = groups[n]
                 coming = np.int64(by_cell.ctypes.data) + (group + 1) * by_cell.strides[0]
                 end = coming + by_cell.strides[0]
-            for _ in range(min((end - coming) // _LINE, (offsets[event + 1] - offsets[event]) // 4)):
+                for i in range(labels):
+                    starts[1 + i] = coming - by_cell.strides[0] + i * by_cell.strides[1]
+            for _ in range(min((end - coming) // _LINE, (stop - first) // 4)):
                 prefetch(coming)  # the sums of the next group
                 coming += _LINE
-            base = (group * places - 1) * cells
-            for track in range(first, stop):
-                place, row = 1 if label is None else np.int64(label[track]), code[track]
-                if place:
-                    cell = np.int64(np.uint64(row) * inverse >> shift)
-                    add_row(by_cell, base + place * cells + cell, table, rows + row, width, 1.0)
+            sum_rows(sizes, tracks, rows, (out, n * out.shape[1]), (further, n), (starts, factor, shift))
 
 
 @kernel(error_model="numpy")

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import operator
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
+from dataclasses import is_dataclass
 from functools import partial, reduce
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -20,7 +21,14 @@ _THREAD_BYTES = 1 << 28
 
 
 def _in_lanes(tasks: Iterable[tuple[int, Callable[[], None]]], threads: int, ahead: int) -> None:
-    """Each task in the thread that it names, in order, with at most `ahead` of them waiting."""
+    """Each task in the thread that it names, in order, with at most `ahead` of them waiting.
+
+    With one core, all are done in the caller's thread.
+    """
+    if cores() == 1:
+        for _, task in tasks:
+            task()
+        return
     pending: deque[Future[None]] = deque()
     with ExitStack() as stack:
         lanes = [stack.enter_context(ThreadPoolExecutor(1)) for _ in range(threads)]
@@ -32,13 +40,18 @@ def _in_lanes(tasks: Iterable[tuple[int, Callable[[], None]]], threads: int, ahe
             future.result()
 
 
+def _bytes_of(total: Any) -> int:
+    if is_dataclass(total):
+        return sum(map(_bytes_of, vars(total).values()))
+    return total.nbytes if isinstance(total, np.ndarray) else 0
+
+
 def accumulate(
     chunks: Iterable[ChunkLike], empty: Callable[[], Total], add: Callable[[ChunkLike, Total], None]
 ) -> Total:
     """Give the chunks to the threads in turn. Each adds to its own dataclass; those merge with `+`."""
     totals = [empty()]
-    size = sum(part.nbytes for part in vars(totals[0]).values() if isinstance(part, np.ndarray))
-    threads = max(1, min(cores(), _THREAD_BYTES // max(size, 1)))
+    threads = max(1, min(cores(), _THREAD_BYTES // max(_bytes_of(totals[0]), 1)))
 
     def tasks() -> Iterator[tuple[int, Callable[[], None]]]:
         for i, chunk in enumerate(chunks):
@@ -50,14 +63,14 @@ def accumulate(
     return reduce(operator.iadd, totals)
 
 
-def by_class(chunks: Iterable[ChunkLike], threads: int, add: Callable[[ChunkLike, np.ndarray], None]) -> None:
-    """Give every chunk to all threads, each with a mask of the events of its own classes.
+def by_class(chunks: Iterable[ChunkLike], adders: Sequence[Callable[[ChunkLike, np.ndarray], None]]) -> None:
+    """Give every chunk to each of the adders in its own thread, with a mask of the events of its own classes.
 
     So they can add to one total, which saves the memory of their copies.
     """
     tasks = (
-        (lane, partial(add, chunk, chunk.event_class % threads == lane))
+        (lane, partial(add, chunk, chunk.event_class % len(adders) == lane))
         for chunk in chunks
-        for lane in range(threads)
+        for lane, add in enumerate(adders)
     )
-    _in_lanes(tasks, threads, 2 * threads)
+    _in_lanes(tasks, len(adders), 2 * len(adders))

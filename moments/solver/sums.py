@@ -10,10 +10,11 @@ from __future__ import annotations
 
 import copy
 import math
+import operator
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
-from typing import ClassVar, NamedTuple
+from functools import cache, partial, reduce
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -69,6 +70,32 @@ class Sums:
                 factor = moved * float(power) ** basis.degrees[:, None]
                 ours[place] += series.multiply(basis, theirs[place].T, factor).T
         return replace(self, w_sample=np.concatenate([self.w_sample, other.w_sample])[:_SAMPLE_EVENTS])
+
+
+class Rider(Protocol):
+    """Another pass that needs the identities summed by event, and has them from a pooled `Summation`.
+
+    Its `table` has the identities and then any further columns that it wants summed.
+    """
+
+    @property
+    def table(self) -> np.ndarray: ...
+    def empty(self) -> Any: ...
+    def add_summed(self, chunk: Any, summed: kernels.EventSums, total: Any) -> None: ...
+
+
+@dataclass
+class _Totals:
+    """What one thread adds to: sums, and the outcome of a rider if there is one."""
+
+    sums: Sums
+    riding: Any
+
+    def __iadd__(self, other: _Totals) -> _Totals:
+        if other.sums is not self.sums:
+            self.sums += other.sums
+        self.riding = self.riding and self.riding + other.riding
+        return self
 
 
 class _Program(NamedTuple):
@@ -154,6 +181,10 @@ class Summation:
         )
 
     def __call__(self, chunks: Iterable[ChunkLike]) -> Sums:
+        return self.with_rider(chunks, None)[0]
+
+    def with_rider(self, chunks: Iterable[ChunkLike], rider: Rider | None) -> tuple[Sums, Any]:
+        """The sums and the outcome of a rider, from one look-up for each track."""
         samples: list[np.ndarray] = []
 
         def sampled() -> Iterable[ChunkLike]:
@@ -162,84 +193,86 @@ class Summation:
                     samples.append(self._w_sample(chunk))
                 yield chunk
 
+        def empty(shared: Sums | None = None) -> _Totals:
+            return _Totals(shared or self._empty(), rider and rider.empty())
+
+        table = rider.table if rider else self.table
+        if table.dtype != self.table.dtype:
+            table = np.concatenate([self.table, table[..., self.table.shape[2] :]], axis=2)
+        add = partial(self._add_identities, table, rider)
         threads = min(cores(), self.request.classes // _CLASSES_FOR_A_THREAD)
         if self.duals is not None:
             total = accumulate(
-                sampled(), self._empty, partial(self._add_duals, np.ascontiguousarray(self.duals.mT))
+                sampled(), empty, partial(self._add_duals, np.ascontiguousarray(self.duals.mT))
             )
         elif self.by_cell and threads > 1:
-            total = self._empty()
-            by_class(sampled(), threads, lambda chunk, own: self._add_identities(chunk, total, own))
+            totals = list(map(empty, [self._empty()] * threads))
+            by_class(sampled(), [partial(add, total=each) for each in totals])
+            total = reduce(operator.iadd, totals)
         else:
-            total = accumulate(sampled(), self._empty, self._add_identities)
-        return replace(total, w_sample=samples[0]) if samples else total
+            total = accumulate(sampled(), empty, lambda chunk, each: add(chunk, None, each))
+        return replace(total.sums, w_sample=samples[0]) if samples else total.sums, total.riding
 
     def _w_sample(self, chunk: ChunkLike) -> np.ndarray:
-        classes = chunk.event_class[:_SAMPLE_EVENTS].astype(np.int64)
-        order = kernels.by_group(self.sets[classes])
-        rings = self._rings(chunk, chunk.offsets, classes, order, (None, None))
-        return rings.sum(axis=1)[:, : len(self.request.species)]
+        sets, r = self.sets[chunk.event_class[:_SAMPLE_EVENTS]], self.request
+        events, sums = kernels.by_group(sets), np.empty((len(sets), len(r.species)))
+        summed = kernels.sum_identities(chunk, chunk.label, events, sets[events], self.table, r)
+        sums[events] = summed.identities.sum(axis=1)
+        return sums
 
-    def _rings(
-        self,
-        chunk: ChunkLike,
-        offsets: np.ndarray,
-        classes: np.ndarray,
-        order: np.ndarray,
-        cells: tuple[np.ndarray, np.ndarray] | tuple[None, None],
-    ) -> np.ndarray:
-        """The summed rows of the table, (events, rings × windows, features); 0 but for the events in `order`.
-
-        `cells` has the group of each event and the sums by cell, if those are wanted.
-        """
-        r, table = self.request, np.ascontiguousarray(self.table)
-        rings = kernels.aligned_zeros((len(classes), 1 + r.levels * r.window_count, table.shape[2]))
-        events = (order, self.sets[classes])
-        sizes = (width_of(table), kernels.labels_of(rings))
-        kernels.sum_identities(offsets, chunk.code, chunk.label, *events, table, *sizes, rings, None, *cells)
-        return rings[:, 1:]
-
-    def _slices(self, chunk: ChunkLike, width: int) -> Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """The offsets, classes and groups of as many events at a time as keep `width` numbers each small."""
+    def _slices(self, chunk: ChunkLike, width: int) -> Iterable[tuple[int, np.ndarray, np.ndarray]]:
+        """The start, classes and groups of as many events at a time as keep `width` numbers each small."""
         step = max(1024, _SLICE_NUMBERS // (width * self.request.levels))
         for start in range(0, len(chunk.subsample), step):
             classes = chunk.event_class[start : start + step].astype(np.int64)
-            groups = classes * self.request.subsamples + chunk.subsample[start : start + step]
-            yield chunk.offsets[start : start + step + 1], classes, groups
+            yield start, classes, classes * self.request.subsamples + chunk.subsample[start : start + step]
 
-    def _add_identities(self, chunk: ChunkLike, sums: Sums, own: np.ndarray | None = None) -> None:
+    def _add_identities(
+        self, table: np.ndarray, rider: Rider | None, chunk: ChunkLike, own: np.ndarray | None, total: _Totals
+    ) -> None:
         """Add the events that `own` marks, or all."""
-        r = self.request
+        r, sums = self.request, total.sums
         program = _program(r.basis, len(r.species), False)
         by_cell = sums.by_cell.reshape(r.classes * r.subsamples, *sums.by_cell.shape[2:])
-        for offsets, classes, groups in self._slices(chunk, len(program.parents)):
-            order = kernels.by_group(groups)
-            if own is not None:
-                order, own = order[own[order]], own[len(classes) :]
-            if by_cell.size:
-                nested = self._rings(chunk, offsets, classes, order, (groups, by_cell))
-            else:
-                nested = self._rings(
-                    chunk, offsets, classes, kernels.by_group(self.sets[classes]), (None, None)
-                )
-            nested = nested.reshape(len(classes), r.levels, -1)
+        for start, classes, groups in self._slices(chunk, len(program.parents)):
+            chosen = np.arange(len(classes)) if own is None else np.flatnonzero(own[start:][: len(classes)])
+            chosen = chosen[kernels.by_group((groups if by_cell.size else self.sets[classes])[chosen])]
+            events, sets, groups = start + chosen, self.sets[classes[chosen]], groups[chosen]
+            cells = (groups, by_cell) if by_cell.size else None
+            summed = kernels.sum_identities(chunk, chunk.label, events, sets, table, r, cells)
+            if rider and len(events):
+                rider.add_summed(chunk, summed, total.riding)
+            nested = summed.identities.reshape(len(events), r.levels, len(r.names))
+            order = np.arange(len(events)) if cells else kernels.by_group(groups)
             for level in range(r.levels):
                 if level:
                     nested[:, level] += nested[:, level - 1]
                 _add_events(program, nested[:, level], order, groups, sums, level)
 
-    def _add_duals(self, transposed: np.ndarray, chunk: ChunkLike, sums: Sums) -> None:
-        r, table = self.request, np.ascontiguousarray(self.table)
+    def _add_duals(self, transposed: np.ndarray, chunk: ChunkLike, total: _Totals) -> None:
+        r, table, sums = self.request, np.ascontiguousarray(self.table), total.sums
         program = _program(r.basis, len(r.species), True)
         tracks = (chunk.code, *self.factors.of(chunk, r), self.factors.indices(r))
         monomials = (program.window_starts, program.parents, program.factors)
-        for offsets, classes, groups in self._slices(chunk, len(program.parents)):
+        for start, classes, groups in self._slices(chunk, len(program.parents)):
+            offsets = chunk.offsets[start : start + len(classes) + 1]
             events = (self.sets[classes], classes if self.owners is None else self.owners[classes])
             for level, duals in enumerate(transposed):
                 inputs = np.zeros((len(classes), len(program.parents)))
                 weights = (table, width_of(table), level, duals, width_of(duals))
                 kernels.sum_dual_powers(offsets, *tracks, *events, *weights, *monomials, inputs)
                 _add_events(program, inputs, kernels.by_group(groups), groups, sums, level)
+
+
+class WithRider(NamedTuple):
+    """The pass that gives the outcomes of both."""
+
+    summation: Summation
+    rider: Rider
+    title: str = Summation.title
+
+    def __call__(self, chunks: Iterable[ChunkLike]) -> tuple[Sums, Any]:
+        return self.summation.with_rider(chunks, self.rider)
 
 
 def _add_events(

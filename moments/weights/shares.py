@@ -149,7 +149,8 @@ class Shares:
         if observed is not None:
             self._total = observed.sum(axis=0)
             tracks = self._total[:, :, : self._k].sum(axis=2)
-            whole = (np.abs(tracks - occupied * chosen.counts.sum(axis=1)) < 0.5).all(axis=1)
+            # Identities in single precision add up to 1 only within their rounding.
+            whole = np.isclose(tracks, occupied * chosen.counts.sum(axis=1), rtol=1e-7, atol=0.5).all(axis=1)
             self.solved = ~whole | (chosen.replicas is None)
             scale = tracks.sum(axis=1) / np.maximum(fitted.sum(axis=(1, 2)), 1e-300)
             fitted = fitted * np.where(scale > 0, scale, 1.0)[:, None, None]

@@ -13,7 +13,8 @@ def histograms(classes, values, first, file):
         (Origin(file, "event"),),
         np.array([len(classes)]),
     )
-    return EventHistograms.of(classes, values, names)
+    events = np.random.default_rng(0).permutation(len(classes))
+    return EventHistograms.of(classes[events], values[:, events], names, events)
 
 
 def test_histograms_of_parts_add_up_to_plain_counts():
@@ -41,9 +42,8 @@ def test_sparse_sums_merge_by_key():
 
 
 def test_the_gain_sums_are_those_over_pairs_of_tracks():
-    m, out, by_label = np.array([0.5, -2.0, 3.0]), np.zeros((1, 2, 5, 8)), np.ones((2, 3, 2))
-    by_label[:, :, 1] = m
-    _add_gains(np.array([0, 3, 6]), np.ones(2, np.int64), by_label, np.full((2, 1), m @ m), out)
+    m, out = np.array([0.5, -2.0, 3.0]), np.zeros((1, 2, 5, 8))
+    _add_gains(np.array([3, 3]), np.ones(2, np.int64), np.tile([[m.sum()], [m @ m]], (2, 1, 1)), out)
     first, second = np.array([(m[i], m[j]) for i in range(3) for j in range(3) if i != j]).T
     expected = [1, 3, m.sum(), m @ m, len(first), first.sum(), first @ second, (first @ second) ** 2]
     np.testing.assert_allclose(out[0, 1, 3], 2 * np.array(expected))
@@ -52,9 +52,9 @@ def test_the_gain_sums_are_those_over_pairs_of_tracks():
 
 def test_each_w_is_summed_over_the_rings_of_its_window_and_acceptance():
     by_label, acceptances = (
-        np.random.default_rng(0).uniform(0, 9, (2, 300, 1 + 3 * 2, 4)),
+        np.random.default_rng(0).uniform(0, 9, (2, 300, 3 * 2, 4)),
         np.array([1, 0, 1]),
     )
-    _round_sums(by_label, acceptances, found := np.empty((2 * 3, 300), np.int64))
-    expected = [by_label[a, :, 1 + w :: 2, j].sum(1) for w in range(2) for j, a in enumerate(acceptances)]
+    _round_sums(tuple(by_label), acceptances, found := np.empty((2 * 3, 300), np.int64))
+    expected = [by_label[a, :, w::2, j].sum(1) for w in range(2) for j, a in enumerate(acceptances)]
     assert np.array_equal(found, np.rint(expected))

@@ -65,8 +65,10 @@ class EventHistograms:
         return cls(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros((0, 3), np.uint64), ())
 
     @classmethod
-    def of(cls, classes: np.ndarray, values: np.ndarray, names: EventNames | None) -> EventHistograms:
-        """From the class of each event, and its `values`, shaped (variables, events)."""
+    def of(
+        cls, classes: np.ndarray, values: np.ndarray, names: EventNames | None, events: np.ndarray
+    ) -> EventHistograms:
+        """From the class of some `events` of a chunk, and their `values`, shaped (variables, events)."""
         keys, counts, named = [], [], [np.zeros((0, 3), np.uint64)]
         n_classes = int(classes.max(initial=0)) + 1
         for variable, row in enumerate(values):
@@ -84,7 +86,7 @@ class EventHistograms:
             counts.append(number)
             if names is not None:
                 key = (variable * _CLASSES + classes[few]) * _VALUES + row[few]
-                columns = (key, names.numbers[few], np.searchsorted(names.ends, few, "right"))
+                columns = (key, names.numbers[events[few]], np.searchsorted(names.ends, events[few], "right"))
                 named.append(np.column_stack([column.astype(np.uint64) for column in columns]))
         return cls(
             np.concatenate(keys), np.concatenate(counts), np.vstack(named), names.origins if names else ()

@@ -29,7 +29,7 @@ Pass = Callable[[Iterable[Chunk]], Any]
 
 
 class Sample(Protocol):
-    """Tracks that were read, in this process or elsewhere."""
+    """Tracks that were read, in this process or elsewhere. Those in this process are also its `tracks`."""
 
     @property
     def tally(self) -> Tally: ...
@@ -87,7 +87,11 @@ class RoundOutcome:
 
 @dataclass(frozen=True)
 class Round:
-    """Several passes as one. Each goes through the chunks by itself."""
+    """Several passes as one. Each goes through the chunks by itself.
+
+    An extra may have a method `joined_to`. Given the main pass, it returns a pass that gives both outcomes
+    for less work, or None.
+    """
 
     main: Pass
     extras: Mapping[str, Pass]
@@ -95,10 +99,20 @@ class Round:
     def each(self, run: Callable[[Pass], Any]) -> RoundOutcome:
         return RoundOutcome(run(self.main), {name: run(job) for name, job in self.extras.items()})
 
+    def together(self, run: Callable[[Pass], Any]) -> RoundOutcome:
+        """As `each`, but the first extra that can be `joined_to` the main pass goes with it."""
+        for rider, job in self.extras.items():
+            if hasattr(job, "joined_to") and (both := job.joined_to(self.main)):
+                main, riding = run(both)
+                return RoundOutcome(
+                    main, {n: riding if n == rider else run(j) for n, j in self.extras.items()}
+                )
+        return self.each(run)
+
     def __call__(self, chunks: Iterable[Chunk]) -> RoundOutcome:
         if isinstance(chunks, Iterator):
             raise TypeError("a round needs chunks that it can go through more than once")
-        return self.each(lambda job: job(chunks))
+        return self.together(lambda job: job(chunks))
 
 
 class WithPasses:
@@ -156,7 +170,7 @@ class LocalSample:
 
     def run(self, job: Callable[[Iterable[Chunk]], Outcome]) -> Outcome:
         if isinstance(job, Round):
-            return cast(Outcome, job.each(self.run))
+            return cast(Outcome, job.together(self.run))
         if isinstance(job, Counting):
             return cast(Outcome, job(self.tracks))
         with stage(getattr(job, "title", "Passing over the tracks")) as advance:

@@ -124,6 +124,34 @@ def test_threads_that_own_classes_add_every_event_once(threads, monkeypatch):
     np.testing.assert_allclose(w, expected[:, :, 1:].sum(3).reshape(w.shape), atol=1e-9)
 
 
+@pytest.mark.parametrize(("species", "further", "windows"), [(1, 0, 1), (5, 2, 2), (3, 1, 9)])
+def test_rows_are_summed_by_event_label_and_cell(species, further, windows):
+    rng, size = np.random.default_rng(0), 40
+    chunk = SimpleNamespace(offsets=np.append(0, np.cumsum(tracks := rng.poisson(9, size))))
+    chunk.code = rng.integers(0, CELLS * BINS, tracks.sum(), np.uint32)
+    label = rng.integers(0, windows + 1, tracks.sum(), np.uint8) if windows > 1 else None
+    table = rng.random((2, CELLS * BINS, species + further), np.float32)
+    request = Request(tuple("abcde"[:species]), 1, "pooled", tuple("stuvwxyzr"[:windows]))
+    events, sets, groups = rng.permutation(size)[:30], rng.integers(0, 2, 30), rng.integers(0, 3, 30)
+    by_cell = np.zeros((3, windows, CELLS, species))
+    found = kernels.sum_identities(chunk, label, events, sets, table, request, (groups, by_cell))
+
+    identities, rest, cells = (
+        np.zeros((30, windows + 1, species)),
+        [],
+        np.zeros((3, windows + 1, CELLS, species)),
+    )
+    for n, event in enumerate(events):
+        own = slice(*chunk.offsets[event : event + 2])
+        rows, labels = table[sets[n], chunk.code[own]].astype(float), 1 if label is None else label[own]
+        np.add.at(identities[n], np.broadcast_to(labels, len(rows)), rows[:, :species])
+        np.add.at(cells[groups[n]], (labels, chunk.code[own] // BINS), rows[:, :species])
+        rest.append([(rows[:, species:] ** power).sum(0) for power in (1, 2)])
+    np.testing.assert_allclose(found.identities, identities[:, 1:], rtol=1e-13)
+    np.testing.assert_allclose(found.further, rest, rtol=1e-13)
+    np.testing.assert_allclose(by_cell, cells[:, 1:], rtol=1e-13)
+
+
 def test_cost_follows_the_observables():
     five = ("e", "pi", "K", "p", "d")
     assert Request(five, 6, "pooled", WINDOWS).size == 8007

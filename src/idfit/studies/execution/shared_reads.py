@@ -42,6 +42,7 @@ class SharedSample:
         self._alone = alone
         self._sample, self._tagged, self._lock = sample, tagged, threading.RLock()
         self.tally, self.warnings = sample.tally, sample.warnings
+        self.tracks: Tracks | None = getattr(sample, "tracks", None)
         self._last: dict[str, tuple[str, Any]] = {}
 
     def _once(self, kind: str, key: str, make: Callable[[], Outcome]) -> Outcome:
@@ -52,10 +53,10 @@ class SharedSample:
             return cast(Outcome, self._last[kind][1])
 
     def run(self, job: Callable[[Iterable[Chunk]], Outcome]) -> Outcome:
-        if isinstance(job, Round):
-            return cast(Outcome, job.each(self.run))
         if self._alone and not isinstance(job, Counting):
             return self._sample.run(job)
+        if isinstance(job, Round):
+            return cast(Outcome, job.each(self.run))
         key = digest(job.groups) if isinstance(job, Counting) else memory_identity(job)
         return self._once(type(job).__name__, key, lambda: self._sample.run(job))
 
