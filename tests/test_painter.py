@@ -51,6 +51,16 @@ def test_the_helper_draws_the_same_images(expected):
     assert painted(lambda painter: len(painter._images) == 3) == (3, expected)
 
 
+@pytest.mark.parametrize("used", [False, True])
+def test_an_early_helper_is_used_or_ended(expected, used):
+    with idfit.painter.early_helper(wanted=True):
+        (helper,) = idfit.painter._early
+        if used:
+            assert painted(lambda painter: len(painter._images) == 3) == (3, expected)
+            assert helper.poll() is not None
+    assert helper.poll() is not None and not idfit.painter._early
+
+
 @pytest.mark.parametrize(
     "program",
     [

@@ -7,7 +7,8 @@ import pickle
 import subprocess
 import sys
 import threading
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING, Any
 
@@ -21,32 +22,49 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 _HELPER = (
-    "import gc, sys; gc.set_threshold(200_000); sys.path[:] = sys.argv[1:]; "
+    "import gc, sys; gc.set_threshold(1_000_000); sys.path[:] = sys.argv[1:]; "
     "from idfit.drawing import serve; serve()"
 )
 # The seconds to wait for the helper's last figure.
 _PATIENCE = 60
+_early: list[subprocess.Popen[bytes]] = []
+
+
+def _started_helper() -> subprocess.Popen[bytes] | None:
+    """Only the command line has one, since in a user's program `sys.executable` may be no Python."""
+    with suppress(OSError):
+        if OWN_PROCESS.is_set() and cores() > 1 and sys.executable:
+            pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+            return subprocess.Popen(
+                [sys.executable, "-c", _HELPER, *sys.path], stderr=subprocess.DEVNULL, **pipes
+            )
+    return None
+
+
+@contextmanager
+def early_helper(wanted: bool) -> Iterator[None]:
+    """Start the helper of the block's first `Painter` at once, while a core waits for our own imports."""
+    _early.extend(filter(None, [_started_helper() if wanted else None]))
+    try:
+        yield
+    finally:
+        while _early:
+            with suppress(OSError), _early.pop() as unused:
+                unused.kill()
 
 
 class Painter:
-    """Draws the figures that are added. Whatever its helper process does not deliver, it draws itself.
-
-    Only the command line has a helper, since in a user's program `sys.executable` may be no Python.
-    """
+    """Draws the figures that are added. Whatever its helper process does not deliver, it draws itself."""
 
     def __init__(self) -> None:
         self._figures: list[tuple[Figure, Kind]] = []
         self._images: dict[int, bytes] = {}
         self._waiting: SimpleQueue[int | None] = SimpleQueue()
-        self._helper: subprocess.Popen[bytes] | None = None
+        self._helper = _early.pop() if _early else _started_helper()
         self._feeder = threading.Thread(target=self._feed, daemon=True)
         self._ready = False
-        with suppress(OSError):
-            if OWN_PROCESS.is_set() and cores() > 1 and sys.executable:
-                pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-                command = [sys.executable, "-c", _HELPER, *sys.path]
-                self._helper = subprocess.Popen(command, stderr=subprocess.DEVNULL, **pipes)
-                self._feeder.start()
+        if self._helper:
+            self._feeder.start()
 
     def add(self, plot: Figure, kind: Kind) -> None:
         """The figure must not be touched afterwards."""

@@ -27,7 +27,10 @@ from idfit.cli.common import (
     strict_status,
 )
 from idfit.errors import AnalysisWarning, cause, foreseen
+from idfit.painter import early_helper
 from idfit.utilities import OWN_PROCESS, thread_limit
+
+_HEAP_BYTES = 2**28
 
 
 def _simulate(arguments: Arguments) -> None:
@@ -122,6 +125,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.catch_warnings(),
             _logging(getattr(arguments, "log", 0)),
             thread_limit(getattr(arguments, "threads", None)),
+            early_helper(arguments.command in ("run", "fit", "study") and arguments.report),
         ):
             warnings.simplefilter("ignore", AnalysisWarning)
             return arguments.action(arguments) or 0
@@ -137,10 +141,17 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _share_freed_memory() -> None:
-    """Have glibc keep one heap for all threads, so that what one frees serves the next."""
-    arena_max = -8
+    """Have glibc keep one heap for all threads and all but huge arrays, so that freed memory is used again.
+
+    Fresh pages from the system cost several times as much.
+    """
+    trim_threshold, mmap_threshold, arena_max = -1, -3, -8
     with suppress(AttributeError, OSError, TypeError):
-        ctypes.CDLL(None).mallopt(arena_max, 1)
+        set_option = ctypes.CDLL(None).mallopt
+        set_option(arena_max, 1)
+        # Older versions refuse this threshold, and then keep their own.
+        if set_option(mmap_threshold, _HEAP_BYTES):
+            set_option(trim_threshold, 2 * _HEAP_BYTES)
 
 
 def entry() -> int:
@@ -149,7 +160,7 @@ def entry() -> int:
     The libraries make a great many lasting objects as they load. With the default settings the garbage
     collector goes through them again and again, and once more at exit.
     """
-    gc.set_threshold(200_000, 50, 100)
+    gc.set_threshold(1_000_000, 50, 100)
     _share_freed_memory()
     OWN_PROCESS.set()
     status = main()
