@@ -9,7 +9,7 @@ from scipy import stats
 
 from idfit import fitting, plots
 from idfit.plots import style
-from idfit.plots.slices import pulls_of
+from idfit.plots.slices import _central, _merged, pulls_of
 from idfit.plots.view import view_of
 from idfit.results.result import ClassFit
 from idfit.templates import Templates
@@ -150,3 +150,9 @@ def test_a_wrong_argument_is_named(fit, draw, message):
 
 def test_decades_are_labelled_with_their_powers():
     assert [style.power_of_ten(value, 0) for value in (1e-12, 1, 1e3)] == ["10⁻¹²", "10⁰", "10³"]
+
+
+def test_the_range_and_the_merged_bins_of_a_spectrum():
+    row = np.array([[-9.0, 0, 1, 48, 50, 0, 1, 0]])
+    assert [[int(end[0]) for end in _central(row, share)] for share in (0.001, 0.02)] == [[2, 7], [3, 5]]
+    assert _merged(row[None], np.array([[2, 4, 7, 7]])).tolist() == [[[49, 51, 0]]]

@@ -8,6 +8,7 @@ import numpy as np
 
 from idfit.plots.view import View
 from idfit.templates.axes import Array
+from idfit.utilities import kernel
 
 
 class Slices(NamedTuple):
@@ -39,11 +40,37 @@ def track_weight(expected: Array, variances: Array) -> Array:
     return np.divide(variances, expected, out=np.full(expected.shape, overall), where=known)
 
 
+@kernel
 def _central(table: Array, share: float) -> tuple[Array, Array]:
     """The first bin and the end of the part of each row that leaves out `share` of it on either side."""
-    below = np.cumsum(table.clip(0), axis=-1)
-    cut = share * below[..., -1:]
-    return (below <= cut).sum(-1), (below < below[..., -1:] - cut).sum(-1) + 1
+    first, end, below = (
+        np.zeros(len(table), np.int64),
+        np.ones(len(table), np.int64),
+        np.empty(table.shape[1]),
+    )
+    for row in range(len(table)):
+        total = 0.0
+        for b in range(len(below)):
+            below[b] = total = total + max(table[row, b], 0.0)
+        before = within = 0
+        for b in range(len(below)):
+            before, within = before + (below[b] <= share * total), within + (below[b] < total - share * total)
+        first[row], end[row] = before, within + 1
+    return first, end
+
+
+@kernel
+def _merged(table: Array, bounds: Array) -> Array:
+    """A table (cells, rows, bins) summed between the `bounds` of each cell."""
+    out = np.zeros((*table.shape[:2], bounds.shape[1] - 1))
+    for c, row, i in np.ndindex(out.shape):
+        for b in range(bounds[c, i], bounds[c, i + 1]):
+            out[c, row, i] += table[c, row, b]
+    return out
+
+
+def _rows(table: Array, *shape: int) -> Array:
+    return np.ascontiguousarray(table, float).reshape(*shape, -1, table.shape[-1])
 
 
 def occupied(counts: Array, components: Array, weight: Array | float) -> tuple[Array, Array]:
@@ -51,7 +78,8 @@ def occupied(counts: Array, components: Array, weight: Array | float) -> tuple[A
 
     `counts` is (rows, bins), `components` (rows, components, bins), and `weight` what a track adds to a row.
     """
-    (first, end), (firsts, ends), size = _central(counts, 2e-5), _central(components, 2e-3), counts.shape[1]
+    (first, end), size = _central(_rows(counts), 2e-5), counts.shape[1]
+    firsts, ends = (each.reshape(len(counts), -1) for each in _central(_rows(components), 2e-3))
     present = components.sum(-1) > 30 * np.reshape(weight, (-1, 1))
     first = np.minimum(first, np.where(present, firsts, size).min(1))
     end = np.maximum(end, np.where(present, ends, 0).max(1))
@@ -72,13 +100,8 @@ def slices(view: View, cells: Array, signal: int, most: int) -> Slices:
     size = np.minimum(-((first - end) // step), bins // step)
     start = np.minimum(first, bins - size * step)
     bounds = start[:, None] + step[:, None] * np.minimum(np.arange(min(most, bins) + 1), size[:, None])
-
-    def merged(table: Array) -> Array:
-        below = np.zeros((*table.shape[:-1], bins + 1))
-        np.cumsum(table, axis=-1, out=below[..., 1:])
-        return np.diff(np.take_along_axis(below, bounds[:, None] if table.ndim == 3 else bounds, axis=-1))
-
-    counts, variances, components = merged(counts), merged(variances), merged(components)
+    counts, variances = (_merged(_rows(table, len(cells)), bounds)[:, 0] for table in (counts, variances))
+    components = _merged(_rows(components, len(cells)), bounds)
     expected = components.sum(1)
     spread = counts * track_weight(expected, variances)
     return Slices(start, step, size, counts, spread, components, pulls_of(counts, expected, variances))
