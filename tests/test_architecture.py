@@ -53,9 +53,9 @@ def test_no_module_imports_itself_through_others():
     assert len(list(graphlib.TopologicalSorter(GRAPH).static_order())) == len(TREES) > 100
 
 
-@pytest.mark.parametrize("layer", [*STAGES, *ORDER])
+@pytest.mark.parametrize("layer", ["utilities", *STAGES, *ORDER])
 def test_a_package_imports_only_those_below_it(layer):
-    below = STAGES[layer] if layer in STAGES else {*STAGES, *ORDER[: ORDER.index(layer)]}
+    below = {*STAGES, *ORDER[: ORDER.index(layer)]} if layer in ORDER else STAGES.get(layer, ())
     edges = [(name, target) for name in GRAPH.keys() - {"idfit"} for target in GRAPH[name]]
     allowed = {layer, "utilities", *below}
     assert [(a, b) for a, b in edges if package(a) == layer and package(b) not in allowed] == []
@@ -64,7 +64,6 @@ def test_a_package_imports_only_those_below_it(layer):
 def test_every_package_has_a_place_in_the_layering():
     found = {package(name) for name in TREES.keys() - {"idfit"}}
     assert found <= {*STAGES, *ORDER, "utilities", "_lazy", "__main__"}
-    assert not GRAPH["idfit.utilities"]
 
 
 def test_no_private_name_is_imported():

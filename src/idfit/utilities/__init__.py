@@ -1,0 +1,29 @@
+"""Small tools that every stage may use. They know nothing of physics."""
+
+from idfit.utilities.files import replacing, write_text
+from idfit.utilities.kernels import kernel
+from idfit.utilities.names import did_you_mean, nearest
+from idfit.utilities.threads import (
+    OWN_PROCESS,
+    cached_property,
+    cores,
+    dividing_pool,
+    in_threads,
+    side_by_side,
+    thread_limit,
+)
+
+__all__ = [
+    "OWN_PROCESS",
+    "cached_property",
+    "cores",
+    "did_you_mean",
+    "dividing_pool",
+    "in_threads",
+    "kernel",
+    "nearest",
+    "replacing",
+    "side_by_side",
+    "thread_limit",
+    "write_text",
+]

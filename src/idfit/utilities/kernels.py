@@ -1,0 +1,148 @@
+"""Compiled loops, and the folders in which their code is kept between runs."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import io
+import itertools
+import logging
+import os
+import pickle
+import sys
+import tempfile
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from types import FunctionType, ModuleType
+from typing import Any
+
+from idfit.utilities.files import replacing
+from idfit.utilities.threads import OWN_PROCESS
+
+logger = logging.getLogger(__name__)
+
+
+def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
+    """A decorator like `numba.njit`, whose code releases the GIL and is kept on disk where that is possible.
+
+    numba's ``cache=True`` stops a run that has nowhere to write, and its index can pair a signature with
+    the code of another when several processes compile at once.
+    """
+    if function is None:
+        return functools.partial(kernel, **options)
+    import numba
+
+    if OWN_PROCESS.is_set():  # No kernel needs the extensions of other libraries, which are slow to load.
+        numba.core.entrypoints._already_initialized = True  # noqa: SLF001
+    compiled = numba.njit(**{"nogil": True, **options})(function)
+    compiled._cache = _KernelCache(function)  # noqa: SLF001
+    return compiled
+
+
+@functools.cache
+def _use_fresh_symbols() -> None:
+    """Have the code that this process compiles share no symbol with code that another has stored.
+
+    numba tells functions of one name apart by a counter that starts at 1 in every process. So the sort
+    of one stored kernel could get the name of another's argsort, and run in its place.
+    """
+    from numba.core.bytecode import FunctionIdentity
+
+    FunctionIdentity._unique_ids = itertools.count(2**48 + uuid.uuid4().int % 2**48)  # noqa: SLF001
+
+
+def _inlined(function: Any, seen: set[Any]) -> Iterator[bytes]:
+    """What a kernel's code takes in from outside: constants, and the source of the kernels that it calls."""
+    names = function.__code__.co_names
+    found = [function.__globals__.get(name) for name in names]
+    ours = [each for each in found if isinstance(each, ModuleType) and each.__name__.startswith("idfit.")]
+    for value in (*found, *(vars(module).get(name) for module in ours for name in names)):
+        if isinstance(value, int | float):
+            yield repr(value).encode()
+        elif isinstance(called := getattr(value, "__wrapped__", None), FunctionType) and called not in seen:
+            seen.add(called)
+            with suppress(OSError):
+                yield Path(called.__code__.co_filename).read_bytes()
+            yield from _inlined(called, seen)
+
+
+class _KernelUnpickler(pickle.Unpickler):
+    """Stored code names each part of numba that it was compiled from, and runs without those slow imports."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        found = super().find_class(module, name)
+        if name != "_rebuild_env":
+            return found
+        return lambda source, *rest: found(source if source in sys.modules else "numba", *rest)
+
+
+class _KernelCache:
+    """One file for each signature, named by all that its code depends on, and checked when it is read."""
+
+    def __init__(self, function: Any) -> None:
+        self._function, self._source = function, Path(function.__code__.co_filename)
+        self.cache_path = str(self._source.with_name("__pycache__"))
+        self._text = None
+        with suppress(OSError):
+            self._text = self._source.read_bytes()
+
+    def _folders(self) -> Iterator[Path]:
+        if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+            yield Path(chosen, "idfit")
+        else:
+            yield Path(self.cache_path)
+        if (home := Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))).is_absolute():
+            yield home / "idfit"
+        if hasattr(os, "getuid"):
+            with suppress(OSError):
+                folder = Path(tempfile.gettempdir(), f"idfit-kernels-{os.getuid()}")
+                folder.mkdir(0o700, exist_ok=True)
+                # The files hold machine code, so nobody else may be able to put one there.
+                if (status := folder.lstat()).st_uid == os.getuid() and not status.st_mode & 0o077:
+                    yield folder
+
+    def _name(self, signature: Any, codegen: Any) -> str:
+        import numba
+        from numba.core.serialize import dumps
+
+        function = self._function
+        closed = dumps([cell.cell_contents for cell in function.__closure__ or ()])
+        setting = (function.__module__, function.__code__.co_firstlineno, signature, codegen.magic_tuple())
+        versions = (numba.__version__, sys.version, numba.config.BOUNDSCHECK)
+        key = hashlib.sha256(repr((setting, versions)).encode() + closed + (self._text or b""))
+        key.update(b"".join(_inlined(function, {function})))
+        return f"{self._source.stem}.{function.__name__}.{key.hexdigest()[:28]}.kernel"
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        from numba.core.compiler import CompileResult
+        from numba.core.runtime import rtsys
+
+        # Stored code needs only the runtime. numba's own cache loads the whole compiler, which is slow.
+        rtsys.initialize(context)
+        name = self._name(signature, context.codegen())
+        for folder in self._folders() if self._text else ():
+            with suppress(OSError):
+                content = (folder / name).read_bytes()
+                if hashlib.sha256(content[32:]).digest() == content[:32]:
+                    stored = _KernelUnpickler(io.BytesIO(content[32:])).load()
+                    return CompileResult._rebuild(context, *stored)  # noqa: SLF001
+        _use_fresh_symbols()
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        from numba.core.serialize import dumps
+
+        if not self._text or result.library.has_dynamic_globals or result.lifted:
+            return
+        name, content = self._name(signature, result.codegen), dumps(result._reduce())  # noqa: SLF001
+        for folder in self._folders():
+            with suppress(OSError):
+                with replacing(folder / name) as scratch:
+                    scratch.write_bytes(hashlib.sha256(content).digest() + content)
+                return
+        logger.info("No folder takes the compiled %s; set NUMBA_CACHE_DIR to save time", name)
+
+    def flush(self) -> None:
+        """numba asks for this to compile afresh; an edit of the source does that here."""
