@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -36,7 +35,7 @@ from idfit.fitting.uncertainty.widened import widen
 from idfit.templates.axes import Array
 from idfit.templates.modes import Drift
 from idfit.templates.templates import Templates, beyond_estimate, shares_outside
-from idfit.utilities import did_you_mean
+from idfit.utilities import cached_property, did_you_mean
 
 if TYPE_CHECKING:
     from iminuit import Minuit
@@ -97,7 +96,7 @@ class Fit:
         state = self.response.state
         return total * bin_units(self.solution.problem, state.quantities, np.arange(len(total)), total)
 
-    @functools.cached_property
+    @cached_property
     def minuit(self) -> Minuit:
         """Minuit at the minimum, for MINOS and contours.
 
@@ -131,14 +130,14 @@ class Fit:
         """
         return self._confirmed
 
-    @functools.cached_property
+    @cached_property
     def _confirmed(self) -> tuple[MissingSpecies, ...]:
         tests = self._missing
         if tests is None:
             tests = _beyond_the_model(self.solution, self.response, self._unlisted_peaks, self._momenta)[2]
         return tests if self._refit is None else confirmed(tests, self, self._refit)
 
-    @functools.cached_property
+    @cached_property
     def _unlisted_peaks(self) -> Peaks:
         return unlisted_peaks(self.solution, self.model) if self._unlisted is None else self._unlisted
 

@@ -6,7 +6,6 @@ import html
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from idfit.moments.estimate import STEP, Columns, Estimate
 from idfit.moments.observables.formula import parse
 from idfit.moments.observables.syntax import Combination
 from idfit.moments.series import Basis, Exponent, box_basis
+from idfit.utilities import cached_property
 
 
 @dataclass(frozen=True, eq=False, repr=False)

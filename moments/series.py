@@ -10,11 +10,11 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterable, Sequence
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 
-from idfit.utilities import kernel
+from idfit.utilities import cached_property, kernel
 
 Exponent = tuple[int, ...]
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -12,6 +11,7 @@ from idfit.templates.axes import Array
 from idfit.templates.line_shapes.lines import Continuum, Flank, Line, Peak
 from idfit.templates.line_shapes.mismatch import Mismatch
 from idfit.templates.line_shapes.morphed import NOISE_NAMES, TableNoise
+from idfit.utilities import cached_property
 
 # Empty bins are joined up to these distances from the nearest filled one: the further, the more.
 _KEPT_DISTANCES = np.unique(np.append(np.arange(7), (6 * 1.2 ** np.arange(80)).astype(int)))
@@ -45,7 +45,7 @@ class Component:
     noise: TableNoise | None = None
     mismatch: Mismatch | None = None
 
-    @functools.cached_property
+    @cached_property
     def slots(self) -> Array:
         """The slots that the shape depends on, in the order of its derivatives."""
         slots: list[int] = []

@@ -7,13 +7,12 @@ laws alike, and it can be stored as plain numbers.
 
 from __future__ import annotations
 
-import functools
 from dataclasses import dataclass
 
 import numpy as np
 
 from idfit.templates.axes import Array
-from idfit.utilities import kernel
+from idfit.utilities import cached_property, kernel
 
 
 @kernel(fastmath={"reassoc", "contract"})
@@ -93,7 +92,7 @@ class ParameterMap:
         flat[at] = self.sign.take(at) * np.exp(np.minimum(flat[at], 200))
         return sums
 
-    @functools.cached_property
+    @cached_property
     def _exponential(self) -> Array:
         return np.flatnonzero(self.sign)
 
@@ -104,7 +103,7 @@ class ParameterMap:
         outer = np.where(self.sign == 0, 1.0, quantities).ravel()
         return self.starts, self._parameters, _chain(self.starts, self.columns, self.weights, inner, outer)
 
-    @functools.cached_property
+    @cached_property
     def _parameters(self) -> Array:
         return self.columns % self.size
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
@@ -11,7 +10,7 @@ import numpy as np
 
 from idfit.fitting.errors import FitError
 from idfit.templates.axes import Array, Axis, axis_name, cell_bins, centres, is_category
-from idfit.utilities import did_you_mean
+from idfit.utilities import cached_property, did_you_mean
 
 FRACTIONS = (1 - np.cos(np.linspace(0, np.pi, 5))) / 2
 """Where across a cell the laws are evaluated; the third is its centre."""
@@ -52,7 +51,7 @@ class Momenta:
     across: Array
     interior: Interior | None = None
 
-    @functools.cached_property
+    @cached_property
     def central(self) -> Array:
         """The weights (cells, 5) that make a cell's own value of what is known at `FRACTIONS`.
 
@@ -64,7 +63,7 @@ class Momenta:
         powers = [self.interior.fractions**k @ self.interior.weights for k in reversed(range(len(FRACTIONS)))]
         return np.transpose(powers) @ np.linalg.inv(np.vander(FRACTIONS))
 
-    @functools.cached_property
+    @cached_property
     def centre(self) -> Array:
         return (self.across * self.central).sum(1)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ import numpy as np
 from idfit.fitting.likelihood.data import BinContents
 from idfit.templates.axes import Array
 from idfit.templates.components import Component, joined_edges
-from idfit.utilities import kernel
+from idfit.utilities import cached_property, kernel
 
 STRAYS = 0.01
 """Tracks expected anywhere in a cell beside the model. It caps the pull of a far outlier."""
@@ -52,13 +51,13 @@ class Channel:
     components: tuple[Component, ...]
     total: int | None = None
 
-    @functools.cached_property
+    @cached_property
     def slots(self) -> Array:
         """The slots in the order of the derivatives that `expectation` gives; each stands once."""
         parts = [np.append(component.area, component.slots) for component in self.components]
         return np.unique(np.concatenate(parts + ([] if self.total is None else [np.array([self.total])])))
 
-    @functools.cached_property
+    @cached_property
     def _rows(self) -> list[Array]:
         """Where each component's derivatives go among those."""
         return [np.searchsorted(self.slots, np.append(c.area, c.slots)) for c in self.components]
@@ -67,7 +66,7 @@ class Channel:
     def unit(self) -> Array:
         return self.sample.cell_unit
 
-    @functools.cached_property
+    @cached_property
     def additive(self) -> bool:
         """Whether there is one signal, and the components can be integrated over any bins of it."""
         return all(component.additive for component in self.components)

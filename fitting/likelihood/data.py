@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -14,7 +13,7 @@ from idfit.fitting.model import BACKGROUND, Model, signals_of, species_of
 from idfit.fitting.simulated.samples import SIMULATION, SmoothedShapes, smoothed_shapes
 from idfit.templates.axes import Array, Axis, split_axes
 from idfit.templates.line_shapes.tabulated import contents, on_axes
-from idfit.utilities import did_you_mean
+from idfit.utilities import cached_property, did_you_mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,12 +42,12 @@ class BinContents:
         """The number of unweighted tracks that each bin is worth."""
         return self.counts / self.unit
 
-    @functools.cached_property
+    @cached_property
     def filled(self) -> Array:
         """Whether each cell has tracks."""
         return self.counts.sum(1) > 0
 
-    @functools.cached_property
+    @cached_property
     def cell_unit(self) -> Array:
         tracks = self.tracks.sum(1)
         return np.where(tracks > 0, self.counts.sum(1) / np.maximum(tracks, 1e-300), self.unit[:, 0])

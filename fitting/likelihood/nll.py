@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
@@ -21,7 +20,7 @@ from idfit.fitting.optimize.kernels import pull_back
 from idfit.templates.axes import Array
 from idfit.templates.components import Component
 from idfit.templates.parameter_map import ParameterMap
-from idfit.utilities import in_threads, kernel
+from idfit.utilities import cached_property, in_threads, kernel
 
 Result = TypeVar("Result")
 
@@ -53,7 +52,7 @@ class Problem:
         """Those that tie several parameters together."""
         return [penalty for penalty in (self.smoothness, self.borrowed) if penalty is not None]
 
-    @functools.cached_property
+    @cached_property
     def edges(self) -> list[Array]:
         return self.spectra.edges
 
@@ -70,7 +69,7 @@ class Problem:
         """Whether each cell is a fit of its own."""
         return self.smoothness is None and not self.parameters.free[self.parameters.n_local :].any()
 
-    @functools.cached_property
+    @cached_property
     def filled(self) -> Array:
         """The cells in which any sample has tracks."""
         return np.flatnonzero(sum(channel.sample.counts.sum(1) for channel in self.channels))

@@ -10,7 +10,6 @@ bend only as far as the data show that rows do.
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -22,7 +21,7 @@ from idfit.fitting.laws.momenta import Momenta
 from idfit.fitting.optimize.arrowhead import Arrowhead
 from idfit.fitting.optimize.kernels import pull_back
 from idfit.templates.axes import Array, cell_bins
-from idfit.utilities import kernel
+from idfit.utilities import cached_property, kernel
 
 ORDER = 3
 _MODES = 16
@@ -155,12 +154,12 @@ class Smoothness:
     def _padded(self, values: Array) -> Array:
         return self._table(values)[:, self.yields].clip(0) + self.least[:, None]
 
-    @functools.cached_property
+    @cached_property
     def _sizes(self) -> Array:
         finest = _FINEST * np.linalg.norm(self.coefficients, axis=1, keepdims=True)
         return np.hypot(self.roughness[self.kind], finest)
 
-    @functools.cached_property
+    @cached_property
     def _cells(self) -> Array:
         return self.first[:, None] + np.arange(ORDER + 1)
 

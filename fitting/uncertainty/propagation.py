@@ -26,6 +26,7 @@ from idfit.fitting.uncertainty.misfit import block_roots, misfit_blocks
 from idfit.templates.axes import Array, describe_cells
 from idfit.templates.parameter_map import sparse_times
 from idfit.templates.templates import MAX_DEVIATIONS, unit_draws
+from idfit.utilities import cached_property
 
 MOST_DRAWS = 100
 
@@ -124,7 +125,7 @@ class Response:
         entries = [changes.get(name, np.zeros((count, len(at)))) for name, (at, _) in tables.items()]
         return np.concatenate([fitted, *entries], axis=1)
 
-    @functools.cached_property
+    @cached_property
     def _smoothed_noise(self) -> Array:
         """The shifts that the statistics of smoothed tables cause, (draws or 0, parameters + entries)."""
         entries = sum(len(at) for at, _ in self.tables.values())

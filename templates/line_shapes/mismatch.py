@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import functools
 from dataclasses import dataclass
 
 import numpy as np
 
 from idfit.templates.axes import Array
 from idfit.templates.line_shapes.lines import Line
+from idfit.utilities import cached_property
 
 _LARGEST_SHARE = 0.98
 
@@ -35,7 +35,7 @@ class Mismatch:
     weights: tuple[int, ...]
     hosts: tuple[str, ...]
 
-    @functools.cached_property
+    @cached_property
     def _slots(self) -> list[int]:
         return [self.share, *self.weights, *(slot for line in self.lines for slot in line.slots)]
 

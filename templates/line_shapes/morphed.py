@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from idfit.templates.axes import Array
-from idfit.utilities import kernel
+from idfit.utilities import cached_property, kernel
 
 NOISE_DRAWS = 100
 NOISE_NAMES = tuple(f"simulation.noise.{i + 1}" for i in range(NOISE_DRAWS))
@@ -77,7 +77,7 @@ class Morphed:
     step: float
     centre: Array
 
-    @functools.cached_property
+    @cached_property
     def _cosine_series(self) -> Array:
         from scipy import fft
 
@@ -137,7 +137,7 @@ class TableNoise:
     tracks: Array
     freedom: float
 
-    @functools.cached_property
+    @cached_property
     def _offsets(self) -> Array:
         return np.frombuffer(hashlib.shake_128(self.name.encode()).digest(4 * len(self.tracks)), "<u4")
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,7 +16,7 @@ from idfit.moments.solver.kernels import EventSums, by_group, sum_identities
 from idfit.moments.solver.lanes import accumulate
 from idfit.moments.solver.sums import Summation, WithRider
 from idfit.moments.weights.track_factors import TrackFactors
-from idfit.utilities import kernel
+from idfit.utilities import cached_property, kernel
 
 SIZE_BINS = 28
 """Events are also grouped by their number of tracks, in steps of √2."""

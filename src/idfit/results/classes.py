@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,6 +14,7 @@ from idfit.moments.estimate import ERROR_PARTS, Estimate, records, rounded
 from idfit.moments.multiplicities import Moments
 from idfit.results.labels import Label, describe
 from idfit.results.tables import DisplayTable, as_html
+from idfit.utilities import cached_property
 
 if TYPE_CHECKING:
     from idfit.fitting import Fit

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import uuid
 from dataclasses import replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +23,7 @@ from idfit.results.result import Result
 from idfit.scaling import part_files, placement
 from idfit.scaling.fingerprints import Fingerprint
 from idfit.scaling.shares import SplitSample, read_share, run_on, tally_of
+from idfit.utilities import cached_property
 
 # The extra pass of round 2 that counts the spectra again, if round 1 could not know the subsamples.
 _RECOUNT = "spectra"

@@ -7,7 +7,6 @@ import re
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,6 +21,7 @@ from idfit.events.reading.containers import Container
 from idfit.events.source import Source
 from idfit.starter.vocabulary import Meaning, meaning
 from idfit.templates.axes import Array
+from idfit.utilities import cached_property
 
 # The entries of a column that are looked at, if it has a list in each and if it has one number.
 _EVENTS, _ROWS = 100, 5000

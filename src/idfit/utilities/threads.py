@@ -83,7 +83,7 @@ def side_by_side(parallel: Callable[[], Piece], serial: Callable[[], Result]) ->
         return running.result(), found
 
 
-class cached_property(functools.cached_property[Result]):
+class cached_property(functools.cached_property[Result]):  # noqa: TID251
     """That of `functools` without its lock, by which Python 3.11 computes it for one instance at a time."""
 
     def __init__(self, function: Callable[[Any], Result]) -> None:

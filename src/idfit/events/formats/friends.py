@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property
 
 import numpy as np
 
 from idfit.events.errors import InputError, UnreadableError, listed, reading
 from idfit.events.expressions.expression import Expression
 from idfit.events.formats.table import Column, Table
+from idfit.utilities import cached_property
 
 
 def _keys(table: Table, index: Sequence[str], start: int, stop: int) -> list[np.ndarray]:

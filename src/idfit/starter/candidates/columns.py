@@ -6,10 +6,10 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 from idfit.starter.contents import ColumnInfo, Contents, Preview, TableInfo
 from idfit.starter.vocabulary import SIGNALS, event_rank, meaning, words
+from idfit.utilities import cached_property
 
 _RESERVED = ("pi", "true", "false", "and", "or", "not")
 _COUNTER = r"[fm]?(n|num|nb|numberof)(tracks?|trks?|tr|part(icles?)?|ch)?|mult(iplicity)?|size|count"

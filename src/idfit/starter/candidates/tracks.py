@@ -5,7 +5,6 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import PurePath
 
 import numpy as np
@@ -21,7 +20,7 @@ from idfit.starter.contents import ColumnInfo, Contents, reason
 from idfit.starter.options import NONE, Options
 from idfit.starter.vocabulary import SIGNALS, Meaning, species_named_in
 from idfit.templates.axes import Array
-from idfit.utilities import did_you_mean
+from idfit.utilities import cached_property, did_you_mean
 
 _log = logging.getLogger(__name__)
 

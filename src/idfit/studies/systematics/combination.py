@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from idfit.config.section import validate
 from idfit.errors import ConfigError
 from idfit.studies.settings import StudySection
 from idfit.studies.variations import Variation
-from idfit.utilities import did_you_mean
+from idfit.utilities import cached_property, did_you_mean
 
 MODEL_SOURCE = "error_model"
 """The name of the source that has no variations, and takes its size from the nominal's fit."""

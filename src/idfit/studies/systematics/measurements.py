@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from idfit.moments.estimate import Estimate, rounded
 from idfit.results.result import ClassResult
 from idfit.studies.systematics.combination import Budget, SystematicSource
 from idfit.studies.systematics.pairing import estimate_of, model_deviations, paired_shifts
+from idfit.utilities import cached_property
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import html
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from idfit.studies.systematics.combination import SystematicSource
 from idfit.studies.systematics.measurements import ClassStudy, Measurement, Shift, joint_covariance
 from idfit.studies.systematics.pairing import partner
 from idfit.studies.systematics.tables import breakdown, quality_table
+from idfit.utilities import cached_property
 
 __all__ = ["ClassStudy", "Measurement", "Shift", "Study"]
 

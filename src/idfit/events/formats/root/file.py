@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any
 
 import uproot
@@ -17,7 +16,7 @@ from idfit.events.formats.root.ntuple import NTupleTable
 from idfit.events.formats.root.tree import TreeTable
 from idfit.events.formats.storage import Storage, open_storage
 from idfit.events.formats.table import Table
-from idfit.utilities import nearest
+from idfit.utilities import cached_property, nearest
 
 _TREES = ("TTree", "TNtuple", "TNtupleD")
 _RNTUPLES = ("ROOT::RNTuple", "ROOT::Experimental::RNTuple")

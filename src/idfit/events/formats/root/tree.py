@@ -6,7 +6,6 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from idfit.events.formats.root.baskets import read_baskets, read_column
 from idfit.events.formats.root.layouts import Layout, class_of, layout_of
 from idfit.events.formats.storage import Storage
 from idfit.events.formats.table import Column, Table, column_from_awkward
+from idfit.utilities import cached_property
 
 # Types whose members may be columns, and those that are known to have none.
 _NO_MEMBERS = re.compile(
@@ -78,7 +78,7 @@ class TreeTable(Table):
         return int(self._tree.num_entries)
 
     @cached_property
-    def index(self) -> tuple[str, ...]:  # type: ignore[override]
+    def index(self) -> tuple[str, ...]:
         """Read from the bytes of the TTreeIndex, a class that no ROOT file describes."""
         data, marker = self._tree.chunk.raw_data.tobytes(), b"\xff\xff\xff\xffTTreeIndex\0"
         if (at := data.find(marker)) < 0:
