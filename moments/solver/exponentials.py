@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from idfit.moments.solver.intrinsics import LANES, item_at, repeated, row_pointer
+from idfit.moments.solver.intrinsics import LANES, add_at, item_at, repeated, row_pointer
 from idfit.utilities import kernel
 
 # Events of one group go through so many at a time, as a few vectors.
@@ -50,14 +50,13 @@ def _add_term(
             rows = (item_at(context, builder, steps, arguments[4], loop.index, 2, i) for i in (0, 1))
             for total, left, right in zip(sums, *map(parts, rows), strict=True):
                 factor = builder.fmul(scale, builder.load(left, align=8))
-                product = builder.fmul(factor, builder.load(right, align=8), flags=["contract"])
-                builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
+                add_at(builder, total, factor, builder.load(right, align=8))
         values = list(map(builder.load, sums))
         with builder.if_then(builder.icmp_signed(">=", arguments[3], cgutils.intp_t(0))):
             for value, target in zip(values, parts(arguments[3]), strict=True):
                 builder.store(value, target, align=8)
         running = row_pointer(context, builder, totals, arguments[1], arguments[2], LANES)
-        builder.store(reduce(builder.fadd, [*values, builder.load(running, align=8)]), running, align=8)
+        add_at(builder, running, reduce(builder.fadd, values))
 
     index = numba.intp
     return numba.void(work, totals, index, index, steps, scales, index, index), generate

@@ -104,7 +104,8 @@ def item_at(
     return context.cast(builder, found, kind.dtype, numba.intp) if whole else found
 
 
-def _add_at(builder: Any, total: Any, term: Any, factor: Any = None) -> None:
+def add_at(builder: Any, total: Any, term: Any, factor: Any = None) -> None:
+    """Add `term`, or its product with `factor`, to the vector at the pointer `total`."""
     product = term if factor is None else builder.fmul(term, factor, flags=["contract"])
     builder.store(builder.fadd(builder.load(total, align=8), product, flags=["contract"]), total, align=8)
 
@@ -161,21 +162,21 @@ def sum_rows(context: Any, sizes: Any, tracks: Any, source: Any, sums: Any, furt
             for i, running in enumerate(totals):
                 pick = builder.load(pointer(kind, unit, own, held * lanes, i * lanes, lanes), align=8)
                 for total, term in zip(running, new, strict=True):
-                    _add_at(builder, total, term, pick)
+                    add_at(builder, total, term, pick)
             if more:
-                _add_at(builder, powers[0], value := loaded(k, more))
-                _add_at(builder, powers[1], value, value)
+                add_at(builder, powers[0], value := loaded(k, more))
+                add_at(builder, powers[1], value, value)
             if not isinstance(cells, numba.types.NoneType):
                 starts, factor, shift = cgutils.unpack_tuple(builder, arguments[5])
                 cell = builder.lshr(builder.mul(bin_, factor), shift)
                 address = builder.add(item(cells[0], starts, own), builder.mul(cell, index(8 * k)))
-                _add_at(
+                add_at(
                     builder, builder.inttoptr(address, ir.VectorType(double, k).as_pointer()), loaded(0, k)
                 )
             if not held:
                 with builder.if_then(builder.icmp_unsigned("!=", own, index(0))):
                     row = builder.add(place, builder.sub(own, index(1)))
-                    _add_at(builder, pointer(sums[0], out, row, k), loaded(0, k))
+                    add_at(builder, pointer(sums[0], out, row, k), loaded(0, k))
         for i, running in enumerate(totals):
             for column, total in zip(columns, running, strict=True):
                 at = pointer(sums[0], out, builder.add(place, index(i)), k, column, lanes)
