@@ -83,16 +83,32 @@ def test_two_processes_never_store_code_under_one_symbol(fresh, tmp_path):
     assert len(names) == 2
 
 
-def test_an_edited_helper_in_another_file_is_noticed(fresh, tmp_path, monkeypatch):
+INTRINSIC = """
+from numba.extending import intrinsic
+from helper import divided
+@intrinsic
+def part(context, x):
+    return x(x), lambda context, builder, signature, values: divided(builder, values[0])
+"""
+
+
+@pytest.mark.parametrize(
+    ("user", "used"),
+    [
+        ("from helper import part\n", "import numba\n@numba.njit(inline='always')\ndef part(x): return x / "),
+        (INTRINSIC, "def divided(builder, x): return builder.fdiv(x, x.type(DIVISOR))\nDIVISOR = "),
+    ],
+)
+def test_an_edited_helper_in_another_file_is_noticed(fresh, tmp_path, monkeypatch, user, used):
     def outcome(divisor):
         helper = tmp_path / "install" / "helper.py"
-        helper.write_text(f"import numba\n@numba.njit(inline='always')\ndef part(x): return x / {divisor}")
+        helper.write_text(f"{used}{divisor}")
         monkeypatch.setitem(sys.modules, "helper", module := ModuleType("helper"))
         exec(compile(helper.read_text(), helper, "exec"), vars(module))
-        return fresh()(np.array([3]))
+        return fresh()(np.array([3.0]))
 
     source = tmp_path / "install" / "halving.py"
-    source.write_text("from helper import part\n" + source.read_text().replace("x[0] / 2", "part(x[0])"))
+    source.write_text(user + source.read_text().replace("x[0] / 2", "part(x[0])"))
     assert [outcome(2), outcome(4)] == [1.5, 0.75]
 
 

@@ -15,7 +15,7 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from types import FunctionType, ModuleType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 from idfit.utilities.files import replacing
@@ -53,15 +53,21 @@ def _use_fresh_symbols() -> None:
     FunctionIdentity._unique_ids = itertools.count(2**48 + uuid.uuid4().int % 2**48)  # noqa: SLF001
 
 
+def _names_in(code: CodeType) -> list[str]:
+    """Those of the functions that it defines count too."""
+    inner = (name for each in code.co_consts if isinstance(each, CodeType) for name in _names_in(each))
+    return [*code.co_names, *inner]
+
+
 def _inlined(function: Any, seen: set[Any]) -> Iterator[bytes]:
-    """What a kernel's code takes in from outside: constants, and the source of the kernels that it calls."""
-    names = function.__code__.co_names
+    """What a kernel's code takes in from outside: constants, and the source of all that it calls."""
+    names = _names_in(function.__code__)
     found = [function.__globals__.get(name) for name in names]
     ours = [each for each in found if isinstance(each, ModuleType) and each.__name__.startswith("idfit.")]
     for value in (*found, *(vars(module).get(name) for module in ours for name in names)):
         if isinstance(value, int | float):
             yield repr(value).encode()
-        elif isinstance(called := getattr(value, "__wrapped__", None), FunctionType) and called not in seen:
+        elif isinstance(called := getattr(value, "__wrapped__", value), FunctionType) and called not in seen:
             seen.add(called)
             with suppress(OSError):
                 yield Path(called.__code__.co_filename).read_bytes()
