@@ -23,7 +23,7 @@ from idfit.fitting.settings import Parameter
 from idfit.templates.axes import Array, axis_name, cell_bins, describe_bins, is_category
 from idfit.templates.line_shapes.forms import RANGES
 from idfit.templates.line_shapes.integrals import STEPS
-from idfit.utilities import did_you_mean
+from idfit.utilities import cached_property, did_you_mean
 
 Particle: TypeAlias = tuple[float, float]
 """Mass in GeV/c², and the size of the charge."""
@@ -66,11 +66,20 @@ class Sum:
         terms = [t._replace(weights=np.einsum("cf,cfm->cm", central, t.weights)) for t in self.terms]
         return builder.slot(*terms, offset=(self.offset * central).sum(1), sign=self.sign)
 
+    @cached_property
+    def _joined(self) -> tuple[Array, Array, Array]:
+        """The numbers and weights of all terms side by side, and which of them are logged."""
+        nothing = Term(np.zeros((len(self.offset), 0), np.int64), np.zeros((*self.offset.shape, 0)))
+        numbers, weights, logged = zip(nothing, *self.terms, strict=True)
+        flags = np.repeat(logged, [part.shape[1] for part in numbers])
+        return np.concatenate(numbers, axis=1), np.concatenate(weights, axis=2), np.flatnonzero(flags)
+
     def across(self, common: Array) -> Array:
         """The value at the five momenta, for these values of the common parameters."""
-        total = np.array(self.offset)
-        for numbers, weights, logged in self.terms:
-            total += np.einsum("cfm,cm->cf", weights, np.log(common[numbers]) if logged else common[numbers])
+        numbers, weights, logged = self._joined
+        values = common.take(numbers)
+        values[:, logged] = np.log(values[:, logged])
+        total = self.offset + np.einsum("cfm,cm->cf", weights, values)
         return np.reshape(self.sign, (-1, 1)) * np.exp(total.clip(max=200)) if np.any(self.sign) else total
 
 

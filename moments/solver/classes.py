@@ -14,7 +14,7 @@ from idfit.moments.weights.features import Features
 from idfit.moments.weights.identities import TemplateSet
 from idfit.moments.weights.shares import Shares
 from idfit.moments.weights.variation import Respond, VariedResponse
-from idfit.utilities import in_threads
+from idfit.utilities import in_threads, kernel
 
 _BINS_WORTH_THREADS = 50_000
 # Solving is partly Python, so more threads would add only memory.
@@ -24,6 +24,21 @@ _MOST_SOLVERS = 4
 def solvers_for(chosen: TemplateSet) -> int:
     """The most threads that pay. Several sets of templates get one each, and one set divides its replicas."""
     return _MOST_SOLVERS if chosen.templates.probabilities.size > _BINS_WORTH_THREADS else 1
+
+
+@kernel(fastmath={"reassoc"})
+def _normalised(yields: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """The shares (j, selections, cells) that the `usable` cells have of yields (selections, j, cells)."""
+    selections, k, cells = yields.shape
+    out: np.ndarray = np.empty((k, selections, cells))
+    for s, j in np.ndindex(selections, k):
+        total = 0.0
+        for c in range(cells):
+            total += yields[s, j, c] * usable[j, c]
+        scale = 1 / total if total else 0.0
+        for c in range(cells):
+            out[j, s, c] = yields[s, j, c] * usable[j, c] * scale
+    return out
 
 
 class Selections:
@@ -53,7 +68,7 @@ class Selections:
             efficiency_table(request, setup.efficiencies, chosen.templates.cells, window)
             for window in range(request.window_count)
         ]
-        cells, self._has_shape = len(chosen.yields), np.asarray(chosen.w_matrices.any(axis=1))
+        cells, self._has_shape = len(chosen.yields), 1.0 * np.ascontiguousarray(chosen.w_matrices.any(axis=1).T)
         observed, occupied = None, chosen.counts.sum(axis=1) > 0
         if by_cell is not None:
             rings = by_cell[self.owners]
@@ -65,6 +80,7 @@ class Selections:
         elif setup.window_cells is not None:
             occupied = occupied & setup.window_cells[:, None]
         self.occupied = np.broadcast_to(occupied, (*self.shape, cells)).reshape(-1, cells)
+        self._seen = np.asarray(self.occupied.any(axis=1))[:, None, None]
         self.shares = Shares(chosen, observed, self.occupied, self.columns, features)
 
     def unflattened(self, per_selection: np.ndarray) -> np.ndarray:
@@ -72,15 +88,12 @@ class Selections:
 
     def filled(self, yields: np.ndarray) -> np.ndarray:
         """The yields (selections, cells, species), with the fitted ones for a selection without tracks."""
-        seen = np.asarray(self.occupied.any(axis=1))[:, None, None]
-        return yields if seen.all() else np.where(seen, yields, self.chosen.yields)
+        return yields if self._seen.all() else np.where(self._seen, yields, self.chosen.yields)
 
     def averaged(self, yields: np.ndarray, by_cell: np.ndarray) -> np.ndarray:
         """Average a response (cells, j, terms) with the yields (selections, cells, j)."""
-        yields = np.ascontiguousarray(self.filled(yields).transpose(2, 0, 1))
-        yields *= self._has_shape.T[:, None]
-        totals, sums = yields.sum(axis=2, keepdims=True), yields @ by_cell.swapaxes(0, 1)
-        return np.divide(sums, totals, out=np.zeros_like(sums), where=totals != 0).swapaxes(0, 1)
+        weights = _normalised(np.ascontiguousarray(self.filled(yields).swapaxes(1, 2)), self._has_shape)
+        return np.asarray(weights @ by_cell.swapaxes(0, 1)).swapaxes(0, 1)
 
     def vary(
         self,

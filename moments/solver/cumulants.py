@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -72,13 +73,21 @@ def solved_moments(
     return replace(moments, plug_in=solved(False)) if narrow and events[0] < setup.sparse else moments
 
 
-def _corrected(request: Request, solved: np.ndarray, scale: np.ndarray) -> tuple[series.Basis, np.ndarray]:
-    """The ordinary cumulants of the reported multiplicities, each scaled up for its binomial losses."""
-    reported, basis = list(request.reported), request.basis
-    kept = partial_basis(len(reported), request.order, tuple(map(reported.index, request.followed)))
+@cache
+def _reported_terms(
+    basis: series.Basis, reported: tuple[int, ...], followed: tuple[int, ...]
+) -> tuple[series.Basis, np.ndarray]:
+    """The basis of the reported multiplicities, and the places of its terms in that of all."""
+    kept = partial_basis(len(reported), basis.order, tuple(map(reported.index, followed)))
     exponents = np.zeros((len(kept), basis.variables), dtype=int)
     exponents[:, reported] = kept.exponents
-    solved = solved[[basis.index[tuple(alpha)] for alpha in exponents.tolist()]]
+    return kept, np.array([basis.index[tuple(alpha)] for alpha in exponents.tolist()])
+
+
+def _corrected(request: Request, solved: np.ndarray, scale: np.ndarray) -> tuple[series.Basis, np.ndarray]:
+    """The ordinary cumulants of the reported multiplicities, each scaled up for its binomial losses."""
+    kept, places = _reported_terms(request.basis, tuple(request.reported), tuple(request.followed))
+    solved, exponents = solved[places], request.basis.exponents[places]
     lossless = (scale == 1).all()
     if request.method == "pooled":
         if lossless:

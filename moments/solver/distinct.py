@@ -106,6 +106,7 @@ class DistinctSolver:
         counted = np.zeros((*self.duals.shape[:3], *[len(self._weightings)] * 2))
         by_place = np.ascontiguousarray(usable).reshape(-1, self.selections.shape[3], *usable.shape[1:])
         matrices = self.duals.reshape(-1, *self.duals.shape[3:])
+        response = np.ascontiguousarray(response)
         _add_counted(matrices, response, by_place, self._weightings, counted.reshape(-1, *counted.shape[3:]))
         produced = (self._of_species(self.selections.unflattened(usable)) * self._gains).sum(3, keepdims=True)
         return np.divide(counted, produced, out=np.zeros_like(counted), where=produced != 0)

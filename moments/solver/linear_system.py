@@ -8,6 +8,7 @@ its own.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import cache
 
@@ -20,7 +21,7 @@ from idfit.moments.series import Basis, full_basis
 from idfit.templates.response import response as cell_response
 from idfit.utilities import kernel
 
-_BATCH_NUMBERS = 4_000_000
+_BATCH_COLUMNS, _BATCH_NUMBERS = 32, 4_000_000
 _SINGULAR = 1e-9
 _WEAK = 0.01
 
@@ -29,12 +30,12 @@ _WEAK = 0.01
 def _inverse_powers(
     logs: np.ndarray,
     inverse: np.ndarray,
+    out: np.ndarray,
     rows: np.ndarray,
     row_starts: np.ndarray,
     starts: np.ndarray,
     parents: np.ndarray,
     factors: np.ndarray,
-    out: np.ndarray,
 ) -> None:
     """Fill out[β, α, column] with term α of G^β, where K(G(s)) = s.
 
@@ -66,24 +67,6 @@ def _inverse_powers(
                         out[1 + p, alpha, column] -= inverse[p, j, column] * rest[j, column]
 
 
-def inverse_matrices(basis: Basis, response: np.ndarray) -> np.ndarray:
-    """The matrices (W terms, N terms, columns) for responses E[w^α | j] shaped (columns, j, α)."""
-    flat = (response / basis.factorials).T.reshape(len(basis), -1)
-    logs = np.ascontiguousarray(series.log(basis, flat).reshape(response.T.shape).swapaxes(0, 1))
-    inverse = np.linalg.inv(response[:, :, basis.of_degree(1)]).transpose(1, 2, 0).copy()
-    starts, rows = np.searchsorted(basis.degrees, np.arange(basis.order + 2)), basis.products
-    steps = (
-        rows.astype(np.uint32),
-        np.searchsorted(rows[:, 2], starts),
-        starts,
-        basis.parents,
-        basis.factors,
-    )
-    out = np.zeros((len(basis), len(basis), len(response)))
-    _inverse_powers(logs, inverse, *steps, out)
-    return out
-
-
 @kernel(fastmath={"contract"})
 def _substitute(
     matrices: np.ndarray, terms: np.ndarray, ends: np.ndarray, given: np.ndarray, out: np.ndarray
@@ -97,6 +80,23 @@ def _substitute(
                     source = np.uint64(places[beta])
                     for column in range(np.uint64(out.shape[1])):
                         out[target, column] += matrices[beta, alpha, column] * given[source, column]
+
+
+@kernel
+def _unfold_window(
+    logs: np.ndarray,
+    inverse: np.ndarray,
+    steps: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    terms: np.ndarray,
+    ends: np.ndarray,
+    given: np.ndarray,
+) -> np.ndarray:
+    """The series with one window solved. All arrays have the columns last."""
+    size, out = logs.shape[1], np.zeros(given.shape)
+    matrices = np.zeros((size, size, given.shape[1]))
+    _inverse_powers(logs, inverse, matrices, *steps)
+    _substitute(matrices, terms, ends, given, out)
+    return out
 
 
 @cache
@@ -123,19 +123,21 @@ def unfold(w_series: np.ndarray, response: np.ndarray, order: int) -> np.ndarray
     """
     columns, windows, species, size = response.shape
     basis = full_basis(species, order)
-    ends, batch = (
-        np.searchsorted(basis.degrees, basis.degrees, "right"),
-        max(1, min(32, _BATCH_NUMBERS // size**2)),
-    )
-    parts = []
-    for part in (slice(start, start + batch) for start in range(0, columns, batch)):
-        solved = np.ascontiguousarray(w_series[:, part], dtype=float)
-        for window in range(windows):
-            given, solved = solved, np.zeros(solved.shape)
-            terms = _window_terms(species, windows, order, window)
-            _substitute(inverse_matrices(basis, response[part, window]), terms, ends, given, solved)
-        parts.append(solved)
-    return np.hstack(parts)
+    starts, rows = np.searchsorted(basis.degrees, np.arange(order + 2)), basis.products
+    products = (rows.astype(np.uint32), np.searchsorted(rows[:, 2], starts))
+    steps, ends = (*products, starts, basis.parents, basis.factors), starts[basis.degrees + 1]
+    # The columns are taken in equal batches, and the last is filled up with repeats.
+    batches = math.ceil(columns / max(1, min(_BATCH_COLUMNS, _BATCH_NUMBERS // size**2)))
+    chosen = np.resize(np.arange(columns), (batches, math.ceil(columns / batches)))
+    response = response[chosen]
+    logs = series.log(basis, (response / basis.factorials).T.reshape(size, -1)).reshape(response.T.shape)
+    logs = np.ascontiguousarray(logs.transpose(4, 2, 1, 0, 3))
+    inverse = np.ascontiguousarray(np.linalg.inv(response[..., basis.of_degree(1)]).transpose(0, 2, 3, 4, 1))
+    parts = list(np.ascontiguousarray(w_series[:, chosen].swapaxes(0, 1), dtype=float))
+    for batch, window in np.ndindex(batches, windows):
+        terms, at = _window_terms(species, windows, order, window), (batch, window)
+        parts[batch] = _unfold_window(logs[at], inverse[at], steps, terms, ends, parts[batch])
+    return np.hstack(parts)[:, :columns]
 
 
 def check_separation(w_matrix: np.ndarray, names: Sequence[str], order: int) -> list[str]:

@@ -78,10 +78,15 @@ def _least_squares(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 @kernel(error_model="numpy", fastmath={"reassoc", "contract"})
 def _scale_yields(
-    yields: np.ndarray, weighted: np.ndarray, observed: np.ndarray, scales: np.ndarray, iterations: int
-) -> np.ndarray:
+    yields: np.ndarray,
+    weighted: np.ndarray,
+    observed: np.ndarray,
+    scales: np.ndarray,
+    iterations: int,
+    prior: np.ndarray,
+) -> None:
     """`Shares._prior` with the cells last. `weighted` is ⟨W⟩ times the yields; `scales` change in place."""
-    (k, cells), prior = yields.shape, np.empty(observed.shape)
+    k, cells = yields.shape
     tracks, by_cell = np.empty(cells), np.empty(cells)
     summed, totals, missing, updated = np.empty(k), np.empty(k), np.empty(k), np.empty(k)
     pooled = np.empty((k, k))
@@ -119,7 +124,30 @@ def _scale_yields(
             scale = updated[j]
             for c in range(cells):
                 prior[s, j, c] = by_cell[c] * yields[j, c] * scale
-    return prior
+
+
+@kernel
+def _solved(
+    yields: np.ndarray,
+    matrices: np.ndarray,
+    observed: np.ndarray,
+    share: float,
+    nominal: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+) -> np.ndarray:
+    """`Shares._solve` with the cells last, and one selection at a time, which fits the processor's cache."""
+    usual, inverse, solution, scales = nominal
+    weighted, change, out = np.empty(usual.shape), np.empty(usual.shape), np.empty(observed.shape)
+    for p, j in np.ndindex(usual.shape[:2]):
+        for c in range(usual.shape[2]):
+            weighted[p, j, c] = matrices[p, j, c] * yields[j, c]
+            change[p, j, c] = matrices[p, j, c] - usual[p, j, c]
+    for s in range(len(observed)):
+        prior, excess = out[s : s + 1], observed[s : s + 1].copy()
+        _scale_yields(yields, weighted, excess, scales[s : s + 1].copy(), _REPLICA_ITERATIONS, prior)
+        _add_products(usual, prior, -1.0, excess)
+        _add_products(change, solution[s : s + 1], -share, excess)
+        _add_products(inverse, excess, 1.0, prior)
+    return out
 
 
 class Shares:
@@ -177,7 +205,7 @@ class Shares:
                 self._prepare_drift(self._features)
                 total = self._without_drift(self._total, self._features.to_species)
             steps = _REPLICA_ITERATIONS if iteration else _NOMINAL_ITERATIONS
-            prior, self._scales = self._prior(yields, matrices, total, steps)
+            prior = self._prior(total, steps)
             excess = _added(total.copy("K"), -1.0, matrices, prior)
             self._solution = _added(prior.copy("K"), 1.0, self._inverse, excess)
         self.nominal[self.solved] = self._solve(yields, matrices, total)
@@ -209,23 +237,23 @@ class Shares:
             observed[:, :, : self._k] - np.einsum("gcpm,gm->gcp", to_modes, amplitudes[:, :, 0])
         )
 
-    def _prior(
-        self, yields: np.ndarray, matrices: np.ndarray, observed: np.ndarray, iterations: int
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _prior(self, observed: np.ndarray, iterations: int) -> np.ndarray:
         """The fitted yields, scaled to the tracks of each cell and to the ⟨W⟩ of each species."""
-        yields, scales = np.maximum(yields, 0.1 * self._chosen.yields), self._scales.copy()
-        given = (yields.T, (matrices * yields[:, None, :]).transpose(1, 2, 0), observed.swapaxes(1, 2))
-        return _scale_yields(*map(np.ascontiguousarray, given), scales, iterations).swapaxes(1, 2), scales
+        yields = self._chosen.yields
+        given = (yields.T, (self._matrices * yields[:, None, :]).transpose(1, 2, 0), observed.swapaxes(1, 2))
+        prior = np.empty(given[2].shape)
+        _scale_yields(*map(np.ascontiguousarray, given), self._scales, iterations, prior)
+        return prior.swapaxes(1, 2)
 
     def _solve(
         self, yields: np.ndarray, matrices: np.ndarray, observed: np.ndarray, share: float = 1.0
     ) -> np.ndarray:
         """`observed` comes from this `share` of the events."""
-        matrices = _cells_last(matrices, 0)
-        prior, _ = self._prior(yields, matrices, observed, _REPLICA_ITERATIONS)
-        excess = _added(observed.copy("K"), -1.0, self._matrices, prior)
-        excess = _added(excess, -share, matrices - self._matrices, self._solution)
-        return _added(prior, 1.0, self._inverse, excess)
+        yields = np.maximum(yields, 0.1 * self._chosen.yields)
+        given = (yields.T, matrices.transpose(1, 2, 0), observed.swapaxes(1, 2))
+        ours = (self._matrices.transpose(1, 2, 0), self._inverse.transpose(1, 2, 0))
+        nominal = (*ours, self._solution.swapaxes(1, 2), self._scales)
+        return _solved(*map(np.ascontiguousarray, given), share, nominal).swapaxes(1, 2)
 
     def at(self, yields: np.ndarray, matrices: np.ndarray, row: int) -> np.ndarray:
         """The yields for row `row` of `Columns.vary`, and templates with this response (cells, p, j)."""

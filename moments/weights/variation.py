@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,6 +46,15 @@ def _variations(chosen: TemplateSet, columns: Columns) -> Iterator[tuple[Variati
         )
 
 
+class _Slopes(NamedTuple):
+    """A response and its derivatives by the slots of all species in turn. The cells are the last axis."""
+
+    nominal: np.ndarray
+    by_slot: np.ndarray
+    species: np.ndarray
+    """That of each slot."""
+
+
 class VariedResponse:
     """Call it with the number of a variation for its yields and its response.
 
@@ -57,28 +66,26 @@ class VariedResponse:
         self._wanted, self.users = zip(*_variations(chosen, columns), strict=True)
         templates = chosen.templates
         self._nominal = respond(slice(None), None, templates.probabilities)
-        self._slopes = None
+        self._slopes: _Slopes | None = None
         by_slots = all(c.table is None and c.noise is None for c in templates.components)
         if not columns.alone and by_slots and templates.probabilities.size > _BINS_WORTH_SLOPES:
-            self._slopes = self._differentiate(templates)
+            self._slopes, by_slot = self._differentiate(templates)
             shifts = {i: shift for i, shift in enumerate(self._wanted) if isinstance(shift, np.ndarray)}
-            self._steps = dict(zip(shifts, _slot_steps(templates, list(shifts.values())), strict=True))
+            self._steps = dict(zip(shifts, _steps(templates, by_slot, list(shifts.values())), strict=True))
 
     @property
     def linear(self) -> bool:
         """Whether shifts of the parameters are followed to first order."""
         return self._slopes is not None
 
-    def _differentiate(self, templates: Templates) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The slots of each species, and the derivatives by them of the response and of `inside`."""
-        cells, k, bins = templates.probabilities.shape
-        edges = [np.array(a.edges) for a in templates.signals]
-        most = 4 * math.ceil(max(len(c.slots) for c in templates.components) / 4)
-        used = np.arange(most) < np.array([[len(c.slots)] for c in templates.components])
-        slots, inside = np.zeros((k, most), dtype=np.int64), np.zeros((cells, k, most))
-        slots[used] = np.concatenate([c.slots for c in templates.components])
-        response, step = np.zeros((cells, k, most, self._nominal.shape[2])), max(1, _BLOCK_BINS // bins)
-        additive = all(component.additive for component in templates.components)
+    def _differentiate(self, templates: Templates) -> tuple[_Slopes, np.ndarray]:
+        """The derivatives of the response by the slots, and those of `inside`: (cells, slots)."""
+        (cells, k, bins), components = templates.probabilities.shape, templates.components
+        edges, step = [np.array(a.edges) for a in templates.signals], max(1, _BLOCK_BINS // bins)
+        species = np.repeat(np.arange(k), [len(component.slots) for component in components])
+        totals = np.where(templates.inside > 0, templates.inside, np.inf)[:, species, None]
+        slopes = np.empty((self._nominal.shape[2], len(species), cells), np.float32)
+        inside, additive = np.empty((cells, len(species))), all(c.additive for c in components)
         for block in (slice(start, start + step) for start in range(0, cells, step)):
             middles, coarse = None, edges
             if additive:  # Where no track lies, the slopes are slight, and wide bins will do for them.
@@ -86,12 +93,11 @@ class VariedResponse:
                 middles, coarse = (places[:-1] + places[1:]) // 2, [edges[0][places]]
             given = (templates.quantities[block], np.arange(cells)[block], coarse, True)
             # All species go through together, as the weights of a cell are the same for them.
-            raw = np.concatenate([c.evaluate(*given)[:, 1:] for c in templates.components], axis=1)
-            inside[block, used], response[block, used] = raw.sum(axis=2), self._respond(block, middles, raw)
-        known = templates.inside[:, :, None] > 0
-        response -= inside[..., None] * self._nominal[:, :, None]
-        response /= np.where(known, templates.inside[:, :, None], np.inf)[..., None]
-        return slots, response.astype(np.float32), inside * known
+            raw = np.concatenate([c.evaluate(*given)[:, 1:] for c in components], axis=1)
+            inside[block], response = raw.sum(axis=2), self._respond(block, middles, raw)
+            response -= inside[block, :, None] * self._nominal[block].take(species, axis=1)
+            slopes.T[block] = response / totals[block]
+        return _Slopes(self._nominal.T.copy(), slopes, species), inside * np.isfinite(totals[:, :, 0])
 
     def __call__(self, number: int) -> tuple[np.ndarray, np.ndarray]:
         templates, variation = self._chosen.templates, self._wanted[number]
@@ -107,32 +113,34 @@ class VariedResponse:
             moved = templates.moved(variation)
             yields, response = moved.yields, self._respond(slice(None), None, moved.probabilities)
         else:
-            (slots, slopes, inside), moves = self._slopes, self._steps[number]
-            steps = moves.take(slots, axis=1)
-            areas = (templates.quantities + moves)[:, [component.area for component in templates.components]]
-            yields = areas * (templates.inside + np.einsum("cjs,cjs->cj", inside, steps))
-            response = _stepped(self._nominal, slopes, steps.astype(np.float32))
+            yields, steps = self._steps[number]
+            response = _stepped(*self._slopes, steps).T
         return self._chosen.moved_yields(yields), response
 
 
-def _slot_steps(templates: Templates, shifts: list[np.ndarray]) -> np.ndarray:
-    """How shifts of the parameters move the slots to first order, (shifts, cells, slots)."""
-    jacobian = templates.parameter_map.jacobian(templates.parameters, templates.quantities)
-    steps = sparse_times(*jacobian, np.reshape(shifts, (len(shifts), len(templates.parameters))).T.copy())
-    return steps.T.copy().reshape(len(shifts), *templates.quantities.shape)
+def _steps(
+    templates: Templates, by_slot: np.ndarray, shifts: list[np.ndarray]
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each shift of the parameters, to first order: the yields, and the slots' moves (slots, cells)."""
+    quantities, components = templates.quantities, templates.components
+    jacobian = templates.parameter_map.jacobian(templates.parameters, quantities)
+    moves = sparse_times(*jacobian, np.reshape(shifts, (len(shifts), len(templates.parameters))).T.copy())
+    moves, areas = moves.reshape(*quantities.shape, len(shifts)), [c.area for c in components]
+    steps = moves.take(np.concatenate([c.slots for c in components]), axis=1)
+    owns = np.repeat(np.eye(len(components)), [len(c.slots) for c in components], axis=1)
+    inside = templates.inside[:, :, None] + (owns * by_slot[:, None]) @ steps
+    yields = (quantities[:, areas, None] + moves[:, areas]) * inside
+    return zip(np.moveaxis(yields, 2, 0).copy(), steps.T.astype(np.float32, order="C"), strict=True)
 
 
 @kernel(fastmath={"contract"})
-def _stepped(nominal: np.ndarray, slopes: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """The slots are taken four at a time, as their number is a multiple of that."""
+def _stepped(nominal: np.ndarray, slopes: np.ndarray, species: np.ndarray, steps: np.ndarray) -> np.ndarray:
     out: np.ndarray = np.empty(nominal.shape)
-    for c in range(len(out)):
+    for term in range(len(out)):
         for j in range(out.shape[1]):
-            for t in range(out.shape[2]):
-                out[c, j, t] = nominal[c, j, t]
-            for s in range(0, steps.shape[2], 4):
-                a, b, d, e = steps[c, j, s], steps[c, j, s + 1], steps[c, j, s + 2], steps[c, j, s + 3]
-                for t in range(out.shape[2]):
-                    first = a * slopes[c, j, s, t] + b * slopes[c, j, s + 1, t]
-                    out[c, j, t] += first + (d * slopes[c, j, s + 2, t] + e * slopes[c, j, s + 3, t])
+            for c in range(out.shape[2]):
+                out[term, j, c] = nominal[term, j, c]
+        for slot, j in enumerate(species):
+            for c in range(out.shape[2]):
+                out[term, j, c] += steps[slot, c] * slopes[term, slot, c]
     return out

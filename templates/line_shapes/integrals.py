@@ -83,7 +83,7 @@ def _tabulate(shape: Shape, rows: Array) -> tuple[Array, Array]:
     return _cubics(slopes, _Z)
 
 
-@functools.lru_cache(maxsize=128)
+@functools.lru_cache(maxsize=320)
 def _tabulate_one(shape: Shape, row: tuple[float, ...]) -> tuple[Array, Array]:
     return _tabulate(shape, np.array([row]))
 
