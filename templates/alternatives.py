@@ -104,6 +104,28 @@ def distorted(tables: Array, places: Array, edges: Sequence[Array], signal: int,
     return product.reshape(*change.shape[:2], -1)
 
 
+@kernel
+def _extrapolate(nominal: Array, factors: Array, moved: Array) -> None:
+    """Multiply the distance of each row of `moved` from the nominal one."""
+    for c, j in np.ndindex(factors.shape):
+        for b in range(moved.shape[2]):
+            moved[c, j, b] = nominal[c, j, b] + factors[c, j] * (moved[c, j, b] - nominal[c, j, b])
+
+
+@kernel(fastmath={"reassoc"})
+def _add_distortion(nominal: Array, j: int, change: Array, probabilities: Array) -> Array:
+    """Change the shape of one species, and keep its normalisation. Returns what each cell gains."""
+    gains = np.empty(len(change))
+    for c in range(len(change)):
+        gain = 0.0
+        for b in range(change.shape[1]):
+            gain += change[c, b]
+        for b in range(change.shape[1]):
+            probabilities[c, j, b] += change[c, b] - gain * nominal[c, j, b]
+        gains[c] = gain
+    return gains
+
+
 @dataclass(frozen=True, eq=False)
 class Alternative:
     """Templates after one independent change of the model by one standard deviation.
@@ -184,17 +206,15 @@ class Alternatives(Mapping[str, Alternative]):
         moved, edges = nominal.moved(_STEP * shift), [np.array(axis.edges) for axis in nominal.signals]
         yields = nominal.yields + (moved.yields - nominal.yields) / _STEP
         probabilities = moved.probabilities  # changed in place, as these are large
-        probabilities -= nominal.probabilities
-        probabilities *= (((moved.inside > 0) & (nominal.inside > 0)) / _STEP)[:, :, None]
-        probabilities += nominal.probabilities
+        _extrapolate(
+            nominal.probabilities, ((moved.inside > 0) & (nominal.inside > 0)) / _STEP, probabilities
+        )
         for signal, j in np.argwhere(changes["amplitudes"][row].any((2, 3))):
             tables = changes["basis"] @ (changes["amplitudes"][row, signal, j].T @ DISTORTIONS)
             inside, shape = nominal.inside[:, [j]], nominal.probabilities[:, j]
             whole = shape * inside if len(edges) > 1 else shape  # one signal has no use for it
             tables /= np.where(inside > 0, inside, np.inf)
             change = distorted(tables[:, None], changes["places"][signal, j], edges, signal, whole)[:, 0]
-            gain = change.sum(1)
+            gain = _add_distortion(nominal.probabilities, j, np.ascontiguousarray(change), probabilities)
             yields[:, j] += nominal.yields[:, j] * gain
-            probabilities[:, j] += change
-            probabilities[:, j] -= np.multiply(shape, gain[:, None], out=change)
         return Alternative(yields, probabilities)

@@ -234,10 +234,18 @@ def objective(problem: Problem, state: State) -> float:
     return float(state.loss.sum() + constraints(problem, state.values).sum() + penalties)
 
 
-def to_parameters(problem: Problem, state: State, by_slot: Array) -> Array:
-    """Gradients by slot, (cells, slots, m), as gradients by parameter."""
+def to_parameters(problem: Problem, state: State, by_slot: Array, factors: Array | None = None) -> Array:
+    """Gradients by slot, (cells, slots, m), as gradients by parameter.
+
+    With `factors` (cells, k), the gradients times each in turn: k·m columns.
+    """
     flat = np.ascontiguousarray(by_slot.reshape(state.gradient.size, -1))
-    return pull_back(*state.jacobian(problem.layout), flat, len(state.values))
+    starts, columns, values = state.jacobian(problem.layout)
+    if factors is None:
+        return pull_back(starts, columns, values, flat, len(state.values))
+    entries = np.diff(starts[:: by_slot.shape[1]].astype(np.int64))
+    scaled = (values * factor.repeat(entries) for factor in factors.T)
+    return np.hstack([pull_back(starts, columns, each, flat, len(state.values)) for each in scaled])
 
 
 def gradient_of(problem: Problem, state: State) -> Array:

@@ -110,10 +110,7 @@ class Widened:
         """
         n_slots, basis = self.state.quantities.shape[1], self.freedom.basis
         factors = np.ones((len(basis), 1)) if factors is None else factors
-        by_slot = (by_row[:, :n_slots] * factor[:, None, None] for factor in factors.T)
-        white = self.factor.whiten(
-            np.hstack([to_parameters(self.problem, self.state, part) for part in by_slot])
-        )
+        white = self.factor.whiten(to_parameters(self.problem, self.state, by_row[:, :n_slots], factors))
         direct = np.tensordot(basis[:, :, None] * factors[:, None], by_row, (0, 0))[:, :, n_slots:]
         direct = direct.transpose(2, 0, 1, 3).reshape(-1, white.shape[1])
         return white, self.freedom.root.T @ direct - self.coupling.T @ white
@@ -146,7 +143,7 @@ def widen(solution: Solution, freedom: Freedom, visitors: Sequence[Callable[[Des
     among = np.sum(problem.in_chunks(work, problem.filled, 2 * changes), axis=0).transpose(2, 0, 3, 1)
     state = State(values, quantities, np.zeros(n_cells), -pulls[:, :n_slots], blocks)
     factor = information(problem, state).factor(problem.parameters.free, np.zeros(len(values)))
-    by_term = np.hstack([to_parameters(problem, state, cross * column[:, None, None]) for column in basis.T])
+    by_term = to_parameters(problem, state, cross, basis)
     coupling = factor.whiten(by_term @ root[np.arange(len(root)).reshape(changes, -1).T.ravel()])
     sizes, vectors = np.linalg.eigh(root.T @ among.reshape(len(root), -1) @ root - coupling.T @ coupling)
     covariance = vectors / (1 + sizes.clip(0)) @ vectors.T

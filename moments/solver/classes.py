@@ -68,7 +68,10 @@ class Selections:
             efficiency_table(request, setup.efficiencies, chosen.templates.cells, window)
             for window in range(request.window_count)
         ]
-        cells, self._has_shape = len(chosen.yields), 1.0 * np.ascontiguousarray(chosen.w_matrices.any(axis=1).T)
+        cells, self._has_shape = (
+            len(chosen.yields),
+            1.0 * np.ascontiguousarray(chosen.w_matrices.any(axis=1).T),
+        )
         observed, occupied = None, chosen.counts.sum(axis=1) > 0
         if by_cell is not None:
             rings = by_cell[self.owners]

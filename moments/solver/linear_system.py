@@ -17,7 +17,7 @@ import numpy as np
 from idfit.moments import series
 from idfit.moments.errors import MomentError
 from idfit.moments.request import Request
-from idfit.moments.series import Basis, full_basis
+from idfit.moments.series import full_basis
 from idfit.templates.response import response as cell_response
 from idfit.utilities import kernel
 

@@ -230,12 +230,15 @@ def count_codes(
 
     Returns the flat place of a counter for each time that it wraps round to zero.
     """
-    wraps = [0][:0]
-    for event in events:
-        row = np.uint64(rows[event])
-        for i in range(np.uint64(offsets[event]), np.uint64(offsets[event + 1])):
+    wraps, n = [0][:0], 0
+    while n < len(events):
+        first, row, n = events[n], np.uint64(rows[events[n]]), n + 1
+        # Neighbours with one row make one loop, as the end of each is mispredicted.
+        while n < len(events) and events[n] == events[n - 1] + 1 and rows[events[n]] == rows[first]:
+            n += 1
+        for i in range(np.uint64(offsets[first]), np.uint64(offsets[events[n - 1] + 1])):
             place = code[i]
             counts[row, place] += 1
             if not counts[row, place]:
-                wraps.append(rows[event] * counts.shape[1] + np.int64(place))
+                wraps.append(rows[first] * counts.shape[1] + np.int64(place))
     return wraps
