@@ -120,9 +120,12 @@ class Quality:
 
 
 def covariance_of(response: Response, chosen: Array) -> Array:
+    factor = response.factor
+    if (chosen >= len(factor.lower)).all() and factor.free[chosen].all():
+        return np.asarray((root := factor.root_of(chosen)) @ root.T)
     units = np.zeros((len(response.state.values), len(chosen)))
     units[chosen, np.arange(len(chosen))] = 1
-    return response.factor.solve(units)[chosen]
+    return factor.solve(units)[chosen]
 
 
 def _yield_slopes(response: Response) -> Array:
