@@ -12,7 +12,9 @@ import pytest
 import uproot
 
 from idfit.events import Binning, InputError, Source, count_tracks, read, store
-from idfit.events.packing import ArrayStore, Codes, Packed, unpacked_codes
+from idfit.events.codes import MarkedCodes
+from idfit.events.packing import ArrayStore, Packed
+from idfit.events.reading.reader import read_many
 from idfit.events.threads import thread_count
 
 
@@ -125,16 +127,21 @@ def test_memory_does_not_grow_with_the_events(tmp_path):
 
 
 @pytest.mark.parametrize("memory", [0, 10**9])
-@pytest.mark.parametrize(
-    ("bins", "windows", "size"),
-    [(2**16, 3, 3), (2**22, 3, 3), (2**22 + 1, 3, 5), (2**24, 0, 3), (2**24, 1, 5)],
-)
-def test_codes_and_labels_share_three_bytes_where_they_fit(memory, bins, windows, size):
-    rng = np.random.default_rng(0)
-    x, q = np.r_[bins - 1, rng.integers(0, bins, 2999)], rng.integers(0, windows + 1, 3000)
-    code, label = x.astype(np.uint32), q[: 3000 * bool(windows)].astype(np.uint8)
-    codes = Codes.of(ArrayStore(memory), code, label)
-    found = unpacked_codes([codes, codes], np.uint32, bool(windows), [range(3000), range(7, 100)])
-    assert np.array_equal(found[0], np.r_[code, code[7:100]])
-    assert np.array_equal(found[1], np.r_[label, label[7:100]])
-    assert codes.low.bytes_in_memory + codes.high.bytes_in_memory == 3000 * size * bool(memory)
+@pytest.mark.parametrize("layout", ["jagged", "flat", "shuffled"])
+def test_cuts_that_are_read_together_keep_their_own_tracks(toy, binning, monkeypatch, memory, layout):
+    order = np.random.default_rng(0).permutation(toy.counts.sum()) if layout == "shuffled" else slice(None)
+    rows = {name: values[order] for name, values in toy.flat().items()}
+    source = Source.from_arrays(toy.jagged()) if layout == "jagged" else Source.from_arrays(rows, event="gid")
+    plain = binning(classes=True, windows=(("pos", "sign > 0"), ("neg", "sign < 0")))
+    plain = replace(plain, event_values=("cent",), track_values=("p",), name_events=True)
+    settings = [replace(plain, select=cut) for cut in ("eta < 0.5", None, "eta > -0.7", "eta > 0.5")]
+    settings.append(replace(plain, windows=plain.windows[::-1]))
+    for name in ("_CACHED_BINS", "_TRACKS_WORTH_SHELVES", "_SMALLEST_CHUNK", "_TRACKS_IN_FLIGHT"):
+        monkeypatch.setattr(store, name, 0)
+    together = read_many(source, settings, chunk_size=300, memory=memory)
+    for tracks, each in zip(together, settings, strict=True):
+        alone = read(source, each, chunk_size=300)
+        assert listed(tracks) == listed(alone)
+        assert listed(pickle.loads(pickle.dumps(tracks)).by_class()) == listed(alone.by_class())
+    marked = [any(isinstance(block.codes, MarkedCodes) for block in each.blocks) for each in together]
+    assert layout == "shuffled" or marked == [True, False, True, False, False]

@@ -13,9 +13,9 @@ import numpy as np
 
 from idfit.events.binning import Binning
 from idfit.events.chunk import Chunk
+from idfit.events.codes import unpacked_codes
 from idfit.events.errors import InputError
 from idfit.events.histograms.rebinning import with_flow
-from idfit.events.packing import unpacked_codes
 from idfit.events.store import Tracks
 from idfit.events.threads import OrderedPool, thread_count
 from idfit.utilities import in_threads

@@ -212,6 +212,45 @@ def unfold_codes(low: np.ndarray, high: np.ndarray, bits: int, code: np.ndarray,
 
 
 @kernel
+def mark_among(
+    codes: np.ndarray, labels: np.ndarray, code: np.ndarray, label: np.ndarray, marks: np.ndarray
+) -> bool:
+    """Set a bit for each of the first tracks that makes the second, in order; False if they cannot."""
+    one, wanted, n = np.uint64(1), np.uint64(len(code)), np.uint64(0)
+    for word in range(np.uint64(len(marks))):
+        first, bits = word * np.uint64(64), np.uint64(0)
+        if wanted - n > np.uint64(len(codes)) - first:
+            return False
+        for i in range(first, min(first + np.uint64(64), np.uint64(len(codes)))):
+            if n < wanted and codes[i] == code[n] and (not len(label) or labels[i] == label[n]):
+                bits, n = bits | one << (i - first), n + one
+        marks[word] = bits
+    return bool(n == wanted)
+
+
+@kernel
+def take_marked(
+    codes: np.ndarray,
+    labels: np.ndarray,
+    marks: np.ndarray,
+    skipped: int,
+    code: np.ndarray,
+    label: np.ndarray,
+) -> None:
+    """Fill `code` and `label` with the marked tracks after the `skipped` ones. The labels may be empty."""
+    n = np.uint64(-skipped)
+    for word in range(np.uint64((len(codes) + 63) // 64)):
+        first, bits = word * np.uint64(64), marks[word]
+        for i in range(first, min(first + np.uint64(64), np.uint64(len(codes)))):
+            # Each is written, and overwritten unless it is marked. Among the skipped ones, `n` is huge.
+            if n < np.uint64(len(code)):
+                code[n] = codes[i]
+                if len(label):
+                    label[n] = labels[i]
+            n, bits = n + (bits & np.uint64(1)), bits >> np.uint64(1)
+
+
+@kernel
 def hash_into(ids: np.ndarray, key: np.uint64, size: int, out: np.ndarray) -> None:
     """Map ids evenly onto ``range(size)`` with the SplitMix64 generator, whose stream `key` picks."""
     for i in range(len(ids)):

@@ -154,55 +154,6 @@ class Ids:
         out += self.least
 
 
-@dataclass(frozen=True)
-class Codes:
-    """The codes of tracks, and their labels if they have any.
-
-    Where both fit into three bytes, `high` has the label in its lowest `label_bits`, and above them what
-    `low` lacks of the code. Otherwise `label_bits` is None, and the two are simply the codes and the labels.
-    """
-
-    low: Packed
-    high: Packed
-    label_bits: int | None = None
-
-    @classmethod
-    def of(cls, store: ArrayStore, code: np.ndarray, label: np.ndarray) -> Codes:
-        from idfit.events import kernels
-
-        if code.itemsize > 2:
-            top, bits = int(code.max(initial=0)) >> 16, int(label.max(initial=0)).bit_length()
-            if 0 < top << bits < 256:
-                low, high = np.empty(len(code), np.uint16), np.empty(len(code), np.uint8)
-                kernels.fold_codes(kernels.frozen(code), kernels.frozen(label), bits, low, high)
-                return cls(Packed(store, low), Packed(store, high), bits)
-        return cls(Packed(store, code), Packed(store, label))
-
-    @property
-    def size(self) -> int:
-        return self.low.size
-
-
-def unpacked_codes(
-    parts: Sequence[Codes], kind: Any, labelled: bool, ranges: Sequence[range]
-) -> tuple[np.ndarray, np.ndarray]:
-    """As `unpacked`. The labels are empty unless the tracks are `labelled`."""
-    from idfit.events import kernels
-
-    size, done = sum(map(len, ranges)), 0
-    code, label = np.empty(size, kind), np.empty(size * labelled, np.uint8)
-    for part, wanted in zip(parts, ranges, strict=True):
-        codes, labels = code[done : done + len(wanted)], label[done : done + len(wanted)]
-        if part.label_bits is None:
-            part.low.unpack(codes, wanted.start)
-            part.high.unpack(labels, wanted.start)
-        else:
-            low, high = part.low.narrow(wanted).astype(np.uint16, copy=False), part.high.narrow(wanted)
-            kernels.unfold_codes(low, high, part.label_bits, codes, labels)
-        done += len(wanted)
-    return code, label
-
-
 def unpacked(parts: Sequence[Packed | Ids], kind: Any, ranges: Sequence[range] = ()) -> np.ndarray:
     """A new array with the values of all parts, or with one of the `ranges` of each."""
     ranges = ranges or [range(part.size) for part in parts]

@@ -11,7 +11,8 @@ import numpy as np
 
 from idfit.events.binning import Binning
 from idfit.events.chunk import ADDED, UNCLASSED, Chunk, EventNames, Origin, offsets_of, reordered
-from idfit.events.packing import ArrayStore, Codes, Ids, Packed, unpacked, unpacked_codes
+from idfit.events.codes import Codes, MarkedCodes, unpacked_codes
+from idfit.events.packing import ArrayStore, Ids, Packed, unpacked
 from idfit.events.tally import Tally
 from idfit.utilities import cores
 
@@ -66,7 +67,7 @@ class Block:
     counts: Packed
     classes: Packed
     subsample: Packed
-    codes: Codes
+    codes: Codes | MarkedCodes
     event_values: tuple[Packed, ...] = ()
     track_values: tuple[Packed, ...] = ()
     numbers: Ids | None = None
@@ -106,7 +107,7 @@ def _converted(value: Any, kind: type, convert: Callable[[Any], Any]) -> Any:
         return convert(value)
     if isinstance(value, tuple):
         return tuple(_converted(item, kind, convert) for item in value)
-    if isinstance(value, Block | Codes | Ids | Shelves):
+    if isinstance(value, Block | Codes | MarkedCodes | Ids | Shelves):
         return type(value)(*_converted(tuple(vars(value).values()), kind, convert))
     return value
 

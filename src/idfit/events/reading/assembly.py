@@ -14,7 +14,8 @@ import numpy as np
 
 from idfit.events.binning import Binning
 from idfit.events.chunk import REJECTED, UNCLASSED, Origin, offsets_of
-from idfit.events.packing import ArrayStore, Codes, Ids, Packed, unpacked, unpacked_codes
+from idfit.events.codes import Siblings, unpacked_codes
+from idfit.events.packing import ArrayStore, Ids, Packed, unpacked
 from idfit.events.reading.decoding import Decoded, class_conflict
 from idfit.events.reading.piece import Piece, differ, joined, spread
 from idfit.events.source import Source, Unit
@@ -48,13 +49,14 @@ class _StoredPiece:
         subsample: np.ndarray,
         origin: Origin,
         shelves: Shelves | None = None,
+        siblings: Siblings | None = None,
     ) -> _StoredPiece:
         pack = partial(Packed, store)
         block = Block(
             pack(piece.counts),
             pack(piece.classes),
             pack(subsample),
-            Codes.of(store, piece.code, piece.label),
+            (siblings or Siblings()).stored(store, piece.code, piece.label),
             tuple(map(pack, piece.event_values)),
             tuple(map(pack, piece.track_values)),
             Ids.of(store, piece.numbers) if len(piece.numbers) else None,
@@ -94,7 +96,7 @@ class Assembler:
         self._by_rows = False
         self._origin, self._first_entry = Origin(self._place, "event"), 0
 
-    def add(self, decoded: Decoded) -> None:
+    def add(self, decoded: Decoded, siblings: Siblings) -> None:
         piece = decoded.piece
         self._tracks += decoded.tally
         if not len(piece):
@@ -106,7 +108,7 @@ class Assembler:
         if self._binning.name_events:
             piece = replace(piece, numbers=piece.ids - np.uint64(self._first_entry))
         if decoded.whole:
-            self._keep(piece)
+            self._keep(piece, siblings)
             return
         self._by_rows = True
         # The last run may go on in the next piece, so it is held back.
@@ -116,7 +118,7 @@ class Assembler:
                 self._require_agreement(piece.cut(2)[0])
                 piece = piece.without_first()
         piece, self._open = piece.cut(len(piece) - 1)
-        self._keep_runs(piece)
+        self._keep_runs(piece, siblings)
 
     def close(self, without_tracks: Piece | None) -> tuple[list[Block], Tally]:
         """Finish the unit. `without_tracks` has the remaining events of its event table, if it has one."""
@@ -155,7 +157,7 @@ class Assembler:
             if (conflict := same & differ(values[1:], values[:-1])).any():
                 raise class_conflict(self._place, int(piece.ids[conflict.argmax()]), named)
 
-    def _keep_runs(self, piece: Piece) -> None:
+    def _keep_runs(self, piece: Piece, siblings: Siblings | None = None) -> None:
         if not len(piece):
             return
         descends = np.empty(len(piece), bool)
@@ -166,16 +168,16 @@ class Assembler:
             rounds = np.cumsum(descends, dtype=np.uint64) + np.uint64(self._descents)
             piece = replace(piece, ids=piece.ids + rounds * _ROUND)
         self._descents += int(np.count_nonzero(descends))
-        self._keep(piece)
+        self._keep(piece, siblings)
 
-    def _keep(self, piece: Piece) -> None:
-        self._record(self._finished(piece))
+    def _keep(self, piece: Piece, siblings: Siblings | None = None) -> None:
+        self._record(self._finished(piece, siblings))
 
     def _record(self, finished: tuple[_StoredPiece, Tally]) -> None:
         self._stored.append(finished[0])
         self._events += finished[1]
 
-    def _finished(self, piece: Piece) -> tuple[_StoredPiece, Tally]:
+    def _finished(self, piece: Piece, siblings: Siblings | None = None) -> tuple[_StoredPiece, Tally]:
         binning, unit, shelves = self._binning, self._unit, None
         ids = piece.ids + np.uint64(unit.first) if unit.first else piece.ids
         subsample = spread(ids, binning.subsamples, binning.seed, unit.salt)
@@ -192,7 +194,7 @@ class Assembler:
             by_rows=(len(piece), *(int(np.count_nonzero(piece.rows == rows)) for rows in (1, 2))),
             id_ranges=((int(ids.min()), int(ids.max()), len(piece)),) if self._by_rows else (),
         )
-        return _StoredPiece.of(self._store, piece, subsample, self._origin, shelves), tally
+        return _StoredPiece.of(self._store, piece, subsample, self._origin, shelves, siblings), tally
 
     def _ids_may_repeat(self) -> bool:
         """False if the ids are known to be merely unsorted, as ids made from bunch crossings are."""

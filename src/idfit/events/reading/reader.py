@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from idfit.events.binning import Binning
+from idfit.events.codes import Siblings
 from idfit.events.errors import InputError, UnreadableError
 from idfit.events.formats.storage import is_remote
 from idfit.events.formats.table import Batch
@@ -259,18 +260,26 @@ class _Reading:
                 raise InputError(str(error)) from None
             return
 
+        siblings = Siblings()
+
+        def kept(number: int) -> int:
+            return 0 if isinstance(decoded := results[number], InputError) else len(decoded.piece.code)
+
         def added(number: int) -> InputError | None:
             if isinstance(decoded := results[number], InputError):
                 return decoded
             try:
                 if number in self.binners and not part.damage:
-                    assemblers[number].add(decoded)
+                    assemblers[number].add(decoded, siblings)
             except InputError as error:
                 return error
             return None
 
-        # With many binnings, one thread could not store what the others decode.
-        for number, failure in zip(results, in_threads(added, results), strict=True):
+        # The one with most tracks comes first, as it may hold those of the others. With many binnings, one
+        # thread could not store what the others decode.
+        numbers = sorted(results, key=kept, reverse=True)
+        failures = [*map(added, numbers[:1]), *in_threads(added, numbers[1:])]
+        for number, failure in zip(numbers, failures, strict=True):
             if failure:
                 self._drop(number, failure)
         self._report(done)

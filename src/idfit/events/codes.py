@@ -1,0 +1,111 @@
+"""The codes and labels of tracks on an array store."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from idfit.events.packing import ArrayStore, Packed
+
+_WORD = 64
+
+
+@dataclass(frozen=True)
+class Codes:
+    """The codes of tracks, and their labels if they have any.
+
+    Where both fit into three bytes, `high` has the label in its lowest `label_bits`, and above them what
+    `low` lacks of the code. Otherwise `label_bits` is None, and the two are simply the codes and the labels.
+    """
+
+    low: Packed
+    high: Packed
+    label_bits: int | None = None
+
+    @classmethod
+    def of(cls, store: ArrayStore, code: np.ndarray, label: np.ndarray) -> Codes:
+        from idfit.events import kernels
+
+        if code.itemsize > 2:
+            top, bits = int(code.max(initial=0)) >> 16, int(label.max(initial=0)).bit_length()
+            if 0 < top << bits < 256:
+                low, high = np.empty(len(code), np.uint16), np.empty(len(code), np.uint8)
+                kernels.fold_codes(kernels.frozen(code), kernels.frozen(label), bits, low, high)
+                return cls(Packed(store, low), Packed(store, high), bits)
+        return cls(Packed(store, code), Packed(store, label))
+
+    @property
+    def size(self) -> int:
+        return self.low.size
+
+    def unpack(self, code: np.ndarray, label: np.ndarray, start: int) -> None:
+        """Fill both arrays with the tracks from `start` on. `label` may be empty."""
+        from idfit.events import kernels
+
+        if self.label_bits is None:
+            self.low.unpack(code, start)
+            self.high.unpack(label, start)
+        else:
+            wanted = range(start, start + len(code))
+            low, high = self.low.narrow(wanted).astype(np.uint16, copy=False), self.high.narrow(wanted)
+            kernels.unfold_codes(low, high, self.label_bits, code, label)
+
+
+@dataclass(frozen=True)
+class MarkedCodes:
+    """So many of the tracks of `whole`: those whose bit is set in the words of `marks`."""
+
+    whole: Codes
+    marks: Packed
+    size: int
+
+    def unpack(self, code: np.ndarray, label: np.ndarray, start: int) -> None:
+        from idfit.events import kernels
+
+        marks = self.marks.narrow().astype(np.uint64, copy=False)
+        ends = np.bitwise_count(marks).cumsum(dtype=np.int64)
+        first, last = ends.searchsorted([start, start + len(code) - 1], "right").tolist()
+        among = range(first * _WORD, min((last + 1) * _WORD, self.whole.size))
+        given = unpacked_codes([self.whole], code.dtype, bool(len(label)), [among])
+        skipped = start - (int(ends[first - 1]) if first else 0)
+        kernels.take_marked(*given, kernels.frozen(marks[first:]), skipped, code, label)
+
+
+class Siblings:
+    """Stores the tracks that several binnings keep of the same rows.
+
+    Those of a further cut are mostly among the first binning's, and then take one bit each.
+    """
+
+    def __init__(self) -> None:
+        self._first: tuple[Codes, np.ndarray, np.ndarray] | None = None
+
+    def stored(self, store: ArrayStore, code: np.ndarray, label: np.ndarray) -> Codes | MarkedCodes:
+        from idfit.events import kernels
+
+        if self._first is None:
+            self._first = (whole := Codes.of(store, code, label)), code, label
+            return whole
+        whole, codes, labels = self._first
+        # A few tracks are not worth going through all the others.
+        if len(code) > len(codes) / 2 and (code.dtype, len(label) > 0) == (codes.dtype, len(labels) > 0):
+            marks = np.zeros(-(-len(codes) // _WORD), np.uint64)
+            if kernels.mark_among(*map(kernels.frozen, (codes, labels, code, label)), marks):
+                return MarkedCodes(whole, Packed(store, marks), len(code))
+        return Codes.of(store, code, label)
+
+
+def unpacked_codes(
+    parts: Sequence[Codes | MarkedCodes], kind: Any, labelled: bool, ranges: Sequence[range]
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `unpacked`. The labels are empty unless the tracks are `labelled`."""
+    size, done = sum(map(len, ranges)), 0
+    code, label = np.empty(size, kind), np.empty(size * labelled, np.uint8)
+    for part, wanted in zip(parts, ranges, strict=True):
+        if wanted:
+            part.unpack(code[done : done + len(wanted)], label[done : done + len(wanted)], wanted.start)
+        done += len(wanted)
+    return code, label
