@@ -68,10 +68,8 @@ class Selections:
             efficiency_table(request, setup.efficiencies, chosen.templates.cells, window)
             for window in range(request.window_count)
         ]
-        cells, self._has_shape = (
-            len(chosen.yields),
-            1.0 * np.ascontiguousarray(chosen.w_matrices.any(axis=1).T),
-        )
+        cells = len(chosen.yields)
+        self._has_shape = np.ascontiguousarray(chosen.w_matrices.any(axis=1).T, dtype=float)
         observed, occupied = None, chosen.counts.sum(axis=1) > 0
         if by_cell is not None:
             rings = by_cell[self.owners]

@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 from idfit.moments import reconstruct
+from idfit.moments.estimate import Columns
 from idfit.moments.weights import variation
+from idfit.moments.weights.identities import TemplateSet
 from idfit.templates import TemplateReplicas, Templates
 
 KEYS = ("K", "variance(K)", "covariance(pi, K)", "cumulant(K, 3)")
@@ -77,6 +79,22 @@ def test_first_order_replicas_of_large_templates_equal_the_exact_ones(toy, metho
     found = reconstruct(tracks, templates, order=3, method=method)
     ratios = np.array([found[key].error_fit / expected[key].error_fit for key in expected])
     assert 1e-9 < np.abs(ratios - 1).max() < 0.01
+
+
+def test_first_order_yields_follow_the_share_of_a_peak_that_is_in_range(monkeypatch):
+    shapes = {"pi": {"mean": 0, "width": 1}, "K": {"mean": 4.5, "width": 1}}
+    templates = Templates.from_shapes(bh.axis.Regular(40, -5, 5, metadata="x"), shapes)
+    templates = templates.moved(np.array([1e4 * ("yield" in name) for name in templates.names]))
+    shifts = 1e-4 * np.random.default_rng(0).normal(size=(2, len(templates.parameters)))
+    chosen = TemplateSet(templates, 1e4 * templates.probabilities.sum(axis=1), TemplateReplicas(shifts, {}))
+    monkeypatch.setattr(variation, "_BINS_WORTH_SLOPES", 0)
+    varied = variation.VariedResponse(
+        chosen, lambda cells, bins, rows: rows.sum(2, keepdims=True), Columns(2)
+    )
+    assert varied.linear
+    for number, shift in enumerate(shifts, 1):
+        exact = templates.moved(shift).yields - templates.yields
+        assert varied(number)[0] - chosen.yields == pytest.approx(exact, rel=0.01)
 
 
 @pytest.mark.parametrize("method", ["pooled", "robust"])

@@ -85,6 +85,17 @@ def test_a_good_fit_leaves_the_data_their_weight(gas):
     assert fitted(gas, gas.expected(1e5).sum(1))[0].summary()["data_weight"] == 1
 
 
+def test_the_correlations_of_the_law_are_those_of_the_inverse_information(gas):
+    result = fitted(gas, gas.expected(1e5).sum(1))[0]
+    quality, names = result.quality, result.templates.names
+    at = [names.index(name) for name in quality.correlated]
+    covariance = result.response.factor.solve(np.eye(len(names))[:, at])[at]
+    errors = np.sqrt(covariance.diagonal())
+    assert len(at) > 2 and quality.correlation == pytest.approx(
+        covariance / np.outer(errors, errors), abs=1e-6
+    )
+
+
 def test_rows_that_share_a_bend_do_not_average_it_out(gas):
     expected = gas.expected(1e6)
     expected[:, 1] *= np.exp(0.3 * np.sin(25 * gas.momentum.centers))[:, None]
