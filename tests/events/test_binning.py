@@ -134,8 +134,12 @@ def test_tracks_of_a_larger_binning_are_not_counted(chunks):
 
 def test_binnings_together_keep_to_the_memory():
     source = Source.from_arrays({"x": np.full(200_000, 7.5), "gid": np.arange(200_000) // 50}, event="gid")
-    results = read_many(source, [Binning((axis(10, 0, 10),))] * 3, chunk_size=10_000, memory=300_000)
+    binnings = [Binning((axis(bins, 0, 10),)) for bins in (10, 20, 30)]
+    results = read_many(source, binnings, chunk_size=10_000, memory=300_000)
     assert 250_000 < sum(tracks.bytes_in_memory for tracks in results) <= 300_000
+    first, *alike = read_many(source, binnings[:1] * 3, chunk_size=10_000, memory=300_000)
+    assert 80_000 < first.bytes_in_memory <= 100_000
+    assert all(200_000 / 8 < tracks.bytes_in_memory < 50_000 for tracks in alike)
 
 
 def test_many_binnings_equal_single_reads(toy, store, files, binning, contents):

@@ -134,9 +134,9 @@ class Tracks:
 
     @property
     def bytes_in_memory(self) -> int:
-        """The size of what is not spilled to disk."""
+        """The size of what is not spilled to disk. Tracks that several binnings share count for one."""
         parts: list[Packed] = []
-        _converted(self.blocks, Packed, parts.append)
+        _converted(_converted(self.blocks, MarkedCodes, lambda codes: codes.marks), Packed, parts.append)
         return sum(part.bytes_in_memory for part in parts)
 
     def __iter__(self) -> Iterator[Chunk]:
