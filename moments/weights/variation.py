@@ -71,7 +71,8 @@ class VariedResponse:
         if not columns.alone and by_slots and templates.probabilities.size > _BINS_WORTH_SLOPES:
             self._slopes, by_slot = self._differentiate(templates)
             shifts = {i: shift for i, shift in enumerate(self._wanted) if isinstance(shift, np.ndarray)}
-            self._steps = dict(zip(shifts, _steps(templates, by_slot, list(shifts.values())), strict=True))
+            steps = _steps(templates, self._slopes.species, by_slot, list(shifts.values()))
+            self._steps = dict(zip(shifts, steps, strict=True))
 
     @property
     def linear(self) -> bool:
@@ -119,7 +120,7 @@ class VariedResponse:
 
 
 def _steps(
-    templates: Templates, by_slot: np.ndarray, shifts: list[np.ndarray]
+    templates: Templates, species: np.ndarray, by_slot: np.ndarray, shifts: list[np.ndarray]
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each shift of the parameters, to first order: the yields, and the slots' moves (slots, cells)."""
     quantities, components = templates.quantities, templates.components
@@ -127,7 +128,7 @@ def _steps(
     moves = sparse_times(*jacobian, np.reshape(shifts, (len(shifts), len(templates.parameters))).T.copy())
     moves, areas = moves.reshape(*quantities.shape, len(shifts)), [c.area for c in components]
     steps = moves.take(np.concatenate([c.slots for c in components]), axis=1)
-    owns = np.repeat(np.eye(len(components)), [len(c.slots) for c in components], axis=1)
+    owns = np.arange(len(components))[:, None] == species
     inside = templates.inside[:, :, None] + (owns * by_slot[:, None]) @ steps
     yields = (quantities[:, areas, None] + moves[:, areas]) * inside
     return zip(np.moveaxis(yields, 2, 0).copy(), steps.T.astype(np.float32, order="C"), strict=True)

@@ -14,7 +14,7 @@ import numpy as np
 
 from idfit.events.binning import Binning
 from idfit.events.chunk import REJECTED, UNCLASSED, Origin, offsets_of
-from idfit.events.codes import Siblings, unpacked_codes
+from idfit.events.codes import Codes, Siblings, unpacked_codes
 from idfit.events.packing import ArrayStore, Ids, Packed, unpacked
 from idfit.events.reading.decoding import Decoded, class_conflict
 from idfit.events.reading.piece import Piece, differ, joined, spread
@@ -56,7 +56,7 @@ class _StoredPiece:
             pack(piece.counts),
             pack(piece.classes),
             pack(subsample),
-            (siblings or Siblings()).stored(store, piece.code, piece.label),
+            (siblings.stored if siblings else Codes.of)(store, piece.code, piece.label),
             tuple(map(pack, piece.event_values)),
             tuple(map(pack, piece.track_values)),
             Ids.of(store, piece.numbers) if len(piece.numbers) else None,
