@@ -8,19 +8,31 @@ from idfit.events.packing import ArrayStore
 
 
 @pytest.mark.parametrize("memory", [0, 10**9])
+@pytest.mark.parametrize("tracks", [3000, 3001])
 @pytest.mark.parametrize(
-    ("bins", "windows", "size"),
-    [(2**16, 3, 3), (2**22, 3, 3), (2**22 + 1, 3, 5), (2**24, 0, 3), (2**24, 1, 5)],
+    ("bins", "labels", "size"),
+    [
+        (2**16, range(4), 3),
+        (2**22, range(4), 3),
+        (2**22 + 1, range(4), 5),
+        (2**24, range(0), 3),
+        (2**24, range(2), 5),
+        (2**20, range(0), 2.5),
+        (2**19, range(1, 3), 2.5),
+        (2**19 + 1, range(1, 3), 3),
+        (2**19, range(3), 3),
+    ],
 )
-def test_codes_and_labels_share_three_bytes_where_they_fit(memory, bins, windows, size):
+def test_codes_and_labels_share_their_bytes_where_they_fit(memory, tracks, bins, labels, size):
     rng = np.random.default_rng(0)
-    x, q = np.r_[bins - 1, rng.integers(0, bins, 2999)], rng.integers(0, windows + 1, 3000)
-    code, label = x.astype(np.uint32), q[: 3000 * bool(windows)].astype(np.uint8)
+    code = np.r_[bins - 1, rng.integers(0, bins, tracks - 1)].astype(np.uint32)
+    label = rng.choice(labels or [0], tracks * bool(labels)).astype(np.uint8)
     codes = Codes.of(ArrayStore(memory), code, label)
-    found = unpacked_codes([codes, codes], np.uint32, bool(windows), [range(3000), range(7, 100)])
-    assert np.array_equal(found[0], np.r_[code, code[7:100]])
-    assert np.array_equal(found[1], np.r_[label, label[7:100]])
-    assert codes.low.bytes_in_memory + codes.high.bytes_in_memory == 3000 * size * bool(memory)
+    ranges = [range(tracks), range(7, 100), range(8, 101), range(9, 10), range(tracks - 3, tracks)]
+    found = unpacked_codes([codes] * len(ranges), np.uint32, bool(labels), ranges)
+    for ours, given in zip(found, (code, label), strict=True):
+        assert np.array_equal(ours, np.concatenate([given[each.start : each.stop] for each in ranges]))
+    assert codes.low.bytes_in_memory + codes.high.bytes_in_memory == np.ceil(tracks * size) * bool(memory)
 
 
 def after(first, second, memory=10**9):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
@@ -14,27 +14,41 @@ _WORD = 64
 
 
 @dataclass(frozen=True)
+class _Folding:
+    """A label, less the `least`, takes so many `label_bits`. If `halved`, two tracks share a byte."""
+
+    label_bits: int
+    least: int
+    halved: bool
+
+
+@dataclass(frozen=True)
 class Codes:
     """The codes of tracks, and their labels if they have any.
 
-    Where both fit into three bytes, `high` has the label in its lowest `label_bits`, and above them what
-    `low` lacks of the code. Otherwise `label_bits` is None, and the two are simply the codes and the labels.
+    Where both fit into three bytes, `high` has the label in its lowest bits, and above them what `low` lacks
+    of the code. Otherwise there is no `folding`, and the two are simply the codes and the labels.
     """
 
     low: Packed
     high: Packed
-    label_bits: int | None = None
+    folding: _Folding | None = None
 
     @classmethod
     def of(cls, store: ArrayStore, code: np.ndarray, label: np.ndarray) -> Codes:
         from idfit.events import kernels
 
         if code.itemsize > 2:
-            top, bits = int(code.max(initial=0)) >> 16, int(label.max(initial=0)).bit_length()
+            top, least = int(code.max(initial=0)) >> 16, int(label.min()) if len(label) else 0
+            bits = (int(label.max(initial=0)) - least).bit_length()
             if 0 < top << bits < 256:
-                low, high = np.empty(len(code), np.uint16), np.empty(len(code), np.uint8)
-                kernels.fold_codes(kernels.frozen(code), kernels.frozen(label), bits, low, high)
-                return cls(Packed(store, low), Packed(store, high), bits)
+                folding = _Folding(bits, least, top << bits < 16)
+                low, high = (
+                    np.empty(len(code), np.uint16),
+                    np.empty(-(-len(code) >> folding.halved), np.uint8),
+                )
+                kernels.fold_codes(kernels.frozen(code), kernels.frozen(label), astuple(folding), low, high)
+                return cls(Packed(store, low), Packed(store, high), folding)
         return cls(Packed(store, code), Packed(store, label))
 
     @property
@@ -45,13 +59,14 @@ class Codes:
         """Fill both arrays with the tracks from `start` on. `label` may be empty."""
         from idfit.events import kernels
 
-        if self.label_bits is None:
+        if self.folding is None:
             self.low.unpack(code, start)
             self.high.unpack(label, start)
         else:
-            wanted = range(start, start + len(code))
-            low, high = self.low.narrow(wanted).astype(np.uint16, copy=False), self.high.narrow(wanted)
-            kernels.unfold_codes(low, high, self.label_bits, code, label)
+            stop, halved = start + len(code), self.folding.halved
+            low = self.low.narrow(range(start, stop)).astype(np.uint16, copy=False)
+            high = self.high.narrow(range(start >> halved, -(-stop >> halved)))
+            kernels.unfold_codes(low, high, astuple(self.folding), start % 2 == 1, code, label)
 
 
 @dataclass(frozen=True)

@@ -195,20 +195,35 @@ def take_lists(values: np.ndarray, starts: np.ndarray, stops: np.ndarray, out: n
 
 
 @kernel
-def fold_codes(code: np.ndarray, label: np.ndarray, bits: int, low: np.ndarray, high: np.ndarray) -> None:
-    """Put codes and labels into the three bytes of `Codes`. `label` may be empty."""
+def fold_codes(code: np.ndarray, label: np.ndarray, folding: Any, low: np.ndarray, high: np.ndarray) -> None:
+    """Put codes and labels into the two parts of `Codes`. `label` may be empty."""
+    bits, least, halved = folding
+    rest = np.empty(2 * len(high), np.uint8) if halved else high
+    rest[-1] = 0
     for i in range(len(code)):
-        low[i], high[i] = code[i], (code[i] >> 16) << (bits & 7)
+        low[i], rest[i] = code[i], (code[i] >> 16) << (bits & 7)
     for i in range(len(label)):
-        high[i] |= label[i]
+        rest[i] |= label[i] - least
+    for i in range(np.uint64(len(high) * halved)):
+        high[i] = rest[i + i] | rest[i + i + np.uint64(1)] << 4
 
 
 @kernel
-def unfold_codes(low: np.ndarray, high: np.ndarray, bits: int, code: np.ndarray, label: np.ndarray) -> None:
+def unfold_codes(
+    low: np.ndarray, high: np.ndarray, folding: Any, odd: bool, code: np.ndarray, label: np.ndarray
+) -> None:
+    """With `odd`, the first track has the upper half of its byte."""
+    bits, least, halved = folding
+    rest = high
+    if halved:
+        rest = np.empty(2 * len(high), np.uint8)
+        for i in range(np.uint64(len(high))):
+            rest[i + i], rest[i + i + np.uint64(1)] = high[i] & 15, high[i] >> 4
+        rest = rest[int(odd) :]
     for i in range(len(code)):
-        code[i] = (high[i] >> (bits & 7)) << 16 | low[i]
+        code[i] = (rest[i] >> (bits & 7)) << 16 | low[i]
     for i in range(len(label)):
-        label[i] = high[i] & (1 << bits) - 1
+        label[i] = (rest[i] & (1 << bits) - 1) + least
 
 
 @kernel
