@@ -116,19 +116,21 @@ def _pooled(
 ) -> Reconstruction:
     cells = len(sets[0].counts)
     measure = cells > 1 and not setup.as_fitted(request, fits)
-    sums = run(Summation(request, identity_table(sets), cells, set_of_class, by_cell=measure))
-    shape = (request.classes, request.subsamples, request.levels, request.window_count, cells, 1, -1)
+    whole = measure and setup.window_cells is not None and bool(setup.window_cells.any(axis=1).all())
+    sums = run(Summation(request, identity_table(sets), cells, set_of_class, measure, whole_cells=whole))
+    shape = (request.classes, request.subsamples, request.levels, -1, cells, 1, len(request.species))
     by_cell = sums.by_cell.reshape(shape) if measure else None
-    outcome = _empty(sums)
+    outcome, windows = _empty(sums), range(request.window_count) if whole else [None]
 
     def solve(i: int) -> tuple[PooledSolver, dict[Place, Moments]]:
-        solver = PooledSolver(request, setup, Selections(request, setup, sets[i], classes[i], by_cell))
+        parts = [Selections(request, setup, sets[i], classes[i], by_cell, window=w) for w in windows]
+        solver = PooledSolver(request, setup, parts)
         return solver, solver.solve(sums)
 
     assumed = []
     for solver, found in in_threads(solve, classes, solvers_for(sets[0])):
         _enter(outcome, solver, found)
-        assumed.append(solver.selections.shares.assumed)
+        assumed += [part.shares.assumed for part in solver.parts]
     return outcome._replace(notes=_assumed_notes(request, assumed))
 
 

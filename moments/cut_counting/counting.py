@@ -57,9 +57,10 @@ class CutSet:
         def respond(cells: slice, bins: np.ndarray | None, spectra: np.ndarray) -> np.ndarray:
             return np.asarray(spectra @ weights_in(inverse.swapaxes(0, 1), cells, bins).mT)
 
-        varied = VariedResponse(chosen, respond, self.columns)
+        varied = VariedResponse(chosen, respond, self.columns, [np.arange(len(chosen.counts))])
         for number, where in enumerate(varied.users):
-            self.responses[..., where] = varied(number)[1][:, self.species, range(len(cuts))].T[..., None]
+            ((_, response),) = varied(number)
+            self.responses[..., where] = response[:, self.species, range(len(cuts))].T[..., None]
 
     def quality(self, number: int, yields: np.ndarray) -> CutQuality:
         """Of a cut that is offered these yields, (levels, windows, cells, species)."""

@@ -17,7 +17,7 @@ from idfit.moments.request import Request
 from idfit.moments.series import Basis
 from idfit.moments.settings import Setup
 from idfit.moments.solver import linear_system
-from idfit.moments.solver.classes import Selections
+from idfit.moments.solver.classes import Selections, vary
 from idfit.moments.solver.cumulants import Place, solved_moments
 from idfit.moments.solver.sums import Sums
 from idfit.moments.weights import duals
@@ -121,7 +121,7 @@ class DistinctSolver:
         def respond(cells: slice, bins: np.ndarray | None, spectra: np.ndarray) -> np.ndarray:
             return np.ascontiguousarray(expectations(weights_in(table, cells, bins), spectra).swapaxes(1, 2))
 
-        mixing, results = selections.vary(respond, lambda response: response.swapaxes(1, 2), self._mixing), {}
+        mixing, results = vary({selections: self._mixing}, respond, lambda means: means.swapaxes(1, 2)), {}
         mixing -= mixing[:, :, :1].copy()
         for number, owner in zip(selections.members.tolist(), selections.owner_of, strict=True):
             if not sums.series[-1, number, :, 0].any():

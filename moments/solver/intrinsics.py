@@ -12,6 +12,15 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 LANES = 4
+AHEAD = 24
+"""With many cells the tables outgrow the processor's cache, so rows are asked for this many tracks early."""
+
+
+def _prefetch(builder: Any, pointer: Any) -> None:
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+    function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+    for_reading, keep, data = map(cgutils.int32_t, (0, 3, 1))
+    builder.call(function, [builder.bitcast(pointer, cgutils.voidptr_t), for_reading, keep, data])
 
 
 @intrinsic
@@ -19,10 +28,7 @@ def prefetch(context: Any, address: Any) -> Any:
     """Start loading the memory at an address. It is a hint, so any address is safe."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
-        function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
-        for_reading, keep, data = map(cgutils.int32_t, (0, 3, 1))
-        builder.call(function, [builder.inttoptr(arguments[0], cgutils.voidptr_t), for_reading, keep, data])
+        _prefetch(builder, builder.inttoptr(arguments[0], cgutils.voidptr_t))
 
     return numba.void(numba.intp), generate
 
@@ -150,9 +156,15 @@ def sum_rows(context: Any, sizes: Any, tracks: Any, source: Any, sums: Any, furt
         # A product with 0 or 1 picks the sum, since a branch on the label could not be predicted.
         kind, picks = numba.float64[:, ::1], np.eye(held + 1)[:, 1:].repeat(lanes, axis=1)
         unit = context.make_constant_array(builder, kind, picks) if held else None
+        end = context.make_array(tracks[0])(context, builder, code).nitems
         with cgutils.for_range(builder, stop, start=first) as loop:
             own = item(tracks[1], label, loop.index) if labelled else index(1)
             bin_ = item(tracks[0], code, loop.index)
+
+            later = builder.add(loop.index, index(AHEAD))
+            later = builder.select(builder.icmp_signed("<", later, end), later, loop.index)
+            coming = builder.add(base, item(tracks[0], code, later))
+            _prefetch(builder, pointer(source[0], table, coming, k + more))
 
             def loaded(column: int, size: int) -> Any:
                 at = pointer(source[0], table, builder.add(base, bin_), k + more, column, size)

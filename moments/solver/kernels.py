@@ -10,6 +10,7 @@ import numpy as np
 
 from idfit.moments.request import Request
 from idfit.moments.solver.intrinsics import (
+    AHEAD,
     LANES,
     add_row,
     prefetch,
@@ -24,10 +25,8 @@ from idfit.moments.weights.track_factors import ChunkLike
 from idfit.utilities import kernel
 
 _BLOCK, _REGISTERS = 128, 8
-# With many cells the tables outgrow the processor's cache, so rows are asked for this many tracks early.
-_AHEAD = 24
-# Smaller tables stay in the last level of that cache, whose lines have `_LINE` bytes.
-_CACHE_BYTES, _LINE = 14_000_000, 64
+# The bytes of a line of the processor's cache.
+_LINE = 64
 
 
 def by_group(groups: np.ndarray) -> np.ndarray:
@@ -65,6 +64,7 @@ def sum_identities(
     """Without `label`, all tracks have the label 1. `sets` has the part of the table for each event.
 
     `cells` has the group of each of them, and sums (groups, labels but 0, cells, species) to add to as well.
+    Their second axis may have the length 1, for all labels together.
     """
     k, labels = len(request.species), request.levels * request.window_count
     held, table = labels * (labels * math.ceil(k / LANES) <= _REGISTERS), np.ascontiguousarray(table)
@@ -89,11 +89,10 @@ def _sum_identities(
 ) -> None:
     """What is None is left out of the compiled code."""
     last = len(events) - 1
-    spanned = sets.max() - sets.min() + 1 if last > 0 else 0
-    scattered, cold = spanned > 1 or cells is not None, spanned * table.strides[0] > _CACHE_BYTES
+    scattered = cells is not None or (last > 0 and sets.max() > sets.min())
     if cells is not None:
         groups, by_cell = cells
-        (_, labels, count, k), group, coming, end = by_cell.shape, -1, 0, 0
+        (_, apart, count, k), labels, group, coming, end = by_cell.shape, out.shape[1], -1, 0, 0
         # Label 0 has spare cells, which lie after the addresses of all labels' cells.
         starts = np.zeros(1 + labels + count * k, np.int64)
         starts[0] = np.int64(starts.ctypes.data) + 8 * (1 + labels)
@@ -105,11 +104,6 @@ def _sum_identities(
         if scattered:
             prefetch_row(offsets, events[min(n + 6, last)], 8)
             prefetch_event(offsets, code, label, events[min(n + 3, last)])
-        if cold:
-            following = events[min(n + 1, last)]
-            start = np.int64(table.ctypes.data) + sets[min(n + 1, last)] * table.strides[0]
-            for track in range(np.uint64(offsets[following]), np.uint64(offsets[following + 1])):
-                prefetch(start + code[track] * table.strides[1])
         tracks, rows = (code, label, first, stop), (table, sets[n] * table.shape[1])
         if cells is None:
             sum_rows(sizes, tracks, rows, (out, n * out.shape[1]), (further, n), None)
@@ -119,7 +113,7 @@ def _sum_identities(
                 coming = np.int64(by_cell.ctypes.data) + (group + 1) * by_cell.strides[0]
                 end = coming + by_cell.strides[0]
                 for i in range(labels):
-                    starts[1 + i] = coming - by_cell.strides[0] + i * by_cell.strides[1]
+                    starts[1 + i] = coming - by_cell.strides[0] + i % apart * by_cell.strides[1]
             for _ in range(min((end - coming) // _LINE, (stop - first) // 4)):
                 prefetch(coming)  # the sums of the next group
                 coming += _LINE
@@ -242,7 +236,7 @@ def sum_dual_powers(
     for event in range(len(out)):
         rows, matrices, sums = event_set[event] * table.shape[1], event_owner[event] * windows, out[event]
         for track in range(np.uint64(offsets[event]), np.uint64(offsets[event + 1])):
-            ahead = min(track + np.uint64(_AHEAD), np.uint64(last))
+            ahead = min(track + np.uint64(AHEAD), np.uint64(last))
             prefetch_row(table, rows + code[ahead], table.strides[1])
             coming = (matrices + window[ahead]) * cells + np.uint32(code[ahead]) // per_cell
             prefetch_row(duals, coming, 8 * k * len(width))

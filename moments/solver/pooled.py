@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -12,7 +13,7 @@ from idfit.moments.request import Request
 from idfit.moments.series import Basis, full_basis
 from idfit.moments.settings import Setup
 from idfit.moments.solver import linear_system
-from idfit.moments.solver.classes import Selections
+from idfit.moments.solver.classes import Selections, vary
 from idfit.moments.solver.cumulants import Place, solved_moments
 from idfit.moments.solver.sums import Sums
 from idfit.moments.weights.identities import first_order
@@ -33,27 +34,43 @@ def _needed_terms(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(needed), to_all
 
 
-class PooledSolver:
-    """Solves the classes of `selections`, each of which is its own owner."""
+class _Pool:
+    """Averages over the cells of some selections, by the shares of each species."""
 
-    def __init__(self, request: Request, setup: Setup, selections: Selections) -> None:
-        self.request, self.setup, self.selections = request, setup, selections
-        shares = selections.shares
+    def __init__(self, selections: Selections) -> None:
+        self._selections, shares = selections, selections.shares
         self._measured = measured(
             *(each.sum(axis=1, keepdims=True) for each in (shares.nominal, shares.variance))
         )
-        nominal = selections.chosen.w_matrices.swapaxes(1, 2)
-        self.w_matrices = self._pooled(shares.nominal, nominal).swapaxes(-1, -2)
-        """The nominal E[w_p | j], (levels, owners, windows, p, j)."""
 
-    def _usable(self, yields: np.ndarray) -> np.ndarray:
+    def usable(self, yields: np.ndarray) -> np.ndarray:
         if self._measured.all():
             return yields
-        return np.where(self._measured, yields, self.selections.shares.fallback)
+        return np.where(self._measured, yields, self._selections.shares.fallback)
 
-    def _pooled(self, yields: np.ndarray, by_cell: np.ndarray) -> np.ndarray:
-        selections = self.selections
-        return selections.unflattened(selections.averaged(self._usable(yields), by_cell))[:, :, :, 0]
+    def __call__(self, yields: np.ndarray, by_cell: np.ndarray) -> np.ndarray:
+        selections = self._selections
+        return selections.unflattened(selections.averaged(self.usable(yields), by_cell))[:, :, :, 0]
+
+
+class PooledSolver:
+    """Solves classes, each of which is its own owner. The `parts` are all windows at once, or one by one."""
+
+    def __init__(self, request: Request, setup: Setup, parts: Sequence[Selections]) -> None:
+        self.request, self.setup, self.parts, self.selections = request, setup, parts, parts[0]
+        self._pools = {part: _Pool(part) for part in parts}
+        nominal = self.selections.chosen.w_matrices.swapaxes(1, 2)
+        pooled = [pool(part.shares.nominal, nominal[part.cells]) for part, pool in self._pools.items()]
+        self.w_matrices = np.concatenate(pooled, axis=2).swapaxes(-1, -2)
+        """The nominal E[w_p | j], (levels, owners, windows, p, j)."""
+
+    def _joined(self, by_part: Sequence[np.ndarray]) -> np.ndarray:
+        """From (selections, cells of the part, …) to (levels, owners, windows, all cells, …)."""
+        shape = (*self.w_matrices.shape[:3], len(self.selections.chosen.yields), *by_part[0].shape[2:])
+        joined = np.zeros(shape, by_part[0].dtype)
+        for part, windows, values in zip(self.parts, np.split(joined, len(by_part), 2), by_part, strict=True):
+            windows[:, :, :, part.cells] = part.unflattened(values)[:, :, :, 0]
+        return joined
 
     def _responses(self) -> np.ndarray:
         """The pooled response in every column, (levels, owners, columns, windows, j, terms)."""
@@ -63,15 +80,17 @@ class PooledSolver:
         def respond(cells: slice, bins: np.ndarray | None, spectra: np.ndarray) -> np.ndarray:
             return response(weights_in(identities, cells, bins), spectra, basis.parents, basis.factors, terms)
 
-        return self.selections.vary(respond, first_order, self._pooled) @ to_all
+        return vary(self._pools, respond, first_order) @ to_all
 
     def solve(self, sums: Sums) -> dict[Place, Moments]:
         """The moments of each (level, class) that has events."""
         request, setup, selections = self.request, self.setup, self.selections
         tables = np.stack([table[selections.members] for table in selections.efficiencies], axis=1)
-        occupied = selections.unflattened(selections.occupied)[:, :, :, 0]
+        occupied = self._joined([part.occupied for part in self.parts])
         efficiency = [uniform(request, tables, each) for each in occupied]
-        produced = selections.unflattened(self._usable(selections.shares.nominal))[:, :, :, 0] / tables
+        produced = (
+            self._joined([self._pools[part].usable(part.shares.nominal) for part in self.parts]) / tables
+        )
         changes = efficiency_sources(request, setup.efficiencies, selections.members, produced, {})
         responses, results = self._responses(), {}
         for level, member in np.ndindex(selections.shape[:2]):

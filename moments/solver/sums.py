@@ -44,7 +44,7 @@ class Sums:
     shift: np.ndarray
     """(levels, classes, variables); NaN for a class that has had no event."""
     by_cell: np.ndarray
-    """Summed identities, (classes, subsamples, rings × windows, cells, species); may have no cells."""
+    """Summed identities, (classes, subsamples, rings × windows or 1, cells, species); may have no cells."""
     w_sample: np.ndarray
     """W of the first events, (events, species), for plots."""
     higher: np.ndarray | None = None
@@ -165,17 +165,18 @@ class Summation:
     factors: TrackFactors = field(default_factory=TrackFactors)
     higher: bool = False
     """Whether the powers of the exponential are summed too, up to the order. The k-statistics need them."""
+    whole_cells: bool = False
+    """Whether all tracks of a cell have one label, so that the sums by cell need not tell labels apart."""
 
     def _empty(self) -> Sums:
         r, k = self.request, len(self.request.species)
+        labels = 1 if self.whole_cells else r.levels * r.window_count
         shape = (r.levels, r.classes, r.subsamples, len(r.basis))
         return Sums(
             r,
             np.zeros(shape),
             np.full((r.levels, r.classes, len(r.names)), np.nan),
-            kernels.aligned_zeros(
-                (r.classes, r.subsamples, r.levels * r.window_count, self.cells * self.by_cell, k)
-            ),
+            kernels.aligned_zeros((r.classes, r.subsamples, labels, self.cells * self.by_cell, k)),
             np.zeros((0, k)),
             np.zeros((r.order - 1, *shape)) if self.higher else None,
         )

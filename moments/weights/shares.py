@@ -155,6 +155,7 @@ class Shares:
 
     `observed` holds the identities, or all `features`, summed per (subsample, selection, cell). It is None
     if the selections are whole cells of the fitted sample. `occupied` marks the cells that each can have.
+    All arrays have only the given `cells` of the templates.
     """
 
     def __init__(
@@ -164,12 +165,13 @@ class Shares:
         occupied: np.ndarray,
         columns: Columns,
         features: Features | None = None,
+        cells: np.ndarray | slice = slice(None),
     ) -> None:
-        self._chosen, self._observed, self._alone = chosen, observed, columns.alone
+        self._yields, self._observed, self._alone = chosen.yields[cells], observed, columns.alone
         self._occupied, self._k = occupied[:, :, None], chosen.yields.shape[1]
         self._features = features if features is not None and features.modes else None
         self._drift: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
-        fitted = self._occupied * chosen.yields
+        fitted = self._occupied * self._yields
         self.solved = np.zeros(len(occupied), dtype=bool)
         self.nominal, self.variance = fitted.copy(), fitted.copy()
         self.assumed = np.zeros((len(occupied), fitted.shape[2]))
@@ -178,19 +180,21 @@ class Shares:
             self._total = observed.sum(axis=0)
             tracks = self._total[:, :, : self._k].sum(axis=2)
             # Identities in single precision add up to 1 only within their rounding.
-            whole = np.isclose(tracks, occupied * chosen.counts.sum(axis=1), rtol=1e-7, atol=0.5).all(axis=1)
+            fitted_tracks = occupied * chosen.counts.sum(axis=1)[cells]
+            whole = np.isclose(tracks, fitted_tracks, rtol=1e-7, atol=0.5).all(axis=1)
             self.solved = ~whole | (chosen.replicas is None)
             scale = tracks.sum(axis=1) / np.maximum(fitted.sum(axis=(1, 2)), 1e-300)
             fitted = fitted * np.where(scale > 0, scale, 1.0)[:, None, None]
         if self.solved.any():
-            self._observed = _cells_last(self._observed[:, self.solved])  # type: ignore[index]
-            self._total = _cells_last(self._total[self.solved])
-            self._prepare()
+            solved = slice(None) if self.solved.all() else self.solved
+            self._observed = _cells_last(self._observed[:, solved])  # type: ignore[index]
+            self._total = _cells_last(self._total[solved])
+            self._prepare(_cells_last(chosen.w_matrices[cells], 0))
         self.fallback = fitted
         """Positive yields that stand in where a species is too rare for its shares to be measured."""
 
-    def _prepare(self) -> None:
-        yields, matrices = self._chosen.yields, _cells_last(self._chosen.w_matrices, 0)
+    def _prepare(self, matrices: np.ndarray) -> None:
+        yields = self._yields
         root = np.sqrt(yields)
         values, vectors = np.linalg.eigh(matrices * root[:, None, :] / root[:, :, None])
         gains = values**3 / (values**4 + _BLIND**4)
@@ -239,7 +243,7 @@ class Shares:
 
     def _prior(self, observed: np.ndarray, iterations: int) -> np.ndarray:
         """The fitted yields, scaled to the tracks of each cell and to the ⟨W⟩ of each species."""
-        yields = self._chosen.yields
+        yields = self._yields
         given = (yields.T, (self._matrices * yields[:, None, :]).transpose(1, 2, 0), observed.swapaxes(1, 2))
         prior = np.empty(given[2].shape)
         _scale_yields(*map(np.ascontiguousarray, given), self._scales, iterations, prior)
@@ -249,7 +253,7 @@ class Shares:
         self, yields: np.ndarray, matrices: np.ndarray, observed: np.ndarray, share: float = 1.0
     ) -> np.ndarray:
         """`observed` comes from this `share` of the events."""
-        yields = np.maximum(yields, 0.1 * self._chosen.yields)
+        yields = np.maximum(yields, 0.1 * self._yields)
         given = (yields.T, matrices.transpose(1, 2, 0), observed.swapaxes(1, 2))
         ours = (self._matrices.transpose(1, 2, 0), self._inverse.transpose(1, 2, 0))
         nominal = (*ours, self._solution.swapaxes(1, 2), self._scales)

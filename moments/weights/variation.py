@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -56,13 +57,17 @@ class _Slopes(NamedTuple):
 
 
 class VariedResponse:
-    """Call it with the number of a variation for its yields and its response.
+    """Call it with the number of a variation for its yields and its response in each of the `parts`.
 
-    They are (cells, species) and (cells, species, terms). `users` has the columns of each variation.
+    A part lists some cells. Its arrays are (cells, species) and (cells, species, terms). `users` has the
+    columns of each variation.
     """
 
-    def __init__(self, chosen: TemplateSet, respond: Respond, columns: Columns) -> None:
-        self._chosen, self._respond = chosen, respond
+    def __init__(
+        self, chosen: TemplateSet, respond: Respond, columns: Columns, parts: Sequence[np.ndarray]
+    ) -> None:
+        self._chosen, self._respond, self._cells = chosen, respond, np.concatenate(parts)
+        self._parts = list(starmap(slice, pairwise(np.cumsum([0, *map(len, parts)]))))
         self._wanted, self.users = zip(*_variations(chosen, columns), strict=True)
         templates = chosen.templates
         self._nominal = respond(slice(None), None, templates.probabilities)
@@ -71,7 +76,7 @@ class VariedResponse:
         if not columns.alone and by_slots and templates.probabilities.size > _BINS_WORTH_SLOPES:
             self._slopes, by_slot = self._differentiate(templates)
             shifts = {i: shift for i, shift in enumerate(self._wanted) if isinstance(shift, np.ndarray)}
-            steps = _steps(templates, self._slopes.species, by_slot, list(shifts.values()))
+            steps = _steps(templates, self._slopes.species, by_slot, list(shifts.values()), self._cells)
             self._steps = dict(zip(shifts, steps, strict=True))
 
     @property
@@ -98,9 +103,10 @@ class VariedResponse:
             inside[block], response = raw.sum(axis=2), self._respond(block, middles, raw)
             response -= inside[block, :, None] * self._nominal[block].take(species, axis=1)
             slopes.T[block] = response / totals[block]
-        return _Slopes(self._nominal.T.copy(), slopes, species), inside * np.isfinite(totals[:, :, 0])
+        nominal, slopes = self._nominal[self._cells].T.copy(), slopes.take(self._cells, axis=2)
+        return _Slopes(nominal, slopes, species), inside * np.isfinite(totals[:, :, 0])
 
-    def __call__(self, number: int) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, number: int) -> list[tuple[np.ndarray, np.ndarray]]:
         templates, variation = self._chosen.templates, self._wanted[number]
         if variation is None:
             yields, response = templates.yields, self._nominal
@@ -115,14 +121,23 @@ class VariedResponse:
             yields, response = moved.yields, self._respond(slice(None), None, moved.probabilities)
         else:
             yields, steps = self._steps[number]
-            response = _stepped(*self._slopes, steps).T
-        return self._chosen.moved_yields(yields), response
+            return self._in_parts(yields, _stepped(*self._slopes, steps).T)
+        return self._in_parts(yields, response[self._cells])
+
+    def _in_parts(self, yields: np.ndarray, response: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """From the templates' yields in all cells, and the response in those of the parts in turn."""
+        yields = self._chosen.moved_yields(yields).take(self._cells, axis=0)
+        return [(yields[part], response[part]) for part in self._parts]
 
 
 def _steps(
-    templates: Templates, species: np.ndarray, by_slot: np.ndarray, shifts: list[np.ndarray]
+    templates: Templates,
+    species: np.ndarray,
+    by_slot: np.ndarray,
+    shifts: list[np.ndarray],
+    cells: np.ndarray,
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each shift of the parameters, to first order: the yields, and the slots' moves (slots, cells)."""
+    """For each shift of the parameters, to first order: the yields, and the moves (slots, `cells`)."""
     quantities, components = templates.quantities, templates.components
     jacobian = templates.parameter_map.jacobian(templates.parameters, quantities)
     moves = sparse_times(*jacobian, np.reshape(shifts, (len(shifts), len(templates.parameters))).T.copy())
@@ -131,7 +146,18 @@ def _steps(
     owns = np.arange(len(components))[:, None] == species
     inside = templates.inside[:, :, None] + (owns * by_slot[:, None]) @ steps
     yields = (quantities[:, areas, None] + moves[:, areas]) * inside
-    return zip(np.moveaxis(yields, 2, 0).copy(), steps.T.astype(np.float32, order="C"), strict=True)
+    return zip(np.moveaxis(yields, 2, 0).copy(), _turned(steps, cells), strict=True)
+
+
+@kernel
+def _turned(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """``values[rows].T`` in single precision. It goes by blocks, which stay in the processor's cache."""
+    out: np.ndarray = np.empty((values.shape[2], values.shape[1], len(rows)), np.float32)
+    for first in range(0, len(rows), 16):
+        for j, k in np.ndindex(values.shape[1:]):
+            for i in range(np.uint64(first), np.uint64(min(first + 16, len(rows)))):
+                out[k, j, i] = values[np.uint64(rows[i]), j, k]
+    return out
 
 
 @kernel(fastmath={"contract"})

@@ -12,11 +12,13 @@ from idfit.fitting import FitError, classes
 from idfit.fitting.likelihood.nll import evaluate
 from idfit.moments import reconstruction
 from idfit.moments.solver import sums
+from idfit.moments.weights import variation
 from idfit.moments.weights.shares import Shares
 from idfit.pipeline.plan import load_job, make_plan
 from idfit.pipeline.samples import read_sample
 from idfit.pipeline.stages import fit
 from idfit.pipeline.stages.checks import EventChecks
+from idfit.pipeline.stages.moments import solve_moments
 
 EVENTS = 6000
 
@@ -155,3 +157,41 @@ def test_rounded_identities_still_show_whole_cells(fitted):
     whole = np.ones(observed.shape[1:3], bool)
     for factor, solved in ((1 + 5e-8, False), (1 - 1e-6, True)):
         assert Shares(chosen, observed * factor, whole, plan.columns).solved.tolist() == [solved]
+
+
+@pytest.mark.parametrize("slopes", [0, 10**9])
+@pytest.mark.parametrize(
+    "windows", [{"a": "kind == 1", "b": "kind != 1"}, {"a": "kind == 2", "b": "kind == 0"}]
+)
+def test_windows_of_whole_cells_are_solved_apart_with_the_same_results(
+    settings, tracks, monkeypatch, windows, slopes
+):
+    """Their sizes differ, a cell may be in none, and each has its own efficiency."""
+    monkeypatch.setattr(variation, "_BINS_WORTH_SLOPES", slopes)
+    tracks = tracks | {"kind": np.digitize(tracks["eta"], [-0.4, 0.1])}
+    lossy = {"efficiency": {"windows": {"a": {"value": 0.8, "sigma": 0.02}, "b": 0.6}}}
+    settings = settings | {
+        "cells": settings["cells"] | {"kind": {"values": [0, 1, 2]}},
+        "windows": windows,
+        "moments": {"order": 2, "subsamples": 10},
+        "species": {name: section | lossy for name, section in settings["species"].items()},
+    }
+    plan, sample = prepared(settings, tracks)
+    together = replace(plan, setup=replace(plan.setup, window_cells=None))
+    sizes, fitted = [], fit.fit_tracks(plan, sample)
+    monkeypatch.setattr(sums.Summation, "__call__", noting(sums.Summation.__call__, sizes))
+    found, expected = (solve_moments(each, sample, fitted).classes for each in (plan, together))
+    assert 2 * sizes[0] == sizes[1]
+    for ours, theirs in zip(found, expected, strict=True):
+        np.testing.assert_allclose(ours.w_matrix, theirs.w_matrix, atol=1e-10)
+        for key, value in theirs.values.items():
+            np.testing.assert_allclose(ours[key].replicas, value.replicas, atol=1e-6 * value.error)
+
+
+def noting(call, sizes):
+    def noted(*arguments):
+        outcome = call(*arguments)
+        sizes.append(outcome.by_cell.size)
+        return outcome
+
+    return noted

@@ -89,12 +89,12 @@ def test_first_order_yields_follow_the_share_of_a_peak_that_is_in_range(monkeypa
     chosen = TemplateSet(templates, 1e4 * templates.probabilities.sum(axis=1), TemplateReplicas(shifts, {}))
     monkeypatch.setattr(variation, "_BINS_WORTH_SLOPES", 0)
     varied = variation.VariedResponse(
-        chosen, lambda cells, bins, rows: rows.sum(2, keepdims=True), Columns(2)
+        chosen, lambda cells, bins, rows: rows.sum(2, keepdims=True), Columns(2), [np.arange(1)]
     )
     assert varied.linear
     for number, shift in enumerate(shifts, 1):
         exact = templates.moved(shift).yields - templates.yields
-        assert varied(number)[0] - chosen.yields == pytest.approx(exact, rel=0.01)
+        assert varied(number)[0][0] - chosen.yields == pytest.approx(exact, rel=0.01)
 
 
 @pytest.mark.parametrize("method", ["pooled", "robust"])
