@@ -1,4 +1,4 @@
-"""Machine instructions that numba does not choose by itself, for the loops over tracks."""
+"""Machine instructions that numba does not choose by itself, for the innermost loops."""
 
 from __future__ import annotations
 
@@ -98,6 +98,22 @@ def add_row(context: Any, target: Any, place: Any, source: Any, row: Any, width:
 
     signature = numba.void(target, numba.intp, source, numba.intp, width, target.dtype)
     return (signature, generate) if _tables(target, source) else None
+
+
+@intrinsic
+def add_product(context: Any, width: Any, target: Any, left: Any, right: Any) -> Any:
+    """Add the product of two rows to a third. Each is a table and its row, as for `add_row`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pairs = (cgutils.unpack_tuple(builder, pair) for pair in arguments[1:])
+        total, *factors = (
+            row_pointer(context, builder, kind[0], table, row, len(width))
+            for kind, (table, row) in zip((target, left, right), pairs, strict=True)
+        )
+        add_at(builder, total, *(builder.load(each, align=8) for each in factors))
+
+    fit = _tables(target[0], left[0], right[0])
+    return (numba.void(width, target, left, right), generate) if fit else None
 
 
 def item_at(

@@ -18,16 +18,18 @@ from idfit.moments import series
 from idfit.moments.errors import MomentError
 from idfit.moments.request import Request
 from idfit.moments.series import full_basis
+from idfit.moments.solver.intrinsics import add_product, width_of
 from idfit.templates.response import response as cell_response
 from idfit.utilities import kernel
 
-_BATCH_COLUMNS, _BATCH_NUMBERS = 32, 4_000_000
+_BATCH_COLUMNS, _BATCH_NUMBERS = (16, 4), 4_000_000
 _SINGULAR = 1e-9
 _WEAK = 0.01
 
 
-@kernel(fastmath={"contract"})
+@kernel
 def _inverse_powers(
+    width: tuple[int, ...],
     logs: np.ndarray,
     inverse: np.ndarray,
     out: np.ndarray,
@@ -43,47 +45,30 @@ def _inverse_powers(
     at `starts[d]`, and the products `rows` that give them at `row_starts[d]`. A product of several G needs
     only their lower terms, so the degrees follow one from the other.
     """
-    species, columns = len(logs), np.uint64(logs.shape[2])
+    species, size = logs.shape[:2]
     out[0, 0] = 1.0
     out[1 : species + 1, 1 : species + 1] = inverse
-    rest = np.empty(logs.shape[::2])
+    rest, undoing = np.empty(logs.shape[::2]), -inverse
     for degree in range(2, len(starts) - 1):
         for power in range(2, degree + 1):
             for term in range(starts[power], starts[power + 1]):
-                beta, parent, single = np.uint64(term), np.uint64(parents[term]), np.uint64(1 + factors[term])
+                beta, parent, single = term * size, parents[term] * size, (1 + factors[term]) * size
                 for row in range(row_starts[degree], row_starts[degree + 1]):
                     a, b, c = rows[row, 0], rows[row, 1], rows[row, 2]
                     if a >= starts[power - 1] and b > 0:
-                        for column in range(columns):
-                            out[beta, c, column] += out[parent, a, column] * out[single, b, column]
+                        add_product(width, (out, beta + c), (out, parent + a), (out, single + b))
         for alpha in range(starts[degree], starts[degree + 1]):
             rest[:] = 0.0
             for j in range(species):
                 for term in range(starts[2], starts[degree + 1]):
-                    for column in range(columns):
-                        rest[j, column] += logs[j, term, column] * out[term, alpha, column]
+                    add_product(width, (rest, j), (logs, j * size + term), (out, term * size + alpha))
                 for p in range(species):
-                    for column in range(columns):
-                        out[1 + p, alpha, column] -= inverse[p, j, column] * rest[j, column]
-
-
-@kernel(fastmath={"contract"})
-def _substitute(
-    matrices: np.ndarray, terms: np.ndarray, ends: np.ndarray, given: np.ndarray, out: np.ndarray
-) -> None:
-    """`terms[outside, inside]` is the place of a term in the series, or −1; `ends` closes each degree."""
-    for places in terms:
-        for alpha in range(len(places)):
-            if places[alpha] >= 0:
-                target = np.uint64(places[alpha])
-                for beta in range(ends[alpha]):
-                    source = np.uint64(places[beta])
-                    for column in range(np.uint64(out.shape[1])):
-                        out[target, column] += matrices[beta, alpha, column] * given[source, column]
+                    add_product(width, (out, (1 + p) * size + alpha), (undoing, p * species + j), (rest, j))
 
 
 @kernel
 def _unfold_window(
+    width: tuple[int, ...],
     logs: np.ndarray,
     inverse: np.ndarray,
     steps: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
@@ -91,11 +76,17 @@ def _unfold_window(
     ends: np.ndarray,
     given: np.ndarray,
 ) -> np.ndarray:
-    """The series with one window solved. All arrays have the columns last."""
+    """The series with one window solved. All arrays have the columns last, and this is their `width_of`.
+
+    `terms[outside, inside]` is the place of a term in the series, or −1; `ends` closes each degree.
+    """
     size, out = logs.shape[1], np.zeros(given.shape)
     matrices = np.zeros((size, size, given.shape[1]))
-    _inverse_powers(logs, inverse, matrices, *steps)
-    _substitute(matrices, terms, ends, given, out)
+    _inverse_powers(width, logs, inverse, matrices, *steps)
+    for places in terms:
+        for alpha, target in enumerate(places):
+            for beta in range(ends[alpha] if target >= 0 else 0):
+                add_product(width, (out, target), (matrices, beta * size + alpha), (given, places[beta]))
     return out
 
 
@@ -126,9 +117,9 @@ def unfold(w_series: np.ndarray, response: np.ndarray, order: int) -> np.ndarray
     starts, rows = np.searchsorted(basis.degrees, np.arange(order + 2)), basis.products
     products = (rows.astype(np.uint32), np.searchsorted(rows[:, 2], starts))
     steps, ends = (*products, starts, basis.parents, basis.factors), starts[basis.degrees + 1]
-    # The columns are taken in equal batches, and the last is filled up with repeats.
-    batches = math.ceil(columns / max(1, min(_BATCH_COLUMNS, _BATCH_NUMBERS // size**2)))
-    chosen = np.resize(np.arange(columns), (batches, math.ceil(columns / batches)))
+    # The last batch of columns is filled up with repeats.
+    width = next((width for width in _BATCH_COLUMNS if width * size**2 <= _BATCH_NUMBERS), 1)
+    chosen = np.resize(np.arange(columns), (batches := math.ceil(columns / width), width))
     response = response[chosen]
     logs = series.log(basis, (response / basis.factorials).T.reshape(size, -1)).reshape(response.T.shape)
     logs = np.ascontiguousarray(logs.transpose(4, 2, 1, 0, 3))
@@ -136,7 +127,9 @@ def unfold(w_series: np.ndarray, response: np.ndarray, order: int) -> np.ndarray
     parts = list(np.ascontiguousarray(w_series[:, chosen].swapaxes(0, 1), dtype=float))
     for batch, window in np.ndindex(batches, windows):
         terms, at = _window_terms(species, windows, order, window), (batch, window)
-        parts[batch] = _unfold_window(logs[at], inverse[at], steps, terms, ends, parts[batch])
+        parts[batch] = _unfold_window(
+            width_of(chosen), logs[at], inverse[at], steps, terms, ends, parts[batch]
+        )
     return np.hstack(parts)[:, :columns]
 
 
