@@ -8,10 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from idfit.templates.axes import Array
+from idfit.templates.line_shapes.integrals import Target
 from idfit.templates.line_shapes.lines import Continuum, Flank, Line, Peak
 from idfit.templates.line_shapes.mismatch import Mismatch
 from idfit.templates.line_shapes.morphed import NOISE_NAMES, TableNoise
-from idfit.utilities import cached_property
+from idfit.utilities import cached_property, kernel
 
 # Empty bins are joined up to these distances from the nearest filled one: the further, the more.
 _KEPT_DISTANCES = np.unique(np.append(np.arange(7), (6 * 1.2 ** np.arange(80)).astype(int)))
@@ -83,6 +84,13 @@ class Component:
         product = np.concatenate(parts, axis=1) if slopes else parts[0]
         return product.reshape(*product.shape[:2], -1)
 
+    def add_to(self, target: Target, quantities: Array, cells: Array, edges: Sequence[Array]) -> None:
+        """`evaluate` with slopes. A lone peak fills few bins, and touches only those."""
+        if self.additive and isinstance(peak := self.lines[0], Peak):
+            peak.evaluate(quantities[:, peak.slots], cells, edges[0], target)
+        else:
+            _add_rows(np.ascontiguousarray(self.evaluate(quantities, cells, edges, True)), *target)
+
     def with_noise(self, shares: Array, names: Sequence[str], parameters: Array) -> Array:
         """Bin integrals of all cells, plus the noise of a smoothed table that the parameters ask for."""
         if self.noise is None:
@@ -91,6 +99,15 @@ class Component:
         if not amplitudes.any():
             return shares
         return shares + self.noise.changes(shares, np.arange(len(shares)), amplitudes)[:, :, 0]
+
+
+@kernel
+def _add_rows(shape: Array, table: Array, rows: Array, factors: Array) -> None:
+    for c in range(len(shape)):
+        for m in range(len(rows)):
+            factor, source, target = factors[c] if m else 1.0, shape[c, m], table[c, rows[m]]
+            for b in range(len(source)):
+                target[b] += factor * source[b]
 
 
 def joined_edges(counts: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from idfit.fitting.likelihood.data import BinContents
 from idfit.templates.axes import Array
 from idfit.templates.components import Component, joined_edges
+from idfit.templates.line_shapes.integrals import Target
 from idfit.utilities import cached_property, kernel
 
 STRAYS = 0.01
@@ -25,17 +26,15 @@ class Bins(NamedTuple):
 
 
 @kernel
-def _add_component(
-    shape: Array, area: Array, scale: Array, at: Array, relative: Array, slopes: Array
-) -> None:
-    for c in range(len(shape)):
-        for m in range(len(at)):
-            factor, source, target = scale[c] * (area[c] if m else 1.0), shape[c, m], slopes[c, at[m]]
+def _summed(slopes: Array, rows: Array, amounts: Array) -> Array:
+    """The sum of some `rows` of each cell, times their `amounts` (cells, rows)."""
+    out = np.zeros(slopes.shape[::2])
+    for c in range(len(out)):
+        for m in range(len(rows)):
+            amount, source, target = amounts[c, m], slopes[c, rows[m]], out[c]
             for b in range(len(source)):
-                target[b] += factor * source[b]
-        source, target = shape[c, 0], relative[c]
-        for b in range(len(source)):
-            target[b] += area[c] * source[b]
+                target[b] += amount * source[b]
+    return out
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +60,11 @@ class Channel:
     def _rows(self) -> list[Array]:
         """Where each component's derivatives go among those."""
         return [np.searchsorted(self.slots, np.append(c.area, c.slots)) for c in self.components]
+
+    @cached_property
+    def _areas(self) -> Array:
+        """The slot of each component's yield. It is no other's, so the derivative by it is the shape."""
+        return np.array([component.area for component in self.components])
 
     @property
     def unit(self) -> Array:
@@ -95,15 +99,18 @@ class Channel:
         In the last, no yield is under `least` tracks: an absent species must not seem exactly known.
         """
         rows, edges, n_bins = quantities[cells], bins.edges, len(self.sample.counts[0, bins.first])
-        scale = np.ones(len(cells)) if self.total is None else rows[:, self.total].copy()
-        slopes = np.zeros((len(cells), len(self.slots), n_bins))
-        relative, padding = np.zeros((len(cells), n_bins)), 0.0
-        for component, at in zip(self.components, self._rows, strict=True):
-            shape, area = component.evaluate(rows, cells, edges, True), rows[:, component.area].copy()
-            _add_component(np.ascontiguousarray(shape), area, scale, at, relative, slopes)
-            if least and (lacking := (least * self.unit[cells] - scale * area).clip(0)).any():
-                padding += shape[:, 0] * lacking[:, None]
+        scale = np.ones((len(cells), 1)) if self.total is None else rows[:, [self.total]]
+        slopes, areas = np.zeros((len(cells), len(self.slots), n_bins)), rows.take(self._areas, axis=1)
+        for component, at, area in zip(self.components, self._rows, areas.T.copy(), strict=True):
+            component.add_to(Target(slopes, at, area), rows, cells, edges)
+        shapes, lacking = (
+            np.searchsorted(self.slots, self._areas),
+            least * self.unit[cells, None] - scale * areas,
+        )
+        relative = _summed(slopes, shapes, areas)
+        padding = _summed(slopes, shapes, lacking.clip(0)) if least and (lacking > 0).any() else 0.0
         if self.total is not None:
+            slopes *= scale[:, :, None]
             slopes[:, np.searchsorted(self.slots, self.total)] = relative
-        expected = np.maximum(relative * scale[:, None], 0) + STRAYS * bins.share * self.unit[cells, None]
+        expected = np.maximum(relative * scale, 0) + STRAYS * bins.share * self.unit[cells, None]
         return expected, slopes, expected + np.maximum(padding, 0) if least else expected

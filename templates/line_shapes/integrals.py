@@ -8,6 +8,7 @@ errors near 1e-9.
 from __future__ import annotations
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -96,10 +97,18 @@ def _tabulate_few(shape: Shape, rows: tuple[tuple[float, ...], ...]) -> tuple[Ar
 
 @kernel(error_model="numpy", fastmath={"contract"})
 def _integrate(
-    cubic: Array, support: Array, table: Array, nodes: Array, mirror: Array, edges: Array, out: Array
+    cubic: Array,
+    support: Array,
+    table: Array,
+    nodes: Array,
+    mirror: Array,
+    edges: Array,
+    out: Array,
+    rows: Array,
+    factors: Array,
 ) -> None:
     """Each step is a loop of its own over the edges, and its indices are unsigned, so that it vectorises."""
-    n_out, one = out.shape[1], np.uint64(1)
+    n_out, one = len(rows), np.uint64(1)
     pieces, work = np.empty(len(edges), np.uint32), np.empty((3, len(edges)))
     below = np.empty((max(n_out, 3), len(edges)))
     for c in range(out.shape[0]):
@@ -127,10 +136,11 @@ def _integrate(
                 for m in range(1, n_out - 2):
                     a, b, d = cubic[t, i, m, 1], cubic[t, i, m, 2], cubic[t, i, m, 3]
                     below[m + 2, e] = cubic[t, i, m, 0] + s * (a + s * (b + s * d))
+            row = np.uint64(rows[0])
             for e in range(first, last):
                 share = weight * (below[0, e + one] - below[0, e])
                 # Interpolation can dip below zero.
-                out[c, 0, e] += share if (share > 0) | (share < -_NEGLIGIBLE) else 0.0
+                out[c, row, e] += share if (share > 0) | (share < -_NEGLIGIBLE) else 0.0
             if n_out == 1:
                 continue
             by_width = side * nodes[c, node, 3]
@@ -138,8 +148,9 @@ def _integrate(
                 slope = -below[1, e] * (_PIECES / 2 * _KNEE * per_width) * work[2, e] ** 2
                 below[1, e], below[2, e] = slope, slope * work[1, e] * by_width
             for m in range(1, n_out):
+                row, factor = np.uint64(rows[m]), weight * factors[c]
                 for e in range(first, last):
-                    out[c, m, e] += weight * (below[m, e + one] - below[m, e])
+                    out[c, row, e] += factor * (below[m, e + one] - below[m, e])
 
 
 @kernel
@@ -159,7 +170,20 @@ def _variants(values: Array, most: int) -> tuple[Array, Array]:
     return numbers, firsts[:found]
 
 
-def integrate(shape: Shape, values: Array, nodes: Array, mirror: Array, edges: Array, slopes: bool) -> Array:
+class Target(NamedTuple):
+    """The `rows` of a `table` (cells, rows, bins) to which bin integrals and their derivatives are added.
+
+    The derivatives are multiplied by the `factors` of the cells.
+    """
+
+    table: Array
+    rows: Array
+    factors: Array
+
+
+def integrate(
+    shape: Shape, values: Array, nodes: Array, mirror: Array, edges: Array, slopes: bool | Target
+) -> Array:
     """Bin integrals of a weighted sum of peaks in each cell.
 
     Parameters
@@ -171,11 +195,11 @@ def integrate(shape: Shape, values: Array, nodes: Array, mirror: Array, edges: A
     mirror
         −1 where the shape is flipped, as for a signed dE/dx; else 1.
     slopes
-        Whether to add the derivatives by the mean, the width and each parameter.
+        Whether to add the derivatives by the mean, the width and each parameter; or where to add all.
 
     Returns
     -------
-    Array of shape (cells, 1 or 3 + parameters, bins).
+    Array of shape (cells, 1 or 3 + parameters, bins), or the target's table.
     """
     table, firsts = _variants(np.ascontiguousarray(values), STEPS)
     if len(firsts) > STEPS:
@@ -183,9 +207,11 @@ def integrate(shape: Shape, values: Array, nodes: Array, mirror: Array, edges: A
         (cubic, support), table = _tabulate(shape, variants), table.ravel()
     else:
         cubic, support = _tabulate_few(shape, tuple(map(tuple, values[firsts].tolist())))
-    out = np.zeros((len(values), 3 + values.shape[1] if slopes else 1, len(edges) - 1))
-    _integrate(cubic, support, table, nodes, mirror, edges, out)
-    return out
+    if not isinstance(slopes, Target):
+        rows = np.arange(3 + values.shape[1] if slopes else 1)
+        slopes = Target(np.zeros((len(values), len(rows), len(edges) - 1)), rows, np.ones(len(values)))
+    _integrate(cubic, support, table, nodes, mirror, edges, *slopes)
+    return slopes.table
 
 
 @functools.lru_cache(maxsize=64)

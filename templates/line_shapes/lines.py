@@ -16,7 +16,7 @@ import numpy as np
 from idfit.templates.axes import Array
 from idfit.templates.errors import TemplateError
 from idfit.templates.line_shapes.forms import Shape
-from idfit.templates.line_shapes.integrals import integrate
+from idfit.templates.line_shapes.integrals import Target, integrate
 from idfit.templates.line_shapes.morphed import Morphed
 from idfit.utilities import kernel
 
@@ -36,7 +36,7 @@ class Peak:
     mirror: Array
     spread: Array | None = None
 
-    def evaluate(self, values: Array, cells: Array, edges: Array, slopes: bool) -> Array:
+    def evaluate(self, values: Array, cells: Array, edges: Array, slopes: bool | Target) -> Array:
         nodes = _nodes(
             np.ascontiguousarray(values), _NO_SPREAD if self.spread is None else self.spread, cells
         )
