@@ -12,13 +12,14 @@ import pytest
 import idfit.painter
 from idfit import drawing
 from idfit.plots import style
+from idfit.utilities import processes
 
 
 @pytest.fixture(autouse=True)
 def as_a_command(monkeypatch):
-    monkeypatch.setattr(idfit.painter, "OWN_PROCESS", threading.Event())
+    monkeypatch.setattr(processes, "OWN_PROCESS", threading.Event())
     monkeypatch.setenv("IDFIT_THREADS", "2")
-    idfit.painter.OWN_PROCESS.set()
+    processes.OWN_PROCESS.set()
 
 
 def figures():
@@ -43,7 +44,7 @@ def painted(until):
         while painter._feeder.is_alive() and not until(painter):
             time.sleep(0.02)
         helped, images = len(painter._images), painter.images()
-    assert painter._helper is None or painter._helper.poll() is not None
+    assert painter._helper is None or painter._helper.process.poll() is not None
     return helped, images
 
 
@@ -57,8 +58,8 @@ def test_an_early_helper_is_used_or_ended(expected, used):
         (helper,) = idfit.painter._early
         if used:
             assert painted(lambda painter: len(painter._images) == 3) == (3, expected)
-            assert helper.poll() is not None
-    assert helper.poll() is not None and not idfit.painter._early
+            assert helper.process.poll() is not None
+    assert helper.process.poll() is not None and not idfit.painter._early
 
 
 @pytest.mark.parametrize(
@@ -66,16 +67,16 @@ def test_an_early_helper_is_used_or_ended(expected, used):
     [
         "raise SystemExit",
         "print('a greeting from sitecustomize')",
-        "import os, pickle; os.write(1, pickle.dumps(None)); os.read(0, 9)",
+        "import os, pickle; os.write(1, pickle.dumps(True)); os.read(0, 9)",
     ],
 )
 def test_what_a_failing_helper_leaves_is_drawn_anyway(expected, monkeypatch, program):
-    monkeypatch.setattr(idfit.painter, "_HELPER", program)
+    monkeypatch.setattr(processes, "_HELPER", program)
     assert painted(lambda _: False) == (0, expected)
 
 
 def test_nobody_waits_for_a_helper_that_is_slow_or_absent(expected, monkeypatch, tmp_path):
-    monkeypatch.setattr(idfit.painter, "_HELPER", "import time; time.sleep(1000)")
+    monkeypatch.setattr(processes, "_HELPER", "import time; time.sleep(1000)")
     assert painted(lambda _: True) == (0, expected)
     monkeypatch.setattr(sys, "executable", str(tmp_path / "absent"))
     assert painted(lambda _: True) == (0, expected)
@@ -90,5 +91,5 @@ def test_there_is_no_helper_with_one_thread_or_in_a_script(monkeypatch):
     monkeypatch.setenv("IDFIT_THREADS", "1")
     assert idfit.painter.Painter()._helper is None
     monkeypatch.setenv("IDFIT_THREADS", "2")
-    idfit.painter.OWN_PROCESS.clear()
+    processes.OWN_PROCESS.clear()
     assert idfit.painter.Painter()._helper is None

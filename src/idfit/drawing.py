@@ -8,9 +8,8 @@ from __future__ import annotations
 
 import io
 import math
-import pickle
-import sys
 import warnings
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, Literal
 
@@ -20,6 +19,7 @@ from matplotlib.figure import Figure
 
 Kind = Literal["svg", "png"]
 _DPI = 150
+_PLAIN: Any = ["default", {"svg.hashsalt": "idfit"}]
 
 
 class ShownFigure(Figure):
@@ -37,7 +37,7 @@ def power_of_ten(value: float, _position: float) -> str:
 
 def plain_style() -> AbstractContextManager[None]:
     """The user's own settings, such as text.usetex, must not decide whether a page can be drawn."""
-    return matplotlib.style.context(["default", {"svg.hashsalt": "idfit"}])
+    return matplotlib.style.context(_PLAIN)
 
 
 def image(plot: Figure, kind: Kind = "svg") -> bytes:
@@ -55,14 +55,10 @@ def image(plot: Figure, kind: Kind = "svg") -> bytes:
     return stream.getvalue()
 
 
-def serve() -> None:
-    """Answer each figure on the standard input with its image. The first answer says that it is ready."""
-    answers, sys.stdout = sys.stdout.buffer, sys.stderr
+def drawer() -> Callable[[Figure, Kind], bytes]:
+    """Prepare a helper process to draw. Fonts and the parser of mathematics take a while to load."""
+    matplotlib.style.use(_PLAIN)
     first = Figure()
-    first.text(0, 0, r"$\pi$")  # Fonts and the parser of mathematics take a while to load.
-    with plain_style():
-        answer = image(first)
-        while True:
-            answers.write(pickle.dumps(answer))
-            answers.flush()
-            answer = image(*pickle.load(sys.stdin.buffer))
+    first.text(0, 0, r"$\pi$")
+    image(first)
+    return image

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import logging
-import pickle
-import subprocess
-import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from queue import Empty, SimpleQueue
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from idfit.utilities import OWN_PROCESS, cores
+from idfit.utilities import Helper
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,36 +18,21 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-_HELPER = (
-    "import gc, sys; gc.set_threshold(1_000_000); sys.path[:] = sys.argv[1:]; "
-    "from idfit.drawing import serve; serve()"
-)
+_DRAWER = "idfit.drawing:drawer"
 # The seconds to wait for the helper's last figure.
 _PATIENCE = 60
-_early: list[subprocess.Popen[bytes]] = []
-
-
-def _started_helper() -> subprocess.Popen[bytes] | None:
-    """Only the command line has one, since in a user's program `sys.executable` may be no Python."""
-    with suppress(OSError):
-        if OWN_PROCESS.is_set() and cores() > 1 and sys.executable:
-            pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-            return subprocess.Popen(
-                [sys.executable, "-c", _HELPER, *sys.path], stderr=subprocess.DEVNULL, **pipes
-            )
-    return None
+_early: list[Helper] = []
 
 
 @contextmanager
 def early_helper(wanted: bool) -> Iterator[None]:
     """Start the helper of the block's first `Painter` at once, while a core waits for our own imports."""
-    _early.extend(filter(None, [_started_helper() if wanted else None]))
+    _early.extend(filter(None, [Helper.started(_DRAWER) if wanted else None]))
     try:
         yield
     finally:
         while _early:
-            with suppress(OSError), _early.pop() as unused:
-                unused.kill()
+            _early.pop().close()
 
 
 class Painter:
@@ -60,9 +42,8 @@ class Painter:
         self._figures: list[tuple[Figure, Kind]] = []
         self._images: dict[int, bytes] = {}
         self._waiting: SimpleQueue[int | None] = SimpleQueue()
-        self._helper = _early.pop() if _early else _started_helper()
+        self._helper = _early.pop() if _early else Helper.started(_DRAWER)
         self._feeder = threading.Thread(target=self._feed, daemon=True)
-        self._ready = False
         if self._helper:
             self._feeder.start()
 
@@ -72,14 +53,11 @@ class Painter:
         self._waiting.put(len(self._figures) - 1)
 
     def _feed(self) -> None:
-        assert self._helper and self._helper.stdin and self._helper.stdout
+        assert self._helper
         try:
-            pickle.load(self._helper.stdout)
-            self._ready = True
+            self._helper.wait_until_ready()
             for number in iter(self._waiting.get, None):
-                self._helper.stdin.write(pickle.dumps(self._figures[number]))
-                self._helper.stdin.flush()
-                self._images[number] = pickle.load(self._helper.stdout)
+                self._images[number] = self._helper(*self._figures[number])
         except Exception as error:
             logger.debug("The process that helps to draw has stopped: %r", error)
 
@@ -91,14 +69,13 @@ class Painter:
             for number in iter(self._waiting.get_nowait, None):
                 self._images[number] = image(*self._figures[number])
         self._waiting.put(None)
-        if self._ready:
+        if self._helper and self._helper.ready:
             self._feeder.join(_PATIENCE)
         self.close()
         return [self._images.get(n) or image(*figure) for n, figure in enumerate(self._figures)]
 
     def close(self) -> None:
-        if self._helper and self._helper.returncode is None:
-            with suppress(OSError), self._helper:
-                self._helper.kill()
-                self._waiting.put(None)
-                self._feeder.join()
+        if self._helper:
+            self._helper.close()
+            self._waiting.put(None)
+            self._feeder.join()

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import argparse
-import ctypes
 import gc
 import io
 import logging
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
 from idfit import __version__
@@ -28,9 +27,7 @@ from idfit.cli.common import (
 )
 from idfit.errors import AnalysisWarning, cause, foreseen
 from idfit.painter import early_helper
-from idfit.utilities import OWN_PROCESS, thread_limit
-
-_HEAP_BYTES = 2**28
+from idfit.utilities import own_process, thread_limit
 
 
 def _simulate(arguments: Arguments) -> None:
@@ -140,29 +137,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
 
 
-def _share_freed_memory() -> None:
-    """Have glibc keep one heap for all threads and all but huge arrays, so that freed memory is used again.
-
-    Fresh pages from the system cost several times as much.
-    """
-    trim_threshold, mmap_threshold, arena_max = -1, -3, -8
-    with suppress(AttributeError, OSError, TypeError):
-        set_option = ctypes.CDLL(None).mallopt
-        set_option(arena_max, 1)
-        # Older versions refuse this threshold, and then keep their own.
-        if set_option(mmap_threshold, _HEAP_BYTES):
-            set_option(trim_threshold, 2 * _HEAP_BYTES)
-
-
 def entry() -> int:
-    """`main` as a whole process.
-
-    The libraries make a great many lasting objects as they load. With the default settings the garbage
-    collector goes through them again and again, and once more at exit.
-    """
-    gc.set_threshold(1_000_000, 50, 100)
-    _share_freed_memory()
-    OWN_PROCESS.set()
+    """`main` as a whole process."""
+    own_process()
     status = main()
-    gc.freeze()
+    gc.freeze()  # The garbage collector need not go through all objects at exit.
     return status

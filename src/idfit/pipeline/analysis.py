@@ -74,6 +74,11 @@ def deliver(result: Result, output: PathLike | None, report: bool) -> Result:
     return result
 
 
+def loaded_libraries() -> dict[str, str]:
+    """The versions that a result records."""
+    return {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
+
+
 def _file_records(files: Iterable[str]) -> list[dict[str, Any]]:
     return [
         {"path": name, "bytes": os.path.getsize(name) if os.path.exists(name) else None} for name in files
@@ -91,13 +96,12 @@ def _result(
     fits = tuple(fitted.fits.values())
     findings = tuple(finding for finding in findings if finding.name not in job.config.checks.skip)
     messages = [*doubts, *as_warnings(findings), *fitted.warnings, *(solved.warnings if solved else ())]
-    loaded = {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
     record = {
         "seed": job.config.moments.seed,
         **details,
         "calibration": _file_records(fitted.files),
         "outside_range": [{"class": entry.label, "shares": outside_range(entry.templates)} for entry in fits],
-        "versions": {"idfit": __version__, "python": platform.python_version(), **loaded},
+        "versions": {"idfit": __version__, "python": platform.python_version(), **loaded_libraries()},
         "config": job.table,
     }
     return Result(

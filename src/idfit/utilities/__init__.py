@@ -3,8 +3,8 @@
 from idfit.utilities.files import replacing, write_text
 from idfit.utilities.kernels import kernel
 from idfit.utilities.names import did_you_mean, nearest
+from idfit.utilities.processes import Helper, own_process
 from idfit.utilities.threads import (
-    OWN_PROCESS,
     cached_property,
     cores,
     dividing_pool,
@@ -14,7 +14,7 @@ from idfit.utilities.threads import (
 )
 
 __all__ = [
-    "OWN_PROCESS",
+    "Helper",
     "cached_property",
     "cores",
     "did_you_mean",
@@ -22,6 +22,7 @@ __all__ = [
     "in_threads",
     "kernel",
     "nearest",
+    "own_process",
     "replacing",
     "side_by_side",
     "thread_limit",

@@ -19,7 +19,7 @@ from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 from idfit.utilities.files import replacing
-from idfit.utilities.threads import OWN_PROCESS
+from idfit.utilities.processes import OWN_PROCESS
 
 logger = logging.getLogger(__name__)
 

@@ -13,8 +13,6 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 _worker = threading.local()
-OWN_PROCESS = threading.Event()
-"""Set if this process is the command `idfit`, and not a user's program."""
 
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")

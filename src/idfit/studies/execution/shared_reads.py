@@ -45,6 +45,16 @@ class SharedSample:
         self.tracks: Tracks | None = getattr(sample, "tracks", None)
         self._last: dict[str, tuple[str, Any]] = {}
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SharedSample, (self._sample, self._tagged, self._alone)
+
+    def can_travel(self, memory: int) -> bool:
+        """Whether a copy for another process is sure to take less than `memory`."""
+        if self.tracks is None or self._tagged:
+            return False
+        columns = len(self.tracks.binning.track_values) + len(self.tracks.binning.track_bins)
+        return self.tally.tracks_read * (5 + 4 * columns) < memory
+
     def _once(self, kind: str, key: str, make: Callable[[], Outcome]) -> Outcome:
         with self._lock:
             if self._last.get(kind, ("",))[0] != key:
