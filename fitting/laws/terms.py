@@ -11,7 +11,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -25,6 +25,9 @@ from idfit.templates.line_shapes.forms import RANGES
 from idfit.templates.line_shapes.integrals import STEPS
 from idfit.utilities import cached_property, did_you_mean
 
+if TYPE_CHECKING:
+    from idfit.fitting.laws.base import Law
+
 Particle: TypeAlias = tuple[float, float]
 """Mass in GeV/c², and the size of the charge."""
 
@@ -33,6 +36,7 @@ _APART = ("scale", "resolution", "offset", "delay")
 
 _BY_SPECIES = ("skew", "kurtosis", "delta", "alpha", "beta", "tau", "broad_share", "broad_shift")
 _WITH_MISMATCH = ("skew", "kurtosis", "long_share", "long_length", "long_onset", "long_edge", "tail_shift")
+_GUEST = "(guest)"
 _LIGHT = 0.01
 """Below this mass a species sits on the plateau, far from all others in βγ."""
 
@@ -111,6 +115,7 @@ class Terms:
         self.particles, self.sign, self.priors = particles, sign, priors
         self.builder, self._prefix, self._given = builder, prefix, given
         self._shape_slots: dict[tuple[str, str, str], int] = {}
+        self._guests: dict[tuple[Law, Particle, bool], tuple[Sum, Sum, Builder]] = {}
         self.p = momenta.across
         cells, bins = momenta.cells, cell_bins(momenta.cells)
         others = {axis_name(a, f"axis{i}"): i for i, a in enumerate(cells) if i != momenta.axis}
@@ -135,11 +140,16 @@ class Terms:
         ratios = [charge / mass for mass, charge in particles.values() if mass > _LIGHT] or [1.0]
         self._speeds = np.maximum(self._span + np.log([min(ratios), max(ratios)]), np.log([0.1, 0.2]))
 
-    def with_guest(self, name: str, particle: Particle) -> tuple[Terms, Builder]:
-        """The same terms for one more species, and the scratch builder to which they are declared."""
-        terms = copy.copy(self)
-        terms.builder, terms.particles = Builder(self.builder.order), {**self.particles, name: particle}
-        return terms, terms.builder
+    def of_guest(self, law: Law, particle: Particle, clustered: bool) -> tuple[Sum, Sum, Builder]:
+        """The peak and width of a species outside the model, and the scratch builder of their parameters.
+
+        They are kept, as each class of a joint fit asks for the same.
+        """
+        if (key := (law, particle, clustered)) not in self._guests:
+            terms = copy.copy(self)
+            terms.builder, terms.particles = Builder(self.builder.order), {**self.particles, _GUEST: particle}
+            self._guests[key] = *law.peak_and_width(terms, _GUEST, clustered), terms.builder
+        return self._guests[key]
 
     def _declare(self, names: list[str], spec: Spec) -> Array:
         """The numbers of common parameters, (cells, names); each slice of the split axes has its own."""

@@ -26,7 +26,7 @@ Result = TypeVar("Result")
 
 _BINS_WORTH_JOINING = 150
 # Smaller pieces of work would suit the cache better, but pass the GIL between threads too often.
-_CHUNK_NUMBERS = 2**20
+_CHUNK_NUMBERS, _PULLED_NUMBERS = 2**20, 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -239,13 +239,23 @@ def to_parameters(problem: Problem, state: State, by_slot: Array, factors: Array
 
     With `factors` (cells, k), the gradients times each in turn: k·m columns.
     """
-    flat = np.ascontiguousarray(by_slot.reshape(state.gradient.size, -1))
-    starts, columns, values = state.jacobian(problem.layout)
-    if factors is None:
-        return pull_back(starts, columns, values, flat, len(state.values))
-    entries = np.diff(starts[:: by_slot.shape[1]].astype(np.int64))
-    scaled = (values * factor.repeat(entries) for factor in factors.T)
-    return np.hstack([pull_back(starts, columns, each, flat, len(state.values)) for each in scaled])
+    by_slot = by_slot.reshape(*state.gradient.shape, -1)
+    width = by_slot.shape[2] * (1 if factors is None else factors.shape[1])
+
+    def of_cells(cells: slice) -> Array:
+        return by_slot[cells] if factors is None else by_slot[cells, :, None] * factors[cells, None, :, None]
+
+    return add_by_parameter(problem, state, of_cells, np.zeros((len(state.values), width)))
+
+
+def add_by_parameter(problem: Problem, state: State, of_cells: Callable[[slice], Array], out: Array) -> Array:
+    """Add `to_parameters` to `out`, for gradients that are made for a few cells at a time, to save memory."""
+    (starts, columns, values), (n_cells, n_slots) = state.jacobian(problem.layout), state.gradient.shape
+    step = max(1, _PULLED_NUMBERS // (n_slots * out.shape[1]))
+    for first in range(0, n_cells, step):
+        flat = np.ascontiguousarray(of_cells(slice(first, first + step))).reshape(-1, out.shape[1])
+        pull_back(starts[first * n_slots :], columns, values, flat, out)
+    return out
 
 
 def gradient_of(problem: Problem, state: State) -> Array:

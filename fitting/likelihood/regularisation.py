@@ -217,7 +217,8 @@ class Smoothness:
         _, rows, scale = self.linearised(values)
         columns = self.first[:, None, None] * self.per_cell + np.arange(rows.shape[2])
         starts, columns = np.arange(scale.size + 1) * rows.shape[2], np.broadcast_to(columns, rows.shape)
-        out = pull_back(starts, columns.ravel(), rows.ravel(), amounts.reshape(scale.size, -1), len(values))
+        out = np.zeros((len(values), amounts.shape[2]))
+        pull_back(starts, columns.ravel(), rows.ravel(), amounts.reshape(scale.size, -1), out)
         out[self.curves] -= self.shared.T @ (amounts * scale[..., None]).transpose(1, 0, 2)
         return out
 

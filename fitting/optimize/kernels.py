@@ -88,9 +88,8 @@ def add_rows(band: Array, first: Array, rows: Array) -> None:
 
 
 @kernel(fastmath={"contract"})
-def pull_back(starts: Array, columns: Array, values: Array, slots: Array, size: int) -> Array:
-    """The transposed sparse matrix times `slots`, (rows, m)."""
-    out = np.zeros((size, slots.shape[1]))
+def pull_back(starts: Array, columns: Array, values: Array, slots: Array, out: Array) -> None:
+    """Add to `out` the transposed sparse matrix times `slots`, (rows, m)."""
     for row in range(len(slots)):
         entries = range(np.uint64(starts[row]), np.uint64(starts[row + 1]))
         if slots.shape[1] == 1:
@@ -100,7 +99,6 @@ def pull_back(starts: Array, columns: Array, values: Array, slots: Array, size: 
         else:
             for i in entries:
                 add_scaled(out, columns[i], values[i], slots, row, slots.shape[1])
-    return out
 
 
 @kernel(error_model="numpy")

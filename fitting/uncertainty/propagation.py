@@ -15,6 +15,7 @@ from idfit.fitting.likelihood.merging import with_merged_bins
 from idfit.fitting.likelihood.nll import (
     Problem,
     State,
+    add_by_parameter,
     evaluate,
     information,
     penalty_pulls,
@@ -163,10 +164,8 @@ class Response:
 
         pulls = np.sqrt(problem.parameters.stiffness)[:, None] * signs(len(state.values))
         pulls += penalty_pulls(problem, state.values, lambda names: signs(len(list(names))))
-        roots = block_roots(blocks)
-        for part in np.array_split(pulls, 8, axis=1):  # in pieces, for memory
-            draws = 2 * rng.integers(0, 2, (*roots.shape[:2], part.shape[1]), dtype=np.int8) - 1
-            part += to_parameters(problem, state, roots @ draws.astype(float))
+        roots, draws = block_roots(blocks), rng.integers(0, 2, (*blocks.shape[:2], count), dtype=np.int8)
+        add_by_parameter(problem, state, lambda cells: roots[cells] @ (2.0 * draws[cells] - 1), pulls)
         return np.divide(pulls, np.sqrt(count), out=pulls)
 
     def independent(self, tables: Iterable[str], draws: int = MOST_DRAWS) -> dict[str, Array]:

@@ -116,7 +116,8 @@ def test_cells_with_common_parameters_of_their_own():
 
 def test_pulling_back_is_the_transpose(case):
     slots = np.random.default_rng(0).normal(size=(CELLS * SLOTS, 2))
-    assert pull_back(*case.sparse, slots, len(case.dense)) == close(case.jacobian.T @ slots)
+    pull_back(*case.sparse, slots, out := np.ones((len(case.dense), slots.shape[1])))
+    assert out == close(1 + case.jacobian.T @ slots)
 
 
 def test_a_direction_without_information_gets_a_huge_variance():
