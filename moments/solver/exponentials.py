@@ -11,11 +11,12 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from idfit.moments.solver.intrinsics import LANES, add_at, item_at, repeated, row_pointer
+from idfit.moments.solver.intrinsics import add_at, item_at, repeated, row_pointer
 from idfit.utilities import kernel
 
 # Events of one group go through so many at a time, as a few vectors.
-_BLOCK = 8 * LANES
+_LANES = 8
+_BLOCK = 4 * _LANES
 
 
 @intrinsic
@@ -32,21 +33,21 @@ def _add_term(
 ) -> Any:
     """Put Σ scales[r] × work[steps[r, 0]] × work[steps[r, 1]] into work[place], and add it to totals[term].
 
-    The rows of `work` have a `_BLOCK` of events, and those of `totals` have `LANES` partial sums. With a
+    The rows of `work` have a `_BLOCK` of events, and those of `totals` have `_LANES` partial sums. With a
     negative `place` it is only added.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         def parts(row: Any) -> list[Any]:
-            columns = range(0, _BLOCK, LANES)
+            columns = range(0, _BLOCK, _LANES)
             return [
-                row_pointer(context, builder, work, arguments[0], row, _BLOCK, at, LANES) for at in columns
+                row_pointer(context, builder, work, arguments[0], row, _BLOCK, at, _LANES) for at in columns
             ]
 
-        zeros = ir.Constant(ir.VectorType(ir.DoubleType(), LANES), [-0.0] * LANES)
-        sums = [cgutils.alloca_once_value(builder, zeros) for _ in range(_BLOCK // LANES)]
+        zeros = ir.Constant(ir.VectorType(ir.DoubleType(), _LANES), [-0.0] * _LANES)
+        sums = [cgutils.alloca_once_value(builder, zeros) for _ in range(_BLOCK // _LANES)]
         with cgutils.for_range(builder, arguments[7], start=arguments[6]) as loop:
-            scale = repeated(builder, item_at(context, builder, scales, arguments[5], loop.index), LANES)
+            scale = repeated(builder, item_at(context, builder, scales, arguments[5], loop.index), _LANES)
             rows = (item_at(context, builder, steps, arguments[4], loop.index, 2, i) for i in (0, 1))
             for total, left, right in zip(sums, *map(parts, rows), strict=True):
                 factor = builder.fmul(scale, builder.load(left, align=8))
@@ -55,7 +56,7 @@ def _add_term(
         with builder.if_then(builder.icmp_signed(">=", arguments[3], cgutils.intp_t(0))):
             for value, target in zip(values, parts(arguments[3]), strict=True):
                 builder.store(value, target, align=8)
-        running = row_pointer(context, builder, totals, arguments[1], arguments[2], LANES)
+        running = row_pointer(context, builder, totals, arguments[1], arguments[2], _LANES)
         add_at(builder, running, reduce(builder.fadd, values))
 
     index = numba.intp
@@ -81,10 +82,10 @@ def sum_exponentials(
     width, terms, per_shift = inputs.shape[1], out.shape[1], len(out) // len(shifts)
     # Terms that feed no later one need no row.
     kept = max(np.int64(steps.max()), width) + 1
-    room = np.zeros(kept * _BLOCK + terms * LANES + 8)
+    room = np.zeros(kept * _BLOCK + terms * _LANES + 8)
     room = room[-np.int64(room.ctypes.data) % 64 // 8 :]
     work = room[: kept * _BLOCK].reshape(-1, _BLOCK)
-    totals = room[work.size : work.size + terms * LANES].reshape(-1, LANES)
+    totals = room[work.size : work.size + terms * _LANES].reshape(-1, _LANES)
     done, events = np.uint64(0), np.uint64(len(order))
     while done < events:
         group, size = np.uint64(event_group[order[done]]), np.uint64(0)
@@ -105,7 +106,7 @@ def sum_exponentials(
         if done == events or event_group[order[done]] != group:
             for term in range(np.uint64(1), np.uint64(terms)):
                 total = 0.0
-                for lane in range(LANES):
+                for lane in range(_LANES):
                     total += totals[term, lane]
                     totals[term, lane] = 0.0
                 out[group, term] += total
