@@ -9,9 +9,9 @@ estimated from the data, so a spectrum that obeys the law is fitted by the law a
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -24,9 +24,6 @@ from idfit.templates.axes import Array, axis_name, cell_bins, describe_bins, is_
 from idfit.templates.line_shapes.forms import RANGES
 from idfit.templates.line_shapes.integrals import STEPS
 from idfit.utilities import cached_property, did_you_mean
-
-if TYPE_CHECKING:
-    from idfit.fitting.laws.base import Law
 
 Particle: TypeAlias = tuple[float, float]
 """Mass in GeV/c², and the size of the charge."""
@@ -115,7 +112,7 @@ class Terms:
         self.particles, self.sign, self.priors = particles, sign, priors
         self.builder, self._prefix, self._given = builder, prefix, given
         self._shape_slots: dict[tuple[str, str, str], int] = {}
-        self._guests: dict[tuple[Law, Particle, bool], tuple[Sum, Sum, Builder]] = {}
+        self._guests: dict[tuple[object, Particle, bool], tuple[Sum, Sum, Builder]] = {}
         self.p = momenta.across
         cells, bins = momenta.cells, cell_bins(momenta.cells)
         others = {axis_name(a, f"axis{i}"): i for i, a in enumerate(cells) if i != momenta.axis}
@@ -140,15 +137,20 @@ class Terms:
         ratios = [charge / mass for mass, charge in particles.values() if mass > _LIGHT] or [1.0]
         self._speeds = np.maximum(self._span + np.log([min(ratios), max(ratios)]), np.log([0.1, 0.2]))
 
-    def of_guest(self, law: Law, particle: Particle, clustered: bool) -> tuple[Sum, Sum, Builder]:
-        """The peak and width of a species outside the model, and the scratch builder of their parameters.
+    def of_guest(
+        self,
+        peak_and_width: Callable[[Terms, str, bool], tuple[Sum, Sum]],
+        particle: Particle,
+        clustered: bool,
+    ) -> tuple[Sum, Sum, Builder]:
+        """A law's peak and width for a species outside the model, and the scratch builder of their parameters.
 
         They are kept, as each class of a joint fit asks for the same.
         """
-        if (key := (law, particle, clustered)) not in self._guests:
+        if (key := (peak_and_width, particle, clustered)) not in self._guests:
             terms = copy.copy(self)
             terms.builder, terms.particles = Builder(self.builder.order), {**self.particles, _GUEST: particle}
-            self._guests[key] = *law.peak_and_width(terms, _GUEST, clustered), terms.builder
+            self._guests[key] = *peak_and_width(terms, _GUEST, clustered), terms.builder
         return self._guests[key]
 
     def _declare(self, names: list[str], spec: Spec) -> Array:
