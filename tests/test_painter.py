@@ -5,13 +5,16 @@ import sys
 import threading
 import time
 from contextlib import closing
+from functools import partial
 
 import numpy as np
 import pytest
 
 import idfit.painter
 from idfit import drawing
+from idfit.pipeline import analysis
 from idfit.plots import style
+from idfit.report import writing
 from idfit.utilities import processes
 
 
@@ -93,3 +96,43 @@ def test_there_is_no_helper_with_one_thread_or_in_a_script(monkeypatch):
     monkeypatch.setenv("IDFIT_THREADS", "2")
     processes.OWN_PROCESS.clear()
     assert idfit.painter.Painter()._helper is None
+
+
+@pytest.fixture
+def job(config, simulate):
+    return partial(idfit.run, config, data=simulate(3000, 0).source())
+
+
+def test_the_fits_are_drawn_before_the_moments_are_solved(job, tmp_path, monkeypatch):
+    def solve_moments(*arguments):
+        assert drawn.wait(120)
+        return solve(*arguments)
+
+    drawn, solve, fit_part = threading.Event(), analysis.solve_moments, writing.fit_part
+    interval = sys.getswitchinterval()
+    with monkeypatch.context() as patch:
+        patch.setattr(writing, "fit_part", lambda *given: (fit_part(*given), drawn.set())[0])
+        patch.setattr(analysis, "solve_moments", solve_moments)
+        job(tmp_path / "early")
+    assert sys.getswitchinterval() == pytest.approx(interval, rel=1e-3)
+    processes.OWN_PROCESS.clear()
+    job(tmp_path / "late")
+    early, late = ((tmp_path / name / "report.html").read_text() for name in ("early", "late"))
+    early, late = (page.partition("Input, versions")[0] for page in (early, late))
+    assert early == late and "Correlations of the leading" in early
+
+
+@pytest.mark.parametrize(
+    ("step", "kept"), [("report.fits.section", True), ("pipeline.analysis.solve_moments", False)]
+)
+def test_a_fault_on_either_side_leaves_nothing_running(job, tmp_path, monkeypatch, step, kept):
+    def broken(*_):
+        raise RuntimeError("broken")
+
+    monkeypatch.setattr(f"idfit.{step}", broken)
+    with idfit.painter.early_helper(wanted=True):
+        (helper,), threads = idfit.painter._early, set(threading.enumerate())
+        with pytest.raises(RuntimeError, match="broken"):
+            job(tmp_path / "out")
+        assert helper.process.poll() is not None and set(threading.enumerate()) <= threads
+    assert (tmp_path / "out/results.json").exists() == kept and not (tmp_path / "out/report.html").exists()

@@ -47,6 +47,10 @@ class Painter:
         if self._helper:
             self._feeder.start()
 
+    @property
+    def helped(self) -> bool:
+        return self._helper is not None
+
     def add(self, plot: Figure, kind: Kind) -> None:
         """The figure must not be touched afterwards."""
         self._figures.append((plot, kind))

@@ -5,16 +5,12 @@ from __future__ import annotations
 import os
 import platform
 import sys
-import warnings
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import Any
 
 from idfit import __version__
 from idfit.checks import cell_limits, missing_species
-from idfit.errors import AnalysisWarning
 from idfit.io.json_files import plain
-from idfit.pipeline.output import write_output
 from idfit.pipeline.plan import Job, Plan
 from idfit.pipeline.samples import Sample, WithPasses
 from idfit.pipeline.stages.checks import EventChecks
@@ -64,14 +60,6 @@ def analyse_histogram(job: Job) -> Result:
 def _check_fits(fitted: Fitted) -> list[Finding]:
     fits = ((entry.label, entry.fit) for entry in fitted.fits.values())
     return [missing_species.check(label, fit) for label, fit in fits if fit and fit.valid]
-
-
-def deliver(result: Result, output: PathLike | None, report: bool) -> Result:
-    for message in result.warnings:
-        warnings.warn(message, AnalysisWarning, stacklevel=3)
-    if output is not None:
-        write_output(result, Path(output), report)
-    return result
 
 
 def loaded_libraries() -> dict[str, str]:

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
 from pathlib import Path
+from typing import NamedTuple
 
 from idfit.drawing import plain_style
 from idfit.painter import Painter
-from idfit.plots.view import view_of
+from idfit.plots.view import View, view_of
 from idfit.report import browser, checks, fits, outcomes, page, verdict
 from idfit.report.gallery import Gallery
-from idfit.results.result import Result
+from idfit.results.result import ClassFit, Result
 from idfit.utilities import write_text
 
 _MOST_FILES = 50
@@ -30,22 +31,36 @@ def _record(result: Result) -> list[str]:
     ]
 
 
+class FitPart(NamedTuple):
+    """What the page has of the fits alone. That is most of its plots, and needs no moments."""
+
+    views: list[View]
+    gallery: Gallery
+    section: list[str]
+
+
 def write_report(result: Result, folder: Path) -> None:
     """Write report.html, which needs no other file and no network, and its plots into plots/."""
     with closing(Painter()) as painter:
-        begin_report(result, painter)(folder)
+        begin_report(result, fit_part(result.fits, painter))(folder)
 
 
-def begin_report(result: Result, painter: Painter) -> Callable[[Path], None]:
-    """Hand the plots to a painter. Returns the function that ends `write_report`, given the folder."""
+def fit_part(entries: Iterable[ClassFit], painter: Painter) -> FitPart:
+    gallery, views = Gallery(painter), list(map(view_of, entries))
+    with plain_style():
+        return FitPart(views, gallery, fits.section(views, gallery))
+
+
+def begin_report(result: Result, begun: FitPart) -> Callable[[Path], None]:
+    """Hand the other plots to the painter. Returns the function that writes all into a folder."""
     script = "".join(map(page.asset, ("dom.js", "spectrum.js", "browser.js", "ranking.js")))
-    gallery, views = Gallery(painter), [view_of(entry) for entry in result.fits]
+    views, gallery = begun.views, begun.gallery
     with plain_style():
         sections: dict[str, Sequence[str]] = {
             "Verdict": verdict.section(result, views, gallery),
             "Results": outcomes.results_section(result, gallery),
             "Checks": checks.section(result, gallery),
-            "Fit": fits.section(views, gallery),
+            "Fit": begun.section,
             "Cells": browser.section(views),
             "Identities": outcomes.identities_section(result, views, gallery),
             "Ranking": outcomes.ranking_section(result),

@@ -5,9 +5,10 @@ from __future__ import annotations
 import functools
 import math
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, TypeVar
@@ -79,6 +80,25 @@ def side_by_side(parallel: Callable[[], Piece], serial: Callable[[], Result]) ->
         finally:
             _worker.spare = before
         return running.result(), found
+
+
+@contextmanager
+def in_background(work: Callable[[], Result]) -> Iterator[Future[Result]]:
+    """Do work that holds the GIL in the gaps that the block's own threads leave. The block's end awaits it.
+
+    Meanwhile the GIL changes hands quickly in the whole process, or each short kernel would wait 5 ms for it.
+    """
+
+    def yielding() -> Result:
+        before = sys.getswitchinterval()
+        sys.setswitchinterval(1e-4)
+        try:
+            return work()
+        finally:
+            sys.setswitchinterval(before)
+
+    with dividing_pool(1, 1) as pool:
+        yield pool.submit(yielding)
 
 
 class cached_property(functools.cached_property[Result]):  # noqa: TID251
