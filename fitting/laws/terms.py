@@ -143,7 +143,7 @@ class Terms:
         particle: Particle,
         clustered: bool,
     ) -> tuple[Sum, Sum, Builder]:
-        """A law's peak and width for a species outside the model, and the scratch builder of their parameters.
+        """A law's peak and width for an unlisted species, and the scratch builder of their parameters.
 
         They are kept, as each class of a joint fit asks for the same.
         """
