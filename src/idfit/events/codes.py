@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,15 +11,8 @@ import numpy as np
 from idfit.events.packing import ArrayStore, Packed
 
 _WORD = 64
-
-
-@dataclass(frozen=True)
-class _Folding:
-    """A label, less the `least`, takes so many `label_bits`. If `halved`, two tracks share a byte."""
-
-    label_bits: int
-    least: int
-    halved: bool
+_Folding = tuple[int, int, bool]
+"""The bits that a label takes, less the least one; that least label; and whether two tracks share a byte."""
 
 
 @dataclass(frozen=True)
@@ -42,12 +35,9 @@ class Codes:
             top, least = int(code.max(initial=0)) >> 16, int(label.min()) if len(label) else 0
             bits = (int(label.max(initial=0)) - least).bit_length()
             if 0 < top << bits < 256:
-                folding = _Folding(bits, least, top << bits < 16)
-                low, high = (
-                    np.empty(len(code), np.uint16),
-                    np.empty(-(-len(code) >> folding.halved), np.uint8),
-                )
-                kernels.fold_codes(kernels.frozen(code), kernels.frozen(label), astuple(folding), low, high)
+                folding = bits, least, (halved := top << bits < 16)
+                low, high = np.empty(len(code), np.uint16), np.empty(-(-len(code) >> halved), np.uint8)
+                kernels.fold_codes(kernels.frozen(code), kernels.frozen(label), folding, low, high)
                 return cls(Packed(store, low), Packed(store, high), folding)
         return cls(Packed(store, code), Packed(store, label))
 
@@ -63,10 +53,10 @@ class Codes:
             self.low.unpack(code, start)
             self.high.unpack(label, start)
         else:
-            stop, halved = start + len(code), self.folding.halved
+            stop, (*_, halved) = start + len(code), self.folding
             low = self.low.narrow(range(start, stop)).astype(np.uint16, copy=False)
             high = self.high.narrow(range(start >> halved, -(-stop >> halved)))
-            kernels.unfold_codes(low, high, astuple(self.folding), start % 2 == 1, code, label)
+            kernels.unfold_codes(low, high, self.folding, start % 2 == 1, code, label)
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ class Column:
         if self.offsets is None:
             return self._rows(slice(start, stop))
         offsets = self.offsets[start : stop + 1]
-        return Column(self.values[offsets[0] : offsets[-1]], offsets - offsets[0])
+        return Column(self.values[offsets[0] : offsets[-1]], offsets - offsets[0] if offsets[0] else offsets)
 
     def take(self, entries: np.ndarray) -> Column:
         """These entries, in this order."""
