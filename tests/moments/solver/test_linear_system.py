@@ -10,6 +10,7 @@ import pytest
 
 from idfit.moments import MomentError
 from idfit.moments.series import exponents_up_to, full_basis
+from idfit.moments.solver import linear_system
 from idfit.moments.solver.linear_system import solve, unfold
 
 DENSITIES = [[14, 4, 1, 1], [1, 6, 2, 1], [1, 1, 4, 24]]
@@ -104,6 +105,21 @@ def test_sixth_cumulants_at_2000_tracks():
     solved = unfold(cumulants[:, None], response[None, None], 6)[:, 0] * basis.factorials
     pure = np.count_nonzero(basis.exponents, axis=1) == 1
     np.testing.assert_allclose(solved, pure * means[basis.factors], atol=1e-8)
+
+
+@pytest.mark.parametrize("width", [16, 4, 1])
+def test_each_column_is_unfolded_with_its_own_response(monkeypatch, width):
+    """Poisson multiplicities again. 21 columns leave the last batch partly empty."""
+    basis, rng = full_basis(3, 4), np.random.default_rng(0)
+    monkeypatch.setattr(linear_system, "_BATCH_NUMBERS", width * len(basis) ** 2)
+    densities, means = DENSITIES * rng.uniform(0.7, 1.3, (21, 3, 4)), rng.uniform(1, 50, (21, 3))
+    identities = densities / densities.sum(axis=1, keepdims=True)
+    powers = np.prod(identities[:, None] ** basis.exponents[:, :, None], axis=2)
+    response = densities / densities.sum(axis=2, keepdims=True) @ powers.mT
+    cumulants = np.einsum("cj,cjt->ct", means, response) * (basis.degrees > 0) / basis.factorials
+    solved = unfold(cumulants.T, response[:, None], 4).T * basis.factorials
+    pure = np.count_nonzero(basis.exponents, axis=1) == 1
+    np.testing.assert_allclose(solved, pure * means[:, basis.factors], atol=1e-9)
 
 
 def test_stops_at_the_highest_complete_order():
