@@ -166,7 +166,7 @@ def test_rounded_identities_still_show_whole_cells(fitted):
 def test_windows_of_whole_cells_are_solved_apart_with_the_same_results(
     settings, tracks, monkeypatch, windows, slopes
 ):
-    """Their sizes differ, a cell may be in none, and each has its own efficiency."""
+    """Their sizes differ, a cell may be in none, and each has its own efficiency, by name or by cell."""
     monkeypatch.setattr(variation, "_BINS_WORTH_SLOPES", slopes)
     tracks = tracks | {"kind": np.digitize(tracks["eta"], [-0.4, 0.1])}
     lossy = {"efficiency": {"windows": {"a": {"value": 0.8, "sigma": 0.02}, "b": 0.6}}}
@@ -176,6 +176,7 @@ def test_windows_of_whole_cells_are_solved_apart_with_the_same_results(
         "moments": {"order": 2, "subsamples": 10},
         "species": {name: section | lossy for name, section in settings["species"].items()},
     }
+    settings["species"]["K"]["efficiency"] = "where(kind == 1, 0.9, 0.5)"
     plan, sample = prepared(settings, tracks)
     together = replace(plan, setup=replace(plan.setup, window_cells=None))
     sizes, fitted = [], fit.fit_tracks(plan, sample)

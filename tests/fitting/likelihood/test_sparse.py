@@ -3,8 +3,10 @@
 import boost_histogram as bh
 import numpy as np
 import pytest
+from scipy.sparse import csr_array
 
 from idfit.fitting import Model, fit
+from idfit.fitting.likelihood import nll
 from idfit.templates.particles import bethe_bloch, particle
 
 TRACKS = {"pi": 240_000, "K": 40_000, "p": 60_000}
@@ -32,6 +34,16 @@ def test_sparse_rows_give_what_their_sum_gives():
     whole, sparse = fitted(1).quality, fitted(30).quality
     assert (sparse.yields.sum(0) - whole.yields.sum(0)) / whole.total_errors == pytest.approx(0, abs=0.5)
     assert sparse.total_errors == pytest.approx(whole.total_errors, rel=0.15)
+
+
+def test_gradients_reach_the_parameters_in_blocks_of_cells(monkeypatch):
+    response, rng = fitted(2).response, np.random.default_rng(0)
+    problem, state = response.problem, response.state
+    by_slot, factors = rng.normal(size=(*state.gradient.shape, 3)), rng.normal(size=(40, 2))
+    jacobian = csr_array(state.jacobian(problem.layout)[::-1], (state.gradient.size, len(state.values)))
+    expected = [jacobian.T @ (by_slot * factor[:, None, None]).reshape(-1, 3) for factor in factors.T]
+    monkeypatch.setattr(nll, "_PULLED_NUMBERS", 7 * by_slot[0].size * 2)  # Seven of the 40 cells.
+    assert nll.to_parameters(problem, state, by_slot, factors) == pytest.approx(np.hstack(expected))
 
 
 def test_rows_that_differ_are_let_differ():
