@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy  # Its parts are slow to import, and load when they are first used.
 
 from idfit.moments.estimate import Estimate
 from idfit.moments.multiplicities import Moments
@@ -25,12 +25,12 @@ _MOST_NAMED = 4
 
 def threshold(trials: float) -> float:
     """The significance, on either side, that counts when a check looks in this many places."""
-    return float(-special.ndtri(FALSE_ALARMS / 2 / max(trials, 1)))
+    return float(-scipy.special.ndtri(FALSE_ALARMS / 2 / max(trials, 1)))
 
 
 def significance_of(probability: np.ndarray | float) -> np.ndarray:
     """A tail probability in standard deviations; 0 from one half on, and at most 37."""
-    return -special.ndtri(np.clip(probability, 1e-300, 0.5))
+    return -scipy.special.ndtri(np.clip(probability, 1e-300, 0.5))
 
 
 class Bias(NamedTuple):

@@ -11,7 +11,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from idfit.checks.criteria import intolerable, significance_of, some, threshold
 from idfit.moments.multiplicities import Moments
@@ -52,8 +52,6 @@ def _distribution(a: float, b: float, c: float, size: int) -> np.ndarray:
 
 def _extrapolate(counts: np.ndarray, slope: bool, pairs: bool, model_error: float) -> _Extrapolation | None:
     """From the events with 1, 2, … tracks, if the form with b (`slope`) and c (`pairs`) describes them."""
-    from scipy import optimize  # Slow to import, and most classes start far above zero.
-
     mean = np.average(np.arange(len(counts))[1:], weights=counts[1:] + 1e-9)
     # Loose bounds on b and c keep the fit defined where very few bins are filled.
     scales = np.array([2.0, 1 + mean])
@@ -68,9 +66,9 @@ def _extrapolate(counts: np.ndarray, slope: bool, pairs: bool, model_error: floa
         )
 
     start = np.array([math.log(counts[1:].sum() + 1), math.log(mean), 0.0, 0.0])
-    fit = optimize.least_squares(residuals, start, bounds=([-50, -12, -1e3, -1e3], [50, 12, 1e3, 1e3]))
+    fit = scipy.optimize.least_squares(residuals, start, bounds=([-50, -12, -1e3, -1e3], [50, 12, 1e3, 1e3]))
     filled = np.count_nonzero(np.maximum(counts, expected(fit.x))[1:] >= 1)
-    if special.chdtrc(max(filled - 2 - slope - pairs, 1), 2 * fit.cost) < 0.01:
+    if scipy.special.chdtrc(max(filled - 2 - slope - pairs, 1), 2 * fit.cost) < 0.01:
         return None
     moved = np.log([max(expected(values)[0], 1e-300) for values in fit.x + 1e-6 * np.eye(5, 4)])
     slopes = (moved[:4] - moved[4]) / 1e-6
@@ -101,7 +99,7 @@ def _pull(found: float, expected: float, error: float) -> float:
     error = math.hypot(error, _LACK_ERROR * (found < expected))
     steps = np.linspace(0, 1, 201) * math.log(max(found, 1e-3) / max(expected, 1e-300))
     means = max(expected, 1e-300) * np.exp(steps)
-    deviance = 2 * (special.xlogy(found, found / means) - found + means)
+    deviance = 2 * (scipy.special.xlogy(found, found / means) - found + means)
     return math.copysign(math.sqrt(max(np.min(deviance + (steps / error) ** 2), 0.0)), found - expected)
 
 
@@ -118,7 +116,9 @@ def check(label: Label, counts: np.ndarray, moments: Moments, trials: int) -> Fi
     significance = _pull(empty, expected, fit.error) if fit else 0.0
     if rising and empty > expected:
         # Below the start of a distribution there are no more events than in its first bins.
-        significance = max(significance, float(significance_of(special.pdtrc(empty - 1, few_tracks + 1))))
+        significance = max(
+            significance, float(significance_of(scipy.special.pdtrc(empty - 1, few_tracks + 1)))
+        )
 
     excess = (empty - expected) / events
     shifts = {f"mean({name})": -excess * moments[name].value for name in moments.names}

@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import special
+import scipy
 
 from idfit.checks.criteria import TOLERATED_BIAS, Bias, defined, significance_of, some, threshold
 from idfit.results.classes import ClassResult
@@ -35,7 +35,7 @@ def check(entry: ClassResult, species: Sequence[str], methods: Sequence[str], tr
     )
     ratios = np.array([bias.shift for bias in biases]) / errors
     pulls = np.sign(ratios) * significance_of(
-        special.stdtr(entry.moments.columns.subsamples - 1, -np.abs(ratios))
+        scipy.special.stdtr(entry.moments.columns.subsamples - 1, -np.abs(ratios))
     )
     sizes = np.array([bias.errors for bias in biases])
     failed = (np.abs(pulls) > threshold(trials * len(pulls))) & (sizes > TOLERATED_BIAS)

@@ -12,7 +12,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from idfit.checks.criteria import significance_of, some, threshold
 from idfit.checks.histograms import EventHistograms
@@ -63,14 +63,17 @@ class _Distribution:
         measured = self._by_class(bulk * deviations**2) / events
         variance = np.maximum(measured, 1.0001 * mean) * (1 + 2 / np.sqrt(events))
         shape, chance = mean**2 / (variance - mean), mean / variance
-        above = special.betainc(np.maximum(x, 1e-9), shape, 1 - chance)
+        above = scipy.special.betainc(np.maximum(x, 1e-9), shape, 1 - chance)
         below = np.maximum(
-            special.betainc(shape, x + 1, chance), special.ndtr((x + 0.5 - mean) / np.sqrt(variance))
+            scipy.special.betainc(shape, x + 1, chance),
+            scipy.special.ndtr((x + 0.5 - mean) / np.sqrt(variance)),
         )
         skewness = (bulk * deviations**3 / variance**1.5).sum() / max(bulk.sum(), 1)
         if skewed and abs(skewness) > 1e-3:
             z = math.copysign(1, skewness) * (x - mean) / np.sqrt(variance) - 0.5 / np.sqrt(variance)
-            gamma = special.gammaincc(4 / skewness**2, np.maximum(4 / skewness**2 + 2 * z / abs(skewness), 0))
+            gamma = scipy.special.gammaincc(
+                4 / skewness**2, np.maximum(4 / skewness**2 + 2 * z / abs(skewness), 0)
+            )
             above, below = (
                 (np.maximum(above, gamma), below) if skewness > 0 else (above, np.maximum(below, gamma))
             )
@@ -102,7 +105,7 @@ def _tail(variable: int, found: _Distribution, chances: np.ndarray, order: int) 
     bins = bins[np.argsort(chances[bins], kind="stable")]
     beyond, allowed = np.cumsum(found.counts[bins]), _TAIL_ALLOWANCE * events * chances[bins]
     few = beyond <= max(_LARGEST_SHARE * events, 1)
-    pulls = significance_of(special.gammainc(beyond, allowed)) * few
+    pulls = significance_of(scipy.special.gammainc(beyond, allowed)) * few
     if not (excess := np.flatnonzero(few & (beyond > 2 * allowed))).size:
         return _Tail(variable, float(pulls.max(initial=0.0)), bins[:0])
     bins, rest = bins[: excess[-1] + 1], found.counts.copy()
