@@ -1,5 +1,6 @@
 """The process that helps to draw changes nothing but the time."""
 
+import os
 import subprocess
 import sys
 import threading
@@ -83,6 +84,14 @@ def test_nobody_waits_for_a_helper_that_is_slow_or_absent(expected, monkeypatch,
     assert painted(lambda _: True) == (0, expected)
     monkeypatch.setattr(sys, "executable", str(tmp_path / "absent"))
     assert painted(lambda _: True) == (0, expected)
+
+
+@pytest.mark.skipif(not hasattr(os, "nice"), reason="needs priorities")
+def test_the_helper_gives_way_to_the_analysis():
+    with closing(idfit.painter.Painter()) as painter:
+        while not painter._helper.ready and painter._feeder.is_alive():
+            time.sleep(0.02)
+        assert os.getpriority(os.PRIO_PROCESS, painter._helper.process.pid) == min(os.nice(0) + 10, 19)
 
 
 def test_the_helper_needs_no_heavy_import():

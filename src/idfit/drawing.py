@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import io
 import math
+import os
 import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -57,6 +58,8 @@ def image(plot: Figure, kind: Kind = "svg") -> bytes:
 
 def drawer() -> Callable[[Figure, Kind], bytes]:
     """Prepare a helper process to draw. Fonts and the parser of mathematics take a while to load."""
+    if hasattr(os, "nice"):  # It is to fill the gaps that the analysis leaves, and not to compete with it.
+        os.nice(10)
     matplotlib.style.use(_PLAIN)
     first = Figure()
     first.text(0, 0, r"$\pi$")

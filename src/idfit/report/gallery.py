@@ -34,4 +34,4 @@ class Gallery:
         for name, content in zip(self._files, images, strict=True):
             folder.mkdir(parents=True, exist_ok=True)
             (folder / name).write_bytes(content)
-        return re.sub(r'(?<=<img src=")\d+', lambda number: page.source(images[int(number[0])]), document)
+        return re.sub(r'(<img src=")(\d+)', lambda at: at[1] + page.source(images[int(at[2])]), document)
