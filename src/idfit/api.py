@@ -7,8 +7,8 @@ from typing import Any
 import boost_histogram as bh
 
 from idfit.config.analysis import ConfigLike
-from idfit.pipeline.analysis import PathLike, analyse, analyse_histogram
-from idfit.pipeline.output import Output
+from idfit.pipeline.analysis import analyse, analyse_histogram
+from idfit.pipeline.output import Output, PathLike
 from idfit.pipeline.plan import Plan, load_job, make_plan
 from idfit.pipeline.samples import Sample, read_sample
 from idfit.pipeline.stages.fit import fit_tracks

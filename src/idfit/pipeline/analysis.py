@@ -20,7 +20,6 @@ from idfit.progress import stage
 from idfit.results.findings import Finding, as_warnings
 from idfit.results.result import Result
 
-PathLike = str | os.PathLike[str]
 _LIBRARIES = ("numpy", "scipy", "iminuit", "boost_histogram", "uproot", "numba")
 
 

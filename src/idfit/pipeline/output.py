@@ -26,13 +26,14 @@ from idfit.utilities import in_background
 if TYPE_CHECKING:
     from idfit.report.writing import FitPart
 
+PathLike = str | os.PathLike[str]
 _REPORT = ("report.html", "plots/*.png", "plots/*.svg")
 
 
 class Output(ExitStack):
     """The `claimed` folder of a run, if it has one, for as long as the block lasts."""
 
-    def __init__(self, folder: str | os.PathLike[str] | None, report: bool) -> None:
+    def __init__(self, folder: PathLike | None, report: bool) -> None:
         super().__init__()
         self.enter_context(claimed(folder))
         self._folder, self._report = None if folder is None else Path(folder), report and folder is not None

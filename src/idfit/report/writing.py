@@ -32,7 +32,7 @@ def _record(result: Result) -> list[str]:
 
 
 class FitPart(NamedTuple):
-    """What the page has of the fits alone. That is most of its plots, and needs no moments."""
+    """What the page has of the fits alone. It needs no moments, and so can be made early."""
 
     views: list[View]
     gallery: Gallery

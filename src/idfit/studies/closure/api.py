@@ -18,8 +18,9 @@ from idfit.config.species.cuts import SpeciesCut
 from idfit.errors import AnalysisWarning, ConfigError
 from idfit.io.folder import claimed
 from idfit.io.json_files import plain
-from idfit.pipeline.analysis import PathLike, analyse
+from idfit.pipeline.analysis import analyse
 from idfit.pipeline.calibration import read_calibration
+from idfit.pipeline.output import PathLike
 from idfit.pipeline.plan import Plan, make_job, make_plan
 from idfit.pipeline.samples import Sample, read_sample
 from idfit.pipeline.stages.fit import fit_tracks

@@ -17,7 +17,7 @@ from idfit.config.section import validate
 from idfit.errors import AnalysisWarning, ConfigError, cause
 from idfit.io.folder import claimed
 from idfit.io.json_files import plain
-from idfit.pipeline.analysis import PathLike
+from idfit.pipeline.output import PathLike
 from idfit.results.labels import located
 from idfit.results.result import Result
 from idfit.scaling.cluster import connected
