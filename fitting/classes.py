@@ -17,7 +17,7 @@ from idfit.fitting.errors import FitError
 from idfit.fitting.likelihood.data import BinContents, Spectra, gather
 from idfit.fitting.model import Model, signals_of, species_of
 from idfit.fitting.optimize.global_fit import Draft, Tuning, draft, finish
-from idfit.fitting.optimize.joint import Joint, fit_jointly
+from idfit.fitting.optimize.joint import Joint, Shared, fit_jointly
 from idfit.fitting.optimize.rounds import ROUNDS
 from idfit.fitting.result import Fit
 from idfit.fitting.seeding.initial import place_signals
@@ -160,12 +160,23 @@ def joint_replicas(found: JointFit, counts: Callable[[int], Any]) -> list[Templa
             [each[index].subsamples, *(each[index].independent.get(key, nothing) for key in keys)]
         )
 
-    pulls, variances = {}, {}
+    # The sweeps left evidence from before each class's last steps. Where a shape is barely determined, its
+    # curvature changes manifold over those steps, so pulls and their weights must come from the same point.
+    precisions = {i: _shared_precision(found.fits[i], joint.shared) for i in members}
+    evidence = list(joint.evidence)
     for i in members:
-        response, carry = found.fits[i].response, joint.lent(i)[1]
-        root = response.factor.root_of(at := joint.shared.at(response.problem))
-        pulls[i] = joint.weight * carry @ np.linalg.solve(root @ root.T / unit, rows_of(i)[:, at].T)
-        variances[i] = joint.weight * carry @ joint.evidence[i].precision @ carry.T
+        borrowed = found.fits[i].response.problem.borrowed
+        assert borrowed is not None
+        sizes, vectors = np.linalg.eigh(precisions[i] - borrowed.precision * unit * unit[:, None])
+        evidence[i] = replace(evidence[i], precision=vectors * sizes.clip(0) @ vectors.T)
+    joint = replace(joint, evidence=evidence)
+
+    own_pulls, pulls, variances = {}, {}, {}
+    for i in members:
+        at, carry = joint.shared.at(found.fits[i].response.problem), joint.lent(i)[1]
+        own_pulls[i] = precisions[i] @ (rows_of(i)[:, at] / unit).T
+        pulls[i] = joint.weight * carry @ own_pulls[i]
+        variances[i] = joint.weight * carry @ evidence[i].precision @ carry.T
     signs = (2 * np.random.default_rng(0).integers(0, 2, (len(unit), draws)) - 1) / np.sqrt(draws)
     all_pulls, all_variances, received = sum(pulls.values()), sum(variances.values()), joint.received()
 
@@ -173,13 +184,21 @@ def joint_replicas(found: JointFit, counts: Callable[[int], Any]) -> list[Templa
         if i not in members:
             return each[i]
         told, carry = received[i]
-        moved = carry @ (all_pulls - pulls[i])
+        total = own_pulls[i] + carry @ (all_pulls - pulls[i])
         # What the other classes' tracks do not account for comes from the priors and the spread of classes.
         sizes, vectors = np.linalg.eigh(told.precision - carry @ (all_variances - variances[i]) @ carry.T)
-        moved[:, size : size + draws] += vectors * np.sqrt(sizes.clip(0)) @ vectors.T @ signs
+        total[:, size : size + draws] += vectors * np.sqrt(sizes.clip(0)) @ vectors.T @ signs
+        shared_shifts = np.linalg.solve(evidence[i].precision + told.precision, total)
+        missing = precisions[i] @ shared_shifts - own_pulls[i]
         rows, response = rows_of(i), found.fits[i].response
-        answer = response.factor.pulled(joint.shared.at(response.problem), moved / unit[:, None])
+        answer = response.factor.pulled(joint.shared.at(response.problem), missing / unit[:, None])
         rows[:, : len(answer)] += answer.T
         return TemplateReplicas(rows[:size], dict(zip(keys, rows[size:], strict=True)))
 
     return in_threads(with_others, range(len(each)), most=3)
+
+
+def _shared_precision(one: Fit, shared: Shared) -> Array:
+    """The inverse covariance of the shared parameters in the fit of one class, in units of their priors."""
+    root = one.response.factor.root_of(shared.at(one.response.problem)) / shared.unit[:, None]
+    return np.asarray(np.linalg.inv(root @ root.T))
