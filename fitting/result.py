@@ -21,7 +21,7 @@ from idfit.fitting.diagnostics.unlisted import (
     missing_species,
     unlisted_peaks,
 )
-from idfit.fitting.diagnostics.warnings import warnings_of
+from idfit.fitting.diagnostics.warnings import is_gross, warnings_of
 from idfit.fitting.errors import FitError
 from idfit.fitting.laws.momenta import Momenta
 from idfit.fitting.model import Model
@@ -54,7 +54,8 @@ class Fit:
     model
         The model that was fitted to it.
     valid
-        Whether the minimum was reached in every cell. A valid fit can still have warnings.
+        Whether the minimum was reached in every cell, and misplaces no more than 3% of the tracks. A valid
+        fit can still have warnings.
     warnings
         What needs action before the result is used; `notes` has what does not.
     quality
@@ -178,6 +179,9 @@ def summary_of(fit: Fit) -> dict[str, Any]:
                 "value": float(yields[:, j].sum()),
                 "error": float(quality.total_errors[j]),
                 "error_model": None if np.isnan(quality.model_errors[j]) else float(quality.model_errors[j]),
+                "error_total": float(
+                    np.hypot(quality.total_errors[j], np.nan_to_num(quality.model_errors[j]))
+                ),
                 "outside": float(lost[j]),
                 "outside_is_lower_limit": bool(unknown[j]),
             }
@@ -260,7 +264,7 @@ def conclude(
     quality, goodness = assess(solution, response, templates, from_tables, model_errors, momenta, draws)
     warnings = [*smoothed_warnings(problem.spectra.smoothed, templates, model), *warnings]
     found = (*warnings_of(solution, templates, quality, goodness), *warnings)
-    valid = bool(quality.converged.all())
+    valid = bool(quality.converged.all()) and not is_gross(quality.total_misplaced, quality.misplaced_error)
     return Fit(
         templates,
         spectrum,

@@ -15,6 +15,7 @@ from idfit.moments.errors import MomentError
 
 # Independent sources are moved by this many standard deviations, to stay as linear as the jackknife.
 STEP = 0.05
+EVENTS = "events"
 EFFICIENCY = "efficiency"
 CORRECTIONS = "corrections"
 MODEL = "model"
@@ -133,7 +134,7 @@ class Estimate(NDArrayOperatorsMixin):
     same events with the same seed.
     """
 
-    error_events = ErrorPart("events", "The error with the templates held fixed.", block=1)
+    error_events = ErrorPart(EVENTS, "The error with the templates held fixed.", block=1)
     error_fit = ErrorPart("fit", "The error from the templates alone.", block=2)
     error_efficiency = ErrorPart(
         EFFICIENCY, "The error from the efficiencies.", systematic=True, optional=True
@@ -161,6 +162,11 @@ class Estimate(NDArrayOperatorsMixin):
         """The joint error. Its parts are correlated, so it need not be their sum in quadrature."""
         return float(np.linalg.norm(_joint_deviations(self.replicas, self.columns)))
 
+    @property
+    def error_total(self) -> float:
+        """The error to quote: `error` and `error_model` in quadrature."""
+        return math.hypot(self.error, self.error_model)
+
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
         # `a += b` passes `out`; an estimate never changes, so it rebinds the name instead.
         in_place = all(isinstance(target, Estimate) for target in kwargs.pop("out", ()))
@@ -176,7 +182,7 @@ class Estimate(NDArrayOperatorsMixin):
         return bool(values[0]) if values.dtype == bool else Estimate(values, columns)
 
     def __str__(self) -> str:
-        return " ± ".join(rounded(self.value, self.error))
+        return " ± ".join(rounded(self.value, self.error_total))
 
     def __repr__(self) -> str:
         return f"Estimate({self})"
@@ -188,7 +194,7 @@ ERROR_PARTS = tuple(part for part in vars(Estimate).values() if isinstance(part,
 @lru_cache(maxsize=4096)
 def part_of(source: str) -> ErrorPart:
     """The part of the error that an independent source belongs to."""
-    named = (part for part in ERROR_PARTS if part.block is None and source.startswith(part.name))
+    named = (part for part in ERROR_PARTS if source.startswith(f"{part.name} "))
     return next(named, vars(Estimate)["error_fit"])
 
 
@@ -231,6 +237,7 @@ def records(estimates: Sequence[Estimate]) -> list[dict[str, float]]:
     for part in ERROR_PARTS:
         if (errors := part.of(values, columns)).any() or not part.optional:
             table[part.key] = errors
+    table["error_total"] = np.hypot(table["error"], table["error_model"])
     return [dict(zip(table, row, strict=True)) for row in np.column_stack(list(table.values())).tolist()]
 
 

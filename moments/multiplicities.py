@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import html
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from idfit.moments import series
-from idfit.moments.errors import MomentError
-from idfit.moments.estimate import STEP, Columns, Estimate
+from idfit.moments.errors import MomentError, UndefinedError
+from idfit.moments.estimate import Columns, Estimate
 from idfit.moments.observables.formula import parse
 from idfit.moments.observables.syntax import Combination
-from idfit.moments.series import Basis, Exponent, box_basis
+from idfit.moments.series import Basis, box_basis
 from idfit.utilities import cached_property
 
 
@@ -36,6 +36,10 @@ class Moments(Mapping[str, Estimate]):
     """Which of the reported classes it is, for observables that take one number for each."""
     plug_in: Moments | None = None
     """Of a sparse narrow class, the sample cumulants in place of k-statistics. They are not stored."""
+    squares: np.ndarray | None = None
+    """Of a class as it was solved, the squared weights of each multiplicity for each event. Not stored."""
+    withheld: Mapping[str, str] = field(default_factory=dict)
+    """The multiplicities that have no value, and so are not among `names`, each with the reason."""
 
     @property
     def events(self) -> int:
@@ -47,15 +51,16 @@ class Moments(Mapping[str, Estimate]):
         """The highest order of the moments."""
         return self.basis.order
 
-    def _key(self, alpha: Exponent) -> str:
-        factors = zip(self.names, alpha, strict=True)
+    def key(self, term: int) -> str:
+        """The name of the moment that belongs to a term of the basis."""
+        factors = zip(self.names, self.basis.terms[term], strict=True)
         return " ".join(name if power == 1 else f"{name}^{power}" for name, power in factors if power)
 
     @cached_property
     def _raw(self) -> dict[str, Estimate]:
         basis = self.basis
         values = series.exp(basis, self.coefficients) * basis.factorials[:, None]
-        return {self._key(basis.terms[i]): Estimate(values[i], self.columns) for i in range(1, len(basis))}
+        return {self.key(i): Estimate(values[i], self.columns) for i in range(1, len(basis))}
 
     def __getitem__(self, key: str) -> Estimate:
         if key not in self._raw:
@@ -64,8 +69,21 @@ class Moments(Mapping[str, Estimate]):
             ordered = " ".join(
                 sorted(key.split(), key=lambda factor: place.get(factor.partition("^")[0], -1))
             )
-            return self._raw[ordered] if ordered in self._raw else parse(key, self.names).evaluate(self)
+            if ordered in self._raw:
+                return self._raw[ordered]
+            if self.withheld:
+                self._require_values(key)
+            return parse(key, self.names).evaluate(self)
         return self._raw[key]
+
+    def _require_values(self, key: str) -> None:
+        """Refuse a moment or an observable of a multiplicity that is withheld."""
+        needed = [factor.partition("^")[0] for factor in key.split()]
+        if not {*needed} <= {*self.names, *self.withheld}:
+            needed = list(parse(key, (*self.names, *self.withheld)).multiplicities)
+        for name in needed:
+            if name in self.withheld:
+                raise UndefinedError(self.withheld[name])
 
     def joint(
         self, factors: Mapping[Combination, int], *, raw: bool, central: bool, factorial: bool
@@ -123,25 +141,36 @@ class Moments(Mapping[str, Estimate]):
         return f"<table><caption>{caption}</caption>{rows}</table>"
 
 
-def with_counting_floor(moments: Moments) -> Moments:
-    """Give an error of one track to each multiplicity whose subsamples show less than that.
-
-    A species that was never seen has no spread, but its mean is not known to be zero.
-    """
-    basis, columns = moments.basis, moments.columns
-    means = (Estimate(row, columns) for row in moments.coefficients[basis.of_degree(1)])
-    unseen = [v for v, m in enumerate(means) if max(m.error, m.value) * moments.events < 1]
-    if not unseen:
-        return moments
-    wider = replace(
-        columns, sources=(*columns.sources, *(f"one track of {moments.names[v]}" for v in unseen))
+def restricted_to(moments: Moments, names: Collection[str]) -> Moments:
+    """The moments of some of the multiplicities."""
+    variables = [v for v, name in enumerate(moments.names) if name in names]
+    exponents = moments.basis.exponents[:, variables]
+    terms = exponents.sum(axis=1) == moments.basis.degrees
+    return replace(
+        moments,
+        names=tuple(moments.names[v] for v in variables),
+        basis=Basis(map(tuple, exponents[terms].tolist())),
+        coefficients=moments.coefficients[terms],
+        squares=None if moments.squares is None else moments.squares[variables],
+        plug_in=moments.plug_in and restricted_to(moments.plug_in, names),
     )
-    cumulants = columns.widen(moments.coefficients, wider)
-    for column, v in enumerate(unseen, len(columns)):
-        pure = (basis.exponents[:, v] == basis.degrees) & (basis.degrees > 0)
-        cumulants[pure, column] += STEP / moments.events / basis.factorials[pure]
-    events = columns.widen(moments.replica_events, wider)
-    return replace(moments, coefficients=cumulants, replica_events=events, columns=wider)
+
+
+def withholding(moments: Moments, reasons: Mapping[str, str]) -> Moments:
+    """The moments without some species or multiplicities, each with its reason. Some must be left."""
+    lost = {
+        name: reasons[species]
+        for name in moments.names
+        for species in reasons
+        if species in (name, name.rpartition(".")[0])
+    }
+    if not lost:
+        return moments
+    if len(lost) == len(moments.names):
+        raise MomentError(next(iter(lost.values())))
+    return replace(
+        restricted_to(moments, set(moments.names) - set(lost)), withheld={**moments.withheld, **lost}
+    )
 
 
 def as_subsamples(moments: Moments) -> Moments:
@@ -167,6 +196,7 @@ def to_arrays(moments: Moments) -> dict[str, np.ndarray]:
         "sources": np.array(columns.sources, dtype=str),
         "layout": np.array([columns.subsamples, columns.alone, columns.seed], dtype=np.int64),
         **({} if moments.class_number is None else {"class_number": np.array(moments.class_number)}),
+        **({"withheld": np.array(list(moments.withheld.items()), dtype=str)} if moments.withheld else {}),
     }
 
 
@@ -179,4 +209,5 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> Moments:
         arrays["events"],
         Columns(subsamples, tuple(arrays["sources"].tolist()), bool(alone), seed),
         int(arrays["class_number"]) if "class_number" in arrays else None,
+        withheld=dict(arrays["withheld"].tolist()) if "withheld" in arrays else {},
     )

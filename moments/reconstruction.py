@@ -6,38 +6,38 @@ import logging
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
 from idfit.moments.corrections.efficiency import Efficiency, efficiency_table
+from idfit.moments.corrections.outside_range import beyond_extrapolation
+from idfit.moments.counting_floor import with_counting_floor
 from idfit.moments.errors import MomentError, MomentWarning
 from idfit.moments.estimate import Columns
-from idfit.moments.multiplicities import Moments
+from idfit.moments.method import MOMENTUM_MODES, Method
+from idfit.moments.multiplicities import Moments, withholding
 from idfit.moments.request import Request
 from idfit.moments.settings import Setup
-from idfit.moments.solver.cell_sums import CellSummation, mapped_species
+from idfit.moments.solver.cell_sums import CellSummation, CellSums, mapped_species
 from idfit.moments.solver.classes import Selections, solvers_for
-from idfit.moments.solver.cumulants import Place
-from idfit.moments.solver.distinct import DistinctSolver
-from idfit.moments.solver.kernels import aligned_zeros
+from idfit.moments.solver.distinct import DistinctSolver, mixings
 from idfit.moments.solver.linear_system import check_separation
 from idfit.moments.solver.pooled import PooledSolver
-from idfit.moments.solver.sums import Summation, Sums
-from idfit.moments.weights.duals import crossing_notes
-from idfit.moments.weights.features import feature_table, make_features
+from idfit.moments.solver.sums import Place, Summation, Sums
+from idfit.moments.weights.drift import DriftSummation, drift_weights
+from idfit.moments.weights.features import Features, feature_table
 from idfit.moments.weights.identities import TemplateSet
+from idfit.moments.weights.pooling import crossing_notes
 from idfit.moments.weights.track_factors import ChunkLike
 from idfit.templates import TemplateReplicas, Templates
 from idfit.templates.axes import Axis, axis_name, axis_to_dict, is_category
-from idfit.templates.modes import modes_of
 from idfit.utilities import in_threads, kernel
 
 logger = logging.getLogger(__name__)
 
-Run = Callable[[Any], Any]
-"""Makes one pass over the events, wherever they are."""
+Run = Callable[[Mapping[str, Any]], Mapping[str, Any]]
+"""Makes one round over the events, wherever they are, and gives the outcome of each named pass."""
 
 _ASSUMED_SHARE = 0.05
 # A longer table outgrows the processor's cache, and is kept in single precision. Its rounding is at most
@@ -46,21 +46,48 @@ _CACHED_ROWS = 50_000
 
 
 class Reconstruction(NamedTuple):
-    """The results of one method by (level, class). A class without events has no entry."""
+    """The results of one method by (level, class). A class without events has no entry.
+
+    Attributes
+    ----------
+    w_matrices
+        E[w_p | j], (windows, p, j).
+    withheld
+        The species that must get no value, each with the reason.
+    occupancy
+        Events per (class, subsample).
+    with_reference
+        As in `Sums`, for the multiplicities.
+    w_sample
+        W of some events, (events, species).
+    notes
+        Facts of the detector that bear on all classes.
+    noise_ratio
+        By how much the protection against the detector's modes raises the mean square of each weight.
+    degrees
+        For each species, the fewest polynomials in the momentum that its weights could afford.
+    accepted
+        The yields in each species' acceptance, (cells, species), unless the method is pooled.
+    """
 
     moments: dict[Place, Moments]
     w_matrices: dict[Place, np.ndarray]
-    """E[w_p | j], (windows, p, j)."""
+    withheld: dict[Place, dict[str, str]]
     occupancy: np.ndarray
-    """Events per (class, subsample)."""
+    with_reference: np.ndarray
     w_sample: np.ndarray
-    """W of some events, (events, species)."""
     notes: list[str]
-    """Facts of the detector that bear on all classes."""
     noise_ratio: np.ndarray
-    """By how much being blind to a common drift raises the mean square of each species' weight."""
+    degrees: np.ndarray
     accepted: np.ndarray | None = None
-    """The yields in each species' acceptance, (cells, species), unless the method is pooled."""
+
+
+class Reconstructions(NamedTuple):
+    """The outcome of each request, and the sums of a `DriftSummation` if one was made."""
+
+    outcomes: list[Reconstruction]
+    drift: np.ndarray | None
+    drift_kinds: tuple[str, ...]
 
 
 @kernel
@@ -75,7 +102,7 @@ def _transpose(identities: np.ndarray, out: np.ndarray) -> None:
 def identity_table(sets: Sequence[TemplateSet]) -> np.ndarray:
     """The look-up table of identities, (sets, cells × bins, species)."""
     cells, species, bins = sets[0].templates.probabilities.shape
-    table = aligned_zeros(
+    table = np.empty(
         (len(sets), cells, bins, species), np.float32 if cells * bins > _CACHED_ROWS else np.float64
     )
 
@@ -88,117 +115,189 @@ def identity_table(sets: Sequence[TemplateSet]) -> np.ndarray:
 
 def reconstruct_classes(
     run: Run, requests: Sequence[Request], sets: Sequence[TemplateSet], set_of_class: np.ndarray, setup: Setup
-) -> list[Reconstruction]:
-    """Reconstruct every class and level by each method. The requests are otherwise alike."""
-    fits = len(sets) * all(chosen.replicas is not None for chosen in sets)
+) -> Reconstructions:
+    """Reconstruct every class and level by each method. The requests differ only in method and moments.
+
+    A first round over the events measures what dual weights depend on, and a second sums them. The pooled
+    method needs only the first.
+    """
+    cells, threads = len(sets[0].counts), solvers_for(sets[0])
+    fits = len(sets) if all(chosen.replicas is not None for chosen in sets) else 0
     for request in requests:
-        setup.check_size(request, len(sets[0].counts), len(sets[0].templates.signals), fits)
+        setup.check_size(request, cells, len(sets[0].templates.signals), fits)
         efficiency_table(request, setup.efficiencies, sets[0].templates.cells)
+    pooled = next((request for request in requests if not request.method.uses_duals), None)
+    distinct = [request for request in requests if request.method.uses_duals]
+
+    passes: dict[str, Any] = {}
+    table, features, kinds = np.empty(0), list[Features](), tuple[str, ...]()
+    if distinct or setup.checked:
+        table, features = feature_table(sets, setup.along, setup.fallback, threads)
+        kinds = features[0].drifts
+        if kinds and (setup.checked or setup.drift == "measured"):
+            weights = in_threads(lambda i: drift_weights(sets[i], features[i]), range(len(sets)), threads)
+            passes["drift"] = DriftSummation(np.reshape(weights, (*table.shape[:2], -1)), set_of_class)
+        if setup.drift == "none":
+            features = [each.without_drift() for each in features]
+    if (
+        distinct
+        and (cells > 1 or features[0].modes or setup.factors)
+        and not setup.as_fitted(distinct[0], fits)
+    ):
+        owners, mapped = setup.owners(distinct[0]), mapped_species(distinct[0], setup)
+        passes["cells"] = CellSummation(
+            distinct[0], table, cells, set_of_class, owners, setup.factors, mapped
+        )
+    if pooled:
+        identities, owners = identity_table(sets), setup.owners(pooled)
+        passes["pooled sums"] = Summation(pooled, identities, set_of_class, reference=setup.reference)
+        if cells > 1 and not setup.as_fitted(pooled, fits):
+            passes["pooled cells"] = CellSummation(
+                pooled, identities, cells, set_of_class, owners, setup.factors
+            )
+    measured = run(passes) if passes else {}
+    del passes
+
     classes = {i: members for i in range(len(sets)) if len(members := np.flatnonzero(set_of_class == i))}
-    distinct = [request for request in requests if request.method != "pooled"]
-    by_duals = _by_duals(run, distinct, sets, set_of_class, classes, setup, fits)
-    return [
-        next(by_duals)
-        if request in distinct
-        else _pooled(run, request, sets, set_of_class, classes, setup, fits)
-        for request in requests
-    ]
+    outcomes = {}
+    if pooled:
+        outcomes[pooled] = _pooled(pooled, sets, classes, setup, measured)
+    if distinct:
+        solvers = _dual_solvers(distinct, sets, classes, setup, features, measured)
+        outcomes |= _by_duals(run, solvers, table, set_of_class, measured.get("cells"))
+    return Reconstructions([outcomes[request] for request in requests], measured.get("drift"), kinds)
 
 
 def _pooled(
-    run: Run,
     request: Request,
     sets: Sequence[TemplateSet],
-    set_of_class: np.ndarray,
     classes: Mapping[int, np.ndarray],
     setup: Setup,
-    fits: int,
+    measured: Mapping[str, Any],
 ) -> Reconstruction:
-    cells = len(sets[0].counts)
-    measure = cells > 1 and not setup.as_fitted(request, fits)
-    whole = measure and setup.window_cells is not None and bool(setup.window_cells.any(axis=1).all())
-    sums = run(Summation(request, identity_table(sets), cells, set_of_class, measure, whole_cells=whole))
-    shape = (request.classes, request.subsamples, request.levels, -1, cells, 1, len(request.species))
-    by_cell = sums.by_cell.reshape(shape) if measure else None
-    outcome, windows = _empty(sums), range(request.window_count) if whole else [None]
+    sums = measured["pooled sums"]
+    by_cell = measured["pooled cells"].by_cell if "pooled cells" in measured else None
 
-    def solve(i: int) -> tuple[PooledSolver, dict[Place, Moments]]:
-        parts = [Selections(request, setup, sets[i], classes[i], by_cell, window=w) for w in windows]
-        solver = PooledSolver(request, setup, parts)
-        return solver, solver.solve(sums)
+    def solve(i: int) -> Reconstruction:
+        solver = PooledSolver(request, setup, Selections(request, setup, sets[i], classes[i], by_cell))
+        return _outcome(solver, sums, solver.solve(sums))
 
-    assumed = []
-    for solver, found in in_threads(solve, classes, solvers_for(sets[0])):
-        _enter(outcome, solver, found)
-        assumed += [part.shares.assumed for part in solver.parts]
-    return outcome._replace(notes=_assumed_notes(request, assumed))
+    outcome = _joined(in_threads(solve, classes, solvers_for(sets[0])))
+    for (level, number), matrices in outcome.w_matrices.items():
+        if setup.reference and level == request.levels - 1:
+            identities = outcome.with_reference[number].reshape(-1, *matrices.shape[:2], 1)
+            identities[:] = np.linalg.solve(matrices, identities)
+    return outcome
+
+
+def _dual_solvers(
+    requests: Sequence[Request],
+    sets: Sequence[TemplateSet],
+    classes: Mapping[int, np.ndarray],
+    setup: Setup,
+    features: Sequence[Features],
+    measured: Mapping[str, Any],
+) -> list[list[DistinctSolver]]:
+    """For each set of templates, the solver of each request. Those of one set share their selections."""
+    by_cell = measured["cells"].by_cell if "cells" in measured else None
+    drift = measured.get("drift") if setup.drift == "measured" else None
+
+    def prepare(i: int) -> list[DistinctSolver]:
+        selections = Selections(requests[0], setup, sets[i], classes[i], by_cell, features[i])
+        return [DistinctSolver(request, setup, selections, features[i], drift) for request in requests]
+
+    return in_threads(prepare, classes, solvers_for(sets[0]))
 
 
 def _by_duals(
     run: Run,
-    requests: Sequence[Request],
-    sets: Sequence[TemplateSet],
+    solvers: Sequence[Sequence[DistinctSolver]],
+    table: np.ndarray,
     set_of_class: np.ndarray,
-    classes: Mapping[int, np.ndarray],
-    setup: Setup,
-    fits: int,
-) -> Iterator[Reconstruction]:
-    """The robust and resolved methods, which share the pass that measures the cells."""
-    first, cells = requests[0], len(sets[0].counts)
-    table, features = feature_table(
-        (make_features(c, modes_of(c.templates, setup.fallback) if setup.blind else []) for c in sets),
-        len(sets),
+    cell_sums: CellSums | None,
+) -> dict[Request, Reconstruction]:
+    """Sum the weights of all requests in one round, and solve them."""
+    setup, requests = solvers[0][0].setup, [solver.request for solver in solvers[0]]
+    chosen, owners, passes = solvers[0][0].selections.chosen, setup.owners(requests[0]), {}
+    for number, request in enumerate(requests):
+        duals = np.zeros((request.levels, owners.max() + 1, *solvers[0][number].duals.shape[2:]))
+        for of_set in solvers:
+            duals[:, of_set[number].selections.owners] = of_set[number].duals
+        by_power = setup.wide is not None and request.order > 1
+        passes[f"sums {number}"] = Summation(
+            request,
+            table,
+            set_of_class,
+            duals,
+            owners,
+            setup.factors,
+            by_power,
+            setup.reference if number == 0 else (),
+        )
+    found = run(passes)
+    sums = [found[name] for name in passes]
+    by_bin = cell_sums.nested(mapped_species(requests[0], setup)) if cell_sums else {}
+
+    def solve(of_set: Sequence[DistinctSolver]) -> list[Reconstruction]:
+        return [
+            _outcome(solver, own, solver.solve(own, mixing, by_bin))._replace(
+                noise_ratio=solver.noise_ratio,
+                degrees=solver.degrees,
+                accepted=solver.produced[-1].sum(axis=(0, 1)),
+            )
+            for solver, own, mixing in zip(of_set, sums, mixings(of_set), strict=True)
+        ]
+
+    by_set, outcomes = in_threads(solve, solvers, solvers_for(chosen)), {}
+    for number, request in enumerate(requests):
+        outcomes[request] = _joined([parts[number] for parts in by_set])
+        poolings = [pooling for of_set in solvers for pooling in of_set[number].poolings]
+        outcomes[request].notes.extend(crossing_notes(chosen, poolings, setup.along))
+    return outcomes
+
+
+def _outcome(
+    solver: PooledSolver | DistinctSolver, sums: Sums, found: dict[Place, Moments]
+) -> Reconstruction:
+    """That of the classes which share one set of templates."""
+    request, selections = solver.request, solver.selections
+    logger.info("solved %d classes and acceptances by the %s method", len(found), request.method)
+    owner_of = dict(zip(selections.members.tolist(), selections.owner_of, strict=True))
+    withheld = [
+        beyond_extrapolation(selections.chosen.templates, selections.counted_cells(level))
+        if solver.setup.outside_range
+        else {}
+        for level in range(request.levels)
+    ]
+    return Reconstruction(
+        moments=found,
+        w_matrices={place: solver.w_matrices[place[0], owner_of[place[1]]] for place in found},
+        withheld={place: withheld[place[0]] for place in found},
+        occupancy=sums.events.copy(),
+        with_reference=sums.with_reference,
+        w_sample=sums.w_sample,
+        notes=_assumed_notes(request, selections.shares.assumed),
+        noise_ratio=np.ones(len(request.species)),
+        degrees=np.ones(len(request.species), dtype=int),
     )
-    owners, mapped, by_cell, by_bin = setup.owners(first), mapped_species(first, setup), None, {}
-    if (cells > 1 or features[0].modes or setup.factors) and not setup.as_fitted(first, fits):
-        measured = run(CellSummation(first, table, cells, set_of_class, owners, setup.factors, mapped))
-        by_cell, by_bin = measured.by_cell, measured.nested(mapped)
-    selections = {
-        i: Selections(first, setup, sets[i], each, by_cell, features[i]) for i, each in classes.items()
-    }
-    for request in requests:
-        solvers = [DistinctSolver(request, setup, each, features[i]) for i, each in selections.items()]
-        shape = np.max([solver.duals.shape[2:] for solver in solvers], axis=0)
-        duals = np.zeros((request.levels, owners.max() + 1, *shape))
-        for solver in solvers:
-            duals[:, solver.selections.owners] = solver.duals
-        narrow = setup.wide is not None and request.order > 1
-        sums = run(
-            Summation(request, table, cells, set_of_class, False, duals, owners, setup.factors, narrow)
-        )
-        outcome = _empty(sums)
-        solved = in_threads(
-            partial(DistinctSolver.solve, sums=sums, by_bin=by_bin), solvers, solvers_for(sets[0])
-        )
-        for solver, found in zip(solvers, solved, strict=True):
-            _enter(outcome, solver, found)
-        poolings = [pooling for solver in solvers for pooling in solver.poolings]
-        yield outcome._replace(
-            notes=[
-                *_assumed_notes(request, [each.shares.assumed for each in selections.values()]),
-                *crossing_notes(sets[0].templates, poolings, setup.along),
-            ],
-            noise_ratio=np.max([solver.noise_ratio for solver in solvers], axis=0),
-            accepted=np.sum([solver.produced[-1].sum(axis=(0, 1)) for solver in solvers], axis=0),
-        )
 
 
-def _empty(sums: Sums) -> Reconstruction:
-    ratios = np.ones(len(sums.request.species))
-    return Reconstruction({}, {}, sums.series[-1, :, :, 0].copy(), sums.w_sample, [], ratios)
+def _joined(parts: Sequence[Reconstruction]) -> Reconstruction:
+    """The outcomes of all sets of templates as one. Of their notes, the one that names most is kept."""
+    accepted = [part.accepted for part in parts if part.accepted is not None]
+    return parts[0]._replace(
+        moments={place: each for part in parts for place, each in part.moments.items()},
+        w_matrices={place: each for part in parts for place, each in part.w_matrices.items()},
+        withheld={place: each for part in parts for place, each in part.withheld.items()},
+        notes=max((part.notes for part in parts), key=lambda notes: len("".join(notes))),
+        noise_ratio=np.max([part.noise_ratio for part in parts], axis=0),
+        degrees=np.min([part.degrees for part in parts], axis=0),
+        accepted=np.sum(accepted, axis=0) if accepted else None,
+    )
 
 
-def _enter(
-    outcome: Reconstruction, solver: PooledSolver | DistinctSolver, found: dict[Place, Moments]
-) -> None:
-    owner_of = dict(zip(solver.selections.members.tolist(), solver.selections.owner_of, strict=True))
-    logger.info("solved %d classes and acceptances by the %s method", len(found), solver.request.method)
-    outcome.moments.update(found)
-    outcome.w_matrices.update({place: solver.w_matrices[place[0], owner_of[place[1]]] for place in found})
-
-
-def _assumed_notes(request: Request, assumed: Sequence[np.ndarray]) -> list[str]:
-    shares = zip(request.species, np.concatenate(assumed).max(axis=0), strict=True)
+def _assumed_notes(request: Request, assumed: np.ndarray) -> list[str]:
+    shares = zip(request.species, assumed.max(axis=0), strict=True)
     if not (names := [name for name, share in shares if share > _ASSUMED_SHARE]):
         return []
     return [
@@ -265,7 +364,9 @@ def reconstruct(
     replicas: TemplateReplicas | None = None,
     *,
     order: int = 4,
-    method: str = "pooled",
+    method: str = "robust",
+    momentum_modes: int = MOMENTUM_MODES,
+    outside_range: Literal["correct", "ignore"] = "correct",
     efficiency: Mapping[str, float | np.ndarray] | None = None,
 ) -> Moments:
     """All moments of the multiplicities up to `order`, with joint errors.
@@ -282,21 +383,30 @@ def reconstruct(
         From `idfit.fitting.replicas`, if the templates were fitted to these tracks. Without them the
         templates count as fitted elsewhere, and their own uncertainty is added independently.
     method
-        "pooled" is the paper's. "robust" is blind to a gain or start time that is common to an event, and
-        "resolved" stays unbiased too when tracks are correlated in momentum.
+        "robust" stays right if the momentum spectra, the gain or the matching rate vary between events.
+        "resolved" allows any correlation in momentum, and "pooled" is the paper's method.
+    momentum_modes
+        For the robust method, the number of polynomials by which the momentum spectra may vary.
+    outside_range
+        Whether to "correct" each species for its share outside the signal range, or to "ignore" that.
     efficiency
         By species: a number or, unless the method is pooled, one number per cell.
     """
     binning = tracks.binning
     if binning.classes or binning.scan:
         raise MomentError("reconstruct takes tracks without classes or a scan; use idfit.run for those")
+    if refusal := getattr(tracks, "why_no_moments", None):
+        raise MomentError(refusal)
     check_axes(templates, binning.cells, binning.signals)
     if replicas is not None and len(replicas.subsamples) != binning.subsamples:
         raise MomentError(
             f"there are {len(replicas.subsamples)} replicas for {binning.subsamples} subsamples"
         )
     windows = tuple(name for name, _ in binning.windows)
-    request = Request(templates.species, order, method, windows, subsamples=binning.subsamples)
+    if outside_range not in ("correct", "ignore"):
+        raise MomentError(f"outside_range is 'correct' or 'ignore', not {outside_range!r}")
+    chosen_method = Method(method, momentum_modes)
+    request = Request(templates.species, order, chosen_method, windows, subsamples=binning.subsamples)
     shape = templates.probabilities[:, 0].shape
     counts = np.zeros(math.prod(shape))
     for chunk in tracks:
@@ -309,13 +419,18 @@ def reconstruct(
             name: Efficiency(np.ravel(value) if np.ndim(value) else value)
             for name, value in (efficiency or {}).items()
         },
+        outside_range=outside_range == "correct",
     )
-    (outcome,) = reconstruct_classes(
-        lambda job: job(tracks), [request], [chosen], np.zeros(1, dtype=int), setup
-    )
+
+    def run(passes: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: job(tracks) for name, job in passes.items()}
+
+    (outcome,) = reconstruct_classes(run, [request], [chosen], np.zeros(1, dtype=int), setup).outcomes
     if not outcome.moments:
         raise MomentError("there are no events")
-    moments, messages = outcome.moments[0, 0], [*chosen.warnings, *outcome.notes]
+    solved = outcome.moments[0, 0]
+    moments = with_counting_floor(withholding(solved, outcome.withheld[0, 0]), [solved])
+    messages = [*chosen.warnings, *outcome.notes, *moments.withheld.values()]
     for matrix in outcome.w_matrices[0, 0]:
         messages += check_separation(matrix, request.species, order)
     for message in dict.fromkeys([*messages, *doubts(moments, outcome.occupancy[0])]):

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from functools import cache
 
 from idfit.moments.errors import MomentError
+from idfit.moments.method import ROBUST, Method
 from idfit.moments.series import Basis, exponents_up_to, full_basis
 
 BACKGROUND = "background"
-METHODS = ("pooled", "robust", "resolved")
 MAX_ORDER = 24
 MAX_MOMENTS = 20_000
 MAX_MOMENTS_PER_WINDOW = 3_500
@@ -32,7 +32,7 @@ class Request:
 
     species: tuple[str, ...]
     order: int
-    method: str = "pooled"
+    method: Method = ROBUST
     windows: tuple[str, ...] = ()
     levels: int = 1
     """Nested acceptances; the last is the whole."""
@@ -44,8 +44,6 @@ class Request:
     """The species in the order of the result, if that is not the order of the templates."""
 
     def __post_init__(self) -> None:
-        if self.method not in METHODS:
-            raise MomentError(f"the method is 'pooled', 'robust' or 'resolved', not {self.method!r}")
         if self.order < 1:
             raise MomentError(f"the order must be at least 1, not {self.order}")
         if len(set(self.names)) < len(self.names):
@@ -55,14 +53,14 @@ class Request:
     def _check_size(self) -> None:
         order, size = self.order, self.size
         asked = f"order {order} for {len(self.species)} components in {self.window_count} window(s)"
-        mend = "Lower the order, or use the robust or resolved method with only the observables that you need"
+        mend = "Lower the order, or list only the observables that you need, and use no pooled method"
         if size > MAX_MOMENTS or order > MAX_ORDER:
             raise MomentError(
                 f"{asked} needs {size:,} moments; the limits are {MAX_MOMENTS:,} moments and "
                 f"order {MAX_ORDER}. {mend}"
             )
         in_window = math.comb(len(self.species) + order, order) - 1
-        if self.method == "pooled" and in_window > MAX_MOMENTS_PER_WINDOW:
+        if not self.method.uses_duals and in_window > MAX_MOMENTS_PER_WINDOW:
             raise MomentError(
                 f"{asked} needs {size:,} moments, {in_window:,} of them within one window; the limit "
                 f"there is {MAX_MOMENTS_PER_WINDOW:,}. {mend}"
@@ -88,7 +86,7 @@ class Request:
     @property
     def followed(self) -> tuple[int, ...]:
         """The reported variables that are reconstructed to the full order."""
-        names, everything = self.names, self.method == "pooled" or self.named is None
+        names, everything = self.names, not self.method.uses_duals or self.named is None
         return tuple(v for v in self.reported if everything or names[v] in (self.named or ()))
 
     @property
@@ -102,7 +100,7 @@ class Request:
     def size(self) -> int:
         """The number of moments that are accumulated."""
         variables, order = len(self.names), self.order
-        if self.method == "pooled":
+        if not self.method.uses_duals:
             return math.comb(variables + order, order) - 1
         followed, companions = len(self.followed), len(self._companions)
         pure = math.comb(followed + order, order) - 1
@@ -111,7 +109,7 @@ class Request:
 
     @property
     def basis(self) -> Basis:
-        if self.method == "pooled":
+        if not self.method.uses_duals:
             return full_basis(len(self.names), self.order)
         return partial_basis(len(self.names), self.order, self.followed, self._companions)
 

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 
 from idfit.moments.corrections.efficiency import Efficiency
+from idfit.moments.corrections.outside_range import shares_inside
 from idfit.moments.estimate import Columns
 from idfit.moments.request import Request, check_stored
 from idfit.moments.weights.track_factors import TrackFactors
+from idfit.templates import Templates
 from idfit.templates.modes import Drift
 
 
@@ -27,9 +30,16 @@ class Setup:
     wide
         The wide class of each class, if some are narrow.
     along
-        The cell axis on which the resolved method pools cells.
-    blind
-        Whether dual weights are made blind to a drift that is common to an event.
+        The cell axis that is the momentum, if the config names it.
+    drift
+        How far dual weights are made blind to a drift that is common to an event: as far as the "measured"
+        drift requires, in "full", or "none".
+    checked
+        Whether the drift is measured for the checks, even if the weights have no need of it.
+    outside_range
+        Whether each species is corrected for its share outside the signal range.
+    reference
+        The reference multiplicities of the volume correction, whose correlation with the tracks is tested.
     fallback
         The drift of a signal that has no law, as in `modes_of`.
     sparse
@@ -43,7 +53,10 @@ class Setup:
     window_cells: np.ndarray | None = None
     wide: np.ndarray | None = None
     along: str | None = None
-    blind: bool = True
+    drift: Literal["measured", "full", "none"] = "measured"
+    checked: bool = False
+    outside_range: bool = True
+    reference: tuple[str, ...] = ()
     fallback: Drift | None = None
     sparse: int = 0
 
@@ -57,7 +70,7 @@ class Setup:
         Dual weights are made for a wide class, unless the efficiencies of its cells differ within it.
         """
         shapes = [np.shape(np.atleast_2d(each.values)) for each in self.efficiencies.values()]
-        if request.method == "pooled" or self.wide is None or any(min(shape) > 1 for shape in shapes):
+        if not request.method.uses_duals or self.wide is None or any(min(shape) > 1 for shape in shapes):
             return np.arange(request.classes)
         return self.wide
 
@@ -65,23 +78,27 @@ class Setup:
         """Whether each selection is whole cells of the tracks that one of the `sets` was fitted to."""
         if sets != self.owners(request).max() + 1 or self.factors:
             return False
-        return not self.labelled or (request.method != "pooled" and self.window_cells is not None)
+        return not self.labelled or (request.method.uses_duals and self.window_cells is not None)
+
+    def inside(self, templates: Templates, varied: np.ndarray | None = None) -> np.ndarray:
+        """The efficiency of the signal range that is corrected for, (cells, species)."""
+        return shares_inside(templates, varied) if self.outside_range else np.ones(templates.inside.shape)
 
     def check_size(self, request: Request, cells: int, signals: int, fits: int) -> None:
         """Refuse sums that would be too large. `fits` is the number of fits to these tracks."""
-        r, pooled = request, request.method == "pooled"
+        r, owners, features = request, int(self.owners(request).max()) + 1, len(request.species)
         common = {"acceptances": r.levels, "subsamples": r.subsamples}
-        if self.wide is not None and not pooled:
-            check_stored(moments=r.size, powers=r.order, classes=r.classes, **common)
-        owners, features = int(self.owners(r).max()) + 1, len(r.species) + 2 * signals * (self.blind > pooled)
-        if not self.as_fitted(r, fits):
-            weights = features * len(self.factors.weightings)
-            check_stored(classes=owners, windows=r.window_count, cells=cells, weights=weights, **common)
-        if r.method == "resolved":
+        if r.method.uses_duals:
+            features += 2 if signals == 1 else 6
             weights = features * len(r.species)
             check_stored(
                 classes=owners, acceptances=r.levels, windows=r.window_count, cells=cells, weights=weights
             )
+            if self.wide is not None:
+                check_stored(moments=r.size, powers=r.order, classes=r.classes, **common)
+        if not self.as_fitted(r, fits):
+            weights = features * len(self.factors.weightings)
+            check_stored(classes=owners, windows=r.window_count, cells=cells, weights=weights, **common)
         for each in self.efficiencies.values():
             if each.lookup and each.errors is not None:
                 check_stored(classes=owners, acceptances=r.levels, **{"bins of a map": each.errors.size})

@@ -138,10 +138,13 @@ class Alternative:
         Tracks inside the signal range, (cells, species).
     probabilities
         Bin integrals that sum to 1 inside the signal range, (cells, species, bins).
+    inside
+        The share of each line shape inside the signal range, (cells, species); None if it is unchanged.
     """
 
     yields: Array
     probabilities: Array
+    inside: Array | None = None
 
 
 class Movable(Protocol):
@@ -205,6 +208,7 @@ class Alternatives(Mapping[str, Alternative]):
         shift = np.pad(changes["shifts"][row], (0, len(nominal.parameters) - changes["shifts"].shape[1]))
         moved, edges = nominal.moved(_STEP * shift), [np.array(axis.edges) for axis in nominal.signals]
         yields = nominal.yields + (moved.yields - nominal.yields) / _STEP
+        shares = nominal.inside + (moved.inside - nominal.inside) / _STEP
         probabilities = moved.probabilities  # changed in place, as these are large
         _extrapolate(
             nominal.probabilities, ((moved.inside > 0) & (nominal.inside > 0)) / _STEP, probabilities
@@ -217,4 +221,5 @@ class Alternatives(Mapping[str, Alternative]):
             change = distorted(tables[:, None], changes["places"][signal, j], edges, signal, whole)[:, 0]
             gain = _add_distortion(nominal.probabilities, j, np.ascontiguousarray(change), probabilities)
             yields[:, j] += nominal.yields[:, j] * gain
-        return Alternative(yields, probabilities)
+            shares[:, j] += nominal.inside[:, j] * gain
+        return Alternative(yields, probabilities, shares)

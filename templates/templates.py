@@ -117,6 +117,19 @@ class Templates:
         """The share of each line shape that lies inside the signal range, (cells, species)."""
         return self._integrals[1]
 
+    @cached_property
+    def has_line_shape(self) -> Array:
+        """Whether a line shape is known, inside the signal range or beyond: (cells, species).
+
+        A table or a simulation has none in a cell where it has no tracks.
+        """
+        known = np.ones((count_cells(self.cells), len(self.components)), dtype=bool)
+        for j, component in enumerate(self.components):
+            tables = [component.table, *(getattr(line, "table", None) for line in component.lines[:1])]
+            for table in (each for each in tables if each is not None):
+                known[:, j] = table.reshape(len(table), -1).any(axis=1)
+        return known
+
     @property
     def alternatives(self) -> Mapping[str, Alternative]:
         """Templates that the spectrum allows as well, by name; `error_model` comes from them.

@@ -17,6 +17,8 @@ from idfit.templates.templates import Templates
 
 MISFIT = 0.005
 """The share of misplaced tracks from which a misfit is a warning."""
+GROSS_MISFIT = 0.03
+"""The share from which no result can be used. Good fits of real detectors misplace up to half as much."""
 _LOOSE = 0.13
 """The relative error of a yield from which toys show misses of over three errors to be common."""
 _OPEN = 0.2
@@ -151,9 +153,15 @@ def _beyond_chance(found: Goodness, ndf: float) -> bool:
     return bool(found.misplaced.sum() > 2.5 * np.sqrt(found.noise.sum()) or by_chi2 > 3)
 
 
+def is_gross(misplaced: float, by_chance: float) -> bool:
+    """Whether a share of misplaced tracks, whose chance part has this size, makes a fit invalid."""
+    return bool(misplaced - 3 * by_chance > GROSS_MISFIT)
+
+
 def _misfit(templates: Templates, quality: Quality, data: Goodness, unit: Array) -> Iterator[str]:
     total = quality.tracks.sum()
-    if quality.total_misplaced > MISFIT and _beyond_chance(data, quality.ndf.sum()):
+    gross = is_gross(quality.total_misplaced, quality.misplaced_error)
+    if gross or (quality.total_misplaced > MISFIT and _beyond_chance(data, quality.ndf.sum())):
         worst = np.arange(len(data.misplaced)) == data.misplaced.argmax()
         yield (
             f"the model does not describe the data: {quality.total_misplaced:.1%} of tracks are misplaced "

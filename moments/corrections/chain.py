@@ -17,6 +17,7 @@ from idfit.moments.corrections.efficiency_spread import at_constant_efficiency, 
 from idfit.moments.corrections.feed_down import of_primaries
 from idfit.moments.corrections.inputs import SMALL_CLASS, Corrections, EfficiencySpread, FeedDown, Volume
 from idfit.moments.corrections.pileup_classes import check_direction, without_pileup
+from idfit.moments.corrections.shared_efficiency import at_unit_efficiency, joint_moments
 from idfit.moments.corrections.volume import at_fixed_volume, volume_cumulants
 from idfit.moments.errors import MomentError
 from idfit.moments.estimate import Columns, Estimate, common_columns
@@ -40,9 +41,25 @@ def _with_sources(moments: Moments, sources: tuple[str, ...]) -> Moments:
     return replace(moments, coefficients=coefficients, replica_events=events, columns=wider)
 
 
-def _without_spread(spread: EfficiencySpread, moments: Moments) -> Moments:
-    factors = factor_moments(moments.order, spread.rms.in_columns(moments.columns), spread.beta_mean)
-    return replace(moments, coefficients=at_constant_efficiency(moments.basis, moments.coefficients, factors))
+def _without_spread(
+    spread: EfficiencySpread, parts: Narrow, histogram: np.ndarray | None
+) -> dict[int, Moments]:
+    """`histogram` holds the events at each value of the count, if the classes share the efficiency."""
+    found = {}
+    by_rms: dict[float, np.ndarray] = {}
+    for number, part in parts.items():
+        rms = spread.rms.in_columns(part.columns)
+        if spread.classes is None or histogram is None:
+            factors = factor_moments(part.order, rms, spread.beta_mean)
+            cumulants = at_constant_efficiency(part.basis, part.coefficients, factors)
+        else:
+            edges = np.array(spread.classes.edges)
+            for value in set(rms) - set(by_rms):
+                by_rms[value] = joint_moments(histogram, edges, value, spread.beta_mean, part.order)
+            joint = np.stack([by_rms[value][spread.classes.bins[number]] for value in rms], axis=-1)
+            cumulants = at_unit_efficiency(part.basis, part.coefficients, joint)
+        found[number] = replace(part, coefficients=cumulants)
+    return found
 
 
 def _without_feed_down(feed_down: tuple[FeedDown, ...], moments: Moments) -> Moments:
@@ -55,14 +72,15 @@ def _without_feed_down(feed_down: tuple[FeedDown, ...], moments: Moments) -> Mom
     return replace(moments, coefficients=primaries)
 
 
-def _measured_volume(text: str, reference: Narrow) -> dict[int, tuple[np.ndarray, Columns]]:
-    """The v_n of the narrow classes of one wide class, from their reference multiplicity."""
+def _measured_volume(texts: tuple[str, ...], reference: Narrow) -> dict[int, tuple[np.ndarray, Columns]]:
+    """The v_n of the narrow classes of one wide class, from their reference multiplicities."""
+    text = "' and '".join(texts)
     filled = {
         number: (volume_cumulants(part.basis, part.coefficients), part.columns)
         for number, part in reference.items()
         if part.events >= _FEWEST_EVENTS
-        and part.events * part.coefficients[1, 0] >= _FEWEST_COUNTS
-        and (part.coefficients[1] > 0).all()
+        and part.events * part.coefficients[part.basis.of_degree(1), 0].min() >= _FEWEST_COUNTS
+        and (part.coefficients[part.basis.of_degree(1)] > 0).all()
     }
     if not filled:
         raise MomentError(
@@ -74,8 +92,9 @@ def _measured_volume(text: str, reference: Narrow) -> dict[int, tuple[np.ndarray
     total = np.maximum(sum(weights.values()), 1)
     width = Estimate(sum(weights[number] * v[0] for number, (v, _) in filled.items()) / total, columns)
     if width.value < -_SIGNIFICANCE * width.error:
+        fault = "is narrower than a Poisson distribution" if len(texts) == 1 else "are anticorrelated"
         raise MomentError(
-            f"'{text}' is narrower than a Poisson distribution (v₂ = {width}), so it cannot measure the "
+            f"'{text}' {fault} (v₂ = {width}), and so cannot measure the "
             "volume: corrections.volume.reference must count other particles than those that define the class"
         )
     return {number: filled[min(filled, key=lambda other: abs(other - number))] for number in reference}
@@ -83,8 +102,8 @@ def _measured_volume(text: str, reference: Narrow) -> dict[int, tuple[np.ndarray
 
 def _without_volume(volume: Volume, parts: Narrow, reference: Narrow) -> dict[int, Moments]:
     measured = {}
-    if volume.reference:
-        measured = _measured_volume(volume.reference, {number: reference[number] for number in parts})
+    if volume.references:
+        measured = _measured_volume(volume.references, {number: reference[number] for number in parts})
     fixed = {}
     for number, part in parts.items():
         if measured:
@@ -153,12 +172,18 @@ class SingleCollisions:
 
 
 def start_chain(
-    corrections: Corrections, narrow: Narrow, owners: np.ndarray, reference: Narrow, beyond: float = 0.0
+    corrections: Corrections,
+    narrow: Narrow,
+    owners: np.ndarray,
+    reference: Narrow,
+    beyond: float = 0.0,
+    histogram: np.ndarray | None = None,
 ) -> SingleCollisions:
     """Correct the narrow classes of one acceptance for the spread of the efficiency and for pile-up.
 
     `owners` is the wide class of each narrow one, `reference` holds the moments of the volume's reference
-    multiplicity if there is one, and `beyond` is as in `without_pileup`.
+    multiplicity if there is one, and `beyond` is as in `without_pileup`. `histogram` is the outcome of a
+    `CountHistogram`, if the classes share the spread of the efficiency.
     """
     sources, spread, pileup = corrections.sources, corrections.spread, corrections.pileup
     # Pile-up joins sparse classes, where k-statistics would only add noise.
@@ -166,9 +191,9 @@ def start_chain(
     reference = {number: _with_sources(part, sources) for number, part in reference.items()}
     warnings: list[str] = []
     if spread:
-        counted = {number: _without_spread(spread, part) for number, part in counted.items()}
+        counted = _without_spread(spread, counted, histogram)
         if spread.in_reference:
-            reference = {number: _without_spread(spread, part) for number, part in reference.items()}
+            reference = _without_spread(spread, reference, histogram)
     if pileup:
         check_direction(pileup, narrow)
         counted, warnings = without_pileup(pileup, counted, owners, beyond)

@@ -59,7 +59,7 @@ def efficiency_table(
             raise MomentError(
                 f"the efficiency of {key} is {values[tuple(bad[0])]:.4g}{place}; it must lie in (0, 1]"
             )
-    if request.method == "pooled" and not request.windows:
+    if not request.method.uses_duals and not request.windows:
         uniform(request, table, np.ones(shape, dtype=bool))
     return np.broadcast_to(table, (request.classes, count_cells(cells), len(request.species)))
 

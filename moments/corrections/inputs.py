@@ -33,12 +33,25 @@ class Uncertain:
 
 
 @dataclass(frozen=True)
+class CountClasses:
+    """The class axis that is a count: its column, its edges, and its bin for each narrow class."""
+
+    text: str
+    edges: tuple[float, ...]
+    bins: tuple[int, ...]
+
+
+@dataclass(frozen=True)
 class EfficiencySpread:
-    """The relative rms of the efficiency between events, and whether the reference multiplicity has it."""
+    """The relative rms of the efficiency between events, and what shares it.
+
+    That may be the reference multiplicity of the volume, and the count that defines the `classes`.
+    """
 
     rms: Uncertain
     beta_mean: float | None = None
     in_reference: bool = False
+    classes: CountClasses | None = None
 
 
 @dataclass(frozen=True)
@@ -55,9 +68,9 @@ class Pileup:
 
 @dataclass(frozen=True)
 class Volume:
-    """Either an expression for a reference multiplicity, or v₂, v₃, … for each narrow class."""
+    """Either one or two reference multiplicities, or v₂, v₃, … for each narrow class."""
 
-    reference: str | None = None
+    references: tuple[str, ...] = ()
     cumulants: tuple[tuple[Uncertain, ...], ...] = ()
 
 
@@ -83,6 +96,16 @@ class Corrections:
 
     def __bool__(self) -> bool:
         return bool(self.spread or self.pileup or self.volume or self.feed_down)
+
+    @property
+    def references(self) -> tuple[str, ...]:
+        """The reference multiplicities of the volume."""
+        return self.volume.references if self.volume else ()
+
+    @property
+    def count_classes(self) -> CountClasses | None:
+        """The classes, if they share a varying efficiency."""
+        return self.spread.classes if self.spread else None
 
     @property
     def sources(self) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""The pass that measures the reference multiplicity of the volume correction."""
+"""The pass that measures the reference multiplicities of the volume correction."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from idfit.moments.corrections.bin_width import k_statistics
 from idfit.moments.errors import MomentError
 from idfit.moments.estimate import Columns
 from idfit.moments.multiplicities import Moments
-from idfit.moments.series import full_basis
+from idfit.moments.series import Basis, full_basis
 
 
 class EventValues(Protocol):
@@ -29,28 +29,44 @@ class EventValues(Protocol):
 
 @dataclass(frozen=True)
 class PowerSums:
-    """Σ (M − shift)ⁿ / n! over events, (classes, terms, subsamples), and the shift of each class."""
+    """The sums of exp(t·(M − shift)) over events, for one or two reference multiplicities M.
+
+    Attributes
+    ----------
+    sums
+        (classes, terms, subsamples).
+    shift
+        (classes, references).
+    """
 
     sums: np.ndarray
     shift: np.ndarray
+    order: int
+
+    @property
+    def _basis(self) -> Basis:
+        return full_basis(self.shift.shape[1], self.order)
 
     def __add__(self, other: PowerSums) -> PowerSums:
-        basis = full_basis(1, self.sums.shape[1] - 1)
-        shift = np.where(self.sums[:, 0].any(axis=1), self.shift, other.shift)
+        basis = self._basis
+        shift = np.where(self.sums[:, :1].any(axis=2), self.shift, other.shift)
         total = self.sums.copy()
         for number in np.flatnonzero(other.sums[:, 0].any(axis=1)):
-            step = (other.shift[number] - shift[number]) ** basis.degrees / basis.factorials
+            step = (
+                np.prod((other.shift[number] - shift[number]) ** basis.exponents, axis=1) / basis.factorials
+            )
             total[number] += series.multiply(
                 basis, other.sums[number], np.outer(step, np.ones(total.shape[2]))
             )
-        return PowerSums(total, shift)
+        return PowerSums(total, shift, self.order)
 
     def moments(self, columns: Columns, narrow: Container[int] = (), sparse: int = 0) -> dict[int, Moments]:
         """The cumulants of M in each class that has events; k-statistics in the `narrow` ones.
 
         Those of fewer than `sparse` events keep their sample cumulants, as `Moments.plug_in` does.
         """
-        basis, found = full_basis(1, self.sums.shape[1] - 1), {}
+        basis, found = self._basis, {}
+        names = ("reference", "second reference")[: basis.variables]
         for number in np.flatnonzero(self.sums[:, 0].any(axis=1)):
             totals = columns.vary(self.sums[number].T).T[:, columns.event_rows]
             # A replica without events carries no weight; nominal values keep it finite.
@@ -60,39 +76,48 @@ class PowerSums:
                 degrees = basis.degrees[:, None]
                 powers = [filled * float(m) ** degrees for m in range(1, basis.order + 1)]
                 cumulants = np.where(degrees <= filled[0], k_statistics(basis, powers), cumulants)
-            cumulants[1] += self.shift[number]
-            found[int(number)] = Moments(("reference",), basis, cumulants, totals[0], columns)
+            cumulants[basis.of_degree(1)] += self.shift[number, :, None]
+            found[int(number)] = Moments(names, basis, cumulants, totals[0], columns)
         return found
 
 
 @dataclass(frozen=True)
 class ReferenceSums:
-    """Call it on chunks to get the `PowerSums` of one event value."""
+    """Call it on chunks to get the `PowerSums` of one or two event values."""
 
     title: ClassVar[str] = "Measuring the reference multiplicity"
 
-    text: str
+    texts: tuple[str, ...]
     order: int
     classes: int
     subsamples: int
 
     def __call__(self, chunks: Iterable[EventValues]) -> PowerSums:
-        empty = np.zeros((self.classes, self.order + 1, self.subsamples))
-        return sum(map(self._of_chunk, chunks), PowerSums(empty, np.zeros(self.classes)))
+        empty = np.zeros((self.classes, len(full_basis(len(self.texts), self.order)), self.subsamples))
+        start = PowerSums(empty, np.zeros((self.classes, len(self.texts))), self.order)
+        return sum(map(self._of_chunk, chunks), start)
 
-    def _of_chunk(self, chunk: EventValues) -> PowerSums:
-        values, classes = chunk.event_values[self.text], chunk.event_class.astype(np.int64)
-        if len(bad := values[~(np.isfinite(values) & (values >= 0) & (values == np.rint(values)))]):
+    def _counts(self, chunk: EventValues, text: str) -> np.ndarray:
+        """A single reference must be Poissonian, and so whole. Two may be calibrated."""
+        values = chunk.event_values[text]
+        whole = (values == np.rint(values)) | (len(self.texts) > 1)
+        if len(bad := values[~(np.isfinite(values) & (values >= 0) & whole)]):
             raise MomentError(
-                f"corrections.volume.reference: '{self.text}' is {bad[0]:g} in an event, and must be a plain "
+                f"corrections.volume.reference: '{text}' is {bad[0]:g} in an event, and must be a plain "
                 "count of particles in every event, also in those without tracks. Use the uncalibrated "
                 "count, and give empty events an entry or a row in an event table"
             )
-        events = np.bincount(classes, minlength=self.classes)
-        shift = np.rint(np.bincount(classes, values, self.classes) / np.maximum(events, 1))
-        groups, steps = classes * self.subsamples + chunk.subsample, values - shift[classes]
-        sums, term = np.empty((self.classes, self.order + 1, self.subsamples)), np.ones(len(values))
-        for n in range(self.order + 1):
-            sums[:, n] = np.bincount(groups, term, self.classes * self.subsamples).reshape(self.classes, -1)
-            term = term * steps / (n + 1)
-        return PowerSums(sums, shift)
+        return values
+
+    def _of_chunk(self, chunk: EventValues) -> PowerSums:
+        basis, classes = full_basis(len(self.texts), self.order), chunk.event_class.astype(np.int64)
+        values = np.array([self._counts(chunk, text) for text in self.texts])
+        events = np.maximum(np.bincount(classes, minlength=self.classes), 1)
+        shift = np.rint([np.bincount(classes, each, self.classes) / events for each in values])
+        groups, steps = classes * self.subsamples + chunk.subsample, values - shift[:, classes]
+        powers = [np.ones(len(classes))]
+        for parent, factor in zip(basis.parents[1:], basis.factors[1:], strict=True):
+            powers.append(powers[parent] * steps[factor])
+        sums = np.array([np.bincount(groups, power, self.classes * self.subsamples) for power in powers])
+        sums = (sums / basis.factorials[:, None]).reshape(len(basis), self.classes, self.subsamples)
+        return PowerSums(np.ascontiguousarray(sums.swapaxes(0, 1)), shift.T, self.order)

@@ -32,9 +32,19 @@ def at_fixed_volume(basis: Basis, cumulants: np.ndarray, volume: np.ndarray) -> 
 
 
 def volume_cumulants(basis: Basis, reference: np.ndarray) -> np.ndarray:
-    """The v_n of `at_fixed_volume`, from the cumulant series of one multiplicity M.
+    """The v_n of `at_fixed_volume`, from the cumulant series of one or two reference multiplicities.
 
-    They are its factorial cumulants over ⟨M⟩ⁿ, which is exact if M is Poissonian at fixed volume.
+    For one, M, they are its factorial cumulants over ⟨M⟩ⁿ, which is exact if M is Poissonian at fixed volume.
+    Two need only be independent at fixed volume: v_n is then what makes their mixed cumulants of order n
+    vanish there, starting with v₂ = cov(A, B)/(⟨A⟩⟨B⟩).
     """
-    factorial = series.to_factorial(basis, reference) * basis.factorials[:, None]
-    return factorial[2:] / factorial[1] ** basis.degrees[2:, None]
+    if basis.variables == 1:
+        factorial = series.to_factorial(basis, reference) * basis.factorials[:, None]
+        return factorial[2:] / factorial[1] ** basis.degrees[2:, None]
+    means = reference[basis.of_degree(1)]
+    of_means = np.prod(means ** basis.exponents[:, :, None], axis=1) / basis.factorials[:, None]
+    volume = np.zeros((basis.order - 1, reference.shape[1]))
+    for n in range(2, basis.order + 1):
+        mixed = (basis.degrees == n) & basis.exponents.all(axis=1)
+        volume[n - 2] = at_fixed_volume(basis, reference, volume)[mixed].sum(0) / of_means[mixed].sum(0)
+    return volume

@@ -11,8 +11,8 @@ import numpy as np
 from idfit.moments.corrections.feed_down import of_primaries
 from idfit.moments.cut_counting.cuts import Cut, kept_bins
 from idfit.moments.estimate import Columns, common_columns
-from idfit.moments.multiplicities import Moments
-from idfit.moments.series import Basis
+from idfit.moments.multiplicities import Moments, restricted_to
+from idfit.moments.settings import Setup
 from idfit.moments.weights.identities import TemplateSet
 from idfit.moments.weights.variation import VariedResponse, weights_in
 
@@ -36,7 +36,7 @@ def _ratio(above: np.ndarray, below: np.ndarray, otherwise: float) -> np.ndarray
 class CutSet:
     """The `cuts`, by the number of their species, on one set of templates. Their bins stay nominal."""
 
-    def __init__(self, cuts: Mapping[int, Cut], chosen: TemplateSet, columns: Columns) -> None:
+    def __init__(self, cuts: Mapping[int, Cut], chosen: TemplateSet, setup: Setup) -> None:
         self.species, templates = list(cuts), chosen.templates
         identities = chosen.identities()
         kept = np.array([kept_bins(cut, templates, j, identities[:, j]) for j, cut in cuts.items()])
@@ -47,19 +47,21 @@ class CutSet:
         self.passing *= self.counted[..., None]
         self.weights = np.zeros(identities.swapaxes(1, 2).shape)
         """One over the efficiency inside a cut, (cells, bins, species)."""
-        inverse = kept * _ratio(self.counted * 1.0, efficiency, 0.0)[..., None]
+        inside = setup.inside(templates)
+        inverse = kept * _ratio(self.counted * 1.0, efficiency * inside[:, self.species].T, 0.0)[..., None]
         self.weights[..., self.species] = inverse.transpose(1, 2, 0)
 
-        self.columns = replace(columns, sources=tuple(chosen.sources))
+        self.columns = replace(setup.columns, sources=tuple(chosen.sources))
         self.responses = np.empty((*efficiency.shape, len(self.columns)))
-        """The mean weight of a track of the cut's species, (cuts, cells, columns); nominally 1 or 0."""
+        """The mean weight of a particle of the cut's species, (cuts, cells, columns); nominally 1 or 0."""
 
         def respond(cells: slice, bins: np.ndarray | None, spectra: np.ndarray) -> np.ndarray:
             return np.asarray(spectra @ weights_in(inverse.swapaxes(0, 1), cells, bins).mT)
 
-        varied = VariedResponse(chosen, respond, self.columns, [np.arange(len(chosen.counts))])
+        varied = VariedResponse(chosen, respond, self.columns)
         for number, where in enumerate(varied.users):
-            ((_, response),) = varied(number)
+            moved = varied(number)
+            response = moved.response * setup.inside(templates, moved.inside)[:, :, None]
             self.responses[..., where] = response[:, self.species, range(len(cuts))].T[..., None]
 
     def quality(self, number: int, yields: np.ndarray) -> CutQuality:
@@ -80,12 +82,11 @@ class CutSet:
 
 def of_cut_species(moments: Moments, drifts: Mapping[str, np.ndarray], columns: Columns) -> Moments:
     """The moments of the multiplicities in `drifts`, whose efficiencies move by those factors."""
-    variables = [v for v, name in enumerate(moments.names) if name in drifts]
-    exponents, names = moments.basis.exponents[:, variables], tuple(moments.names[v] for v in variables)
-    terms = exponents.sum(axis=1) == moments.basis.degrees
-    basis, wider = Basis(map(tuple, exponents[terms].tolist())), common_columns([columns, moments.columns])
-    factors = columns.widen(np.array([drifts[name] for name in names]), wider)
-    cumulants = moments.columns.widen(moments.coefficients[terms], wider)
+    moments = restricted_to(moments, drifts)
+    wider = common_columns([columns, moments.columns])
+    factors = columns.widen(np.array([drifts[name] for name in moments.names]), wider)
+    cumulants = moments.columns.widen(moments.coefficients, wider)
     # Losses are binomial, as the choice of primaries is.
-    cumulants = of_primaries(basis, cumulants, 1 / factors, np.ones_like(factors))
-    return Moments(names, basis, cumulants, moments.columns.widen(moments.replica_events, wider), wider)
+    cumulants = of_primaries(moments.basis, cumulants, 1 / factors, np.ones_like(factors))
+    events = moments.columns.widen(moments.replica_events, wider)
+    return replace(moments, coefficients=cumulants, replica_events=events, columns=wider, plug_in=None)

@@ -12,7 +12,6 @@ from idfit.moments.corrections.efficiency import in_window
 from idfit.moments.request import Request
 from idfit.moments.settings import Setup
 from idfit.moments.solver import kernels
-from idfit.moments.solver.intrinsics import width_of
 from idfit.moments.solver.lanes import accumulate
 from idfit.moments.weights.track_factors import ChunkLike, Counted, TrackFactors
 
@@ -86,7 +85,7 @@ class CellSummation:
             groups,
             kernels.by_group(groups),
             table,
-            width_of(table),
+            kernels.fixed_length(table.shape[2]),
             out,
         )
         for (window, j), by_bin in zip(self.mapped, sums.by_bin, strict=True):

@@ -11,29 +11,23 @@ import numpy as np
 from idfit.moments import series
 from idfit.moments.corrections.bin_width import k_statistics
 from idfit.moments.estimate import STEP, Columns
-from idfit.moments.multiplicities import Moments, with_counting_floor
+from idfit.moments.multiplicities import Moments
 from idfit.moments.request import Request, partial_basis
 from idfit.moments.settings import Setup
-from idfit.moments.solver.sums import Sums
-
-Place = tuple[int, int]
-"""A level and a class."""
+from idfit.moments.solver.sums import Place, Sums
 
 
 def summed_cumulants(sums: Sums, place: Place, columns: Columns, unbiased: bool) -> np.ndarray:
     """The logarithm of the mean series of a class that has events, for each row of `Columns.vary`."""
     basis = sums.request.basis
-    totals = columns.vary(sums.series[place]).T
+    totals = columns.vary(sums.power(place)).T
     events = totals[0]
     # A replica without events carries no weight; nominal values keep it finite.
     means = np.where(events > 0, totals / np.maximum(events, 1), totals[:, :1] / events[0])
     cumulants = series.log(basis, means)
     if unbiased:
         degrees = basis.degrees[:, None]
-        if sums.request.method == "pooled":
-            powers = [totals * float(m) ** degrees for m in range(1, basis.order + 1)]
-        else:
-            powers = [columns.vary(power[place]).T for power in sums.powers]
+        powers = [totals, *(columns.vary(sums.power(place, m)).T for m in range(2, basis.order + 1))]
         exact = k_statistics(basis, powers)
         cumulants = np.where(
             degrees <= events, exact, np.where(degrees <= events[0], exact[:, :1], cumulants)
@@ -54,20 +48,28 @@ def solved_moments(
     """The moments of a class that has events.
 
     `identify` turns the summed cumulants (terms, `columns`) into those of the multiplicities. These are then
-    corrected for `efficiency`, (windows, species), whose relative `changes` become further sources.
+    corrected for `efficiency`, (windows, species, `columns` or 1). Its relative `changes`, each shaped
+    (windows, species), become further sources.
     """
     request, rows = sums.request, columns.event_rows
     wider = replace(columns, sources=(*columns.sources, *changes))
-    scale = np.repeat(1 / efficiency.reshape(-1, 1), len(wider), axis=1)
+    by_column = np.broadcast_to(
+        1 / efficiency.reshape(len(request.names), -1), (len(request.names), len(rows))
+    )
+    scale = np.array(columns.widen(by_column, wider))
     for column, change in enumerate(changes.values(), len(columns)):
         scale[:, column] /= 1 + STEP * change.ravel()
-    events = columns.vary(sums.series[place][:, 0])[wider.event_rows]
-    names = tuple(request.names[v] for v in request.reported)
+    events = columns.vary(sums.events[place[1]])[wider.event_rows]
+    reported = list(request.reported)
+    names = tuple(request.names[v] for v in reported)
 
     def solved(unbiased: bool) -> Moments:
         cumulants = identify(summed_cumulants(sums, place, columns, unbiased)[:, rows])
         kept, cumulants = _corrected(request, columns.widen(cumulants, wider), scale)
-        return with_counting_floor(Moments(names, kept, cumulants, events, wider))
+        # The pooled method has no weights to square. It is no more precise than a count of known tracks.
+        counted = np.abs(cumulants[kept.of_degree(1), 0]) * scale[reported, 0]
+        squares = (sums.squares[place] * scale[:, 0] ** 2)[reported] / events[0]
+        return Moments(names, kept, cumulants, events, wider, squares=np.where(squares > 0, squares, counted))
 
     moments = solved(narrow := setup.is_narrow(place[1]))
     return replace(moments, plug_in=solved(False)) if narrow and events[0] < setup.sparse else moments
@@ -89,7 +91,7 @@ def _corrected(request: Request, solved: np.ndarray, scale: np.ndarray) -> tuple
     kept, places = _reported_terms(request.basis, tuple(request.reported), tuple(request.followed))
     solved, exponents = solved[places], request.basis.exponents[places]
     lossless = (scale == 1).all()
-    if request.method == "pooled":
+    if not request.method.uses_duals:
         if lossless:
             return kept, solved
         solved = series.to_factorial(kept, solved)

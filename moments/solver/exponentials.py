@@ -1,112 +1,169 @@
-"""The compiled loop over events: each event's series is exponentiated and added to its group."""
+"""The exponential of each event's series L(t), summed over the events of each group.
+
+For f = exp(L) and any variable v of a term α, α_v f_α = Σ_β β_v L_β f_(α−β). The same recurrence leads from
+L^(r−1)/(r−1)! to L^r/r!. A `Recurrence` lists these products, and a compiled loop works through the list for
+many events at a time.
+"""
 
 from __future__ import annotations
 
-from functools import reduce
-from typing import Any
+import math
+from functools import cache
+from typing import NamedTuple
 
-import numba
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils
-from numba.extending import intrinsic
 
-from idfit.moments.solver.intrinsics import add_at, item_at, repeated, row_pointer
+from idfit.moments.series import Basis
 from idfit.utilities import kernel
 
-# Events of one group go through so many at a time, as a few vectors.
-_LANES = 8
-_BLOCK = 4 * _LANES
+_EVENTS_AT_ONCE = 128
 
 
-@intrinsic
-def _add_term(
-    context: Any,
-    work: Any,
-    totals: Any,
-    term: Any,
-    place: Any,
-    steps: Any,
-    scales: Any,
-    first: Any,
-    stop: Any,
-) -> Any:
-    """Put Σ scales[r] × work[steps[r, 0]] × work[steps[r, 1]] into work[place], and add it to totals[term].
+class Monomials(NamedTuple):
+    """The sums over an event's tracks that L consists of. Those of one window are adjacent.
 
-    The rows of `work` have a `_BLOCK` of events, and those of `totals` have `_LANES` partial sums. With a
-    negative `place` it is only added.
+    Attributes
+    ----------
+    terms
+        The term of the basis that each belongs to.
+    means
+        The place of each variable's first power.
+    window_starts
+        Where each window begins, and where the last one ends.
+    parents, factors
+        The earlier places whose product each is.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        def parts(row: Any) -> list[Any]:
-            columns = range(0, _BLOCK, _LANES)
-            return [
-                row_pointer(context, builder, work, arguments[0], row, _BLOCK, at, _LANES) for at in columns
-            ]
-
-        zeros = ir.Constant(ir.VectorType(ir.DoubleType(), _LANES), [-0.0] * _LANES)
-        sums = [cgutils.alloca_once_value(builder, zeros) for _ in range(_BLOCK // _LANES)]
-        with cgutils.for_range(builder, arguments[7], start=arguments[6]) as loop:
-            scale = repeated(builder, item_at(context, builder, scales, arguments[5], loop.index), _LANES)
-            rows = (item_at(context, builder, steps, arguments[4], loop.index, 2, i) for i in (0, 1))
-            for total, left, right in zip(sums, *map(parts, rows), strict=True):
-                factor = builder.fmul(scale, builder.load(left, align=8))
-                add_at(builder, total, factor, builder.load(right, align=8))
-        values = list(map(builder.load, sums))
-        with builder.if_then(builder.icmp_signed(">=", arguments[3], cgutils.intp_t(0))):
-            for value, target in zip(values, parts(arguments[3]), strict=True):
-                builder.store(value, target, align=8)
-        running = row_pointer(context, builder, totals, arguments[1], arguments[2], _LANES)
-        add_at(builder, running, reduce(builder.fadd, values))
-
-    index = numba.intp
-    return numba.void(work, totals, index, index, steps, scales, index, index), generate
+    terms: np.ndarray
+    means: np.ndarray
+    window_starts: np.ndarray
+    parents: np.ndarray
+    factors: np.ndarray
 
 
-@kernel(error_model="numpy")
+@cache
+def monomials_of(basis: Basis, species: int, distinct: bool) -> Monomials:
+    """Sums over `distinct` tracks need all monomials within a window, and plain sums only first powers."""
+    windows = basis.variables // species
+    in_window = basis.exponents.reshape(len(basis), windows, species).sum(axis=2)
+    wanted = (basis.degrees > 0) & (basis.degrees <= (basis.order if distinct else 1))
+    per_window = [np.flatnonzero((in_window[:, w] == basis.degrees) & wanted) for w in range(windows)]
+    terms = np.concatenate(per_window)
+    place = np.full(len(basis), -1)
+    place[terms] = np.arange(len(terms))
+    means = place[basis.of_degree(1)]
+    return Monomials(
+        terms=terms,
+        means=means,
+        window_starts=np.cumsum([0, *map(len, per_window)]),
+        parents=np.maximum(place[basis.parents[terms]], 0).astype(np.uint32),
+        factors=means[basis.factors[terms]].astype(np.uint32),
+    )
+
+
+class Recurrence(NamedTuple):
+    """How each output follows from rows of numbers: the monomials, a row of ones, and earlier outputs.
+
+    Attributes
+    ----------
+    starts, pairs, scales
+        Output i is the sum of scales[s] × row[pairs[s, 0]] × row[pairs[s, 1]] over the steps s from
+        `starts[i]` to `starts[i + 1]`.
+    rows
+        The row that keeps each output. Those that no later one needs share the last row.
+    places
+        Where each is added: part × terms + term.
+    """
+
+    starts: np.ndarray
+    pairs: np.ndarray
+    scales: np.ndarray
+    rows: np.ndarray
+    places: np.ndarray
+
+
+@cache
+def recurrence_of(basis: Basis, species: int, distinct: bool, by_power: bool) -> Recurrence:
+    """That for exp(L) as one part; or `by_power`, for L^r/r! as part r − 1, from r = 1 to the order."""
+    inputs, size = monomials_of(basis, species, distinct).terms, len(basis)
+    input_row = np.full(size, -1)
+    input_row[inputs] = np.arange(len(inputs))
+
+    # The rarest variable of a term needs the fewest products.
+    pivot = np.argmin(np.where(basis.exponents > 0, basis.exponents, basis.order + 1), axis=1)
+    beta, rest, alpha = basis.products[input_row[basis.products[:, 0]] >= 0].T
+    used = basis.exponents[beta, pivot[alpha]] > 0
+    beta, rest, alpha = beta[used], rest[used], alpha[used]
+    # The coefficient of u^β t^β in log(1 + t·u) is (−1)^(n−1) (n−1)!/β! for a monomial of degree n.
+    signed = np.array([0.0, *(-((-1) ** n) * math.factorial(n - 1) for n in range(1, basis.order + 1))])
+    scales = signed[basis.degrees[beta]] / basis.factorials[beta]
+    scales *= basis.exponents[beta, pivot[alpha]] / basis.exponents[alpha, pivot[alpha]]
+
+    # Each step reads the place `source` and adds to the place `target`. Place 0 is the row of ones.
+    steps, source, target = np.arange(len(alpha)), rest, alpha
+    if by_power:
+        chosen = [np.flatnonzero(rest == 0)]
+        for _ in range(1, basis.order):
+            chosen.append(np.flatnonzero(np.isin(rest, alpha[chosen[-1]])))
+        steps = np.concatenate(chosen)
+        part = np.repeat(np.arange(basis.order), [len(each) for each in chosen])
+        source = np.maximum(part - 1, 0) * size + rest[steps]
+        target = part * size + alpha[steps]
+
+    places, starts = np.unique(target, return_index=True)
+    kept = np.union1d(source, [0])
+    row_of_place = np.full(basis.order * size, len(inputs) + len(kept))
+    row_of_place[kept] = len(inputs) + np.arange(len(kept))
+    return Recurrence(
+        starts=np.append(starts, len(steps)),
+        pairs=np.column_stack([input_row[beta[steps]], row_of_place[source]]).astype(np.uint32),
+        scales=scales[steps],
+        rows=row_of_place[places].astype(np.uint32),
+        places=places.astype(np.uint32),
+    )
+
+
+@kernel(error_model="numpy", fastmath={"reassoc", "contract"})
 def sum_exponentials(
     inputs: np.ndarray,
-    order: np.ndarray,
-    event_group: np.ndarray,
-    shifts: np.ndarray,
+    groups: np.ndarray,
     starts: np.ndarray,
-    steps: np.ndarray,
+    pairs: np.ndarray,
     scales: np.ndarray,
+    rows: np.ndarray,
+    places: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Exponentiate the series of each event in `order`, which is by group, and add it to out[its group].
+    """Add the outputs of a `Recurrence` for each event to out[its group], and count it at place 0.
 
-    The factors are the event's inputs less their shifts, and then its terms. Term i is the sum of
-    scales[r] × factor[steps[r, 0]] × factor[steps[r, 1]] over the rows r from `starts[i]`.
+    `inputs` has the monomials, (events, monomials). Events of one group should be adjacent.
     """
-    width, terms, per_shift = inputs.shape[1], out.shape[1], len(out) // len(shifts)
-    # Terms that feed no later one need no row.
-    kept = max(np.int64(steps.max()), width) + 1
-    room = np.zeros(kept * _BLOCK + terms * _LANES + 8)
-    room = room[-np.int64(room.ctypes.data) % 64 // 8 :]
-    work = room[: kept * _BLOCK].reshape(-1, _BLOCK)
-    totals = room[work.size : work.size + terms * _LANES].reshape(-1, _LANES)
-    done, events = np.uint64(0), np.uint64(len(order))
-    while done < events:
-        group, size = np.uint64(event_group[order[done]]), np.uint64(0)
-        shift = shifts[group // np.uint64(per_shift)]
-        while size < _BLOCK and done < events and event_group[order[done]] == group:
-            event = np.uint64(order[done])
+    events, width = inputs.shape
+    work = np.zeros((np.int64(rows.max()) + 1, _EVENTS_AT_ONCE))
+    work[width] = 1.0
+    ends, owners = np.empty(_EVENTS_AT_ONCE, np.uint64), np.empty(_EVENTS_AT_ONCE, np.uint64)
+    for first in range(0, events, _EVENTS_AT_ONCE):
+        size, runs = min(_EVENTS_AT_ONCE, events - first), 0
+        for e in range(size):
             for i in range(np.uint64(width)):
-                work[i, size] = inputs[event, i] - shift[i]
-            size, done = size + np.uint64(1), done + np.uint64(1)
-        # Every term is a multiple of the constant one, so a zero there empties the rest of the block.
-        for e in range(_BLOCK):
-            work[width, e] = e < size
-        out[group, 0] += size
-        for term in range(np.uint64(1), np.uint64(terms)):
-            rows = starts[term], starts[term + np.uint64(1)]
-            place = width + np.int64(term)
-            _add_term(work, totals, term, place if place < kept else -1, steps, scales, *rows)
-        if done == events or event_group[order[done]] != group:
-            for term in range(np.uint64(1), np.uint64(terms)):
+                work[i, np.uint64(e)] = inputs[np.uint64(first + e), i]
+            group = groups[first + e]
+            out[group, 0] += 1
+            if e == size - 1 or groups[first + e + 1] != group:
+                ends[runs], owners[runs] = e + 1, group
+                runs += 1
+        for output in range(len(rows)):
+            row, place = rows[output], places[output]
+            for e in range(_EVENTS_AT_ONCE):
+                work[row, e] = 0.0
+            for step in range(np.uint64(starts[output]), np.uint64(starts[output + 1])):
+                left, right, scale = pairs[step, 0], pairs[step, 1], scales[step]
+                for e in range(_EVENTS_AT_ONCE):
+                    work[row, e] += scale * work[left, e] * work[right, e]
+            start = np.uint64(0)
+            for run in range(np.uint64(runs)):
                 total = 0.0
-                for lane in range(_LANES):
-                    total += totals[term, lane]
-                    totals[term, lane] = 0.0
-                out[group, term] += total
+                for lane in range(start, ends[run]):
+                    total += work[row, lane]
+                out[owners[run], place] += total
+                start = ends[run]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,8 @@ from idfit.moments.multiplicities import Moments
 from idfit.moments.request import Request
 from idfit.moments.settings import Setup
 from idfit.moments.solver.cell_sums import CellSummation, mapped_species
-from idfit.moments.solver.cumulants import Place, solved_moments
-from idfit.moments.solver.sums import Summation
+from idfit.moments.solver.cumulants import solved_moments
+from idfit.moments.solver.sums import Place, Summation
 
 
 def count_with_weights(
@@ -24,7 +23,6 @@ def count_with_weights(
 
     Acceptances, efficiencies and their errors, and k-statistics are as for the other methods.
     """
-    request = replace(request, method="robust", named=None) if request.method == "pooled" else request
     k, owners, mapped = len(request.species), setup.owners(request), mapped_species(request, setup)
     efficiencies = {key: np.atleast_2d(each.values) for key, each in setup.efficiencies.items()}
     cells = max((values.shape[1] for values in efficiencies.values()), default=1)
@@ -43,7 +41,7 @@ def count_with_weights(
         produced, by_bin = counted.swapaxes(0, 1) * gains, measured.nested(mapped)
     duals = np.array([gains[..., None] * np.eye(k)] * request.levels)
     narrow = setup.wide is not None and request.order > 1
-    sums = run(Summation(request, table, cells, set_of_class, False, duals, owners, setup.factors, narrow))
+    sums = run(Summation(request, table, set_of_class, duals, owners, setup.factors, narrow))
 
     results = {}
     for members in (np.flatnonzero(set_of_class == i) for i in np.unique(set_of_class)):
@@ -51,14 +49,14 @@ def count_with_weights(
         bins = {key: yields[:, ours] for key, yields in by_bin.items()}
         changes = efficiency_sources(request, setup.efficiencies, classes[ours], produced[:, ours], bins)
         for number, owner in zip(members.tolist(), owner_of, strict=True):
-            for level in range(request.levels) if sums.series[-1, number, :, 0].any() else ():
+            for level in range(request.levels) if sums.events[number].any() else ():
                 results[level, number] = solved_moments(
                     sums,
                     (level, number),
                     setup.columns,
                     setup,
                     lambda cumulants: cumulants,
-                    np.where(by_cell, 1.0, losses[number, :, 0]),
+                    np.where(by_cell, 1.0, losses[number, :, 0])[:, :, None],
                     {name: change[level, owner] for name, change in changes.items()},
                 )
     return results

@@ -1,32 +1,18 @@
-"""The compiled loops over tracks. Labels are 0 (not counted) or 1 + ring × windows + window."""
+"""The compiled loops over tracks. Labels are 0 (not counted) or 1 + ring × windows + window.
+
+A `table` is (sets of templates, cells × bins, columns), and a track's code is its row. Indices are made
+unsigned in the inner loops, since numba checks every signed one for counting from the end.
+"""
 
 from __future__ import annotations
-
-import math
-from typing import NamedTuple
 
 import numba
 import numpy as np
 
-from idfit.moments.request import Request
-from idfit.moments.solver.intrinsics import (
-    AHEAD,
-    LANES,
-    add_row,
-    prefetch,
-    prefetch_event,
-    prefetch_row,
-    row_times,
-    sum_rows,
-    summed_product,
-    width_of,
-)
-from idfit.moments.weights.track_factors import ChunkLike
 from idfit.utilities import kernel
 
-_BLOCK, _REGISTERS = 128, 8
-# The bytes of a line of the processor's cache.
-_LINE = 64
+# The tracks of one event and window go through in blocks, padded to whole vectors of the processor.
+_BLOCK, _VECTOR = 256, 16
 
 
 def by_group(groups: np.ndarray) -> np.ndarray:
@@ -36,88 +22,35 @@ def by_group(groups: np.ndarray) -> np.ndarray:
     return np.argsort(groups.astype(np.min_scalar_type(last)), kind="stable")
 
 
-def aligned_zeros(shape: tuple[int, ...], kind: type[np.floating] = np.float64) -> np.ndarray:
-    """An array that starts on a line of the processor's cache, so that short rows straddle fewer of them."""
-    room = np.zeros(math.prod(shape) + _LINE // 4, kind)
-    return room[-room.ctypes.data % _LINE // room.itemsize :][: math.prod(shape)].reshape(shape)
+def fixed_length(length: int) -> tuple[int, ...]:
+    """A length in the form of a tuple. numba compiles a kernel for each, and unrolls the loops over it."""
+    return (0,) * length
 
 
-class EventSums(NamedTuple):
-    """The rows of a table, summed over the tracks of some `events` of a chunk."""
-
-    events: np.ndarray
-    identities: np.ndarray
-    """(events, labels but 0, species)."""
-    further: np.ndarray
-    """The sums of the table's further columns over all labels, and of their squares: (events, 2, columns)."""
-
-
-def sum_identities(
-    chunk: ChunkLike,
-    label: np.ndarray | None,
-    events: np.ndarray,
-    sets: np.ndarray,
-    table: np.ndarray,
-    request: Request,
-    cells: tuple[np.ndarray, np.ndarray] | None = None,
-) -> EventSums:
-    """Without `label`, all tracks have the label 1. `sets` has the part of the table for each event.
-
-    `cells` has the group of each of them, and sums (groups, labels but 0, cells, species) to add to as well.
-    Their second axis may have the length 1, for all labels together.
-    """
-    k, labels = len(request.species), request.levels * request.window_count
-    held, table = labels * (labels * math.ceil(k / LANES) <= _REGISTERS), np.ascontiguousarray(table)
-    out, further = aligned_zeros((len(events), labels, k)), np.empty((len(events), 2, table.shape[2] - k))
-    sizes = (width_of(out), width_of(further), (0,) * held)
-    _sum_identities(chunk.offsets, chunk.code, label, events, sets, table, sizes, out, further, cells)
-    return EventSums(events, out, further)
-
-
-@kernel(error_model="numpy")
-def _sum_identities(
+@kernel
+def sum_by_label(
     offsets: np.ndarray,
     code: np.ndarray,
     label: np.ndarray | None,
     events: np.ndarray,
-    sets: np.ndarray,
+    event_set: np.ndarray,
     table: np.ndarray,
-    sizes: tuple[tuple[int, ...], ...],
-    out: np.ndarray,
-    further: np.ndarray,
-    cells: tuple[np.ndarray, np.ndarray] | None,
-) -> None:
-    """What is None is left out of the compiled code."""
-    last = len(events) - 1
-    scattered = cells is not None or (last > 0 and sets.max() > sets.min())
-    if cells is not None:
-        groups, by_cell = cells
-        (_, apart, count, k), labels, group, coming, end = by_cell.shape, out.shape[1], -1, 0, 0
-        # Label 0 has spare cells, which lie after the addresses of all labels' cells.
-        starts = np.zeros(1 + labels + count * k, np.int64)
-        starts[0] = np.int64(starts.ctypes.data) + 8 * (1 + labels)
-        # Multiplying and shifting is quicker than dividing by the bins, and exact for codes below 2³¹.
-        shift = np.uint64(31 + math.ceil(math.log2(table.shape[1] // count)))
-        factor = (np.uint64(1) << shift) // np.uint64(table.shape[1] // count) + np.uint64(1)
-    for n in range(len(events)):
-        first, stop = offsets[events[n]], offsets[events[n] + 1]
-        if scattered:
-            prefetch_row(offsets, events[min(n + 6, last)], 8)
-            prefetch_event(offsets, code, label, events[min(n + 3, last)])
-        tracks, rows = (code, label, first, stop), (table, sets[n] * table.shape[1])
-        if cells is None:
-            sum_rows(sizes, tracks, rows, (out, n * out.shape[1]), (further, n), None)
-        else:
-            if groups[n] != group:
-                group = groups[n]
-                coming = np.int64(by_cell.ctypes.data) + (group + 1) * by_cell.strides[0]
-                end = coming + by_cell.strides[0]
-                for i in range(labels):
-                    starts[1 + i] = coming - by_cell.strides[0] + i % apart * by_cell.strides[1]
-            for _ in range(min((end - coming) // _LINE, (stop - first) // 4)):
-                prefetch(coming)  # the sums of the next group
-                coming += _LINE
-            sum_rows(sizes, tracks, rows, (out, n * out.shape[1]), (further, n), (starts, factor, shift))
+    columns: tuple[int, ...],
+    labels: int,
+) -> np.ndarray:
+    """The first `columns` of the table, summed over the tracks of `events`: (events, 1 + labels, columns).
+
+    Without `label`, all tracks have the label 1.
+    """
+    out: np.ndarray = np.zeros((len(events), 1 + labels, len(columns)))
+    for n, event in enumerate(events):
+        rows, sums = table[event_set[event]], out[n]
+        for track in range(np.uint64(offsets[event]), np.uint64(offsets[event + 1])):
+            row = np.uint64(code[track])
+            own = np.uint64(1 if label is None else label[track])
+            for column in range(len(columns)):
+                sums[own, column] += rows[row, column]
+    return out
 
 
 @kernel(error_model="numpy")
@@ -131,34 +64,23 @@ def sum_by_cell(
     event_group: np.ndarray,
     order: np.ndarray,
     table: np.ndarray,
-    width: tuple[int, ...],
+    columns: tuple[int, ...],
     out: np.ndarray,
 ) -> None:
     """Add each track's row of the table, times its factors, to out[group, ring, window, cell, weighting]."""
-    last, (_, levels, windows, cells, weightings, _) = len(order) - 1, out.shape
-    bins, coming, end, group = np.uint32(table.shape[1] // cells), 0, 0, -1
-    for n in range(len(order)):
-        event, following, later = order[n], order[min(n + 1, last)], order[min(n + 3, last)]
-        prefetch_event(offsets, code, window, later)
-        for weighting in range(weightings):
-            prefetch_event(offsets, factors[weighting], rings[weighting], later)
-        for track in range(np.uint64(offsets[following]), np.uint64(offsets[following + 1])):
-            prefetch_row(table, event_set[following] * table.shape[1] + code[track], table.strides[1])
-        if event_group[event] != group:
-            group = event_group[event]
-            coming = np.int64(out.ctypes.data) + (group + 1) * out.strides[0]
-            end = coming + out.strides[0]
-        for _ in range(min((end - coming) // _LINE, (offsets[event + 1] - offsets[event]) // 3)):
-            prefetch(coming)
-            coming += _LINE
-        rows = event_set[event] * table.shape[1]
-        for weighting in range(weightings):
+    _, levels, _, cells, weightings, _ = out.shape
+    bins = np.uint32(table.shape[1] // cells)
+    for event in order:
+        rows, sums = table[event_set[event]], out[event_group[event]]
+        for weighting in range(np.uint64(weightings)):
             for track in range(np.uint64(offsets[event]), np.uint64(offsets[event + 1])):
-                ring, factor, row = np.int64(rings[weighting, track]), factors[weighting, track], code[track]
-                if ring < levels:
-                    selection = (group * levels + ring) * windows + window[track]
-                    place = (selection * cells + np.uint32(row) // bins) * weightings + weighting
-                    add_row(out, place, table, rows + row, width, factor)
+                ring = rings[weighting, track]
+                if ring >= levels:
+                    continue
+                row, factor = np.uint32(code[track]), np.float64(factors[weighting, track])
+                cell, own = row // bins, window[track]
+                for column in range(len(columns)):
+                    sums[ring, own, cell, weighting, column] += factor * rows[row, column]
 
 
 @kernel
@@ -185,22 +107,30 @@ def sum_by_bin(
 @numba.njit(inline="always")
 def _add_monomials(
     monomials: np.ndarray,
-    size: int,
+    tracks: int,
     first: int,
     species: int,
-    last: int,
+    stop: int,
     parents: np.ndarray,
     factors: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """The last row of `monomials` holds ones."""
-    padded = size + -size % LANES
+    """Sum the rows `first` to `stop` over the tracks. The first rows are given, and the others products."""
+    padded = np.uint64(tracks + -tracks % _VECTOR)
     for place in range(np.uint64(first), np.uint64(first + species)):
-        for track in range(np.uint64(size), np.uint64(padded)):
+        for track in range(np.uint64(tracks), padded):
             monomials[place, track] = 0.0
-        sums[place] += summed_product(monomials, place, place, len(monomials) - 1, padded)
-    for place in range(np.uint64(first + species), np.uint64(last)):
-        sums[place] += summed_product(monomials, place, parents[place], factors[place], padded)
+        total = 0.0
+        for track in range(padded):
+            total += monomials[place, track]
+        sums[place] += total
+    for place in range(np.uint64(first + species), np.uint64(stop)):
+        parent, factor, total = parents[place], factors[place], 0.0
+        for track in range(padded):
+            product = monomials[parent, track] * monomials[factor, track]
+            monomials[place, track] = product
+            total += product
+        sums[place] += total
 
 
 @kernel(error_model="numpy", fastmath={"reassoc", "contract"})
@@ -211,52 +141,68 @@ def sum_dual_powers(
     rings: np.ndarray,
     track_factors: np.ndarray,
     weightings: np.ndarray,
+    events: np.ndarray,
     event_set: np.ndarray,
     event_owner: np.ndarray,
     table: np.ndarray,
-    width: tuple[int, ...],
+    features: tuple[int, ...],
     level: int,
     duals: np.ndarray,
     species: tuple[int, ...],
     starts: np.ndarray,
     parents: np.ndarray,
     factors: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Add the monomials of each track's dual weights to out[event].
+) -> np.ndarray:
+    """The monomials of the dual weights, summed over the tracks of `events`: (events, monomials).
 
-    `duals` is (owners, windows, cells or 1, features, species), and `species` the `width_of` it.
-    The monomials of a window fill the places from `starts[window]`: first its dual weights, then
-    products `parents[place]` × `factors[place]` of earlier places. The tracks of an event are collected
-    by window, so that the inner loops run over tracks and vectorise.
+    `duals` is (owners, windows, cells or 1, species, features). The monomials of a window fill the places
+    from `starts[window]`: first its dual weights, then products `parents[place]` × `factors[place]` of
+    earlier places. Tracks are first sorted by window, so that the inner loops run over tracks and vectorise.
     """
-    (_, windows, cells, _, _), last, k = duals.shape, len(code) - 1, len(species)
-    monomials, held = np.ones((out.shape[1] + 1, _BLOCK + 2 * LANES)), np.zeros(windows, np.int64)
-    per_cell = np.uint32(table.shape[1] // cells)
-    for event in range(len(out)):
-        rows, matrices, sums = event_set[event] * table.shape[1], event_owner[event] * windows, out[event]
-        for track in range(np.uint64(offsets[event]), np.uint64(offsets[event + 1])):
-            ahead = min(track + np.uint64(AHEAD), np.uint64(last))
-            prefetch_row(table, rows + code[ahead], table.strides[1])
-            coming = (matrices + window[ahead]) * cells + np.uint32(code[ahead]) // per_cell
-            prefetch_row(duals, coming, 8 * k * len(width))
-            ring = rings[0, track]
-            for weighting in range(1, len(rings)):
-                ring = min(ring, rings[weighting, track])
-            if ring > level:
-                continue
-            w, row = window[track], np.uint32(code[track])
-            first, slot = np.uint32(starts[w]), np.uint32(held[w])
-            matrix = (matrices + w) * cells + row // per_cell
-            for a, dual in enumerate(row_times(table, rows + row, width, duals, matrix, species)):
-                of_a = np.uint32(weightings[a])
-                factor = track_factors[of_a, track] * (rings[of_a, track] <= level)
-                monomials[np.uint32(first + a), slot] = dual * factor
-            held[w] += 1
-            if held[w] == _BLOCK:
-                _add_monomials(monomials, _BLOCK, starts[w], k, starts[w + 1], parents, factors, sums)
-                held[w] = 0
-        for v in range(windows):
-            if held[v]:
-                _add_monomials(monomials, held[v], starts[v], k, starts[v + 1], parents, factors, sums)
-                held[v] = 0
+    _, windows, cells, _, _ = duals.shape
+    bins = np.uint32(table.shape[1] // cells)
+    out: np.ndarray = np.zeros((len(events), len(parents)))
+    monomials = np.zeros((len(parents), _BLOCK + _VECTOR))
+    members, sizes = np.empty((windows, _BLOCK), np.uint64), np.zeros(windows, np.uint64)
+    looked_up = np.empty((_BLOCK, len(features)))
+    for n, event in enumerate(events):
+        rows = table[event_set[event]]
+        for first in range(offsets[event], offsets[event + 1], _BLOCK):
+            sizes[:] = 0
+            for track in range(np.uint64(first), np.uint64(min(first + _BLOCK, offsets[event + 1]))):
+                ring = rings[0, track]
+                for weighting in range(1, len(rings)):
+                    ring = min(ring, rings[weighting, track])
+                own = window[track]
+                members[own, sizes[own]] = track
+                sizes[own] += np.uint64(ring <= level)
+            for w in range(windows):
+                if not sizes[w]:
+                    continue
+                # A short loop of its own lets the processor fetch many rows from memory at once.
+                for i in range(sizes[w]):
+                    row = np.uint64(code[members[w, i]])
+                    for p in range(len(features)):
+                        looked_up[i, p] = rows[row, p]
+                matrices = duals[event_owner[event], w]
+                for i in range(sizes[w]):
+                    track = members[w, i]
+                    cell = np.uint32(code[track]) // bins
+                    for a in range(len(species)):
+                        weight = 0.0
+                        for p in range(len(features)):
+                            weight += matrices[cell, a, p] * looked_up[i, p]
+                        of_a = np.uint64(weightings[a])
+                        factor = track_factors[of_a, track] if rings[of_a, track] <= level else 0.0
+                        monomials[np.uint64(starts[w] + a), i] = weight * factor
+                _add_monomials(
+                    monomials,
+                    np.int64(sizes[w]),
+                    starts[w],
+                    len(species),
+                    starts[w + 1],
+                    parents,
+                    factors,
+                    out[n],
+                )
+    return out

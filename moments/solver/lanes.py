@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import is_dataclass
@@ -13,9 +13,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from idfit.moments.weights.track_factors import ChunkLike
 from idfit.utilities import cores
 
+Chunk = TypeVar("Chunk")
 Total = TypeVar("Total")
 _THREAD_BYTES = 1 << 28
 
@@ -47,7 +47,7 @@ def _bytes_of(total: Any) -> int:
 
 
 def accumulate(
-    chunks: Iterable[ChunkLike], empty: Callable[[], Total], add: Callable[[ChunkLike, Total], None]
+    chunks: Iterable[Chunk], empty: Callable[[], Total], add: Callable[[Chunk, Total], None]
 ) -> Total:
     """Give the chunks to the threads in turn. Each adds to its own dataclass; those merge with `+`."""
     totals = [empty()]
@@ -61,16 +61,3 @@ def accumulate(
 
     _in_lanes(tasks(), threads, threads)
     return reduce(operator.iadd, totals)
-
-
-def by_class(chunks: Iterable[ChunkLike], adders: Sequence[Callable[[ChunkLike, np.ndarray], None]]) -> None:
-    """Give every chunk to each of the adders in its own thread, with a mask of the events of its own classes.
-
-    So they can add to one total, which saves the memory of their copies.
-    """
-    tasks = (
-        (lane, partial(add, chunk, chunk.event_class % len(adders) == lane))
-        for chunk in chunks
-        for lane, add in enumerate(adders)
-    )
-    _in_lanes(tasks, len(adders), 2 * len(adders))

@@ -12,13 +12,15 @@ import math
 from collections.abc import Sequence
 from functools import cache
 
+import numba
 import numpy as np
 
 from idfit.moments import series
 from idfit.moments.errors import MomentError
+from idfit.moments.method import POOLED
 from idfit.moments.request import Request
 from idfit.moments.series import full_basis
-from idfit.moments.solver.intrinsics import add_product, width_of
+from idfit.moments.solver.kernels import fixed_length
 from idfit.templates.response import response as cell_response
 from idfit.utilities import kernel
 
@@ -27,7 +29,13 @@ _SINGULAR = 1e-9
 _WEAK = 0.01
 
 
-@kernel
+@numba.njit(inline="always")
+def _add_product(width: tuple[int, ...], total: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+    for column in range(len(width)):
+        total[column] += left[column] * right[column]
+
+
+@kernel(fastmath={"contract"})
 def _inverse_powers(
     width: tuple[int, ...],
     logs: np.ndarray,
@@ -45,28 +53,28 @@ def _inverse_powers(
     at `starts[d]`, and the products `rows` that give them at `row_starts[d]`. A product of several G needs
     only their lower terms, so the degrees follow one from the other.
     """
-    species, size = logs.shape[:2]
+    species = len(logs)
     out[0, 0] = 1.0
     out[1 : species + 1, 1 : species + 1] = inverse
     rest, undoing = np.empty(logs.shape[::2]), -inverse
     for degree in range(2, len(starts) - 1):
         for power in range(2, degree + 1):
             for term in range(starts[power], starts[power + 1]):
-                beta, parent, single = term * size, parents[term] * size, (1 + factors[term]) * size
+                beta, parent, single = out[term], out[parents[term]], out[1 + factors[term]]
                 for row in range(row_starts[degree], row_starts[degree + 1]):
                     a, b, c = rows[row, 0], rows[row, 1], rows[row, 2]
                     if a >= starts[power - 1] and b > 0:
-                        add_product(width, (out, beta + c), (out, parent + a), (out, single + b))
+                        _add_product(width, beta[c], parent[a], single[b])
         for alpha in range(starts[degree], starts[degree + 1]):
             rest[:] = 0.0
             for j in range(species):
                 for term in range(starts[2], starts[degree + 1]):
-                    add_product(width, (rest, j), (logs, j * size + term), (out, term * size + alpha))
+                    _add_product(width, rest[j], logs[j, term], out[term, alpha])
                 for p in range(species):
-                    add_product(width, (out, (1 + p) * size + alpha), (undoing, p * species + j), (rest, j))
+                    _add_product(width, out[1 + p, alpha], undoing[p, j], rest[j])
 
 
-@kernel
+@kernel(fastmath={"contract"})
 def _unfold_window(
     width: tuple[int, ...],
     logs: np.ndarray,
@@ -76,7 +84,7 @@ def _unfold_window(
     ends: np.ndarray,
     given: np.ndarray,
 ) -> np.ndarray:
-    """The series with one window solved. All arrays have the columns last, and this is their `width_of`.
+    """The series with one window solved. All arrays have the columns last, and `width` is their number.
 
     `terms[outside, inside]` is the place of a term in the series, or −1; `ends` closes each degree.
     """
@@ -86,7 +94,7 @@ def _unfold_window(
     for places in terms:
         for alpha, target in enumerate(places):
             for beta in range(ends[alpha] if target >= 0 else 0):
-                add_product(width, (out, target), (matrices, beta * size + alpha), (given, places[beta]))
+                _add_product(width, out[target], matrices[beta, alpha], given[places[beta]])
     return out
 
 
@@ -128,7 +136,7 @@ def unfold(w_series: np.ndarray, response: np.ndarray, order: int) -> np.ndarray
     for batch, window in np.ndindex(batches, windows):
         terms, at = _window_terms(species, windows, order, window), (batch, window)
         parts[batch] = _unfold_window(
-            width_of(chosen), logs[at], inverse[at], steps, terms, ends, parts[batch]
+            fixed_length(width), logs[at], inverse[at], steps, terms, ends, parts[batch]
         )
     return np.hstack(parts)[:, :columns]
 
@@ -173,7 +181,7 @@ def solve(
         order += 1
     if order == 0:
         raise MomentError("the first moments of W are incomplete: every species needs one")
-    Request(tuple(names), order, subsamples=1)  # Refuses a system that is too large.
+    Request(tuple(names), order, POOLED, subsamples=1)  # Refuses a system that is too large.
     totals = densities.sum(axis=1)
     if empty := [name for name, total in zip(names, totals, strict=True) if not total > 0]:
         raise MomentError(f"ρ is zero everywhere for {', '.join(empty)}")

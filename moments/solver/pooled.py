@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -13,9 +12,9 @@ from idfit.moments.request import Request
 from idfit.moments.series import Basis, full_basis
 from idfit.moments.settings import Setup
 from idfit.moments.solver import linear_system
-from idfit.moments.solver.classes import Selections, vary
-from idfit.moments.solver.cumulants import Place, solved_moments
-from idfit.moments.solver.sums import Sums
+from idfit.moments.solver.classes import Replica, Selections
+from idfit.moments.solver.cumulants import solved_moments
+from idfit.moments.solver.sums import Place, Sums
 from idfit.moments.weights.identities import first_order
 from idfit.moments.weights.shares import measured
 from idfit.moments.weights.variation import weights_in
@@ -34,68 +33,63 @@ def _needed_terms(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(needed), to_all
 
 
-class _Pool:
-    """Averages over the cells of some selections, by the shares of each species."""
+class PooledSolver:
+    """Solves the classes of some selections, each of which is its own owner.
 
-    def __init__(self, selections: Selections) -> None:
-        self._selections, shares = selections, selections.shares
-        self._measured = measured(
-            *(each.sum(axis=1, keepdims=True) for each in (shares.nominal, shares.variance))
-        )
+    Attributes
+    ----------
+    w_matrices
+        The nominal E[w_p | j], (levels, owners, windows, p, j).
+    """
 
-    def usable(self, yields: np.ndarray) -> np.ndarray:
+    def __init__(self, request: Request, setup: Setup, selections: Selections) -> None:
+        self.request, self.setup, self.selections, shares = request, setup, selections, selections.shares
+        totals, variances = (each.sum(axis=1, keepdims=True) for each in (shares.nominal, shares.variance))
+        self._measured = measured(totals, variances)
+        self.w_matrices = self._averaged(shares.nominal, selections.chosen.w_matrices.mT).mT
+
+    def _usable(self, yields: np.ndarray) -> np.ndarray:
         if self._measured.all():
             return yields
-        return np.where(self._measured, yields, self._selections.shares.fallback)
+        return np.where(self._measured, yields, self.selections.shares.fallback)
 
-    def __call__(self, yields: np.ndarray, by_cell: np.ndarray) -> np.ndarray:
-        selections = self._selections
-        return selections.unflattened(selections.averaged(self.usable(yields), by_cell))[:, :, :, 0]
+    def _averaged(self, yields: np.ndarray, by_cell: np.ndarray) -> np.ndarray:
+        """The mean of (cells, j, terms) over the tracks of j: (levels, owners, windows, j, terms)."""
+        selections = self.selections
+        return selections.unflattened(selections.averaged(self._usable(yields), by_cell))[:, :, :, 0]
 
+    def _pooled(self, replica: Replica) -> np.ndarray:
+        """The averaged response, with the particles for each track inside the signal range as a last term."""
+        inside = self.setup.inside(self.selections.chosen.templates, replica.templates.inside)
+        by_cell = np.concatenate([replica.templates.response, 1 / inside[:, :, None]], axis=2)
+        return self._averaged(replica.yields, by_cell)
 
-class PooledSolver:
-    """Solves classes, each of which is its own owner. The `parts` are all windows at once, or one by one."""
+    def _responses(self) -> tuple[np.ndarray, np.ndarray]:
+        """In every column, the pooled response and the efficiency of the signal range.
 
-    def __init__(self, request: Request, setup: Setup, parts: Sequence[Selections]) -> None:
-        self.request, self.setup, self.parts, self.selections = request, setup, parts, parts[0]
-        self._pools = {part: _Pool(part) for part in parts}
-        nominal = self.selections.chosen.w_matrices.swapaxes(1, 2)
-        pooled = [pool(part.shares.nominal, nominal[part.cells]) for part, pool in self._pools.items()]
-        self.w_matrices = np.concatenate(pooled, axis=2).swapaxes(-1, -2)
-        """The nominal E[w_p | j], (levels, owners, windows, p, j)."""
-
-    def _joined(self, by_part: Sequence[np.ndarray]) -> np.ndarray:
-        """From (selections, cells of the part, …) to (levels, owners, windows, all cells, …)."""
-        shape = (*self.w_matrices.shape[:3], len(self.selections.chosen.yields), *by_part[0].shape[2:])
-        joined = np.zeros(shape, by_part[0].dtype)
-        for part, windows, values in zip(self.parts, np.split(joined, len(by_part), 2), by_part, strict=True):
-            windows[:, :, :, part.cells] = part.unflattened(values)[:, :, :, 0]
-        return joined
-
-    def _responses(self) -> np.ndarray:
-        """The pooled response in every column, (levels, owners, columns, windows, j, terms)."""
+        They are shaped (levels, owners, columns, windows, j, terms), and likewise without the terms.
+        """
         basis = full_basis(len(self.request.species), self.request.order)
         identities, (terms, to_all) = self.selections.chosen.identities(), _needed_terms(basis)
 
         def respond(cells: slice, bins: np.ndarray | None, spectra: np.ndarray) -> np.ndarray:
             return response(weights_in(identities, cells, bins), spectra, basis.parents, basis.factors, terms)
 
-        return vary(self._pools, respond, first_order) @ to_all
+        (pooled,) = self.selections.vary([self._pooled], respond, first_order)
+        return pooled[..., :-1] @ to_all, 1 / np.where(pooled[..., -1] > 0, pooled[..., -1], 1.0)
 
     def solve(self, sums: Sums) -> dict[Place, Moments]:
         """The moments of each (level, class) that has events."""
         request, setup, selections = self.request, self.setup, self.selections
         tables = np.stack([table[selections.members] for table in selections.efficiencies], axis=1)
-        occupied = self._joined([part.occupied for part in self.parts])
+        occupied = selections.unflattened(selections.occupied)[:, :, :, 0]
         efficiency = [uniform(request, tables, each) for each in occupied]
-        produced = (
-            self._joined([self._pools[part].usable(part.shares.nominal) for part in self.parts]) / tables
-        )
+        produced = selections.of_species(self._usable(selections.shares.nominal)) / tables
         changes = efficiency_sources(request, setup.efficiencies, selections.members, produced, {})
-        responses, results = self._responses(), {}
+        (responses, inside), results = self._responses(), {}
         for level, member in np.ndindex(selections.shape[:2]):
             place = (level, int(selections.members[member]))
-            if sums.series[place][:, 0].any():
+            if sums.events[place[1]].any():
                 for matrix in self.w_matrices[level, member]:
                     linear_system.check_separation(matrix, request.species, request.order)
                 results[place] = solved_moments(
@@ -104,7 +98,7 @@ class PooledSolver:
                     selections.columns,
                     setup,
                     partial(linear_system.unfold, response=responses[level, member], order=request.order),
-                    efficiency[level][member],
+                    efficiency[level][member][:, :, None] * np.moveaxis(inside[level, member], 0, -1),
                     {name: change[level, member] for name, change in changes.items()},
                 )
         return results

@@ -1,7 +1,14 @@
-"""Dual weights, with E[u_a | species i] = δ_ai within groups of cells, and the choice of those groups.
+"""Dual weights: the weights of least variance that count one species and no other.
 
-The robust method has all cells in one group. The resolved one has each cell in its own, except where
-bands cross.
+The weight u_a of a track is a sum of its features, with coefficients that depend on its cell. In each group
+of cells, Σ u_a must count species a rightly whenever the spectrum of any species j differs from its average
+Y_j by a polynomial φ in the momentum:
+
+    Σ_cells Y_j φ E[u_a | j] = δ_aj Σ_cells Y_j φ.
+
+The robust method has one group and several polynomials. The resolved method has many groups, and in each a
+straight line. The least variance belongs to a sum of the identities times the same polynomials, so the
+coefficients follow from the inverse of a ⟨W⟩ matrix with one row and column for each species and polynomial.
 """
 
 from __future__ import annotations
@@ -13,155 +20,113 @@ import numpy as np
 
 from idfit.moments.errors import MomentError
 from idfit.moments.weights.features import Features
-from idfit.moments.weights.identities import TemplateSet
-from idfit.templates import Templates
-from idfit.templates.axes import Axis, axis_name, cell_bins, describe_bins, is_category
+from idfit.moments.weights.momentum_modes import group_totals, polynomials
+from idfit.moments.weights.pooling import Pooling, restricted
 
-# Cells are pooled while the mean square of a dual weight exceeds this. It is about 1/d² for peaks
-# d widths apart, so peaks closer than half a width are pooled.
-_MAX_NOISE = 4.0
 # A mode that the species' shapes can mimic to within this share of its square cannot be measured.
 _MIMICKED = 1e-6
+# Keeps the matrix invertible where two bands coincide over the whole reach of a polynomial.
+_RIDGE = 1e-10
 
 
-class Pooling(NamedTuple):
-    """Cells in groups that share one response."""
+class Spectrum(NamedTuple):
+    """The tracks for which weights are made. All yields are (cells, species).
 
-    groups: np.ndarray
-    """The group of each cell."""
-    present: np.ndarray
-    """(cells, species): whether the species can occur in the cell's group."""
-    crossing: np.ndarray
-    """(cells, species): whether the cell had to be pooled because of this species."""
+    Attributes
+    ----------
+    response
+        The mean of each feature for a track of each species, (cells, features, species).
+    yields
+        As measured. In single cells they may be negative.
+    smooth
+        Positive yields with about the same shape in momentum. The polynomials multiply these.
+    drifting
+        The yields on which the modes of the detector act.
+    """
 
-
-def sum_groups(groups: np.ndarray, per_cell: np.ndarray) -> np.ndarray:
-    """For each cell (first axis), the sum over its group."""
-    return _totals(groups, per_cell)[groups]
-
-
-def _totals(groups: np.ndarray, per_cell: np.ndarray) -> np.ndarray:
-    if not groups.any():
-        return per_cell.sum(axis=0, keepdims=True)
-    totals = np.zeros((groups.max() + 1, *per_cell.shape[1:]))
-    np.add.at(totals, groups, per_cell)
-    return totals
+    response: np.ndarray
+    yields: np.ndarray
+    smooth: np.ndarray
+    drifting: np.ndarray
 
 
-def _restricted(matrices: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """The matrices with the rows and columns of absent species replaced by those of the unit matrix."""
-    return np.where(present[..., :, None] & present[..., None, :], matrices, np.eye(present.shape[-1]))
+class Duals(NamedTuple):
+    """Matrices from features to weights. `plain − leakage @ sensors` is blind to the detector's modes.
 
+    Attributes
+    ----------
+    plain
+        The dual weight of each species, (cells, species, features).
+    sensors
+        Weights that respond to no species, and whose sums are the modes' amplitudes: (cells, modes,
+        features).
+    leakage
+        What a unit of each mode adds to the sum of each plain weight, (species, modes).
+    """
 
-def _noise(overlaps: np.ndarray, yields: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """The mean square of each dual weight, from Σ E[w_p | j] × yield_j and the yields of a group."""
-    root = np.sqrt(np.maximum(yields, 1e-300))
-    values, vectors = np.linalg.eigh(_restricted(overlaps / root[..., :, None] / root[..., None, :], present))
-    inverse = np.einsum("...jn,...n->...j", vectors**2, 1 / np.maximum(values, 1e-14))
-    return present * inverse * yields / np.maximum(yields.sum(axis=-1, keepdims=True), 1e-300)
-
-
-def pool_all(chosen: TemplateSet) -> Pooling:
-    """All cells in one group."""
-    present = np.ones(chosen.yields.shape, dtype=bool)
-    return Pooling(np.zeros(len(present), dtype=int), present, ~present)
-
-
-def _direction(cells: Sequence[Axis], along: str | None) -> int:
-    ranked = [(axis_name(axis) != along, is_category(axis)) for axis in cells]
-    return ranked.index(min(ranked))
-
-
-def pool_cells(chosen: TemplateSet, occupied: np.ndarray, along: str | None) -> Pooling:
-    """Join neighbours along one axis (the momentum) until every group's response is well conditioned."""
-    templates = chosen.templates
-    yields = chosen.yields * occupied[:, None]
-    overlaps = chosen.w_matrices * yields[:, None, :]
-    negligible = (yields < 1e-6 * yields.sum(axis=0)) & (yields < 1e-4 * yields.sum(axis=1, keepdims=True))
-    present = occupied[:, None] & templates.probabilities.any(axis=2) & ~negligible
-    noise = _noise(overlaps, yields, present)
-    groups = np.arange(len(yields))
-    if not templates.cells or noise.max() <= _MAX_NOISE:
-        return Pooling(groups, present, np.zeros_like(present))
-
-    def worst(cells: list[int]) -> float:
-        return float(_noise(overlaps[cells].sum(0), yields[cells].sum(0), present[cells].any(0)).max())
-
-    direction = _direction(templates.cells, along)
-    shape = [axis.size for axis in templates.cells]
-    for line in np.moveaxis(groups.reshape(shape), direction, -1).reshape(-1, shape[direction]).tolist():
-        runs = [[cell] for cell in line if occupied[cell]]
-        noises = [noise[run[0]].max() for run in runs]
-        while len(runs) > 1 and max(noises) > _MAX_NOISE:
-            i = int(np.argmax(noises))
-            joined = [(worst(runs[n] + runs[n + 1]), n) for n in (i - 1, i) if 0 <= n < len(runs) - 1]
-            level, n = min(joined)
-            runs[n : n + 2], noises[n : n + 2] = [runs[n] + runs[n + 1]], [level]
-        for run in runs:
-            groups[run] = run[0]
-
-    pooled = np.bincount(groups)[groups] > 1
-    crossing = pooled[:, None] & (sum_groups(groups, noise > _MAX_NOISE) > 0)
-    return Pooling(groups, sum_groups(groups, present) > 0, crossing)
-
-
-def crossing_notes(templates: Templates, poolings: Sequence[Pooling], along: str | None) -> list[str]:
-    """One note of where any of these poolings has joined cells, or none."""
-    crossing = np.any([pooling.crossing for pooling in poolings], axis=0)
-    if not crossing.any():
-        return []
-    direction, places = _direction(templates.cells, along), []
-    bins = cell_bins(templates.cells)[direction]
-    hit = np.unique(bins[crossing.any(axis=1)])
-    for run in np.split(hit, np.flatnonzero(np.diff(hit) > 1) + 1):
-        names = ", ".join(np.array(templates.species)[crossing[np.isin(bins, run)].any(axis=0)])
-        place = describe_bins(templates.cells[direction], int(run[0]), int(run[-1]))
-        places.append(f"{place}, where the bands of {names} cross")
-    return [
-        f"the resolved method pooled cells at {', and at '.join(places)}; correlations in momentum within "
-        "each pool are not resolved"
-    ]
+    plain: np.ndarray
+    sensors: np.ndarray
+    leakage: np.ndarray
 
 
 def dual_matrices(
-    features: Features, pooling: Pooling, yields: np.ndarray, drifting: np.ndarray, names: Sequence[str]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The matrices (cells or 1, a, p) that turn features into dual weights u_a: blind ones, and plain ones.
-
-    A track of species i adds δ_ai to Σ u_a on average within each group, where `yields` (cells, species)
-    says how it is shared among the cells. The blind weights do not respond to the modes of a spectrum with
-    the yields `drifting`: they have a multiple of weights added that respond to no species in any group.
-    """
-    k = yields.shape[1]
+    features: Features, spectrum: Spectrum, pooling: Pooling, degrees: int, names: Sequence[str]
+) -> Duals:
+    """The weights that are dual to `degrees` polynomials within each group of the pooling."""
+    features, (cells, species) = features.common(), spectrum.yields.shape
     _, first, groups = np.unique(pooling.groups, return_index=True, return_inverse=True)
     present = pooling.present[first]
-    totals = np.where(present, _totals(groups, yields), 1.0)
-    pooled = _totals(groups, features.to_species * yields[:, None, :]) / totals[:, None, :]
-    identities = _restricted(pooled[:, :k], present)
-    strengths = np.linalg.svd(identities, compute_uv=False)[:, -1]
+
+    def shares(yields: np.ndarray) -> np.ndarray:
+        totals = group_totals(groups, yields)
+        return np.asarray(yields / np.where(present & (totals != 0), totals, np.inf)[groups])
+
+    basis = polynomials(features.momentum, spectrum.smooth, degrees, groups)  # (cells, species, degrees)
+    components = shares(spectrum.smooth)[:, :, None] * basis
+    components[:, :, 0] = shares(spectrum.yields)
+    active = (present[:, :, None] & (group_totals(groups, np.abs(basis)) > 0)).reshape(len(first), -1)
+
+    def to_components(weights: np.ndarray) -> np.ndarray:
+        """The response of weights (cells, rows, features) in each group, (groups, rows, components)."""
+        by_species = weights @ spectrum.response
+        if len(first) == 1:
+            summed = (by_species.transpose(2, 1, 0) @ components.swapaxes(0, 1)).swapaxes(0, 1)[None]
+        else:
+            summed = group_totals(groups, by_species[..., None] * components[:, None])
+        return np.asarray(summed.reshape(len(first), weights.shape[1], species * degrees))
+
+    identities = np.eye(species, spectrum.response.shape[1])[:, None]
+    ansatz = (basis[..., None] * identities).reshape(cells, species * degrees, -1)
+    matrix = restricted(to_components(ansatz), active)
+    _require_separation(matrix[:, ::degrees, ::degrees], names)
+    ridge = _RIDGE * np.diag(np.arange(species * degrees) % degrees > 0)
+    inverse = active[:, :, None] * np.linalg.inv(matrix + ridge)
+    each = groups if len(first) > 1 else groups[:1]
+
+    plain = inverse[:, ::degrees][each] @ ansatz
+    residual = features.sensors - (to_components(features.sensors) @ inverse)[each] @ ansatz
+    to_modes = features.modes_on(spectrum.drifting)
+    return Duals(plain, mode_duals(features, residual, to_modes), (plain @ to_modes).sum(axis=0))
+
+
+def _require_separation(matrices: np.ndarray, names: Sequence[str]) -> None:
+    """Refuse ⟨W⟩ matrices (groups, species, species) of which one is singular."""
+    strengths = np.linalg.svd(matrices, compute_uv=False)[:, -1]
     if strengths.min() < 1e-10:
-        blind = np.abs(np.linalg.svd(identities[np.argmin(strengths)])[2][-1])
+        blind = np.abs(np.linalg.svd(matrices[np.argmin(strengths)])[2][-1])
         alike = " and ".join(name for name, size in zip(names, blind, strict=True) if size > 0.2)
         raise MomentError(
             f"{alike} cannot be told apart even in pooled cells. Merge or drop a species, or change the "
             "acceptance"
         )
-    plain = np.zeros(pooled.swapaxes(1, 2).shape)
-    plain[:, :, :k] = present[:, :, None] * np.linalg.inv(identities)
-    residual = np.eye(pooled.shape[1])[k:] - pooled[:, k:] @ plain
-    to_modes = _totals(groups, np.einsum("cpmj,cj->cpm", features.to_modes, drifting))
-    blind = plain - (plain @ to_modes).sum(axis=0) @ mode_duals(residual, to_modes)
-    each = groups if len(first) > 1 else groups[:1]
-    return blind[each], plain[each]
 
 
-def mode_duals(residual: np.ndarray, to_modes: np.ndarray) -> np.ndarray:
+def mode_duals(features: Features, residual: np.ndarray, to_modes: np.ndarray) -> np.ndarray:
     """Weights (cells, modes, features) whose sums over all tracks are the amplitudes of the modes.
 
     They are made of the `residual` weights, shaped alike, which respond to no species. `to_modes` is the
     response of the summed features, (cells, features, modes).
     """
-    modes = residual.shape[1]
-    whole = np.abs(np.diagonal(to_modes.sum(axis=0)[to_modes.shape[1] - modes :]))
+    whole = np.abs(np.einsum("cnp,cpn->n", features.sensors, to_modes))
     response = (residual @ to_modes).sum(axis=0) + np.diag(_MIMICKED * whole + (whole == 0))
     return np.asarray(np.linalg.inv(response) @ residual)

@@ -1,19 +1,33 @@
-"""The functions of the signal that dual weights are made of: the identities, and a weight for each mode."""
+"""The functions of the signal that dual weights are made of: the identities, and a weight for each mode.
+
+A mode is a way in which the detector changes all line shapes of an event together: a drift of a signal to
+first and to second order, and with two signals the matching rate and the share of mismatch. A selection
+of tracks may also have its own matching rate for each species, as the species differ in their angles.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from idfit.moments.weights.identities import TemplateSet
-from idfit.templates.modes import Modes
+from idfit.moments.weights.momentum_modes import momentum_of_cells, polynomials
+from idfit.templates.matching import matched_bins, matching_mode, mismatch_mode
+from idfit.templates.modes import Drift, modes_of
 from idfit.templates.response import expectations
+from idfit.utilities import in_threads, kernel
 
 # The weight of a mode fades where a line shape falls below this share of its peak. Real tails are heavier
 # than fitted ones, and a few stray tracks would otherwise weigh hundreds.
 _TAPER = 3e-3
+# The matching rate and the mismatch of an event or a selection may differ by so many polynomials in the
+# momentum. An acceptance in rapidity, for one, covers other angles at each momentum.
+_MATCHING_POLYNOMIALS, _MISMATCH_POLYNOMIALS, _SPECIES_POLYNOMIALS = 4, 2, 3
+# Subnormal numbers slow the event loop a hundredfold, and weigh nothing.
+_NEGLIGIBLE = 1e-20
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,52 +42,145 @@ class Features:
         The mean of each feature for a track of each species, (cells, features, species).
     to_modes
         Its change with each mode, (cells, features, modes, species).
+    sensors
+        The combination of features that is most sensitive to each mode, (cells, modes, features).
     products
         The sum of each product of two features over the fitted spectrum, (cells, features, features).
+    momentum
+        Of each cell.
+    drifts
+        The kind of each signal's drift. Two modes for each come first among the modes.
+    common_modes
+        The number of modes that act on all species. They come before those that act on one.
     """
 
     table: np.ndarray
     to_species: np.ndarray
     to_modes: np.ndarray
+    sensors: np.ndarray
     products: np.ndarray
+    momentum: np.ndarray
+    drifts: tuple[str, ...]
+    common_modes: int
 
     @property
     def modes(self) -> int:
         return int(self.to_modes.shape[2])
 
-    def mean_squares(self, matrices: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """Σ u_a² over the fitted spectrum in some cells, for the matrices (cells or 1, a, features)."""
-        return np.asarray(((matrices @ self.products) * matrices)[cells].sum(axis=(0, 2)))
+    @property
+    def drift_modes(self) -> int:
+        return 2 * len(self.drifts)
+
+    def without_drift(self) -> Features:
+        """The same features, for weights that take the signals to be steady."""
+        rest, common = slice(self.drift_modes, None), self.common_modes - self.drift_modes
+        to_modes, sensors = self.to_modes[:, :, rest], self.sensors[:, rest]
+        return replace(self, to_modes=to_modes, sensors=sensors, drifts=(), common_modes=common)
+
+    def common(self) -> Features:
+        """The same features with only the modes that vary between events, to which weights are made blind."""
+        kept = slice(self.common_modes)
+        return replace(self, to_modes=self.to_modes[:, :, kept], sensors=self.sensors[:, kept])
+
+    def modes_on(self, yields: np.ndarray) -> np.ndarray:
+        """What a unit of each mode adds to the summed features of these yields: (cells, features, modes)."""
+        return np.asarray(np.einsum("cpmj,cj->cpm", self.to_modes, yields))
+
+    def response_at(self, amplitudes: np.ndarray) -> np.ndarray:
+        """`to_species` for tracks whose modes have these mean amplitudes."""
+        return np.asarray(self.to_species + amplitudes @ self.to_modes)
+
+    def sums_of_squares(self, matrices: np.ndarray, fractions: np.ndarray) -> np.ndarray:
+        """Σ u² for each row of matrices (cells, rows, features), over `fractions` of each cell's tracks."""
+        return np.asarray(fractions @ ((matrices @ self.products) * matrices).sum(axis=2))
 
 
-def make_features(chosen: TemplateSet, modes: Sequence[Modes]) -> Features:
-    """The identities and, for each mode D, the weight D/ρ that is the most sensitive to it."""
-    shapes, identities = chosen.templates.probabilities, chosen.identities()
-    cells, k, bins = shapes.shape
-    spectra = [spectrum for signal in modes for spectrum in (signal.first, signal.second)]
-    table = np.empty((cells, k + len(spectra), bins), np.float32)
-    table[:, :k] = identities
-    if spectra:
-        scale = identities / (np.abs(shapes) + _TAPER * shapes.max(axis=2, keepdims=True) + 1e-300)
-        for place, spectrum in enumerate(spectra, k):
-            weight = np.einsum("cjb,cjb->cb", scale, spectrum)
-            table[:, place] = weight / max(np.abs(weight).max(), 1e-300)
-    # Subnormal numbers slow the event loop a hundredfold, and weigh nothing.
-    table[np.abs(table) < 1e-20] = 0
-    to_modes = np.empty((*table.shape[:2], len(spectra), k))
-    for place, spectrum in enumerate(spectra):
-        to_modes[:, :, place] = expectations(table, spectrum)
-    density = np.einsum("cj,cjb->cb", chosen.yields, shapes)
-    products = expectations(table, table * density[:, None])
-    return Features(table, expectations(table, shapes), to_modes, products)
+@kernel(error_model="numpy", fastmath={"contract"})
+def _sensitive_weight(identities: np.ndarray, shapes: np.ndarray, mode: np.ndarray) -> np.ndarray:
+    """The tapered weight D/ρ, (cells, bins), for a mode that changes the shapes (cells, species, bins)."""
+    weight: np.ndarray = np.zeros((shapes.shape[0], shapes.shape[2]))
+    for c, j in np.ndindex(shapes.shape[:2]):
+        floor = _TAPER * shapes[c, j].max() + 1e-300
+        for b in range(shapes.shape[2]):
+            weight[c, b] += identities[c, j, b] * mode[c, j, b] / (abs(shapes[c, j, b]) + floor)
+    return weight
 
 
-def feature_table(sets: Iterable[Features], size: int) -> tuple[np.ndarray, list[Features]]:
-    """The look-up table (sets, cells × bins, features), and the features with views of it as their tables."""
-    table, kept = np.empty(0), []
-    for i, features in enumerate(sets):
-        if i == 0:
-            table = np.empty((size, *features.table.swapaxes(1, 2).shape), np.float32)
-        table[i] = features.table.swapaxes(1, 2)
-        kept.append(replace(features, table=table[i].swapaxes(1, 2)))
-    return table.reshape(size, -1, table.shape[-1]), kept
+class _Family(NamedTuple):
+    """Modes that differ only by a polynomial in the momentum.
+
+    Attributes
+    ----------
+    change
+        Of the line shapes, (cells, species, bins).
+    features
+        The places of the features whose sum is most sensitive to it.
+    profiles
+        The factor of each mode on each species, (cells, species or 1, modes).
+    """
+
+    change: np.ndarray
+    features: list[int]
+    profiles: np.ndarray
+
+
+def make_features(chosen: TemplateSet, along: str | None = None, fallback: Drift | None = None) -> Features:
+    """`along` names the momentum, and `fallback` is the drift of a signal that has no law."""
+    templates, identities = chosen.templates, chosen.identities()
+    shapes, momentum = templates.probabilities, momentum_of_cells(chosen, along)
+    cells, species, _ = shapes.shape
+    common = polynomials(momentum, chosen.yields.sum(axis=1, keepdims=True), _MATCHING_POLYNOMIALS)
+    weights, families = list(identities.swapaxes(0, 1)), []
+
+    def add(change: np.ndarray, degrees: int) -> None:
+        weight = _sensitive_weight(identities, shapes, change)
+        families.append(_Family(change, [len(weights)], common[:, :, :degrees]))
+        weights.append(weight / max(np.abs(weight).max(), 1e-300))
+
+    drifts = modes_of(templates, fallback)
+    for signal in drifts:
+        add(signal.first, 1)
+        add(signal.second, 1)
+    if (mismatch := mismatch_mode(templates)) is not None:
+        add(mismatch, _MISMATCH_POLYNOMIALS)
+    of_one_species = []
+    if len(templates.signals) == 2:
+        matching, places = matching_mode(templates), list(range(len(weights), len(weights) + species))
+        weights += list((identities * matched_bins(templates)).swapaxes(0, 1))
+        families.append(_Family(matching, places, common))
+        own = polynomials(momentum, chosen.yields, _SPECIES_POLYNOMIALS)
+        for j, place in enumerate(places):
+            of_one_species.append(_Family(matching, [place], own * (np.arange(species) == j)[:, None]))
+
+    table = np.stack(weights, axis=1, dtype=np.float32)
+    table *= np.abs(table) >= _NEGLIGIBLE
+    to_modes, sensors = [np.zeros((cells, len(weights), 0, species))], [np.zeros((cells, 0, len(weights)))]
+    for change, places, profiles in (*families, *of_one_species):
+        to_modes.append(expectations(table, change)[:, :, None] * profiles.mT[:, None])
+        sensors.append(profiles.sum(axis=1)[:, :, None] * np.isin(range(len(weights)), places))
+    return Features(
+        table=table,
+        to_species=expectations(table, shapes),
+        to_modes=np.concatenate(to_modes, axis=2),
+        sensors=np.concatenate(sensors, axis=1),
+        products=expectations(table, table * (chosen.yields[:, None] @ shapes)),
+        momentum=momentum,
+        drifts=tuple(signal.kind for signal in drifts),
+        common_modes=sum(family.profiles.shape[2] for family in families),
+    )
+
+
+def feature_table(
+    sets: Sequence[TemplateSet], along: str | None, fallback: Drift | None, threads: int
+) -> tuple[np.ndarray, list[Features]]:
+    """The look-up table (sets, cells × bins, features), and each set's features with a view of it."""
+    first = make_features(sets[0], along, fallback)
+    table = np.empty((len(sets), *first.table.mT.shape), np.float32)
+
+    def entered(number: int) -> Features:
+        features = make_features(sets[number], along, fallback) if number else first
+        table[number] = features.table.mT
+        return replace(features, table=table[number].mT)
+
+    features = in_threads(entered, range(len(sets)), threads)
+    return table.reshape(len(sets), -1, table.shape[-1]), features

@@ -5,15 +5,19 @@ acceptance) consists of whole cells of the fitted sample, they are the fitted yi
 are solved from each cell's own ⟨W⟩. Where bands cross, that has no solution; the blind direction
 then follows the fitted yields, scaled to the selection's tracks per cell and per species.
 
-If the modes' weights were summed too, the selection's own mean drift is measured and taken out first.
+A selection may also have its own gain or matching rate. If the weights of these modes were summed too, their
+mean amplitudes are measured, and the selection's response is that at these amplitudes.
+
+The kernels take their arrays with the cells last, so that loops over the cells vectorise.
 """
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from idfit.moments.estimate import Columns
-from idfit.moments.weights.duals import mode_duals
 from idfit.moments.weights.features import Features
 from idfit.moments.weights.identities import TemplateSet
 from idfit.utilities import kernel
@@ -23,36 +27,57 @@ _BLIND = 0.01
 _RIDGE = 1e-6
 _NOMINAL_ITERATIONS = 20
 _REPLICA_ITERATIONS = 3
-_DRIFT_ITERATIONS = 2
+_AMPLITUDE_ITERATIONS = 3
+# The prior on the mean drift of a selection, in units of what one track of known species measures.
+_DRIFT_PRIOR = 0.5
 FEW_TRACKS = 300
 """A selection with fewer tracks has no composition that could be measured."""
 
 
-def _cells_last(array: np.ndarray, axis: int = -2) -> np.ndarray:
-    """The same array with the cells, on `axis`, adjacent in memory, so that loops over them vectorise."""
-    return np.moveaxis(np.ascontiguousarray(np.moveaxis(array, axis, -1)), -1, axis)
+class InvertedCells(NamedTuple):
+    """The inverse of each cell's ⟨W⟩ matrix, without the directions in which species cannot be told apart.
+
+    Attributes
+    ----------
+    inverse
+        (…, cells, species, identities).
+    noise
+        The variance of a solved yield over that of a count, (…, cells, species).
+    blind
+        The share of each yield that lies in the directions left out, (…, cells, species).
+    """
+
+    inverse: np.ndarray
+    noise: np.ndarray
+    blind: np.ndarray
+
+
+def invert_cells(matrices: np.ndarray, yields: np.ndarray) -> InvertedCells:
+    """For matrices (…, cells, identities, species), made with the positive `yields` (cells, species)."""
+    root = np.sqrt(yields)
+    scaled = matrices * root[:, None, :] / root[:, :, None]
+    # This inverts each singular value s as s³/(s⁴ + _BLIND⁴).
+    square = scaled.mT @ scaled
+    inverse = np.linalg.solve(square @ square + _BLIND**4 * np.eye(root.shape[1]), square @ scaled.mT)
+    kept = inverse @ scaled
+    return InvertedCells(
+        inverse=inverse * root[:, :, None] / root[:, None, :],
+        noise=np.abs(np.sum(kept * inverse, axis=-1)),
+        blind=1 - np.diagonal(kept, axis1=-2, axis2=-1),
+    )
+
+
+def _cells_last(array: np.ndarray, axis: int) -> np.ndarray:
+    return np.ascontiguousarray(np.moveaxis(array, axis, -1))
 
 
 @kernel(fastmath={"contract"})
 def _add_products(matrices: np.ndarray, vectors: np.ndarray, factor: float, out: np.ndarray) -> None:
-    k = vectors.shape[1]
-    for s in range(len(vectors)):
-        for p in range(len(matrices)):
-            for j in range(0, k - 1, 2):
-                for c in range(vectors.shape[2]):
-                    pair = matrices[p, j, c] * vectors[s, j, c] + matrices[p, j + 1, c] * vectors[s, j + 1, c]
-                    out[s, p, c] += factor * pair
-            for c in range(vectors.shape[2] * (k % 2)):
-                out[s, p, c] += factor * matrices[p, k - 1, c] * vectors[s, k - 1, c]
-
-
-def _added(start: np.ndarray, factor: float, matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Add matrices (cells, p, j) on vectors (selections, cells, j) to `start`, in place where it can."""
-    given = (matrices.transpose(1, 2, 0), vectors.swapaxes(1, 2))
-    _add_products(
-        *map(np.ascontiguousarray, given), factor, out := np.ascontiguousarray(start.swapaxes(1, 2))
-    )
-    return out.swapaxes(1, 2)
+    """out[p, cell] += factor × Σ_j matrices[p, j, cell] × vectors[j, cell]."""
+    for p in range(len(out)):
+        for j in range(len(vectors)):
+            for c in range(vectors.shape[1]):
+                out[p, c] += factor * matrices[p, j, c] * vectors[j, c]
 
 
 @kernel(error_model="numpy")
@@ -68,94 +93,228 @@ def _least_squares(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
                 system[i, j] += matrix[p, i] * matrix[p, j]
     for i in range(k):
         for other in range(k):
-            factor = system[other, i] / system[i, i] * (other != i)
-            for j in range(k + 1):
-                system[other, j] -= factor * system[i, j]
+            if other != i:
+                factor = system[other, i] / system[i, i]
+                for j in range(k + 1):
+                    system[other, j] -= factor * system[i, j]
     for i in range(k):
         system[i, k] /= system[i, i]
     return system[:, k]
 
 
 @kernel(error_model="numpy", fastmath={"reassoc", "contract"})
-def _scale_yields(
-    yields: np.ndarray,
-    weighted: np.ndarray,
-    observed: np.ndarray,
-    scales: np.ndarray,
-    iterations: int,
-    prior: np.ndarray,
-) -> None:
-    """`Shares._prior` with the cells last. `weighted` is ⟨W⟩ times the yields; `scales` change in place."""
+def _scaled_yields(
+    yields: np.ndarray, matrices: np.ndarray, observed: np.ndarray, scales: np.ndarray, iterations: int
+) -> np.ndarray:
+    """The fitted `yields`, scaled to one selection's tracks in each cell and to its ⟨W⟩ of each species.
+
+    `yields` and `observed` are (species, cells), and `matrices` are (identities, species, cells). The factor
+    on each species starts from `scales`, which are changed in place.
+    """
     k, cells = yields.shape
-    tracks, by_cell = np.empty(cells), np.empty(cells)
-    summed, totals, missing, updated = np.empty(k), np.empty(k), np.empty(k), np.empty(k)
-    pooled = np.empty((k, k))
-    for s in range(len(observed)):
-        tracks[:] = 0.0
-        for p in range(k):
+    tracks, by_cell, summed = np.zeros(cells), np.empty(cells), np.zeros(k)
+    totals, missing, updated, pooled = np.empty(k), np.empty(k), np.empty(k), np.empty((k, k))
+    for p in range(k):
+        total = 0.0
+        for c in range(cells):
+            tracks[c] += observed[p, c]
+            total += observed[p, c]
+        summed[p] = total
+    scaled: np.ndarray = np.empty((k, cells))
+    for _ in range(iterations):
+        by_cell[:] = 0.0
+        for j in range(k):
+            scale, missing[j] = scales[j], summed[j]
+            for c in range(cells):
+                by_cell[c] += scale * yields[j, c]
+        for c in range(cells):
+            by_cell[c] = tracks[c] / by_cell[c]
+        for j in range(k):
             total = 0.0
             for c in range(cells):
-                tracks[c] += observed[s, p, c]
-                total += observed[s, p, c]
-            summed[p] = total
-        for _ in range(iterations):
-            by_cell[:] = 0.0
-            for j in range(k):
-                scale, missing[j] = scales[s, j], summed[j]
-                for c in range(cells):
-                    by_cell[c] += scale * yields[j, c]
-            for c in range(cells):
-                by_cell[c] = tracks[c] / by_cell[c]
-            for j in range(k):
+                scaled[j, c] = by_cell[c] * yields[j, c]
+                total += scaled[j, c]
+            totals[j] = max(scales[j] * total, 1e-300)
+            for p in range(k):
                 total = 0.0
                 for c in range(cells):
-                    total += by_cell[c] * yields[j, c]
-                totals[j] = max(scales[s, j] * total, 1e-300)
-                for p in range(k):
-                    total = 0.0
-                    for c in range(cells):
-                        total += by_cell[c] * weighted[p, j, c]
-                    pooled[p, j] = scales[s, j] * total / totals[j]
-                    missing[p] -= scales[s, j] * total
-            for j, change in enumerate(_least_squares(pooled, missing)):
-                updated[j] = scales[s, j] * min(max(1 + change / totals[j], 0.2), 5.0)
-                scales[s, j] = min(max(updated[j], 1e-3), 1e3)
-        for j in range(k):
-            scale = updated[j]
-            for c in range(cells):
-                prior[s, j, c] = by_cell[c] * yields[j, c] * scale
+                    total += scaled[j, c] * matrices[p, j, c]
+                pooled[p, j] = scales[j] * total / totals[j]
+                missing[p] -= scales[j] * total
+        for j, change in enumerate(_least_squares(pooled, missing)):
+            updated[j] = scales[j] * min(max(1 + change / totals[j], 0.2), 5.0)
+            scales[j] = min(max(updated[j], 1e-3), 1e3)
+    for j in range(k):
+        scale = updated[j]
+        for c in range(cells):
+            scaled[j, c] *= scale
+    return scaled
 
 
 @kernel
-def _solved(
+def _replica_yields(
     yields: np.ndarray,
-    matrices: np.ndarray,
+    change: np.ndarray,
     observed: np.ndarray,
     share: float,
-    nominal: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    matrices: np.ndarray,
+    inverse: np.ndarray,
+    solution: np.ndarray,
+    scales: np.ndarray,
 ) -> np.ndarray:
-    """`Shares._solve` with the cells last, and one selection at a time, which fits the processor's cache."""
-    usual, inverse, solution, scales = nominal
-    weighted, change, out = np.empty(usual.shape), np.empty(usual.shape), np.empty(observed.shape)
-    for p, j in np.ndindex(usual.shape[:2]):
-        for c in range(usual.shape[2]):
-            weighted[p, j, c] = matrices[p, j, c] * yields[j, c]
-            change[p, j, c] = matrices[p, j, c] - usual[p, j, c]
+    """The yields (selections, species, cells) of a replica, from the last four arguments, which are nominal.
+
+    `observed` comes from this `share` of the events, and the ⟨W⟩ matrices have moved by `change`. There are
+    either `matrices` and an `inverse` for each selection, or one of each for all.
+    """
+    out: np.ndarray = np.empty(observed.shape)
+    moved = np.empty(change.shape)
     for s in range(len(observed)):
-        prior, excess = out[s : s + 1], observed[s : s + 1].copy()
-        _scale_yields(yields, weighted, excess, scales[s : s + 1].copy(), _REPLICA_ITERATIONS, prior)
-        _add_products(usual, prior, -1.0, excess)
-        _add_products(change, solution[s : s + 1], -share, excess)
-        _add_products(inverse, excess, 1.0, prior)
+        own = s % len(matrices)
+        if s == own:
+            for p, j in np.ndindex(change.shape[:2]):
+                for c in range(change.shape[2]):
+                    moved[p, j, c] = matrices[own, p, j, c] + change[p, j, c]
+        found = _scaled_yields(yields, moved, observed[s], scales[s].copy(), _REPLICA_ITERATIONS)
+        excess = observed[s].copy()
+        _add_products(matrices[own], found, -1.0, excess)
+        _add_products(change, solution[s], -share, excess)
+        _add_products(inverse[own], excess, 1.0, found)
+        for j, c in np.ndindex(found.shape):
+            out[s, j, c] = found[j, c]
     return out
+
+
+def _prior_variances(features: Features, yields: np.ndarray) -> np.ndarray:
+    """Of the amplitude of each mode. A matching rate or a share of mismatch may differ by its own size."""
+    slopes = np.einsum("cnp,cpn->n", features.sensors, features.modes_on(yields))
+    squares = features.sums_of_squares(features.sensors, np.ones(len(yields)))
+    of_one_track = np.divide(squares * yields.sum(), slopes**2, out=np.zeros(len(slopes)), where=slopes != 0)
+    return np.where(np.arange(features.modes) < features.drift_modes, _DRIFT_PRIOR**2 * of_one_track, 1.0)
+
+
+class _Solution:
+    """The yields and mean amplitudes of the selections that have to be solved, and their replicas."""
+
+    def __init__(self, chosen: TemplateSet, observed: np.ndarray, features: Features | None) -> None:
+        """`observed` is (subsamples, selections, features, cells)."""
+        self._chosen, self._observed, self._features = chosen, observed, features
+        self._total = observed.sum(axis=0)
+        selections, self._species = len(self._total), chosen.yields.shape[1]
+        self._nominal = chosen.w_matrices if features is None else features.to_species
+        self._scales = np.ones((selections, self._species))
+        self.amplitudes = np.zeros((selections, 0 if features is None else features.modes))
+        self._solve(_NOMINAL_ITERATIONS)
+        if features is not None and features.modes:
+            for _ in range(_AMPLITUDE_ITERATIONS):
+                self._prepare_amplitudes(features)
+                kept = np.einsum(
+                    "smpc,spnc,sn->sm", self._sensors, self._to_modes, self.amplitudes, optimize=True
+                )
+                self.amplitudes = kept + self._measured(self._total, 1.0, np.zeros(self._responses.shape[1:]))
+                self._solve(_REPLICA_ITERATIONS)
+            self._prepare_amplitudes(features)
+            self._offset = self._measured(self._total, 1.0, np.zeros(self._responses.shape[1:]))
+
+    def _solve(self, iterations: int) -> None:
+        """Solve each cell at the present amplitudes."""
+        k, yields, responses = self._species, self._chosen.yields, self._nominal[None]
+        if self._features is not None and self.amplitudes.any():
+            responses = np.array([self._features.response_at(each) for each in self.amplitudes])
+        self.inverted = invert_cells(responses[:, :, :k], yields)
+        self._responses = _cells_last(responses, 1)
+        self._matrices = np.ascontiguousarray(self._responses[:, :k])
+        self._inverse = _cells_last(self.inverted.inverse, 1)
+        self.prior, self._yields = np.empty((2, len(self._total), k, len(yields)))
+        by_species = _cells_last(yields, 0)
+        for s, total in enumerate(self._total[:, :k]):
+            own, excess = s % len(responses), total.copy()
+            self.prior[s] = _scaled_yields(
+                by_species, self._matrices[own], excess, self._scales[s], iterations
+            )
+            self._yields[s] = self.prior[s]
+            _add_products(self._matrices[own], self.prior[s], -1.0, excess)
+            _add_products(self._inverse[own], excess, 1.0, self._yields[s])
+
+    def _prepare_amplitudes(self, features: Features) -> None:
+        """The weights that measure each selection's amplitudes, and what these do to its summed features.
+
+        The amplitudes have Gaussian priors, so that those which few tracks cannot tell stay near zero.
+        """
+        fitted = self._chosen.yields
+        priors = np.diag(_prior_variances(features, fitted))
+        sensors, to_modes = [], []
+        for s, yields in enumerate(self._yields):
+            own = s % len(self._responses)
+            residual = features.sensors.copy()
+            response = np.moveaxis(self._responses[own], -1, 0)
+            residual[:, :, : self._species] -= features.sensors @ response @ self.inverted.inverse[own]
+            to_modes.append(features.modes_on(yields.T))
+            slopes = (residual @ to_modes[-1]).sum(axis=0)
+            fractions = self._total[s, : self._species].sum(axis=0).clip(0) / fitted.sum(axis=1)
+            noise = np.tensordot(fractions, residual @ features.products @ residual.mT, 1)
+            covariance = slopes @ priors @ slopes.T + noise
+            unit = 1 / np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+            inverse = np.linalg.pinv(covariance * np.outer(unit, unit), 1e-12, True) * np.outer(unit, unit)
+            sensors.append(priors @ slopes.T @ inverse @ residual)
+        self._sensors, self._to_modes = (_cells_last(np.array(each), 1) for each in (sensors, to_modes))
+
+    def _measured(self, observed: np.ndarray, share: float, change: np.ndarray) -> np.ndarray:
+        """How far the amplitudes (selections, modes) in a `share` of the events exceed the present ones."""
+        excess = observed / share
+        for s, yields in enumerate(self._yields):
+            _add_products(self._responses[s % len(self._responses)], yields, -1.0, excess[s])
+            _add_products(change, yields, -1.0, excess[s])
+        sensors = self._sensors.reshape(*self.amplitudes.shape, -1)
+        return np.asarray(sensors @ excess.reshape(len(excess), -1, 1))[:, :, 0]
+
+    def at(
+        self, yields: np.ndarray, response: np.ndarray, row: int, alone: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `Shares.at`."""
+        observed, share, k = self._total, 1.0, self._species
+        if row and alone:
+            observed = len(self._observed) * self._observed[row - 1]
+        elif row:
+            observed, share = observed - self._observed[row - 1], 1 - 1 / len(self._observed)
+        change, steps = _cells_last(response - self._nominal, 0), np.zeros(self.amplitudes.shape)
+        identities = observed[:, :k]
+        if steps.size:
+            steps = self._measured(observed, share, change) - self._offset
+            identities = identities - share * (steps[:, None, None] @ self._to_modes[:, :k])[:, :, 0]
+        found = _replica_yields(
+            yields=_cells_last(np.maximum(yields, 0.1 * self._chosen.yields), 0),
+            change=change[:k],
+            observed=np.ascontiguousarray(identities),
+            share=share,
+            matrices=self._matrices,
+            inverse=self._inverse,
+            solution=self._yields,
+            scales=self._scales,
+        )
+        return found.swapaxes(1, 2), steps
 
 
 class Shares:
     """The yields per cell, (selections, cells, species), of selections that use one set of templates.
 
-    `observed` holds the identities, or all `features`, summed per (subsample, selection, cell). It is None
-    if the selections are whole cells of the fitted sample. `occupied` marks the cells that each can have.
-    All arrays have only the given `cells` of the templates.
+    `observed` holds the identities, or all `features`, summed per (subsample, selection, feature, cell). It
+    is None if the selections are whole cells of the fitted sample. `occupied` marks the cells that each has.
+
+    Attributes
+    ----------
+    solved
+        Whether each selection differs from whole cells of the fitted sample.
+    nominal, variance
+        The yields, and their variances.
+    smooth
+        Positive yields: the fitted ones, scaled to the selection.
+    fallback
+        Positive yields that stand in where a species is too rare for its shares to be measured.
+    assumed
+        (selections, species): the share whose cells are blind, so that it follows the fitted yields.
+    amplitudes
+        (selections, modes): the mean of each mode of the features.
     """
 
     def __init__(
@@ -165,117 +324,48 @@ class Shares:
         occupied: np.ndarray,
         columns: Columns,
         features: Features | None = None,
-        cells: np.ndarray | slice = slice(None),
     ) -> None:
-        self._yields, self._observed, self._alone = chosen.yields[cells], observed, columns.alone
-        self._occupied, self._k = occupied[:, :, None], chosen.yields.shape[1]
-        self._features = features if features is not None and features.modes else None
-        self._drift: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
-        fitted = self._occupied * self._yields
+        self._alone, self._occupied = columns.alone, occupied[:, :, None]
+        fitted, species = self._occupied * chosen.yields, chosen.yields.shape[1]
         self.solved = np.zeros(len(occupied), dtype=bool)
-        self.nominal, self.variance = fitted.copy(), fitted.copy()
-        self.assumed = np.zeros((len(occupied), fitted.shape[2]))
-        """The share of each species whose cells are blind, so that it follows the fitted yields."""
-        if observed is not None:
-            self._total = observed.sum(axis=0)
-            tracks = self._total[:, :, : self._k].sum(axis=2)
-            # Identities in single precision add up to 1 only within their rounding.
-            fitted_tracks = occupied * chosen.counts.sum(axis=1)[cells]
-            whole = np.isclose(tracks, fitted_tracks, rtol=1e-7, atol=0.5).all(axis=1)
-            self.solved = ~whole | (chosen.replicas is None)
-            scale = tracks.sum(axis=1) / np.maximum(fitted.sum(axis=(1, 2)), 1e-300)
-            fitted = fitted * np.where(scale > 0, scale, 1.0)[:, None, None]
-        if self.solved.any():
-            solved = slice(None) if self.solved.all() else self.solved
-            self._observed = _cells_last(self._observed[:, solved])  # type: ignore[index]
-            self._total = _cells_last(self._total[solved])
-            self._prepare(_cells_last(chosen.w_matrices[cells], 0))
-        self.fallback = fitted
-        """Positive yields that stand in where a species is too rare for its shares to be measured."""
+        self.nominal, self.variance, self.smooth, self.fallback = (fitted.copy() for _ in range(4))
+        self.assumed = np.zeros((len(occupied), species))
+        self.amplitudes = np.zeros((len(occupied), 0 if features is None else features.modes))
+        self._solution: _Solution | None = None
+        if observed is None:
+            return
 
-    def _prepare(self, matrices: np.ndarray) -> None:
-        yields = self._yields
-        root = np.sqrt(yields)
-        values, vectors = np.linalg.eigh(matrices * root[:, None, :] / root[:, :, None])
-        gains = values**3 / (values**4 + _BLIND**4)
-        inverse = (vectors * gains[:, None, :]) @ vectors.transpose(0, 2, 1)
-        self._matrices = matrices
-        self._inverse = _cells_last(inverse * root[:, :, None] / root[:, None, :], 0)
+        tracks = observed[:, :, :species].sum(axis=(0, 2))
+        # Identities in single precision add up to 1 only within their rounding.
+        whole = np.isclose(tracks, occupied * chosen.counts.sum(axis=1), rtol=1e-7, atol=0.5).all(axis=1)
+        self.solved = ~whole | (chosen.replicas is None)
+        scale = tracks.sum(axis=1) / np.maximum(fitted.sum(axis=(1, 2)), 1e-300)
+        self.fallback *= np.where(scale > 0, scale, 1.0)[:, None, None]
+        if not self.solved.any():
+            return
 
-        self._scales = np.ones((len(self._total), self._k))
-        total = self._total[:, :, : self._k]
-        for iteration in range(1 + _DRIFT_ITERATIONS if self._features else 1):
-            if self._features and iteration:
-                self._prepare_drift(self._features)
-                total = self._without_drift(self._total, self._features.to_species)
-            steps = _REPLICA_ITERATIONS if iteration else _NOMINAL_ITERATIONS
-            prior = self._prior(total, steps)
-            excess = _added(total.copy("K"), -1.0, matrices, prior)
-            self._solution = _added(prior.copy("K"), 1.0, self._inverse, excess)
-        self.nominal[self.solved] = self._solve(yields, matrices, total)
+        solved = self.solved
+        solution = _Solution(chosen, observed if solved.all() else observed[:, solved], features)
+        self._solution, self.amplitudes[solved] = solution, solution.amplitudes
+        nominal = chosen.w_matrices if features is None else features.to_species
+        self.nominal[solved] = solution.at(chosen.yields, nominal, 0, False)[0]
+        self.smooth[solved] = prior = solution.prior.swapaxes(1, 2).clip(0)
+        composition = chosen.yields / chosen.yields.sum(axis=1, keepdims=True)
+        self.variance[solved] = np.abs(tracks[solved, :, None]) * composition * solution.inverted.noise
+        blind = (prior * solution.inverted.blind).sum(axis=1)
+        self.assumed[solved] = blind / np.maximum(prior.sum(axis=1), 1e-300)
 
-        per_track = yields / yields.sum(axis=1, keepdims=True)
-        per_track *= np.einsum("cjn,cn->cj", vectors**2, gains**2 * values)
-        self.variance[self.solved] = np.abs(total.sum(axis=2, keepdims=True)) * per_track
-        blind = np.einsum("cjn,cn->cj", vectors**2, 1 - gains * values)
-        self.assumed[self.solved] = (prior * blind).sum(axis=1) / np.maximum(prior.sum(axis=1), 1e-300)
+    def at(self, yields: np.ndarray, response: np.ndarray, row: int) -> tuple[np.ndarray, np.ndarray]:
+        """The yields, and the changes of the `amplitudes`, in row `row` of `Columns.vary`.
 
-    def _prepare_drift(self, features: Features) -> None:
-        """From the present solution: the weights that measure each selection's drift, and what it does."""
-        k, yields = self._k, self._solution
-        residual = np.tile(np.eye(k + features.modes)[k:], (len(features.table), 1, 1))
-        residual[:, :, :k] = -features.to_species[:, k:] @ self._inverse
-        to_modes = np.einsum("cpmj,gcj->gcpm", features.to_modes, yields)
-        duals = np.array([mode_duals(residual, each) for each in to_modes])
-        duals *= (yields.sum(axis=(1, 2)) > FEW_TRACKS)[:, None, None, None]
-        self._drift = duals.swapaxes(1, 2).reshape(len(duals), features.modes, -1), to_modes[:, :, :k], yields
-
-    def _without_drift(self, observed: np.ndarray, to_species: np.ndarray, share: float = 1.0) -> np.ndarray:
-        """The summed identities at zero drift. `observed` comes from this `share` of the events."""
-        if self._drift is None:
-            return observed
-        duals, to_modes, yields = self._drift
-        excess = _added(observed.copy("K"), -share, to_species, yields)
-        amplitudes = duals @ excess.reshape(len(excess), -1, 1)
-        return np.asarray(
-            observed[:, :, : self._k] - np.einsum("gcpm,gm->gcp", to_modes, amplitudes[:, :, 0])
-        )
-
-    def _prior(self, observed: np.ndarray, iterations: int) -> np.ndarray:
-        """The fitted yields, scaled to the tracks of each cell and to the ⟨W⟩ of each species."""
-        yields = self._yields
-        given = (yields.T, (self._matrices * yields[:, None, :]).transpose(1, 2, 0), observed.swapaxes(1, 2))
-        prior = np.empty(given[2].shape)
-        _scale_yields(*map(np.ascontiguousarray, given), self._scales, iterations, prior)
-        return prior.swapaxes(1, 2)
-
-    def _solve(
-        self, yields: np.ndarray, matrices: np.ndarray, observed: np.ndarray, share: float = 1.0
-    ) -> np.ndarray:
-        """`observed` comes from this `share` of the events."""
-        yields = np.maximum(yields, 0.1 * self._yields)
-        given = (yields.T, matrices.transpose(1, 2, 0), observed.swapaxes(1, 2))
-        ours = (self._matrices.transpose(1, 2, 0), self._inverse.transpose(1, 2, 0))
-        nominal = (*ours, self._solution.swapaxes(1, 2), self._scales)
-        return _solved(*map(np.ascontiguousarray, given), share, nominal).swapaxes(1, 2)
-
-    def at(self, yields: np.ndarray, matrices: np.ndarray, row: int) -> np.ndarray:
-        """The yields for row `row` of `Columns.vary`, and templates with this response (cells, p, j)."""
-        solution = None
-        if self._observed is not None and self.solved.any():
-            observed, share, n = self._total, 1.0, len(self._observed)
-            if row and self._alone:
-                observed = n * self._observed[row - 1]
-            elif row:
-                observed, share = observed - self._observed[row - 1], 1 - 1 / n
-            observed = self._without_drift(observed, matrices, share)
-            solution = self._solve(yields, matrices[:, : self._k], observed, share)
-            if self.solved.all():
-                return solution
-        shares = (self._occupied.swapaxes(1, 2) * np.ascontiguousarray(yields.T)).swapaxes(1, 2)
-        if solution is not None:
-            shares[self.solved] = solution
-        return shares
+        The templates have these `yields` (cells, species) and this `response` (cells, features, species).
+        """
+        if self._solution is not None and self.solved.all():
+            return self._solution.at(yields, response, row, self._alone)
+        found, steps = self._occupied * yields, np.zeros(self.amplitudes.shape)
+        if self._solution is not None:
+            found[self.solved], steps[self.solved] = self._solution.at(yields, response, row, self._alone)
+        return found, steps
 
 
 def measured(totals: np.ndarray, variances: np.ndarray) -> np.ndarray:

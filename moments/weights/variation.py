@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from itertools import pairwise, starmap
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +20,6 @@ Respond = Callable[[slice, np.ndarray | None, np.ndarray], np.ndarray]
 """From the spectra (cells, rows, bins) in some cells, and in some bins or all, to sums of fixed weights over
 them, (cells, rows, terms)."""
 
-# In templates with more bins, the small shifts of a jackknife are followed to first order.
-_BINS_WORTH_SLOPES = 10_000
 _BLOCK_BINS = 40_000
 
 
@@ -56,27 +53,40 @@ class _Slopes(NamedTuple):
     """That of each slot."""
 
 
-class VariedResponse:
-    """Call it with the number of a variation for its yields and its response in each of the `parts`.
+class VariedTemplates(NamedTuple):
+    """The templates in one variation.
 
-    A part lists some cells. Its arrays are (cells, species) and (cells, species, terms). `users` has the
-    columns of each variation.
+    Attributes
+    ----------
+    yields, inside
+        The tracks inside the signal range, and their share of all: (cells, species).
+    response
+        (cells, species, terms).
     """
 
-    def __init__(
-        self, chosen: TemplateSet, respond: Respond, columns: Columns, parts: Sequence[np.ndarray]
-    ) -> None:
-        self._chosen, self._respond, self._cells = chosen, respond, np.concatenate(parts)
-        self._parts = list(starmap(slice, pairwise(np.cumsum([0, *map(len, parts)]))))
+    yields: np.ndarray
+    inside: np.ndarray
+    response: np.ndarray
+
+
+class VariedResponse:
+    """Call it with the number of a variation for its `VariedTemplates`. `users` has the columns of each.
+
+    The small shifts of a jackknife are followed to first order. That is also right for a parameter at its
+    limit, beyond which a line shape is not defined.
+    """
+
+    def __init__(self, chosen: TemplateSet, respond: Respond, columns: Columns) -> None:
+        self._chosen, self._respond = chosen, respond
         self._wanted, self.users = zip(*_variations(chosen, columns), strict=True)
         templates = chosen.templates
         self._nominal = respond(slice(None), None, templates.probabilities)
         self._slopes: _Slopes | None = None
+        shifts = {i: shift for i, shift in enumerate(self._wanted) if isinstance(shift, np.ndarray)}
         by_slots = all(c.table is None and c.noise is None for c in templates.components)
-        if not columns.alone and by_slots and templates.probabilities.size > _BINS_WORTH_SLOPES:
+        if shifts and by_slots and not columns.alone:
             self._slopes, by_slot = self._differentiate(templates)
-            shifts = {i: shift for i, shift in enumerate(self._wanted) if isinstance(shift, np.ndarray)}
-            steps = _steps(templates, self._slopes.species, by_slot, list(shifts.values()), self._cells)
+            steps = _steps(templates, self._slopes.species, by_slot, list(shifts.values()))
             self._steps = dict(zip(shifts, steps, strict=True))
 
     @property
@@ -103,41 +113,34 @@ class VariedResponse:
             inside[block], response = raw.sum(axis=2), self._respond(block, middles, raw)
             response -= inside[block, :, None] * self._nominal[block].take(species, axis=1)
             slopes.T[block] = response / totals[block]
-        nominal, slopes = self._nominal[self._cells].T.copy(), slopes.take(self._cells, axis=2)
-        return _Slopes(nominal, slopes, species), inside * np.isfinite(totals[:, :, 0])
+        return _Slopes(self._nominal.T.copy(), slopes, species), inside * np.isfinite(totals[:, :, 0])
 
-    def __call__(self, number: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    def __call__(self, number: int) -> VariedTemplates:
         templates, variation = self._chosen.templates, self._wanted[number]
         if variation is None:
-            yields, response = templates.yields, self._nominal
+            yields, inside, response = templates.yields, templates.inside, self._nominal
         elif isinstance(variation, str):
             other = templates.alternatives[variation]
             yields = templates.yields + STEP * (other.yields - templates.yields)
-            response = self._nominal + STEP * (
-                self._respond(slice(None), None, other.probabilities) - self._nominal
-            )
+            inside = templates.inside
+            if other.inside is not None:
+                inside = inside + STEP * (other.inside - inside)
+            response = self._respond(slice(None), None, other.probabilities)
+            response = self._nominal + STEP * (response - self._nominal)
         elif self._slopes is None:
             moved = templates.moved(variation)
-            yields, response = moved.yields, self._respond(slice(None), None, moved.probabilities)
+            yields, inside = moved.yields, moved.inside
+            response = self._respond(slice(None), None, moved.probabilities)
         else:
-            yields, steps = self._steps[number]
-            return self._in_parts(yields, _stepped(*self._slopes, steps).T)
-        return self._in_parts(yields, response[self._cells])
-
-    def _in_parts(self, yields: np.ndarray, response: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        """From the templates' yields in all cells, and the response in those of the parts in turn."""
-        yields = self._chosen.moved_yields(yields).take(self._cells, axis=0)
-        return [(yields[part], response[part]) for part in self._parts]
+            yields, inside, steps = self._steps[number]
+            response = _stepped(*self._slopes, steps).T
+        return VariedTemplates(self._chosen.moved_yields(yields), inside, response)
 
 
 def _steps(
-    templates: Templates,
-    species: np.ndarray,
-    by_slot: np.ndarray,
-    shifts: list[np.ndarray],
-    cells: np.ndarray,
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each shift of the parameters, to first order: the yields, and the moves (slots, `cells`)."""
+    templates: Templates, species: np.ndarray, by_slot: np.ndarray, shifts: list[np.ndarray]
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """For each shift of the parameters, to first order: yields, `inside`, and the moves (slots, cells)."""
     quantities, components = templates.quantities, templates.components
     jacobian = templates.parameter_map.jacobian(templates.parameters, quantities)
     moves = sparse_times(*jacobian, np.reshape(shifts, (len(shifts), len(templates.parameters))).T.copy())
@@ -146,18 +149,8 @@ def _steps(
     owns = np.arange(len(components))[:, None] == species
     inside = templates.inside[:, :, None] + (owns * by_slot[:, None]) @ steps
     yields = (quantities[:, areas, None] + moves[:, areas]) * inside
-    return zip(np.moveaxis(yields, 2, 0).copy(), _turned(steps, cells), strict=True)
-
-
-@kernel
-def _turned(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """``values[rows].T`` in single precision. It goes by blocks, which stay in the processor's cache."""
-    out: np.ndarray = np.empty((values.shape[2], values.shape[1], len(rows)), np.float32)
-    for first in range(0, len(rows), 16):
-        for j, k in np.ndindex(values.shape[1:]):
-            for i in range(np.uint64(first), np.uint64(min(first + 16, len(rows)))):
-                out[k, j, i] = values[np.uint64(rows[i]), j, k]
-    return out
+    by_shift = (np.moveaxis(each, 2, 0).copy() for each in (yields, inside))
+    return zip(*by_shift, np.ascontiguousarray(steps.astype(np.float32).T), strict=True)
 
 
 @kernel(fastmath={"contract"})

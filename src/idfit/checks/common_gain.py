@@ -1,20 +1,21 @@
-"""`common-gain`: whether all signals of an event move together.
+"""`common-gain`: whether all signals of an event move together, by more than the method can take.
 
-Each track has a weight whose mean is the gain of its event. Given the gain, tracks are independent, so
-the product of the weights of two distinct tracks of one event measures its mean square.
+The drift is measured as in `idfit.moments.weights.drift`: its variance, and its correlation with the
+multiplicity. The second biases a method that is not blind to it already at first order in the drift.
 """
 
 from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from idfit.checks.census import GAIN_SUMS
 from idfit.checks.criteria import intolerable, some, threshold
 from idfit.moments.multiplicities import Moments
+from idfit.moments.weights.drift import MeasuredDrift, measured_drift
 from idfit.results.findings import Evidence, Finding
 from idfit.results.labels import Label
 
@@ -30,15 +31,22 @@ _WORDS = {
 
 
 class CommonMode(NamedTuple):
-    """What all signals of an event may have in common, and what it does to the chosen method."""
+    """What all signals of an event may have in common, and what it does to the chosen method.
+
+    Attributes
+    ----------
+    kind
+        As in `idfit.templates.modes`.
+    absorbed
+        Whether the method's weights are protected against it.
+    leakage
+        Gives `ModelSpectra.gain_leakage`, which only a significant drift needs.
+    """
 
     kind: str
-    """As in `idfit.templates.modes`."""
     absorbed: bool
-    """Whether the method's weights are blind to it."""
     species: tuple[str, ...]
-    leakage: np.ndarray
-    """See `ModelSpectra.gain_leakage`."""
+    leakage: Callable[[], np.ndarray]
 
     @property
     def noun(self) -> str:
@@ -53,79 +61,42 @@ class CommonMode(NamedTuple):
         return f"{value:.3g} {self.unit}" if self.unit else f"{value:.2%}"
 
 
-def _pair_sums(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """By size of the events: the pair products about each class's mean, their variance, and the pairs.
+def _shifts(moments: Moments, mode: CommonMode, variance: float, correlation: float) -> dict[str, float]:
+    """What a drift g adds to second-order results, given var(g) and cov(g, n)/⟨n⟩.
 
-    Also returns the variance of one track's weight.
+    If it adds L·g to a multiplicity N, the variance of N gains L² var(g) + 2 L cov(g, N).
     """
-    of = dict(zip(GAIN_SUMS, np.moveaxis(sums, -1, 0), strict=True))
-    tracks = np.maximum(of["tracks"].sum(axis=1, keepdims=True), 1)
-    mean = of["gain"].sum(axis=1, keepdims=True) / tracks
-    noise = of["squares"].sum(axis=1, keepdims=True) / tracks - mean**2
-    # The class's mean is taken from the same tracks, which lowers each product by its variance.
-    products = of["products"] - 2 * mean * of["pair_gain"] + (mean**2 + noise / tracks) * of["pairs"]
-    # With few events the measured scatter is itself uncertain; that of a steady detector is its floor.
-    variance = np.maximum(of["products_squared"].sum(0), 2 * (noise**2 * of["pairs"]).sum(0))
-    return products.sum(0), variance, of["pairs"].sum(0), float((noise * tracks).sum() / tracks.sum())
-
-
-def _shifts(moments: Moments, mode: CommonMode, variance: float) -> dict[str, float]:
-    """What a gain of this variance adds to second-order results."""
     if mode.absorbed:
-        variance = variance**3 / 6  # That of the third mode's amplitude, for a Gaussian gain.
+        # What is left is the third mode, whose amplitude is (g³ − 3 var(g) g)/6 for a Gaussian drift.
+        variance, correlation = variance**3 / 6, 0.0
+    leakage = mode.leakage()
     means = {name: max(moments[name].value, 1 / moments.events) for name in moments.names}
     moves: dict[str, float] = {}
     totals: dict[str, list[str]] = {}
     for i, species in enumerate(mode.species):
         for name in (name for name in means if species in (name, name.rpartition(".")[0])):
             window = name.removeprefix(species)
-            moves[name] = mode.leakage[i] @ [means.get(other + window, 0.0) for other in mode.species]
+            moves[name] = leakage[i] @ [means.get(other + window, 0.0) for other in mode.species]
             totals.setdefault(species, []).append(name)
     relative = {
         species: sum(moves[name] for name in names) / sum(means[name] for name in names)
         for species, names in totals.items()
     }
-    return {
-        **{
-            f"nu_dyn({a}, {b})": variance * (relative[a] - relative[b]) ** 2
-            for a, b in itertools.combinations(relative, 2)
-        },
-        **{f"omega({name})": variance * move**2 / means[name] for name, move in moves.items()},
+    # All species follow the multiplicity alike, so the correlation cancels in ν_dyn.
+    shifts = {
+        f"nu_dyn({a}, {b})": variance * (relative[a] - relative[b]) ** 2
+        for a, b in itertools.combinations(relative, 2)
     }
+    for name, move in moves.items():
+        shifts[f"omega({name})"] = variance * move**2 / means[name] + 2 * move * correlation
+    return shifts
 
 
-def check(label: Label, sums: np.ndarray, moments: Moments, mode: CommonMode, trials: int) -> Finding:
-    """`sums` holds the rows of `Census.gain` for the narrow classes of one class."""
-    products, variances, pairs, noise = _pair_sums(sums)
-    if not (pairs.sum() > 0 and noise > 0):
-        return Finding(NAME, label, True, None, None, f"these tracks cannot show a common {mode.noun}")
-    variance, error = products.sum() / pairs.sum(), math.sqrt(variances.sum()) / pairs.sum()
-    rms, significance = math.sqrt(max(variance, 0.0)), variance / error
-    varies = f"the {mode.noun} varies between events by {mode.size(rms)} rms"
-
-    significant = significance > threshold(trials)
-    biases = intolerable(moments, _shifts(moments, mode, variance)) if significant else []
-    passed = not (biases or (significant and rms > _LARGEST_ABSORBED * math.sqrt(noise)))
-    if not significant:
-        limit = math.sqrt(max(variance, 0.0) + 2 * error)
-        message = f"the {mode.noun} varies between events by less than {mode.size(limit)} rms"
-    elif passed:
-        message = f"{varies}, which this method does not feel beyond its errors"
-    else:
-        remedy = (
-            "That is more than this method absorbs: make the cause a class"
-            if mode.absorbed
-            else 'Set method = "robust" in [moments]'
-        )
-        effect = (
-            f"it moves {some(biases, 3)}, and higher moments too" if biases else "all moments are at risk"
-        )
-        message = f"{varies}, which fakes fluctuations: {effect}. {remedy}, or calibrate the signal"
-
-    events, tracks = sums[..., :2].sum(axis=0).T
+def _evidence(drift: MeasuredDrift, mode: CommonMode, passed: bool) -> Evidence:
+    events, tracks, pairs, products, variances = drift.by_size
     shown = (pairs > 0) & (events >= 0.002 * events.sum())
     scale, unit = (1.0, mode.unit) if mode.unit else (1e4, "%")
-    evidence = Evidence(
+    return Evidence(
         "tracks in the event",
         f"variance of the {mode.noun} ({unit}²)",
         tracks[shown] / events[shown],
@@ -133,4 +104,41 @@ def check(label: Label, sums: np.ndarray, moments: Moments, mode: CommonMode, tr
         scale * np.sqrt(variances[shown]) / pairs[shown],
         marked=not passed,
     )
-    return Finding(NAME, label, passed, rms, significance, message, evidence)
+
+
+def check(label: Label, sums: np.ndarray, moments: Moments, mode: CommonMode, trials: int) -> Finding:
+    """`sums` are those of a `DriftSummation` for the first mode of one signal, in the narrow classes."""
+    if (drift := measured_drift(sums)) is None:
+        return Finding.not_tested(NAME, label, f"these tracks cannot show a common {mode.noun}")
+    variance, correlation = drift.variance, drift.with_multiplicity
+    rms, limit = math.sqrt(max(variance.value, 0.0)), threshold(2 * trials)
+    varies, follows = variance.significance > limit, abs(correlation.significance) > limit
+
+    found = f"the {mode.noun} varies between events by {mode.size(rms)} rms"
+    if not varies:
+        highest = math.sqrt(rms**2 + 2 * variance.error)
+        found = f"the {mode.noun} varies between events by less than {mode.size(highest)} rms"
+    if follows:
+        found += f" and {'rises' if correlation.value > 0 else 'falls'} with the multiplicity"
+    biases = []
+    if varies or follows:
+        # Both are means over pairs of tracks, of which there are more than ⟨n⟩² if the volume varies.
+        sizes = (1 + drift.volume) * np.array([rms**2, correlation.value])
+        biases = intolerable(moments, _shifts(moments, mode, *sizes))
+    passed = not (biases or (varies and rms > _LARGEST_ABSORBED * math.sqrt(drift.noise)))
+
+    message = found
+    if not passed:
+        effect = (
+            f"it moves {some(biases, 3)}, and higher moments too" if biases else "all moments are at risk"
+        )
+        remedy = 'Set method = "robust" and drift = "auto" in [moments]'
+        if mode.absorbed:
+            remedy = "That is more than this method absorbs: make the cause a class"
+        message = f"{found}, which fakes fluctuations: {effect}. {remedy}, or calibrate the signal"
+    elif varies or follows:
+        message = f"{found}, which this method does not feel beyond its errors"
+    significance = (
+        max(variance.significance, abs(correlation.significance)) if follows else variance.significance
+    )
+    return Finding(NAME, label, passed, rms, significance, message, _evidence(drift, mode, passed))

@@ -103,15 +103,15 @@ def _pull(found: float, expected: float, error: float) -> float:
     return math.copysign(math.sqrt(max(np.min(deviance + (steps / error) ** 2), 0.0)), found - expected)
 
 
-def check(label: Label, counts: np.ndarray, moments: Moments, trials: int) -> Finding:
-    """`counts` holds the events of a class with 0, 1, 2, … tracks."""
+def check(label: Label, counts: np.ndarray, moments: Moments, trials: int, listed: bool = False) -> Finding:
+    """`counts` holds the events of a class with 0, 1, 2, … tracks. `listed` says that none lacks rows."""
     empty, events, few_tracks = int(counts[0]), counts.sum(), counts[1:3].sum()
     rising = few_tracks < 0.01 * counts[1:].sum()
     fits = [] if rising and few_tracks < _SPARSE else _extrapolations(counts)
     fit = min(fits, key=lambda each: abs(_pull(empty, each.expected[0], each.error)), default=None)
     if fit is None and not rising:
         message = f"{empty:,} events are empty; the distribution is too irregular to say how many should be"
-        return Finding(NAME, label, True, None, None, message)
+        return Finding.not_tested(NAME, label, message)
     expected = float(fit.expected[0]) if fit else 0.0
     significance = _pull(empty, expected, fit.error) if fit else 0.0
     if rising and empty > expected:
@@ -125,6 +125,8 @@ def check(label: Label, counts: np.ndarray, moments: Moments, trials: int) -> Fi
     shifts |= {f"omega({name})": excess * moments[name].value for name in moments.names}
     biases = intolerable(moments, shifts) if abs(significance) > threshold(trials) else []
     message = f"{empty:,} events are empty, and the other events suggest {expected:,.0f}"
+    if biases and listed and excess < 0:
+        return Finding.not_tested(NAME, label, f'{message}, but events = "listed" says that none is missing')
     if biases:
         remedy = (
             "Count in input.events only the events that pass your cuts, and see that no id is used twice"

@@ -16,7 +16,7 @@ def check(label: Label, fit: Fit) -> Finding:
     candidates = fit.missing_species()
     if not candidates:
         message = "no unlisted species can be tested: that needs a law, and room for its band in the spectrum"
-        return Finding(NAME, label, True, None, None, message)
+        return Finding.not_tested(NAME, label, message)
     worst = candidates[0]
     evidence = Evidence(
         "unlisted species",

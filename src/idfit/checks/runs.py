@@ -73,14 +73,14 @@ def _judge(
     return Finding(name, {}, not odd.any(), deviations[worst], pulls[worst], message, evidence)
 
 
-def check(sums: SparseSums, mode: CommonMode) -> list[Finding]:
+def check(sums: SparseSums, mode: CommonMode | None) -> list[Finding]:
     """Each run is compared with the others class by class, so their mixtures of classes may differ."""
     numbers, run = np.unique(sums.keys[:, 0], return_inverse=True)
     group, of = sums.keys[:, 1].astype(np.int64), dict(zip(RUN_SUMS, sums.sums.T, strict=True))
     judged = np.bincount(run, of["events"]) >= _FEWEST_EVENTS
     if judged.sum() < 2:
         message = f"there are not two runs of {_FEWEST_EVENTS} events to compare"
-        return [Finding(name, {}, True, None, None, message) for name in ("run-multiplicity", "run-gain")]
+        return [Finding.not_tested(name, {}, message) for name in ("run-multiplicity", "run-gain")]
 
     mean = (np.bincount(group, of["tracks"]) / np.maximum(np.bincount(group, of["events"]), 1))[group]
     squares = np.array([of["events"], of["tracks"], of["tracks_squared"]])
@@ -101,7 +101,9 @@ def check(sums: SparseSums, mode: CommonMode) -> list[Finding]:
         )
     ]
 
-    if of["gain_squared"].sum() > 0:
+    if mode is None or not of["gain_squared"].sum() > 0:
+        findings.append(Finding.not_tested("run-gain", {}, "these tracks cannot show a common gain"))
+    else:
         squares = np.array([of["tracks_squared"], of["gain_tracks"], of["gain_squared"]])
         deviations, errors = _deviations(run, group, of["tracks"], of["gain"], squares, np.ones(len(run)))
         smallest = _SMALLEST_GAIN * math.sqrt(of["gain_squared"].sum() / of["tracks"].sum())

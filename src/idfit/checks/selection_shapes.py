@@ -20,6 +20,7 @@ from idfit.moments.estimate import Estimate
 from idfit.results.findings import Evidence, Finding
 from idfit.results.labels import Label
 from idfit.templates.axes import describe_cell
+from idfit.templates.matching import matched_bins
 
 NAME = "selection-shapes"
 # A peak is tested if this many of its tracks are in the selection, and as many outside it.
@@ -77,17 +78,23 @@ class FittedSample:
         )
         scores = scores.clip(-limit, limit)
 
-        weighted = self._identities * self._counts
-        self._yields, self._overlaps = weighted.sum(2), weighted @ self._identities.mT
-        self._inverse = inverse(self._overlaps)
+        self._yields = (self._identities * self._counts).sum(2)
+        # With two signals, the selection may also match its own share of each species.
+        self._free = self._identities
+        if len(model.templates.signals) == 2:
+            matched = (
+                _merged(model.identities * model.density * matched_bins(model.templates), merging) / density
+            )
+            self._free = np.hstack([matched, self._identities - matched])
+        self._inverse = inverse(self._free * self._counts @ self._free.mT)
         # The identities, and the weights of the common gain's two modes, against species and modes.
         common = scores.reshape(len(scores), 3, self._k, -1)[:, ::2].sum(2)
         weights = np.hstack([self._identities, common]) * self._counts
         self._responses = weights @ np.hstack([self._identities, scores]).mT
-        scores, leakage = scores[:, : 2 * self._k], self._responses[:, : self._k, self._k : 3 * self._k]
-        self._scores = scores - leakage.mT @ self._inverse @ self._identities
+        scores = scores[:, : 2 * self._k]
+        self._scores = scores - scores * self._counts @ self._free.mT @ self._inverse @ self._free
         self._information = self._scores * self._counts @ self._scores.mT
-        leverage = ((self._inverse @ self._identities) * self._identities).sum(1, keepdims=True)
+        leverage = ((self._inverse @ self._free) * self._free).sum(1, keepdims=True)
         self._freedom = np.maximum(1 - leverage, 0.1)
 
     def _sensitivity(self, shares: np.ndarray) -> np.ndarray:
@@ -104,7 +111,7 @@ class FittedSample:
         k, mode = self._k, self._mode
         taken = self._identities @ selection.counts[:, :, None]
         shares = np.clip(taken[..., 0] / np.maximum(self._yields, 1e-300), 0, 1)
-        expected = np.clip((self._inverse @ taken).mT @ self._identities, 0, 1)
+        expected = np.clip((self._inverse @ self._free @ selection.counts[:, :, None]).mT @ self._free, 0, 1)
         covariance = (
             self._scores * (self._counts * expected * (1 - expected) / self._freedom) @ self._scores.mT
         )

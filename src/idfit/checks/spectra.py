@@ -9,9 +9,6 @@ import numpy as np
 from idfit.templates import Templates
 from idfit.utilities import cached_property
 
-# A track's gain weight is limited to this many times the rms of its cell, so that strays do not rule.
-_LARGEST_WEIGHT = 4.0
-
 
 def inverse(overlaps: np.ndarray) -> np.ndarray:
     """The inverse of overlaps (…, k, k), leaving out directions in which the species cannot be told apart."""
@@ -47,19 +44,6 @@ class ModelSpectra:
         heights = shapes / np.diff(edges)[:, None]
         flow = offsets[..., None] * (heights[:, :, 1:] + heights[:, :, :-1]) / 2
         return -np.diff(flow, axis=2, prepend=0, append=0).reshape(self.templates.probabilities.shape)
-
-    def gain_weights(self) -> np.ndarray:
-        """(cells, bins). Their mean is g for tracks with the gain 1 + g, and 0 for any mixture of species.
-
-        That holds in each cell, so neither composition nor momentum spectrum can pass for a gain.
-        """
-        change = self.yields[:, None] @ self.gain_shapes
-        score, weighted = change / self.density, self.identities * self.density
-        rms = np.sqrt((score * change).sum(2, keepdims=True) / self.density.sum(2, keepdims=True))
-        score = score.clip(-_LARGEST_WEIGHT * rms, _LARGEST_WEIGHT * rms)
-        score -= score @ weighted.mT @ inverse(weighted @ self.identities.mT) @ self.identities
-        sensitivity = (score * change).sum() / self.density.sum()
-        return score[:, 0] / sensitivity if sensitivity > 1e-12 else np.zeros_like(score[:, 0])
 
     def gain_leakage(self, absorbed: bool) -> np.ndarray:
         """(i, j): the tracks that pooled weights add to species i for each track of j.

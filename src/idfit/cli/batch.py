@@ -39,7 +39,7 @@ def _merge(arguments: Arguments) -> int:
             show(f"No result yet: run every `idfit part` again for round {outcome}, then merge again.")
             return ANOTHER_ROUND
         show_result(folder.deliver(outcome), arguments.output)
-    return strict_status(arguments, outcome)
+    return strict_status(arguments, outcome.usable)
 
 
 def add_commands(commands: Commands) -> None:

@@ -48,7 +48,7 @@ def _analyse(arguments: Arguments) -> int:
     else:
         result = api.run(arguments.config, arguments.output, templates=arguments.templates, **common)
     show_result(result, arguments.output)
-    return strict_status(arguments, result)
+    return strict_status(arguments, result.usable)
 
 
 def _idhim(arguments: Arguments) -> None:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from idfit.results.result import Result
 
-NOT_SOUND = 4
+NOT_USABLE = 4
 
 Arguments = argparse.Namespace
 Action = Callable[[Arguments], int | None]
@@ -65,14 +65,14 @@ def add_threads(command: argparse.ArgumentParser) -> None:
 
 def add_strict(command: argparse.ArgumentParser) -> None:
     text = (
-        f"exit with status {NOT_SOUND} if a check fails or a fit is not valid; the results are written anyway"
+        f"exit with status {NOT_USABLE} if a fit is not valid or a check fails; the results are written "
+        "anyway. This is the default"
     )
-    command.add_argument("--strict", action="store_true", help=text)
+    command.add_argument("--strict", action=argparse.BooleanOptionalAction, default=True, help=text)
 
 
-def strict_status(arguments: Arguments, result: Result) -> int:
-    sound = result.valid and all(finding.passed for finding in result.findings)
-    return NOT_SOUND if arguments.strict and not sound else 0
+def strict_status(arguments: Arguments, usable: bool) -> int:
+    return NOT_USABLE if arguments.strict and not usable else 0
 
 
 def add_templates(command: argparse.ArgumentParser) -> None:

@@ -9,6 +9,7 @@ from idfit.utilities import did_you_mean
 
 CHECKS = (
     "common-gain",
+    "momentum-modes",
     "selection-shapes",
     "empty-events",
     "outliers",

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, FiniteFloat, StrictBool, model_validator
 
+from idfit.config.input import Texts
 from idfit.config.section import Section
 from idfit.errors import ConfigError
 from idfit.events.binning import edges_of
@@ -16,13 +17,14 @@ from idfit.events.errors import InputError
 from idfit.events.expressions.expression import Expression
 from idfit.moments.corrections.inputs import (
     Corrections,
+    CountClasses,
     EfficiencySpread,
     FeedDown,
     Pileup,
     Uncertain,
     Volume,
 )
-from idfit.templates.axes import Axis, is_category
+from idfit.templates.axes import Axis, cell_bins, is_category
 from idfit.utilities import did_you_mean
 
 _Sigma = Annotated[FiniteFloat, Field(ge=0)]
@@ -43,8 +45,9 @@ def _references(text: str, place: str) -> set[Any]:
 class VolumeSection(Section):
     """`volume`: the fluctuation of the number of independent sources in a narrow class."""
 
-    reference: Annotated[str, Field(min_length=1)] | None = None
-    """An event column that counts particles, is Poissonian at fixed volume, and does not define the class."""
+    reference: Annotated[Texts, Field(min_length=1, max_length=2)] | None = None
+    """An event column that counts particles, is Poissonian at fixed volume, and does not define the class. Or
+    a list of two counts from separated regions, which need not be Poissonian."""
     cumulants: Annotated[tuple[tuple[FiniteFloat, ...], ...], BeforeValidator(_rows)] | None = None
     """In place of a reference, κ_n(V)/⟨V⟩ⁿ from n = 2 to the order. One list for all classes, or a list of
     one for each class or for each narrow class."""
@@ -65,13 +68,18 @@ class VolumeSection(Section):
     def on_classes(self, axes: Sequence[Axis], owners: np.ndarray, order: int) -> tuple[Volume, list[str]]:
         """The input of the correction, and warnings."""
         if self.reference:
-            columns = _references(self.reference, "corrections.volume.reference")
-            for axis in axes:
-                if columns & _references(axis.metadata, "classes"):
+            columns = [_references(text, "corrections.volume.reference") for text in self.reference]
+            for text, used in zip(self.reference, columns, strict=True):
+                if any(used & _references(axis.metadata, "classes") for axis in axes):
                     raise ConfigError(
-                        f"corrections.volume.reference: '{self.reference}' defines the classes, so it hardly "
+                        f"corrections.volume.reference: '{text}' defines the classes, so it hardly "
                         "varies within one and cannot measure the volume. Name a count of other particles"
                     )
+            if len(columns) == 2 and columns[0] & columns[1]:
+                raise ConfigError(
+                    "corrections.volume.reference: two references must count different particles, but these "
+                    "have a column in common"
+                )
             return Volume(self.reference), []
         rows, wide = self.cumulants or (), int(owners.max()) + 1
         if any(len(row) < order - 1 for row in rows):
@@ -95,7 +103,7 @@ class VolumeSection(Section):
             "corrections.volume.cumulants are applied to each narrow class, so they must not be those of a "
             "wide one, whose width the bin-width average removes. A list for each narrow class confirms that"
         )
-        volume = Volume(None, tuple(given[row] for row in choices[len(rows)]))
+        volume = Volume((), tuple(given[row] for row in choices[len(rows)]))
         return volume, [warning] * (wide < len(owners) != len(rows))
 
 
@@ -171,15 +179,54 @@ class EfficiencySpreadSection(Section):
     """The absolute uncertainty of the value."""
     beta_mean: Annotated[FiniteFloat, Field(gt=0, lt=1)] | None = None
     """With this mean, the efficiency follows a beta distribution. Without, it is Gaussian."""
-    in_reference: StrictBool = False
-    """Whether the reference multiplicity of `volume` is counted with the same varying efficiency. If it is
-    and this is not set, the spread is removed twice."""
+    in_reference: StrictBool | None = None
+    """Whether the reference multiplicities are counted with the same varying efficiency: that of `volume`,
+    and the one that defines the classes. It must be given if there is either."""
+    in_classes: StrictBool | None = None
+    """The same for the classes alone, if they differ from the reference of `volume`. Classes that share the
+    efficiency must be those of the count itself, and not of a centrality."""
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
         if self.beta_mean and (self.value + self.sigma) ** 2 >= 1 / self.beta_mean - 1:
             raise ValueError(f"no efficiency with the mean {self.beta_mean:g} has so wide a spread")
         return self
+
+    def on_classes(self, axes: Sequence[Axis], has_reference: bool) -> EfficiencySpread:
+        """The input of the correction. `has_reference` says whether the volume is measured by a count."""
+        place = "corrections.efficiency_spread"
+        # Listed values, such as run periods, are no counts.
+        counts = [i for i, axis in enumerate(axes) if not is_category(axis)]
+        in_classes = self.in_reference if self.in_classes is None else self.in_classes
+        unsaid = ["the reference of the volume"] if has_reference and self.in_reference is None else []
+        if counts and in_classes is None:
+            unsaid.append(f"the classes in '{axes[counts[0]].metadata}'")
+        if unsaid:
+            raise ConfigError(
+                f"{place}: say whether the varying efficiency is shared by {' and by '.join(unsaid)}, since "
+                f"the correction depends on that even in its sign. Write {{ value = {self.value:g}, "
+                "in_reference = true } for counts of the same detector, and false for another detector"
+            )
+        if self.in_reference and not (has_reference or counts):
+            raise ConfigError(f"{place}.in_reference needs classes, or corrections.volume.reference")
+        classes = None
+        if in_classes:
+            if len(counts) > 1 or (not counts and self.in_classes):
+                raise ConfigError(
+                    f"{place}: classes that share the efficiency must have exactly one axis that is a count. "
+                    "Cut on any other in input.event_select, or set in_classes = false"
+                )
+            if counts:
+                axis, bins = axes[counts[0]], cell_bins(axes)[counts[0]]
+                if "cent" in axis.metadata.lower():
+                    raise ConfigError(
+                        f"{place}: classes that share the efficiency must be those of the count itself, and "
+                        f"'{axis.metadata}' looks like a centrality. If another detector gives it, set "
+                        "in_classes = false"
+                    )
+                classes = CountClasses(axis.metadata, tuple(edges_of(axis).tolist()), tuple(bins.tolist()))
+        rms = Uncertain("efficiency spread", self.value, self.sigma)
+        return EfficiencySpread(rms, self.beta_mean, bool(self.in_reference), classes)
 
 
 class FeedDownSection(Section):
@@ -225,11 +272,6 @@ class CorrectionsSection(Section):
     feed_down: Annotated[dict[str, FeedDownSection], BeforeValidator(_dotted)] = Field(default_factory=dict)
     """Secondaries, by species or by multiplicity such as `p.pos`."""
 
-    @property
-    def event_texts(self) -> tuple[str, ...]:
-        """The expressions whose values are needed for each event."""
-        return (self.volume.reference,) if self.volume and self.volume.reference else ()
-
     def _feed_down(self, names: Sequence[str]) -> tuple[FeedDown, ...]:
         found: list[FeedDown] = []
         for key, section in self.feed_down.items():
@@ -254,14 +296,8 @@ class CorrectionsSection(Section):
         `axes` are those of the narrow classes, `owners` gives the wide class of each, and `names` are the
         multiplicities.
         """
-        spread = None
-        if given := self.efficiency_spread:
-            if given.in_reference and not self.event_texts:
-                raise ConfigError(
-                    "corrections.efficiency_spread.in_reference needs corrections.volume.reference"
-                )
-            rms = Uncertain("efficiency spread", given.value, given.sigma)
-            spread = EfficiencySpread(rms, given.beta_mean, given.in_reference)
+        has_reference = bool(self.volume and self.volume.reference)
+        spread = self.efficiency_spread.on_classes(axes, has_reference) if self.efficiency_spread else None
         volume, warnings = self.volume.on_classes(axes, owners, order) if self.volume else (None, [])
         pileup = self.pileup.on_classes(axes) if self.pileup else None
         return Corrections(spread, pileup, volume, self._feed_down(names), tuple(warnings))

@@ -2,11 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, StrictStr
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    StrictBool,
+    StrictStr,
+    ValidationError,
+    WrapValidator,
+)
 
 from idfit.config.section import Section
 from idfit.errors import ConfigError
@@ -26,6 +35,13 @@ def _not_boolean(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("a number is needed, not true or false")
     return value
+
+
+def _count_or_listed(value: Any, validate: Callable[[Any], Any]) -> Any:
+    try:
+        return validate(value)
+    except ValidationError:
+        raise ValueError(f'expected a whole number from 1 to 10¹², or "listed", not {value!r}') from None
 
 
 def _usable(definitions: dict[str, str]) -> dict[str, str]:
@@ -54,8 +70,9 @@ class InputKeys(Section):
     event: str | None = None
     """With one row per track: the event id, a column or an expression such as `run * 2**32 + number`. Ids are
     whole numbers of up to 64 bits, in any order."""
-    events: Count | None = None
-    """The number of events in all files together, counting those without rows."""
+    events: Annotated[Count | Literal["listed"], WrapValidator(_count_or_listed)] | None = None
+    """The number of events in all files together, counting those without rows. `"listed"` says that no event
+    lacks rows."""
     event_table: str | None = None
     """The tree with one row per event."""
     event_files: Texts = ()

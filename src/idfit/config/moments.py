@@ -9,7 +9,7 @@ from pydantic import Field, FiniteFloat, StrictBool, StrictInt, field_validator,
 
 from idfit.config.section import Section
 from idfit.config.species.efficiency import EfficiencySetting
-from idfit.moments.request import METHODS
+from idfit.moments.method import METHODS, MOMENTUM_MODES
 
 
 class SpeciesCounting(Section):
@@ -17,7 +17,7 @@ class SpeciesCounting(Section):
 
     acceptance: str | None = None
     """A condition on the tracks that are counted as this species, in which `rapidity(pT, eta)` takes its
-    mass. It needs the robust or the resolved method."""
+    mass. The pooled method takes none."""
     efficiency: EfficiencySetting | None = None
     """The probability that a particle gives an analysed track: a number, a column or an expression,
     `"file.root:map"`, or a table."""
@@ -45,9 +45,12 @@ class MomentsSection(Section):
     """The highest order of the moments, up to 24."""
     select: str | None = None
     """The tracks that are counted. All tracks that pass `input.select` are still fitted."""
-    method: Literal["pooled", "robust", "resolved"] = "pooled"
-    """`"pooled"` is the paper's method. `"robust"` is blind to a gain or start time common to an event, and
-    `"resolved"` is also right when tracks are correlated in momentum."""
+    method: Literal["pooled", "robust", "resolved"] = "robust"
+    """`"robust"` stays right if the momentum spectra, the gain or the matching rate vary between events.
+    `"resolved"` allows any correlation in momentum, with larger errors. `"pooled"` is the paper's method."""
+    momentum_modes: Annotated[StrictInt, Field(ge=1, le=16)] = MOMENTUM_MODES
+    """For the robust method, the number of polynomials in the momentum by which the spectrum of a species may
+    differ between events. With 1 it has the same shape in all events."""
     compare: StrictBool | str = False
     """A second method to run on the same events. `true` means `"resolved"`, or for that method `"pooled"`
     (`"robust"` where the pooled method cannot be used)."""
@@ -55,6 +58,12 @@ class MomentsSection(Section):
     """What the robust and resolved methods are blind to in a signal without a law: a common factor, or a
     common shift in proportion to the widths. `"auto"` takes the factor for peaks far from zero. `"none"`
     gives up that protection, also under a law."""
+    drift_protection: Literal["measured", "full"] = "measured"
+    """Whether the weights are made blind to a drift as far as the drift that all fitted tracks show requires,
+    or fully. Only `"full"` covers a drift that is confined to a small part of the fitted tracks."""
+    outside_range: Literal["correct", "ignore"] = "correct"
+    """Whether each species is corrected for its share outside the signal range. With `"ignore"` only the
+    tracks inside are counted, which is right if your efficiency includes that loss."""
     observables: tuple[str, ...] = ()
     """Formulae to evaluate and report, such as `"nu_dyn(pi, K)"`."""
     scan: ScanSection | None = None

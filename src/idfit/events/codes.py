@@ -45,18 +45,17 @@ class Codes:
     def size(self) -> int:
         return self.low.size
 
-    def unpack(self, code: np.ndarray, label: np.ndarray, start: int) -> None:
-        """Fill both arrays with the tracks from `start` on. `label` may be empty."""
+    def unpack(self, code: np.ndarray, label: np.ndarray) -> None:
+        """Fill both arrays with the tracks. `label` may be empty."""
         from idfit.events import kernels
 
         if self.folding is None:
-            self.low.unpack(code, start)
-            self.high.unpack(label, start)
+            self.low.unpack(code)
+            if len(label):
+                self.high.unpack(label)
         else:
-            stop, (*_, halved) = start + len(code), self.folding
-            low = self.low.narrow(range(start, stop)).astype(np.uint16, copy=False)
-            high = self.high.narrow(range(start >> halved, -(-stop >> halved)))
-            kernels.unfold_codes(low, high, self.folding, start % 2 == 1, code, label)
+            low = self.low.narrow().astype(np.uint16, copy=False)
+            kernels.unfold_codes(low, self.high.narrow(), self.folding, code, label)
 
 
 @dataclass(frozen=True)
@@ -67,16 +66,12 @@ class MarkedCodes:
     marks: Packed
     size: int
 
-    def unpack(self, code: np.ndarray, label: np.ndarray, start: int) -> None:
+    def unpack(self, code: np.ndarray, label: np.ndarray) -> None:
         from idfit.events import kernels
 
         marks = self.marks.narrow().astype(np.uint64, copy=False)
-        ends = np.bitwise_count(marks).cumsum(dtype=np.int64)
-        first, last = ends.searchsorted([start, start + len(code) - 1], "right").tolist()
-        among = range(first * _WORD, min((last + 1) * _WORD, self.whole.size))
-        given = unpacked_codes([self.whole], code.dtype, bool(len(label)), [among])
-        skipped = start - (int(ends[first - 1]) if first else 0)
-        kernels.take_marked(*given, kernels.frozen(marks[first:]), skipped, code, label)
+        codes, labels = unpacked_codes([self.whole], code.dtype, bool(len(label)))
+        kernels.take_marked(codes, labels, kernels.frozen(marks), code, label)
 
 
 class Siblings:
@@ -104,13 +99,13 @@ class Siblings:
 
 
 def unpacked_codes(
-    parts: Sequence[Codes | MarkedCodes], kind: Any, labelled: bool, ranges: Sequence[range]
+    parts: Sequence[Codes | MarkedCodes], kind: Any, labelled: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """As `unpacked`. The labels are empty unless the tracks are `labelled`."""
-    size, done = sum(map(len, ranges)), 0
-    code, label = np.empty(size, kind), np.empty(size * labelled, np.uint8)
-    for part, wanted in zip(parts, ranges, strict=True):
-        if wanted:
-            part.unpack(code[done : done + len(wanted)], label[done : done + len(wanted)], wanted.start)
-        done += len(wanted)
+    """New arrays with the codes and labels of all parts. The labels are empty unless `labelled`."""
+    size, done = sum(part.size for part in parts), 0
+    code, label = np.empty(size, kind), np.empty(size if labelled else 0, np.uint8)
+    for part in parts:
+        if part.size:
+            part.unpack(code[done : done + part.size], label[done : done + part.size])
+        done += part.size
     return code, label

@@ -81,7 +81,7 @@ def spectrum(tracks: Tracks) -> bh.Histogram:
     def counted(share: int) -> tuple[np.ndarray, list[int]]:
         counts, wraps = np.zeros((1, binning.n_cells * binning.n_bins), np.uint16), []
         for codes in (block.codes for block in tracks.blocks[share::threads]):
-            code, _ = unpacked_codes([codes], binning.code_type, False, [range(codes.size)])
+            code, _ = unpacked_codes([codes], binning.code_type, False)
             as_one_event = map(kernels.frozen, (np.array([0, len(code)]), code))
             wraps += kernels.count_codes(*as_one_event, first, first, counts)
         return counts, wraps
@@ -123,7 +123,7 @@ def _count(
         return row
 
     count = _count_privately if shape[0] * shape[1] <= _PRIVATE_COUNTS else _count_by_rows
-    return count(chunks.by_class() if isinstance(chunks, Tracks) else chunks, checked, shape)
+    return count(chunks, checked, shape)
 
 
 def _count_by_rows(

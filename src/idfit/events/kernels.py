@@ -210,16 +210,15 @@ def fold_codes(code: np.ndarray, label: np.ndarray, folding: Any, low: np.ndarra
 
 @kernel
 def unfold_codes(
-    low: np.ndarray, high: np.ndarray, folding: Any, odd: bool, code: np.ndarray, label: np.ndarray
+    low: np.ndarray, high: np.ndarray, folding: Any, code: np.ndarray, label: np.ndarray
 ) -> None:
-    """With `odd`, the first track has the upper half of its byte."""
+    """The inverse of `fold_codes`."""
     bits, least, halved = folding
     rest = high
     if halved:
         rest = np.empty(2 * len(high), np.uint8)
         for i in range(np.uint64(len(high))):
             rest[i + i], rest[i + i + np.uint64(1)] = high[i] & 15, high[i] >> 4
-        rest = rest[int(odd) :]
     for i in range(len(code)):
         code[i] = (rest[i] >> (bits & 7)) << 16 | low[i]
     for i in range(len(label)):
@@ -248,16 +247,15 @@ def take_marked(
     codes: np.ndarray,
     labels: np.ndarray,
     marks: np.ndarray,
-    skipped: int,
     code: np.ndarray,
     label: np.ndarray,
 ) -> None:
-    """Fill `code` and `label` with the marked tracks after the `skipped` ones. The labels may be empty."""
-    n = np.uint64(-skipped)
+    """Fill `code` and `label` with the marked tracks. The labels may be empty."""
+    n = np.uint64(0)
     for word in range(np.uint64((len(codes) + 63) // 64)):
         first, bits = word * np.uint64(64), marks[word]
         for i in range(first, min(first + np.uint64(64), np.uint64(len(codes)))):
-            # Each is written, and overwritten unless it is marked. Among the skipped ones, `n` is huge.
+            # Each is written, and overwritten unless it is marked.
             if n < np.uint64(len(code)):
                 code[n] = codes[i]
                 if len(label):

@@ -116,22 +116,21 @@ class Packed:
     def bytes_in_memory(self) -> int:
         return 0 if self._array is None else self._array.nbytes
 
-    def narrow(self, wanted: range | None = None) -> np.ndarray:
-        """All values or some, in the stored type."""
-        wanted = range(self.size) if wanted is None else wanted
+    def narrow(self) -> np.ndarray:
+        """The values in the stored type."""
         if self._array is None:
-            self.unpack(array := np.empty(len(wanted), self._type), wanted.start)
+            self.unpack(array := np.empty(self.size, self._type))
             return array
-        return self._array[wanted.start : wanted.stop]
+        return self._array
 
-    def unpack(self, out: np.ndarray, start: int = 0) -> None:
-        """Fill `out` with the values from `start` on."""
+    def unpack(self, out: np.ndarray) -> None:
+        """Fill `out` with the values."""
         if self._position is None:
-            out[:] = 0 if self._array is None else self._array[start : start + len(out)]
+            out[:] = 0 if self._array is None else self._array
         elif out.dtype == self._type:
-            self._store.read(self._position + start * out.itemsize, out)
+            self._store.read(self._position, out)
         else:
-            out[:] = self.narrow(range(start, start + len(out)))
+            out[:] = self.narrow()
 
 
 @dataclass(frozen=True)
@@ -149,16 +148,15 @@ class Ids:
     def size(self) -> int:
         return self.distances.size
 
-    def unpack(self, out: np.ndarray, start: int = 0) -> None:
-        self.distances.unpack(out, start)
+    def unpack(self, out: np.ndarray) -> None:
+        self.distances.unpack(out)
         out += self.least
 
 
-def unpacked(parts: Sequence[Packed | Ids], kind: Any, ranges: Sequence[range] = ()) -> np.ndarray:
-    """A new array with the values of all parts, or with one of the `ranges` of each."""
-    ranges = ranges or [range(part.size) for part in parts]
-    values, done = np.empty(sum(map(len, ranges)), kind), 0
-    for part, wanted in zip(parts, ranges, strict=True):
-        part.unpack(values[done : done + len(wanted)], wanted.start)
-        done += len(wanted)
+def unpacked(parts: Sequence[Packed | Ids], kind: Any) -> np.ndarray:
+    """A new array with the values of all parts."""
+    values, done = np.empty(sum(part.size for part in parts), kind), 0
+    for part in parts:
+        part.unpack(values[done : done + part.size])
+        done += part.size
     return values

@@ -61,7 +61,7 @@ class Source:
     event
         For one row per track: the column with the event id. None for one entry per event.
     events
-        The number of events, counting those without rows.
+        The number of events, counting those without rows; or "listed" if no event lacks rows.
     event_table, event_files, event_arrays
         A table with one row per event: its tree, its files if it is not beside the tracks, or its arrays.
     event_key
@@ -89,7 +89,7 @@ class Source:
     arrays: Any = field(default=None, repr=False)
     tree: str | Sequence[str] | None = None
     event: str | None = None
-    events: int | None = None
+    events: int | Literal["listed"] | None = None
     event_table: str | None = None
     event_files: tuple[str, ...] = ()
     event_arrays: Any = field(default=None, repr=False)
@@ -109,8 +109,10 @@ class Source:
             raise InputError("build a source with Source.from_files or Source.from_arrays")
         object.__setattr__(self, "columns", tuple(dict(self.columns).items()))
         check_definitions(dict(self.columns))
-        if self.events is not None and self.events < 1:
-            raise InputError(f"`events` must be positive, not {self.events}")
+        if self.events not in (None, "listed"):
+            if isinstance(self.events, str) or self.events < 1:
+                raise InputError(f'`events` must be a positive number or "listed", not {self.events!r}')
+            object.__setattr__(self, "events", int(self.events))
         if self.event_scope not in (None, "file", "all", "adjacent"):
             raise InputError(f"`event_scope` must be 'file', 'all' or 'adjacent', not {self.event_scope!r}")
         if self.has_event_table and not self.event:

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from idfit.events.binning import Binning
-from idfit.events.chunk import ADDED, UNCLASSED, Chunk, EventNames, Origin, offsets_of, reordered
+from idfit.events.chunk import ADDED, UNCLASSED, Chunk, EventNames, Origin, offsets_of
 from idfit.events.codes import Codes, MarkedCodes, unpacked_codes
 from idfit.events.packing import ArrayStore, Ids, Packed, unpacked
 from idfit.events.tally import Tally
@@ -20,41 +20,8 @@ MEMORY = 600_000_000
 # Smaller blocks are joined when handed out, so that the cost per chunk does not count.
 _SMALLEST_CHUNK = 2**20
 # With more bins than this in all classes, the tables of a pass outgrow the processor's cache. Large chunks
-# of few classes then use each part of them more often once it is loaded.
+# then use each part of them more often once it is loaded.
 _CACHED_BINS, _TRACKS_IN_FLIGHT = 10**6, 2**23
-_SHELVES, _TRACKS_WORTH_SHELVES = 8, 2**17
-
-
-def _outgrows_cache(binning: Binning) -> bool:
-    return binning.n_classes * binning.n_cells * binning.n_bins > _CACHED_BINS
-
-
-def worth_shelves(binning: Binning, tracks: int) -> bool:
-    """Whether a block of so many tracks should be stored class by class."""
-    return binning.n_classes > 1 and _outgrows_cache(binning) and tracks >= _TRACKS_WORTH_SHELVES
-
-
-@dataclass(frozen=True)
-class Shelves:
-    """A block whose events are sorted by class, cut into shelves of neighbouring classes.
-
-    `events` and `tracks` say where each shelf starts and where the last ends. `places` has the position of
-    each event of the file in the block.
-    """
-
-    events: tuple[int, ...]
-    tracks: tuple[int, ...]
-    places: Packed
-
-    @classmethod
-    def of(
-        cls, store: ArrayStore, binning: Binning, classes: np.ndarray, counts: np.ndarray, order: np.ndarray
-    ) -> Shelves:
-        """From the sorted `classes` and `counts`, and the `order` that sorted them."""
-        events = np.searchsorted(classes, np.arange(_SHELVES + 1) * binning.n_classes // _SHELVES)
-        places = np.empty_like(order)
-        places[order] = np.arange(len(order))
-        return cls(tuple(events.tolist()), tuple(offsets_of(counts)[events].tolist()), Packed(store, places))
 
 
 @dataclass(frozen=True)
@@ -72,7 +39,6 @@ class Block:
     track_values: tuple[Packed, ...] = ()
     numbers: Ids | None = None
     origin: Origin = ADDED
-    shelves: Shelves | None = None
 
     @classmethod
     def of_added(cls, store: ArrayStore, chunk: Chunk, binning: Binning) -> Block:
@@ -89,25 +55,13 @@ class Block:
         )
 
 
-class _Part(NamedTuple):
-    """Some events of a block, and their tracks."""
-
-    block: Block
-    events: range
-    tracks: range
-
-    @classmethod
-    def whole(cls, block: Block) -> _Part:
-        return cls(block, range(block.counts.size), range(block.codes.size))
-
-
 def _converted(value: Any, kind: type, convert: Callable[[Any], Any]) -> Any:
     """Blocks with everything of one kind in them converted."""
     if isinstance(value, kind):
         return convert(value)
     if isinstance(value, tuple):
         return tuple(_converted(item, kind, convert) for item in value)
-    if isinstance(value, Block | Codes | MarkedCodes | Ids | Shelves):
+    if isinstance(value, Block | Codes | MarkedCodes | Ids):
         return type(value)(*_converted(tuple(vars(value).values()), kind, convert))
     return value
 
@@ -122,12 +76,15 @@ class Tracks:
         What was read, kept and left out.
     warnings
         Warnings about the input that the user should see.
+    why_no_moments
+        The reason, if these tracks serve for a fit but would give wrong moments.
     """
 
     binning: Binning
     tally: Tally
     warnings: tuple[str, ...]
     blocks: tuple[Block, ...]
+    why_no_moments: str | None = None
 
     def __repr__(self) -> str:
         return f"<Tracks: {self.tally.tracks_kept:,} tracks in {self.tally.events:,} events>"
@@ -140,81 +97,59 @@ class Tracks:
         return sum(part.bytes_in_memory for part in parts)
 
     def __iter__(self) -> Iterator[Chunk]:
-        return self._chunks(self._groups(map(_Part.whole, self.blocks)), in_order=True)
+        chunks = map(self._chunk, self._groups())
+        return (chunk for chunk in chunks if len(chunk.subsample))
 
-    def by_class(self) -> Iterator[Chunk]:
-        """All events in the order that is fastest for a pass. The first chunk is that of plain iteration."""
-        first = next(self._groups(map(_Part.whole, self.blocks)), [])
-        rest = self.blocks[len(first) :]
-        yield from self._chunks([first] if first else [], in_order=True)
-        yield from self._chunks(self._groups(_Part.whole(block) for block in rest if not block.shelves))
-        for i in range(_SHELVES):
-            parts = (
-                _Part(block, range(*shelves.events[i : i + 2]), range(*shelves.tracks[i : i + 2]))
-                for block in rest
-                if (shelves := block.shelves) and shelves.events[i] < shelves.events[i + 1]
-            )
-            yield from self._chunks(self._groups(parts))
-
-    def _groups(self, parts: Iterable[_Part]) -> Iterator[list[_Part]]:
-        """The parts that make each chunk."""
-        least = max(_SMALLEST_CHUNK, _outgrows_cache(self.binning) * _TRACKS_IN_FLIGHT // max(cores(), 2))
+    def _groups(self) -> Iterator[list[Block]]:
+        """The blocks that make each chunk."""
+        binning, least = self.binning, _SMALLEST_CHUNK
+        if binning.n_classes * binning.n_cells * binning.n_bins > _CACHED_BINS:
+            least = max(least, _TRACKS_IN_FLIGHT // max(cores(), 2))
         group, size = [], 0
-        for part in parts:
-            group.append(part)
-            size += len(part.tracks) + len(part.events)
+        for block in self.blocks:
+            group.append(block)
+            size += block.codes.size + block.counts.size
             if size >= least:
                 yield group
                 group, size = [], 0
         if group:
             yield group
 
-    def _chunks(self, groups: Iterable[list[_Part]], in_order: bool = False) -> Iterator[Chunk]:
-        chunks = (self._chunk(parts, _file_order(parts) if in_order else None) for parts in groups)
-        return (chunk for chunk in chunks if len(chunk.subsample))
-
-    def _chunk(self, parts: Sequence[_Part], order: np.ndarray | None) -> Chunk:
-        binning, (blocks, events, tracks) = self.binning, zip(*parts, strict=True)
-        classes = unpacked([block.classes for block in blocks], np.uint16, events)
-        counts = unpacked([block.counts for block in blocks], np.int64, events)
-        ends = np.cumsum([len(part.events) for part in parts])
-        kept: slice | np.ndarray = slice(None) if order is None else order
+    def _chunk(self, blocks: Sequence[Block]) -> Chunk:
+        binning = self.binning
+        classes = unpacked([block.classes for block in blocks], np.uint16)
+        ends = np.cumsum([block.counts.size for block in blocks])
+        kept: slice | np.ndarray = slice(None)
         if classes.max(initial=0) >= UNCLASSED:
-            classed = classes[kept] < UNCLASSED
-            kept, ends = np.arange(len(classes))[kept][classed], offsets_of(classed)[ends]
+            classed = classes < UNCLASSED
+            kept, ends = np.flatnonzero(classed), offsets_of(classed)[ends]
 
         def of_events(columns: Iterable[Packed | Ids], kind: Any) -> np.ndarray:
-            return unpacked(list(columns), kind, events)[kept]
+            return unpacked(list(columns), kind)[kept]
 
-        def in_order(values: np.ndarray) -> np.ndarray:
-            return values if order is None else reordered(values, offsets_of(counts), order)
+        def of_tracks(number: int, kind: Any) -> np.ndarray:
+            return unpacked([block.track_values[number] for block in blocks], kind)
 
-        def of_tracks(columns: Iterable[Packed], kind: Any) -> np.ndarray:
-            return in_order(unpacked(list(columns), kind, tracks))
-
-        code, label = unpacked_codes([b.codes for b in blocks], binning.code_type, binning.labelled, tracks)
+        code, label = unpacked_codes([block.codes for block in blocks], binning.code_type, binning.labelled)
         names = None
         if binning.name_events:
             # Added events have no numbers, and no tracks: their counts stand in as zeros.
             numbers = of_events((block.numbers or block.counts for block in blocks), np.uint64)
             names = EventNames(numbers, tuple(block.origin for block in blocks), ends)
         return Chunk(
-            offsets_of(counts[kept]),
-            in_order(code),
-            in_order(label) if binning.labelled else None,
-            of_events((block.subsample for block in blocks), np.uint16),
-            classes[kept],
-            {
+            offsets=offsets_of(of_events((block.counts for block in blocks), np.int64)),
+            code=code,
+            label=label if binning.labelled else None,
+            subsample=of_events((block.subsample for block in blocks), np.uint16),
+            event_class=classes[kept],
+            event_values={
                 text: of_events((block.event_values[i] for block in blocks), np.float64)
                 for i, text in enumerate(binning.event_values)
             },
-            {
-                text: of_tracks((block.track_values[i] for block in blocks), np.float32)
-                for i, text in enumerate(binning.track_values)
-            },
-            names,
-            tuple(
-                of_tracks((block.track_values[i] for block in blocks), kind)
+            track_values={text: of_tracks(i, np.float32) for i, text in enumerate(binning.track_values)},
+            event_names=names,
+            track_bins=tuple(
+                of_tracks(i, kind)
                 for i, kind in enumerate(binning.track_bin_types, len(binning.track_values))
             ),
         )
@@ -222,22 +157,9 @@ class Tracks:
     def __reduce__(self) -> tuple[Any, ...]:
         """Hand the tracks to another process, which has no access to our temporary file."""
         arrays = _converted(self.blocks, Packed, Packed.narrow)
-        return _restore, (self.binning, self.tally, self.warnings, arrays)
+        return _restore, (vars(self) | {"blocks": arrays},)
 
 
-def _file_order(parts: Sequence[_Part]) -> np.ndarray | None:
-    """Where the events of some whole blocks are stored, in the order of the file; None if in that order."""
-    if not any(part.block.shelves for part in parts):
-        return None
-    starts = offsets_of(np.array([len(part.events) for part in parts]))
-    return np.concatenate(
-        [
-            start + (unpacked([block.shelves.places], np.int64) if block.shelves else np.arange(len(events)))
-            for start, (block, events, _) in zip(starts, parts, strict=False)
-        ]
-    )
-
-
-def _restore(binning: Binning, tally: Tally, warnings: tuple[str, ...], arrays: tuple[Block, ...]) -> Tracks:
-    blocks = _converted(arrays, np.ndarray, partial(Packed, ArrayStore(MEMORY)))
-    return Tracks(binning, tally, warnings, blocks)
+def _restore(tracks: dict[str, Any]) -> Tracks:
+    blocks = _converted(tracks["blocks"], np.ndarray, partial(Packed, ArrayStore(MEMORY)))
+    return Tracks(**tracks | {"blocks": blocks})

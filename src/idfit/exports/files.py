@@ -57,8 +57,12 @@ def _class_rows(entry: ClassResult, quantities: Sequence[str], note: str) -> lis
 def result_rows(result: Result) -> list[Row]:
     """Every quantity in every class and acceptance, with the joint error and its parts."""
     entries = (*result.classes, *result.scan)
-    quantities = list(dict.fromkeys(key for entry in entries for key in (*entry.values, *entry.observables)))
-    note = "" if result.valid else "the fit is not valid"
+    quantities = list(
+        dict.fromkeys(
+            key for entry in entries for key in (*entry.values, *entry.observables, *entry.undefined)
+        )
+    )
+    note = "; ".join(result.faults)
     return [row for entry in entries for row in _class_rows(entry, quantities, note)]
 
 

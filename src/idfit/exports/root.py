@@ -47,7 +47,8 @@ def _histogram(title: str, rows: Sequence[Row], error: str, *axes: Any) -> bh.Hi
 def write_root(rows: Sequence[Row], path: Path, error: str, leading: Collection[str], comment: str) -> None:
     """Every class needs the same quantities. `error` names the error that the bins get.
 
-    One histogram holds all quantities; the `leading` ones get their own against class and acceptance.
+    One histogram holds all quantities; the `leading` ones get their own against class and acceptance. These
+    have the total error, if the rows have one.
     """
     import uproot  # Slow to import, and a fit or a run without output has no need of it.
 
@@ -63,6 +64,9 @@ def write_root(rows: Sequence[Row], path: Path, error: str, leading: Collection[
     objects["values"] = _histogram("values", table, error, *axes)
     if any("error_model" in row.errors for row in table):
         objects["values_error_model"] = _histogram("values with error_model", table, "error_model", *axes)
+    if any("error_total" in row.errors for row in table):
+        error = "error_total"
+        objects["values_error_total"] = _histogram("values with error_total", table, error, *axes)
     if any("uncorrected" in row.beside for row in table):
         uncorrected = [row.other("uncorrected") for row in table]
         objects["uncorrected"] = _histogram("uncorrected", uncorrected, "total", *axes)

@@ -22,8 +22,8 @@ from idfit.results.result import ClassResult, Result
 
 FORMAT = 1
 _MOST_INDENTED = 2000
-_RESULT_KEYS = ("format", "species", "valid", "warnings", "notes", "checks", "results", "scan")
-_ERRORS = ("error", *(part.key for part in ERROR_PARTS if not part.optional))
+_RESULT_KEYS = ("format", "species", "valid", "usable", "warnings", "notes", "checks", "results", "scan")
+_ERRORS = ("error", "error_total", *(part.key for part in ERROR_PARTS if not part.optional))
 _DIFFERENCES = {"other_method": "difference", "cuts": "cuts_difference"}
 
 
@@ -70,6 +70,7 @@ def _head(result: Result) -> dict[str, Any]:
         "format": FORMAT,
         "species": result.species,
         "valid": result.valid,
+        "usable": result.usable,
         "warnings": result.warnings,
         "notes": result.notes,
         "checks": result.checks,
@@ -94,7 +95,7 @@ def _summed(model_errors: list[Any]) -> float | None:
 def fit_content(result: Result) -> dict[str, Any]:
     """What fit.json holds. The yields are summed over the classes."""
     summaries = [{"class": entry.label, **entry.fit.summary()} for entry in result.fits if entry.fit]
-    yields = {
+    yields: dict[str, dict[str, Any]] = {
         name: {
             "value": sum(summary["yields"][name]["value"] for summary in summaries),
             "error": math.hypot(*(summary["yields"][name]["error"] for summary in summaries)),
@@ -102,6 +103,8 @@ def fit_content(result: Result) -> dict[str, Any]:
         }
         for name in summaries[0]["yields"]
     }
+    for found in yields.values():
+        found["error_total"] = math.hypot(found["error"], found["error_model"] or 0.0)
     includes = {
         name: list(dict.fromkeys(other for each in summaries for other in each["includes"].get(name, ())))
         for name in yields

@@ -32,7 +32,7 @@ def analyse(plan: Plan, sample: Sample, fitted: Fitted | None = None, *, checks:
         with stage("Solving for the moments"):
             checker = EventChecks(plan, fitted) if checks else None
             sample = WithPasses(sample, checks=checker.census_pass if checker else None)
-            solved = solve_moments(plan, sample, fitted)
+            solved = solve_moments(plan, sample, fitted, checked=checks)
         if checker and (census := sample.outcome("checks")):
             with stage("Checking the assumptions"):
                 findings += [*checker.findings(census, solved), *cell_limits.check(plan.binning)]
@@ -43,7 +43,7 @@ def analyse(plan: Plan, sample: Sample, fitted: Fitted | None = None, *, checks:
     if solved:
         record |= {"method": moments.method, "errors": moments.errors, "subsamples": plan.binning.subsamples}
     if len(plan.requests) > 1:
-        record["other_method"] = plan.requests[1].method
+        record["other_method"] = plan.requests[1].method.name
     if plan.templates_file:
         record["templates"] = _file_records([plan.templates_file])[0]
     return _result(plan.job, fitted, solved, findings, sample.warnings, record)

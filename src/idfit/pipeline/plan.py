@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from idfit.errors import ConfigError
 from idfit.events.binning import Binning
 from idfit.events.counting import MAX_COUNTS
 from idfit.events.expressions.definitions import expanded
+from idfit.events.expressions.expression import Expression
 from idfit.events.histograms.per_cell import read_per_cell
 from idfit.events.histograms.root_histograms import read_histogram
 from idfit.events.source import Source
@@ -30,13 +32,13 @@ from idfit.moments.corrections.inputs import SMALL_CLASS, Corrections
 from idfit.moments.cut_counting.cuts import Cut
 from idfit.moments.errors import MomentError
 from idfit.moments.estimate import Columns
+from idfit.moments.method import Method
 from idfit.moments.observables.formula import parse
 from idfit.moments.reconstruction import check_axes
 from idfit.moments.request import Request, check_stored
 from idfit.moments.settings import Setup
 from idfit.pipeline.classes import Classes, build_classes
 from idfit.pipeline.track_weights import (
-    NeedsTracksError,
     TrackWeights,
     scans_by_species,
     track_weights,
@@ -50,7 +52,7 @@ _SUBSAMPLES, _FEWEST_SUBSAMPLES = 100, 20
 # The default number of subsamples falls so that their histograms stay within this many bins.
 _SUBSAMPLE_BINS = 50_000_000
 # Up to this many moments, the robust method gives them all, whatever the observables name.
-_ALL_MOMENTS = 1_000
+_ALL_MOMENTS = 3_500
 
 
 @dataclass(frozen=True)
@@ -190,9 +192,11 @@ def make_plan(
         corrections = config.corrections.on_classes(classes.axes, classes.owners, names, config.moments.order)
         cuts = cuts_of(config.species, binning.signals)
         run = [config.checks.run] if config.checks.enabled and config.checks.run else []
+        count = [corrections.count_classes.text] if corrections.count_classes else []
+        _require_whole_count(count, config.input.event_select)
         binning = replace(
             binning,
-            event_values=tuple(dict.fromkeys([*config.corrections.event_texts, *run])),
+            event_values=tuple(dict.fromkeys([*corrections.references, *count, *run])),
             track_values=weights.factors.texts,
             track_bins=weights.factors.maps,
             name_events=config.checks.enabled,
@@ -215,20 +219,33 @@ def make_plan(
     )
 
 
+def _require_whole_count(counts: list[str], selection: str | None) -> None:
+    """A cut on the count that shares the efficiency would pass for the end of its distribution."""
+    for text in counts:
+        if selection and {*Expression(selection).references} & {*Expression(text).references}:
+            raise ConfigError(
+                f"input.event_select cuts on {text}, but corrections.efficiency_spread needs the shape of "
+                "its distribution. Drop that cut, and use the edges of the classes"
+            )
+
+
 def _setup(config: Config, binning: Binning, classes: Classes, weights: TrackWeights) -> Setup:
     moments, narrow = config.moments, len(classes.labels) < len(classes.owners)
+    volume = config.corrections.volume
     # A subsample of a narrow class has too few events to stand alone, so each is left out instead.
     alone = moments.errors == "subsamples" and not narrow
     return Setup(
-        Columns(binning.subsamples, alone=alone, seed=moments.seed),
-        binning.labelled,
-        weights.efficiencies,
-        weights.factors,
-        window_cells(config, binning),
-        classes.owners if narrow else None,
-        config.model.momentum,
-        moments.drift != "none",
-        {"gain": GAIN, "shift": SHIFT}.get(moments.drift),
+        columns=Columns(binning.subsamples, alone=alone, seed=moments.seed),
+        labelled=binning.labelled,
+        efficiencies=weights.efficiencies,
+        factors=weights.factors,
+        window_cells=window_cells(config, binning),
+        wide=classes.owners if narrow else None,
+        along=config.model.momentum,
+        drift="none" if moments.drift == "none" else moments.drift_protection,
+        outside_range=moments.outside_range == "correct",
+        reference=volume.reference if volume and volume.reference and moments.order > 1 else (),
+        fallback={"gain": GAIN, "shift": SHIFT}.get(moments.drift),
         sparse=SMALL_CLASS if config.corrections.pileup else 0,
     )
 
@@ -236,33 +253,36 @@ def _setup(config: Config, binning: Binning, classes: Classes, weights: TrackWei
 def _methods(
     job: Job, binning: Binning, classes: int, species: tuple[str, ...], per_track: bool
 ) -> tuple[tuple[Request, ...], TrackWeights]:
-    """The request of each method, and acceptances and efficiencies in a form that all of them can use."""
+    """The request of each method, and the acceptances and efficiencies, which are the same for all."""
     config, moments = job.config, job.config.moments
+    if not per_track and any(section.efficiency for section in config.species.values()):
+        check_stored(classes=binning.n_classes, cells=binning.n_cells, species=len(species))
+    weights = track_weights(config, job.base, species, binning, per_track)
 
-    def planned(*methods: str) -> tuple[tuple[Request, ...], TrackWeights]:
-        requests = tuple(_request(config, binning, classes, species, method) for method in methods)
-        by_cell = "pooled" in methods or not per_track
-        if by_cell and any(section.efficiency for section in config.species.values()):
-            check_stored(classes=binning.n_classes, cells=binning.n_cells, species=len(species))
-        try:
-            weights = track_weights(config, job.base, species, binning, not by_cell)
-        except NeedsTracksError as error:
-            key = "method" if methods[0] == "pooled" else "compare"
-            remedy = f'The pooled method would be biased: set moments.{key} = "robust" or "resolved"'
-            remedy = remedy if per_track else "Toys have no such columns, so leave it out"
-            raise ConfigError(f"{error}. {remedy}") from None
-        if "pooled" in methods:
-            efficiency_table(requests[methods.index("pooled")], weights.efficiencies, binning.cells)
-        return requests, weights
+    def planned(name: str, key: str) -> Request:
+        request = _request(config, binning, classes, species, Method(name, moments.momentum_modes))
+        if not request.method.uses_duals:
+            if weights.needs_tracks:
+                raise ConfigError(
+                    f"{weights.needs_tracks[0]}. The pooled method would be biased: set moments.{key} = "
+                    '"robust" or "resolved"'
+                )
+            efficiency_table(request, weights.efficiencies, binning.cells)
+        return request
 
+    first = planned(moments.method, "method")
+    if moments.compare is False:
+        return (first,), weights
     if moments.compare is not True:
-        return planned(moments.method, *([moments.compare] if moments.compare else []))
-    if moments.method != "resolved":
-        return planned(moments.method, "resolved")
-    try:
-        return planned("resolved", "pooled")
-    except (ConfigError, MomentError):
-        return planned("resolved", "robust")
+        return (first, planned(moments.compare, "compare")), weights
+    if not first.method.by_cell:
+        return (first, planned("resolved", "compare")), weights
+    # Within windows, whether the pooled method can take an efficiency by cell shows only in the data.
+    by_cell = any(np.shape(each.values)[-1:] > (1,) for each in weights.efficiencies.values())
+    with suppress(ConfigError, MomentError):
+        if not by_cell:
+            return (first, planned("pooled", "compare")), weights
+    return (first, planned("robust", "compare")), weights
 
 
 def _binning(config: Config, classes: Classes, sets: int, given: Templates | None) -> Binning:
@@ -304,7 +324,7 @@ def _binning(config: Config, classes: Classes, sets: int, given: Templates | Non
 
 
 def _request(
-    config: Config, binning: Binning, classes: int, species: tuple[str, ...], method: str
+    config: Config, binning: Binning, classes: int, species: tuple[str, ...], method: Method
 ) -> Request:
     moments = config.moments
     means = Request(species, 1, method, tuple(config.windows), listed=tuple(config.species) or None)
@@ -317,7 +337,7 @@ def _request(
                 f"moments.order is {moments.order}"
             )
     named = tuple(sorted({name for formula in formulae for name in formula.multiplicities}))
-    if method == "robust" and math.comb(len(means.names) + moments.order, moments.order) <= _ALL_MOMENTS:
+    if not method.by_cell and math.comb(len(means.names) + moments.order, moments.order) <= _ALL_MOMENTS:
         named = ()
     return replace(
         means,

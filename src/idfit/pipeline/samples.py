@@ -87,11 +87,7 @@ class RoundOutcome:
 
 @dataclass(frozen=True)
 class Round:
-    """Several passes as one. Each goes through the chunks by itself.
-
-    An extra may have a method `joined_to`. Given the main pass, it returns a pass that gives both outcomes
-    for less work, or None.
-    """
+    """Several passes as one. Each goes through the chunks by itself."""
 
     main: Pass
     extras: Mapping[str, Pass]
@@ -99,20 +95,17 @@ class Round:
     def each(self, run: Callable[[Pass], Any]) -> RoundOutcome:
         return RoundOutcome(run(self.main), {name: run(job) for name, job in self.extras.items()})
 
-    def together(self, run: Callable[[Pass], Any]) -> RoundOutcome:
-        """As `each`, but the first extra that can be `joined_to` the main pass goes with it."""
-        for rider, job in self.extras.items():
-            if hasattr(job, "joined_to") and (both := job.joined_to(self.main)):
-                main, riding = run(both)
-                return RoundOutcome(
-                    main, {n: riding if n == rider else run(j) for n, j in self.extras.items()}
-                )
-        return self.each(run)
-
     def __call__(self, chunks: Iterable[Chunk]) -> RoundOutcome:
         if isinstance(chunks, Iterator):
             raise TypeError("a round needs chunks that it can go through more than once")
-        return self.together(lambda job: job(chunks))
+        return self.each(lambda job: job(chunks))
+
+
+def run_together(sample: Sample, passes: Mapping[str, Pass]) -> dict[str, Any]:
+    """The outcomes of some passes by name, from one round over the events."""
+    first, *others = passes
+    found = sample.run(Round(passes[first], {name: passes[name] for name in others}))
+    return {first: found.main, **{name: found.extras[name] for name in others}}
 
 
 class WithPasses:
@@ -170,14 +163,14 @@ class LocalSample:
 
     def run(self, job: Callable[[Iterable[Chunk]], Outcome]) -> Outcome:
         if isinstance(job, Round):
-            return cast(Outcome, job.together(self.run))
+            return cast(Outcome, job.each(self.run))
         if isinstance(job, Counting):
             return cast(Outcome, job(self.tracks))
         with stage(getattr(job, "title", "Passing over the tracks")) as advance:
 
             def counted() -> Iterator[Chunk]:
                 done = 0
-                for chunk in self.tracks.by_class():
+                for chunk in self.tracks:
                     yield chunk
                     done += len(chunk.code)
                     advance(done, self.tally.tracks_kept)

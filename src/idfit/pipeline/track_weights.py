@@ -28,14 +28,13 @@ from idfit.templates.particles import particle
 from idfit.utilities import did_you_mean
 
 
-class NeedsTracksError(ConfigError):
-    """An acceptance or efficiency cannot be given by cell, where only that was allowed."""
-
-
 class TrackWeights(NamedTuple):
+    """`needs_tracks` says of each acceptance or efficiency that is not given by cell why that is so."""
+
     efficiencies: dict[str, Efficiency]
     factors: TrackFactors
     warnings: tuple[str, ...]
+    needs_tracks: tuple[str, ...]
 
 
 def scans_by_species(config: Config) -> bool:
@@ -59,7 +58,7 @@ def window_cells(config: Config, binning: Binning) -> np.ndarray | None:
 def track_weights(
     config: Config, base: Path, species: Sequence[str], binning: Binning, per_track: bool
 ) -> TrackWeights:
-    """With `per_track` false, expressions are taken at the centres of the cells and classes."""
+    """Toys have no columns. For them `per_track` is false, and expressions hold at the centres of bins."""
     builder = _Builder(config, base, binning, per_track)
     efficiencies: dict[str, Efficiency] = {}
     weightings = []
@@ -78,7 +77,9 @@ def track_weights(
     different = tuple(dict.fromkeys(weightings))
     limits = config.moments.scan.limits if config.moments.scan and scans_by_species(config) else ()
     factors = TrackFactors(different, tuple(map(different.index, weightings)), limits)
-    return TrackWeights(efficiencies, factors or TrackFactors(), tuple(builder.warnings))
+    return TrackWeights(
+        efficiencies, factors or TrackFactors(), tuple(builder.warnings), tuple(builder.needs_tracks)
+    )
 
 
 class _Builder:
@@ -91,6 +92,7 @@ class _Builder:
                 self._axes[axis.metadata] = axis, bins.reshape(shape)
         self._lookups: dict[tuple[str, ...], Lookup] = {}
         self.warnings: list[str] = []
+        self.needs_tracks: list[str] = []
 
     def for_tracks(self, text: str, species: str, place: str) -> str:
         """The expression to evaluate for each track that counts as this species."""
@@ -103,9 +105,13 @@ class _Builder:
             Expression(text)
         except InputError as error:
             raise ConfigError(f"{place}: {error}") from None
-        if not self._per_track:
-            raise NeedsTracksError(f"{place} needs '{text}' for each track, as it is not given by the cells")
+        self._needs_tracks(f"{place} needs '{text}' for each track, as it is not given by the cells")
         return text
+
+    def _needs_tracks(self, reason: str) -> None:
+        if not self._per_track:
+            raise ConfigError(f"{reason}. Toys have no such columns, so leave it out")
+        self.needs_tracks.append(reason)
 
     def efficiencies(self, species: str) -> Iterator[tuple[str, Efficiency]]:
         """The efficiency of a species, or one for each of its windows, with its key."""
@@ -162,11 +168,11 @@ class _Builder:
                     return replace(
                         given, values=found.values[tuple(at)], errors=errors, bins=np.asarray(bins)
                     )
-            elif not self._per_track:
+            else:
                 name, axis = next(
                     (n, a) for n, a, b in zip(names, found.axes, holding, strict=True) if b.min() < 0
                 )
-                raise NeedsTracksError(
+                self._needs_tracks(
                     f"{place}: a cell or class in {name} does not lie within one bin of the histogram "
                     f"({axis.size} bins from {axis.edges[0]:g} to {axis.edges[-1]:g})"
                 )

@@ -121,7 +121,7 @@ def _row(entry: ClassResult, quantity: str) -> Row:
         estimate = None
     if estimate is None:
         return Row(quantity, None, {}, entry.label, entry.acceptance)
-    return Row(quantity, estimate.value, {"error": estimate.error}, entry.label, entry.acceptance)
+    return Row(quantity, estimate.value, {"error": estimate.error_total}, entry.label, entry.acceptance)
 
 
 def _names(entries: Sequence[ClassResult]) -> tuple[str, ...]:
@@ -142,7 +142,7 @@ def _plot(entries: Sequence[ClassResult], quantity: str) -> Figure:
 
 
 def against_class(result: Result, quantity: str) -> Figure:
-    """A moment or any observable in each class, with its joint error.
+    """A moment or any observable in each class, with its total error.
 
     If an observable of the config calls ``canonical``, the baseline of the quantity is drawn with it.
     """

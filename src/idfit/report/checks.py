@@ -20,7 +20,7 @@ def _table(findings: list[Finding]) -> str:
         cells = [
             finding.name,
             describe(finding.label) or "all",
-            "passed" if finding.passed else page.tag("strong", "FAILED"),
+            finding.verdict if finding.passed else page.tag("strong", "FAILED"),
             "" if finding.significance is None else f"{finding.significance:z.1f}",
             finding.message,
         ]

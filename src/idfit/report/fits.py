@@ -46,7 +46,11 @@ def _tables(view: View) -> list[str]:
         return [_bounded("Yields adapted to this spectrum", ["species", "tracks"], rows)]
     quality, summary = view.quality, view.fit.summary()
     yields = [
-        [name, *rounded(found["value"], found["error"]), f"{found['outside']:.2%}" * (name != "background")]
+        [
+            name,
+            *rounded(found["value"], found["error_total"], found["error"], found["error_model"] or 0.0),
+            f"{found['outside']:.2%}" * (name != "background"),
+        ]
         for name, found in summary["yields"].items()
     ]
     samples = [
@@ -62,7 +66,11 @@ def _tables(view: View) -> list[str]:
         for name, (value, error) in quality.parameters.items()
     ]
     tables = [
-        _bounded("Yields", ["species", "tracks", "error", "outside the range"], yields),
+        _bounded(
+            "Yields",
+            ["species", "tracks", "total error", "error", "model error", "outside the range"],
+            yields,
+        ),
         _bounded("Separation power", ["pair", "smallest", "cannot be told apart"], _separations(view)),
         _bounded("Calibration samples", ["species", "χ²/ndf", "misplaced"], samples),
         _bounded("Parameters at limits", ["parameter"], [[name] for name in quality.at_limits]),

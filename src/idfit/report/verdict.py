@@ -16,8 +16,11 @@ _CAPTIONS = ("The worst cell.", "The second worst cell.")
 
 
 def _banner(result: Result, views: Sequence[View]) -> str:
-    if not result.valid:
-        return page.banner("bad", "The fit is not valid: do not use these results", result.warnings)
+    if result.faults:
+        faults = "; ".join(result.faults)
+        return page.banner(
+            "bad", f"{faults[0].upper()}{faults[1:]}: do not use these results", result.warnings
+        )
     if not views:
         state = "This result was loaded from files, without its spectra"
     elif any(view.fit for view in views):

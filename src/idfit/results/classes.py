@@ -77,7 +77,7 @@ class ClassResult:
 
     @cached_property
     def _evaluated(self) -> tuple[dict[str, Estimate], dict[str, str]]:
-        values, undefined = dict(self.moments or {}), {}
+        values, undefined = dict(self.moments or {}), dict(self.moments.withheld if self.moments else {})
         for text in self.observables if self.moments else ():
             try:
                 values[text] = self[text]
@@ -92,7 +92,7 @@ class ClassResult:
 
     @property
     def undefined(self) -> Mapping[str, str]:
-        """Why each of the other configured observables has no value."""
+        """Why each of the other configured observables, or a whole multiplicity, has no value."""
         return self._evaluated[1]
 
     def _repr_html_(self) -> str:
@@ -102,7 +102,8 @@ class ClassResult:
         """The keys worth showing: the means and the observables, or without these the first moments."""
         if self.moments is None:
             return []
-        return [*self.moments.names, *self.observables] if self.observables else list(self.moments)[:most]
+        shown = [*self.moments.names, *self.observables] if self.observables else list(self.moments)[:most]
+        return list(dict.fromkeys([*shown, *self.moments.withheld]))
 
     @property
     def cross_checks(self) -> dict[str, Moments]:
@@ -117,10 +118,11 @@ class ClassResult:
         numbers = dict(zip(defined, records([self.values[key] for key in defined]), strict=True))
         parts = [part for part in ERROR_PARTS if any(part.key in record for record in numbers.values())]
         parts.sort(key=lambda part: part.in_error)
-        errors = ["error", *(part.key for part in parts)]
+        errors = ["error_total", "error", *(part.key for part in parts)]
         header = [
             "quantity",
             "value",
+            "total error",
             "error",
             *(part.name + " error" * (not part.in_error) for part in parts),
         ]
@@ -179,7 +181,7 @@ class ClassFit:
             f"{summary['misplaced']:.2%} of tracks misplaced, weight of the data {summary['data_weight']:.2g}"
         )
         rows = [
-            [name, *rounded(each["value"], each["error"], each["error_model"] or 0.0)]
+            [name, *rounded(each["value"], each["error_total"], each["error"], each["error_model"] or 0.0)]
             for name, each in summary["yields"].items()
         ]
-        return DisplayTable(title, ["species", "tracks", "error", "model error"], rows)
+        return DisplayTable(title, ["species", "tracks", "total error", "error", "model error"], rows)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,10 @@ class Evidence:
 
 @dataclass(frozen=True, eq=False)
 class Finding:
-    """One check in one class, or in all if `label` is empty. The significance is in standard deviations."""
+    """One check in one class, or in all if `label` is empty. The significance is in standard deviations.
+
+    A check that could not run has not failed, so `passed` is true for it, and `tested` is false.
+    """
 
     name: str
     label: Label
@@ -44,6 +47,18 @@ class Finding:
     significance: float | None
     message: str
     evidence: Evidence | None = field(default=None, repr=False)
+    tested: bool = True
+
+    @classmethod
+    def not_tested(cls, name: str, label: Label, reason: str) -> Finding:
+        return cls(name, label, True, None, None, reason, tested=False)
+
+    @property
+    def verdict(self) -> str:
+        """One of "passed", "failed" or "not tested"."""
+        if not self.tested:
+            return "not tested"
+        return "passed" if self.passed else "failed"
 
     def to_dict(self) -> dict[str, Any]:
         value, significance = (None if x is None else float(x) for x in (self.value, self.significance))
@@ -51,6 +66,7 @@ class Finding:
             "name": self.name,
             "class": self.label,
             "passed": bool(self.passed),
+            "verdict": self.verdict,
             "value": value,
             "significance": significance,
             "message": self.message,
@@ -58,12 +74,16 @@ class Finding:
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Finding:
-        return cls(*(stored[key] for key in ("name", "class", "passed", "value", "significance", "message")))
+        found = cls(*(stored[key] for key in ("name", "class", "passed", "value", "significance", "message")))
+        # Release 0.2 stored no verdict. A check that it could not run has no significance.
+        return replace(found, tested=not found.passed or found.significance is not None)
 
 
 def worst_first(findings: Sequence[Finding]) -> dict[str, list[Finding]]:
-    """The findings of each check, the failed ones first and then by falling significance."""
-    ranked = sorted(findings, key=lambda finding: (finding.passed, -abs(finding.significance or 0.0)))
+    """The findings of each check, the failed ones first, then by falling significance, the untested last."""
+    ranked = sorted(
+        findings, key=lambda finding: (finding.passed, not finding.tested, -abs(finding.significance or 0.0))
+    )
     names = dict.fromkeys(finding.name for finding in findings)
     return {name: [finding for finding in ranked if finding.name == name] for name in names}
 

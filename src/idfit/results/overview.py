@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from idfit.moments.estimate import ERROR_PARTS, records, rounded
+from idfit.moments.estimate import records, rounded
 from idfit.results.classes import ClassFit, ClassResult
 from idfit.results.findings import Finding, worst_first
 from idfit.results.labels import describe
@@ -37,13 +37,9 @@ def results_tables(classes: Sequence[ClassResult]) -> list[DisplayTable]:
         for entry in classes
         for defined in [[key for key in keys if key in entry.values]]
     ]
-    numbers = [record for by_key in found for record in by_key.values()]
-    beside = [part for part in ERROR_PARTS if not part.in_error and any(n.get(part.key) for n in numbers)]
 
     def cell(record: dict[str, float]) -> str:
-        return " ± ".join(
-            rounded(record["value"], record["error"], *(record.get(p.key, 0.0) for p in beside))
-        )
+        return " ± ".join(rounded(record["value"], record["error_total"]))
 
     rows = [
         [
@@ -53,7 +49,7 @@ def results_tables(classes: Sequence[ClassResult]) -> list[DisplayTable]:
         ]
         for entry, by_key in zip(classes, found, strict=True)
     ]
-    title = "Results: " + " ± ".join(["value", "error", *(f"{part.name} error" for part in beside)])
+    title = "Results: value ± total error"
     header = ["class", "events", *(f"⟨{key}⟩" if key in names else key for key in keys)]
     return list(_in_blocks(DisplayTable(title, header, rows), 2))
 
@@ -90,8 +86,16 @@ def fit_tables(fits: Sequence[ClassFit]) -> list[DisplayTable]:
 
 
 def checks_line(findings: Sequence[Finding]) -> str:
-    """Which checks passed in every class, and which did not."""
-    verdicts = {name: ranked[0].passed for name, ranked in worst_first(findings).items()}
-    groups = (("Checks FAILED", False), ("Checks passed", True))
-    lists = ((title, [name for name in verdicts if verdicts[name] == passed]) for title, passed in groups)
-    return "\n".join(f"{title}: {', '.join(names)}" for title, names in lists if names)
+    """Which checks failed in any class, which passed in all, and which could not run in some."""
+    verdicts: dict[str, list[str]] = {"FAILED": [], "passed": [], "not tested": []}
+    for name, ranked in worst_first(findings).items():
+        untested = sum(not finding.tested for finding in ranked)
+        if not ranked[0].passed:
+            verdicts["FAILED"].append(name)
+        elif untested == len(ranked):
+            verdicts["not tested"].append(name)
+        else:
+            verdicts["passed"].append(name)
+            if untested:
+                verdicts["not tested"].append(f"{name} (in {untested} of {len(ranked)} cases)")
+    return "\n".join(f"Checks {verdict}: {', '.join(names)}" for verdict, names in verdicts.items() if names)

@@ -34,7 +34,7 @@ class Result:
     fits
         Empty in a result that was loaded from files.
     valid
-        Whether every fit converged.
+        Whether every fit converged, without a gross misfit. `usable` asks for the checks as well.
     warnings
         What needs action before the result is used. Every failed check is among them.
     notes
@@ -57,8 +57,22 @@ class Result:
     findings: tuple[Finding, ...] = ()
 
     @property
+    def faults(self) -> list[str]:
+        """Why the result must not be used, in a few words for each reason."""
+        failed = dict.fromkeys(finding.name for finding in self.findings if not finding.passed)
+        return [
+            *([] if self.valid else ["the fit is not valid"]),
+            *(f"the check {name} fails" for name in failed),
+        ]
+
+    @property
+    def usable(self) -> bool:
+        """Whether every fit is valid and no check has failed. If not, the commands exit with status 4."""
+        return not self.faults
+
+    @property
     def checks(self) -> list[dict[str, Any]]:
-        """Each check of the method's assumptions: name, class, passed, value, significance and message."""
+        """Each check of the assumptions: name, class, passed, verdict, value, significance and message."""
         return [finding.to_dict() for finding in self.findings]
 
     def __getitem__(self, key: str) -> Estimate:
@@ -69,17 +83,21 @@ class Result:
     def tables(self) -> list[DisplayTable]:
         return [*results_tables(self.classes), *cut_tables(self.classes[:1]), *fit_tables(self.fits)]
 
-    def _remarks(self) -> list[str]:
-        return [*checks_line(self.findings).splitlines(), *(f"Note: {text}" for text in self.notes)]
+    def remarks(self) -> list[str]:
+        """The lines below the tables: the verdict of the checks, the notes and the faults."""
+        remarks = [*checks_line(self.findings).splitlines(), *(f"Note: {text}" for text in self.notes)]
+        if self.faults:
+            remarks.append(f"DO NOT USE THESE RESULTS: {'; '.join(self.faults)}")
+        return remarks
 
     def overview(self) -> str:
         """The tables, the verdict of the checks and the notes, as text."""
-        return "\n\n".join(filter(None, [*map(as_text, self.tables()), "\n".join(self._remarks())]))
+        return "\n\n".join(filter(None, [*map(as_text, self.tables()), "\n".join(self.remarks())]))
 
     def __repr__(self) -> str:
         return "\n\n".join([self.overview(), *(f"WARNING: {text}" for text in self.warnings)])
 
     def _repr_html_(self) -> str:
         warnings = (f"<p><strong>Warning:</strong> {html.escape(text)}</p>" for text in self.warnings)
-        remarks = (f"<p>{html.escape(text)}</p>" for text in self._remarks())
+        remarks = (f"<p>{html.escape(text)}</p>" for text in self.remarks())
         return "".join([*warnings, *map(as_html, self.tables()), *remarks])

@@ -34,11 +34,7 @@ def tally_of(share: Sequence[Tracks]) -> Tally:
 
 def run_on(share: Sequence[Tracks], job: Pass) -> Any:
     """None for a share without events, so that no pass need expect one."""
-    return (
-        job(Chunks(lambda: chain.from_iterable(map(Tracks.by_class, share))))
-        if tally_of(share).events
-        else None
-    )
+    return job(Chunks(lambda: chain.from_iterable(share))) if tally_of(share).events else None
 
 
 class SplitSample:

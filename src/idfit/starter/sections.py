@@ -216,7 +216,6 @@ def _species(species: Sequence[str], evidence: BandEvidence | None, side: int = 
 
 def _moments(species: Sequence[str], comment: str = "") -> Iterator[str]:
     yield from section("moments", comment)
-    yield key("method", "robust", "not misled by a gain that drifts between events")
     yield key("order", 2)
     pair = [name for name in HADRONS if name in species][:2]
     observables = [f"nu_dyn({pair[0]}, {pair[1]})"] if pair[1:] else []

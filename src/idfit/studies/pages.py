@@ -24,7 +24,7 @@ _MOST_SHIFT_TABLES = 200
 
 
 def _verdict(study: Study) -> list[str]:
-    if study.failed or not study.nominal.valid:
+    if study.failed or not study.nominal.usable:
         why = "The systematic errors are incomplete" if study.failed else "The nominal fit is not valid"
         banner = page.banner("bad", why, study.warnings)
     else:

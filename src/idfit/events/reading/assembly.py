@@ -19,7 +19,7 @@ from idfit.events.packing import ArrayStore, Ids, Packed, unpacked
 from idfit.events.reading.decoding import Decoded, class_conflict
 from idfit.events.reading.piece import Piece, differ, joined, spread
 from idfit.events.source import Source, Unit
-from idfit.events.store import Block, Shelves, worth_shelves
+from idfit.events.store import Block
 from idfit.events.tally import Tally
 from idfit.events.threads import OrderedPool
 
@@ -48,7 +48,6 @@ class _StoredPiece:
         piece: Piece,
         subsample: np.ndarray,
         origin: Origin,
-        shelves: Shelves | None = None,
         siblings: Siblings | None = None,
     ) -> _StoredPiece:
         pack = partial(Packed, store)
@@ -61,7 +60,6 @@ class _StoredPiece:
             tuple(map(pack, piece.track_values)),
             Ids.of(store, piece.numbers) if len(piece.numbers) else None,
             origin,
-            shelves,
         )
         return cls(block, Ids.of(store, piece.ids), pack(piece.rows))
 
@@ -72,7 +70,7 @@ class _StoredPiece:
             unpacked([self.rows], np.int64),
             unpacked([block.counts], np.int64),
             unpacked([block.classes], np.uint16),
-            *unpacked_codes([block.codes], binning.code_type, binning.labelled, [range(block.codes.size)]),
+            *unpacked_codes([block.codes], binning.code_type, binning.labelled),
             tuple(unpacked([values], np.float64) for values in block.event_values),
             tuple(values.narrow() for values in block.track_values),
             unpacked([block.numbers] if block.numbers else [], np.uint64),
@@ -178,14 +176,9 @@ class Assembler:
         self._events += finished[1]
 
     def _finished(self, piece: Piece, siblings: Siblings | None = None) -> tuple[_StoredPiece, Tally]:
-        binning, unit, shelves = self._binning, self._unit, None
+        binning, unit = self._binning, self._unit
         ids = piece.ids + np.uint64(unit.first) if unit.first else piece.ids
         subsample = spread(ids, binning.subsamples, binning.seed, unit.salt)
-        if worth_shelves(binning, len(piece.code)):
-            # The passes take the events of one class and subsample together, so they are stored together.
-            order = np.lexsort((subsample, piece.classes))
-            piece, subsample = piece.take(order), subsample[order]
-            shelves = Shelves.of(self._store, binning, piece.classes, piece.counts, order)
         tally = Tally(
             events_read=len(piece),
             events_rejected=int(np.count_nonzero(piece.classes == REJECTED)),
@@ -194,7 +187,7 @@ class Assembler:
             by_rows=(len(piece), *(int(np.count_nonzero(piece.rows == rows)) for rows in (1, 2))),
             id_ranges=((int(ids.min()), int(ids.max()), len(piece)),) if self._by_rows else (),
         )
-        return _StoredPiece.of(self._store, piece, subsample, self._origin, shelves, siblings), tally
+        return _StoredPiece.of(self._store, piece, subsample, self._origin, siblings), tally
 
     def _ids_may_repeat(self) -> bool:
         """False if the ids are known to be merely unsorted, as ids made from bunch crossings are."""

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,9 @@ from idfit.events.tally import Tally
 _MANY_INVALID = 0.01
 _MOST_EMPTY_EVENTS = 10**10
 _STEP = 2**20
+# Missing events matter if they move a scaled variance by this share of its error.
+_TOLERATED_BIAS = 0.3
+_MOST_EMPTY_FOR_A_SINGLE = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +127,7 @@ def _require_tracks(source: Source, binning: Binning, tally: Tally) -> None:
 
 
 def _missing_events(source: Source, binning: Binning, tally: Tally) -> int:
-    if source.events is None:
+    if not isinstance(source.events, int):
         return 0
     missing = source.events - tally.events_read
     stated = f"`events` is {source.events:,}"
@@ -199,13 +203,8 @@ def _warnings(source: Source, binning: Binning, tally: Tally) -> Iterator[str]:
             f"{source.name} has one value per entry and no event id is given, so each row counts as an event "
             "of one track. That suits a fit, but not moments: name the column with the event id in `event`"
         )
-    if source.events is None and (evidence := _signs_of_missing_events(tally)):
-        yield (
-            f"{source.name}: events without tracks have no row and are probably missing, which biases every "
-            f"moment: {evidence}. Give the true number of events as `events` in [input] "
-            f"({tally.events_read:,} if none is missing), or a table with one row per event as `event_table` "
-            "or `event_files`"
-        )
+    if missing := _signs_of_missing_events(source, tally):
+        yield missing.message
     ranges = sorted(tally.id_ranges)
     shared = source.event_scope is None and any(a[1] >= b[0] for a, b in pairwise(ranges))
     if shared and (tally.regrouped or _partitioned(source)):
@@ -227,16 +226,47 @@ def _partitioned(source: Source) -> bool:
     return len({tuple(partition_of(name).items()) for name in source.files}) > 1
 
 
-def _signs_of_missing_events(tally: Tally) -> str | None:
-    if not tally.by_rows:
+class _MissingEvents(NamedTuple):
+    """Signs that a flat table lacks its events without tracks. `certain` ones leave no other reading."""
+
+    message: str
+    certain: bool
+
+
+def _signs_of_missing_events(source: Source, tally: Tally) -> _MissingEvents | None:
+    if source.events is not None or not tally.by_rows or tally.ungrouped:
         return None
     events, singles, doubles = tally.by_rows
     span = sum(high - low + 1 for low, high, _ in tally.id_ranges)
-    if 0.6 * span < events < span:
-        return f"{span - events:,} of {span:,} consecutive ids do not appear"
+    gaps = span - events if 0.6 * span < events else 0
     # For Poisson multiplicities P(0) = P(1)² / 2 P(2), and wider distributions have more empty events.
     expected = singles**2 / (2 * (doubles + 1))
-    # A share f of missing events moves the variance by f⟨N⟩²; its statistical error is near ⟨N⟩ / √events.
-    if expected >= 1 and expected * tally.tracks_read / events > 0.1 * math.sqrt(events):
-        return f"{singles:,} of {events:,} events have a single row, which suggests {expected:,.0f} with none"
-    return None
+    # A share f of missing events moves the scaled variance by f⟨N⟩, and its error is √(2 / events).
+    mattering = max(_TOLERATED_BIAS * math.sqrt(2 * events) * events / tally.tracks_read, 1.0)
+    # Gaps in the ids may also be events that a skim dropped. Empty ones come with others of a single track.
+    empty = min(gaps, _MOST_EMPTY_FOR_A_SINGLE * singles)
+    if gaps >= mattering:
+        evidence = f"{gaps:,} of {span:,} consecutive ids do not appear"
+    elif expected >= mattering:
+        evidence = (
+            f"{singles:,} of {events:,} events have a single row, which suggests {expected:,.0f} with none"
+        )
+    else:
+        return None
+    return _MissingEvents(
+        f"{source.name}: events without tracks have no row and are probably missing, which biases every "
+        f"moment: {evidence}. Give the true number of events as `events` in [input], or a table with one row "
+        'per event as `event_table` or `event_files`. If no event is missing, set events = "listed"',
+        certain=max(empty, expected) >= mattering,
+    )
+
+
+def why_no_moments(source: Source, tally: Tally) -> str | None:
+    """Why these tracks serve for a fit but not for moments, if that is so."""
+    if tally.ungrouped:
+        return (
+            f"{source.name} has one row per track, so moments need the event id: set input.event to its "
+            "column"
+        )
+    missing = _signs_of_missing_events(source, tally)
+    return missing.message if missing and missing.certain else None

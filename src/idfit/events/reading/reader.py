@@ -16,7 +16,7 @@ from idfit.events.formats.table import Batch
 from idfit.events.packing import ArrayStore
 from idfit.events.reading.assembly import Assembler
 from idfit.events.reading.bin_indices import Binner
-from idfit.events.reading.completion import finish
+from idfit.events.reading.completion import finish, why_no_moments
 from idfit.events.reading.containers import Container
 from idfit.events.reading.decoding import Decoded, Decoder
 from idfit.events.reading.survey import refuse_or_skip, split
@@ -115,7 +115,9 @@ def _completed(source: Source, tracks: Tracks) -> Tracks:
     store = ArrayStore(MEMORY // 10)
     blocks = (*tracks.blocks, *(Block.of_added(store, chunk, tracks.binning) for chunk in padding))
     added = Tally(events_added=int(padding.counts.sum()))
-    return Tracks(tracks.binning, tracks.tally + added, warnings, blocks)
+    return Tracks(
+        tracks.binning, tracks.tally + added, warnings, blocks, why_no_moments(source, tracks.tally)
+    )
 
 
 def _weight(name: str) -> int:

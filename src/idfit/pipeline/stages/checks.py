@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -13,13 +13,17 @@ from idfit.checks import (
     common_gain,
     empty_events,
     method_agreement,
+    momentum_modes,
     outliers,
     runs,
     selection_shapes,
 )
 from idfit.checks.census import Census, CensusPass
 from idfit.checks.spectra import ModelSpectra
+from idfit.moments.reconstruction import identity_table
 from idfit.moments.solver.classes import solvers_for
+from idfit.moments.weights.drift import drift_weights
+from idfit.moments.weights.features import make_features
 from idfit.moments.weights.identities import TemplateSet
 from idfit.moments.weights.track_factors import TrackFactors
 from idfit.pipeline.plan import Plan
@@ -28,11 +32,12 @@ from idfit.pipeline.stages.moments import Solved
 from idfit.results.classes import ClassResult
 from idfit.results.findings import Finding
 from idfit.results.labels import describe
-from idfit.templates.modes import FEWEST_BINS, modes_of
+from idfit.templates.modes import modes_of
 from idfit.utilities import in_threads
 
 # Signal bins are merged until the spectra of all selections have no more than this many.
 _MOST_BINS = 10_000_000
+_FEW_BINS = "the signal has too few bins to show a change of the line shapes"
 
 
 def _acceptances(plan: Plan) -> TrackFactors:
@@ -47,85 +52,102 @@ class EventChecks:
 
     def __init__(self, plan: Plan, fitted: Fitted) -> None:
         self._plan, self._sets = plan, list(fitted.sets.values())
-        binning = plan.binning
-        signals = sum(axis.size >= FEWEST_BINS for axis in binning.signals)
-        shape = (len(self._sets), binning.n_cells * binning.n_bins, len(plan.requests[0].species) + signals)
-        table, self._threads = np.empty(shape, np.float32), solvers_for(self._sets[0])
-        self._modes = in_threads(partial(self._prepare, table), range(len(table)), self._threads)
-
+        binning, run = plan.binning, plan.job.config.checks.run
         present, wide = list(fitted.sets), len(plan.classes.labels)
         request, acceptances = plan.requests[0], _acceptances(plan)
         within_cells = binning.labelled and plan.setup.window_cells is None
         selected = within_cells or bool(acceptances) or wide > len(plan.set_labels)
-        labels = (1 + request.window_count * request.levels) * selected
+        labels = 1 + request.window_count * request.levels if selected else 0
         bins = wide * len(acceptances.weightings) * labels * binning.n_cells * binning.n_bins
         self.census_pass = CensusPass(
-            table,
-            signals,
-            np.array([present.index(i) if i in present else 0 for i in plan.set_of_class]),
-            plan.classes.owners,
-            binning.n_cells,
-            request,
-            acceptances,
-            labels,
-            max(1, math.ceil(bins / _MOST_BINS)),
-            plan.job.config.checks.run,
+            table=identity_table(self._sets),
+            set_of_class=np.array([present.index(i) if i in present else 0 for i in plan.set_of_class]),
+            wide_of_class=plan.classes.owners,
+            cells=binning.n_cells,
+            request=request,
+            acceptances=acceptances,
+            labels=labels,
+            merging=max(1, math.ceil(bins / _MOST_BINS)),
+            run=run,
+            gain_table=self._gain_table() if run else None,
         )
 
-    def _spectra(self, chosen: TemplateSet, identities: np.ndarray) -> dict[ModelSpectra, str]:
-        """For each signal, with the kind of its drift."""
-        return {
-            ModelSpectra(chosen.templates, chosen.yields, identities, mode.first, mode.second): mode.kind
-            for mode in modes_of(chosen.templates, self._plan.setup.fallback)
-        }
+    def _gain_table(self) -> np.ndarray | None:
+        setup = self._plan.setup
+        weights = [
+            drift_weights(each, make_features(each, setup.along, setup.fallback)) for each in self._sets
+        ]
+        return np.array(weights)[..., :1].reshape(len(weights), -1, 1) if weights[0].size else None
 
-    def _prepare(self, tables: np.ndarray, number: int) -> list[common_gain.CommonMode]:
-        """Fill in the census's table of one set of templates, and give the common mode of each signal."""
-        chosen = self._sets[number]
-        absorbed = self._plan.requests[0].method != "pooled" and self._plan.job.config.moments.drift != "none"
-        spectra = self._spectra(chosen, identities := chosen.identities())
-        gains = (each.gain_weights()[:, None] for each in spectra)
-        weights = np.concatenate([identities, *gains], axis=1, dtype=np.float32)
-        weights *= np.abs(weights) >= 1e-20  # Subnormal numbers are slow.
-        tables[number].reshape(weights.mT.shape)[:] = weights.mT
+    def _spectra(self, chosen: TemplateSet, signal: int) -> ModelSpectra:
+        mode = modes_of(chosen.templates, self._plan.setup.fallback)[signal]
+        return ModelSpectra(chosen.templates, chosen.yields, chosen.identities(), mode.first, mode.second)
+
+    def _modes(self, chosen: TemplateSet, kinds: Sequence[str]) -> list[common_gain.CommonMode]:
+        """The common mode of each signal."""
+        absorbed = self._plan.requests[0].method.uses_duals and self._plan.setup.drift != "none"
+
+        @cache
+        def leakage(signal: int) -> np.ndarray:
+            return self._spectra(chosen, signal).gain_leakage(absorbed)
+
         return [
-            common_gain.CommonMode(kind, absorbed, chosen.templates.species, each.gain_leakage(absorbed))
-            for each, kind in spectra.items()
+            common_gain.CommonMode(kind, absorbed, chosen.templates.species, partial(leakage, signal))
+            for signal, kind in enumerate(kinds)
         ]
 
     def findings(self, census: Census, solved: Solved) -> list[Finding]:
         """Those of each class that has moments, and then those of the runs."""
-        by_set = in_threads(partial(self._of_set, census, solved), range(len(self._sets)), self._threads)
+        threads = solvers_for(self._sets[0])
+        by_set = in_threads(partial(self._of_set, census, solved), range(len(self._sets)), threads)
         found = [finding for findings in by_set for finding in findings]
-        if self.census_pass.run and self._modes[0]:
-            found += runs.check(census.runs, self._modes[0][0])
+        if self.census_pass.run:
+            found += runs.check(census.runs, next(iter(self._modes(self._sets[0], solved.drift_kinds)), None))
         return found
 
     def _of_set(self, census: Census, solved: Solved, number: int) -> list[Finding]:
         """The findings of the classes that use one set of templates."""
-        plan, chosen, modes, trials = self._plan, self._sets[number], self._modes[number], len(solved.classes)
+        plan, chosen, trials = self._plan, self._sets[number], len(solved.classes)
+        request, modes = plan.requests[0], self._modes(chosen, solved.drift_kinds)
         members = np.unique(plan.classes.owners[self.census_pass.set_of_class == number])
         species, pileup, sample = chosen.templates.species, plan.job.config.corrections.pileup, None
         if census.spectra.size and modes:
-            model = next(iter(self._spectra(chosen, chosen.identities())))
             counts = census.spectra[members, 0].sum((0, 1))
-            sample = selection_shapes.FittedSample(model, counts, self.census_pass.merging, modes[0])
+            model, merging = self._spectra(chosen, 0), self.census_pass.merging
+            sample = selection_shapes.FittedSample(model, counts, merging, modes[0])
 
         found = []
         for wide in members:
             entry, narrow = solved.classes[wide], np.flatnonzero(plan.classes.owners == wide)
             if (moments := entry.moments) is None:
                 continue
-            for sums, mode in zip(census.gain, modes, strict=True):
-                found.append(common_gain.check(entry.label, sums[narrow], moments, mode, trials))
-
             steps = [*(step for step in solved.scan if step.label == entry.label), entry]
-            selections = list(self._selections(census.spectra[wide], steps, species)) if sample else []
-            found.append(selection_shapes.check(entry.label, sample, selections, trials))
+            if solved.drift is None:
+                found.append(Finding.not_tested(common_gain.NAME, entry.label, _FEW_BINS))
+            else:
+                for sums, mode in zip(solved.drift[::2], modes, strict=True):
+                    found.append(common_gain.check(entry.label, sums[narrow], moments, mode, trials))
+
+            if finer := request.method.finer:
+                pairs = [
+                    (describe({}, step.acceptance), step.uncorrected or step.moments, solved.finer[step.name])
+                    for step in steps
+                    if step.moments is not None and step.name in solved.finer
+                ]
+                found.append(momentum_modes.check(entry.label, pairs, species, finer.momentum_modes, trials))
+
+            if census.spectra.size and not modes:
+                found.append(Finding.not_tested(selection_shapes.NAME, entry.label, _FEW_BINS))
+            else:
+                selections = list(self._selections(census.spectra[wide], steps, species)) if sample else []
+                found.append(selection_shapes.check(entry.label, sample, selections, trials))
 
             _, values, events = census.multiplicities.select(0, narrow)
-            found.append(empty_events.check(entry.label, np.bincount(values, events), moments, trials))
-            names = enumerate(plan.requests[0].names, 1)
+            listed = plan.source.events == "listed"
+            found.append(
+                empty_events.check(entry.label, np.bincount(values, events), moments, trials, listed)
+            )
+            names = enumerate(request.names, 1)
             variables = {0: "the number of tracks", **{i: name for i, name in names if name in moments.names}}
             corrected = pileup.share if pileup else 0.0
             found.append(
@@ -135,7 +157,7 @@ class EventChecks:
             )
 
             if entry.other_method is not None:
-                methods = [request.method for request in plan.requests[:2]]
+                methods = [each.method.name for each in plan.requests]
                 found.append(method_agreement.check(entry, species, methods, trials))
         return found
 

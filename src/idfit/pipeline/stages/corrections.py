@@ -3,16 +3,24 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from idfit.events.expressions.expression import Expression
 from idfit.moments.corrections.bin_width import bin_width_corrected
 from idfit.moments.corrections.chain import start_chain
-from idfit.moments.corrections.reference import PowerSums, ReferenceSums
+from idfit.moments.corrections.inputs import Corrections
+from idfit.moments.corrections.reference import ReferenceSums
+from idfit.moments.corrections.shared_efficiency import LARGEST_COUNT, CountHistogram
+from idfit.moments.corrections.volume_sharing import not_following
+from idfit.moments.counting_floor import with_counting_floor
 from idfit.moments.errors import MomentError
-from idfit.moments.multiplicities import Moments
+from idfit.moments.multiplicities import Moments, withholding
 from idfit.moments.observables import variance
+from idfit.moments.reconstruction import Reconstruction
 from idfit.pipeline.plan import Plan
 from idfit.pipeline.samples import Sample, WithPasses
 from idfit.results.classes import ClassResult
@@ -29,21 +37,34 @@ _UNCLASSED_SHARE = 0.01
 
 
 def with_reference(plan: Plan, sample: Sample) -> WithPasses:
-    """The sample that `corrected` takes: its next pass also measures the volume's reference multiplicity."""
-    volume, binning, job = plan.corrections.volume, plan.binning, None
-    if volume and volume.reference:
-        job = ReferenceSums(volume.reference, plan.requests[0].order, binning.n_classes, binning.subsamples)
-    return WithPasses(sample, reference=job)
+    """The sample that `corrected` takes: its next round also measures what the corrections need."""
+    corrections, binning, reference, histogram = plan.corrections, plan.binning, None, None
+    if corrections.references:
+        order = plan.requests[0].order
+        reference = ReferenceSums(corrections.references, order, binning.n_classes, binning.subsamples)
+    if classes := corrections.count_classes:
+        histogram = CountHistogram(classes.text, min(math.ceil(classes.edges[-1]), LARGEST_COUNT))
+    return WithPasses(sample, reference=reference, histogram=histogram)
 
 
 @dataclass(frozen=True)
 class Corrector:
-    """Takes the narrow classes of any method through the corrections and the bin-width average."""
+    """Takes the narrow classes of any method through the corrections and the bin-width average.
+
+    Attributes
+    ----------
+    reference
+        The moments of the volume's reference multiplicities in each narrow class.
+    histogram
+        The events at each value of the count that defines the classes, if that shares a varying efficiency.
+    beyond
+        The events above the last class of pile-up's reference multiplicity, relative to those in classes.
+    """
 
     plan: Plan
-    reference: PowerSums | None
+    reference: Mapping[int, Moments]
+    histogram: np.ndarray | None
     beyond: float
-    """The events above the last class of pile-up's reference multiplicity, relative to those in classes."""
 
     def __call__(
         self, narrow: ByPlace, entries: Sequence[ClassResult]
@@ -53,25 +74,26 @@ class Corrector:
         levels = len(entries) // len(plan.classes.labels)
         found: list[Moments | None] = [None] * len(entries)
         messages: Messages = []
-        setup, small = plan.setup, set(filter(plan.setup.is_narrow, range(len(owners))))
-        reference = self.reference.moments(setup.columns, small, setup.sparse) if self.reference else {}
         for level in range(levels):
             parts = {number: part for (at, number), part in narrow.items() if at == level}
             chain = None
             if plan.corrections:
-                chain = start_chain(plan.corrections, parts, owners, reference, self.beyond)
+                chain = start_chain(
+                    plan.corrections, parts, owners, self.reference, self.beyond, self.histogram
+                )
                 messages += [("", text) for text in chain.warnings]
             for wide, entry in enumerate(entries[level::levels]):
-                if entry.moments is None:
+                members = [part for number, part in parts.items() if owners[number] == wide]
+                if entry.moments is None or not {*members[0].names} - {*entry.moments.withheld}:
                     continue
                 try:
                     if chain:
                         moments = chain.of_class(wide)
                         messages += [(entry.name, text) for text in chain.doubts(wide)]
                     else:
-                        members = [part for number, part in parts.items() if owners[number] == wide]
                         moments = members[0] if len(members) == 1 else bin_width_corrected(members)
-                    found[wide * levels + level] = replace(moments, class_number=wide)
+                    moments = withholding(replace(moments, class_number=wide), entry.moments.withheld)
+                    found[wide * levels + level] = with_counting_floor(moments, members)
                 except MomentError as error:
                     if len(plan.classes.labels) == 1:
                         raise
@@ -81,9 +103,20 @@ class Corrector:
 
 def prepare(plan: Plan, sample: WithPasses) -> Corrector:
     """The `Corrector` of a sample from `with_reference`."""
-    sums, pileup, tally = sample.outcome("reference"), plan.corrections.pileup, sample.tally
+    sums, pileup, tally, setup = (
+        sample.outcome("reference"),
+        plan.corrections.pileup,
+        sample.tally,
+        plan.setup,
+    )
+    small = set(filter(setup.is_narrow, range(len(plan.classes.owners))))
     one_axis = pileup and pileup.reference and len(pileup.rows) == 1
-    return Corrector(plan, sums, tally.events_unclassed / max(tally.events, 1) if one_axis else 0.0)
+    return Corrector(
+        plan=plan,
+        reference=sums.moments(setup.columns, small, setup.sparse) if sums else {},
+        histogram=sample.outcome("histogram"),
+        beyond=tally.events_unclassed / max(tally.events, 1) if one_axis else 0.0,
+    )
 
 
 def _pileup_doubts(plan: Plan, sample: Sample) -> Iterator[str]:
@@ -115,24 +148,57 @@ def _overcorrected(moments: Moments) -> Iterator[str]:
             )
 
 
+def _following_the_volume(
+    corrector: Corrector, outcome: Reconstruction, entries: Sequence[ClassResult]
+) -> tuple[list[ClassResult], Messages]:
+    """The entries without the species that the reference's fluctuation does not apply to, and warnings."""
+    plan, request = corrector.plan, corrector.plan.requests[0]
+    results, messages = list(entries), []
+    for wide in range(len(plan.classes.labels)):
+        steps = range(wide * request.levels, (wide + 1) * request.levels)
+        if (whole := entries[steps[-1]].moments) is None:
+            continue
+        narrow = np.flatnonzero(plan.classes.owners == wide).tolist()
+        references = {
+            number: corrector.reference[number] for number in narrow if number in corrector.reference
+        }
+        sums = outcome.with_reference.reshape(*outcome.with_reference.shape[:3], -1, len(request.species))
+        by_species = dict(zip(request.species, np.moveaxis(sums.sum(axis=3), -1, 0), strict=True))
+        reasons = not_following(plan.corrections.references, references, by_species, whole)
+        for number in steps:
+            try:
+                if reasons and (moments := entries[number].moments):
+                    results[number] = replace(entries[number], moments=withholding(moments, reasons))
+            except MomentError as error:
+                if len(plan.classes.labels) == 1:
+                    raise
+                results[number] = replace(entries[number], moments=None)
+                messages.append((entries[number].name, f"no moments: {error}"))
+    return results, messages
+
+
 def corrected(
-    plan: Plan, sample: WithPasses, entries: Sequence[ClassResult], narrow: Sequence[ByPlace]
+    plan: Plan, sample: WithPasses, entries: Sequence[ClassResult], outcomes: Sequence[Reconstruction]
 ) -> tuple[list[ClassResult], Messages]:
     """The entries with corrected moments that know their class, and warnings.
 
-    `narrow` holds the narrow classes by the configured method, and then by any other.
+    `outcomes` holds the narrow classes by the configured method, and then by any other.
     """
-    corrector, corrections = prepare(plan, sample), plan.corrections
+    corrector, corrections, messages = prepare(plan, sample), plan.corrections, Messages()
+    if plan.setup.reference:
+        entries, messages = _following_the_volume(corrector, outcomes[0], entries)
+    nothing: list[Moments | None] = [None] * len(entries)
+    uncorrected = nothing
     if corrections:
         logger.info("correcting %d narrow classes", len(plan.classes.owners))
-    moments, messages = corrector(narrow[0], entries)
-    others = corrector(narrow[1], entries)[0] if len(narrow) > 1 else [None] * len(entries)
-    messages += [("", text) for text in (*corrections.warnings, *_pileup_doubts(plan, sample))]
+        plain = replace(corrector, plan=replace(plan, corrections=Corrections()))
+        uncorrected, _ = plain(outcomes[0].moments, entries)
+    moments, found = corrector(outcomes[0].moments, entries)
+    others = corrector(outcomes[1].moments, entries)[0] if len(outcomes) > 1 else nothing
+    messages += [*found, *(("", text) for text in (*corrections.warnings, *_pileup_doubts(plan, sample)))]
     results = []
-    for entry, final, other in zip(entries, moments, others, strict=True):
-        before = None
-        if corrections and final is not None and entry.moments is not None:
-            before = replace(entry.moments, class_number=final.class_number)
+    for entry, final, other, before in zip(entries, moments, others, uncorrected, strict=True):
+        if corrections and final is not None:
             messages += [(entry.name, text) for text in _overcorrected(final)]
-        results.append(replace(entry, moments=final, other_method=other, uncorrected=before))
+        results.append(replace(entry, moments=final, other_method=other, uncorrected=final and before))
     return results, messages

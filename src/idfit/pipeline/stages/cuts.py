@@ -12,6 +12,7 @@ import numpy as np
 from idfit.moments.cut_counting.counting import LEAST_EFFICIENCY, CutSet, of_cut_species
 from idfit.moments.cut_counting.purity import OfferedTracks, unfolded_yields
 from idfit.moments.cut_counting.result import CutCounts
+from idfit.moments.method import ROBUST
 from idfit.moments.reconstruction import identity_table
 from idfit.moments.request import Request
 from idfit.moments.solver.given import count_with_weights
@@ -29,7 +30,7 @@ _UNCOUNTED_SHARE = 0.002
 def _request(first: Request, species: Sequence[int]) -> Request:
     """Follow to the full order only those multiplicities with a cut that the identity method follows."""
     named = tuple(first.names[v] for v in first.followed if v % len(first.species) in species)
-    return replace(first, method="robust", named=named or None, order=first.order if named else 1)
+    return replace(first, method=ROBUST, named=named or None, order=first.order if named else 1)
 
 
 def with_cuts(
@@ -45,7 +46,7 @@ def with_cuts(
     logger.info("counting %s with cuts", ", ".join(plan.cuts))
     setup, owners, k = plan.setup, plan.classes.owners, len(plan.requests[0].species)
     cuts = {plan.requests[0].species.index(name): cut for name, cut in plan.cuts.items()}
-    request, cut_sets = _request(plan.requests[0], list(cuts)), [CutSet(cuts, s, setup.columns) for s in sets]
+    request, cut_sets = _request(plan.requests[0], list(cuts)), [CutSet(cuts, s, setup) for s in sets]
     cells = len(sets[0].counts)
     job = OfferedTracks(request, identity_table(sets), cells, set_of_class, owners, setup.factors, (*cuts,))
     shared = WithPasses(sample, offered=job)

@@ -15,7 +15,7 @@ from idfit.events import counting
 from idfit.fitting.classes import can_share, draft_of_sum, fit_classes, joint_replicas, naming
 from idfit.fitting.diagnostics.goodness import goodness_of_counts
 from idfit.fitting.diagnostics.notes import common_notes
-from idfit.fitting.diagnostics.warnings import MISFIT
+from idfit.fitting.diagnostics.warnings import MISFIT, is_gross
 from idfit.fitting.optimize.global_fit import Draft, Tuning
 from idfit.fitting.uncertainty.jackknife import total_of
 from idfit.moments.weights.identities import TemplateSet
@@ -54,44 +54,45 @@ class Fitted:
 
 
 def outside_range(templates: Templates) -> dict[str, float]:
-    """The share of each species that lies outside the signal range, and so is not counted."""
+    """The share of each species that lies outside the signal range."""
     shares = zip(templates.species, shares_outside(templates).tolist(), strict=True)
     return {name: share for name, share in shares if name != "background"}
 
 
-def _foreign_misfit(chosen: TemplateSet) -> list[str]:
-    """A warning if line shapes that were fitted elsewhere miss this spectrum, whatever their yields."""
+def _foreign_misfit(chosen: TemplateSet) -> tuple[bool, list[str]]:
+    """Whether line shapes that were fitted elsewhere serve for this spectrum, whatever their yields."""
     counts = chosen.counts
     found = goodness_of_counts(counts, np.einsum("cj,cjb->cb", chosen.yields, chosen.templates.probabilities))
-    if found.misplaced.sum() < max(MISFIT * counts.sum(), 4 * np.sqrt(found.noise.sum())):
-        return []
-    return [
+    misplaced, by_chance = found.misplaced.sum() / counts.sum(), np.sqrt(found.noise.sum()) / counts.sum()
+    if misplaced < max(MISFIT, 4 * by_chance):
+        return True, []
+    return not is_gross(misplaced, by_chance), [
         f"the given templates of {', '.join(chosen.templates.species)} do not describe these tracks: "
-        f"{found.misplaced.sum() / counts.sum():.1%} are misplaced, which biases the moments"
+        f"{misplaced:.1%} are misplaced, which biases the moments"
     ]
 
 
 def with_warnings(
     fits: dict[int, ClassFit], sets: dict[int, TemplateSet], warnings: Sequence[str], files: Sequence[str]
 ) -> Fitted:
-    messages = []
+    messages, all_valid = [], True
     for i, entry in fits.items():
-        texts = list(entry.fit.warnings) if entry.fit else _foreign_misfit(sets[i])
-        if entry.fit and not entry.fit.valid:
-            texts.insert(
-                0, f"the fit of {', '.join(entry.templates.species)} is not valid: do not use these results"
-            )
+        valid, texts = (entry.fit.valid, list(entry.fit.warnings)) if entry.fit else _foreign_misfit(sets[i])
+        if not valid:
+            names = ", ".join(entry.templates.species)
+            texts.insert(0, f"the fit of {names} is not valid: do not use these results")
+        # Moments are corrected for this loss, but the yields of a fit alone are those inside the range.
         beyond = dict(zip(entry.templates.species, beyond_estimate(entry.templates), strict=True))
         texts += [
             f"{'at least ' * bool(beyond[name])}{share:.1%} of {name} lies outside the signal range "
             "and is not counted"
             for name, share in outside_range(entry.templates).items()
-            if share > _LOST_SHARE
+            if share > _LOST_SHARE and not sets
         ]
         messages += [(describe(entry.label), text) for text in texts]
-    valid = all(entry.fit.valid for entry in fits.values() if entry.fit)
+        all_valid &= valid
     notes = common_notes([entry.fit for entry in fits.values() if entry.fit])
-    return Fitted(fits, sets, valid, (*warnings, *located(messages, len(fits))), tuple(files), notes)
+    return Fitted(fits, sets, all_valid, (*warnings, *located(messages, len(fits))), tuple(files), notes)
 
 
 def fit_tracks(

@@ -5,24 +5,29 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from idfit.checks.momentum_modes import NAME as MODES_CHECK
 from idfit.errors import ConfigError
+from idfit.events.reading.completion import why_no_moments
 from idfit.moments.corrections.bin_width import bin_width_corrected
 from idfit.moments.errors import MomentError
-from idfit.moments.multiplicities import Moments, as_subsamples
+from idfit.moments.multiplicities import Moments, as_subsamples, withholding
 from idfit.moments.reconstruction import Reconstruction, doubts, reconstruct_classes
-from idfit.moments.solver.cumulants import Place
+from idfit.moments.request import Request
 from idfit.moments.solver.linear_system import check_separation
+from idfit.moments.solver.sums import Place
 from idfit.moments.weights.identities import TemplateSet
 from idfit.pipeline.plan import Plan
-from idfit.pipeline.samples import Sample
+from idfit.pipeline.samples import Sample, run_together
 from idfit.pipeline.stages import corrections, cuts
-from idfit.pipeline.stages.fit import Fitted
+from idfit.pipeline.stages.corrections import Messages
+from idfit.pipeline.stages.fit import Fitted, outside_range
 from idfit.results.classes import ClassResult
-from idfit.results.labels import describe, located
+from idfit.results.labels import located
 from idfit.templates.axes import cell_bins, is_category
 
 # The share of events that may lie in narrow classes too small for the highest order.
@@ -31,72 +36,132 @@ _LEFT_OUT = 0.02
 _COSTLY = 1.5
 # The share of an acceptance from which the last bin of a cell axis counts as filled.
 _FILLED = 1e-3
+_NOTED_OUTSIDE = 0.002
 
 
 class Solved(NamedTuple):
-    """The outcome of this stage. Warnings call for action, and notes state facts of the detector."""
+    """The outcome of this stage. Warnings call for action, and notes state facts of the detector.
+
+    Attributes
+    ----------
+    drift, drift_kinds
+        For the checks, as in `Reconstructions`.
+    finer
+        For the checks: each class and step of the scan by name, to second order with more momentum modes.
+    """
 
     classes: tuple[ClassResult, ...]
     scan: tuple[ClassResult, ...]
     warnings: tuple[str, ...]
     w_sample: np.ndarray
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...]
+    drift: np.ndarray | None
+    drift_kinds: tuple[str, ...]
+    finer: dict[str, Moments]
 
 
-def solve_moments(plan: Plan, sample: Sample, fitted: Fitted) -> Solved:
-    """The moments of each class and acceptance by the plan's methods, with all corrections."""
-    if sample.tally.ungrouped:
-        raise ConfigError(
-            f"{plan.source.name} has one row per track, so moments need the event id: "
-            "set input.event to its column"
-        )
+def finer_request(plan: Plan) -> Request | None:
+    """That against which the momentum modes of the configured method are checked, if there is any."""
+    first = plan.requests[0]
+    if first.order < 2 or plan.binning.n_cells == 1 or (method := first.method.finer) is None:
+        return None
+    return None if MODES_CHECK in plan.job.config.checks.skip else replace(first, method=method, order=2)
+
+
+def solve_moments(plan: Plan, sample: Sample, fitted: Fitted, *, checked: bool = False) -> Solved:
+    """The moments of each class and acceptance by the plan's methods, with all corrections.
+
+    With `checked`, what the checks need of the weights is measured as well.
+    """
+    if refusal := why_no_moments(plan.source, sample.tally):
+        raise ConfigError(refusal)
     sample = corrections.with_reference(plan, sample)
-    config, present, sets = plan.job.config, list(fitted.sets), list(fitted.sets.values())
+    present, sets = list(fitted.sets), list(fitted.sets.values())
     # A class without tracks has no templates; any will do to count its events.
     set_of_class = np.array([present.index(i) if i in present else 0 for i in plan.set_of_class])
     by_jackknife = plan.columns != plan.setup.columns
     if by_jackknife:
         sets = [_left_out(chosen) for chosen in sets]
-    outcomes = reconstruct_classes(sample.run, plan.requests, sets, set_of_class, plan.setup)
-    scan = config.moments.scan
-    acceptances = [*({scan.column: limit} for limit in scan.limits), {}] if scan else [{}]
-    entries, messages = [], []
-    for wide, label in enumerate(plan.classes.labels):
-        narrow = np.flatnonzero(plan.classes.owners == wide)
-        occupancy = outcomes[0].occupancy[narrow]
-        for level, acceptance in enumerate(acceptances):
-            places = [(level, int(i)) for i in narrow if (level, i) in outcomes[0].moments]
-            entry = ClassResult(label, round(occupancy.sum()), None, config.moments.observables, acceptance)
-            try:
-                if not places or plan.set_of_class[narrow[0]] not in present:
-                    raise MomentError("there are no tracks")
-                entry, found = _class_result(plan, entry, outcomes, places, occupancy)
-                found += sets[set_of_class[narrow[0]]].warnings
-            except MomentError as error:
-                if len(plan.classes.labels) == 1:
-                    raise
-                found = [f"no moments: {error}"]
-            entries.append(entry)
-            messages += [(describe(label, acceptance), text) for text in found]
-    entries, found_too = corrections.corrected(plan, sample, entries, [each.moments for each in outcomes])
+    finer = finer_request(plan) if checked else None
+    requests = list(dict.fromkeys([*plan.requests, *([finer] if finer else [])]))
+    found, drift, kinds = reconstruct_classes(
+        partial(run_together, sample), requests, sets, set_of_class, replace(plan.setup, checked=checked)
+    )
+    outcomes = found[: len(plan.requests)]
+
+    entries, messages = _entries(plan, outcomes[0], fitted)
+    entries, found_too = corrections.corrected(plan, sample, entries, outcomes)
     messages += found_too
     if all(entry.moments is None for entry in entries):
         failures = [message for message in messages if message[1].startswith("no moments")]
         raise MomentError(f"no class has moments; {': '.join(failures[0])}")
     entries, found_too = cuts.with_cuts(plan, sample, sets, set_of_class, entries)
     messages += found_too
+    messages += [
+        (each.name, why) for each in entries if each.moments for why in each.moments.withheld.values()
+    ]
+
+    finer_moments = {}
+    if finer and (found[-1].degrees > outcomes[0].degrees).any():
+        finer_moments = _averaged(plan, found[-1], entries)
     if by_jackknife:
         entries = [_as_subsamples(entry) for entry in entries]
+        finer_moments = {name: as_subsamples(moments) for name, moments in finer_moments.items()}
+    notes = [
+        *_notes(plan, outcomes),
+        *_outside_notes(plan, fitted, entries),
+        *(_cut_by_cells(plan, outcomes[0]) if sample.tally.tracks_outside_cells else ()),
+    ]
     return Solved(
-        tuple(entry for entry in entries if not entry.acceptance),
-        tuple(entry for entry in entries if entry.acceptance),
-        (*plan.warnings, *_once(messages, len(entries)), *_undefined(entries)),
-        outcomes[0].w_sample,
-        (
-            *_notes(plan, outcomes),
-            *(_cut_by_cells(plan, outcomes[0]) if sample.tally.tracks_outside_cells else ()),
-        ),
+        classes=tuple(entry for entry in entries if not entry.acceptance),
+        scan=tuple(entry for entry in entries if entry.acceptance),
+        warnings=(*plan.warnings, *_once(messages, len(entries)), *_undefined(entries)),
+        w_sample=outcomes[0].w_sample,
+        notes=tuple(notes),
+        drift=drift,
+        drift_kinds=kinds,
+        finer=finer_moments,
     )
+
+
+def _places(plan: Plan, outcome: Reconstruction, wide: int, level: int) -> list[Place]:
+    """Those of the narrow classes of one class that have events."""
+    narrow = np.flatnonzero(plan.classes.owners == wide).tolist()
+    return [(level, number) for number in narrow if (level, number) in outcome.moments]
+
+
+def _entries(plan: Plan, outcome: Reconstruction, fitted: Fitted) -> tuple[list[ClassResult], Messages]:
+    """Each class in each acceptance before any correction, and warnings. The acceptance varies fastest."""
+    section, entries, messages = plan.job.config.moments, [], []
+    steps = [{section.scan.column: limit} for limit in section.scan.limits] if section.scan else []
+    for wide, label in enumerate(plan.classes.labels):
+        narrow = np.flatnonzero(plan.classes.owners == wide)
+        occupancy, chosen = outcome.occupancy[narrow], fitted.sets.get(plan.set_of_class[narrow[0]])
+        for level, acceptance in enumerate([*steps, {}]):
+            places = _places(plan, outcome, wide, level)
+            entry = ClassResult(label, round(occupancy.sum()), None, section.observables, acceptance)
+            try:
+                if not places or chosen is None:
+                    raise MomentError("there are no tracks")
+                entry, found = _class_result(plan, entry, outcome, places, occupancy)
+                found += chosen.warnings
+            except MomentError as error:
+                if len(plan.classes.labels) == 1:
+                    raise
+                found = [f"no moments: {error}"]
+            entries.append(entry)
+            messages += [(entry.name, text) for text in found]
+    return entries, messages
+
+
+def _averaged(plan: Plan, outcome: Reconstruction, entries: Sequence[ClassResult]) -> dict[str, Moments]:
+    """For each entry that has moments, those of another outcome, without `[corrections]`."""
+    found = {}
+    for number, entry in enumerate(entries):
+        if entry.moments is not None:
+            places = _places(plan, outcome, *divmod(number, plan.requests[0].levels))
+            found[entry.name] = bin_width_corrected([outcome.moments[place] for place in places])
+    return found
 
 
 def _left_out(chosen: TemplateSet) -> TemplateSet:
@@ -114,12 +179,13 @@ def _as_subsamples(entry: ClassResult) -> ClassResult:
 
 
 def _class_result(
-    plan: Plan, empty: ClassResult, outcomes: list[Reconstruction], places: list[Place], occupancy: np.ndarray
+    plan: Plan, empty: ClassResult, first: Reconstruction, places: list[Place], occupancy: np.ndarray
 ) -> tuple[ClassResult, list[str]]:
     """The entry by the first method before any correction, and its warnings."""
-    request, first = plan.requests[0], outcomes[0]
+    request = plan.requests[0]
     parts = [first.moments[place] for place in places]
     moments = bin_width_corrected(parts) if len(occupancy) > 1 else parts[0]
+    moments = withholding(moments, first.withheld[places[0]])
     w_matrix = np.mean([first.w_matrices[place] for place in places], axis=0)
     found = [text for matrix in w_matrix for text in check_separation(matrix, request.species, request.order)]
     found += doubts(moments, occupancy.sum(axis=0))
@@ -152,10 +218,30 @@ def _notes(plan: Plan, outcomes: Sequence[Reconstruction]) -> Iterator[str]:
     reported = sorted({v % len(ratios) for v in request.reported})
     if costly := [f"{request.species[j]} ({ratios[j]:.1f} times)" for j in reported if ratios[j] > _COSTLY]:
         yield (
-            f"a common drift looks much like a change of the species here, so being blind to it raises the "
-            f"mean square weight, and with it the errors, of {', '.join(costly)}. If the detector is known "
-            'to be steady, moments.drift = "none" saves that'
+            "a common drift looks much like a change of the species here, so protection against it raises "
+            f"the mean square weight, and with it the errors, of {', '.join(costly)}. If the detector is "
+            'known to be steady, moments.drift = "none" saves that'
         )
+    degrees = outcomes[0].degrees
+    if fewer := [
+        f"{request.species[j]} ({degrees[j]})" for j in reported if degrees[j] < request.method.polynomials
+    ]:
+        yield (
+            f"the bands cross over so much of the counted momenta that fewer momentum modes were used for "
+            f"{', '.join(fewer)}; finer correlations in momentum are not resolved"
+        )
+
+
+def _outside_notes(plan: Plan, fitted: Fitted, entries: Sequence[ClassResult]) -> Iterator[str]:
+    """The larger shares of species that lie outside the signal range, in the class where each is largest."""
+    withheld = {
+        name.partition(".")[0] for entry in entries if entry.moments for name in entry.moments.withheld
+    }
+    by_set = [outside_range(chosen.templates) for chosen in fitted.sets.values()]
+    largest = {name: max(shares[name] for shares in by_set) for name in by_set[0] if name not in withheld}
+    if listed := [f"{share:.1%} of {name}" for name, share in largest.items() if share > _NOTED_OUTSIDE]:
+        effect = "the moments are corrected for that" if plan.setup.outside_range else "it is not counted"
+        yield f"the share outside the signal range is {', '.join(listed)}, and {effect}"
 
 
 def _cut_by_cells(plan: Plan, outcome: Reconstruction) -> Iterator[str]:
@@ -185,6 +271,7 @@ def _cut_by_cells(plan: Plan, outcome: Reconstruction) -> Iterator[str]:
 def _undefined(entries: list[ClassResult]) -> Iterator[str]:
     """One warning for each observable that is undefined anywhere. The results give every cause."""
     for text in entries[0].observables:
-        if hit := [entry for entry in entries if text in entry.undefined]:
+        undefined = (entry for entry in entries if entry.moments and text in entry.undefined)
+        if hit := [each for each in undefined if each.undefined[text] not in each.moments.withheld.values()]:  # type: ignore[union-attr]
             where = hit[0].name + (f" (and {len(hit) - 1} more)" if len(hit) > 1 else "")
             yield (f"{where.strip()}: " if where else "") + hit[0].undefined[text]

@@ -93,6 +93,7 @@ def _closure(config: ConfigLike, chosen: dict[str, int], data: Any, client: Any)
     entries, classes = [series.summary() for series in ensemble.series], len(measured.classes)
     record = {
         "notes": measured.notes,
+        "usable": measured.usable,
         "checks": measured.checks,
         "seed": settings.seed,
         "data_events": generator.events,

@@ -60,7 +60,7 @@ def make_pool(means: np.ndarray, covariance: np.ndarray, size: int, rng: np.rand
     ]
     normals, wanted = rng.standard_normal((size, len(means))), _correlation(covariance)
     latent = wanted
-    # SplitSample numbers are less correlated than the normals behind them, which each round makes up for.
+    # Whole numbers are less correlated than the normals behind them, which each round makes up for.
     for _ in range(_ROUNDS):
         columns = (normals @ _root(latent)).T
         pool = np.array([np.searchsorted(step, z) for step, z in zip(steps, columns, strict=True)], np.int32)

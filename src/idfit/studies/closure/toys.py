@@ -38,6 +38,8 @@ class _Stream:
     shares: np.ndarray
     shape: np.ndarray
     window: int = 0
+    inside: np.ndarray | float = 1.0
+    """The share of each cell's particles whose signal lies in the range."""
 
     def draw(self, weights: np.ndarray, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """The labels and codes of tracks whose places follow `weights`, in random order."""
@@ -153,12 +155,13 @@ class ToyGenerator:
         composition = _normalised(templates.yields.clip(0) * shapes.any(axis=2), 1)
         left = tracks[:, :, None] * composition / self._narrow_events[narrow].sum()
         counted = []
-        for window, j in (divmod(v, k) for v in request.reported):
+        inside = plan.setup.inside(templates)
+        for window, j in (divmod(v, k) for v in request.reported if request.names[v] in moments.names):
             labels, produced = slice(1 + window, None, request.window_count), np.zeros(tracks.shape)
             efficiency = np.average(self._efficiency[window][narrow, :, j], 0, self._narrow_events[narrow])
-            produced[labels] = left[labels, :, j] / efficiency
+            produced[labels] = left[labels, :, j] / (efficiency * inside[:, j])
             left[labels, :, j] = 0
-            counted.append(_Stream(j, _normalised(produced), shapes[:, j], window))
+            counted.append(_Stream(j, _normalised(produced), shapes[:, j], window, inside[:, j]))
         others = [_Stream(j, left[:, :, j], shapes[:, j]) for j in range(k) if left[:, :, j].any()]
 
         means, covariance = measured_shape(moments)
@@ -192,7 +195,9 @@ class ToyGenerator:
     def _chunk(self, population: _Population, narrow: int, size: int, rng: np.random.Generator) -> Chunk:
         binning = self._plan.binning
         produced = population.pool[rng.integers(len(population.pool), size=size)].T
-        weights = [s.shares * self._efficiency[s.window][narrow, :, s.species] for s in population.counted]
+        weights = [
+            s.shares * s.inside * self._efficiency[s.window][narrow, :, s.species] for s in population.counted
+        ]
         counts = [rng.binomial(n, min(w.sum(), 1.0)) for n, w in zip(produced, weights, strict=True)]
         weights += [stream.shares for stream in population.others]
         counts += [rng.poisson(stream.shares.sum(), size) for stream in population.others]

@@ -24,7 +24,7 @@ _OUTDATED = ("study.html", "study_hepdata/*.yaml", "study_plots/*.svg")
 SOURCE = "sys,"
 
 
-def _class_rows(entry: ClassStudy, valid: bool) -> Iterator[Row]:
+def _class_rows(entry: ClassStudy, faults: list[str]) -> Iterator[Row]:
     nominal, budget = entry.nominal, entry.full_budget
     uneven = any(source.rule == "envelope" and source.model_variations for source in budget.sources.values())
     sided = [source.rule == "envelope" if source.variations else uneven for source in budget.sources.values()]
@@ -40,9 +40,7 @@ def _class_rows(entry: ClassStudy, valid: bool) -> Iterator[Row]:
         for name, pair, both in zip(budget.sources, budget.by_source[:, :, k].tolist(), sided, strict=True):
             errors[SOURCE + name] = size(pair, both)
         missing = budget.missing(k)
-        notes = ["the fit is not valid"] * (not valid) + [f"incomplete: lacks {', '.join(missing)}"] * bool(
-            missing
-        )
+        notes = [*faults, f"incomplete: lacks {', '.join(missing)}"] if missing else faults
         yield Row(
             key,
             record["value"],
@@ -60,7 +58,9 @@ def _class_rows(entry: ClassStudy, valid: bool) -> Iterator[Row]:
 
 def study_rows(study: Study) -> list[Row]:
     """Every result with its statistical error, its systematic error and the size of each source."""
-    return [row for entry in (*study.classes, *study.scan) for row in _class_rows(entry, study.nominal.valid)]
+    return [
+        row for entry in (*study.classes, *study.scan) for row in _class_rows(entry, study.nominal.faults)
+    ]
 
 
 def totals(row: Row) -> Row:
@@ -69,7 +69,7 @@ def totals(row: Row) -> Row:
 
 def _caveat(study: Study, rows: list[Row]) -> str:
     lacking = dict.fromkeys(row.quantity for row in rows if row.defined and "incomplete" in row.note)
-    texts = ["The nominal fit is not valid."] * (not study.nominal.valid)
+    texts = [f"Do not use these results: in the nominal analysis, {fault}." for fault in study.nominal.faults]
     if study.failed:
         texts.append(f"INCOMPLETE: the systematic errors lack the variations {', '.join(study.failed)}.")
     elif lacking:

@@ -103,8 +103,8 @@ class Study:
         return [self.fit_table(), *map(breakdown, self.classes)]
 
     def overview(self) -> str:
-        """What is printed: the fits, the errors of each class, and the notes."""
-        notes = "\n".join(f"Note: {text}" for text in self.notes)
+        """What is printed: the fits, the errors of each class, the checks and the notes."""
+        notes = "\n".join(self.nominal.remarks())
         return "\n\n".join(filter(None, [*map(as_text, self._tables()), notes]))
 
     def __repr__(self) -> str:

@@ -1,0 +1,104 @@
+"""Polynomials in the momentum, by which the spectrum of a species may differ from event to event."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from idfit.moments.weights.identities import TemplateSet
+from idfit.templates.axes import axis_name, cell_bins, is_category
+
+# A polynomial is dropped if less than this share of its square is independent of the lower ones.
+_DEPENDENT = 1e-9
+
+
+def momentum_axis(chosen: TemplateSet, named: str | None) -> int:
+    """The cell axis that stands for the momentum: the `named` one, or that along which peaks move most."""
+    cells, shapes = chosen.templates.cells, chosen.templates.probabilities
+    names = [axis_name(axis) for axis in cells]
+    if named in names:
+        return names.index(named)
+    candidates = [i for i, axis in enumerate(cells) if not is_category(axis)] or list(range(len(cells)))
+    if len(candidates) == 1:
+        return candidates[0]
+    weights = chosen.yields * shapes.any(axis=2)
+    peaks = shapes @ np.arange(shapes.shape[2])  # (cells, species), in bins
+
+    def explained(axis: int) -> float:
+        """The variance of the peaks between the bins of an axis, up to a constant."""
+        members = np.arange(cells[axis].size)[:, None] == cell_bins(cells)[axis]
+        return float(np.sum((members @ (weights * peaks)) ** 2 / np.maximum(members @ weights, 1e-300)))
+
+    return max(candidates, key=explained)
+
+
+def momentum_of_cells(chosen: TemplateSet, named: str | None) -> np.ndarray:
+    """The centre of each cell on its `momentum_axis`. A momentum that is signed by charge loses its sign."""
+    cells = chosen.templates.cells
+    if not cells:
+        return np.zeros(1)
+    number = momentum_axis(chosen, named)
+    axis, bins = cells[number], cell_bins(cells)[number]
+    if is_category(axis):
+        return bins.astype(float)
+    centres = np.asarray(axis.centers)
+    if _is_signed(chosen, centres[bins]):
+        centres = np.abs(centres)
+    return np.asarray(centres[bins])
+
+
+def _is_signed(chosen: TemplateSet, values: np.ndarray) -> bool:
+    """Whether the ⟨W⟩ matrices follow |value| more closely than the value. A logarithm is negative too."""
+    if not values.min() < 0 < values.max():
+        return False
+    weights = chosen.counts.sum(axis=1, keepdims=True) + 1e-9
+    matrices = chosen.w_matrices.reshape(len(values), -1)
+
+    def explained(coordinate: np.ndarray) -> float:
+        basis = polynomials(coordinate, weights, 3)[:, 0]
+        return float(np.sum(((weights * basis).T @ matrices) ** 2))
+
+    return explained(np.abs(values)) > explained(values)
+
+
+def group_totals(groups: np.ndarray, per_cell: np.ndarray) -> np.ndarray:
+    """The sum over the cells (first axis) of each group."""
+    if not groups.any():
+        return per_cell.sum(axis=0, keepdims=True)
+    totals = np.zeros((groups.max() + 1, *per_cell.shape[1:]))
+    np.add.at(totals, groups, per_cell)
+    return totals
+
+
+def sum_groups(groups: np.ndarray, per_cell: np.ndarray) -> np.ndarray:
+    """For each cell (first axis), the sum over its group."""
+    return group_totals(groups, per_cell)[groups]
+
+
+def polynomials(
+    momentum: np.ndarray, yields: np.ndarray, count: int, groups: np.ndarray | None = None
+) -> np.ndarray:
+    """The first polynomials in the momentum, (cells, species, count), the first of which is 1.
+
+    They are orthonormal under the spectrum `yields` (cells, species) of each species, within each of the
+    `groups` of cells. One that a spectrum of few momenta cannot tell from the lower ones is 0.
+    """
+    groups = np.zeros(len(yields), dtype=int) if groups is None else groups
+    each = groups if groups.any() else groups[:1]
+    shares = yields / np.maximum(group_totals(groups, yields)[each], 1e-300)
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        """Of (cells, species, any) over each spectrum."""
+        return group_totals(groups, shares[:, :, None] * values)[each]
+
+    centred = momentum[:, None, None] - mean(momentum[:, None, None])
+    found = np.zeros((*yields.shape, count))
+    found[:, :, 0] = 1.0
+    for degree in range(1, count):
+        lower = found[:, :, :degree]
+        new = centred * lower[:, :, -1:]
+        least = _DEPENDENT * (mean(new**2) + _DEPENDENT * np.ptp(momentum) ** 2)
+        for _ in range(2):  # The second round removes what rounding left of the lower ones.
+            new = new - np.sum(lower * mean(new * lower), axis=2, keepdims=True)
+        square = mean(new**2)
+        found[:, :, degree : degree + 1] = new / np.sqrt(np.where(square > least, square, np.inf))
+    return found

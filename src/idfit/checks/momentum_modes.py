@@ -1,0 +1,52 @@
+"""`momentum-modes`: whether the second-order results stay the same with more momentum modes.
+
+The results are compared in forms that do not change with the means, so that only correlations count.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+from idfit.checks.comparison import compared
+from idfit.checks.criteria import some
+from idfit.moments.multiplicities import Moments
+from idfit.results.findings import Finding
+from idfit.results.labels import Label
+
+NAME = "momentum-modes"
+
+
+def _keys(names: Sequence[str], species: Sequence[str]) -> list[str]:
+    pairs = [*itertools.combinations(species, 2), *itertools.combinations(names, 2)]
+    keys = [f"nu_dyn({a}, {b})" for a, b in pairs]
+    keys += [f"factorial_cumulant({name}, 2) / mean({name})^2" for name in (*species, *names)]
+    return list(dict.fromkeys(keys))
+
+
+def check(
+    label: Label,
+    steps: Sequence[tuple[str, Moments, Moments]],
+    species: Sequence[str],
+    modes: int,
+    trials: int,
+) -> Finding:
+    """`steps` has for each acceptance its name, its moments, and those with so many `modes`."""
+    outcomes = [
+        (name, found)
+        for name, ours, finer in steps
+        if (found := compared(ours, finer, _keys(ours.names, species), trials * len(steps)))
+    ]
+    if not outcomes:
+        why = "that needs second moments, and cells in momentum that allow more modes"
+        return Finding.not_tested(NAME, label, f"no results with more momentum modes: {why}")
+    name, worst = max(outcomes, key=lambda each: (bool(each[1].failures), abs(each[1].significance)))
+    message = f"{sum(found.results for _, found in outcomes)} results agree with those from {modes} modes"
+    if worst.failures:
+        where = f" at {name}" if name else ""
+        message = (
+            f"the results{where} differ from those with {modes} momentum modes in {some(worst.failures)}. So "
+            f"tracks are correlated in momentum more finely than the weights allow for. Set "
+            f'moments.momentum_modes = {modes}, or method = "resolved"'
+        )
+    return Finding(NAME, label, not worst.failures, worst.shift, worst.significance, message, worst.evidence)
