@@ -31,7 +31,7 @@ from typing import Any, NamedTuple
 from samples import five_species, paper_job, three_species
 
 JOBS = ("paper", "tenfold", "cuts", "simple", "cells", "methods")
-METHODS = ("robust", "resolved")
+METHODS = ("pooled", "resolved")
 READ_ONLY = Path(__file__).with_name("read_only.py")
 IDFIT = [sys.executable, "-m", "idfit"]
 # An editable install must be allowed to keep its byte code, as an installed wheel has it.
@@ -103,14 +103,14 @@ def tables(job: str, folder: Path, tracks: int | None) -> list[tuple[list[str], 
     size = tracks or {"cells": 360_000_000, "tenfold": 390_000_000}.get(job, 39_000_000)
     if job == "cells":
         name = f"{size / 1e6:g}M tracks, 5 species, 1,000 cells, 2 windows"
-        cases = [Case(f"{name}, {m}", five_species(folder, size, m)) for m in ("pooled", "resolved")]
+        cases = [Case(f"{name}, {m}", five_species(folder, size, m)) for m in ("robust", "resolved")]
         return [(["gid", "dEdx", "p", "eta", "sign"], cases)]
     config = paper_job(folder, size)
     cases = [Case(f"The paper's job, {size / 1e6:g}M tracks", config, ("run",))]
     if job in ("paper", "tenfold"):
         cases.append(Case("The same without the report", config))
     if job == "methods":
-        cases = [Case("The paper's job without the report, pooled", config)]
+        cases = [Case("The paper's job without the report, robust", config)]
         cases += [Case(f"The same, {method}", _with_method(config, method)) for method in METHODS]
         species = {
             name: {"efficiency": "0.9 - 0.1 * eta**2 + (hits - 160) / 1000"} for name in config["species"]

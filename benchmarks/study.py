@@ -72,7 +72,7 @@ def main() -> None:
     folder, output = arguments.folder, arguments.folder / "study-out"
     folder.mkdir(parents=True, exist_ok=True)
     simple = nominal(folder, arguments.tracks)
-    bands = five_species(folder, arguments.tracks, "pooled") | {
+    bands = five_species(folder, arguments.tracks, "robust") | {
         "cells": {"p": {"range": [0.5, 1.5], "bins": 50}}
     }
     cuts = {"cuts": {"scan": {"input": {"select": [f"abs(eta) < {limit / 100}" for limit in range(60, 80)]}}}}

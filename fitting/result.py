@@ -54,7 +54,7 @@ class Fit:
     model
         The model that was fitted to it.
     valid
-        Whether the minimum was reached in every cell, and misplaces no more than 3% of the tracks. A valid
+        Whether the minimum was reached in every cell, and misplaces no more than 4% of the tracks. A valid
         fit can still have warnings.
     warnings
         What needs action before the result is used; `notes` has what does not.

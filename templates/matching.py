@@ -19,9 +19,11 @@ def matched_bins(templates: Templates) -> Array:
     return np.tile(np.arange(second.size + 1) < second.size, first.size)
 
 
-def matching_mode(templates: Templates) -> Array:
-    """More tracks gain a second signal, and leave the bin without one at the same first signal."""
-    shapes = templates.probabilities
+def matching_mode(templates: Templates, shapes: Array) -> Array:
+    """More tracks gain a second signal, and leave the bin without one at the same first signal.
+
+    `shapes` are the templates' own, or a change of them.
+    """
     mode = shapes.reshape(*shapes.shape[:2], templates.signals[0].size, -1).copy()
     mode[..., -1] = -mode[..., :-1].sum(axis=-1)
     return mode.reshape(shapes.shape)

@@ -30,11 +30,17 @@ def arguments(function):
     return str(inspect.Signature([p for p in given if not p.name.startswith("_")])).replace("Ellipsis", "…")
 
 
+def spellings(action):
+    if isinstance(action, argparse.BooleanOptionalAction):
+        return action.option_strings
+    return ["/".join(action.option_strings) or action.dest.upper()]
+
+
 def flags():
     actions = parser_of_commands()._actions
     (commands,) = (action for action in actions if isinstance(action, argparse._SubParsersAction))
     return {
-        f"idfit {name}": ["/".join(a.option_strings) or a.dest.upper() for a in parser._actions[1:]]
+        f"idfit {name}": [flag for action in parser._actions[1:] for flag in spellings(action)]
         for name, parser in commands.choices.items()
     }
 

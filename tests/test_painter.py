@@ -113,9 +113,9 @@ def job(config, simulate):
 
 
 def test_the_fits_are_drawn_before_the_moments_are_solved(job, tmp_path, monkeypatch):
-    def solve_moments(*arguments):
+    def solve_moments(*arguments, **options):
         assert drawn.wait(120)
-        return solve(*arguments)
+        return solve(*arguments, **options)
 
     drawn, solve, fit_part = threading.Event(), analysis.solve_moments, writing.fit_part
     interval = sys.getswitchinterval()
@@ -135,7 +135,7 @@ def test_the_fits_are_drawn_before_the_moments_are_solved(job, tmp_path, monkeyp
     ("step", "kept"), [("report.fits.section", True), ("pipeline.analysis.solve_moments", False)]
 )
 def test_a_fault_on_either_side_leaves_nothing_running(job, tmp_path, monkeypatch, step, kept):
-    def broken(*_):
+    def broken(*_, **__):
         raise RuntimeError("broken")
 
     monkeypatch.setattr(f"idfit.{step}", broken)

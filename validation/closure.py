@@ -53,7 +53,7 @@ def correlated_momenta(size: int = 1_000_000) -> None:
         "cells": {"hard": {"values": [0, 1]}},
         "model": {"width": {"value": 1, "all_cells": True}},
         "species": {"pi": {"mean": {"value": 0, "all_cells": True}}, "K": {"mean": 3}},
-        "moments": {"order": 2, "compare": True},
+        "moments": {"order": 2, "method": "pooled", "compare": True},
     }
     (entry,) = idfit.run(config, data=events.simulate(counts, samplers).source()).classes
     print("Correlated momenta: ν_dyn(π, K), whose true value is 0")

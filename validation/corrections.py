@@ -97,7 +97,11 @@ def config(rng: np.random.Generator | None = None) -> dict[str, Any]:
             },
             "volume": {"reference": "refmult2"},
             "pileup": {**told("share", PILEUP, 0.003), "out_of_time": OUT_OF_TIME},
-            "efficiency_spread": {**told("value", SPREAD, 0.005), "beta_mean": EFFICIENCY},
+            "efficiency_spread": {
+                **told("value", SPREAD, 0.005),
+                "beta_mean": EFFICIENCY,
+                "in_reference": False,
+            },
         },
     }
 

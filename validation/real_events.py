@@ -3,6 +3,7 @@
     python validation/real_events.py gallery [--toys 400] [--signals 1]
     python validation/real_events.py modes [--toys 40]
     python validation/real_events.py cost
+    python validation/real_events.py faint [--toys 400]
 
 The events have a volume that varies, radial flow that varies and rises with the volume, and φ and Δ decays.
 The detector has a gain that falls with the occupancy, and a time of flight that covers part of η and matches
@@ -20,9 +21,11 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
 
+import boost_histogram as bh
 import numpy as np
 
 import idfit
+from idfit.templates import Templates
 
 MASSES = {"pi": 0.13957, "K": 0.49368, "p": 0.93827}
 SLOPES = {"pi": 0.22, "K": 0.28, "p": 0.34}
@@ -31,10 +34,11 @@ DECAYS = {"phi": (1.0195, 0.45, "K", "K"), "Delta": (1.232, 0.42, "p", "pi")}
 # By tracks an event: the particles produced at all momenta, the events of a toy, and the spread of the
 # volume.
 SIZES = {
-    65: ({"pi": 88, "K": 8.5, "p": 11, "phi": 1.0, "Delta": 2.5}, 10_000, 0.15),
-    1200: ({"pi": 1850, "K": 190, "p": 75, "phi": 20, "Delta": 15}, 2_000, 0.04),
+    65: ({"pi": 76, "K": 7.5, "p": 9.5, "phi": 0.9, "Delta": 2.2}, 10_000, 0.15),
+    1200: ({"pi": 1560, "K": 160, "p": 65, "phi": 17, "Delta": 13}, 2_000, 0.04),
 }
 LOWEST, HIGHEST, SCAN = 0.3, 1.5, 0.3
+FAINT_TRUTH = {"omega(K)": 1, "omega(p)": 1, "nu_dyn(K, p)": 0, "cumulant(K, 3)": 4, "cumulant(K, 4)": 4}
 Tracks = dict[str, np.ndarray]
 
 
@@ -85,7 +89,7 @@ def particles(size: int, events: int, rng: np.random.Generator) -> Tracks:
 
 
 def detected(tracks: Tracks, rng: np.random.Generator, steady: bool = False) -> Tracks:
-    """With dE/dx and m². For each standard deviation of the occupancy, gain and matching fall by 0.5% and 3%."""
+    """With dE/dx and m². The gain falls by 0.5% and the matching by 3% for each σ of the occupancy."""
     p, mass = tracks["p"], np.array(list(MASSES.values()))[tracks["species"]]
     sizes = np.bincount(tracks["event"])
     occupancy = 0.0 if steady else ((sizes - sizes.mean()) / sizes.std())[tracks["event"]]
@@ -252,9 +256,49 @@ def cost() -> None:
         error_ratios("  with full protection", full, samples, keys, "pooled")
 
 
+def faint_toy(gain: float, follows: bool, number: int) -> list[tuple[float, float]]:
+    """The miss and the error of each result, for Poissonian species under close peaks in one cell."""
+    rng, events = np.random.default_rng([round(1e5 * gain), follows, number]), 30_000
+    counts = rng.poisson([6, 4, 8], (events, 3))
+    event, species = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), 3)
+    pattern = (counts.sum(axis=1) - 19) / np.sqrt(18) if follows else rng.normal(size=events)
+    x = rng.normal(np.take((48, 64, 70), species), 4) * (1 + gain * pattern[event])
+    signal = bh.axis.Regular(200, 20, 120, metadata="x")
+    peaks = {
+        name: {"mean": m, "width": np.hypot(4, gain * m)}
+        for name, m in zip(MASSES, (48, 64, 70), strict=True)
+    }
+    table = {
+        "input": {"event": "event", "events": events},
+        "signal": {"column": "x"},
+        "checks": {"enabled": False},
+    }
+    result = idfit.run(table, data={"event": event, "x": x}, templates=Templates.from_shapes(signal, peaks))
+    return [(result[key].value - value, result[key].error) for key, value in FAINT_TRUTH.items()]
+
+
+def faint_drifts(toys: int) -> None:
+    """Drifts at the edge of detection, where protection that follows the measurement is at its weakest."""
+    print(
+        f"One cell, peaks 1.5 widths apart, {toys} toys each: bias ÷ scatter and error ÷ scatter of",
+        *FAINT_TRUTH,
+    )
+    cases = [(0.0, False), *((gain, False) for gain in (0.003, 0.005, 0.007, 0.01))]
+    cases += [(gain, True) for gain in (0.0005, 0.001, 0.002, 0.004)]
+    with ProcessPoolExecutor(initializer=_quietly) as pool:
+        for gain, follows in cases:
+            misses, errors = np.array(list(pool.map(partial(faint_toy, gain, follows), range(toys)))).T
+            scatter = misses.std(axis=1, ddof=1)
+            pairs = zip(
+                misses.mean(axis=1) / scatter, np.sqrt(np.mean(errors**2, axis=1)) / scatter, strict=True
+            )
+            kind = "with the multiplicity" if follows else "at random"
+            print(f"  {gain:.2%} {kind:22}", *(f"{bias:+.2f} {ratio:.2f} |" for bias, ratio in pairs))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("what", choices=["gallery", "modes", "cost"])
+    parser.add_argument("what", choices=["gallery", "modes", "cost", "faint"])
     parser.add_argument("--toys", type=int)
     parser.add_argument("--signals", type=int, choices=[1, 2], help="by default, first one and then two")
     parser.add_argument("--size", type=int, choices=list(SIZES), help="by default, both")
@@ -263,6 +307,8 @@ def main() -> None:
     sizes = [arguments.size] if arguments.size else list(SIZES)
     if arguments.what == "cost":
         cost()
+    elif arguments.what == "faint":
+        faint_drifts(arguments.toys or 400)
     elif arguments.what == "modes":
         variants = [{"method": "pooled"}, *({"momentum_modes": modes} for modes in (1, 2, 3, 4, 6))]
         ensemble(sizes[-1], 1, variants, arguments.toys or 40)

@@ -26,7 +26,7 @@ CONFIG = {
     "signal": {"column": "dEdx", "range": [20, 120]},
     # Rough start values, which say no more than which peak is which.
     "species": {"p": {"mean": 80}, "pi": {"mean": 48}, "K": {"mean": 66}},
-    "moments": {"order": 3},
+    "moments": {"method": "pooled", "order": 3},
 }
 
 

@@ -17,8 +17,8 @@ from idfit.templates.templates import Templates
 
 MISFIT = 0.005
 """The share of misplaced tracks from which a misfit is a warning."""
-GROSS_MISFIT = 0.03
-"""The share from which no result can be used. Good fits of real detectors misplace up to half as much."""
+GROSS_MISFIT = 0.04
+"""The share from which no result can be used. Plain Gaussians misplace about 3% of real dE/dx signals."""
 _LOOSE = 0.13
 """The relative error of a yield from which toys show misses of over three errors to be common."""
 _OPEN = 0.2

@@ -23,7 +23,7 @@ from idfit.moments.solver.kernels import fixed_length
 from idfit.moments.solver.sums import Place, Sums
 from idfit.moments.weights import pooling
 from idfit.moments.weights.drift import MeasuredDrift, measured_drift, protection
-from idfit.moments.weights.duals import Duals, Spectrum, dual_matrices
+from idfit.moments.weights.duals import Duals, SelectedTracks, dual_matrices
 from idfit.moments.weights.features import Features
 from idfit.moments.weights.momentum_modes import sum_groups
 from idfit.moments.weights.shares import FEW_TRACKS, measured
@@ -118,7 +118,7 @@ class DistinctSolver:
 
     def _fill(self, place: tuple[int, int, int], drifts: Sequence[MeasuredDrift | None]) -> None:
         """Make the weights of all species for one level, owner and window."""
-        selections, shares, features = self.selections, self.selections.shares, self.features
+        selections, shares = self.selections, self.selections.shares
         gains = self._gains[place[1:]]
         # Species whose tracks and gains agree, the latter to a part in 10⁴, share the work.
         alike = defaultdict(list)
@@ -131,8 +131,9 @@ class DistinctSolver:
             )
             yields, nominal = self._yields[row], shares.nominal[row]
             enough = nominal.sum() > FEW_TRACKS
-            spectrum = Spectrum(
-                response=features.response_at(shares.amplitudes[row]),
+            features = self.features.at(shares.amplitudes[row])
+            spectrum = SelectedTracks(
+                features=features,
                 yields=yields * gain,
                 smooth=np.where(self._measured[row] & enough, shares.smooth[row], yields.clip(0)) * gain,
                 drifting=(nominal if enough else yields) * gain,
@@ -140,15 +141,15 @@ class DistinctSolver:
             weights = self._weights(spectrum, self.poolings[row], species, drifts, place[0])
             weights *= gains[:, species, None]
             self.duals[place][:, species] = weights
-            self._counted[place][:, species] = weights @ spectrum.response
-            by_cell = (weights @ features.to_modes.reshape(*spectrum.response.shape[:2], -1)).reshape(
+            self._counted[place][:, species] = weights @ features.to_species
+            by_cell = (weights @ features.to_modes.reshape(*features.to_species.shape[:2], -1)).reshape(
                 *weights.shape[:2], *features.to_modes.shape[2:]
             )
             self._by_amplitude[place][species] = np.einsum("cami,ci->ami", by_cell, yields)
 
     def _weights(
         self,
-        spectrum: Spectrum,
+        spectrum: SelectedTracks,
         pools: pooling.Pooling,
         species: list[int],
         drifts: Sequence[MeasuredDrift | None],
@@ -176,10 +177,10 @@ class DistinctSolver:
         return weights
 
     def _affordable(
-        self, spectrum: Spectrum, pools: pooling.Pooling, species: list[int], fractions: np.ndarray
+        self, spectrum: SelectedTracks, pools: pooling.Pooling, species: list[int], fractions: np.ndarray
     ) -> list[tuple[Duals, list[int]]]:
         """For each species, the duals with the most polynomials that the separation of the bands allows."""
-        make = partial(dual_matrices, self.features, spectrum, pools, names=self.request.species)
+        make = partial(dual_matrices, spectrum, pools, names=self.request.species)
 
         def noise(duals: Duals) -> np.ndarray:
             return self.features.sums_of_squares(duals.plain, fractions) / max(spectrum.smooth.sum(), 1e-300)

@@ -12,7 +12,7 @@ import numpy as np
 from idfit.utilities import kernel
 
 # The tracks of one event and window go through in blocks, padded to whole vectors of the processor.
-_BLOCK, _VECTOR = 256, 16
+_BLOCK, _VECTOR = 256, 8
 
 
 def by_group(groups: np.ndarray) -> np.ndarray:
@@ -137,16 +137,15 @@ def _add_monomials(
 def sum_dual_powers(
     offsets: np.ndarray,
     code: np.ndarray,
-    window: np.ndarray,
-    rings: np.ndarray,
-    track_factors: np.ndarray,
+    label: np.ndarray | None,
+    window_of_label: np.ndarray,
+    track_factors: np.ndarray | None,
     weightings: np.ndarray,
     events: np.ndarray,
     event_set: np.ndarray,
     event_owner: np.ndarray,
     table: np.ndarray,
     features: tuple[int, ...],
-    level: int,
     duals: np.ndarray,
     species: tuple[int, ...],
     starts: np.ndarray,
@@ -155,54 +154,55 @@ def sum_dual_powers(
 ) -> np.ndarray:
     """The monomials of the dual weights, summed over the tracks of `events`: (events, monomials).
 
-    `duals` is (owners, windows, cells or 1, species, features). The monomials of a window fill the places
-    from `starts[window]`: first its dual weights, then products `parents[place]` × `factors[place]` of
-    earlier places. Tracks are first sorted by window, so that the inner loops run over tracks and vectorise.
+    Tracks are first sorted by window, so that the inner loops run over tracks and vectorise.
+
+    Parameters
+    ----------
+    window_of_label
+        The number of windows for a label that is not counted. Without `label`, all tracks have the label 1.
+    track_factors, weightings
+        Factors on the weights, (weightings, tracks), and the weighting of each species.
+    duals
+        (owners, windows, cells or 1, species, features).
+    starts, parents, factors
+        As in `Monomials`. The first monomials of a window are its dual weights.
     """
     _, windows, cells, _, _ = duals.shape
-    bins = np.uint32(table.shape[1] // cells)
+    bins, width, size = np.uint32(table.shape[1] // cells), len(features), len(species) * len(features)
+    flat_table, flat_duals = table.reshape(-1), duals.reshape(-1)
     out: np.ndarray = np.zeros((len(events), len(parents)))
     monomials = np.zeros((len(parents), _BLOCK + _VECTOR))
-    members, sizes = np.empty((windows, _BLOCK), np.uint64), np.zeros(windows, np.uint64)
-    looked_up = np.empty((_BLOCK, len(features)))
+    members, sizes = np.empty((windows + 1, _BLOCK), np.uint64), np.zeros(windows + 1, np.uint64)
     for n, event in enumerate(events):
-        rows = table[event_set[event]]
+        first_row = np.uint64(event_set[event] * table.shape[1])
         for first in range(offsets[event], offsets[event + 1], _BLOCK):
             sizes[:] = 0
             for track in range(np.uint64(first), np.uint64(min(first + _BLOCK, offsets[event + 1]))):
-                ring = rings[0, track]
-                for weighting in range(1, len(rings)):
-                    ring = min(ring, rings[weighting, track])
-                own = window[track]
+                own = window_of_label[1 if label is None else label[track]]
                 members[own, sizes[own]] = track
-                sizes[own] += np.uint64(ring <= level)
-            for w in range(windows):
-                if not sizes[w]:
+                sizes[own] += np.uint64(1)
+            for w in range(np.uint64(windows)):
+                tracks, start = sizes[w], np.uint64(starts[w])
+                if not tracks:
                     continue
-                # A short loop of its own lets the processor fetch many rows from memory at once.
-                for i in range(sizes[w]):
-                    row = np.uint64(code[members[w, i]])
-                    for p in range(len(features)):
-                        looked_up[i, p] = rows[row, p]
-                matrices = duals[event_owner[event], w]
-                for i in range(sizes[w]):
-                    track = members[w, i]
-                    cell = np.uint32(code[track]) // bins
+                first_cell = np.uint64((event_owner[event] * windows + np.int64(w)) * cells)
+                for i in range(tracks):
+                    bin_ = np.uint32(code[members[w, i]])
+                    row = (first_row + bin_) * np.uint64(width)
+                    matrix = (first_cell + bin_ // bins) * np.uint64(size)
                     for a in range(len(species)):
                         weight = 0.0
-                        for p in range(len(features)):
-                            weight += matrices[cell, a, p] * looked_up[i, p]
+                        for p in range(width):
+                            coefficient = flat_duals[matrix + np.uint64(a * width + p)]
+                            weight += coefficient * flat_table[row + np.uint64(p)]
+                        monomials[start + np.uint64(a), i] = weight
+                if track_factors is not None:
+                    for a in range(np.uint64(len(species))):
                         of_a = np.uint64(weightings[a])
-                        factor = track_factors[of_a, track] if rings[of_a, track] <= level else 0.0
-                        monomials[np.uint64(starts[w] + a), i] = weight * factor
+                        for i in range(tracks):
+                            monomials[start + a, i] *= track_factors[of_a, members[w, i]]
+                stop = starts[w + np.uint64(1)]
                 _add_monomials(
-                    monomials,
-                    np.int64(sizes[w]),
-                    starts[w],
-                    len(species),
-                    starts[w + 1],
-                    parents,
-                    factors,
-                    out[n],
+                    monomials, np.int64(tracks), starts[w], len(species), stop, parents, factors, out[n]
                 )
     return out

@@ -191,31 +191,31 @@ class Summation:
         if self.duals is None:
             return lambda events: list(self._identities(chunk, events, event_set).cumsum(1).swapaxes(0, 1))
         event_owner = (np.arange(request.classes) if self.owners is None else self.owners)[chunk.event_class]
-        counted, weightings = self.factors.of(chunk, request), self.factors.indices(request)
-        duals_by_level = np.ascontiguousarray(self.duals)
+        by_level = list(
+            zip(np.ascontiguousarray(self.duals), self.factors.by_level(chunk, request), strict=True)
+        )
 
         def of_events(events: np.ndarray) -> list[np.ndarray]:
             return [
                 kernels.sum_dual_powers(
                     offsets=chunk.offsets,
                     code=chunk.code,
-                    window=counted.window,
-                    rings=counted.rings,
+                    label=counted.label,
+                    window_of_label=counted.window_of_label,
                     track_factors=counted.factors,
-                    weightings=weightings,
+                    weightings=self.factors.indices(request),
                     events=events,
                     event_set=event_set,
                     event_owner=event_owner,
                     table=self.table,
                     features=kernels.fixed_length(duals.shape[-1]),
-                    level=level,
                     duals=duals,
                     species=kernels.fixed_length(duals.shape[-2]),
                     starts=monomials.window_starts,
                     parents=monomials.parents,
                     factors=monomials.factors,
                 )
-                for level, duals in enumerate(duals_by_level)
+                for duals, counted in by_level
             ]
 
         return of_events

@@ -40,7 +40,7 @@ DRIFT_SUMS = (
 over distinct pairs G² − Σm², its square, and n(n − 1)²."""
 
 # The drift that is left to the weights may move a second-order result by this share of its error.
-_TOLERATED_BIAS = 0.3
+_TOLERATED_BIAS = 0.22
 # Protection is always bought as far as it raises the variance of a weight by no more than this share. It
 # insures the high orders against a few events with a large drift.
 _NEGLIGIBLE_COST = 0.03

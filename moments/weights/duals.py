@@ -29,13 +29,13 @@ _MIMICKED = 1e-6
 _RIDGE = 1e-10
 
 
-class Spectrum(NamedTuple):
+class SelectedTracks(NamedTuple):
     """The tracks for which weights are made. All yields are (cells, species).
 
     Attributes
     ----------
-    response
-        The mean of each feature for a track of each species, (cells, features, species).
+    features
+        With their response to these tracks.
     yields
         As measured. In single cells they may be negative.
     smooth
@@ -44,7 +44,7 @@ class Spectrum(NamedTuple):
         The yields on which the modes of the detector act.
     """
 
-    response: np.ndarray
+    features: Features
     yields: np.ndarray
     smooth: np.ndarray
     drifting: np.ndarray
@@ -69,11 +69,9 @@ class Duals(NamedTuple):
     leakage: np.ndarray
 
 
-def dual_matrices(
-    features: Features, spectrum: Spectrum, pooling: Pooling, degrees: int, names: Sequence[str]
-) -> Duals:
+def dual_matrices(spectrum: SelectedTracks, pooling: Pooling, degrees: int, names: Sequence[str]) -> Duals:
     """The weights that are dual to `degrees` polynomials within each group of the pooling."""
-    features, (cells, species) = features.common(), spectrum.yields.shape
+    features, (cells, species) = spectrum.features.common(), spectrum.yields.shape
     _, first, groups = np.unique(pooling.groups, return_index=True, return_inverse=True)
     present = pooling.present[first]
 
@@ -88,14 +86,14 @@ def dual_matrices(
 
     def to_components(weights: np.ndarray) -> np.ndarray:
         """The response of weights (cells, rows, features) in each group, (groups, rows, components)."""
-        by_species = weights @ spectrum.response
+        by_species = weights @ features.to_species
         if len(first) == 1:
             summed = (by_species.transpose(2, 1, 0) @ components.swapaxes(0, 1)).swapaxes(0, 1)[None]
         else:
             summed = group_totals(groups, by_species[..., None] * components[:, None])
         return np.asarray(summed.reshape(len(first), weights.shape[1], species * degrees))
 
-    identities = np.eye(species, spectrum.response.shape[1])[:, None]
+    identities = np.eye(species, features.to_species.shape[1])[:, None]
     ansatz = (basis[..., None] * identities).reshape(cells, species * degrees, -1)
     matrix = restricted(to_components(ansatz), active)
     _require_separation(matrix[:, ::degrees, ::degrees], names)

@@ -42,6 +42,10 @@ class Features:
         The mean of each feature for a track of each species, (cells, features, species).
     to_modes
         Its change with each mode, (cells, features, modes, species).
+    by_matching
+        The change of `to_modes` with the relative matching rate of each species, shaped alike.
+    matching_rates
+        What each mode adds to that rate, (cells, modes, species).
     sensors
         The combination of features that is most sensitive to each mode, (cells, modes, features).
     products
@@ -57,6 +61,8 @@ class Features:
     table: np.ndarray
     to_species: np.ndarray
     to_modes: np.ndarray
+    by_matching: np.ndarray
+    matching_rates: np.ndarray
     sensors: np.ndarray
     products: np.ndarray
     momentum: np.ndarray
@@ -71,24 +77,34 @@ class Features:
     def drift_modes(self) -> int:
         return 2 * len(self.drifts)
 
+    def _with_modes(self, kept: slice) -> Features:
+        return replace(
+            self,
+            to_modes=self.to_modes[:, :, kept],
+            by_matching=self.by_matching[:, :, kept],
+            matching_rates=self.matching_rates[:, kept],
+            sensors=self.sensors[:, kept],
+        )
+
     def without_drift(self) -> Features:
         """The same features, for weights that take the signals to be steady."""
-        rest, common = slice(self.drift_modes, None), self.common_modes - self.drift_modes
-        to_modes, sensors = self.to_modes[:, :, rest], self.sensors[:, rest]
-        return replace(self, to_modes=to_modes, sensors=sensors, drifts=(), common_modes=common)
+        rest = self._with_modes(slice(self.drift_modes, None))
+        return replace(rest, drifts=(), common_modes=self.common_modes - self.drift_modes)
 
     def common(self) -> Features:
         """The same features with only the modes that vary between events, to which weights are made blind."""
-        kept = slice(self.common_modes)
-        return replace(self, to_modes=self.to_modes[:, :, kept], sensors=self.sensors[:, kept])
+        return self._with_modes(slice(self.common_modes))
+
+    def at(self, amplitudes: np.ndarray) -> Features:
+        """The same features, with their response to tracks whose modes have these mean amplitudes."""
+        if not amplitudes.any():
+            return self
+        to_modes = self.to_modes + (amplitudes @ self.matching_rates)[:, None, None] * self.by_matching
+        return replace(self, to_species=self.to_species + amplitudes @ to_modes, to_modes=to_modes)
 
     def modes_on(self, yields: np.ndarray) -> np.ndarray:
         """What a unit of each mode adds to the summed features of these yields: (cells, features, modes)."""
         return np.asarray(np.einsum("cpmj,cj->cpm", self.to_modes, yields))
-
-    def response_at(self, amplitudes: np.ndarray) -> np.ndarray:
-        """`to_species` for tracks whose modes have these mean amplitudes."""
-        return np.asarray(self.to_species + amplitudes @ self.to_modes)
 
     def sums_of_squares(self, matrices: np.ndarray, fractions: np.ndarray) -> np.ndarray:
         """Σ u² for each row of matrices (cells, rows, features), over `fractions` of each cell's tracks."""
@@ -122,6 +138,7 @@ class _Family(NamedTuple):
     change: np.ndarray
     features: list[int]
     profiles: np.ndarray
+    is_matching: bool = False
 
 
 def make_features(chosen: TemplateSet, along: str | None = None, fallback: Drift | None = None) -> Features:
@@ -145,28 +162,39 @@ def make_features(chosen: TemplateSet, along: str | None = None, fallback: Drift
         add(mismatch, _MISMATCH_POLYNOMIALS)
     of_one_species = []
     if len(templates.signals) == 2:
-        matching, places = matching_mode(templates), list(range(len(weights), len(weights) + species))
+        matching, places = matching_mode(templates, shapes), list(range(len(weights), len(weights) + species))
         weights += list((identities * matched_bins(templates)).swapaxes(0, 1))
-        families.append(_Family(matching, places, common))
+        families.append(_Family(matching, places, common, True))
         own = polynomials(momentum, chosen.yields, _SPECIES_POLYNOMIALS)
         for j, place in enumerate(places):
-            of_one_species.append(_Family(matching, [place], own * (np.arange(species) == j)[:, None]))
+            of_one_species.append(_Family(matching, [place], own * (np.arange(species) == j)[:, None], True))
 
     table = np.stack(weights, axis=1, dtype=np.float32)
     table *= np.abs(table) >= _NEGLIGIBLE
-    to_modes, sensors = [np.zeros((cells, len(weights), 0, species))], [np.zeros((cells, 0, len(weights)))]
-    for change, places, profiles in (*families, *of_one_species):
-        to_modes.append(expectations(table, change)[:, :, None] * profiles.mT[:, None])
-        sensors.append(profiles.sum(axis=1)[:, :, None] * np.isin(range(len(weights)), places))
+    families += of_one_species
+    starts = np.cumsum([0, *(family.profiles.shape[2] for family in families)])
+    to_modes, by_matching = np.zeros((2, cells, len(weights), starts[-1], species))
+    rates, sensors = np.zeros((cells, starts[-1], species)), np.zeros((cells, starts[-1], len(weights)))
+    for family, start, stop in zip(families, starts, starts[1:], strict=False):
+        modes, profiles = slice(start, stop), family.profiles.mT[:, None]
+        to_modes[:, :, modes] = expectations(table, family.change)[:, :, None] * profiles
+        sensors[:, modes, family.features] = family.profiles.sum(axis=1)[:, :, None]
+        if family.is_matching:
+            rates[:, modes] = family.profiles.mT
+        elif len(templates.signals) == 2:
+            change = matching_mode(templates, family.change)
+            by_matching[:, :, modes] = expectations(table, change)[:, :, None] * profiles
     return Features(
         table=table,
         to_species=expectations(table, shapes),
-        to_modes=np.concatenate(to_modes, axis=2),
-        sensors=np.concatenate(sensors, axis=1),
+        to_modes=to_modes,
+        by_matching=by_matching,
+        matching_rates=rates,
+        sensors=sensors,
         products=expectations(table, table * (chosen.yields[:, None] @ shapes)),
         momentum=momentum,
         drifts=tuple(signal.kind for signal in drifts),
-        common_modes=sum(family.profiles.shape[2] for family in families),
+        common_modes=int(starts[len(families) - len(of_one_species)]),
     )
 
 

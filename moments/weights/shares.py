@@ -220,7 +220,7 @@ class _Solution:
         """Solve each cell at the present amplitudes."""
         k, yields, responses = self._species, self._chosen.yields, self._nominal[None]
         if self._features is not None and self.amplitudes.any():
-            responses = np.array([self._features.response_at(each) for each in self.amplitudes])
+            responses = np.array([self._features.at(each).to_species for each in self.amplitudes])
         self.inverted = invert_cells(responses[:, :, :k], yields)
         self._responses = _cells_last(responses, 1)
         self._matrices = np.ascontiguousarray(self._responses[:, :k])
@@ -249,7 +249,7 @@ class _Solution:
             residual = features.sensors.copy()
             response = np.moveaxis(self._responses[own], -1, 0)
             residual[:, :, : self._species] -= features.sensors @ response @ self.inverted.inverse[own]
-            to_modes.append(features.modes_on(yields.T))
+            to_modes.append(features.at(self.amplitudes[s]).modes_on(yields.T))
             slopes = (residual @ to_modes[-1]).sum(axis=0)
             fractions = self._total[s, : self._species].sum(axis=0).clip(0) / fitted.sum(axis=1)
             noise = np.tensordot(fractions, residual @ features.products @ residual.mT, 1)

@@ -124,6 +124,16 @@ class Counted(NamedTuple):
     """(weightings, tracks): 1/ε, or 0 if the track is not counted."""
 
 
+class CountedInLevel(NamedTuple):
+    """How the tracks of a chunk count within one level."""
+
+    label: np.ndarray | None
+    window_of_label: np.ndarray
+    """The number of windows for a label that is not counted."""
+    factors: np.ndarray | None
+    """As in `Counted`; None if all counted tracks have the factor 1."""
+
+
 @dataclass(frozen=True)
 class TrackFactors:
     """The distinct weightings of an analysis. The default has one, which changes nothing.
@@ -172,6 +182,24 @@ class TrackFactors:
         """The window of each track, and its ring (species, tracks) as in `Counted`."""
         window, rings, _ = self.of(chunk, request)
         return window, rings[self.indices(request)]
+
+    def by_level(self, chunk: ChunkLike, request: Request) -> list[CountedInLevel]:
+        """For each level, in the form that the sums over distinct tracks take."""
+        windows, levels = request.window_count, range(request.levels)
+        if self:
+            window, rings, factors = self.of(chunk, request)
+            label = (1 + window + rings.min(axis=0) * np.uint16(windows)).astype(np.uint16)
+            by_level = [factors * (rings <= level) for level in levels]
+        labels = np.arange(1 + windows * (request.levels + 1))
+        ring, own = np.divmod(labels - 1, windows)
+        return [
+            CountedInLevel(
+                label if self else chunk.label,
+                np.where((labels > 0) & (ring <= level), own, windows).astype(np.uint8),
+                by_level[level] if self else None,
+            )
+            for level in levels
+        ]
 
     def of(self, chunk: ChunkLike, request: Request) -> Counted:
         """Evaluate every weighting. A counted track without a valid efficiency is an error."""

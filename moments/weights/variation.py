@@ -44,6 +44,11 @@ def _variations(chosen: TemplateSet, columns: Columns) -> Iterator[tuple[Variati
         )
 
 
+def _has_slopes(templates: Templates) -> bool:
+    """Whether the shapes depend on their slots alone, and not also on the bins of a table."""
+    return all(each.table is None and each.noise is None for each in templates.components)
+
+
 class _Slopes(NamedTuple):
     """A response and its derivatives by the slots of all species in turn. The cells are the last axis."""
 
@@ -83,8 +88,7 @@ class VariedResponse:
         self._nominal = respond(slice(None), None, templates.probabilities)
         self._slopes: _Slopes | None = None
         shifts = {i: shift for i, shift in enumerate(self._wanted) if isinstance(shift, np.ndarray)}
-        by_slots = all(c.table is None and c.noise is None for c in templates.components)
-        if shifts and by_slots and not columns.alone:
+        if shifts and _has_slopes(templates) and not columns.alone:
             self._slopes, by_slot = self._differentiate(templates)
             steps = _steps(templates, self._slopes.species, by_slot, list(shifts.values()))
             self._steps = dict(zip(shifts, steps, strict=True))

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from idfit._lazy import exports
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = ["AnalysisWarning", "ConfigError", "Result", "closure", "fit", "load", "run", "study"]
 
 if TYPE_CHECKING:

@@ -14,7 +14,7 @@ def with_gain(toy):
 
     def run(rms, **moments):
         data = tracks | {"x": tracks["x"] * (1 + rms * z[tracks["event"]] / z.std())}
-        return toy.analyse(toy.config(EVENTS, moments=moments), data)
+        return toy.analyse(toy.config(EVENTS, moments={"method": "pooled"} | moments), data)
 
     return run
 
@@ -27,7 +27,7 @@ def test_a_steady_detector_passes_every_check(with_gain, toy, found):
 
 
 def test_the_gain_is_measured_and_its_bias_foretold(with_gain, found):
-    steady, result = with_gain(0.0), with_gain(0.015, compare="robust")
+    steady, result = with_gain(0.0), with_gain(0.015, compare="robust", momentum_modes=1)
     check = found(result, "common-gain")
     assert not check["passed"]
     assert check["value"] == pytest.approx(0.015, rel=0.05)

@@ -19,16 +19,21 @@ def run(tmp_path, simulate, config, write_config, command):
     return call
 
 
-def test_strict_exits_on_a_failed_check_but_writes_the_results(run, tmp_path):
-    assert run(3000, "--strict", "--no-report")[0] == 0
-    assert run(3100, "--no-report")[0] == 0
-    status, text = run(3100, "--strict")
-    assert status == 4
+def test_a_failed_check_gives_status_4_and_marked_results(run, tmp_path):
+    status, text = run(3000, "--no-report")
+    assert status == 0 and "DO NOT USE" not in text
+    assert "Checks not tested: missing-species, momentum-modes\n" in text
+    assert run(3100, "--no-strict", "--no-report")[0] == 0
+    assert run(3100, "--strict", "--no-report")[0] == 4
+    status, text = run(3100)
+    assert status == 4 and "DO NOT USE THESE RESULTS: the check empty-events fails" in text
+    assert not json.loads((tmp_path / "out" / "results.json").read_text("utf-8"))["usable"]
+    assert "the check empty-events fails" in (tmp_path / "out" / "results.csv").read_text("utf-8")
     assert "Checks FAILED: empty-events\n" in text
     assert "WARNING: the check empty-events fails" in text
     stored = json.loads((tmp_path / "out" / "results.json").read_text("utf-8"))["checks"]
     assert {tuple(check) for check in stored} == {
-        ("name", "class", "passed", "value", "significance", "message")
+        ("name", "class", "passed", "verdict", "value", "significance", "message")
     }
     assert [check["name"] for check in stored if not check["passed"]] == ["empty-events"]
     assert idfit.load(tmp_path / "out").checks == stored

@@ -8,6 +8,8 @@ from idfit.pipeline.plan import load_job, make_plan
 
 EVENTS = 15_000
 NAME = "selection-shapes"
+# The default method measures the gain and the width of each selection, and corrects for them.
+POOLED = {"method": "pooled"}
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +34,7 @@ def test_windows_of_another_composition_pass_also_under_a_misfit(toy, tracks, fo
 
 def test_a_shifted_charge_fails_until_it_has_its_own_cells(toy, tracks, found):
     shifted = tracks | {"x": tracks["x"] * (1 + 0.01 * (tracks["sign"] < 0))}
-    config = toy.config(EVENTS, windows=toy.WINDOWS)
+    config = toy.config(EVENTS, windows=toy.WINDOWS, moments=POOLED)
     check = found(toy.analyse(config, shifted), NAME)
     assert not check["passed"]
     assert "the window neg" in check["message"]
@@ -41,11 +43,27 @@ def test_a_shifted_charge_fails_until_it_has_its_own_cells(toy, tracks, found):
     assert found(toy.analyse(config, shifted), NAME)["passed"]
 
 
+def test_the_default_follows_the_gain_and_the_width_of_a_window(toy, tracks, found):
+    negative, config = tracks["sign"] < 0, toy.config(EVENTS, windows=toy.WINDOWS)
+    changed = (tracks["truth"] + (tracks["x"] - tracks["truth"]) * (1 - 0.05 * negative)) * (
+        1 + 0.01 * negative
+    )
+    result = toy.analyse(config, tracks | {"x": changed})
+    assert found(result, NAME)["passed"]
+    kaons = np.count_nonzero(negative & (tracks["kind"] == 1)) / EVENTS
+    assert abs(result["K.neg"].value - kaons) < 2 * result["K.neg"].error
+    pooled = toy.analyse(toy.config(EVENTS, windows=toy.WINDOWS, moments=POOLED), tracks | {"x": changed})
+    assert not found(pooled, NAME)["passed"]
+
+
 def test_a_narrower_peak_in_a_step_of_a_scan(toy, tracks, found):
     width = np.where(np.abs(tracks["eta"]) < 0.3, 0.85, 1.0)
     data = tracks | {"x": tracks["truth"] + (tracks["x"] - tracks["truth"]) * width}
     check = found(
-        toy.analyse(toy.config(EVENTS, moments={"scan": {"column": "abs(eta)", "limits": [0.3]}}), data), NAME
+        toy.analyse(
+            toy.config(EVENTS, moments=POOLED | {"scan": {"column": "abs(eta)", "limits": [0.3]}}), data
+        ),
+        NAME,
     )
     assert not check["passed"]
     assert "abs(eta) < 0.3" in check["message"]
@@ -54,7 +72,7 @@ def test_a_narrower_peak_in_a_step_of_a_scan(toy, tracks, found):
 
 
 def test_classes_that_share_templates_but_not_their_gain(toy, tracks, found):
-    config = toy.config(EVENTS, classes={"cent": {"values": [0, 1]}})
+    config = toy.config(EVENTS, classes={"cent": {"values": [0, 1]}}, moments=POOLED)
     config["model"]["per_class"] = False
     result = toy.analyse(config, tracks | {"x": tracks["x"] * (1 + 0.015 * tracks["cent"])})
     shifts = [check["value"] for check in result.checks if check["name"] == NAME and not check["passed"]]
@@ -104,6 +122,6 @@ def test_the_acceptance_of_one_species(toy, tracks, found):
 def test_large_spectra_are_compared_in_merged_bins(toy, tracks, found, monkeypatch):
     monkeypatch.setattr("idfit.pipeline.stages.checks._MOST_BINS", 5000)
     shifted = tracks | {"x": tracks["x"] * (1 + 0.01 * (tracks["sign"] < 0))}
-    check = found(toy.analyse(toy.config(EVENTS, windows=toy.WINDOWS), shifted), NAME)
+    check = found(toy.analyse(toy.config(EVENTS, windows=toy.WINDOWS, moments=POOLED), shifted), NAME)
     assert not check["passed"]
     assert abs(check["value"]) == pytest.approx(0.005, rel=0.2)

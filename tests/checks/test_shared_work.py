@@ -6,19 +6,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from idfit.checks.census import CensusPass
 from idfit.events import read, spectrum
 from idfit.fitting import FitError, classes
 from idfit.fitting.likelihood.nll import evaluate
 from idfit.moments import reconstruction
-from idfit.moments.solver import sums
-from idfit.moments.weights import variation
 from idfit.moments.weights.shares import Shares
 from idfit.pipeline.plan import load_job, make_plan
 from idfit.pipeline.samples import read_sample
 from idfit.pipeline.stages import fit
 from idfit.pipeline.stages.checks import EventChecks
-from idfit.pipeline.stages.moments import solve_moments
 
 EVENTS = 6000
 
@@ -51,49 +47,14 @@ def fitted(settings, tracks):
     return plan, sample, fit.fit_tracks(plan, sample)
 
 
-@pytest.mark.parametrize(("threads", "rows", "by_cell"), [(1, 0, True), (3, 10**9, True), (2, 0, False)])
-def test_the_census_is_the_same_when_it_rides_on_the_sums(fitted, monkeypatch, threads, rows, by_cell):
-    monkeypatch.setenv("IDFIT_THREADS", str(threads))
-    monkeypatch.setattr(reconstruction, "_CACHED_ROWS", rows)
-    monkeypatch.setattr(sums, "_SLICE_NUMBERS", 1)
+def test_the_census_counts_every_track_and_every_event_of_a_run(fitted):
     plan, sample, fits = fitted
-    census, chunks = EventChecks(plan, fits).census_pass, list(sample.tracks) * 2
-    table = reconstruction.identity_table(list(fits.sets.values()))
-    summation = sums.Summation(plan.requests[0], table, census.cells, plan.set_of_class, by_cell)
-    (found, riding), expected, alone = census.joined_to(summation)(chunks), summation(chunks), census(chunks)
-
-    for name in ("series", "shift", "by_cell", "w_sample"):
-        np.testing.assert_allclose(getattr(found, name), getattr(expected, name), rtol=1e-12, atol=1e-9)
-    assert alone.spectra.sum() == 2 * sample.tally.tracks_kept and np.array_equal(
-        riding.spectra, alone.spectra
-    )
-    np.testing.assert_allclose(riding.gain, alone.gain, rtol=1e-9, atol=1e-12)
-    np.testing.assert_allclose(riding.runs.sums, alone.runs.sums, rtol=1e-9, atol=1e-12)
-    assert alone.runs.sums[:, 0].tolist() == [
+    census = EventChecks(plan, fits).census_pass(list(sample.tracks) * 2)
+    assert census.spectra.sum() == 2 * sample.tally.tracks_kept
+    assert census.runs.sums[:, 0].tolist() == [
         2 * np.count_nonzero(np.arange(1000 * run, 1000 * run + 1000) % 24 // 12 == wide)
         for run, wide in np.ndindex(6, 2)
     ]
-    for name in ("keys", "counts"):
-        assert np.array_equal(getattr(riding.multiplicities, name), getattr(alone.multiplicities, name))
-    assert sorted(riding.multiplicities.named.tolist()) == sorted(alone.multiplicities.named.tolist())
-
-
-def test_the_census_does_not_ride_on_other_weights_or_acceptances(fitted):
-    plan, _, fits = fitted
-    census, table = EventChecks(plan, fits).census_pass, reconstruction.identity_table([*fits.sets.values()])
-    summation = sums.Summation(plan.requests[0], table, census.cells, plan.set_of_class)
-    assert census.joined_to(summation)
-    for change in (
-        {"duals": np.ones(1)},
-        {"table": table[::-1]},
-        {"sets": plan.set_of_class[::-1]},
-        {"request": replace(plan.requests[0], levels=2)},
-    ):
-        assert census.joined_to(replace(summation, **change)) is None
-    own = replace(
-        census.acceptances, weightings=(replace(census.acceptances.weightings[0], acceptance="p < 1"),)
-    )
-    assert replace(census, acceptances=own).joined_to(summation) is None
 
 
 def test_the_sum_of_the_classes_has_every_block_once(fitted, monkeypatch):
@@ -114,7 +75,7 @@ def test_a_state_that_borrows_a_curvature_has_its_own_slopes(fitted):
 
 
 def test_single_precision_identities_move_no_result(toy, settings, tracks, monkeypatch):
-    monkeypatch.setattr(CensusPass, "__call__", None)  # It rides on the sums.
+    settings = settings | {"moments": settings["moments"] | {"method": "pooled"}}
     results = []
     for rows in (0, 10**9):
         monkeypatch.setattr(reconstruction, "_CACHED_ROWS", rows)
@@ -153,46 +114,7 @@ def test_a_failed_fit_of_the_sum_counts_only_if_it_is_needed(settings, tracks, m
 def test_rounded_identities_still_show_whole_cells(fitted):
     plan, _, fits = fitted
     chosen = replace(fits.sets[0], counts=fits.sets[0].counts * 10**6)
-    observed = (chosen.identities() * chosen.counts[:, None]).sum(2)[None, None]
-    whole = np.ones(observed.shape[1:3], bool)
+    observed = (chosen.identities() * chosen.counts[:, None]).sum(2).T[None, None]
+    whole = np.ones((1, len(chosen.counts)), bool)
     for factor, solved in ((1 + 5e-8, False), (1 - 1e-6, True)):
         assert Shares(chosen, observed * factor, whole, plan.columns).solved.tolist() == [solved]
-
-
-@pytest.mark.parametrize("slopes", [0, 10**9])
-@pytest.mark.parametrize(
-    "windows", [{"a": "kind == 1", "b": "kind != 1"}, {"a": "kind == 2", "b": "kind == 0"}]
-)
-def test_windows_of_whole_cells_are_solved_apart_with_the_same_results(
-    settings, tracks, monkeypatch, windows, slopes
-):
-    """Their sizes differ, a cell may be in none, and each has its own efficiency, by name or by cell."""
-    monkeypatch.setattr(variation, "_BINS_WORTH_SLOPES", slopes)
-    tracks = tracks | {"kind": np.digitize(tracks["eta"], [-0.4, 0.1])}
-    lossy = {"efficiency": {"windows": {"a": {"value": 0.8, "sigma": 0.02}, "b": 0.6}}}
-    settings = settings | {
-        "cells": settings["cells"] | {"kind": {"values": [0, 1, 2]}},
-        "windows": windows,
-        "moments": {"order": 2, "subsamples": 10},
-        "species": {name: section | lossy for name, section in settings["species"].items()},
-    }
-    settings["species"]["K"]["efficiency"] = "where(kind == 1, 0.9, 0.5)"
-    plan, sample = prepared(settings, tracks)
-    together = replace(plan, setup=replace(plan.setup, window_cells=None))
-    sizes, fitted = [], fit.fit_tracks(plan, sample)
-    monkeypatch.setattr(sums.Summation, "__call__", noting(sums.Summation.__call__, sizes))
-    found, expected = (solve_moments(each, sample, fitted).classes for each in (plan, together))
-    assert 2 * sizes[0] == sizes[1]
-    for ours, theirs in zip(found, expected, strict=True):
-        np.testing.assert_allclose(ours.w_matrix, theirs.w_matrix, atol=1e-10)
-        for key, value in theirs.values.items():
-            np.testing.assert_allclose(ours[key].replicas, value.replicas, atol=1e-6 * value.error)
-
-
-def noting(call, sizes):
-    def noted(*arguments):
-        outcome = call(*arguments)
-        sizes.append(outcome.by_cell.size)
-        return outcome
-
-    return noted

@@ -28,10 +28,8 @@ def test_codes_and_labels_share_their_bytes_where_they_fit(memory, tracks, bins,
     code = np.r_[bins - 1, rng.integers(0, bins, tracks - 1)].astype(np.uint32)
     label = rng.choice(labels or [0], tracks * bool(labels)).astype(np.uint8)
     codes = Codes.of(ArrayStore(memory), code, label)
-    ranges = [range(tracks), range(7, 100), range(8, 101), range(9, 10), range(tracks - 3, tracks)]
-    found = unpacked_codes([codes] * len(ranges), np.uint32, bool(labels), ranges)
-    for ours, given in zip(found, (code, label), strict=True):
-        assert np.array_equal(ours, np.concatenate([given[each.start : each.stop] for each in ranges]))
+    for ours, given in zip(unpacked_codes([codes] * 2, np.uint32, bool(labels)), (code, label), strict=True):
+        assert np.array_equal(ours, np.tile(given, 2))
     assert codes.low.bytes_in_memory + codes.high.bytes_in_memory == np.ceil(tracks * size) * bool(memory)
 
 
@@ -54,9 +52,8 @@ def test_the_tracks_of_a_further_cut_take_a_bit_each(memory, bins, windows, size
     stored, count = after(first, second, memory), kept.sum()
     assert isinstance(stored, MarkedCodes) and stored.size == count
     assert stored.marks.bytes_in_memory <= size / 8 + 8
-    for start, stop in [(0, count), (count, count), *np.sort(rng.integers(0, count + 1, (300, 2)))]:
-        found = unpacked_codes([stored], np.uint32, bool(windows), [range(start, stop)])
-        assert [each.tolist() for each in found] == [each[start:stop].tolist() for each in second]
+    found = unpacked_codes([stored], np.uint32, bool(windows))
+    assert [each.tolist() for each in found] == [each.tolist() for each in second]
 
 
 @pytest.mark.parametrize("change", ["code", "label", "order", "more", "few", "type", "no labels"])
@@ -73,5 +70,5 @@ def test_other_tracks_are_stored_in_full(change):
     }[change]
     stored = after(first, (code, label))
     assert isinstance(stored, Codes)
-    found = unpacked_codes([stored], code.dtype, len(label) > 0, [range(len(code))])
+    found = unpacked_codes([stored], code.dtype, len(label) > 0)
     assert np.array_equal(found[0], code) and np.array_equal(found[1], label)

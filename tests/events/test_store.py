@@ -49,7 +49,7 @@ def listed(chunks):
 
 @pytest.mark.parametrize("memory", [0, 10**9])
 @pytest.mark.parametrize("layout", ["jagged", "flat", "shuffled"])
-def test_tracks_stored_by_class_are_the_same_events(toy, binning, monkeypatch, memory, layout):
+def test_small_chunks_hold_the_same_events(toy, binning, monkeypatch, memory, layout):
     order = np.random.default_rng(0).permutation(toy.counts.sum()) if layout == "shuffled" else slice(None)
     rows = {name: values[order] for name, values in toy.flat().items()}
     source = Source.from_arrays(toy.jagged()) if layout == "jagged" else Source.from_arrays(rows, event="gid")
@@ -62,23 +62,15 @@ def test_tracks_stored_by_class_are_the_same_events(toy, binning, monkeypatch, m
         name_events=True,
     )
     plain = read(source, settings, chunk_size=100)
-    for name, value in {"_CACHED_BINS": 0, "_SMALLEST_CHUNK": 60, "_TRACKS_IN_FLIGHT": 0}.items():
+    for name, value in {"_SMALLEST_CHUNK": 60, "_TRACKS_IN_FLIGHT": 0}.items():
         monkeypatch.setattr(store, name, value)
-    # About half of the blocks are too small to be sorted.
-    monkeypatch.setattr(
-        store, "_TRACKS_WORTH_SHELVES", np.median([block.codes.size for block in plain.blocks])
-    )
     tracks = read(source, settings, chunk_size=100, memory=memory)
-    assert any(block.shelves for block in tracks.blocks)
+    assert len(list(tracks)) > 1
     if layout == "shuffled":  # the rows of an event have no order
         assert [event[:4] for event in listed(tracks)] == [event[:4] for event in listed(plain)]
     else:
         assert listed(tracks) == listed(plain)
-    for same in (tracks, pickle.loads(pickle.dumps(tracks))):
-        assert sorted(listed(same.by_class())) == sorted(listed(tracks))
-    first, *_, last = tracks.by_class()
-    assert listed([first]) == listed([next(iter(tracks))])
-    assert last.event_class.min() >= 11
+    assert listed(pickle.loads(pickle.dumps(tracks))) == listed(tracks)
     assert np.array_equal(
         count_tracks(tracks, settings, np.arange(13)), count_tracks(iter(plain), settings, np.arange(13))
     )
@@ -136,12 +128,12 @@ def test_cuts_that_are_read_together_keep_their_own_tracks(toy, binning, monkeyp
     plain = replace(plain, event_values=("cent",), track_values=("p",), name_events=True)
     settings = [replace(plain, select=cut) for cut in ("eta < 0.5", None, "eta > -0.7", "eta > 0.5")]
     settings.append(replace(plain, windows=plain.windows[::-1]))
-    for name in ("_CACHED_BINS", "_TRACKS_WORTH_SHELVES", "_SMALLEST_CHUNK", "_TRACKS_IN_FLIGHT"):
+    for name in ("_CACHED_BINS", "_SMALLEST_CHUNK", "_TRACKS_IN_FLIGHT"):
         monkeypatch.setattr(store, name, 0)
     together = read_many(source, settings, chunk_size=300, memory=memory)
     for tracks, each in zip(together, settings, strict=True):
         alone = read(source, each, chunk_size=300)
         assert listed(tracks) == listed(alone)
-        assert listed(pickle.loads(pickle.dumps(tracks)).by_class()) == listed(alone.by_class())
+        assert listed(pickle.loads(pickle.dumps(tracks))) == listed(alone)
     marked = [any(isinstance(block.codes, MarkedCodes) for block in each.blocks) for each in together]
     assert layout == "shuffled" or marked == [True, False, True, False, False]

@@ -43,7 +43,7 @@ def test_all_formats_agree_with_results_json(simulate, config, tmp_path, hepdata
             assert bool(row["note"]) == (stored_value.get("value") is None)
 
     with uproot.open(tmp_path / "results.root") as file:
-        expected = [[entry["omega(K)"].value, entry["omega(K)"].error] for entry in result.classes[:2]]
+        expected = [[entry["omega(K)"].value, entry["omega(K)"].error_total] for entry in result.classes[:2]]
         omega = file["class/omega_K"]
         np.testing.assert_allclose(np.c_[omega.values(), omega.errors()][:2], expected)
         assert np.isnan(omega.values()[2])

@@ -61,6 +61,7 @@ def test_events_of_tagged_tracks_close_with_calibration(reference_data):
         "cells": {"p": {"range": [0.3, 1.5], "bins": 24}},
         "model": {"law": "bethe-bloch"},
         "species": species,
+        "moments": {"outside_range": "ignore"},  # The events hold only tracks inside the range.
     }
     result = idfit.run(config, data=simulation.source())
     pulls = [(result[key].value - true) / result[key].error for key, true in simulation.moments(4).items()]

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import idfit
-from idfit.scaling import part_files
 
 pytestmark = pytest.mark.filterwarnings("ignore::idfit.AnalysisWarning")
 
@@ -43,7 +42,9 @@ def test_results_open_with_their_replicas(stored):
 
 
 def test_templates_of_each_class_still_serve(stored):
-    result = idfit.run(stored / "analysis.toml", templates=stored / "results" / "templates.json")
+    config = stored / "analysis.toml"
+    config.write_text(config.read_text("utf-8") + 'method = "pooled"  # the default of that release\n', "utf-8")
+    result = idfit.run(config, templates=stored / "results" / "templates.json")
     assert_like_stored(result, stored, abs=0.02)
     fits = json.loads((stored / "results" / "fit.json").read_text("utf-8"))["fits"]
     for entry, written in zip(result.fits, fits, strict=True):
@@ -51,30 +52,10 @@ def test_templates_of_each_class_still_serve(stored):
         assert entry.templates.yields.sum(axis=0) == pytest.approx(yields)
 
 
-def test_partial_results_open_and_their_analysis_can_go_on(stored, command):
-    config, parts = stored / "analysis.toml", stored / "parts"
-    job = part_files.from_arrays(part_files.read(parts / "round-2.orders.npz")[1])
-    np.testing.assert_allclose(job.table.sum(axis=2), 1)
-    halves = [part_files.from_arrays(part_files.read(path)[1]) for path in parts.glob("round-2.part-*")]
-    assert (halves[0] + halves[1]).series[-1, :, :, 0].sum() == 240
-
-    # A later fit may end a little elsewhere, and then asks for the rounds after the first again.
-    for path in parts.glob("round-2.*"):
-        path.unlink()
-    while (
-        status := command("merge", config, "--folder", parts, "-o", stored / "out", "--no-report")[0]
-    ) == 3:
-        assert command("part", config, 1, 1, "--folder", parts)[0] == 0
-    assert status == 0
-    assert_like_stored(idfit.load(stored / "out"), stored, abs=0.02)
-
-
-def test_partial_results_of_format_2_open():
-    folder = Path(__file__).parents[1] / "scaling" / "samples" / "format-2"
-    halves = [part_files.load(path) for path in sorted(folder.glob("round-1.*"))]
-    tallies = [part_files.read(path)[0]["tally"]["tracks_kept"] for path in sorted(folder.glob("round-1.*"))]
-    assert [half.main.sum() for half in halves] == tallies and len(halves) == 2
-    np.testing.assert_allclose(part_files.load(folder / "round-2.orders.npz").main.table.sum(axis=2), 1)
+def test_batch_parts_of_earlier_releases_are_refused_as_such(stored, command):
+    for folder in (stored / "parts", Path(__file__).parents[1] / "scaling" / "samples" / "format-2"):
+        status, text = command("merge", stored / "analysis.toml", "--folder", folder, "-o", stored / "out")
+        assert status == 1 and "Batch parts serve one version only" in text
 
 
 @pytest.mark.parametrize("name", ["results.json", "templates.json", "replicas.npz"])

@@ -57,14 +57,16 @@ def test_the_shares_of_the_cells_vary_with_the_events(toy, peaks):
     templates = Templates.from_shapes(model.signals[0], shapes, cells=model.cells)
     counted = np.array([[0.9, 0.1], [0.2, 0.8]])
     tracks = toy(templates, rng.poisson(3, (20_000, 2, 2)), rng, subsamples=25, counted=counted)
-    whole = reconstruct(tracks, templates, order=1)["K"]
-    again = [reconstruct(without(tracks, i), templates, order=1)["K"].value for i in range(25)]
+    whole = reconstruct(tracks, templates, order=1, method="pooled")["K"]
+    again = [
+        reconstruct(without(tracks, i), templates, order=1, method="pooled")["K"].value for i in range(25)
+    ]
     assert whole.error_events == pytest.approx(np.std(again) * np.sqrt(24), rel=0.03)
 
 
 @pytest.mark.parametrize("method", ["pooled", "robust"])
 @pytest.mark.parametrize("bins", [40, 400])
-def test_first_order_replicas_of_large_templates_equal_the_exact_ones(toy, method, bins, monkeypatch):
+def test_first_order_replicas_equal_the_exact_ones(toy, method, bins, monkeypatch):
     """The range cuts the kaons' peak, so their yield moves with their shape too. It may be mostly empty."""
     rng, cells = np.random.default_rng(2), [bh.axis.Regular(3, 0, 3, metadata="p")]
     shapes = {
@@ -74,31 +76,32 @@ def test_first_order_replicas_of_large_templates_equal_the_exact_ones(toy, metho
     exact = Templates.from_shapes(bh.axis.Regular(bins, 5 - bins / 4, 5, metadata="x"), shapes, cells=cells)
     templates = replace(exact, deviations=0.03 * rng.normal(size=(4, len(exact.parameters))))
     tracks = toy(exact, rng.poisson(2, (5000, 3, 2)), rng, [0, 0, 1])
-    expected = reconstruct(tracks, templates, order=3, method=method)
-    monkeypatch.setattr(variation, "_BINS_WORTH_SLOPES", 0)
     found = reconstruct(tracks, templates, order=3, method=method)
+    monkeypatch.setattr(variation, "_has_slopes", lambda _: False)
+    expected = reconstruct(tracks, templates, order=3, method=method)
     ratios = np.array([found[key].error_fit / expected[key].error_fit for key in expected])
     assert 1e-9 < np.abs(ratios - 1).max() < 0.01
 
 
-def test_first_order_yields_follow_the_share_of_a_peak_that_is_in_range(monkeypatch):
+def test_first_order_yields_follow_the_share_of_a_peak_that_is_in_range():
     shapes = {"pi": {"mean": 0, "width": 1}, "K": {"mean": 4.5, "width": 1}}
     templates = Templates.from_shapes(bh.axis.Regular(40, -5, 5, metadata="x"), shapes)
     templates = templates.moved(np.array([1e4 * ("yield" in name) for name in templates.names]))
     shifts = 1e-4 * np.random.default_rng(0).normal(size=(2, len(templates.parameters)))
     chosen = TemplateSet(templates, 1e4 * templates.probabilities.sum(axis=1), TemplateReplicas(shifts, {}))
-    monkeypatch.setattr(variation, "_BINS_WORTH_SLOPES", 0)
     varied = variation.VariedResponse(
-        chosen, lambda cells, bins, rows: rows.sum(2, keepdims=True), Columns(2), [np.arange(1)]
+        chosen, lambda cells, bins, rows: rows.sum(2, keepdims=True), Columns(2)
     )
     assert varied.linear
     for number, shift in enumerate(shifts, 1):
         exact = templates.moved(shift).yields - templates.yields
-        assert varied(number)[0][0] - chosen.yields == pytest.approx(exact, rel=0.01)
+        assert varied(number).yields - chosen.yields == pytest.approx(exact, rel=0.01)
+        exact = templates.moved(shift).inside - templates.inside
+        assert varied(number).inside - templates.inside == pytest.approx(exact, rel=0.01, abs=1e-10)
 
 
 @pytest.mark.parametrize("method", ["pooled", "robust"])
-def test_joint_replicas_of_large_templates_are_the_sum_of_their_parts(toy, method, monkeypatch):
+def test_joint_replicas_are_the_sum_of_their_parts(toy, method, monkeypatch):
     """Windows share the cells unequally, so the response moves with the events as well as with the fit."""
     rng, cells = np.random.default_rng(3), [bh.axis.Regular(2, 0, 2, metadata="p")]
     shapes = {"pi": {"mean": 0, "width": 1}, "K": {"mean": [5.0, 1.5], "width": 1}}
@@ -107,9 +110,9 @@ def test_joint_replicas_of_large_templates_are_the_sum_of_their_parts(toy, metho
     tracks = toy(exact, rng.poisson(3, (5000, 2, 2)), rng, subsamples=20, counted=counted)
     exact = exact.moved(np.array([15_000.0 * ("yield" in name) for name in exact.names]))
     replicas = TemplateReplicas(0.003 * rng.normal(size=(20, len(exact.parameters))), {})
-    expected = reconstruct(tracks, exact, replicas, order=2, method=method)
-    monkeypatch.setattr(variation, "_BINS_WORTH_SLOPES", 0)
-    found = reconstruct(tracks, exact, replicas, order=2, method=method)
+    found = reconstruct(tracks, exact, replicas, order=2, method=method, momentum_modes=1)
+    monkeypatch.setattr(variation, "_has_slopes", lambda _: False)
+    expected = reconstruct(tracks, exact, replicas, order=2, method=method, momentum_modes=1)
     for key in expected:
         ours, theirs = (each[key].replicas - each[key].value for each in (found, expected))
         assert 0 < np.abs(ours - theirs).max() < 0.01 * np.abs(theirs).max()

@@ -191,7 +191,7 @@ def test_bad_efficiencies_are_refused(toy, peaks):
     with pytest.raises(MomentError, match=r"K is 1\.2 in the cell 1 < p < 2"):
         reconstruct(tracks, templates, method="resolved", efficiency={"K": np.array([0.5, 1.2])})
     with pytest.raises(MomentError, match=r"K varies between cells.*resolved"):
-        reconstruct(tracks, templates, efficiency={"K": np.array([0.5, 0.6])})
+        reconstruct(tracks, templates, method="pooled", efficiency={"K": np.array([0.5, 0.6])})
 
 
 @pytest.mark.parametrize("distance", [3, 20])

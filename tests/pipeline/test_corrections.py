@@ -206,7 +206,11 @@ def test_what_only_the_events_show_is_refused():
         ({"feed_down": {"primary": 0.8, "kind": "conserved"}}, {}, "name the species"),
         ({"feed_down": {"p": {"pos": {"primary": 0.8, "kind": "conserved"}}}}, {}, "no multiplicity 'p.pos'"),
         ({"efficiency_spread": {"value": 0.2, "beta_mean": 0.99}}, {}, "so wide a spread"),
-        ({"efficiency_spread": {"value": 0.02, "in_reference": True}}, {}, "needs corrections.volume"),
+        (
+            {"efficiency_spread": {"value": 0.02, "in_reference": True}},
+            {},
+            "needs classes, or corrections.volume",
+        ),
     ],
 )
 def test_wrong_combinations_are_refused(data, corrections, classes, message):

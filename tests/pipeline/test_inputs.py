@@ -178,7 +178,11 @@ def test_what_was_skipped_or_left_out_is_in_the_results(flat, clean, tmp_path, w
     table["input"]["skip_unreadable"] = True
     write_config(tmp_path / "a.toml", table)
     status, text = command(*arguments)
-    assert status == 0 and "A file was skipped" in text and "events without tracks" in text
+    assert status == 1 and "events without tracks" in text
+    table["input"]["events"] = "listed"
+    write_config(tmp_path / "a.toml", table)
+    status, text = command(*arguments)
+    assert status == 0 and "A file was skipped" in text
     record = idfit.load(tmp_path / "out").record["input"]
     assert (record["tracks_invalid"], list(record["skipped"])) == (3, [str(tmp_path / "b.root")])
     assert record["tracks_kept"] == clean.record["input"]["tracks_kept"]
@@ -309,7 +313,12 @@ def test_named_columns_serve_wherever_a_column_does(flat, tmp_path):
             tmp_path / f"{name}-K.root", {key: column[species == 1] for key, column in tracks.items()}
         )
         config = CONFIG | {
-            "input": {"event": "gid", "select": "abs(eta) < 0.9", "event_select": "cent < 90"},
+            "input": {
+                "event": "gid",
+                "events": "listed",
+                "select": "abs(eta) < 0.9",
+                "event_select": "cent < 90",
+            },
             "cells": {"eta": {"edges": [-1, 0, 1]}},
             "classes": {"cent": {"edges": [0, 100]}},
             "windows": {"a": "forward", "b": "not forward"},

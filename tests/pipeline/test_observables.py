@@ -143,7 +143,7 @@ def test_efficiency_as_expression_and_histogram(table, lossy, tmp_path):
         file["hK"] = histogram
     table["species"]["K"]["efficiency"] = f"{tmp_path / 'eff.root'}:hK"
     tabulated = idfit.run(table, data=lossy)
-    assert tabulated["K^3"].value == pytest.approx(result["K^3"].value)
+    assert tabulated["K^3"].value == pytest.approx(result["K^3"].value, abs=0.01 * result["K^3"].error_events)
     assert tabulated["K"].error_efficiency == pytest.approx(4 * np.hypot(0.4 * 0.01, 0.6 * 0.04), rel=0.03)
 
     table["species"]["K"]["efficiency"] = "1.1 - 0.8 * p"

@@ -141,17 +141,17 @@ def test_other_models_give_error_model_and_leave_the_error_alone(table, monkeypa
 @pytest.mark.parametrize(
     ("keys", "acceptance", "methods"),
     [
-        ({"compare": True}, None, ["pooled", "resolved"]),
-        ({"compare": True, "method": "robust"}, None, ["robust", "resolved"]),
+        ({"compare": True, "method": "pooled"}, None, ["pooled", "resolved"]),
+        ({"compare": True}, None, ["robust", "resolved"]),
         ({"compare": True, "method": "resolved"}, None, ["resolved", "pooled"]),
         ({"compare": True, "method": "resolved"}, "x > 0", ["resolved", "robust"]),
-        ({"compare": "robust"}, None, ["pooled", "robust"]),
+        ({"compare": "pooled"}, None, ["robust", "pooled"]),
     ],
 )
 def test_what_each_method_is_compared_with(table, drifting, keys, acceptance, methods):
     table["moments"] |= keys
     table["species"]["K"]["acceptance"] = acceptance
-    assert [request.method for request in make_plan(load_job(table, drifting)).requests] == methods
+    assert [request.method.name for request in make_plan(load_job(table, drifting)).requests] == methods
 
 
 def test_sizes_are_refused_before_any_reading_or_large_array(table, drifting):

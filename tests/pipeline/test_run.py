@@ -102,11 +102,15 @@ def test_narrow_acceptance_by_both_routes(table, simulate, tmp_path):
         idfit.run(table, templates=tmp_path / "templates.json")
 
 
-def test_templates_that_miss_the_spectrum_give_a_warning(table):
-    shapes = {name: {"mean": keys["mean"] + 1, "width": 4.5} for name, keys in table["species"].items()}
+@pytest.mark.filterwarnings("ignore::idfit.AnalysisWarning")
+@pytest.mark.parametrize(("shift", "valid"), [(0.3, True), (2, False)])
+def test_templates_that_miss_the_spectrum_warn_and_a_gross_misfit_is_not_valid(table, shift, valid):
+    peaks = zip(table["species"].items(), (4, 4.5, 5), strict=True)
+    shapes = {name: {"mean": keys["mean"] + shift, "width": width} for (name, keys), width in peaks}
     moved = idfit.templates.Templates.from_shapes(bh.axis.Regular(200, 20, 120), shapes)
-    with pytest.warns(idfit.AnalysisWarning, match="templates of pi, K, p do not describe these tracks"):
-        idfit.run(table, templates=moved)
+    result = idfit.run(table, templates=moved)
+    assert any("templates of pi, K, p do not describe these tracks" in text for text in result.warnings)
+    assert result.valid == valid
 
 
 def test_the_order_of_species_changes_only_the_keys(table, tmp_path):
@@ -160,7 +164,8 @@ def test_tagged_alice_tracks_analysed_blind(reference_data, tmp_path, write_conf
         "signal": {"column": "dEdxTPC", "range": [20, 260]},
         "species": {"pi": {}, "K": {}, "p": {}},
     }
-    assert command("run", write_config(tmp_path / "a.toml", table), "-o", tmp_path, "--no-report")[0] == 0
+    status, text = command("run", write_config(tmp_path / "a.toml", table), "-o", tmp_path, "--no-report")
+    assert status == 0, text
     result, generated = idfit.load(tmp_path), simulation.moments(2)
     assert {key: result[key].value for key in generated} == pytest.approx(generated, rel=0.04)
 
@@ -179,7 +184,8 @@ def test_tagged_alice_tracks_analysed_blind(reference_data, tmp_path, write_conf
         ("cells", {"p": {"range": [0, 1], "bins": 10**7}}, "exceed the limit"),
         ("cells", {"p": {"range": [0, 1]}}, "cells.p: give range and bins"),
         ("species", {"K": {"efficiency": 1.5}}, "efficiency of K is 1.5"),
-        ("species", {"K": {"efficiency": "0.5 * pt"}}, "resolved"),
+        ("moments", {"momentum_modes": 0}, "moments.momentum_modes"),
+        ("input", {"events": "all"}, 'or "listed"'),
         ("classes", {"cent": {"edges": [0, 5], "narrow_width": 2}}, "does not divide the class [0, 5]"),
     ],
 )

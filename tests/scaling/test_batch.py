@@ -42,8 +42,7 @@ class CensusTaking:
 @pytest.fixture(autouse=True)
 def as_ours(monkeypatch):
     for kind in (Census, CensusTaking):
-        monkeypatch.setattr(kind, "__module__", samples.__name__)
-        monkeypatch.setattr(samples, kind.__name__, kind, raising=False)
+        monkeypatch.setitem(part_files.RECORDS, kind.__name__, kind)
 
 
 @pytest.fixture
@@ -89,7 +88,7 @@ def test_a_job_opens_only_its_files_and_the_errors_are_those_of_one_process(tabl
 
     monkeypatch.setattr(batch, "run_part", watched)
     result, rounds = finished(table, tmp_path)
-    assert opened == [{"0.root"}, {"1.root"}, {"2.root"}] * 2 and rounds == 2
+    assert opened == [{"0.root"}, {"1.root"}, {"2.root"}] * 3 and rounds == 3
     assert_like_one_process(result, table)
 
 
@@ -132,7 +131,7 @@ def test_an_extra_pass_takes_no_round_and_sees_the_added_events(table, simulate,
     found = with_census(monkeypatch, lambda plan, _: CensusTaking((np.nan, np.array([0.5])), plan.binning))
     result, rounds = finished(table, tmp_path, jobs=4)
     ((census, absent),) = found
-    assert (rounds, census.events, absent) == (2, 2150, None)
+    assert (rounds, census.events, absent) == (3, 2150, None)
     assert census.tracks == 0.5 * result.record["input"]["tracks_kept"]
 
 
@@ -142,22 +141,8 @@ def test_a_pass_that_depends_on_the_subsamples_is_ordered_again(table, tmp_path,
 
     with_census(monkeypatch, taking)
     result, rounds = finished(table, tmp_path)
-    assert rounds == 3
+    assert rounds == 4
     assert_like_one_process(result, table)
-
-
-def test_rounds_stored_by_the_release_merge_without_the_extra_passes(table, tmp_path, monkeypatch):
-    table["input"]["files"] = [str(tmp_path / "0.root")]
-    finished(table, tmp_path, 1)
-    analysis = batch.Fingerprint(make_plan(load_job(table)))._digests(1)
-    for path in (tmp_path / "parts").iterdir():
-        header, content = part_files.read(path)[0], part_files.load(path)
-        kept = {key: header[key] for key in ("round", "orders", "part", "parts", "tally") if key in header}
-        arrays = part_files.arrays_of(getattr(content, "main", content))
-        part_files.write(path, {**kept, "format": 1, "analysis": analysis}, arrays)
-    found = with_census(monkeypatch, lambda *_: CensusTaking((1.0, np.ones(1))))
-    result = batch.merge_parts(make_plan(load_job(table)), tmp_path / "parts")
-    assert found == [(None, None)] and result["K"].value == pytest.approx(idfit.run(table)["K"].value)
 
 
 @pytest.mark.parametrize("scheme", ["", "file://"])
@@ -182,7 +167,15 @@ def test_files_are_known_by_content_and_parts_by_version(table, simulate, tmp_pa
 def test_only_our_own_classes_are_stored_or_built(tmp_path):
     with pytest.raises(TypeError, match="cannot store"):
         part_files.arrays_of(CensusTaking((1.0, np.ones(1)), Path()))
-    structure = '{"class": ["pathlib", "Path"], "fields": {}}'
+    structure = '{"record": "pathlib.Path", "fields": {}}'
     part_files.write(tmp_path / "a.npz", {}, {"structure": structure})
     with pytest.raises(idfit.ConfigError, match="does not know"):
         part_files.load(tmp_path / "a.npz")
+
+
+def test_parts_name_no_module_or_class_of_ours(table, tmp_path):
+    table |= {"windows": {"pos": "sign > 0"}, "checks": {"run": "0"}}
+    finished(table, tmp_path, 1)
+    trees = [part_files.read(path)[1]["structure"].item() for path in (tmp_path / "parts").iterdir()]
+    assert len(trees) == 5 and '"record": "summation"' in "".join(trees)
+    assert not [word for word in ("idfit.", "Summation", "Request") if word in "".join(trees)]

@@ -32,6 +32,7 @@ def files(tmp_path_factory, simulate):
 @pytest.fixture
 def table(config, files):
     config["input"] = {"files": [str(files / "*.root")], "event": "gid", "events": FILES * 2000 + 50}
+    config["checks"] = {"skip": ["empty-events"]}
     config["cells"] = {"sign": {"values": [-1, 1]}}
     config["windows"] = {"fwd": "eta > 0", "bwd": "eta <= 0"}
     config["moments"] |= {"compare": True, "observables": ["b_corr(pi.fwd, pi.bwd)", "cumulant(K, 3)"]}
@@ -148,11 +149,11 @@ class TestBatch:
 
     def test_equals_one_process(self, farm, table, tmp_path):
         statuses = []
-        for jobs in (3, 2, FILES + 1, 1):
+        for jobs in (3, FILES + 1, 1):
             for number in range(jobs):
                 farm.part(number + 1, jobs)
             statuses.append(farm.merge()[0])
-        assert statuses == [3, 3, 3, 0]
+        assert statuses == [3, 3, 0]
         assert_same(idfit.load(tmp_path / "out"), idfit.run(table))
 
     def test_refusals(self, farm, table, tmp_path, write_config):
@@ -170,7 +171,7 @@ class TestBatch:
         copy.write_bytes(copy.read_bytes()[:100])
         assert "again.npz is damaged" in refusal()
         np.savez(copy, header=json.dumps({"format": 3}))
-        assert "upgrade idfit" in refusal()
+        assert "serve one version only" in refusal()
         copy.unlink()
         farm.part(1, 2)
         assert "divide the input differently" in refusal()

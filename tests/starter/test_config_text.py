@@ -67,7 +67,7 @@ def test_the_config_fits_and_has_the_species_that_are_there(table, init, detecto
     tracks = detector(shares=WITH_ELECTRONS)
     config, keys, text = init(table(tracks, evt="event", q="charge", P="p", dEdx="dedx", beta="beta"))
     assert list(keys["species"]) == ["e", "pi", "K", "p"] and keys["cells"]["q"] == {"values": [-1, 1]}
-    assert keys["moments"]["method"] == "robust" and keys["input"]["event"] == "evt"
+    assert "method" not in keys["moments"] and keys["input"]["event"] == "evt"
     for said in (text, config.read_text()):
         assert "Chosen: signal dEdx against P" in said and "Second: signal beta against P" in said
     assert "WARNING" not in text

@@ -81,10 +81,10 @@ def test_toys_close(table):
 def test_batch_jobs_equal_one_process(table, write_config, command, tmp_path):
     path, parts = write_config(tmp_path / "a.toml", table), tmp_path / "parts"
     statuses = []
-    for _ in range(2):
+    for _ in range(3):
         assert [command("part", path, number, 2, "--folder", parts)[0] for number in (1, 2)] == [0, 0]
         statuses.append(command("merge", path, "--folder", parts, "-o", tmp_path, "--no-report")[0])
-    assert statuses == [3, 0]
+    assert statuses == [3, 3, 0]
     merged, single = idfit.load(tmp_path), idfit.run(table)
     for key, estimate in single.classes[0].values.items():
         assert (merged[key].value, merged[key].error) == pytest.approx((estimate.value, estimate.error))

@@ -16,7 +16,7 @@ from idfit.results.findings import Evidence
 _MOST_SHOWN = 12
 
 
-class Comparison(NamedTuple):
+class Agreement(NamedTuple):
     """How many `results` were compared, those that differ, and the most significant difference."""
 
     results: int
@@ -26,7 +26,7 @@ class Comparison(NamedTuple):
     evidence: Evidence
 
 
-def compared(ours: Moments, others: Moments, keys: Iterable[str], trials: int) -> Comparison | None:
+def compared(ours: Moments, others: Moments, keys: Iterable[str], trials: int) -> Agreement | None:
     """Of those results that both have; None if there is none."""
     theirs = defined(others, keys)
     own = defined(ours, theirs)
@@ -46,7 +46,7 @@ def compared(ours: Moments, others: Moments, keys: Iterable[str], trials: int) -
     ranked = np.lexsort([-np.abs(ratios), ~failed])
     shown = np.sort(ranked[:_MOST_SHOWN])
     names = [biases[i].key for i in shown]
-    return Comparison(
+    return Agreement(
         results=len(biases),
         failures=[biases[i] for i in ranked[: failed.sum()]],
         shift=shifts[ranked[0]],

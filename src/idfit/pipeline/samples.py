@@ -1,8 +1,9 @@
 """Binned tracks as the pipeline sees them: something that passes can be run over.
 
 A pass is a frozen dataclass that is called with chunks of events, and returns an array or a dataclass
-that merges with `+`. Both may hold arrays, plain values, axes, tuples, lists, dictionaries and other
-dataclasses of idfit. Any such pass runs in one process, on Dask and in batch jobs.
+that merges with `+`. Both may hold arrays, plain values, axes, tuples, lists, dictionaries and the
+dataclasses listed in `idfit.scaling.part_files`. Any such pass runs in one process, on Dask and in batch
+jobs.
 """
 
 from __future__ import annotations
@@ -74,7 +75,7 @@ class Counting:
 
 @dataclass(frozen=True)
 class RoundOutcome:
-    """What the passes of a `Round` gave. An extra outcome is absent unless it covers all events."""
+    """What the passes of a `Round` gave."""
 
     main: Any
     extras: Mapping[str, Any]
@@ -135,12 +136,12 @@ class WithPasses:
         if twice := inner.extras.keys() & self._waiting:
             raise ValueError(f"two passes of one round are called {min(twice)}")
         found = self._sample.run(Round(inner.main, {**inner.extras, **self._waiting}))
-        self._outcomes |= {name: found.extras.get(name) for name in self._waiting}
+        self._outcomes |= {name: found.extras[name] for name in self._waiting}
         self._waiting = {}
         return cast(Outcome, found if inner is job else found.main)
 
     def outcome(self, name: str) -> Any:
-        """That of a further pass. It is None if stored batch results were made without that pass."""
+        """That of a further pass, or None if that was given as None."""
         if name in self._waiting:
             first = next(iter(self._waiting))
             self._outcomes[first] = self.run(self._waiting.pop(first))

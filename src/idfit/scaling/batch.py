@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Any
 
 from idfit.errors import ConfigError
-from idfit.events.formats.files import is_remote
 from idfit.events.reading.survey import split
 from idfit.events.tally import Tally
 from idfit.pipeline.analysis import analyse
@@ -57,11 +56,10 @@ def run_part(plan: Plan, part: int, parts: int, folder: Path) -> Path:
         path = _orders(folder, number)
         orders = part_files.read(path, arrays=False)[0]
         fingerprint.check({path: orders})
-        job, header["orders"] = _as_round(part_files.load(path)), orders["orders"]
-        if orders.get("recount"):
+        job, header["orders"] = part_files.load(path), orders["orders"]
+        if orders["recount"]:
             job = Round(job.main, {**job.extras, _RECOUNT: counting})
-        places = orders.get("placement") or placement.stored(source, split(source))
-        sources = placement.restored(source, places, part - 1, parts)
+        sources = placement.restored(source, orders["placement"], part - 1, parts)
     header |= fingerprint.header([name for each in sources for name in (*each.files, *each.event_files)])
     share = read_share(sources, plan.binning, memory_budget(plan.job))
     path = folder / f"round-{number}.part-{part}-of-{parts}.npz"
@@ -79,12 +77,9 @@ class _MergedSample(SplitSample):
         self._outcomes: dict[int, RoundOutcome] = {}
         source, first = plan.source, [self._headers[path] for path in self._parts(1)]
         second = self._headers.get(_orders(folder, 2))
-        self._recount, self._joined = False, False
-        if any("units" in header for header in first):
-            if not all("units" in header for header in first):
-                raise ConfigError(f"two versions of idfit wrote round 1 in {folder}: run all its parts again")
-            units, true = [unit for h in first for unit in h["units"]], placement.units_of(self._placement)
-            self._recount, self._joined = units != true, len(units) != len(true)
+        units = [unit for header in first for unit in header["units"]]
+        true = placement.units_of(self._placement)
+        self._recount, self._joined = units != true, len(units) != len(true)
         self._tally = self._total(self._parts(2 if second else 1))
         if self._joined and not second:
             # An event that runs on into another job's file has counted twice so far.
@@ -92,11 +87,6 @@ class _MergedSample(SplitSample):
         super().__init__(source, plan.binning, self._tally)
         if not self._joined:
             self._check_tracks(1)
-        if "units" not in first[0] and any(map(is_remote, self._fingerprint.files)):
-            self.warnings += (
-                f"the parts in {folder} are of an earlier idfit, which knew remote files by their base names "
-                "alone. If they may stem from other files, run them again in a new folder",
-            )
 
     @cached_property
     def _placement(self) -> list[placement.Stored]:
@@ -146,9 +136,7 @@ class _MergedSample(SplitSample):
         if number not in self._outcomes:
             total: Any = None
             for path in self._parts(number):
-                found = part_files.load(path)
-                bare = found is not None and not isinstance(found, RoundOutcome)
-                total = merge(total, RoundOutcome(found, {}) if bare else found)
+                total = merge(total, part_files.load(path))
             self._outcomes[number] = total
         return self._outcomes[number]
 
@@ -170,9 +158,7 @@ class _MergedSample(SplitSample):
         """Write the orders of this round and stop, unless its jobs have had them already."""
         path = _orders(self._folder, self.round)
         if header := self._headers.get(path):
-            stored = _as_round(part_files.load(path))
-            # The release made no extra passes.
-            if part_files.alike(stored, job if header["format"] > 1 else Round(job.main, {})):
+            if part_files.alike(part_files.load(path), job):
                 return
             if not header.get("provisional") or _orders(self._folder, 3) in self._headers:
                 raise ConfigError(

@@ -1,4 +1,4 @@
-"""What tells one batch analysis from another: its config, the content of its files, and idfit's version."""
+"""What tells one batch analysis from another: its config, and the content of its files."""
 
 from __future__ import annotations
 
@@ -11,7 +11,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
-import idfit
 from idfit.errors import ConfigError
 from idfit.events.errors import InputError
 from idfit.events.formats.files import is_remote
@@ -69,16 +68,17 @@ class Fingerprint:
     def __init__(self, plan: Plan) -> None:
         table = plan.job.table
         # The order of keys matters: it is that of the species, cells and windows.
-        self._sections = {f"[{key}]": _short(table[key]) for key in table if key not in _IRRELEVANT}
+        self._digests = {f"[{key}]": _short(table[key]) for key in table if key not in _IRRELEVANT}
         self._source = plan.source
         self.files = (*plan.source.files, *plan.source.event_files)
-        self._names = [*self.files, *filter(None, [plan.templates_file])]
+        names = [*self.files, *filter(None, [plan.templates_file])]
+        self._digests["the input files"] = _short([os.path.basename(name) for name in names])
 
     def header(self, read: Sequence[str] = ()) -> dict[str, Any]:
         """For a file that was computed from the input files `read`."""
         place = {name: number for number, name in enumerate(self.files)}
         contents = self._contents({place[name] for name in read}).items()
-        return {"analysis": self._digests(2), "idfit": idfit.__version__, "contents": list(contents)}
+        return {"analysis": self._digests, "contents": list(contents)}
 
     def _contents(self, numbers: Collection[int]) -> dict[int, list[list[str] | None]]:
         """The identities of each of these files and of its friends."""
@@ -91,26 +91,13 @@ class Fingerprint:
         with ThreadPoolExecutor(_OPEN_AT_ONCE) as pool:
             return dict(zip(sorted(numbers), pool.map(identities, sorted(numbers)), strict=True))
 
-    def _digests(self, version: int) -> dict[str, str]:
-        files: list[Any] = [os.path.basename(name) for name in self._names]
-        if version == 1:
-            sizes = (os.path.exists(name) and os.path.getsize(name) for name in self._names)
-            files = list(zip(files, sizes, strict=True))
-        return {**self._sections, "the input files": _short(files)}
-
     def check(self, headers: Mapping[Path, Mapping[str, Any]]) -> None:
         """Refuse a file of another analysis. This opens the input files that the headers say were read."""
-        expected = {version: self._digests(version) for version in {h["format"] for h in headers.values()}}
         for path, header in headers.items():
-            ours, theirs = expected[header["format"]], header.get("analysis", {})
+            ours, theirs = self._digests, header.get("analysis", {})
             if differences := sorted({key for key in (*theirs, *ours) if theirs.get(key) != ours.get(key)}):
                 raise ConfigError(
                     f"{path} belongs to another analysis: it differs in {', '.join(differences)}. {_REMEDY}"
-                )
-            if (version := header.get("idfit", idfit.__version__)) != idfit.__version__:
-                raise ConfigError(
-                    f"{path} was written by idfit {version}, and this is {idfit.__version__}. Use one "
-                    "version for all jobs and for the merge"
                 )
         read = [(path, n, then) for path, header in headers.items() for n, then in header.get("contents", ())]
         now = self._contents({number for _, number, _ in read})

@@ -1,12 +1,11 @@
 """The files of a batch analysis: arrays and a JSON header in NumPy's zip format, without pickle.
 
-Format 2 stores any pass or outcome, as a JSON tree whose leaves name the arrays. Format 1 had fixed
-keys for the three kinds that there were.
+A pass or its outcome is stored as a JSON tree whose leaves name the arrays. These are working files of one
+version of idfit, and those of another are refused.
 """
 
 from __future__ import annotations
 
-import importlib
 import json
 import zipfile
 import zlib
@@ -18,20 +17,61 @@ from typing import Any
 import boost_histogram as bh
 import numpy as np
 
+import idfit
+from idfit.checks.census import Census, CensusPass
+from idfit.checks.histograms import EventHistograms, SparseSums
 from idfit.errors import ConfigError
-from idfit.io.json_files import check_format, plain
+from idfit.events.binning import Binning
+from idfit.events.chunk import Origin
+from idfit.io.json_files import plain
+from idfit.moments.corrections.reference import PowerSums, ReferenceSums
+from idfit.moments.corrections.shared_efficiency import CountHistogram
+from idfit.moments.cut_counting.purity import OfferedTracks
+from idfit.moments.method import Method
 from idfit.moments.request import Request
+from idfit.moments.solver.cell_sums import CellSummation, CellSums
 from idfit.moments.solver.sums import Summation, Sums
+from idfit.moments.weights.drift import DriftSummation
+from idfit.moments.weights.track_factors import Lookup, TrackFactors, Weighting
+from idfit.pipeline.samples import Counting, Round, RoundOutcome
 from idfit.templates.axes import axis_from_dict, axis_to_dict
 from idfit.utilities import replacing
 
-FORMAT = 2
+FORMAT = 3
 _TREE = "structure"
+
+RECORDS: dict[str, type] = {
+    "round": Round,
+    "round outcome": RoundOutcome,
+    "counting": Counting,
+    "binning": Binning,
+    "summation": Summation,
+    "sums": Sums,
+    "request": Request,
+    "method": Method,
+    "track factors": TrackFactors,
+    "weighting": Weighting,
+    "efficiency lookup": Lookup,
+    "cell summation": CellSummation,
+    "cell sums": CellSums,
+    "drift summation": DriftSummation,
+    "reference summation": ReferenceSums,
+    "reference sums": PowerSums,
+    "count histogram": CountHistogram,
+    "offered tracks": OfferedTracks,
+    "check summation": CensusPass,
+    "check sums": Census,
+    "event histograms": EventHistograms,
+    "sparse sums": SparseSums,
+    "event origin": Origin,
+}
+"""The dataclasses that a file may hold, by their tag there. No other class is ever built from a file."""
 
 
 def write(path: Path, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
     with replacing(path) as scratch:
-        np.savez_compressed(scratch, header=json.dumps(plain({"format": FORMAT, **header})), **arrays)
+        header = {"format": FORMAT, "idfit": idfit.__version__, **header}
+        np.savez_compressed(scratch, header=json.dumps(plain(header)), **arrays)
 
 
 def read(path: Path, *, arrays: bool = True) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -41,7 +81,11 @@ def read(path: Path, *, arrays: bool = True) -> tuple[dict[str, Any], dict[str, 
             contents = {key: stored[key] for key in stored if arrays and key != "header"}
     except (KeyError, ValueError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise ConfigError(f"{path} is damaged, or is not a partial result of idfit ({error})") from None
-    check_format(header, FORMAT, path)
+    if (header.get("format"), header.get("idfit")) != (FORMAT, idfit.__version__):
+        raise ConfigError(
+            f"{path} was written by idfit {header.get('idfit', 'of an earlier release')}, and this is "
+            f"{idfit.__version__}. Batch parts serve one version only: run all jobs again in a new folder"
+        )
     return header, contents
 
 
@@ -50,23 +94,17 @@ def load(path: Path) -> Any:
     arrays = read(path)[1]
     try:
         return from_arrays(arrays)
-    except (ImportError, AttributeError, KeyError, TypeError, ValueError) as error:
+    except (KeyError, TypeError, ValueError) as error:
         raise ConfigError(
             f"{path} holds what this idfit does not know ({error}). Use one installation for all jobs"
         ) from None
-
-
-def _is_record(kind: Any) -> bool:
-    """Whether it is one of our dataclasses or named tuples. No other class is ever built from a file."""
-    if not isinstance(kind, type) or not kind.__module__.startswith("idfit."):
-        return False
-    return is_dataclass(kind) or (issubclass(kind, tuple) and hasattr(kind, "_fields"))
 
 
 def arrays_of(value: Any) -> dict[str, np.ndarray]:
     """A pass or an outcome as named arrays, for `write`."""
     arrays: dict[str, np.ndarray] = {}
     names: dict[int, str] = {}
+    tags = {kind: tag for tag, kind in RECORDS.items()}
 
     def tree(item: Any) -> Any:
         kind = type(item)
@@ -77,12 +115,9 @@ def arrays_of(value: Any) -> dict[str, np.ndarray]:
             return item.item()
         if item is None or isinstance(item, bool | int | float | str):
             return item
-        if _is_record(kind):
-            keys = (
-                [field.name for field in fields(item) if field.init] if is_dataclass(item) else item._fields
-            )
-            members = {key: tree(getattr(item, key)) for key in keys}
-            return {"class": [kind.__module__, kind.__qualname__], "fields": members}
+        if kind in tags:
+            members = {field.name: tree(getattr(item, field.name)) for field in fields(item) if field.init}
+            return {"record": tags[kind], "fields": members}
         if kind in (tuple, list):
             return {kind.__name__: list(map(tree, item))}
         if isinstance(item, Mapping):
@@ -96,9 +131,7 @@ def arrays_of(value: Any) -> dict[str, np.ndarray]:
 
 
 def from_arrays(arrays: Mapping[str, np.ndarray]) -> Any:
-    """The pass or the outcome that these arrays stand for, in either format."""
-    if _TREE not in arrays:
-        return _from_format_1(arrays)
+    """The pass or the outcome that these arrays stand for."""
 
     def built(node: Any) -> Any:
         match node:
@@ -112,24 +145,11 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> Any:
                 return {built(key): built(each) for key, each in pairs}
             case {"axis": stored}:
                 return axis_from_dict(stored)
-            case {"class": [module, name], "fields": members}:
-                ours = module.startswith("idfit.") and "__main__" not in module
-                if not (ours and _is_record(kind := getattr(importlib.import_module(module), name))):
-                    raise TypeError(f"{module}.{name}")
-                return kind(**{key: built(each) for key, each in members.items()})
+            case {"record": tag, "fields": members}:
+                return RECORDS[tag](**{key: built(each) for key, each in members.items()})
         return node
 
     return built(json.loads(arrays[_TREE].item()))
-
-
-def _from_format_1(arrays: Mapping[str, np.ndarray]) -> Any:
-    if "counts" in arrays:
-        return arrays["counts"]
-    members: dict[str, Any] = {key: array if array.ndim else array.item() for key, array in arrays.items()}
-    stored = json.loads(members["request"])
-    request: dict[str, Any] = {key: tuple(v) if isinstance(v, list) else v for key, v in stored.items()}
-    members["request"] = Request(**request)
-    return Summation(**members) if "table" in members else Sums(**members)
 
 
 def alike(first: Any, second: Any) -> bool:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,9 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from idfit.moments import series
+from idfit.moments.method import POOLED, RESOLVED
 from idfit.moments.request import Request
 from idfit.moments.solver import kernels
-from idfit.moments.solver import sums as summing
 from idfit.moments.solver.sums import Summation
 
 SPECIES, CELLS, BINS, WINDOWS, LEVELS = ("a", "b", "c"), 2, 3, ("pos", "neg"), 2
@@ -32,11 +33,14 @@ def chunk_of(event_list):
     )
 
 
-def unshifted(sums, level):
+def unshifted(sums, level, power=1):
     basis = sums.request.basis
     shift = np.zeros((len(basis), 1))
-    shift[basis.of_degree(1), 0] = sums.shift[level, 0]
-    return series.multiply(basis, sums.series[level, 0].T, series.exp(basis, shift))[:, 0] * basis.factorials
+    shift[basis.of_degree(1), 0] = power * sums.shift[level, 0]
+    return (
+        series.multiply(basis, sums.power((level, 0), power).T, series.exp(basis, shift))[:, 0]
+        * basis.factorials
+    )
 
 
 def per_track(event, level, weights):
@@ -53,18 +57,13 @@ def per_track(event, level, weights):
 @given(events, st.integers(0, 99))
 def test_power_sums_equal_plain_numpy(event_list, seed):
     table = np.random.default_rng(seed).random((1, CELLS * BINS, 3))
-    request = Request(SPECIES, 4, "pooled", WINDOWS, LEVELS, subsamples=1)
-    job = Summation(request, table, CELLS, np.zeros(1, int), by_cell=True)
+    request = Request(SPECIES, 4, POOLED, WINDOWS, LEVELS, subsamples=1)
+    job = Summation(request, table, np.zeros(1, int))
     sums = job([chunk_of([event]) for event in event_list])
     for level in range(LEVELS):
         w = np.array([per_track(event, level, lambda code, _: table[0, code]).sum(0) for event in event_list])
         expected = np.prod(w[:, None] ** request.basis.exponents, axis=2).sum(axis=0)
         np.testing.assert_allclose(unshifted(sums, level), expected, atol=1e-10)
-    by_cell = np.zeros((4, CELLS, 3))
-    for code, label in itertools.chain(*event_list):
-        if label:
-            by_cell[label - 1, code // BINS] += table[0, code]
-    np.testing.assert_allclose(sums.by_cell[0, 0], by_cell, atol=1e-12)
 
 
 @seeded
@@ -72,8 +71,8 @@ def test_power_sums_equal_plain_numpy(event_list, seed):
 def test_distinct_track_sums_equal_brute_force(event_list, seed, named):
     rng = np.random.default_rng(seed)
     table, duals = rng.random((1, CELLS * BINS, 3)), rng.normal(size=(LEVELS, 1, 2, CELLS, 3, 3))
-    request = Request(SPECIES, 4, "resolved", WINDOWS, LEVELS, subsamples=1, named=named)
-    sums = Summation(request, table, CELLS, np.zeros(1, int), duals=duals)([chunk_of(event_list)])
+    request = Request(SPECIES, 4, RESOLVED, WINDOWS, LEVELS, subsamples=1, named=named)
+    sums = Summation(request, table, np.zeros(1, int), duals)([chunk_of(event_list)])
     assert len(request.basis) == request.size + 1
     for level in range(LEVELS):
         expected = np.zeros(len(request.basis))
@@ -89,75 +88,81 @@ def test_distinct_track_sums_equal_brute_force(event_list, seed, named):
 
 
 def test_groups_of_any_size_fill_the_blocks_of_events():
-    sizes = [0, 1, 31, 32, 33, 100]
+    sizes = [0, 1, 127, 128, 129, 300]
     rng, events = np.random.default_rng(0), sum(sizes)
     chunk = chunk_of([[(code, 1)] for code in range(events)])
     chunk.subsample = rng.permutation(np.repeat(np.arange(len(sizes)), sizes)).astype(np.uint16)
-    request, table = Request(SPECIES, 4, "pooled", subsamples=len(sizes)), rng.random((1, events, 3))
-    sums, basis = Summation(request, table, 1, np.zeros(1, int))([chunk]), request.basis
+    request, table = Request(SPECIES, 4, POOLED, subsamples=len(sizes)), rng.random((1, events, 3))
+    sums, basis = Summation(request, table, np.zeros(1, int))([chunk]), request.basis
     terms = np.prod((table[0] - sums.shift[0, 0])[:, None] ** basis.exponents, axis=2) / basis.factorials
     expected = [terms[chunk.subsample == i].sum(0) for i in range(len(sizes))]
-    np.testing.assert_allclose(sums.series[0, 0], expected, atol=1e-13)
+    np.testing.assert_allclose(sums.power((0, 0)), expected, atol=1e-13)
+
+
+def random_chunk(rng, size, mean, classes=1, labels=3):
+    chunk = SimpleNamespace(offsets=np.append(0, np.cumsum(tracks := rng.poisson(mean, size))))
+    chunk.code = rng.integers(0, CELLS * BINS, tracks.sum(), np.uint32)
+    chunk.label = rng.integers(0, labels, tracks.sum(), np.uint8)
+    chunk.event_class, chunk.subsample = (rng.integers(0, n, size, np.uint16) for n in (classes, 2))
+    chunk.event_values = {"reference": rng.poisson(20, size).astype(float)}
+    return chunk
 
 
 @pytest.mark.parametrize("threads", [1, 2, 3])
-def test_threads_that_own_classes_add_every_event_once(threads, monkeypatch):
+def test_threads_add_every_event_once(threads, monkeypatch):
     monkeypatch.setenv("IDFIT_THREADS", str(threads))
-    monkeypatch.setattr(summing, "_SLICE_NUMBERS", 1)
-    rng, classes, size = np.random.default_rng(0), 30, 2500
-    chunk = SimpleNamespace(offsets=np.append(0, np.cumsum(tracks := rng.poisson(3, size))))
-    chunk.code = rng.integers(0, CELLS * BINS, tracks.sum(), np.uint32)
-    chunk.label = rng.integers(0, 3, tracks.sum(), np.uint8)
-    chunk.event_class, chunk.subsample = (rng.integers(0, n, size, np.uint16) for n in (classes, 2))
+    rng, classes = np.random.default_rng(0), 30
+    chunk = random_chunk(rng, 2500, 3, classes)
     table, sets = rng.random((3, CELLS * BINS, 3)), np.arange(classes) // 10
-    request = Request(SPECIES, 2, "pooled", WINDOWS, classes=classes, subsamples=2)
-    sums = Summation(request, table, CELLS, sets, by_cell=True)([chunk, chunk])
+    request = Request(SPECIES, 2, POOLED, WINDOWS, classes=classes, subsamples=2)
+    sums = Summation(request, table, sets, reference=("reference",))([chunk] * 3)
 
-    of_class, subsample = (np.repeat(each, tracks) for each in (chunk.event_class, chunk.subsample))
-    expected, events = np.zeros((classes, 2, 3, CELLS, 3)), np.zeros((classes, 2))
-    place = (of_class, subsample, chunk.label, chunk.code // BINS)
-    np.add.at(expected, place, 2 * table[sets[of_class], chunk.code])
-    np.add.at(events, (chunk.event_class, chunk.subsample), 2)
-    np.testing.assert_allclose(sums.by_cell, expected[:, :, 1:], atol=1e-10)
-    np.testing.assert_array_equal(sums.series[0, :, :, 0], events)
-    w = sums.series[0][..., request.basis.of_degree(1)] + events[..., None] * sums.shift[0, :, None]
-    np.testing.assert_allclose(w, expected[:, :, 1:].sum(3).reshape(w.shape), atol=1e-9)
+    event = np.repeat(np.arange(2500), np.diff(chunk.offsets))
+    w = np.zeros((2500, 3, 3))
+    np.add.at(w, (event, chunk.label), table[sets[chunk.event_class[event]], chunk.code])
+    w = w[:, 1:].reshape(2500, -1)
+    expected, events = np.zeros((classes, 2, 2, 6)), np.zeros((classes, 2))
+    place = (chunk.event_class, chunk.subsample)
+    np.add.at(expected, place, 3 * np.stack([w, w * chunk.event_values["reference"][:, None]], axis=1))
+    np.add.at(events, place, 3)
+    np.testing.assert_array_equal(sums.events, events)
+    np.testing.assert_allclose(sums.with_reference, expected, rtol=1e-12)
+    found = sums.parts[0, :, :, 0, request.basis.of_degree(1)] + events[..., None] * sums.shift[0, :, None]
+    np.testing.assert_allclose(found, expected[:, :, 0], atol=1e-9)
 
 
-@pytest.mark.parametrize(("species", "further", "windows"), [(1, 0, 1), (5, 2, 2), (3, 1, 9)])
-def test_rows_are_summed_by_event_label_and_cell(species, further, windows):
-    rng, size = np.random.default_rng(0), 40
-    chunk = SimpleNamespace(offsets=np.append(0, np.cumsum(tracks := rng.poisson(9, size))))
-    chunk.code = rng.integers(0, CELLS * BINS, tracks.sum(), np.uint32)
-    label = rng.integers(0, windows + 1, tracks.sum(), np.uint8) if windows > 1 else None
-    table = rng.random((2, CELLS * BINS, species + further), np.float32)
-    request = Request(tuple("abcde"[:species]), 1, "pooled", tuple("stuvwxyzr"[:windows]))
-    events, sets, groups = rng.permutation(size)[:30], rng.integers(0, 2, 30), rng.integers(0, 3, 30)
-    by_cell = np.zeros((3, windows, CELLS, species))
-    found = kernels.sum_identities(chunk, label, events, sets, table, request, (groups, by_cell))
+@pytest.mark.parametrize("mean", [2, 700])
+def test_powers_of_the_exponential_survive_merging(mean):
+    """Each event's own series comes from a pass over it alone. The two halves have different shifts."""
+    rng = np.random.default_rng(1)
+    table, duals = rng.random((1, CELLS * BINS, 3)), rng.normal(size=(1, 1, 2, CELLS, 3, 3)) / np.sqrt(mean)
+    request, events = Request(SPECIES, 4, RESOLVED, WINDOWS, subsamples=1), []
+    for _ in range(6):
+        size = rng.poisson(mean)
+        events.append(list(zip(rng.integers(0, CELLS * BINS, size), rng.integers(0, 3, size), strict=True)))
+    basis, job = request.basis, Summation(request, table, np.zeros(1, int), duals)
+    logs = [
+        series.log(basis, (unshifted(job([chunk_of([e])]), 0) / basis.factorials)[:, None]) for e in events
+    ]
+    by_power = replace(job, by_power=True)
+    merged = by_power([chunk_of(events[:2])]) + by_power([chunk_of(events[2:])])
+    for power in range(1, 5):
+        expected = sum(series.exp(basis, power * each)[:, 0] for each in logs) * basis.factorials
+        np.testing.assert_allclose(unshifted(merged, 0, power), expected, atol=1e-10 * np.abs(expected).max())
 
-    identities, rest, cells = (
-        np.zeros((30, windows + 1, species)),
-        [],
-        np.zeros((3, windows + 1, CELLS, species)),
+    u = np.concatenate(
+        [per_track(e, 0, lambda c, w: duals[0, 0, w, c // BINS] @ table[0, c]) for e in events]
     )
-    for n, event in enumerate(events):
-        own = slice(*chunk.offsets[event : event + 2])
-        rows, labels = table[sets[n], chunk.code[own]].astype(float), 1 if label is None else label[own]
-        np.add.at(identities[n], np.broadcast_to(labels, len(rows)), rows[:, :species])
-        np.add.at(cells[groups[n]], (labels, chunk.code[own] // BINS), rows[:, :species])
-        rest.append([(rows[:, species:] ** power).sum(0) for power in (1, 2)])
-    np.testing.assert_allclose(found.identities, identities[:, 1:], rtol=1e-13)
-    np.testing.assert_allclose(found.further, rest, rtol=1e-13)
-    np.testing.assert_allclose(by_cell, cells[:, 1:], rtol=1e-13)
+    np.testing.assert_allclose(merged.squares[0, 0], (u**2).sum(axis=0), rtol=1e-10)
+    np.testing.assert_allclose(unshifted(merged, 0)[basis.of_degree(1)], u.sum(axis=0), atol=1e-10)
 
 
 def test_cost_follows_the_observables():
     five = ("e", "pi", "K", "p", "d")
-    assert Request(five, 6, "pooled", WINDOWS).size == 8007
-    assert Request(five, 6, "resolved", WINDOWS, named=("p.pos", "p.neg")).size == 195
+    assert Request(five, 6, POOLED, WINDOWS).size == 8007
+    assert Request(five, 6, RESOLVED, WINDOWS, named=("p.pos", "p.neg")).size == 195
     with pytest.raises(ValueError, match="43,757 moments"):
-        Request(five, 8, "pooled", WINDOWS)
+        Request(five, 8, POOLED, WINDOWS)
 
 
 def test_sums_by_cell_equal_plain_numpy():

@@ -241,6 +241,7 @@ def _signs_of_missing_events(source: Source, tally: Tally) -> _MissingEvents | N
     gaps = span - events if 0.6 * span < events else 0
     # For Poisson multiplicities P(0) = P(1)² / 2 P(2), and wider distributions have more empty events.
     expected = singles**2 / (2 * (doubles + 1))
+    at_least = max(singles - 2 * math.sqrt(singles), 0) ** 2 / (2 * (doubles + 2 * math.sqrt(doubles) + 1))
     # A share f of missing events moves the scaled variance by f⟨N⟩, and its error is √(2 / events).
     mattering = max(_TOLERATED_BIAS * math.sqrt(2 * events) * events / tally.tracks_read, 1.0)
     # Gaps in the ids may also be events that a skim dropped. Empty ones come with others of a single track.
@@ -257,7 +258,7 @@ def _signs_of_missing_events(source: Source, tally: Tally) -> _MissingEvents | N
         f"{source.name}: events without tracks have no row and are probably missing, which biases every "
         f"moment: {evidence}. Give the true number of events as `events` in [input], or a table with one row "
         'per event as `event_table` or `event_files`. If no event is missing, set events = "listed"',
-        certain=max(empty, expected) >= mattering,
+        certain=max(empty, at_least) >= mattering,
     )
 
 
