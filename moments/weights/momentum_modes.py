@@ -11,17 +11,22 @@ from idfit.templates.axes import axis_name, cell_bins, is_category
 _DEPENDENT = 1e-9
 
 
+def _peaks(chosen: TemplateSet) -> tuple[np.ndarray, np.ndarray]:
+    """The mean bin of each line shape and its number of tracks, both (cells, species)."""
+    shapes = chosen.templates.probabilities
+    return shapes @ np.arange(shapes.shape[2]), chosen.yields * shapes.any(axis=2)
+
+
 def momentum_axis(chosen: TemplateSet, named: str | None) -> int:
     """The cell axis that stands for the momentum: the `named` one, or that along which peaks move most."""
-    cells, shapes = chosen.templates.cells, chosen.templates.probabilities
+    cells = chosen.templates.cells
     names = [axis_name(axis) for axis in cells]
     if named in names:
         return names.index(named)
     candidates = [i for i, axis in enumerate(cells) if not is_category(axis)] or list(range(len(cells)))
     if len(candidates) == 1:
         return candidates[0]
-    weights = chosen.yields * shapes.any(axis=2)
-    peaks = shapes @ np.arange(shapes.shape[2])  # (cells, species), in bins
+    peaks, weights = _peaks(chosen)
 
     def explained(axis: int) -> float:
         """The variance of the peaks between the bins of an axis, up to a constant."""
@@ -47,15 +52,15 @@ def momentum_of_cells(chosen: TemplateSet, named: str | None) -> np.ndarray:
 
 
 def _is_signed(chosen: TemplateSet, values: np.ndarray) -> bool:
-    """Whether the ⟨W⟩ matrices follow |value| more closely than the value. A logarithm is negative too."""
+    """Whether the peaks follow |value| more closely than the value. A logarithm is negative too."""
     if not values.min() < 0 < values.max():
         return False
-    weights = chosen.counts.sum(axis=1, keepdims=True) + 1e-9
-    matrices = chosen.w_matrices.reshape(len(values), -1)
+    peaks, weights = _peaks(chosen)
 
     def explained(coordinate: np.ndarray) -> float:
-        basis = polynomials(coordinate, weights, 3)[:, 0]
-        return float(np.sum(((weights * basis).T @ matrices) ** 2))
+        """The part of the peaks' weighted squares that a parabola describes."""
+        projections = np.einsum("cj,cjm->jm", weights * peaks, polynomials(coordinate, weights, 3))
+        return float(np.sum(projections.T**2 / np.maximum(weights.sum(axis=0), 1e-300)))
 
     return explained(np.abs(values)) > explained(values)
 

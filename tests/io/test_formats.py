@@ -43,7 +43,9 @@ def test_results_open_with_their_replicas(stored):
 
 def test_templates_of_each_class_still_serve(stored):
     config = stored / "analysis.toml"
-    config.write_text(config.read_text("utf-8") + 'method = "pooled"  # the default of that release\n', "utf-8")
+    config.write_text(
+        config.read_text("utf-8") + 'method = "pooled"  # the default of that release\n', "utf-8"
+    )
     result = idfit.run(config, templates=stored / "results" / "templates.json")
     assert_like_stored(result, stored, abs=0.02)
     fits = json.loads((stored / "results" / "fit.json").read_text("utf-8"))["fits"]

@@ -1,0 +1,28 @@
+"""Errors of high orders where few events hold several particles."""
+
+import numpy as np
+import pytest
+
+from idfit.moments import reconstruct
+
+pytestmark = pytest.mark.filterwarnings("ignore::idfit.moments.errors.MomentWarning")
+
+
+def ratios(toy, peaks, mean, toys):
+    templates, rng = peaks(p=0.0), np.random.default_rng(0)
+    for _ in range(toys):
+        moments = reconstruct(toy(templates, rng.poisson(mean, (20_000, 1, 1)), rng), templates)
+        yield moments["cumulant(p, 4) / cumulant(p, 2)"]
+
+
+@pytest.mark.parametrize("mean", [0.01, 2.0])
+def test_the_error_covers_and_is_not_inflated(toy, peaks, mean):
+    values, errors = np.transpose([(each.value, each.error) for each in ratios(toy, peaks, mean, 200)])
+    assert np.mean(np.abs(values - 1) > 3 * errors) <= 0.015
+    assert 0.85 < np.sqrt(np.mean(errors**2)) / values.std() < 1.6
+
+
+def test_the_floor_belongs_to_the_events(toy, peaks):
+    for each in ratios(toy, peaks, 0.003, 5):
+        assert each.error > 0.03
+        assert (each.error_events, each.error_fit) == pytest.approx((each.error, 0), abs=1e-6)
