@@ -14,9 +14,9 @@ import numpy as np
 
 from idfit.fitting.api import concluded, fit
 from idfit.fitting.errors import FitError
-from idfit.fitting.likelihood.data import BinContents, Spectra, gather
+from idfit.fitting.likelihood.data import BinContents, gather
 from idfit.fitting.model import Model, signals_of, species_of
-from idfit.fitting.optimize.global_fit import Draft, Tuning, draft, finish
+from idfit.fitting.optimize.global_fit import Tuning, draft, finish
 from idfit.fitting.optimize.joint import Joint, Shared, fit_jointly
 from idfit.fitting.optimize.rounds import ROUNDS
 from idfit.fitting.result import Fit
@@ -59,22 +59,6 @@ class JointFit:
     """That of the sum of all classes."""
 
 
-def _pooled_draft(
-    whole: Spectra, model: Model, start: Templates | None, tuning: Tuning | None, tick: Callable[[], None]
-) -> Draft:
-    with naming(""):
-        places = place_signals(whole, model, start)
-        tick()
-        return draft(whole, model, places, tuning or start, tick)
-
-
-def draft_of_sum(spectrum: bh.Histogram, model: Model) -> Draft | None:
-    """The first step of `fit_classes`, which needs only their sum. If it fails, that will say why."""
-    with contextlib.suppress(FitError, TemplateError):
-        return _pooled_draft(gather(spectrum, model, {}), model, None, None, lambda: None)
-    return None
-
-
 def fit_classes(
     spectra: Mapping[str, bh.Histogram],
     model: Model,
@@ -82,13 +66,11 @@ def fit_classes(
     tuning: Tuning | None = None,
     progress: Callable[[int, int], None] = lambda done, steps: None,
     rough: bool = False,
-    pooled: Draft | None = None,
 ) -> JointFit:
     """Fit named classes that share the curve and the shape, each with its own yields, gain and width.
 
     It begins at the `starts` of an earlier fit of classes, and at its `tuning` if that fit was joint.
-    `rough` says that nobody will read the errors of single cells and parameters. `pooled` is the
-    `draft_of_sum`, if that has been made.
+    `rough` says that nobody will read the errors of single cells and parameters.
     """
     starts = starts or {}
     start = tuning.templates if tuning else max(starts.values(), key=lambda t: t.yields.sum(), default=None)
@@ -102,10 +84,12 @@ def fit_classes(
     for name, spectrum in spectra.items():
         with naming(name):
             parts.append(gather(spectrum, model, {}))
-    if pooled is None:
-        counts, variances = (sum(p.data.counts * p.data.unit**power for p in parts) for power in (0, 1))
-        whole = replace(parts[0], data=BinContents.of(np.asarray(counts), np.asarray(variances)))
-        pooled = _pooled_draft(whole, model, start, tuning, tick)
+    counts, variances = (sum(p.data.counts * p.data.unit**power for p in parts) for power in (0, 1))
+    whole = replace(parts[0], data=BinContents.of(np.asarray(counts), np.asarray(variances)))
+    with naming(""):
+        places = place_signals(whole, model, start)
+        tick()
+        pooled = draft(whole, model, places, tuning or start, tick)
     earlier = [(starts[name], tuning.templates) if tuning and name in starts else None for name in spectra]
     with naming(""):
         joint, tuning = fit_jointly(pooled, parts, model, earlier), pooled.tuning

@@ -8,7 +8,7 @@ from idfit.moments.errors import MomentError
 
 METHODS = ("pooled", "robust", "resolved")
 MOMENTUM_MODES = 4
-"""The default of the robust method. Toys with radial flow and decays close with four, and not with three."""
+"""The default of the robust method. A tilt of the spectra that levels off at both ends needs four."""
 
 
 @dataclass(frozen=True)

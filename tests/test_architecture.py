@@ -13,8 +13,7 @@ PACKAGE = Path(__file__).parent.parent / "src" / "idfit"
 STAGES = {"events": set(), "templates": set(), "fitting": {"templates"}, "moments": {"templates"}}
 # Above them, a package may import only those before it.
 LAYERS = (
-    "errors progress config results checks io exports drawing painter plots report pipeline scaling api "
-    "studies starter cli"
+    "errors progress config results checks io exports plots report pipeline scaling api studies starter cli"
 )
 ORDER = LAYERS.split()
 

@@ -12,8 +12,8 @@ from idfit.moments.corrections.efficiency import in_window
 from idfit.moments.request import Request
 from idfit.moments.settings import Setup
 from idfit.moments.solver import kernels
-from idfit.moments.solver.lanes import accumulate
 from idfit.moments.weights.track_factors import ChunkLike, Counted, TrackFactors
+from idfit.utilities import accumulate
 
 
 @dataclass(frozen=True)

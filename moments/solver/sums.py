@@ -19,9 +19,8 @@ from idfit.moments import series
 from idfit.moments.request import Request
 from idfit.moments.solver import kernels
 from idfit.moments.solver.exponentials import Monomials, monomials_of, recurrence_of, sum_exponentials
-from idfit.moments.solver.lanes import accumulate
 from idfit.moments.weights.track_factors import ChunkLike, TrackFactors
-from idfit.utilities import kernel
+from idfit.utilities import accumulate, kernel
 
 # Events go through in slices whose monomials stay in the processor's cache.
 _SLICE_NUMBERS, _LEAST_SLICE = 1 << 16, 256

@@ -15,13 +15,12 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from idfit.moments.solver.kernels import by_group, fixed_length
-from idfit.moments.solver.lanes import accumulate
 from idfit.moments.weights.duals import mode_duals
 from idfit.moments.weights.features import Features
 from idfit.moments.weights.identities import TemplateSet
 from idfit.moments.weights.shares import invert_cells
 from idfit.moments.weights.track_factors import ChunkLike
-from idfit.utilities import kernel
+from idfit.utilities import accumulate, kernel
 
 SIZE_BINS = 28
 """Events are also grouped by their number of tracks, in steps of √2."""

@@ -7,11 +7,11 @@ from typing import Any
 import boost_histogram as bh
 
 from idfit.config.analysis import ConfigLike
+from idfit.io.folder import claimed
 from idfit.pipeline.analysis import analyse, analyse_histogram
-from idfit.pipeline.output import Output, PathLike
+from idfit.pipeline.output import PathLike, deliver
 from idfit.pipeline.plan import Plan, load_job, make_plan
-from idfit.pipeline.samples import Sample, read_sample
-from idfit.pipeline.stages.fit import fit_tracks
+from idfit.pipeline.samples import read_sample
 from idfit.results.result import Result
 from idfit.templates import Templates
 
@@ -43,9 +43,9 @@ def run(
     client
         A Dask client, or the address of a scheduler, whose workers are to read the files.
     """
-    with Output(output, report) as folder:
+    with claimed(output):
         plan = make_plan(load_job(config, data), templates)
-        return folder.deliver(_read_and_analyse(plan, client, folder))
+        return deliver(_read_and_analyse(plan, client), output, report)
 
 
 def fit(
@@ -60,24 +60,19 @@ def fit(
 
     The arguments are those of `run`, and `data` may be a boost-histogram too.
     """
-    with Output(output, report) as folder:
+    with claimed(output):
         job = load_job(config, data)
         if job.config.input.histogram or isinstance(job.data, bh.Histogram):
             result = analyse_histogram(job)
         else:
-            result = _read_and_analyse(make_plan(job, moments=False), client, folder)
-        return folder.deliver(result)
+            result = _read_and_analyse(make_plan(job, moments=False), client)
+        return deliver(result, output, report)
 
 
-def _read_and_analyse(plan: Plan, client: Any, folder: Output) -> Result:
-    def analysed(sample: Sample) -> Result:
-        fitted = fit_tracks(plan, sample)
-        folder.begin(tuple(fitted.fits.values()))
-        return analyse(plan, sample, fitted)
-
+def _read_and_analyse(plan: Plan, client: Any) -> Result:
     if client is None:
-        return analysed(read_sample(plan.job, plan.source, plan.binning))
+        return analyse(plan, read_sample(plan.job, plan.source, plan.binning))
     from idfit.scaling.cluster import ClusterSample, connected
 
     with connected(client) as cluster:
-        return analysed(ClusterSample(cluster, plan))
+        return analyse(plan, ClusterSample(cluster, plan))

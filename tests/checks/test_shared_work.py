@@ -1,13 +1,11 @@
 """Work that is shared or done early, for speed, changes no result."""
 
-import logging
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from idfit.events import read, spectrum
-from idfit.fitting import FitError, classes
 from idfit.fitting.likelihood.nll import evaluate
 from idfit.moments import reconstruction
 from idfit.moments.weights.shares import Shares
@@ -83,32 +81,6 @@ def test_single_precision_identities_move_no_result(toy, settings, tracks, monke
         results.append(np.array([(x.value, x.error) for entry in entries for x in entry.values.values()]))
     single, double = results
     assert 0 < np.abs((single - double) / double[:, 1:]).max() < 1e-4
-
-
-@pytest.mark.parametrize("select", ["cent >= 0", "cent < 12"])
-def test_fitting_the_sum_first_gives_the_same_fits(settings, tracks, monkeypatch, caplog, select):
-    plan, sample = prepared(settings | {"input": {"event": "event", "select": select}}, tracks)
-    found = []
-    for threads in (2, 1):
-        monkeypatch.setenv("IDFIT_THREADS", str(threads))
-        caplog.clear()
-        with caplog.at_level(logging.INFO, "idfit"):
-            found.append([entry.templates.parameters for entry in fit.fit_tracks(plan, sample).fits.values()])
-        assert ("Fitting the sum of the classes" in caplog.messages) == (threads == 2)
-        assert select == "cent < 12" or sum(text.startswith("round 1:") for text in caplog.messages) == 1
-    np.testing.assert_array_equal(*found)
-
-
-def test_a_failed_fit_of_the_sum_counts_only_if_it_is_needed(settings, tracks, monkeypatch):
-    def fail(*_):
-        raise FitError("no bands")
-
-    monkeypatch.setenv("IDFIT_THREADS", "2")
-    monkeypatch.setattr(classes, "place_signals", fail)
-    with pytest.raises(FitError, match="no bands"):
-        fit.fit_tracks(*prepared(settings, tracks))
-    one_class = settings | {"input": {"event": "event", "select": "cent < 12"}}
-    assert fit.fit_tracks(*prepared(one_class, tracks)).valid
 
 
 def test_rounded_identities_still_show_whole_cells(fitted):

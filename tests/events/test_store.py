@@ -15,7 +15,7 @@ from idfit.events import Binning, InputError, Source, count_tracks, read, store
 from idfit.events.codes import MarkedCodes
 from idfit.events.packing import ArrayStore, Packed
 from idfit.events.reading.reader import read_many
-from idfit.events.threads import thread_count
+from idfit.utilities import cores
 
 
 @pytest.mark.parametrize("memory", [0, 500])
@@ -91,7 +91,7 @@ def test_a_spill_that_fails_says_what_to_do(toy, binning, tmp_path, monkeypatch)
 def test_memory_does_not_grow_with_the_events(tmp_path):
     binning = Binning((bh.axis.Regular(1000, 0, 1000, metadata="x"),), subsamples=2)
     # Enough batches to keep every thread busy, in the smaller file too.
-    size, few = 100_000, max(30, 4 * thread_count())
+    size, few = 100_000, max(30, 4 * min(cores(), 16))
 
     def peak(baskets):
         with uproot.recreate(tmp_path / f"{baskets}.root", compression=None) as file:

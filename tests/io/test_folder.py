@@ -52,7 +52,7 @@ def test_ctrl_c_or_a_crash_between_two_files(earlier, name, status):
 
 
 @pytest.mark.parametrize("fault", [KeyboardInterrupt, RuntimeError])
-@pytest.mark.parametrize("step", ["report.browser.section", "painter.Painter.images"])
+@pytest.mark.parametrize("step", ["report.browser.section", "report.gallery.image"])
 def test_a_report_that_breaks_off_does_not_cost_the_results(earlier, monkeypatch, fault, step):
     def broken(*_):
         raise fault

@@ -9,8 +9,10 @@ from types import ModuleType
 
 import numpy as np
 import pytest
+from numba.core.compiler import CompileResult
 
 from idfit import utilities
+from idfit.utilities import kernels
 
 
 @pytest.fixture
@@ -83,23 +85,9 @@ def test_two_processes_never_store_code_under_one_symbol(fresh, tmp_path):
     assert len(names) == 2
 
 
-INTRINSIC = """
-from numba.extending import intrinsic
-from helper import divided
-@intrinsic
-def part(context, x):
-    return x(x), lambda context, builder, signature, values: divided(builder, values[0])
-"""
+def test_an_edited_helper_in_another_file_is_noticed(fresh, tmp_path, monkeypatch):
+    user, used = "from helper import part\n", "import numba\n@numba.njit\ndef part(x): return x / "
 
-
-@pytest.mark.parametrize(
-    ("user", "used"),
-    [
-        ("from helper import part\n", "import numba\n@numba.njit(inline='always')\ndef part(x): return x / "),
-        (INTRINSIC, "def divided(builder, x): return builder.fdiv(x, x.type(DIVISOR))\nDIVISOR = "),
-    ],
-)
-def test_an_edited_helper_in_another_file_is_noticed(fresh, tmp_path, monkeypatch, user, used):
     def outcome(divisor):
         helper = tmp_path / "install" / "helper.py"
         helper.write_text(f"{used}{divisor}")
@@ -112,18 +100,13 @@ def test_an_edited_helper_in_another_file_is_noticed(fresh, tmp_path, monkeypatc
     assert [outcome(2), outcome(4)] == [1.5, 0.75]
 
 
-def test_a_stored_kernel_runs_without_the_parts_of_numba_that_made_it(tmp_path):
-    (tmp_path / "searching.py").write_text(
-        "import numpy as np\nfrom idfit.utilities import kernel\n\n"
-        "@kernel\ndef place(edges, x):\n    return np.searchsorted(edges, x)\n"
-    )
-    program = (
-        "import sys, numpy, searching\n"
-        "print(searching.place(numpy.arange(9.0), 3.5), 'numba.np.arraymath' in sys.modules)"
-    )
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONPATH": os.pathsep.join(sys.path)}
-    for expected in ("4 True", "4 False"):
-        said = subprocess.check_output(
-            [sys.executable, "-c", program], cwd=tmp_path, env=environment, text=True
-        )
-        assert said.strip() == expected
+@pytest.mark.parametrize(
+    ("lost", "name"),
+    [(CompileResult, "_rebuild"), (CompileResult, "_reduce"), (kernels, "_use_fresh_symbols")],
+)
+def test_losing_a_private_name_of_numba_costs_only_the_compilation(fresh, monkeypatch, lost, name):
+    def gone(*_):
+        raise AttributeError(name)
+
+    monkeypatch.setattr(lost, name, gone)
+    assert [compilations(fresh()), compilations(fresh())] == [1, 1]

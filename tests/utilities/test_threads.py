@@ -1,9 +1,11 @@
 """Threads on shared machines: quotas, thread variables and nested work."""
 
+import itertools
 import os
 import threading
 import time
 
+import numpy as np
 import pytest
 
 from idfit import utilities
@@ -11,10 +13,10 @@ from idfit import utilities
 
 @pytest.fixture
 def many_cores(monkeypatch):
-    for name in ("IDFIT_THREADS", *utilities.threads._THREAD_VARIABLES):
+    for name in ("IDFIT_THREADS", *utilities.cpus._THREAD_VARIABLES):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    monkeypatch.setattr(utilities.threads, "cgroup_quota", lambda: 16)
+    monkeypatch.setattr(utilities.cpus, "cgroup_quota", lambda: 16)
 
 
 @pytest.mark.parametrize(
@@ -40,40 +42,35 @@ def test_nested_work_shares_the_threads(many_cores):
         together.wait(10)
         return utilities.cores()
 
-    with utilities.dividing_pool(3, 8) as pool:
-        assert sorted(pool.map(share, range(3))) == [2, 3, 3]
-    assert utilities.in_threads(share, range(3)) == [1, 1, 1] and utilities.cores() == 16
+    assert sorted(utilities.in_threads(share, range(3))) == [5, 5, 6]
+    assert utilities.cores() == 16
 
 
-def test_the_last_piece_of_work_gets_the_idle_threads(many_cores):
-    both = threading.Barrier(2)
-
-    def threads_of_nested_work():
-        return len(set(utilities.in_threads(lambda _: time.sleep(0.01) or threading.get_ident(), range(8))))
+def test_a_map_keeps_the_order_and_runs_only_so_far_ahead(many_cores):
+    started = []
 
     def work(piece):
-        if piece < 2:
-            both.wait(10)
-            found = threads_of_nested_work()
-            both.wait(10)
-            return found
-        return next((found for _ in range(100) if (found := threads_of_nested_work()) > 1), 1)
+        started.append(piece)
+        time.sleep(0.002 * (piece % 3))
+        return piece
 
-    assert utilities.in_threads(work, range(3), most=2) == [1, 1, 2]
+    for expected, found in enumerate(utilities.ordered_map(work, range(30), threads=3, ahead=4)):
+        assert found == expected and max(started) < expected + 4
+    assert sorted(started) == list(range(30))
 
 
-def test_serial_work_has_one_thread_until_the_other_ends(many_cores):
-    seen = threading.Event()
+def test_a_failure_stops_the_map(many_cores):
+    with pytest.raises(ZeroDivisionError):
+        list(utilities.ordered_map(lambda piece: 1 / (piece - 5), itertools.count()))
 
-    def threads_of_nested_work():
-        return len(set(utilities.in_threads(lambda _: time.sleep(0.01) or threading.get_ident(), range(8))))
 
-    def serial():
-        during = threads_of_nested_work()
-        seen.set()
-        return during, any(threads_of_nested_work() > 1 for _ in range(100))
+def test_no_two_threads_add_to_one_total(many_cores):
+    def add(piece, total):
+        before = total[0]
+        time.sleep(0.001 * (piece % 4))
+        total[0] = before + piece
 
-    assert utilities.side_by_side(lambda: seen.wait(10) and utilities.cores(), serial) == (15, (1, True))
+    assert utilities.accumulate(range(100), lambda: np.zeros(1), add) == 4950
 
 
 def test_two_instances_compute_a_cached_property_at_once(many_cores):
@@ -114,4 +111,4 @@ def test_the_quota_of_either_kind_of_cgroup(tmp_path, groups, files, expected):
     utilities.write_text(tmp_path / "proc/self/cgroup", f"5:memory:/other\n{groups}\n")
     for name, text in files.items():
         utilities.write_text(tmp_path / "sys/fs/cgroup" / name, text + "\n")
-    assert utilities.threads.cgroup_quota(tmp_path) == expected
+    assert utilities.cpus.cgroup_quota(tmp_path) == expected

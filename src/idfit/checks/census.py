@@ -12,9 +12,8 @@ from idfit.checks.histograms import EventHistograms, SparseSums
 from idfit.events.chunk import Chunk
 from idfit.moments.request import Request
 from idfit.moments.solver.kernels import by_group, fixed_length, sum_by_label
-from idfit.moments.solver.lanes import accumulate
 from idfit.moments.weights.track_factors import TrackFactors
-from idfit.utilities import cached_property, kernel
+from idfit.utilities import accumulate, cached_property, kernel
 
 RUN_SUMS = ("events", "tracks", "tracks_squared", "gain", "gain_squared", "gain_tracks")
 """With n tracks in an event, and G their summed weights for the drift of the first signal: the sums over

@@ -29,16 +29,17 @@ def _part(arguments: Arguments) -> None:
 
 
 def _merge(arguments: Arguments) -> int:
-    from idfit.pipeline.output import Output
+    from idfit.io.folder import claimed
+    from idfit.pipeline.output import deliver
     from idfit.pipeline.plan import load_job, make_plan
     from idfit.scaling.batch import merge_parts
 
-    with Output(arguments.output, arguments.report) as folder:
+    with claimed(arguments.output):
         outcome = merge_parts(make_plan(load_job(arguments.config), arguments.templates), arguments.folder)
         if isinstance(outcome, int):
             show(f"No result yet: run every `idfit part` again for round {outcome}, then merge again.")
             return ANOTHER_ROUND
-        show_result(folder.deliver(outcome), arguments.output)
+        show_result(deliver(outcome, arguments.output, arguments.report), arguments.output)
     return strict_status(arguments, outcome.usable)
 
 

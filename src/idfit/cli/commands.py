@@ -26,7 +26,6 @@ from idfit.cli.common import (
     strict_status,
 )
 from idfit.errors import AnalysisWarning, cause, foreseen
-from idfit.painter import early_helper
 from idfit.utilities import own_process, thread_limit
 
 
@@ -122,7 +121,6 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.catch_warnings(),
             _logging(getattr(arguments, "log", 0)),
             thread_limit(getattr(arguments, "threads", None)),
-            early_helper(arguments.command in ("run", "fit", "study") and arguments.report),
         ):
             warnings.simplefilter("ignore", AnalysisWarning)
             return arguments.action(arguments) or 0

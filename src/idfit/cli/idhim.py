@@ -8,19 +8,16 @@ from pathlib import Path
 import numpy as np
 
 from idfit.errors import ConfigError
-from idfit.events.formats.files import encoding_of
 from idfit.moments.solver.linear_system import solve
-from idfit.utilities import write_text
+from idfit.utilities import decoded, write_text
 
 
 def _lines(path: Path) -> list[str]:
     try:
-        data = path.read_bytes()
-        return data.decode(encoding_of(data[:4096])).splitlines()
+        with decoded(path.open("rb")) as file:
+            return file.read().splitlines()
     except OSError as error:
         raise ConfigError(f"{path} cannot be read: {error.strerror}") from None
-    except UnicodeError:
-        raise ConfigError(f"{path} is not text in UTF-8 or UTF-16") from None
 
 
 def _names(path: Path) -> list[str]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from idfit.errors import ConfigError
-from idfit.events.formats.files import encoding_of
+from idfit.utilities import decoded
 
 MAX_BYTES = 10_000_000
 
@@ -16,26 +16,17 @@ MAX_BYTES = 10_000_000
 def read_toml(path: Path) -> dict[str, Any]:
     """Read a TOML file in UTF-8 or UTF-16, with or without a byte-order mark, with any line ends."""
     try:
-        with Path(path).open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
+        with decoded(Path(path).open("rb")) as file:
+            text = file.read(MAX_BYTES + 1)
     except OSError as error:
         raise ConfigError(f"{path} cannot be read: {error.strerror}") from None
-    if data.startswith((b"root\0", b"PAR1")) or len(data) > MAX_BYTES:
+    if text.startswith(("root\0", "PAR1")) or len(text) > MAX_BYTES:
         raise ConfigError(f"{path} is a data file, not a config; `idfit init {path}` writes a config for it")
-    try:
-        text = data.decode(encoding_of(data[:4096]), errors="surrogateescape")
-    except UnicodeError:
-        raise ConfigError(f"{path} is not a text file, or is cut short") from None
-    text = re.sub(r"\r\n?", "\n", text)
     # A config that was copied from a web page may have kept its Markdown fence.
-    text = re.sub(r"(?s)\A(\s*)```\w*(\n.*\n)```\s*\Z", r"\1\2", text)
-    # Bytes of an unknown code page do no harm in a comment. Anywhere else they would have to be guessed.
-    content, again = (_parse(re.sub("[\udc80-\udcff]", mark, text), path) for mark in "\ufffd?")
-    if repr(content) != repr(again):
-        lines = enumerate(text.split("\n"), 1)
-        line = next(
-            n for n, line in lines if re.search("[\udc80-\udcff]", line) and not line.lstrip().startswith("#")
-        )
+    content = _parse(re.sub(r"(?s)\A(\s*)```\w*(\n.*\n)```\s*\Z", r"\1\2", text), path)
+    # A character that could not be decoded does no harm in a comment.
+    if "\ufffd" in repr(content):
+        line = next(n for n, line in enumerate(text.split("\n"), 1) if re.match(r"\s*[^#\s].*\ufffd", line))
         raise ConfigError(f"{path}, line {line}: a character is not in UTF-8; save the file as UTF-8")
     return content
 

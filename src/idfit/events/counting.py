@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial, reduce
-from itertools import chain, starmap
+from functools import partial
+from itertools import chain
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from idfit.events.binning import Binning
 from idfit.events.chunk import Chunk
-from idfit.events.codes import unpacked_codes
 from idfit.events.errors import InputError
 from idfit.events.histograms.rebinning import with_flow
 from idfit.events.store import Tracks
-from idfit.events.threads import OrderedPool, thread_count
-from idfit.utilities import in_threads
+from idfit.utilities import accumulate, cores, in_threads
 
 if TYPE_CHECKING:
     import boost_histogram as bh
@@ -74,19 +70,10 @@ def narrow_counts(chunks: Iterable[Chunk], binning: Binning, groups: np.ndarray 
 
 def spectrum(tracks: Tracks) -> bh.Histogram:
     """The spectrum of all kept tracks, with the cell axes first and the signal last."""
-    from idfit.events import kernels
-
-    binning, threads, first = tracks.binning, min(thread_count(), _MOST_SHARES), np.zeros(1, np.int64)
-
-    def counted(share: int) -> tuple[np.ndarray, list[int]]:
-        counts, wraps = np.zeros((1, binning.n_cells * binning.n_bins), np.uint16), []
-        for codes in (block.codes for block in tracks.blocks[share::threads]):
-            code, _ = unpacked_codes([codes], binning.code_type, False)
-            as_one_event = map(kernels.frozen, (np.array([0, len(code)]), code))
-            wraps += kernels.count_codes(*as_one_event, first, first, counts)
-        return counts, wraps
-
-    return as_histogram(binning, reduce(np.add, starmap(_unwrapped, in_threads(counted, range(threads)))))
+    binning = tracks.binning
+    shape = (1, binning.n_cells * binning.n_bins)
+    counts = _count(tracks, lambda chunk: np.zeros(len(chunk.subsample), np.int64), shape)
+    return as_histogram(binning, counts)
 
 
 def _unwrapped(counts: np.ndarray, wraps: list[int]) -> np.ndarray:
@@ -129,39 +116,30 @@ def _count(
 def _count_by_rows(
     chunks: Iterable[Chunk], rows: Callable[[Chunk], np.ndarray], shape: tuple[int, int]
 ) -> np.ndarray:
-    """Each thread takes some rows of the one array in turn, so no two write to the same counter."""
-    counts, wraps = np.zeros(shape, np.uint16), list[int]()  # Short counters suit the cache.
-    shares = min(thread_count(), shape[0], _MOST_SHARES)
-    with ThreadPoolExecutor(shares) as pool:
-        running: Iterable[list[int]] = ()
-        for chunk in chunks:
-            row = rows(chunk)
-            events = np.argsort(row.astype(np.min_scalar_type(-shape[0])), kind="stable")
-            events = events[np.count_nonzero(row < 0) :]
-            firsts = row[events[np.arange(1, shares if len(events) else 1) * len(events) // shares]]
-            parts = np.split(events, np.searchsorted(row[events], firsts))
-            wraps += chain.from_iterable(running)
-            running = (pool.map if shares > 1 else map)(partial(_add, chunk, row, counts), parts)
-        wraps += chain.from_iterable(running)
+    """Each thread takes some rows of the one array, so no two write to the same counter."""
+    counts = np.zeros(shape, np.uint16)  # Short counters suit the cache.
+    wraps: list[int] = []
+    shares = min(cores(), shape[0], _MOST_SHARES)
+    for chunk in chunks:
+        row = rows(chunk)
+        events = np.argsort(row.astype(np.min_scalar_type(-shape[0])), kind="stable")
+        events = events[np.count_nonzero(row < 0) :]
+        firsts = row[events[np.arange(1, shares if len(events) else 1) * len(events) // shares]]
+        parts = np.split(events, np.searchsorted(row[events], firsts))
+        wraps += chain.from_iterable(in_threads(partial(_add, chunk, row, counts), parts))
     return _unwrapped(counts, wraps) if wraps else counts
 
 
 def _count_privately(
     chunks: Iterable[Chunk], rows: Callable[[Chunk], np.ndarray], shape: tuple[int, int]
 ) -> np.ndarray:
-    copies: dict[int, np.ndarray] = {}
+    """Each thread has its own counters."""
 
-    def add(chunk: Chunk) -> None:
-        thread = threading.get_ident()
-        if thread not in copies:
-            copies[thread] = np.zeros(shape, np.int64)
+    def add(chunk: Chunk, counts: np.ndarray) -> None:
         row = rows(chunk)
-        _add(chunk, row, copies[thread], np.flatnonzero(row >= 0))
+        _add(chunk, row, counts, np.flatnonzero(row >= 0))
 
-    with OrderedPool() as pool:
-        for chunk in chunks:
-            pool.submit(partial(add, chunk), lambda _: None)
-    return sum(copies.values(), np.zeros(shape, np.int64))
+    return accumulate(chunks, lambda: np.zeros(shape, np.int64), add)
 
 
 def _add(chunk: Chunk, rows: np.ndarray, counts: np.ndarray, events: np.ndarray) -> list[int]:

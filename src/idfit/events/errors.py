@@ -39,6 +39,8 @@ def reading(place: str) -> Iterator[None]:
     except NotImplementedError as error:
         raise _undecodable(place, error) from error
     except Exception as error:
+        if "compression algorithm: b'CS'" in str(error):
+            raise InputError(f"{place} has the compression of ROOT 2; copy the file with hadd -f") from error
         if isinstance(error, OSError) and error.errno:
             raise InputError(
                 f"{place} cannot be accessed ({cause_of(error)}); check its permissions and its storage, and "

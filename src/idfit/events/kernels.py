@@ -10,9 +10,6 @@ from typing import Any
 
 import numba
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from idfit import utilities
 
@@ -55,22 +52,10 @@ def _interval(edges: np.ndarray, value: float) -> int:
     return found
 
 
-@intrinsic
-def _either(context: Any, condition: Any, chosen: Any, other: Any) -> Any:
-    """``chosen if condition else other`` without a branch, which would compile to slow masked moves."""
-    signature = chosen(condition, chosen, chosen)
-    return signature, lambda context, builder, signature, values: builder.select(*values)
-
-
-@intrinsic
-def _swapped(context: Any, value: Any) -> Any:
-    """A number with its bytes in reverse order."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        bits = builder.bitcast(values[0], ir.IntType(value.bitwidth))
-        return builder.bitcast(builder.bswap(bits) if value.bitwidth > 8 else bits, values[0].type)
-
-    return value(value), generate
+@numba.njit(forceinline=True)
+def _either(condition: Any, chosen: Any, other: Any) -> Any:
+    """Both values are computed beforehand, so the choice compiles to a vector instruction and no branch."""
+    return chosen if condition else other
 
 
 @numba.njit(forceinline=True)
@@ -87,7 +72,6 @@ def _appended(before: Any, value: Any, found: Any, rules: tuple[Any, ...]) -> An
 def add_axis(
     code: np.ndarray,
     values: np.ndarray,
-    swap: bool,
     edges: np.ndarray,
     bins: np.ndarray,
     margin: float,
@@ -100,7 +84,7 @@ def add_axis(
 
     `outside` and `invalid` are the bins, or the negative codes, of values beyond the axis and of values
     that are not finite or equal `sentinel`. `edges`, `bins` and `margin` are those of a `Grid`, and
-    all arithmetic is done in the type of its edges. With `swap` the values have the other byte order.
+    all arithmetic is done in the type of its edges.
 
     Only the bisection has look-ups; the other loops have none, so that they compile to vector instructions.
     """
@@ -116,7 +100,7 @@ def add_axis(
         block = native[: len(given)]
         if few:
             for i in range(len(block)):
-                block[i], found[i] = _either(swap, _swapped(given[i]), given[i]), first
+                block[i], found[i] = given[i], first
             below = first
             for e in range(1, len(edges) - 1):
                 edge, above = edges[e], whole(bins[e] if bins[e] >= 0 else outside)
@@ -129,7 +113,7 @@ def add_axis(
         # The codes as they were, and the values near an edge, are kept for the bisection.
         earlier, unsure = found, False
         for i in range(len(block)):
-            value, earlier[i] = real(_either(swap, _swapped(given[i]), given[i])), codes[i]
+            value, earlier[i] = real(given[i]), codes[i]
             place = (value - origin) * scale if (value >= low) & (value < high) else half
             guess = np.floor(place)
             near_edge = (value >= low) & (value < high) & (abs(place - guess - half) >= sure)
@@ -174,24 +158,14 @@ def compact(
             event += 1
 
 
-@intrinsic
-def _copy(context: Any, target: Any, source: Any, size: Any) -> Any:
-    """Copy bytes between addresses. For short lists that is much faster than a loop."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        pointers = (builder.inttoptr(address, cgutils.voidptr_t) for address in values[:2])
-        cgutils.raw_memcpy(builder, *pointers, values[2], 1)
-
-    return numba.void(numba.intp, numba.intp, numba.intp), generate
-
-
 @kernel
 def take_lists(values: np.ndarray, starts: np.ndarray, stops: np.ndarray, out: np.ndarray) -> None:
     """Copy the values from each of `starts` to its stop, one list after the other."""
-    target, source, size = np.int64(out.ctypes.data), np.int64(values.ctypes.data), values.itemsize
+    done = np.uint64(0)
     for n in range(len(starts)):
-        _copy(target, source + starts[n] * size, (stops[n] - starts[n]) * size)
-        target += (stops[n] - starts[n]) * size
+        for i in range(np.uint64(starts[n]), np.uint64(stops[n])):
+            out[done] = values[i]
+            done += np.uint64(1)
 
 
 @kernel

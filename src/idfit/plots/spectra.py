@@ -12,9 +12,9 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FuncFormatter, SymmetricalLogLocator
 from numpy.lib.stride_tricks import sliding_window_view
 
-from idfit.drawing import power_of_ten
 from idfit.plots import style
 from idfit.plots.slices import occupied, pulls_of, slices
+from idfit.plots.style import power_of_ten
 from idfit.plots.view import Fitted, Place, View, view_of
 from idfit.templates.axes import Array, describe_cell
 

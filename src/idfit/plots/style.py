@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import io
+import math
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +13,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, NullLocator
 
-from idfit.drawing import ShownFigure, power_of_ten
 from idfit.exports.notation import symbol, typeset
 from idfit.templates.axes import Array, Axis, axis_name, is_category
 
@@ -28,6 +29,19 @@ _COLUMNS = {
     "abs(eta)": r"$|\eta|$",
     "phi": r"$\varphi$",
 }
+
+
+class ShownFigure(Figure):
+    def _repr_png_(self) -> bytes:
+        """Lets a notebook show the figure even if pyplot was never imported."""
+        stream = io.BytesIO()
+        self.savefig(stream, format="png", dpi=110)
+        return stream.getvalue()
+
+
+def power_of_ten(value: float, _position: float) -> str:
+    """The label of a decade in plain text, which is far quicker to draw than mathematics."""
+    return "10" + str(round(math.log10(value))).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
 
 
 def colour(index: int, name: str = "") -> str:

@@ -5,12 +5,10 @@ from __future__ import annotations
 import itertools
 import json
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
 from pathlib import Path
 
-from idfit.drawing import image, plain_style
 from idfit.exports.files import leading_quantities
-from idfit.painter import Painter
+from idfit.plots.images import image, plain_style
 from idfit.report import checks, page
 from idfit.report.gallery import Gallery
 from idfit.studies import plots
@@ -74,14 +72,9 @@ def _shift_tables(study: Study) -> Iterator[str]:
             yield page.folded(" ".join(["The shifts in numbers", entry.nominal.name]), *tables)
 
 
-@contextmanager
-def writing_study_page(study: Study, folder: Path) -> Iterator[None]:
-    """The page is written after the block, during which its plots may be drawn."""
-    with closing(Painter()) as painter, plain_style():
-        gallery = Gallery(painter)
-        document = _study_page(study, gallery)
-        yield
-        write_text(folder / "study.html", gallery.completed(document, folder / "study_plots"))
+def write_study_page(study: Study, folder: Path) -> None:
+    with plain_style():
+        write_text(folder / "study.html", _study_page(study, Gallery(folder / "study_plots")))
 
 
 def _study_page(study: Study, gallery: Gallery) -> str:

@@ -1,32 +1,24 @@
 """Small tools that every stage may use. They know nothing of physics."""
 
-from idfit.utilities.files import replacing, write_text
+from idfit.utilities.cpus import thread_limit
+from idfit.utilities.files import decoded, replacing, write_text
 from idfit.utilities.kernels import kernel
 from idfit.utilities.names import did_you_mean, nearest
-from idfit.utilities.processes import Helper, own_process
-from idfit.utilities.threads import (
-    cached_property,
-    cores,
-    dividing_pool,
-    in_background,
-    in_threads,
-    side_by_side,
-    thread_limit,
-)
+from idfit.utilities.processes import own_process
+from idfit.utilities.threads import accumulate, cached_property, cores, in_threads, ordered_map
 
 __all__ = [
-    "Helper",
+    "accumulate",
     "cached_property",
     "cores",
+    "decoded",
     "did_you_mean",
-    "dividing_pool",
-    "in_background",
     "in_threads",
     "kernel",
     "nearest",
+    "ordered_map",
     "own_process",
     "replacing",
-    "side_by_side",
     "thread_limit",
     "write_text",
 ]

@@ -1,12 +1,20 @@
-"""Files that are written whole or not at all."""
+"""Reading text, and writing files whole or not at all."""
 
 from __future__ import annotations
 
+import io
+import json
 import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
+
+
+def decoded(file: Any) -> io.TextIOWrapper:
+    """A buffered binary file as text, from UTF-8, UTF-16 or UTF-32. Other bytes become U+FFFD."""
+    return io.TextIOWrapper(file, json.detect_encoding(file.peek(4)), errors="replace")
 
 
 @contextmanager

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import hashlib
-import io
 import itertools
 import logging
 import os
@@ -13,13 +12,12 @@ import sys
 import tempfile
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 from idfit.utilities.files import replacing
-from idfit.utilities.processes import OWN_PROCESS
 
 logger = logging.getLogger(__name__)
 
@@ -28,14 +26,13 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     """A decorator like `numba.njit`, whose code releases the GIL and is kept on disk where that is possible.
 
     numba's ``cache=True`` stops a run that has nowhere to write, and its index can pair a signature with
-    the code of another when several processes compile at once.
+    the code of another when several processes compile at once. Our cache uses private names of numba. If any
+    of them is gone, the kernel is compiled in every run.
     """
     if function is None:
         return functools.partial(kernel, **options)
     import numba
 
-    if OWN_PROCESS.is_set():  # No kernel needs the extensions of other libraries, which are slow to load.
-        numba.core.entrypoints._already_initialized = True  # noqa: SLF001
     compiled = numba.njit(**{"nogil": True, **options})(function)
     compiled._cache = _KernelCache(function)  # noqa: SLF001
     return compiled
@@ -50,7 +47,8 @@ def _use_fresh_symbols() -> None:
     """
     from numba.core.bytecode import FunctionIdentity
 
-    FunctionIdentity._unique_ids = itertools.count(2**48 + uuid.uuid4().int % 2**48)  # noqa: SLF001
+    first = next(FunctionIdentity._unique_ids) + 2**48 + uuid.uuid4().int % 2**48  # noqa: SLF001
+    FunctionIdentity._unique_ids = itertools.count(first)  # noqa: SLF001
 
 
 def _names_in(code: CodeType) -> list[str]:
@@ -74,14 +72,12 @@ def _inlined(function: Any, seen: set[Any]) -> Iterator[bytes]:
             yield from _inlined(called, seen)
 
 
-class _KernelUnpickler(pickle.Unpickler):
-    """Stored code names each part of numba that it was compiled from, and runs without those slow imports."""
-
-    def find_class(self, module: str, name: str) -> Any:
-        found = super().find_class(module, name)
-        if name != "_rebuild_env":
-            return found
-        return lambda source, *rest: found(source if source in sys.modules else "numba", *rest)
+@contextmanager
+def _without_cache_if_broken() -> Iterator[None]:
+    try:
+        yield
+    except (AttributeError, ImportError, TypeError) as error:
+        logger.info("Compiled code cannot be kept with this version of numba: %r", error)
 
 
 class _KernelCache:
@@ -122,33 +118,37 @@ class _KernelCache:
         return f"{self._source.stem}.{function.__name__}.{key.hexdigest()[:28]}.kernel"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        from numba.core.compiler import CompileResult
-        from numba.core.runtime import rtsys
+        """The stored code, or None to have it compiled."""
+        with _without_cache_if_broken():
+            from numba.core.compiler import CompileResult
+            from numba.core.runtime import rtsys
 
-        # Stored code needs only the runtime. numba's own cache loads the whole compiler, which is slow.
-        rtsys.initialize(context)
-        name = self._name(signature, context.codegen())
-        for folder in self._folders() if self._text else ():
-            with suppress(OSError):
-                content = (folder / name).read_bytes()
-                if hashlib.sha256(content[32:]).digest() == content[:32]:
-                    stored = _KernelUnpickler(io.BytesIO(content[32:])).load()
-                    return CompileResult._rebuild(context, *stored)  # noqa: SLF001
-        _use_fresh_symbols()
+            _use_fresh_symbols()
+            # Stored code needs only the runtime. numba's own cache loads the whole compiler, which is slow.
+            rtsys.initialize(context)
+            name = self._name(signature, context.codegen())
+            for folder in self._folders() if self._text else ():
+                with suppress(OSError):
+                    content = (folder / name).read_bytes()
+                    if hashlib.sha256(content[32:]).digest() == content[:32]:
+                        return CompileResult._rebuild(context, *pickle.loads(content[32:]))  # noqa: SLF001
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        from numba.core.serialize import dumps
+        with _without_cache_if_broken():
+            from numba.core.serialize import dumps
 
-        if not self._text or result.library.has_dynamic_globals or result.lifted:
-            return
-        name, content = self._name(signature, result.codegen), dumps(result._reduce())  # noqa: SLF001
-        for folder in self._folders():
-            with suppress(OSError):
-                with replacing(folder / name) as scratch:
-                    scratch.write_bytes(hashlib.sha256(content).digest() + content)
+            _use_fresh_symbols()
+            if not self._text or result.library.has_dynamic_globals or result.lifted:
                 return
-        logger.info("No folder takes the compiled %s; set NUMBA_CACHE_DIR to save time", name)
+            name = self._name(signature, result.codegen)
+            content = dumps(result._reduce())  # noqa: SLF001
+            for folder in self._folders():
+                with suppress(OSError):
+                    with replacing(folder / name) as scratch:
+                        scratch.write_bytes(hashlib.sha256(content).digest() + content)
+                    return
+            logger.info("No folder takes the compiled %s; set NUMBA_CACHE_DIR to save time", name)
 
     def flush(self) -> None:
         """numba asks for this to compile afresh; an edit of the source does that here."""

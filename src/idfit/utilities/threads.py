@@ -1,104 +1,95 @@
-"""How many threads a process may use, and how nested work shares them."""
+"""An ordered map and reduce on threads. The results do not depend on their timing."""
 
 from __future__ import annotations
 
 import functools
-import math
-import os
-import sys
+import operator
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext, suppress
-from pathlib import Path
+from contextlib import nullcontext
+from contextvars import copy_context
+from dataclasses import is_dataclass
 from typing import Any, TypeVar
 
-_worker = threading.local()
+from idfit.utilities.cpus import allowed_cores
 
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
 
-# OPENBLAS_NUM_THREADS and MKL_NUM_THREADS are not among them: each speaks for its library alone.
-_THREAD_VARIABLES = (
-    "OMP_NUM_THREADS",
-    "OMP_THREAD_LIMIT",
-    "NUMBA_NUM_THREADS",
-    "ROOT_MAX_THREADS",
-    "SLURM_CPUS_PER_TASK",
-    "NSLOTS",
-)
+# Beyond this many threads, the interpreter lock is the limit.
+_MOST_THREADS = 16
+# The memory for the totals of all threads in `accumulate`.
+_TOTAL_BYTES = 2**28
+_worker = threading.local()
 
 
 def cores() -> int:
-    """The number of threads that this process should keep busy.
+    """The threads that the caller may keep busy: all allowed ones, or its share of them within a map."""
+    return getattr(_worker, "threads", 0) or allowed_cores()
 
-    That is ``IDFIT_THREADS`` if it is set. Otherwise it is the least of the cores that the process may
-    run on, the CPU quota of its cgroup, and the usual thread variables of OpenMP and batch systems.
-    A worker of a `dividing_pool` has only its share of them.
+
+def ordered_map(
+    work: Callable[[Piece], Result], pieces: Iterable[Piece], *, threads: int | None = None, ahead: int = 0
+) -> Generator[Result, None, None]:
+    """Like `map`, but on so many `threads`, which divide the caller's `cores` among them.
+
+    A piece is started only once the result that came `ahead` places before it has been taken. That bounds the
+    memory. By default there is a thread for each core, and two pieces are in flight for each thread.
     """
-    if chosen := getattr(_worker, "threads", 0) or _count_in("IDFIT_THREADS"):
-        return chosen
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(filter(None, [allowed, cgroup_quota(), *map(_count_in, _THREAD_VARIABLES)]))
-
-
-def dividing_pool(workers: int, threads: int) -> ThreadPoolExecutor:
-    """A pool whose workers together keep so many `threads` busy, or one each if those are fewer."""
-    shares = [max(1, (threads + i) // workers) for i in range(workers)]
-    return ThreadPoolExecutor(workers, "idfit", lambda: setattr(_worker, "threads", shares.pop()))
+    available = cores()
+    if threads is None:
+        threads = min(available, _MOST_THREADS)
+    if threads < 2:
+        yield from map(work, pieces)
+        return
+    shares = [max((available + number) // threads, 1) for number in range(threads)]
+    pool = ThreadPoolExecutor(threads, "idfit", lambda: setattr(_worker, "threads", shares.pop()))
+    running: deque[Future[Result]] = deque()
+    try:
+        for piece in pieces:
+            if len(running) == (ahead or 2 * threads + 1):
+                yield running.popleft().result()
+            running.append(pool.submit(copy_context().run, work, piece))
+        while running:
+            yield running.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def in_threads(work: Callable[[Piece], Result], pieces: Iterable[Piece], most: int = 8) -> list[Result]:
-    """The work on each piece, in up to `most` threads.
+    """The result of the work on each piece, from up to `most` threads."""
+    pieces = list(pieces)
+    return list(ordered_map(work, pieces, threads=min(cores(), most, len(pieces)), ahead=len(pieces)))
 
-    Work that is itself in such a thread starts none, until the last pieces leave some of them idle.
+
+def _bytes_of(total: Any) -> int:
+    if is_dataclass(total):
+        return sum(map(_bytes_of, vars(total).values()))
+    return getattr(total, "nbytes", 0)
+
+
+def accumulate(
+    pieces: Iterable[Piece], empty: Callable[[], Result], add: Callable[[Piece, Result], object]
+) -> Result:
+    """The sum over all pieces. `add` adds one piece to a total in place, and totals merge with `+`.
+
+    The pieces go to the totals in turn, so the rounding is the same in every run.
     """
-    pieces, spare = list(pieces), getattr(_worker, "spare", cores)()
-    threads, finished = min(spare, most, len(pieces)), list[None]()
-    if threads < 2:
-        return list(map(work, pieces))
+    totals = [empty()]
+    threads = max(1, min(cores(), _MOST_THREADS, _TOTAL_BYTES // max(_bytes_of(totals[0]), 1)))
 
-    def shared(piece: Piece) -> Result:
-        _worker.spare = lambda: max(1, threads // (len(pieces) - len(finished)))
-        try:
-            return work(piece)
-        finally:
-            finished.append(None)
+    def with_totals() -> Iterator[tuple[Piece, Result]]:
+        for number, piece in enumerate(pieces):
+            if 0 < number < threads:
+                totals.append(empty())
+            yield piece, totals[number % threads]
 
-    with dividing_pool(threads, threads) as pool:
-        return list(pool.map(shared, pieces))
-
-
-def side_by_side(parallel: Callable[[], Piece], serial: Callable[[], Result]) -> tuple[Piece, Result]:
-    """The outcomes of two works. The `serial` one has a single thread until the other ends."""
-    threads, before = cores(), getattr(_worker, "spare", cores)
-    with dividing_pool(1, threads - 1) as pool:
-        running = pool.submit(parallel)
-        _worker.spare = lambda: before() if running.done() else 1
-        try:
-            found = serial()
-        finally:
-            _worker.spare = before
-        return running.result(), found
-
-
-@contextmanager
-def in_background(work: Callable[[], Result]) -> Iterator[Future[Result]]:
-    """Do work that holds the GIL in the gaps that the block's own threads leave. The block's end awaits it.
-
-    Meanwhile the GIL changes hands quickly in the whole process, or each short kernel would wait 5 ms for it.
-    """
-
-    def yielding() -> Result:
-        before = sys.getswitchinterval()
-        sys.setswitchinterval(1e-4)
-        try:
-            return work()
-        finally:
-            sys.setswitchinterval(before)
-
-    with dividing_pool(1, 1) as pool:
-        yield pool.submit(yielding)
+    # With only one piece in flight for each total, no two threads write to the same one.
+    for _ in ordered_map(lambda pair: add(*pair), with_totals(), threads=threads, ahead=threads):
+        pass
+    return functools.reduce(operator.iadd, totals)
 
 
 class cached_property(functools.cached_property[Result]):  # noqa: TID251
@@ -107,51 +98,3 @@ class cached_property(functools.cached_property[Result]):  # noqa: TID251
     def __init__(self, function: Callable[[Any], Result]) -> None:
         super().__init__(function)
         self.lock = nullcontext()
-
-
-def _count_in(variable: str) -> int:
-    """OpenMP allows a list, whose first number is for the outermost level. 0 stands for none."""
-    text = os.environ.get(variable, "").partition(",")[0].strip()
-    return int(text) if text.isdecimal() else 0
-
-
-@functools.cache
-def cgroup_quota(root: Path = Path("/")) -> int | None:
-    """The CPUs that the cgroup of this process and those above it allow, rounded up; None if unlimited."""
-    quotas, mount, lines = [], root / "sys/fs/cgroup", []
-    with suppress(OSError):
-        lines = (root / "proc/self/cgroup").read_text().splitlines()
-    for _, controllers, name in (line.split(":", 2) for line in lines if line.count(":") >= 2):
-        if controllers and "cpu" not in controllers.split(","):
-            continue
-        files = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
-        group = Path(name.lstrip("/"))
-        for folder in (mount / controllers / each for each in (group, *group.parents)):
-            with suppress(OSError, ValueError):
-                quota, period = map(int, " ".join((folder / file).read_text() for file in files).split())
-                quotas += [math.ceil(quota / period)] if quota > 0 else []
-    return min(quotas, default=None)
-
-
-@contextmanager
-def thread_limit(threads: int | None) -> Iterator[None]:
-    """Have `cores`, and the libraries that are loaded within the block, keep to a number of threads.
-
-    With None the number is that of `cores`. BLAS gets one thread unless the user says otherwise, since
-    our own threads fill the cores.
-    """
-    if threads is not None and threads < 1:
-        raise ValueError(f"the number of threads must be at least 1, not {threads}")
-    count = threads or cores()
-    wanted = {"IDFIT_THREADS": count, "OMP_NUM_THREADS": count}
-    wanted |= {name: min(_count_in(name) or 1, count) for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")}
-    before = {name: os.environ.get(name) for name in wanted}
-    os.environ.update({name: str(value) for name, value in wanted.items()})
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value

@@ -13,7 +13,6 @@ VARIANTS = {
     "UTF-16": PLAIN.replace(",", "\t").encode("utf-16"),
     "UTF-16 without a mark": PLAIN.encode("utf-16-be"),
     "code page": PLAIN.replace("a", "é").encode("cp1252"),
-    "gzip": gzip.compress(PLAIN.encode()),
     "CRLF": PLAIN.replace("\n", "\r\n"),
     "CR": PLAIN.replace("\n", "\r"),
     "no last line end": PLAIN.strip(),
@@ -77,3 +76,11 @@ def test_doubtful_text_is_refused_with_its_line(signals, content, message):
 
 def test_the_decimal_mark_can_be_given(signals):
     assert signals("gid;x\n1;10,500\n2;20,250\n", decimal=",") == [[2], [41]]
+
+
+def test_a_gzipped_table_is_known_by_its_name(tmp_path, files, read_signal, signals):
+    packed = gzip.compress(PLAIN.encode("utf-16"))
+    (tmp_path / "a.csv.gz").write_bytes(packed)
+    assert read_signal(files(tmp_path / "a.csv.gz", event="gid"), "(x - 10) * 4") == [[2, 41], [83]]
+    with pytest.raises(InputError, match=r"name a gzipped table \*\.csv\.gz"):
+        signals(packed)

@@ -1,7 +1,5 @@
 """The same events in every format and layout."""
 
-import zlib
-from functools import partial
 
 import awkward as ak
 import boost_histogram as bh
@@ -12,7 +10,6 @@ import pytest
 import uproot
 
 from idfit.events import Binning, InputError, Source, read
-from idfit.events.formats.root.compression import decompressed
 
 NESTED = ["a.root", "a.rntuple", "a.parquet"]
 ALL = [*NESTED, "a.csv", "a.tsv"]
@@ -167,20 +164,6 @@ def test_compressions(tmp_path, files, read_signal, compression):
     with uproot.recreate(tmp_path / "a.root", compression=compression) as file:
         file.mktree("tracks", {"x": np.arange(1000) % 10, "gid": np.arange(1000) // 10})
     assert read_signal(files(tmp_path / "a.root", event="gid")) == [list(range(10))] * 100
-
-
-@pytest.mark.parametrize(("name", "mark"), [("zlib", b"ZL\x08"), ("zstd", b"ZS\x01")])
-def test_a_record_of_several_blocks(name, mark):
-    pack = zlib.compress if name == "zlib" else partial(pa.compress, codec="zstd", asbytes=True)
-    parts = [bytes(range(256)) * 40, b"abc" * 999]
-    record = b"".join(
-        mark + len(packed := pack(part)).to_bytes(3, "little") + len(part).to_bytes(3, "little") + packed
-        for part in parts
-    )
-    size = sum(map(len, parts))
-    assert decompressed(record, size, None).tobytes() == b"".join(parts)
-    with pytest.raises(ValueError, match="a record has"):
-        decompressed(record, size + 1, None)
 
 
 def test_a_column_named_like_a_constant(read_signal):

@@ -8,8 +8,6 @@ import uproot
 
 from idfit.events import InputError, Source
 from idfit.events.errors import UnreadableError
-from idfit.events.formats.root.baskets import _without_headers
-from idfit.events.formats.root.layouts import Layout
 from idfit.events.reading.columns import read_columns
 
 
@@ -128,11 +126,3 @@ def test_damaged_descriptions_of_classes_are_damage(made_by_root, tmp_path):
         file.write(b"altered")
     with pytest.raises(UnreadableError):
         values(path, "v3.fZ")
-
-
-@pytest.mark.parametrize("bounds", [[0, 6, 16], [0, 12, 8, 16], [0, 8, 12], [4, 8, 16]])
-def test_entries_that_cut_through_their_numbers_are_damage(bounds):
-    layout, data = Layout(np.dtype(">f4"), True), np.zeros(16, np.uint8)
-    assert _without_headers(data, np.array([0, 4, 4, 16]), layout)[1].tolist() == [0, 1, 1, 4]
-    with pytest.raises(ValueError, match="size of their type"):
-        _without_headers(data, np.array(bounds), layout)

@@ -4,18 +4,17 @@ from __future__ import annotations
 
 import csv
 import gzip
-import io
 import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
-from typing import IO, Any
+from typing import IO
 
 from idfit.events.errors import InputError
-from idfit.events.formats.files import encoding_of
 from idfit.events.formats.storage import open_binary
+from idfit.utilities import decoded
 
 #: Stands for any run of spaces and tabs.
 SPACES = " "
@@ -46,18 +45,12 @@ class Dialect:
 
 @contextmanager
 def open_text(name: str) -> Iterator[IO[str]]:
-    """The text of a file, which may be gzipped, with plain line ends.
+    """The text of a file, which is gzipped if its name says so, with plain line ends.
 
     Bytes of a legacy code page are replaced: they cannot be part of a number.
     """
     with open_binary(name, _REQUEST_BYTES) as stored:
-        zipped = stored.read(2) == b"\x1f\x8b"
-        stored.seek(0)
-        file: Any = gzip.GzipFile(fileobj=stored) if zipped else stored
-        encoding = encoding_of(file.read(4096))
-        file.seek(0)
-        with io.TextIOWrapper(file, encoding=encoding, errors="replace") as text:
-            yield text
+        yield decoded(gzip.GzipFile(fileobj=stored) if name.lower().endswith(".gz") else stored)
 
 
 def fields_of(line: str, delimiter: str) -> list[str]:
@@ -82,7 +75,8 @@ def sniff(name: str) -> Dialect:
             line.rstrip("\n") for line in islice(iter(lambda: file.readline(100_000), ""), _SAMPLE_LINES)
         ]
     if any("\0" in line for line in lines[:20]):
-        hint = "; save a spreadsheet as CSV" if lines[0].startswith("PK") else ""
+        hints = {"PK": "; save a spreadsheet as CSV", "\x1f\ufffd": "; name a gzipped table *.csv.gz"}
+        hint = hints.get(lines[0][:2], "")
         raise InputError(f"{name} is not a ROOT, Parquet or CSV file{hint}")
     readings = [found for mark in ("\t", ";", "|", ",", SPACES) if (found := _reading(lines, mark))]
     if not readings:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import glob
 import os
 import re
@@ -13,7 +12,7 @@ from urllib.parse import unquote
 
 from idfit.events.errors import InputError, UnreadableError, reading
 from idfit.events.formats.storage import is_remote, open_binary
-from idfit.utilities import nearest
+from idfit.utilities import decoded, nearest
 
 _SUFFIXES = {".root": "ROOT", ".parquet": "Parquet", ".pq": "Parquet"}
 _TABLES = (".csv", ".tsv", ".csv.gz", ".tsv.gz")
@@ -108,9 +107,7 @@ def _list_entries(path: Path) -> list[tuple[int, str]] | None:
     with reading(str(path)):
         if format_of(str(path)) != "text":
             return None
-        with path.open("rb") as file:
-            encoding = encoding_of(file.read(4096))
-        with path.open(encoding=encoding, errors="surrogateescape") as lines:
+        with decoded(path.open("rb")) as lines:
             for number, line in enumerate(lines, 1):
                 entry = line.strip().strip("\"'")
                 if not entry or entry.startswith("#"):
@@ -143,15 +140,3 @@ def format_of(name: str) -> str:
             )
         raise UnreadableError(f"{name} does not start like a {expected} file, and may be damaged")
     return "text"
-
-
-def encoding_of(start: bytes) -> str:
-    """The encoding of a text from its first bytes: UTF-16 or UTF-32 if they show it, else UTF-8."""
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if abs(even - odd) > len(start) / 4:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return "utf-8-sig"

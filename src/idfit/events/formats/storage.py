@@ -10,10 +10,9 @@ import os
 import re
 import threading
 import weakref
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from importlib.util import find_spec
 from typing import IO, Any
 
 from idfit.events.errors import InputError, cause_of
@@ -23,8 +22,6 @@ Range = tuple[int, int]
 _PACKAGES = {"root": "fsspec-xrootd", "roots": "fsspec-xrootd", "s3": "s3fs", "gs": "gcsfs", "gcs": "gcsfs"}
 # Ranges that are closer than this are fetched in one request.
 _GAP = 2**15
-_REQUESTS_AT_ONCE = 8
-_TIMEOUT_SECONDS = 120
 _BUFFER = 2**16
 
 
@@ -90,8 +87,15 @@ class _Local(Storage):
 
 
 class _Remote(Storage):
-    def _fetch(self, start: int, stop: int) -> bytes:
-        raise NotImplementedError
+    """A file behind any protocol that fsspec knows."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.system, self.path = _file_system(name)
+        size = self.system.size(self.path)
+        if size is None:
+            raise self._no_ranges()
+        self.size = size
 
     def _no_ranges(self) -> InputError:
         return InputError(
@@ -99,87 +103,45 @@ class _Remote(Storage):
             "name the copy"
         )
 
-    def _checked(self, span: Range) -> memoryview:
-        data = self._fetch(*span) if span[1] > span[0] else b""
-        if len(data) > span[1] - span[0]:
-            raise self._no_ranges()
-        if len(data) < span[1] - span[0]:
-            raise OSError("the transfer broke off")
-        return memoryview(data)
-
     def _read(self, ranges: list[Range]) -> list[Any]:
-        spans: list[Range] = []
-        owners = []
-        for start, stop in ranges:
-            if spans and spans[-1][1] <= start <= spans[-1][1] + _GAP:
-                spans[-1] = spans[-1][0], stop
-            else:
-                spans.append((start, stop))
-            owners.append(len(spans) - 1)
-        with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
-            parts = list((pool.map if len(spans) > 1 else map)(self._checked, spans))
+        from fsspec.utils import merge_offset_ranges
+
+        wanted = [(start, stop) for start, stop in ranges if stop > start]
+        if not wanted:
+            return [b""] * len(ranges)
+        firsts, lasts = map(list, zip(*wanted, strict=True))
+        paths, starts, stops = merge_offset_ranges([self.path] * len(wanted), firsts, lasts, max_gap=_GAP)
+        parts = self.system.cat_ranges(paths, starts, stops)
+        for part, start, stop in zip(parts, starts, stops, strict=True):
+            if isinstance(part, Exception):
+                raise part
+            if len(part) != stop - start:
+                raise self._no_ranges() if len(part) > stop - start else OSError("the transfer broke off")
+        owners = (max(bisect_right(starts, start) - 1, 0) for start, _ in ranges)
         return [
-            parts[k][start - spans[k][0] : stop - spans[k][0]]
-            for k, (start, stop) in zip(owners, ranges, strict=True)
+            memoryview(parts[owner])[start - starts[owner] : stop - starts[owner]]
+            for owner, (start, stop) in zip(owners, ranges, strict=True)
         ]
 
 
-class _Fsspec(_Remote):
-    def __init__(self, name: str) -> None:
-        import fsspec
+def _file_system(name: str) -> tuple[Any, str]:
+    import fsspec
 
-        self.name, protocol = name, name.partition("://")[0]
-        try:
-            fsspec.get_filesystem_class(protocol)
-        except (ImportError, ValueError) as error:
-            package = _PACKAGES.get(protocol)
-            remedy = f"`pip install {package}`" if package else f"fsspec says: {cause_of(error)}"
-            remedy += " (with the package xrootd)" * protocol.startswith("root")
-            raise InputError(f"{name} needs a package for {protocol}:// that is missing; {remedy}") from None
-        self._system, self._path = fsspec.core.url_to_fs(name)
-        if (size := self._system.size(self._path)) is None:
-            raise self._no_ranges()
-        self.size = size
-
-    def _fetch(self, start: int, stop: int) -> bytes:
-        return bytes(self._system.cat_file(self._path, start=start, end=stop))
-
-
-class _Http(_Remote):
-    """Where fsspec lacks aiohttp, which keeps connections open and so is faster."""
-
-    def __init__(self, name: str) -> None:
-        self.name = name
-        with self._request(0, 1) as response:
-            self.size = int(response.headers["Content-Range"].rpartition("/")[2])
-
-    def _request(self, start: int, stop: int) -> Any:
-        from urllib.error import HTTPError
-        from urllib.request import Request, urlopen
-
-        request = Request(self.name, headers={"Range": f"bytes={start}-{stop - 1}"})
-        try:
-            response = urlopen(request, timeout=_TIMEOUT_SECONDS)
-        except HTTPError as error:
-            error.close()
-            raise
-        if response.status != 206:
-            response.close()
-            raise self._no_ranges()
-        return response
-
-    def _fetch(self, start: int, stop: int) -> bytes:
-        with self._request(start, stop) as response:
-            return bytes(response.read())
+    protocol = name.partition("://")[0]
+    try:
+        fsspec.get_filesystem_class(protocol)
+    except (ImportError, ValueError) as error:
+        package = _PACKAGES.get(protocol)
+        remedy = f"`pip install {package}`" if package else f"fsspec says: {cause_of(error)}"
+        remedy += " (with the package xrootd)" * protocol.startswith("root")
+        raise InputError(f"{name} needs a package for {protocol}:// that is missing; {remedy}") from None
+    return fsspec.core.url_to_fs(name)
 
 
 def open_storage(name: str) -> Storage:
     """Open a path or a URL."""
     with _accessing(name):
-        if not is_remote(name):
-            return _Local(name)
-        plain = name.startswith(("http://", "https://")) and not find_spec("aiohttp")
-        return _Http(name) if plain else _Fsspec(name)
+        return _Remote(name) if is_remote(name) else _Local(name)
 
 
 class _Stream(io.RawIOBase):

@@ -6,6 +6,7 @@ which are far smaller than the input, are dealt into buckets by their id and sor
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -21,7 +22,7 @@ from idfit.events.reading.piece import Piece, differ, joined, spread
 from idfit.events.source import Source, Unit
 from idfit.events.store import Block
 from idfit.events.tally import Tally
-from idfit.events.threads import OrderedPool
+from idfit.utilities import ordered_map
 
 # Added to the ids after each restart. Any large odd number keeps the rounds apart.
 _ROUND = np.uint64(0xD1B54A32D192ED03)
@@ -208,21 +209,21 @@ class Assembler:
         count = min(size // self._chunk_size + 1, 4096, int(size**0.5) // 8 + 1)
         buckets: list[list[_StoredPiece]] = [[] for _ in range(count)]
 
-        def collect(parts: dict[int, _StoredPiece]) -> None:
-            for number, part in parts.items():
-                buckets[number].append(part)
-
         waiting, self._stored, self._events = self._stored[::-1], [], Tally()
-        with OrderedPool() as pool:
+
+        def groups() -> Iterator[list[_StoredPiece]]:
+            """Each piece is given up once it is taken, which frees its memory for its parts."""
             while waiting:
                 group = [waiting.pop()]
                 while waiting and len(group) < count and group[0].rows.size * len(group) < 4096:
                     group.append(waiting.pop())
-                pool.submit(partial(self._distribute, group, count), collect)
-        with OrderedPool() as pool:
-            while buckets:
-                if bucket := buckets.pop():
-                    pool.submit(partial(self._merge, bucket), self._record)
+                yield group
+
+        for parts in ordered_map(lambda group: self._distribute(group, count), groups()):
+            for number, part in parts.items():
+                buckets[number].append(part)
+        for merged in ordered_map(self._merge, filter(None, (buckets.pop() for _ in range(count)))):
+            self._record(merged)
         events = self._events.events_read
         notes: tuple[str, ...] = ()
         # Shuffled rows descend at every other step. A few long ascending stretches are another matter.

@@ -54,7 +54,7 @@ class Binner:
         """The class of each row of a frame, or why its event is left out."""
         code = np.zeros(frame.size, np.int32)
         for grid in self._classes:
-            _add_axis(code, frame.stored(grid.text), grid, grid.size, -1, -1, np.nan)
+            _add_axis(code, frame.values(grid.text), grid, grid.size, -1, -1, np.nan)
         classes = code.astype(np.uint16)
         classes[code < 0] = UNCLASSED
         if event_select:
@@ -128,7 +128,7 @@ class Binner:
     def _codes(self, frame: Frame) -> np.ndarray:
         code = np.zeros(frame.size, np.int32)
         for grid in self._cells:
-            _add_axis(code, frame.stored(grid.text), grid, grid.size, OUTSIDE_CELLS, OUTSIDE_CELLS, np.nan)
+            _add_axis(code, frame.values(grid.text), grid, grid.size, OUTSIDE_CELLS, OUTSIDE_CELLS, np.nan)
         grid = self._signals[0]
         _add_axis(code, _signal(frame, grid.text), grid, grid.size, OUTSIDE_RANGE, INVALID, NOT_MEASURED)
         for grid in self._signals[1:]:
@@ -193,7 +193,7 @@ def _bins(frame: Frame, grids: list[Grid]) -> np.ndarray:
     """The flat bin of each track, or the number of bins for one outside."""
     code, size = np.zeros(frame.size, np.int32), math.prod(grid.size for grid in grids)
     for grid in grids:
-        _add_axis(code, frame.stored(grid.text), grid, grid.size, -1, -1, np.nan)
+        _add_axis(code, frame.values(grid.text), grid, grid.size, -1, -1, np.nan)
     return np.where(code < 0, size, code).astype(np.min_scalar_type(size))
 
 
@@ -209,7 +209,7 @@ def _exact(frame: Frame, text: str) -> np.ndarray:
 
 def _signal(frame: Frame, text: str) -> np.ndarray:
     """A signal's values. One that is computed from a column that was not measured is NaN."""
-    values, expression = frame.stored(text), frame.names.expression(text)
+    values, expression = frame.values(text), frame.names.expression(text)
     # With where() the user picks between columns, usually to avoid the one that was not measured.
     if not (expression.chooses or expression.is_column):
         for column in map(frame.column, expression.references):
@@ -226,6 +226,5 @@ def _add_axis(
     single = np.can_cast(values.dtype, np.float32)
     if values.dtype.str[1:] not in _COMPILED_TYPES:
         values = values.astype(np.float32 if single else np.float64)
-    exact, swap = kernels.frozen(values.view(values.dtype.newbyteorder("="))), not values.dtype.isnative
     edges, margin = grid.single if single else (grid.edges, grid.margin)
-    kernels.add_axis(code, exact, swap, edges, grid.bins, margin, size, outside, invalid, sentinel)
+    kernels.add_axis(code, kernels.frozen(values), edges, grid.bins, margin, size, outside, invalid, sentinel)

@@ -302,6 +302,6 @@ class _View:
                     f"{self.batch.place}: '{as_text(reference)}' has several values in each entry, and the "
                     "signal has one"
                 )
-            return self.entries.fetched(reference)
+            return self.entries.column(reference)
 
         return self.frames.setdefault(None, Frame(self.names, self.batch.place, self.batch.size, fetch))

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import operator
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -25,12 +26,14 @@ from idfit.events.store import MEMORY, Block, Tracks
 from idfit.events.tables.event_table import EventTable
 from idfit.events.tables.merged import kept_apart
 from idfit.events.tally import Tally
-from idfit.events.threads import OrderedPool
-from idfit.utilities import in_threads
+from idfit.utilities import in_threads, ordered_map
 
 CHUNK_SIZE = 2**19
 
 Progress = Callable[[int, int], None]
+Action = Callable[[], object]
+Step = Callable[[], Action]
+"""Work for any thread. The action that it returns follows in the reader's own thread, in order."""
 
 
 def read(
@@ -147,7 +150,7 @@ class _Reading:
         if chunk_size < 1:
             raise InputError(f"chunk_size must be positive, not {chunk_size}")
         self.binnings, self.chunk_size, self.progress = binnings, chunk_size, progress
-        self.stores, self.pool = [ArrayStore(memory // len(binnings)) for _ in binnings], OrderedPool()
+        self.stores = [ArrayStore(memory // len(binnings)) for _ in binnings]
         self.blocks: list[list[Block]] = [[] for _ in binnings]
         self.tallies = [Tally() for _ in binnings]
         self.failures: dict[int, InputError] = {}
@@ -162,11 +165,11 @@ class _Reading:
 
     def run(self, parts: list[Source]) -> list[Tracks | InputError]:
         self.total = sum(_weight(name) for part in parts for name in part.files or [""])
+        steps = (step for part in parts if self.binners for step in self._steps_of_part(part))
         try:
-            with self.pool:
-                for part in parts:
-                    if self.binners:
-                        self._submit_part(part)
+            with closing(ordered_map(operator.call, steps)) as actions:
+                for action in actions:
+                    action()
         finally:
             for container in self.open:
                 container.close()
@@ -185,7 +188,7 @@ class _Reading:
         self.binners.pop(number, None)
         self.blocks[number].clear()
 
-    def _submit_part(self, source: Source) -> None:
+    def _steps_of_part(self, source: Source) -> Iterator[Step]:
         assert source.plan is not None
         part = _Part(source, source.plan.damage)
         places = [place for unit in source.plan.units for place in unit.places]
@@ -193,24 +196,23 @@ class _Reading:
         containers: dict[str, Container] = {}
         try:
             for unit in source.plan.units:
-                self._submit_unit(part, unit, containers, share)
+                yield from self._steps_of_unit(part, unit, containers, share)
         except UnreadableError as error:
             part.fail(error)
-        self._close_later(containers)
-        self.pool.later(partial(self._commit, part))
+        yield _only(self._commit, part, containers)
 
-    def _close_later(self, containers: dict[str, Container]) -> None:
-        while containers:
-            container = containers.popitem()[1]
-            self.pool.later(container.close)
-            self.pool.later(partial(self.open.discard, container))
+    def _close(self, containers: dict[str, Container]) -> None:
+        for container in containers.values():
+            container.close()
+            self.open.discard(container)
 
-    def _submit_unit(self, part: _Part, unit: Unit, containers: dict[str, Container], share: float) -> None:
+    def _steps_of_unit(
+        self, part: _Part, unit: Unit, containers: dict[str, Container], share: float
+    ) -> Iterator[Step]:
         source = part.source
 
         def opened(name: str) -> Container:
             if name not in containers:
-                self._close_later(containers)
                 containers[name] = Container(source, name)
                 self.open.add(containers[name])
             return containers[name]
@@ -231,6 +233,8 @@ class _Reading:
                 tables += filter(None, [container.events(folder)])
             events = EventTable(source, tables) if tables else None
             for name, folder in unit.places:
+                if earlier := {other: containers.pop(other) for other in list(containers) if other != name}:
+                    yield _only(self._close, earlier)
                 table = opened(name).tracks(folder)
                 if events and events.numbered and len(tables) == 1 and not source.event_scope:
                     table = kept_apart(source, table, events)
@@ -243,9 +247,9 @@ class _Reading:
                     if part.damage or not self.binners:
                         return
                     then = partial(self._collect, part, assemblers, self.done + share * fraction)
-                    self.pool.submit(partial(_decode, decoder, load), then)
+                    yield partial(_decode, decoder, load, then)
                 self.done += share
-        self.pool.later(partial(self._close_unit, part, assemblers, decoder))
+        yield _only(self._close_unit, part, assemblers, decoder)
 
     def _collect(
         self,
@@ -255,11 +259,7 @@ class _Reading:
         results: dict[int, Decoded | InputError] | UnreadableError,
     ) -> None:
         if isinstance(results, UnreadableError):
-            try:
-                part.fail(results)
-            except UnreadableError as error:
-                # This may surface while a later file is submitted, which must not take the blame.
-                raise InputError(str(error)) from None
+            part.fail(results)
             return
 
         siblings = Siblings()
@@ -294,7 +294,8 @@ class _Reading:
             except InputError as error:
                 self._drop(number, error)
 
-    def _commit(self, part: _Part) -> None:
+    def _commit(self, part: _Part, containers: dict[str, Container]) -> None:
+        self._close(containers)
         assert part.source.plan is not None
         common = Tally(notes=part.source.plan.notes)
         if part.damage:
@@ -307,8 +308,13 @@ class _Reading:
         self.tallies = [tally + common for tally in self.tallies]
 
 
-def _decode(decoder: Decoder, load: Callable[[], Batch]) -> dict[int, Decoded | InputError] | UnreadableError:
+def _decode(decoder: Decoder, load: Callable[[], Batch], then: Callable[..., None]) -> Action:
     try:
-        return decoder.decode(load())
+        return partial(then, decoder.decode(load()))
     except UnreadableError as error:
-        return error
+        return partial(then, error)
+
+
+def _only(action: Callable[..., None], *arguments: object) -> Step:
+    """A step without work. Its action waits for those of all earlier steps."""
+    return lambda: partial(action, *arguments)

@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections import Counter
 from contextlib import closing
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -22,7 +21,7 @@ from idfit.events.source import Placement, Source, Unit
 from idfit.events.tables.event_table import key_of
 from idfit.events.tables.frame import raw_ids
 from idfit.events.tables.names import Names
-from idfit.events.threads import OrderedPool
+from idfit.utilities import ordered_map
 
 # The rows at the start of a table whose lowest id shows whether ids start again.
 _PREVIEW = 65_536
@@ -72,12 +71,12 @@ def split(source: Source) -> list[Source]:
     together = source.event_scope == "all" or (bool(source.event_files) and not paired)
     if together and source.event_scope == "file":
         raise InputError('with `event_scope = "file"`, `event_files` must have one file for each of `files`')
-    files: list[_File] = []
-    with OrderedPool() as pool:
-        for number, name in enumerate(source.files):
-            event_files = source.event_files[number : number + 1] if paired else ()
-            alone = together or len(source.files) == 1
-            pool.submit(partial(_look, source, _File(name, event_files), alone), files.append)
+    listed_files = [
+        _File(name, source.event_files[number : number + 1] if paired else ())
+        for number, name in enumerate(source.files)
+    ]
+    alone = together or len(source.files) == 1
+    files = list(ordered_map(lambda file: _look(source, file, alone), listed_files))
     parts = [replace(source, files=(f.name,), plan=Placement(damage=f.damage)) for f in files if f.damage]
     files = [file for file in files if not file.damage]
     if together and parts:

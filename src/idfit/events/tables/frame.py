@@ -78,10 +78,7 @@ class Frame:
         return self._known[key]
 
     def column(self, reference: Reference) -> np.ndarray:
-        return self.shared(("column", reference), lambda: native(self.fetched(reference)))
-
-    def fetched(self, reference: Reference) -> np.ndarray:
-        return self.shared(("fetched", reference), lambda: self._fetch(reference))
+        return self.shared(("column", reference), lambda: native(self._fetch(reference)))
 
     def values(self, text: str, condition: bool = False) -> np.ndarray:
         expression = self.names.expression(text)
@@ -92,11 +89,6 @@ class Frame:
         except InputError as error:
             raise InputError(f"{self.place}: {error}") from None
         return result if result.ndim else np.full(self.size, result)
-
-    def stored(self, text: str) -> np.ndarray:
-        """`values` in any byte order, which spares a copy of a plain column."""
-        expression = self.names.expression(text)
-        return self.fetched(expression.references[0]) if expression.is_column else self.values(text)
 
     def holds(self, text: str) -> np.ndarray:
         return self.shared(("holds", text), lambda: self.values(text, condition=True))

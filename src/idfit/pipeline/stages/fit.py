@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,14 +11,14 @@ import numpy as np
 from idfit import fitting
 from idfit.errors import ConfigError
 from idfit.events import counting
-from idfit.fitting.classes import can_share, draft_of_sum, fit_classes, joint_replicas, naming
+from idfit.fitting.classes import can_share, fit_classes, joint_replicas, naming
 from idfit.fitting.diagnostics.goodness import goodness_of_counts
 from idfit.fitting.diagnostics.notes import common_notes
 from idfit.fitting.diagnostics.warnings import MISFIT, is_gross
-from idfit.fitting.optimize.global_fit import Draft, Tuning
+from idfit.fitting.optimize.global_fit import Tuning
 from idfit.fitting.uncertainty.jackknife import total_of
 from idfit.moments.weights.identities import TemplateSet
-from idfit.pipeline.calibration import Calibration, read_calibration, sample_sections
+from idfit.pipeline.calibration import Calibration, read_calibration
 from idfit.pipeline.histogram_input import read_spectrum
 from idfit.pipeline.plan import Job, Plan
 from idfit.pipeline.samples import Counting, Sample
@@ -29,11 +28,8 @@ from idfit.results.result import ClassFit
 from idfit.templates import TemplateReplicas, Templates
 from idfit.templates.axes import flatten
 from idfit.templates.templates import beyond_estimate, shares_outside
-from idfit.utilities import cores, side_by_side
 
 _LOST_SHARE = 0.01
-# With more tracks, a pass for the sum of the classes costs more than its early fit saves.
-_MOST_SUMMED_FIRST = 10**9
 
 
 @dataclass(frozen=True)
@@ -107,12 +103,12 @@ def fit_tracks(
 
     `start` gives start values, for the classes that it has too. `rough` is as for `fit_classes`.
     """
-    counts, pooled = _counted(plan, sample, afresh=start is None)
+    counts = sample.run(Counting(plan.binning, plan.set_of_class))
     if calibration is None:
         calibration = read_calibration(plan.job, plan.binning) if plan.model else Calibration()
     totals = {i: total for i, total in enumerate(total_of(counts).astype(np.int64)) if total.any()}
     found, tuning = (
-        _fit_classes(plan, plan.model, counts, totals, calibration, start, rough, pooled)
+        _fit_classes(plan, plan.model, counts, totals, calibration, start, rough)
         if plan.model
         else ({}, None)
     )
@@ -133,25 +129,6 @@ def _is_joint(plan: Plan, model: fitting.Model, sets: int, samples: Collection[s
     return sets > 1 and plan.job.config.model.per_class != "separate" and can_share(model, samples)
 
 
-def _counted(plan: Plan, sample: Sample, afresh: bool) -> tuple[np.ndarray, Draft | None]:
-    """The spectra by subsample and set; and the `draft_of_sum`, if it could be made meanwhile.
-
-    That draft leaves most cores idle. It needs the sum beforehand, which only tracks at hand give cheaply.
-    """
-    count = partial(sample.run, Counting(plan.binning, plan.set_of_class))
-    model, tracks = plan.model, getattr(sample, "tracks", None)
-    pays = afresh and cores() > 1 and sample.tally.tracks_kept < _MOST_SUMMED_FIRST
-    if not (
-        pays
-        and tracks
-        and model
-        and _is_joint(plan, model, len(plan.set_labels), sample_sections(plan.job.config))
-    ):
-        return count(), None
-    with stage("Fitting the sum of the classes"):
-        return side_by_side(count, partial(draft_of_sum, counting.spectrum(tracks), model))
-
-
 def _fit_classes(
     plan: Plan,
     model: fitting.Model,
@@ -160,7 +137,6 @@ def _fit_classes(
     calibration: Calibration,
     start: Fitted | None,
     rough: bool,
-    pooled: Draft | None,
 ) -> tuple[dict[int, tuple[fitting.Fit, TemplateReplicas | None]], Tuning | None]:
     """The fit of each set that has tracks, with its replicas if moments are to follow; and their tuning."""
     indices, names = list(totals), [describe(plan.set_labels[i]) for i in totals]
@@ -170,9 +146,7 @@ def _fit_classes(
     if _is_joint(plan, model, len(names), calibration.spectra):
         tuning = start.tuning if start else None
         with stage(f"Fitting {len(names)} classes") as advance:
-            joint = fit_classes(
-                dict(zip(names, spectra, strict=True)), model, starts, tuning, advance, rough, pooled
-            )
+            joint = fit_classes(dict(zip(names, spectra, strict=True)), model, starts, tuning, advance, rough)
             if plan.requests and not plan.columns.alone:
                 shifts = joint_replicas(joint, lambda k: counts[:, indices[k]])
                 return dict(zip(indices, zip(joint.fits, shifts, strict=True), strict=True)), joint.tuning

@@ -5,9 +5,6 @@ from __future__ import annotations
 import json
 import logging
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import closing
-from contextvars import copy_context
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,13 +20,12 @@ from idfit.progress import stage as progress
 from idfit.results.result import Result
 from idfit.scaling.cluster import result_of, sent
 from idfit.studies.execution.cache import Cache
-from idfit.studies.execution.colleague import Colleague
 from idfit.studies.execution.digests import digest
 from idfit.studies.execution.fits import CountedSample, Quality, StoredFit, fit_stage, shifted
 from idfit.studies.execution.shared_reads import SharedSample, with_samples
 from idfit.studies.execution.tasks import Task
 from idfit.templates.axes import axis_to_dict
-from idfit.utilities import cores, dividing_pool
+from idfit.utilities import cores, ordered_map
 
 logger = logging.getLogger(__name__)
 
@@ -39,9 +35,8 @@ _MOST_AT_ONCE = 8
 _AT_ONCE_LOCALLY = 2
 # A larger fit of a variation takes tens of megabytes, and is seldom needed once its result is stored.
 _MOST_STORED_BINS = 200_000
-# In the spectra of all variations together.
-_BINS_WORTH_A_PROCESS = 15_000_000
 Fits = dict[str, StoredFit]
+Group = tuple[list[Task], SharedSample | InputError]
 
 
 @dataclass(frozen=True)
@@ -76,62 +71,23 @@ class Runner:
             elif nominal.plan.model:
                 del outcomes[nominal.key]
         waiting = [task for key, task in distinct.items() if key not in outcomes]
-        variations = sum(task is not nominal for task in waiting)
-        with (
-            progress("Variations") as advance,
-            closing(Colleague(self._worth_a_process(variations))) as other,
-        ):
+        with progress("Variations") as advance:
             work = with_samples(waiting, memory_budget(nominal.plan.job), self._client)
-            for finished in self._finished(work, variations, other):
+            if nominal.key not in outcomes:
+                outcomes |= self._analyse_all(*next(work))
+            for finished in self._finished(work):
                 outcomes |= finished
                 advance(len(outcomes), len(distinct))
         return outcomes
 
-    def _worth_a_process(self, variations: int) -> bool:
-        """Its start costs a few seconds, and its stages would be missing from the log."""
-        plan, binning = self._nominal.plan, self._nominal.plan.binning
-        bins = variations * len(plan.set_labels) * binning.n_cells * binning.n_bins
-        wanted = plan.model and variations > 1 and bins > _BINS_WORTH_A_PROCESS
-        return bool(wanted) and self._client is None and not logger.isEnabledFor(logging.INFO)
-
-    def _finished(
-        self,
-        work: Iterable[tuple[list[Task], SharedSample | InputError]],
-        variations: int,
-        other: Colleague,
-    ) -> Iterator[dict[str, Finished | str]]:
-        workers = sum(self._client.nthreads().values()) if self._client else min(cores(), _AT_ONCE_LOCALLY)
-        at_once, running = max(min(workers, variations, _MOST_AT_ONCE), 1), set[Future]()
-        pool = dividing_pool(at_once, cores())
-        try:
-            for tasks, sample in work:
-                if at_once == 1 or tasks[0] is self._nominal:
-                    yield self._analyse_all(tasks, sample)
-                else:
-                    running.add(pool.submit(copy_context().run, self._anywhere, other, tasks, sample))
-                del sample
-                if len(running) == at_once:
-                    done, running = wait(running, return_when=FIRST_COMPLETED)
-                    yield from (future.result() for future in done)
-            yield from (future.result() for future in running)
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
-
-    def _anywhere(
-        self, other: Colleague, tasks: Sequence[Task], sample: SharedSample | InputError
-    ) -> dict[str, Finished | str]:
-        """`_analyse_all` in the other process if that is free. Its results come through the cache."""
-        outcomes: dict[str, Finished | str] = {}
-        if isinstance(sample, SharedSample) and sample.can_travel(memory_budget(self._nominal.plan.job)):
-            for key, failure in (other.call(self._failures, tasks, sample) or {}).items():
-                if outcome := failure or self._stored(key, cached=False):
-                    outcomes[key] = outcome
-        return outcomes | self._analyse_all([task for task in tasks if task.key not in outcomes], sample)
-
-    def _failures(self, tasks: Sequence[Task], sample: SharedSample) -> dict[str, str | None]:
-        """Analyse the tasks into the cache, and give for each the cause of its failure, if any."""
-        outcomes = self._analyse_all(tasks, sample)
-        return {key: outcome if isinstance(outcome, str) else None for key, outcome in outcomes.items()}
+    def _finished(self, work: Iterable[Group]) -> Iterator[dict[str, Finished | str]]:
+        if self._client is None:
+            return ordered_map(
+                lambda group: self._analyse_all(*group), work, threads=min(cores(), _AT_ONCE_LOCALLY)
+            )
+        # These threads mostly wait for the workers, so they need no cores of their own.
+        at_once = min(sum(self._client.nthreads().values()), _MOST_AT_ONCE)
+        return ordered_map(lambda group: self._analyse_all(*group), work, threads=at_once)
 
     def _analyse_all(
         self, tasks: Sequence[Task], sample: SharedSample | InputError
@@ -152,11 +108,11 @@ class Runner:
                 self._store(task.key, done)
         return outcomes
 
-    def _stored(self, key: str, cached: bool = True) -> Finished | None:
+    def _stored(self, key: str) -> Finished | None:
         if (entry := self._cache.find(key)) is None:
             return None
         extra = json.loads((entry / "fits.json").read_bytes())
-        return Finished(result_files.load(entry), extra["quality"], tuple(extra["keys"]), cached)
+        return Finished(result_files.load(entry), extra["quality"], tuple(extra["keys"]), cached=True)
 
     def _store(self, key: str, done: Finished) -> None:
         with self._cache.adding(key) as folder:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
@@ -108,12 +107,12 @@ def _write_breakdown(study: Study, path: Path, note: str) -> None:
 
 
 def write_study(study: Study, folder: Path, report: bool) -> None:
-    with staging(folder, _OUTDATED) as scratch, ExitStack() as stack:
-        if report:
-            from idfit.studies.pages import writing_study_page
-
-            stack.enter_context(writing_study_page(study, scratch))
+    with staging(folder, _OUTDATED) as scratch:
         _write_tables(study, scratch)
+        if report:
+            from idfit.studies.pages import write_study_page
+
+            write_study_page(study, scratch)
 
 
 def _write_tables(study: Study, folder: Path) -> None:

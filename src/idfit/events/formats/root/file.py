@@ -3,58 +3,40 @@
 from __future__ import annotations
 
 import re
+import struct
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import uproot
-from uproot.source.chunk import Chunk
-from uproot.source.futures import TrivialFuture
 
 from idfit.events.errors import InputError, UnreadableError, decoding, listed, reading
-from idfit.events.formats.root.compression import KEY, decompressed, has_checksum
 from idfit.events.formats.root.ntuple import NTupleTable
+from idfit.events.formats.root.source import CheckedSource
 from idfit.events.formats.root.tree import TreeTable
-from idfit.events.formats.storage import Storage, open_storage
+from idfit.events.formats.storage import open_storage
 from idfit.events.formats.table import Table
 from idfit.utilities import cached_property, nearest
 
+_COUNT = struct.Struct(">i")
+# The compressions that would notice altered bytes: zlib, LZMA and LZ4.
+_WITH_CHECKSUM = (b"ZL", b"XZ", b"L4")
 _TREES = ("TTree", "TNtuple", "TNtupleD")
 _RNTUPLES = ("ROOT::RNTuple", "ROOT::Experimental::RNTuple")
 _DIRECTORIES = ("TDirectory", "TDirectoryFile")
 
 
-class _UprootSource(uproot.source.chunk.Source):
-    """Reads in the calling thread, where uproot's sources would hand each read to another."""
-
-    closed = False
-
-    def __init__(self, file_path: str, *, storage: Storage, **options: Any) -> None:
-        super().__init__()
-        self._file_path, self._storage, self._num_bytes = file_path, storage, storage.size
-
-    def chunk(self, start: int, stop: int) -> Any:
-        return self.chunks([(start, stop)], None)[0]
-
-    def chunks(self, ranges: list[tuple[int, int]], notifications: Any) -> list[Any]:
-        parts = zip(ranges, self._storage.read(ranges), strict=True)
-        chunks = [Chunk(self, start, stop, TrivialFuture(data)) for (start, stop), data in parts]
-        for chunk in chunks if notifications is not None else ():
-            notifications.put(chunk)
-        return chunks
-
-    def __enter__(self) -> _UprootSource:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.closed = True
-
-
 def _keys(directory: Any, prefix: str) -> Iterator[tuple[str, Any]]:
-    """The key of every object by its path. uproot's look-up would split a name at a slash."""
-    latest: dict[str, Any] = {}
-    for key in vars(directory)["_keys"]:
-        if key.fName not in latest or key.fCycle > latest[key.fName].fCycle:
-            latest[key.fName] = key
+    """The key of every object by its path. uproot's look-up would split a name such as dE/dx at its slash."""
+    file, start, latest = directory.file, directory.fSeekKeys, dict[str, Any]()
+    if start:
+        chunk = file.chunk(start, min(start + directory.fNbytesKeys + 8, file.fEND))
+        cursor = uproot.source.cursor.Cursor(start)
+        next_key = partial(uproot.reading.ReadOnlyKey, chunk, cursor, {}, file, directory, read_strings=True)
+        next_key()  # That of the list itself.
+        for key in (next_key() for _ in range(cursor.field(chunk, _COUNT, {}))):
+            if key.fName not in latest or key.fCycle > latest[key.fName].fCycle:
+                latest[key.fName] = key
     for name, key in latest.items():
         yield prefix + name, key
         if key.fClassName in _DIRECTORIES:
@@ -89,7 +71,7 @@ class RootFile:
             self.name,
             object_cache=None,
             array_cache=None,
-            handler=_UprootSource,
+            handler=CheckedSource,
             storage=self._storage,
             **options,
         )
@@ -118,9 +100,9 @@ class RootFile:
                 key.get_uncompressed_chunk_cursor()
                 self._verify_class_descriptions()
                 start = key.data_cursor.index
-                (stored,) = self._storage.read([(start, start + key.data_compressed_bytes)])
+                (compression,) = self._storage.read([(start, start + 2)])
             # uproot knows every version of a tree, so without a checksum its bytes are the likely fault.
-            suspect = path in self.tables and not has_checksum(stored, key.data_uncompressed_bytes)
+            suspect = path in self.tables and not (key.is_compressed and bytes(compression) in _WITH_CHECKSUM)
             with reading(place) if suspect else decoding(f"{place}, a {self.classes[path]},"):
                 raise
 
@@ -128,9 +110,10 @@ class RootFile:
         """Damage to them would otherwise pass for a class that is not supported."""
         start, size = self._file.fSeekInfo, self._file.fNbytesInfo
         if size:
-            (record,) = self._storage.read([(start, start + size)])
-            stored, _, content, _, key = KEY.unpack_from(record)
-            decompressed(record[key:stored], content, self._file.source)
+            chunk, cursor = self._file.chunk(start, start + size), uproot.source.cursor.Cursor(start)
+            uproot.reading.ReadOnlyKey(
+                chunk, cursor, {}, self._file, self._file
+            ).get_uncompressed_chunk_cursor()
 
     @cached_property
     def tables(self) -> list[str]:
@@ -166,12 +149,12 @@ class RootFile:
         item = self.get(path)
         with reading(place):
             if self.classes[path] in _RNTUPLES:
-                return NTupleTable(item, self._storage, place)
+                return NTupleTable(item, place)
             metadata = item.chunk.raw_data.tobytes()
             if b"TBranchElement\0" in metadata:
                 self._verify_class_descriptions()
         with decoding(place):
-            table = TreeTable(item, self._storage, place)
+            table = TreeTable(item, place)
         if b"TFriendElement\0" in metadata:
             table.friends = self._friends(path)
         return table

@@ -47,9 +47,20 @@ class Layout:
     packings: Mapping[str, Packing] = field(default_factory=dict)
     objects: bool = False
 
+    @property
+    def plain(self) -> bool:
+        """Whether the items are ordinary numbers."""
+        return not (self.packings or self.item.base.names)
+
+    @property
+    def interpretation(self) -> Any:
+        """Has uproot give plain items as numbers, and any others as rows of bytes."""
+        items = uproot.AsDtype(self.item if self.plain else np.dtype(("u1", (self.item.itemsize,))))
+        return uproot.AsJagged(items, self.header) if self.jagged else items
+
     def numbers(self, data: np.ndarray, member: str) -> np.ndarray:
         """One member of the items in these bytes."""
-        values = np.frombuffer(data, self.item)
+        values = np.frombuffer(np.ascontiguousarray(data), self.item)
         if name := self.members[member]:
             values = values[name]
         return self.packings[member].unpacked(values) if member in self.packings else values

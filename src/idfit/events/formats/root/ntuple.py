@@ -6,26 +6,18 @@ import re
 import threading
 from collections.abc import Sequence
 from contextlib import nullcontext
-from functools import partial
 from typing import Any
 
 import numpy as np
-import xxhash
-from uproot.source.chunk import Chunk
-from uproot.source.cursor import Cursor
 
-from idfit.events.errors import decoding, reading
-from idfit.events.formats.root.compression import decompressed
-from idfit.events.formats.storage import Storage
+from idfit.events.errors import decoding
 from idfit.events.formats.table import Column, Table, column_from_awkward
-
-_CHECKSUM = 8
 
 
 class NTupleTable(Table):
     """An RNTuple. Members of records and of collections of records have dotted names."""
 
-    def __init__(self, ntuple: Any, storage: Storage, place: str) -> None:
+    def __init__(self, ntuple: Any, place: str) -> None:
         self.place, self._ntuple = place, ntuple
         self._fields = {path: field for path, field in ntuple.iteritems(recursive=True) if not field.fields}
         self.names = self._fields
@@ -33,9 +25,8 @@ class NTupleTable(Table):
         self._known: set[str] = set()
         self._lock = threading.Lock()
         pages = (page for cluster in self._pages for column in cluster for page in column.pages)
-        checked = {page.locator.offset for page in pages if page.has_checksum}
-        # uproot fetches every page through this method, and does not verify its checksum.
-        ntuple.read_locator = partial(_page, storage, ntuple.file.source, checked, place)
+        checked = (page.locator for page in pages if page.has_checksum)
+        ntuple.file.source.verify_when_read([(at.offset, at.offset + at.num_bytes) for at in checked])
 
     @property
     def entries(self) -> int:
@@ -66,15 +57,3 @@ class NTupleTable(Table):
         if column.values.dtype == np.uint8 and re.search(r"(?<!unsigned )\bchar\b", self.type_of(name)):
             return Column(column.values.view(np.int8), column.offsets)
         return column
-
-
-def _page(
-    storage: Storage, source: Any, checked: set[int], place: str, locator: Any, size: int
-) -> tuple[Any, Any]:
-    start, length = locator.offset, locator.num_bytes
-    (data,) = storage.read([(start, start + length + _CHECKSUM * (start in checked))])
-    stored, checksum = memoryview(data)[:length], data[length:]
-    with reading(place):
-        if start in checked and xxhash.xxh3_64_intdigest(stored) != int.from_bytes(checksum, "little"):
-            raise ValueError(f"the page at byte {start:,} fails its checksum")
-        return Chunk.wrap(source, decompressed(stored, max(size, length), source)), Cursor(0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -12,9 +13,7 @@ import numpy as np
 import uproot
 
 from idfit.events.errors import InputError, decoding, listed
-from idfit.events.formats.root.baskets import read_baskets, read_column
-from idfit.events.formats.root.layouts import Layout, class_of, layout_of
-from idfit.events.formats.storage import Storage
+from idfit.events.formats.root.layouts import COLLECTION_HEADER, Layout, class_of, layout_of
 from idfit.events.formats.table import Column, Table, column_from_awkward
 from idfit.utilities import cached_property
 
@@ -22,6 +21,7 @@ from idfit.utilities import cached_property
 _NO_MEMBERS = re.compile(
     r"(.*<)?(unsigned |u?int|U?Int|[Ff]loat|[Dd]ouble|[Bb]ool|short|long|char|string)\w* ?>*"
 )
+_MEMBERWISE = 0x40
 _CONTAINERS = (uproot.containers.AsVector, uproot.containers.AsRVec, uproot.containers.AsSet)
 
 
@@ -36,8 +36,8 @@ class _Leaf:
 class TreeTable(Table):
     """A TTree. Columns are named as ROOT shows them, without the sizes of fixed arrays."""
 
-    def __init__(self, tree: Any, storage: Storage, place: str) -> None:
-        self.place, self._tree, self._storage = place, tree, storage
+    def __init__(self, tree: Any, place: str) -> None:
+        self.place, self._tree = place, tree
         self._layouts: dict[int, Layout | None] = {}
         found: dict[str, list[tuple[str, _Leaf]]] = {}
         for path, branch in _branches(tree, ""):
@@ -141,22 +141,31 @@ class TreeTable(Table):
         return float(branch.member("fTotBytes") / 4 / self.entries)
 
     def column(self, name: str, start: int, stop: int) -> Column:
-        branch, member = self._leaves[name].branch, self._leaves[name].member
-        if layout := self._layout(branch):
-            return read_column(branch, layout, member, self._storage, self._baskets(name), start, stop)
-        if not _holds_numbers(branch):
+        leaf, what = self._leaves[name], f"{self.place}: column '{name}'"
+        layout = self._layout(leaf.branch)
+        if not (layout or _holds_numbers(leaf.branch)):
             raise InputError(f"{self.place}: {self._unsupported(name)}")
-        what, offsets = f"{self.place}: column '{name}'", self._baskets(name)
+        offsets = self._baskets(name)
+        numbers = range(bisect_right(offsets, start) - 1, bisect_left(offsets, stop))
+        if layout and layout.objects and layout.header == COLLECTION_HEADER:
+            _refuse_memberwise(leaf.branch.basket(numbers[0]))
+        options = {"entry_start": start, "entry_stop": stop, "array_cache": None}
         try:
-            array = branch.array(entry_start=start, entry_stop=stop, library="ak", array_cache=None)
+            if layout is None:
+                return column_from_awkward(leaf.branch.array(library="ak", **options), what)
+            if layout.jagged:
+                lists = leaf.branch.array(layout.interpretation, library="ak", **options).layout
+                column = Column(np.asarray(lists.content.to_backend_array()), np.asarray(lists.offsets))
+            else:
+                column = Column(leaf.branch.array(layout.interpretation, library="np", **options))
         except Exception:
-            # Damage shows in the baskets themselves.
-            for number in range(len(offsets) - 1):
-                if offsets[number] < stop and start < offsets[number + 1]:
-                    read_baskets(branch, self._storage, offsets, range(number, number + 1))
+            # Damage shows when the baskets are decompressed. Sound ones must have a form that we do not know.
+            baskets = [leaf.branch.basket(number) for number in numbers]
+            if layout and not layout.objects and not all(map(_has_checksum, baskets)):
+                raise
             with decoding(what):
                 raise
-        return column_from_awkward(array, what)
+        return column if layout.plain else Column(layout.numbers(column.values, leaf.member), column.offsets)
 
     def _unsupported(self, name: str) -> str:
         branch, kind = self._leaves[name].branch, self.type_of(name)
@@ -183,6 +192,16 @@ def _branches(parent: Any, prefix: str) -> Iterator[tuple[str, Any]]:
             yield from _branches(branch, f"{prefix}{branch.name}.")
         else:
             yield prefix + branch.name, branch
+
+
+def _has_checksum(basket: Any) -> bool:
+    return any(block[0] != "ZSTD" for block in basket.block_compression_info or ())
+
+
+def _refuse_memberwise(basket: Any) -> None:
+    """uproot would take such bytes for whole objects, and give wrong numbers."""
+    if (basket.data[basket.byte_offsets[:-1] + 4] & _MEMBERWISE).any():
+        raise NotImplementedError("it is unsplit, and its objects are written member by member")
 
 
 def _plain(name: str) -> str:

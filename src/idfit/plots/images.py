@@ -1,16 +1,9 @@
-"""Figures to images.
-
-The helper of a `Painter` must start quickly. So all that a pickled figure needs of idfit stands here, and
-this module imports nothing else of it.
-"""
+"""Figures to images."""
 
 from __future__ import annotations
 
 import io
-import math
-import os
 import warnings
-from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, Literal
 
@@ -21,19 +14,6 @@ from matplotlib.figure import Figure
 Kind = Literal["svg", "png"]
 _DPI = 150
 _PLAIN: Any = ["default", {"svg.hashsalt": "idfit"}]
-
-
-class ShownFigure(Figure):
-    def _repr_png_(self) -> bytes:
-        """Lets a notebook show the figure even if pyplot was never imported."""
-        stream = io.BytesIO()
-        self.savefig(stream, format="png", dpi=110)
-        return stream.getvalue()
-
-
-def power_of_ten(value: float, _position: float) -> str:
-    """The label of a decade in plain text, which is far quicker to draw than mathematics."""
-    return "10" + str(round(math.log10(value))).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
 
 
 def plain_style() -> AbstractContextManager[None]:
@@ -54,14 +34,3 @@ def image(plot: Figure, kind: Kind = "svg") -> bytes:
         options: dict[str, Any] = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {}
         plot.savefig(stream, format=kind, dpi=_DPI, metadata={"Date": None}, **options)
     return stream.getvalue()
-
-
-def drawer() -> Callable[[Figure, Kind], bytes]:
-    """Prepare a helper process to draw. Fonts and the parser of mathematics take a while to load."""
-    if hasattr(os, "nice"):  # It is to fill the gaps that the analysis leaves, and not to compete with it.
-        os.nice(10)
-    matplotlib.style.use(_PLAIN)
-    first = Figure()
-    first.text(0, 0, r"$\pi$")
-    image(first)
-    return image

@@ -1,0 +1,80 @@
+"""How many threads this process may use."""
+
+from __future__ import annotations
+
+import functools
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+# OPENBLAS_NUM_THREADS and MKL_NUM_THREADS are not among them: each speaks for its library alone.
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OMP_THREAD_LIMIT",
+    "NUMBA_NUM_THREADS",
+    "ROOT_MAX_THREADS",
+    "SLURM_CPUS_PER_TASK",
+    "NSLOTS",
+)
+
+
+def allowed_cores() -> int:
+    """The number of threads that this process should keep busy.
+
+    That is ``IDFIT_THREADS`` if it is set. Otherwise it is the least of the cores that the process may
+    run on, the CPU quota of its cgroup, and the usual thread variables of OpenMP and batch systems.
+    """
+    if chosen := _count_in("IDFIT_THREADS"):
+        return chosen
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(filter(None, [allowed, cgroup_quota(), *map(_count_in, _THREAD_VARIABLES)]))
+
+
+def _count_in(variable: str) -> int:
+    """OpenMP allows a list, whose first number is for the outermost level. 0 stands for none."""
+    text = os.environ.get(variable, "").partition(",")[0].strip()
+    return int(text) if text.isdecimal() else 0
+
+
+@functools.cache
+def cgroup_quota(root: Path = Path("/")) -> int | None:
+    """The CPUs that the cgroup of this process and those above it allow, rounded up; None if unlimited."""
+    quotas, mount, lines = [], root / "sys/fs/cgroup", []
+    with suppress(OSError):
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    for _, controllers, name in (line.split(":", 2) for line in lines if line.count(":") >= 2):
+        if controllers and "cpu" not in controllers.split(","):
+            continue
+        files = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
+        group = Path(name.lstrip("/"))
+        for folder in (mount / controllers / each for each in (group, *group.parents)):
+            with suppress(OSError, ValueError):
+                quota, period = map(int, " ".join((folder / file).read_text() for file in files).split())
+                quotas += [math.ceil(quota / period)] if quota > 0 else []
+    return min(quotas, default=None)
+
+
+@contextmanager
+def thread_limit(threads: int | None) -> Iterator[None]:
+    """Have `allowed_cores`, and the libraries that are loaded within the block, keep to a number of threads.
+
+    With None the number is that of `allowed_cores`. BLAS gets one thread unless the user says otherwise,
+    since our own threads fill the cores.
+    """
+    if threads is not None and threads < 1:
+        raise ValueError(f"the number of threads must be at least 1, not {threads}")
+    count = threads or allowed_cores()
+    wanted = {"IDFIT_THREADS": count, "OMP_NUM_THREADS": count}
+    wanted |= {name: min(_count_in(name) or 1, count) for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")}
+    before = {name: os.environ.get(name) for name in wanted}
+    os.environ.update({name: str(value) for name, value in wanted.items()})
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
