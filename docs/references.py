@@ -18,17 +18,19 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from idfit.config.analysis import Config
+from idfit.config.section import Section
 from idfit.config.simulation import SimulationConfig
+from idfit.fitting.laws.registry import LAWS
 from idfit.fitting.likelihood import priors
 from idfit.moments.estimate import ErrorPart
 from idfit.results.classes import ClassFit, ClassResult
 from idfit.studies import settings
 from idfit.studies.closure import outcome as closure
 from idfit.studies.systematics import outcome as study
+from idfit.templates.line_shapes.shape import SHAPES
 
 DOCS = Path(__file__).parent
 NOTICE = "<!-- Written by `make docs`. Edit the docstrings in the code instead. -->"
@@ -95,23 +97,24 @@ def _table(header: str, rows: list[list[str]]) -> str:
     return "\n".join("| " + " | ".join(map(_cell, line)) + " |" for line in lines)
 
 
-def _sections_in(annotation: Any) -> Iterator[type[BaseModel]]:
-    if inspect.isclass(annotation) and not typing.get_args(annotation) and issubclass(annotation, BaseModel):
+def _sections_in(annotation: Any) -> Iterator[type[Section]]:
+    if inspect.isclass(annotation) and not typing.get_args(annotation) and issubclass(annotation, Section):
         yield annotation
     for argument in typing.get_args(annotation):
         yield from _sections_in(argument)
 
 
-def keys_of(section: type[BaseModel]) -> dict[str, tuple[str, FieldInfo]]:
+def keys_of(section: type[Section]) -> dict[str, tuple[str, FieldInfo]]:
     """By key, the name and the field."""
     section.model_rebuild()
-    return {field.alias or name: (name, field) for name, field in section.model_fields.items()}
+    declared = {field.alias or name: (name, field) for name, field in section.model_fields.items()}
+    return declared | {key: (key, section.model_fields["width"]) for key in section.further_keys()}
 
 
-def tables() -> Iterator[tuple[str, type[BaseModel]]]:
+def tables() -> Iterator[tuple[str, type[Section]]]:
     """Every table of every config, by its dotted place."""
 
-    def below(place: str, section: type[BaseModel]) -> Iterator[tuple[str, type[BaseModel]]]:
+    def below(place: str, section: type[Section]) -> Iterator[tuple[str, type[Section]]]:
         yield place, section
         for key, (_, field) in keys_of(section).items():
             for inner in _sections_in(field.annotation):
@@ -149,6 +152,14 @@ def _type(annotation: Any, places: dict[type, str]) -> str:
     return _TYPES.get(annotation, "any")
 
 
+def _registered(title: str, registry: dict[str, Any]) -> list[str]:
+    rows = [
+        [f"`{name}`", ", ".join(f"`{key}`" for key in kind.parameters), kind.__doc__.partition("\n\n")[0]]
+        for name, kind in registry.items()
+    ]
+    return [f"## {title}", _table("Name, Parameters, Meaning", rows)]
+
+
 def _priors() -> list[str]:
     """A table for each group of priors. In the source, a comment opens each group and gives its unit."""
     parts = [
@@ -178,7 +189,7 @@ def config_reference() -> str:
     ]
     described: dict[tuple[str, str], str] = {}
     for section, place in places.items():
-        docs, rows, shared = _attribute_docs(section), [], dict[str, list[str]]()
+        docs, rows, shared = _attribute_docs(section) | section.further_keys(), [], dict[str, list[str]]()
         for key, (name, field) in keys_of(section).items():
             text = _require(docs.get(name), f"{place}.{key}")
             # Tables that inherit a key describe it once.
@@ -192,7 +203,10 @@ def config_reference() -> str:
         parts += [f"{'###' if '.' in place else '##'} {_title(place)}", _cell(summary)]
         parts += [f"As in {_title(first)}: {', '.join(keys)}." for first, keys in shared.items()]
         parts += [_table("Key, Takes, Default, Meaning", rows)] if rows else []
-    return "\n\n".join([*parts, *_priors()]) + "\n"
+    return (
+        "\n\n".join([*parts, *_registered("Line shapes", SHAPES), *_registered("Laws", LAWS), *_priors()])
+        + "\n"
+    )
 
 
 def exported() -> list[str]:

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import TypeAlias
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, TypeAlias
 
 import boost_histogram as bh
 
 from idfit.fitting.errors import FitError
 from idfit.fitting.laws.base import Law
-from idfit.fitting.laws.registry import law_named
+from idfit.fitting.laws.registry import LAWS
 from idfit.fitting.likelihood.priors import scaled_priors
 from idfit.fitting.settings import Parameter, Setting, as_parameter
 from idfit.templates.axes import Array
 from idfit.templates.errors import TemplateError
-from idfit.templates.line_shapes.forms import shape_name
+from idfit.templates.line_shapes.forms import shape_named
 from idfit.templates.particles import particle
 
 BACKGROUND = "background"
@@ -99,7 +99,7 @@ class Signal:
 
     def __post_init__(self) -> None:
         if self.law is not None:
-            law_named(self.law)
+            LAWS.named(self.law)
         elif self.hypothesis is not None or self.detector is not None:
             raise FitError('hypothesis and detector describe a signal in nσ: set law = "n-sigma"')
         _check_shape(self.shape)
@@ -184,7 +184,7 @@ class Model:
 def _check_shape(shape: ShapeChoice) -> None:
     try:
         if isinstance(shape, str):
-            shape_name(shape)
+            shape_named(shape)
     except TemplateError as error:
         raise FitError(str(error)) from None
 
@@ -224,9 +224,7 @@ def component_names(model: Model) -> list[str]:
 
 
 def signals_of(model: Model) -> list[Signal]:
-    first = Signal(
-        model.shape, model.law, model.tail, model.clusters, model.parameters, model.hypothesis, model.detector
-    )
+    first = Signal(**{key.name: getattr(model, key.name) for key in fields(Signal)})
     return [first] if model.second is None else [first, model.second]
 
 
@@ -244,20 +242,8 @@ def one_signal(model: Model, index: int) -> Model:
             entry, mean=line.mean, width=line.width, shape=line.shape, parameters=parameters, second=None
         )
     shared = {key: value for key, value in signal.parameters.items() if key not in later}
-    return Model(
-        species,
-        signal.shape,
-        signal.law,
-        model.momentum,
-        signal.tail,
-        signal.clusters,
-        model.background,
-        (),
-        shared,
-        prior_scale=model.prior_scale,
-        hypothesis=signal.hypothesis,
-        detector=signal.detector,
-    )
+    keys: dict[str, Any] = vars(signal) | {"parameters": shared}
+    return replace(model, species=species, split=(), second=None, held={}, **keys)
 
 
 def identify(name: str, species: Species) -> tuple[float, float] | None:
@@ -277,7 +263,7 @@ def laws_of(model: Model, signal: Signal) -> list[Law]:
     """The forms of a signal's law among which the fit chooses; none without a law."""
     if signal.law is None:
         return []
-    return law_named(signal.law).variants(known_particles(model), signal.hypothesis, signal.detector)
+    return LAWS.named(signal.law).variants(known_particles(model), signal.hypothesis, signal.detector)
 
 
 def settings_of(species: Species) -> dict[str, Parameter]:

@@ -35,7 +35,7 @@ from idfit.fitting.uncertainty.widened import widen
 from idfit.templates.axes import Array
 from idfit.templates.modes import Drift
 from idfit.templates.templates import Templates, beyond_estimate, shares_outside
-from idfit.utilities import cached_property, did_you_mean
+from idfit.utilities import Message, cached_property, did_you_mean
 
 if TYPE_CHECKING:
     from iminuit import Minuit
@@ -66,7 +66,7 @@ class Fit:
     spectrum: bh.Histogram
     model: Model
     valid: bool
-    warnings: tuple[str, ...]
+    warnings: tuple[Message, ...]
     quality: Quality
     solution: Solution
     response: Response
@@ -76,7 +76,7 @@ class Fit:
     _unlisted: Peaks | None = None
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Message, ...]:
         """Facts of the detector, such as where bands cross."""
         return common_notes([self])
 
@@ -229,7 +229,7 @@ def conclude(
     spectrum: bh.Histogram,
     model: Model,
     momenta: Momenta | None,
-    warnings: Sequence[str] = (),
+    warnings: Sequence[Message] = (),
     drifts: tuple[Drift | None, ...] = (),
     refit: Callable[[Model], Fit] | None = None,
     draws: int | None = None,

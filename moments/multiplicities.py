@@ -15,7 +15,7 @@ from idfit.moments.estimate import Columns, Estimate
 from idfit.moments.observables.formula import parse
 from idfit.moments.observables.syntax import Combination
 from idfit.moments.series import Basis, box_basis
-from idfit.utilities import cached_property
+from idfit.utilities import Message, cached_property
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +38,7 @@ class Moments(Mapping[str, Estimate]):
     """Of a sparse narrow class, the sample cumulants in place of k-statistics. They are not stored."""
     squares: np.ndarray | None = None
     """Of a class as it was solved, the squared weights of each multiplicity for each event. Not stored."""
-    withheld: Mapping[str, str] = field(default_factory=dict)
+    withheld: Mapping[str, Message] = field(default_factory=dict)
     """The multiplicities that have no value, and so are not among `names`, each with the reason."""
 
     @property
@@ -156,7 +156,7 @@ def restricted_to(moments: Moments, names: Collection[str]) -> Moments:
     )
 
 
-def withholding(moments: Moments, reasons: Mapping[str, str]) -> Moments:
+def withholding(moments: Moments, reasons: Mapping[str, Message]) -> Moments:
     """The moments without some species or multiplicities, each with its reason. Some must be left."""
     lost = {
         name: reasons[species]
@@ -209,5 +209,7 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> Moments:
         arrays["events"],
         Columns(subsamples, tuple(arrays["sources"].tolist()), bool(alone), seed),
         int(arrays["class_number"]) if "class_number" in arrays else None,
-        withheld=dict(arrays["withheld"].tolist()) if "withheld" in arrays else {},
+        withheld={
+            name: Message("withheld", why) for name, why in np.asarray(arrays.get("withheld", [])).tolist()
+        },
     )

@@ -32,7 +32,7 @@ from idfit.moments.weights.pooling import crossing_notes
 from idfit.moments.weights.track_factors import ChunkLike
 from idfit.templates import TemplateReplicas, Templates
 from idfit.templates.axes import Axis, axis_name, axis_to_dict, is_category
-from idfit.utilities import in_threads, kernel
+from idfit.utilities import Message, in_threads, kernel
 
 logger = logging.getLogger(__name__)
 
@@ -72,11 +72,11 @@ class Reconstruction(NamedTuple):
 
     moments: dict[Place, Moments]
     w_matrices: dict[Place, np.ndarray]
-    withheld: dict[Place, dict[str, str]]
+    withheld: dict[Place, dict[str, Message]]
     occupancy: np.ndarray
     with_reference: np.ndarray
     w_sample: np.ndarray
-    notes: list[str]
+    notes: list[Message]
     noise_ratio: np.ndarray
     degrees: np.ndarray
     accepted: np.ndarray | None = None
@@ -296,18 +296,21 @@ def _joined(parts: Sequence[Reconstruction]) -> Reconstruction:
     )
 
 
-def _assumed_notes(request: Request, assumed: np.ndarray) -> list[str]:
+def _assumed_notes(request: Request, assumed: np.ndarray) -> list[Message]:
     shares = zip(request.species, assumed.max(axis=0), strict=True)
     if not (names := [name for name, share in shares if share > _ASSUMED_SHARE]):
         return []
     return [
-        f"over {_ASSUMED_SHARE:.0%} of {', '.join(names)} lies where bands cross. There the yields in a "
-        "class, window or narrower acceptance cannot be measured, and are taken to follow the momentum "
-        "spectra of the templates"
+        Message(
+            "assumed-spectra",
+            f"over {_ASSUMED_SHARE:.0%} of {', '.join(names)} lies where bands cross. There the yields in a "
+            "class, window or narrower acceptance cannot be measured, and are taken to follow the momentum "
+            "spectra of the templates",
+        )
     ]
 
 
-def doubts(moments: Moments, occupancy: np.ndarray) -> list[str]:
+def doubts(moments: Moments, occupancy: np.ndarray) -> list[Message]:
     """Warnings about a result, given its events per subsample; an error if it cannot have errors."""
     filled, found = np.count_nonzero(occupancy), []
     if filled < (len(occupancy) if moments.columns.alone else 2):
@@ -317,15 +320,25 @@ def doubts(moments: Moments, occupancy: np.ndarray) -> list[str]:
     effective = occupancy.sum() ** 2 / np.sum(occupancy**2)
     if effective < min(20, len(occupancy) / 2) or moments.events < 100:
         found.append(
-            f"the errors are unreliable: {moments.events} events fill about {effective:.0f} of "
-            f"{len(occupancy)} subsamples"
+            Message(
+                "few-events",
+                f"the errors are unreliable: {moments.events} events fill about {effective:.0f} of "
+                f"{len(occupancy)} subsamples",
+                "Widen the class",
+            )
         )
     for name in moments.names:
         mean = moments[name]
         if not np.isfinite(mean.error):
             raise MomentError(f"the moments of {name} are not finite: its line shape is not determined")
         if not mean.value > 3 * mean.error:
-            found.append(f"{name} has no significant yield (mean {mean}), so its moments say nothing")
+            found.append(
+                Message(
+                    "no-yield",
+                    f"{name} has no significant yield (mean {mean}), so its moments say nothing",
+                    "Drop the species, or widen the range of the cells",
+                )
+            )
     return found
 
 

@@ -125,3 +125,10 @@ def flatten(histogram: bh.Histogram, signals: int, with_flow: Array) -> Array:
         lacking = rows[..., : inner[-1].start].sum(-1) + rows[..., inner[-1].stop :].sum(-1)
         values = np.concatenate([values, lacking[..., None]], axis=-1)
     return np.array(values.reshape(math.prod(values.shape[:-signals]), -1))
+
+
+def describe_box(cells: Sequence[Axis], marked: Array) -> str:
+    """The smallest box around the `marked` cells, such as ``0.5 < p < 0.65, sign = 1``."""
+    bins = cell_bins(cells)[:, marked]
+    ranges = (describe_bins(axis, own.min(), own.max()) for axis, own in zip(cells, bins, strict=True))
+    return ", ".join(ranges)

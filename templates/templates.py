@@ -24,8 +24,9 @@ from idfit.templates.axes import (
 )
 from idfit.templates.components import Component
 from idfit.templates.errors import TemplateError
-from idfit.templates.line_shapes.forms import FORMS, RANGES, TAIL, Shape, shape_name
+from idfit.templates.line_shapes.forms import shape_named
 from idfit.templates.line_shapes.lines import Peak
+from idfit.templates.line_shapes.shape import TAIL_OPTIONS, Shape, ShapeParameter
 from idfit.templates.line_shapes.tabulated import on_axes
 from idfit.templates.modes import Drift
 from idfit.templates.parameter_map import ParameterMap
@@ -250,19 +251,18 @@ class Templates:
         columns = []
         for name, given in species.items():
             values = {"yield": 1.0, **given}
-            form = shape_name(values.pop("shape", "gaussian"))
-            clusters = tuple(dict(values.pop("clusters", {1: 1})).items()) if form == "cluster-sum" else ()
-            shape = Shape(form, TAIL[0] in values, clusters)
+            form = shape_named(values.pop("shape", "gaussian"), dict(values.pop("clusters", {})))
+            shape = Shape(form, "tail_share" in values)
             keys = ("yield", "mean", "width", *shape.parameters)
             if shape.tail:
-                values = dict.fromkeys(TAIL[2:], 0.0) | values
+                values = dict.fromkeys(TAIL_OPTIONS, 0.0) | values
             if set(values) != set(keys):
-                needed = ", ".join(("mean", "width", *FORMS[form][1]))
-                raise TemplateError(f"{name}: the shape {form} takes {needed}, not {', '.join(given)}")
+                needed = ", ".join(("mean", "width", *form.parameters))
+                raise TemplateError(f"{name}: the shape {form.name} takes {needed}, not {', '.join(given)}")
             peak = Peak(tuple(range(len(names) + 1, len(names) + len(keys))), shape, np.ones(n_cells))
             components.append(Component(name, len(names), (peak,)))
             names += [f"{name}.{key}" for key in keys]
-            columns += [_checked(name, key, values[key], n_cells) for key in keys]
+            columns += [_checked(name, key, values[key], n_cells, shape.parameters.get(key)) for key in keys]
         parameters = np.stack(columns, axis=1).ravel()
         return cls(
             tuple(cells),
@@ -324,7 +324,7 @@ def beyond_estimate(templates: Templates) -> Array:
     return np.asarray(_whole_yields(templates)[1].any(0))
 
 
-def _checked(name: str, key: str, given: Any, cells: int) -> Array:
+def _checked(name: str, key: str, given: Any, cells: int, allowed: ShapeParameter | None) -> Array:
     """A known parameter in each cell."""
     values = np.ravel(given).astype(float)
     if len(values) not in (1, cells):
@@ -333,8 +333,8 @@ def _checked(name: str, key: str, given: Any, cells: int) -> Array:
         raise TemplateError(f"{name}: the {key} must be finite")
     if key == "width" and not (values > 0).all():
         raise TemplateError(f"{name}: the width must be positive")
-    if key in RANGES and not RANGES[key].low <= values.min() <= values.max() <= RANGES[key].high:
-        raise TemplateError(f"{name}: {key} must be between {RANGES[key].low:g} and {RANGES[key].high:g}")
+    if allowed and not allowed.low <= values.min() <= values.max() <= allowed.high:
+        raise TemplateError(f"{name}: {key} must be between {allowed.low:g} and {allowed.high:g}")
     return np.broadcast_to(values, cells)
 
 

@@ -20,7 +20,7 @@ import pytest
 
 import idfit
 from idfit import cli
-from idfit.pipeline.plan import load_job
+from idfit.pipeline.job import load_job
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -157,7 +157,7 @@ def outcome(found: Fit) -> str:
         found.templates.species, found.quality.yields.sum(0), found.quality.total_errors, strict=True
     )
     text = ", ".join(f"{name} {value:.4g} ± {error:.2g}" for name, value, error in yields)
-    return f"{found.templates.components[0].lines[0].shape.form}; {text}; {headline(found)}"
+    return f"{found.templates.components[0].lines[0].shape.form.name}; {text}; {headline(found)}"
 
 
 def signals() -> None:
@@ -180,7 +180,7 @@ def choice() -> None:
     spectrum = cropped("mpd-tof.root", names, [(1.0, 1.6), (-0.4, 1.6)], flip=True)[:: bh.rebin(5), :]
     for shape in (None, *SHAPES):
         found = fitting.fit(spectrum, Model(["pi", "K", "p"], shape, "mass-squared", error_model=False))
-        form = found.templates.components[0].lines[0].shape.form
+        form = found.templates.components[0].lines[0].shape.form.name
         label = shape or f"automatic ({form})"
         print(f"  {label}: {found.quality.chi2.sum():.0f}/{found.quality.ndf.sum():.0f}", flush=True)
 

@@ -10,6 +10,7 @@ import numpy as np
 from idfit.fitting.diagnostics.quality import Crossing, Quality
 from idfit.fitting.model import Model, species_of
 from idfit.fitting.optimize.per_cell import Solution
+from idfit.utilities import Message
 
 
 class Noted(Protocol):
@@ -35,7 +36,7 @@ def _ranges(crossings: Sequence[Crossing]) -> str:
     return f" for {' and '.join(texts)}" if texts else ""
 
 
-def _crossings(fits: Sequence[Noted]) -> Iterator[str]:
+def _crossings(fits: Sequence[Noted]) -> Iterator[Message]:
     by_pair: dict[tuple[str, str], list[Crossing]] = {}
     for crossing in (crossing for fit in fits for crossing in fit.quality.crossings):
         by_pair.setdefault(crossing.species, []).append(crossing)
@@ -45,9 +46,11 @@ def _crossings(fits: Sequence[Noted]) -> Iterator[str]:
             if fits[0].quality.momentum is not None
             else "the details of the line shapes, and their order is assumed"
         )
-        yield (
+        yield Message(
+            "crossing",
             f"{' and '.join(pair)} cannot be told apart{_ranges(crossings)} (separation down to "
-            f"{min(c.separation for c in crossings):.1f}σ): their yields there rest on {basis}"
+            f"{min(c.separation for c in crossings):.1f}σ): their yields there rest on {basis}",
+            place=_ranges(crossings).removeprefix(" for "),
         )
 
 
@@ -62,13 +65,16 @@ def _blind_to_mismatch(fit: Noted) -> bool:
     )
 
 
-def common_notes(fits: Sequence[Noted]) -> tuple[str, ...]:
+def common_notes(fits: Sequence[Noted]) -> tuple[Message, ...]:
     """The notes of several fits of one detector, each stated once, with the ranges of crossings united."""
     notes = list(_crossings(fits))
     if any(map(_blind_to_mismatch, fits)):
         notes.append(
-            "a blind fit of a time of flight cannot see mismatch: a track with another's time is counted "
-            "under the wrong peak, mostly the pions', and no error covers that. Where it matters, give "
-            "`mismatch`, a `simulation`, tagged tracks or a second signal"
+            Message(
+                "mismatch",
+                "a blind fit of a time of flight cannot see mismatch: a track with another's time is "
+                "counted under the wrong peak, mostly the pions', and no error covers that",
+                "Where it matters, give `mismatch`, a `simulation`, tagged tracks or a second signal",
+            )
         )
     return tuple(notes)

@@ -11,9 +11,10 @@ from idfit.fitting.diagnostics.goodness import Goodness
 from idfit.fitting.diagnostics.quality import Quality
 from idfit.fitting.model import BACKGROUND
 from idfit.fitting.optimize.per_cell import Solution, source
-from idfit.templates.axes import Array, Axis, cell_bins, describe_bins
+from idfit.templates.axes import Array, Axis, describe_box
 from idfit.templates.particles import particle
 from idfit.templates.templates import Templates
+from idfit.utilities import Message
 
 MISFIT = 0.005
 """The share of misplaced tracks from which a misfit is a warning."""
@@ -31,56 +32,72 @@ def _where(cells: tuple[Axis, ...], marked: Array) -> str:
     """Such as `` in 3 cells within 0.5 < p < 0.65``."""
     if len(marked) == 1:
         return ""
-    bins, count = cell_bins(cells)[:, marked], int(marked.sum())
-    box = ", ".join(
-        describe_bins(axis, on_axis.min(), on_axis.max()) for axis, on_axis in zip(cells, bins, strict=True)
-    )
+    box, count = describe_box(cells, marked), int(marked.sum())
     return f" in the cell {box}" if count == 1 else f" in {count} cells within {box}"
 
 
-def _swapped(templates: Templates, quality: Quality) -> Iterator[str]:
+def _swapped(templates: Templates, quality: Quality) -> Iterator[Message]:
     """Leptons that outnumber the pions on whose band they lie. χ² is as good with the two exchanged."""
     totals = dict(zip(templates.species, quality.yields.sum(0), strict=True))
     for pair in dict.fromkeys(crossing.species for crossing in quality.crossings):
         if all(map(particle, pair)):
             lepton, pion = sorted(pair, key=lambda name: particle(name) or ())
             if particle(pion) == particle("pi") != particle(lepton) and totals[lepton] > max(totals[pion], 0):
-                yield (
-                    f"{lepton} outnumbers {pion}, on whose band it lies, so the fit has probably exchanged "
-                    f"them, and no error covers that. Unless the sample is rich in {lepton}, leave it out or "
-                    "add momenta at which it stands apart"
+                yield Message(
+                    "swapped",
+                    f"{lepton} outnumbers {pion}, on whose band it lies, so the fit has probably "
+                    "exchanged them, and no error covers that",
+                    f"Unless the sample is rich in {lepton}, leave it out or add momenta at which it "
+                    "stands apart",
                 )
 
 
-def _species(solution: Solution, templates: Templates, quality: Quality) -> Iterator[str]:
+def _species(solution: Solution, templates: Templates, quality: Quality) -> Iterator[Message]:
     cells, filled = templates.cells, quality.tracks > 0
     left_open = quality.model_errors / np.maximum(quality.yields.sum(0), 1e-100)
     for j, component in enumerate(solution.problem.components):
         name = component.name
         if name in quality.absent and name != BACKGROUND:
             total = f"{quality.yields[:, j].sum():.3g} ± {quality.total_errors[j]:.2g} tracks"
-            yield f"{name} has no significant yield ({total}): its results are limits, not measurements"
+            yield Message(
+                "no-yield",
+                f"{name} has no significant yield ({total}): its results are limits, not measurements",
+                "Drop the species, or widen the range of the cells",
+            )
         elif quality.momentum is not None and name != BACKGROUND and left_open[j] > _OPEN:
-            yield (
-                f"the yield of {name} rests on the line shapes, which leave open {left_open[j]:.0%} or "
-                "more: add momenta at which it stands apart, a second signal or calibration"
+            yield Message(
+                "poorly-determined",
+                f"the yield of {name} rests on the line shapes, which leave open {left_open[j]:.0%} or more",
+                "Add momenta at which it stands apart, a second signal or calibration",
             )
         if quality.held[:, j].any():
-            yield (
+            yield Message(
+                "no-peak",
                 f"{name} shows no peak of its own{_where(cells, quality.held[:, j])}: its mean and width "
-                "were held at their expected values, and its yield depends on those"
+                "were held at their expected values, and its yield depends on those",
+                "Check its mean, or use a law",
+                place=describe_box(cells, quality.held[:, j]),
             )
         if solution.strayed[:, j].any():
-            yield (
-                f"{name} may have swapped peaks with another species{_where(cells, solution.strayed[:, j])}: "
-                "it ended far from its own start, towards another's. Check the plot, and limit its mean"
+            yield Message(
+                "swapped",
+                f"{name} may have swapped peaks with another "
+                f"species{_where(cells, solution.strayed[:, j])}: it ended far from its own start, "
+                "towards another's",
+                "Check the plot, and limit its mean",
+                place=describe_box(cells, solution.strayed[:, j]),
             )
         unknown = filled & (templates.inside[:, j] == 0)
         if component.table is not None and unknown.any():
-            yield f"the tabulated shape of {name} is empty{_where(cells, unknown)}, so it got no tracks there"
+            yield Message(
+                "sparse-table",
+                f"the tabulated shape of {name} is empty{_where(cells, unknown)}, so it got no tracks there",
+                "Enlarge the sample, or leave those cells out",
+                place=describe_box(cells, unknown),
+            )
 
 
-def _loose(templates: Templates, quality: Quality, unit: Array) -> Iterator[str]:
+def _loose(templates: Templates, quality: Quality, unit: Array) -> Iterator[Message]:
     """Free peaks that overlap make a curved likelihood, whose far ends the errors understate."""
     yields, errors = quality.yields.clip(0), quality.yield_errors
     loose = (errors > _LOOSE * yields) & (errors > 2 * np.sqrt(yields * unit[:, None])) & ~quality.held
@@ -92,14 +109,17 @@ def _loose(templates: Templates, quality: Quality, unit: Array) -> Iterator[str]
             pair = tuple(sorted({j, int(np.bincount(apart[loose[:, j], j].argmin(1)).argmax())}))
             found[pair] = found.get(pair, False) | loose[:, j]
     for pair, cells in found.items():
-        yield (
-            f"the yields of {' and '.join(templates.species[j] for j in pair)} are poorly determined"
-            f"{_where(templates.cells, cells)}, so they can be off by more than their errors suggest: fix, "
-            "constrain or share widths, or add calibration"
+        yield Message(
+            "poorly-determined",
+            f"the yields of {' and '.join(templates.species[j] for j in pair)} are poorly "
+            f"determined{_where(templates.cells, cells)}, so they can be off by more than their errors "
+            "suggest",
+            "Fix, constrain or share widths, or add calibration",
+            place=describe_box(templates.cells, cells),
         )
 
 
-def _stand_ins(solution: Solution, templates: Templates, quality: Quality) -> Iterator[str]:
+def _stand_ins(solution: Solution, templates: Templates, quality: Quality) -> Iterator[Message]:
     """Particles with one signal have nearly one resolution, so a wider peak on another is rather its tail."""
     yields, names, parameters = quality.yields.clip(0), templates.species, solution.problem.parameters
     fitted = {
@@ -119,14 +139,17 @@ def _stand_ins(solution: Solution, templates: Templates, quality: Quality) -> It
             & (yields[:, j] < 3 * yields[:, other])
         )
         if yields[cells, j].sum() > _STANDS_IN_FOR * yields[:, j].sum() and names[j] not in quality.absent:
-            yield (
+            yield Message(
+                "serves-as-tail",
                 f"{names[j]} may serve as the tail of {names[other]}{_where(templates.cells, cells)}: "
-                f"its peak lies on theirs and is up to {ratios[cells].max():.1f} times as wide. Do not use "
-                "the yields of either there: end the cells sooner, try another shape, or add calibration"
+                f"its peak lies on theirs and is up to {ratios[cells].max():.1f} times as wide. Do not "
+                "use the yields of either there",
+                "End the cells sooner, try another shape, or add calibration",
+                place=describe_box(templates.cells, cells),
             )
 
 
-def _limits(solution: Solution, quality: Quality) -> Iterator[str]:
+def _limits(solution: Solution, quality: Quality) -> Iterator[Message]:
     parameters, values = solution.problem.parameters, solution.minimum.values
     index = {name: i for i, name in enumerate(parameters.names)} if quality.at_limits else {}
     found: dict[str, list[int]] = {}
@@ -143,7 +166,12 @@ def _limits(solution: Solution, quality: Quality) -> Iterator[str]:
                 np.isin(np.arange(len(quality.tracks)), parameters.cell[positions]),
             )
         limit = values[positions[0]]
-        yield f"{name} is at its limit of {limit:.4g}{where}: the limit decides it, not the data"
+        yield Message(
+            "at-limit",
+            f"{name} is at its limit of {limit:.4g}{where}: the limit decides it, not the data",
+            "Widen the limit, or fix the parameter",
+            place=name,
+        )
 
 
 def _beyond_chance(found: Goodness, ndf: float) -> bool:
@@ -158,54 +186,63 @@ def is_gross(misplaced: float, by_chance: float) -> bool:
     return bool(misplaced - 3 * by_chance > GROSS_MISFIT)
 
 
-def _misfit(templates: Templates, quality: Quality, data: Goodness, unit: Array) -> Iterator[str]:
+def _misfit(templates: Templates, quality: Quality, data: Goodness, unit: Array) -> Iterator[Message]:
     total = quality.tracks.sum()
     gross = is_gross(quality.total_misplaced, quality.misplaced_error)
     if gross or (quality.total_misplaced > MISFIT and _beyond_chance(data, quality.ndf.sum())):
         worst = np.arange(len(data.misplaced)) == data.misplaced.argmax()
-        yield (
-            f"the model does not describe the data: {quality.total_misplaced:.1%} of tracks are misplaced "
-            f"(χ²/ndf = {quality.chi2.sum():.0f}/{quality.ndf.sum():.0f})"
-            f"{', most' * (len(worst) > 1)}{_where(templates.cells, worst)}. Try another shape, a tail, a "
-            "background or a further species"
+        yield Message(
+            "misfit",
+            f"the model does not describe the data: {quality.total_misplaced:.1%} of tracks are "
+            f"misplaced (χ²/ndf = {quality.chi2.sum():.0f}/{quality.ndf.sum():.0f})"
+            f"{', most' * (len(worst) > 1)}{_where(templates.cells, worst)}",
+            "Try another shape, a tail, a background or a further species",
+            place=describe_box(templates.cells, worst),
         )
     # Bins that expect next to nothing can still add up to a few tracks.
     if data.strays.sum() > 1e-3 * total and (data.strays / unit).sum() > 5 + 0.3 * len(unit):
-        yield (
-            f"{data.strays.sum() / total:.2%} of tracks lie far from the peaks of all species: narrow the "
-            "signal range, or add a species, a tail or a background"
+        yield Message(
+            "stray-tracks",
+            f"{data.strays.sum() / total:.2%} of tracks lie far from the peaks of all species",
+            "Narrow the signal range, or add a species, a tail or a background",
         )
 
 
-def _calibration(templates: Templates, quality: Quality, tagged: Sequence[Goodness]) -> Iterator[str]:
+def _calibration(templates: Templates, quality: Quality, tagged: Sequence[Goodness]) -> Iterator[Message]:
     for (name, (chi2, ndf, share)), found in zip(quality.calibration.items(), tagged, strict=True):
         if share > MISFIT and _beyond_chance(found, ndf):
-            yield (
-                f"the model does not describe the calibration sample of {name}: {share:.1%} of its tracks "
-                f"are misplaced (χ²/ndf = {chi2:.0f}/{ndf:.0f}). If the tag lets in other species, set its "
-                "impurity"
+            yield Message(
+                "calibration-misfit",
+                f"the model does not describe the calibration sample of {name}: {share:.1%} of its "
+                f"tracks are misplaced (χ²/ndf = {chi2:.0f}/{ndf:.0f})",
+                "If the tag lets in other species, set its impurity",
             )
     biases = zip(templates.species, quality.table_bias, quality.total_errors, strict=True)
     biased = [
         f"{name} by {bias:+.3g} tracks ({bias / e:+.1f}σ)" for name, bias, e in biases if abs(bias) > e / 2
     ]
     if biased:
-        yield (
-            f"the tabulated shapes hold too few tracks: their noise biases {', '.join(biased)} or more. "
-            "Use fewer signal bins or cells, or fit line shapes to the tagged tracks"
+        yield Message(
+            "sparse-table",
+            f"the tabulated shapes hold too few tracks: their noise biases {', '.join(biased)} or more",
+            "Use fewer signal bins or cells, or fit line shapes to the tagged tracks",
         )
 
 
 def warnings_of(
     solution: Solution, templates: Templates, quality: Quality, goodness: Sequence[Goodness]
-) -> list[str]:
+) -> list[Message]:
     """`goodness` is that of the data, then of each calibration sample."""
     failed = []
     if not quality.converged.all():
         failed = [
-            f"the fit of {', '.join(templates.species)} did not converge"
-            f"{_where(templates.cells, ~quality.converged)}: do not use its results. Give start values, "
-            "or fix or constrain what the data cannot determine"
+            Message(
+                "not-converged",
+                f"the fit of {', '.join(templates.species)} did not "
+                f"converge{_where(templates.cells, ~quality.converged)}: do not use its results",
+                "Give start values, or fix or constrain what the data cannot determine",
+                place=describe_box(templates.cells, ~quality.converged),
+            )
         ]
     return [
         *failed,

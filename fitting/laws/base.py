@@ -16,7 +16,7 @@ from idfit.fitting.likelihood.parameters import Spec, Term
 from idfit.templates.axes import Array
 from idfit.templates.modes import Drift
 
-SHAPES = (
+TRIED_SHAPES = (
     "sinh-arcsinh",
     "long-tail",
     "double-gaussian",
@@ -26,6 +26,10 @@ SHAPES = (
     "split-gaussian",
 )
 """The line shapes among which a fit under a law chooses. It tries the first, and the others if that fails."""
+
+
+ODD_UNIT = 100.0
+"""The cost of a scale in no usual unit, which would else let one species take the peak of another."""
 
 
 class Anchor(NamedTuple):
@@ -55,8 +59,11 @@ class Law(ABC):
     """
 
     name: ClassVar[str]
-    parameters: ClassVar[tuple[str, ...]] = ("scale", "resolution")
-    """Those that a user may set."""
+    parameters: ClassVar[Mapping[str, str]] = {
+        "scale": "The unit of the signal under a law, such as the dE/dx of minimum ionisation.",
+        "resolution": "The factor on all widths under a law; for `bethe-bloch`, the relative width.",
+    }
+    """The meaning of each parameter that a user may set."""
     signed: ClassVar[bool] = False
     """Whether the signal may carry the sign of the charge."""
     mirror: ClassVar[float] = 1.0
@@ -107,6 +114,10 @@ class Law(ABC):
     def finest_detail(self, anchors: Sequence[Anchor]) -> tuple[float, float]:
         """The narrowest peak that the search must resolve: its width, and its width over its signal."""
         return min(anchor.width for anchor in anchors if anchor.tallest), 0.0
+
+    def allows(self, width: float) -> bool:
+        """Whether a signal whose main peak has this width could follow the law at all."""
+        return True
 
     def unit_cost(self) -> float:
         """A cost, in −ln L, for a scale in no usual unit."""
@@ -159,5 +170,5 @@ class Curves:
     filled: Array
     particles: Mapping[str, Particle]
     sign: Array
-    shape: str = SHAPES[0]
+    shape: str = TRIED_SHAPES[0]
     shape_starts: Mapping[str, float] = field(default_factory=dict)

@@ -9,7 +9,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from idfit.fitting.laws.base import Anchor, Law, Trial, distinct
+from idfit.fitting.laws.base import ODD_UNIT, Anchor, Law, Trial, distinct
 from idfit.fitting.laws.terms import Particle, Sum, Terms
 from idfit.fitting.likelihood.parameters import Spec, Term
 from idfit.fitting.likelihood.priors import PRIORS
@@ -77,7 +77,11 @@ def _times(summands: Sequence[Term], factor: Array | float) -> list[Term]:
 
 @dataclass(frozen=True, eq=False)
 class _EnergyLoss(Law):
-    parameters = ("scale", "resolution", "steepness", "rise")
+    parameters: ClassVar = {
+        **Law.parameters,
+        "steepness": "The power to which the 1/β² fall of the standard dE/dx curve is raised.",
+        "rise": "The power to which its relativistic rise is raised.",
+    }
 
     def ionisation(self, p: Array, particle: Particle) -> Array:
         mass, charge = particle
@@ -220,11 +224,14 @@ class LogBetheBloch(CompressedLoss):
         anchors = [anchor for anchor in anchors if anchor.tallest]
         width, trials = min(anchor.width for anchor in anchors), []
         scales = [scale for scale in _BASES if 0.015 < width / scale < 0.3]
+        odd = 0.0 if scales else ODD_UNIT
         for scale in scales or width / np.array([0.04, 0.07, 0.12]):
             for log, error, cost in log_curves(p, masses, charges):
                 offsets = [a.mean - scale * np.interp(a.momentum, p, band) for a in anchors for band in log.T]
                 for offset in np.unique(np.rint(np.array(offsets) / width * 2)) * width / 2:
-                    trials.append(Trial(offset + scale * log, np.full(log.shape, width), scale * error, cost))
+                    trials.append(
+                        Trial(offset + scale * log, np.full(log.shape, width), scale * error, cost + odd)
+                    )
         return trials
 
     def through(self, p: Array, masses: Array, charges: Array, mean: Array, width: Array) -> Self:

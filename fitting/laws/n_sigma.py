@@ -47,9 +47,15 @@ class NSigma(Law):
             for tried in ([named] if named else dict.fromkeys(particles.values()))
         ]
 
+    def allows(self, width: float) -> bool:
+        return 0.4 < width < 4
+
+    @property
+    def hypothesis_name(self) -> str | None:
+        return next((name for name, known in PARTICLES.items() if known == self.hypothesis), None)
+
     def __str__(self) -> str:
-        name = next((name for name, known in PARTICLES.items() if known == self.hypothesis), None)
-        of = name or f"the mass {self.hypothesis[0]:g}"
+        of = self.hypothesis_name or f"the mass {self.hypothesis[0]:g}"
         return f"nσ of {of} in {'a time of flight' if self.time_of_flight else 'dE/dx'}"
 
 

@@ -1,4 +1,4 @@
-"""The laws by name. A new law is a subclass of `Law`, listed here."""
+"""The laws by name. A new law is a subclass of `Law` that is registered here."""
 
 from __future__ import annotations
 
@@ -7,15 +7,13 @@ from idfit.fitting.laws.base import Law
 from idfit.fitting.laws.energy_loss import BetheBloch, LogBetheBloch
 from idfit.fitting.laws.n_sigma import NSigma
 from idfit.fitting.laws.time_of_flight import Beta, InverseBeta, MassSquared
-from idfit.utilities import did_you_mean
+from idfit.utilities import Registry
 
-_ALL: tuple[type[Law], ...] = (BetheBloch, LogBetheBloch, MassSquared, Beta, InverseBeta, NSigma)
-LAWS = {law.name: law for law in _ALL}
+LAWS: Registry[type[Law]] = Registry("law", FitError)
+_BUILT_IN: tuple[type[Law], ...] = (BetheBloch, LogBetheBloch, MassSquared, Beta, InverseBeta, NSigma)
+LAWS.update({law.name: law for law in _BUILT_IN})
 
 
-def law_named(name: str) -> type[Law]:
-    """The class of a law, or an error that names the nearest one."""
-    if name not in LAWS:
-        begun = [known for known in LAWS if known.startswith(name.lower())]
-        raise FitError(f"unknown law '{name}'{did_you_mean(name, begun or LAWS)}")
-    return LAWS[name]
+def law_parameters() -> dict[str, str]:
+    """The meaning of each parameter that a user may set, of all registered laws."""
+    return {key: meaning for law in LAWS.values() for key, meaning in law.parameters.items()}

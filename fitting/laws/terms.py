@@ -21,8 +21,8 @@ from idfit.fitting.likelihood.parameters import Builder, Spec, Term
 from idfit.fitting.likelihood.priors import Priors
 from idfit.fitting.settings import Parameter
 from idfit.templates.axes import Array, axis_name, cell_bins, describe_bins, is_category
-from idfit.templates.line_shapes.forms import RANGES
 from idfit.templates.line_shapes.integrals import STEPS
+from idfit.templates.line_shapes.shape import ShapeParameter
 from idfit.utilities import cached_property, did_you_mean
 
 Particle: TypeAlias = tuple[float, float]
@@ -31,7 +31,6 @@ Particle: TypeAlias = tuple[float, float]
 _APART = ("scale", "resolution", "offset", "delay")
 """The gain or start time, and the width, which each class has for itself."""
 
-_BY_SPECIES = ("skew", "kurtosis", "delta", "alpha", "beta", "tau", "broad_share", "broad_shift")
 _WITH_MISMATCH = ("skew", "kurtosis", "long_share", "long_length", "long_onset", "long_edge", "tail_shift")
 _GUEST = "(guest)"
 _LIGHT = 0.01
@@ -74,6 +73,14 @@ class Sum:
         numbers, weights, logged = zip(nothing, *self.terms, strict=True)
         flags = np.repeat(logged, [part.shape[1] for part in numbers])
         return np.concatenate(numbers, axis=1), np.concatenate(weights, axis=2), np.flatnonzero(flags)
+
+    def slopes(self, common: Array) -> Array:
+        """The derivatives of `across`, (cells, 5, common parameters), if all cells use the same ones."""
+        (numbers, *_), weights, logged = self._joined
+        by_parameter = np.eye(len(common))[numbers]
+        by_parameter[logged] /= common[numbers[logged], None]
+        slopes = np.tensordot(weights, by_parameter, 1)
+        return slopes * self.across(common)[..., None] if np.any(self.sign) else slopes
 
     def across(self, common: Array) -> Array:
         """The value at the five momenta, for these values of the common parameters."""
@@ -233,6 +240,7 @@ class Terms:
         self,
         name: str,
         key: str,
+        usual: ShapeParameter,
         label: str,
         setting: Parameter | None,
         tagged: bool,
@@ -244,7 +252,6 @@ class Terms:
 
         Tagged tracks also show how it changes with momentum, and so does the long tail of a `mismatch`.
         """
-        usual = RANGES[key]
         start = starts.get(f"{name}.{key}", starts.get(key, usual.start))
         sigma = self.priors["shape"] * usual.usual
         spec = Spec(start, 10 * usual.usual, usual.low, usual.high, centre=usual.start, sigma=sigma)
@@ -258,7 +265,7 @@ class Terms:
             sigma = self.priors["long_tail_in_p"] if logged else self.priors["shape_in_p"] * usual.usual
             change = self.series(f"{key}_in_p", f"{key} in p", sigma, self._steps())
             terms = [terms[0]._replace(logged=logged), change]
-        if setting is None and (tagged or not mismatch) and key in _BY_SPECIES:
+        if setting is None and (tagged or not mismatch) and usual.by_species:
             sigma, personal = self.priors["shape_by_species"] * usual.usual, True
             offset = Spec(0.0, usual.usual, sigma=sigma, family=self._prefix + key, main=False, walled=True)
             terms.append(Term(self._declare([f"{name}.{self._prefix}{key}_offset"], offset), ones))

@@ -9,14 +9,11 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from idfit.fitting.laws.base import Anchor, Law, Trial, distinct
+from idfit.fitting.laws.base import ODD_UNIT, Anchor, Law, Trial, distinct
 from idfit.fitting.laws.terms import Sum, Terms
 from idfit.fitting.likelihood.parameters import Spec, Term
 from idfit.templates.axes import Array
 from idfit.templates.modes import Drift
-
-_ODD_UNIT = 100.0
-"""The cost of a scale in no usual unit, which would else let one species take the peak of another."""
 
 
 def variance_parts(square: Array | float, p: Array) -> Array:
@@ -72,7 +69,7 @@ class MassSquared(Law):
         return super().finest_detail(anchors)[0], 0.02
 
     def unit_cost(self) -> float:
-        return 0.0 if min(abs(np.log(self.scale)), abs(np.log(self.scale / 1e6))) < 0.3 else _ODD_UNIT
+        return 0.0 if min(abs(np.log(self.scale)), abs(np.log(self.scale / 1e6))) < 0.3 else ODD_UNIT
 
     def peak_and_width(self, terms: Terms, species: str, clustered: bool) -> tuple[Sum, Sum]:
         widening = self.width_terms(terms, species)
@@ -147,8 +144,11 @@ class InverseBeta(Law):
         variances = variance_mix(_timing_parts(p[:, None], inverse), width / np.abs(scale * slope))
         return replace(self, scale=scale, variances=variances)
 
+    def allows(self, width: float) -> bool:
+        return width < 0.1
+
     def unit_cost(self) -> float:
-        return 0.0 if abs(np.log(self.scale)) < 0.03 else _ODD_UNIT
+        return 0.0 if abs(np.log(self.scale)) < 0.03 else ODD_UNIT
 
     def unphysical(self, edges: Array) -> Array:
         return (edges[:-1] <= 0) & (edges[1:] < 0.5 * self.scale)

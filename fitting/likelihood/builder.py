@@ -34,9 +34,10 @@ from idfit.fitting.simulated.adjustment import simulated_lines
 from idfit.fitting.simulated.mismatch import with_mismatch
 from idfit.templates.axes import Array
 from idfit.templates.components import Component
-from idfit.templates.line_shapes.forms import CLUSTER_POWER, RANGES, TAIL, Shape, shape_name
+from idfit.templates.line_shapes.forms import CLUSTER_POWER, ClusterSum, LongTail, SinhArcsinh, shape_named
 from idfit.templates.line_shapes.integrals import centre_and_spread
 from idfit.templates.line_shapes.lines import Continuum, Function, Line, Peak
+from idfit.templates.line_shapes.shape import TAIL, TAIL_OPTIONS, Shape
 from idfit.utilities import did_you_mean
 
 
@@ -231,42 +232,44 @@ class _Assembler:
         choice = on_signal(self._species[name], index).shape or signal.shape
         if callable(choice):
             return self._function(index, j, name, choice)
-        form = shape_name(choice or (place.shape if isinstance(place, Curves) else "gaussian"))
-        if form == "long-tail" and not choice and self.setting(index, name, "mismatch", False)[1]:
-            form = "sinh-arcsinh"  # that tail is the mismatch, which would otherwise count twice
-        if form == "cluster-sum" and not signal.clusters:
+        form = shape_named(
+            choice or (place.shape if isinstance(place, Curves) else "gaussian"), signal.clusters
+        )
+        if isinstance(form, LongTail) and not choice and self.setting(index, name, "mismatch", False)[1]:
+            form = SinhArcsinh()  # That tail is the mismatch, which would otherwise count twice.
+        clustered = isinstance(form, ClusterSum)
+        if clustered and not signal.clusters:
             raise FitError(
                 "the cluster sum needs `clusters`: the share of tracks with each number of clusters"
             )
-        clusters = tuple(sorted((signal.clusters or {}).items())) if form == "cluster-sum" else ()
-        shape = Shape(form, isinstance(place, Curves) if signal.tail is None else signal.tail, clusters)
+        shape = Shape(form, isinstance(place, Curves) if signal.tail is None else signal.tail)
         slots, starts = [], []
-        for key in shape.parameters:
+        for key, usual in shape.parameters.items():
             # Tagged tracks show the far tail of their own species, with whatever the tag lets in.
             separate_tail = key in TAIL and name in self._spectra.tagged and index in self._terms
             label, setting = self.setting(index, name, key, separate_tail)
-            usual = RANGES[key]
             _check_range(label, setting, usual.low, usual.high)
             starts.append(usual.start if setting is None or setting.value is None else setting.value)
             if isinstance(place, Curves):
                 slot = self._terms[index].shape_slot(
                     name,
                     key,
+                    usual,
                     label,
                     setting,
                     name in self._spectra.tagged,
                     place.shape_starts,
-                    place.law.time_of_flight and form == "long-tail",
+                    place.law.time_of_flight and isinstance(form, LongTail),
                     place.law.ionisation(place.momenta.across, place.particles[name]),
                 )
             else:
-                free = key not in TAIL[2:] or setting is not None
+                free = key not in TAIL_OPTIONS or setting is not None
                 spec = Spec(
                     usual.start, 5 * usual.usual, usual.low, usual.high, free, watched=key not in TAIL
                 )
                 slot = self.builder.slot(self._declare(index, name, key, spec, False))
             slots.append(slot)
-        position = self._position(index, j, name, centre_and_spread(shape, tuple(starts)), bool(clusters))
+        position = self._position(index, j, name, centre_and_spread(shape, tuple(starts)), clustered)
         return Peak(
             (*position, *slots), shape, place.sign * (place.law.mirror if isinstance(place, Curves) else 1)
         )

@@ -13,7 +13,7 @@ from idfit.fitting.model import BACKGROUND, Model, signals_of, species_of
 from idfit.fitting.simulated.samples import SIMULATION, SmoothedShapes, smoothed_shapes
 from idfit.templates.axes import Array, Axis, split_axes
 from idfit.templates.line_shapes.tabulated import contents, on_axes
-from idfit.utilities import cached_property, did_you_mean
+from idfit.utilities import Message, cached_property, did_you_mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,14 +112,18 @@ def _counted(values: Array, variances: Array | None, label: str) -> BinContents:
     return BinContents.of(values, variances)
 
 
-def taken_for_counts(spectrum: bh.Histogram, calibration: Mapping[str, bh.Histogram]) -> list[str]:
+def taken_for_counts(spectrum: bh.Histogram, calibration: Mapping[str, bh.Histogram]) -> list[Message]:
     """Warnings for the histograms that `gather` accepts though they may be weighted."""
     labelled = {"the spectrum": spectrum} | {
         f"the calibration sample of {n}": h for n, h in calibration.items()
     }
     return [
-        f"{label} was added up or filled with weights, and has no variances. Its whole numbers were taken "
-        "for plain counts: if they are not, the errors are wrong, and it needs Weight storage"
+        Message(
+            "no-variances",
+            f"{label} was added up or filled with weights, and has no variances. Its whole numbers were "
+            "taken for plain counts",
+            "If they are not, the errors are wrong, and it needs Weight storage",
+        )
         for label, histogram in labelled.items()
         if histogram.variances() is None
     ]

@@ -152,6 +152,11 @@ class Builder:
             raise FitError(f"the cells have more than {MAX_COMMON} parameters in common: split fewer axes")
         return self._common.setdefault(name, (len(self._common), spec))[0]
 
+    @property
+    def common_specs(self) -> dict[str, Spec]:
+        """Those of the common parameters, by name and in the order of their numbers."""
+        return {name: spec for name, (_, spec) in self._common.items()}
+
     def common_values(self, known: Mapping[str, float]) -> Array:
         """The common parameters by number: the known values, and the start of the others."""
         return np.array([known.get(name, spec.start) for name, (_, spec) in self._common.items()])

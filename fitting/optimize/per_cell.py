@@ -14,6 +14,7 @@ from idfit.fitting.optimize.fisher_scoring import Minimum, better, merged, minim
 from idfit.fitting.optimize.minuit import confirm
 from idfit.fitting.seeding.assignment import PeakGuess
 from idfit.templates.axes import Array
+from idfit.templates.line_shapes.forms import ClusterSum
 from idfit.templates.line_shapes.lines import Peak
 
 _SPARSE = 50
@@ -61,7 +62,7 @@ class Solution:
         for band in {band.signal: band for band in self.bands}.values():
             if band.curves is not None and band.terms is not None:
                 line = self.problem.components[band.component].lines[band.signal]
-                clustered = isinstance(line, Peak) and bool(line.shape.clusters)
+                clustered = isinstance(line, Peak) and isinstance(line.shape.form, ClusterSum)
                 mean, width, builder = band.terms.of_guest(
                     band.curves.law.peak_and_width, (mass, charge), clustered
                 )

@@ -16,6 +16,7 @@ from idfit.fitting.seeding.order import default_order, doubt_of_order, falls_wit
 from idfit.fitting.seeding.peak_finder import Peaks, find_peaks, robust_peak
 from idfit.fitting.settings import as_parameter
 from idfit.templates.axes import Array, axis_name, cell_bins
+from idfit.utilities import Message
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,7 @@ class PeakGuess:
     stated: Array
     unseen: Array
     sign: Array
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Message, ...] = ()
 
 
 def _stated(spectra: Spectra, model: Model) -> tuple[Array, Array, Array]:
@@ -137,7 +138,7 @@ def guess_peaks(spectra: Spectra, model: Model, hint: tuple[Array, Array] | None
     falling = falls_with_mass(model, sizes, expected * sign[:, None])
     blind = np.isnan(expected).all() and not falling
     doubt = doubt_of_order(model, sizes, usual_momentum(spectra.cells)) if blind else None
-    warnings: dict[str, None] = {doubt: None} if doubt else {}
+    warnings: dict[Message, None] = {doubt: None} if doubt else {}
 
     def place(c: int) -> None:
         order, warning = default_order(model, np.flatnonzero(np.isnan(expected[c])).tolist(), falling)

@@ -17,7 +17,9 @@ from idfit.fitting.errors import FitError
 from idfit.fitting.laws.base import Anchor, Law, Trial
 from idfit.fitting.laws.momenta import Momenta
 from idfit.fitting.likelihood.data import BinContents, Spectra
-from idfit.fitting.seeding.peak_finder import Peaks, find_peaks
+from idfit.fitting.seeding.peak_finder import robust_peak
+from idfit.fitting.seeding.recognition import recognise
+from idfit.fitting.seeding.ridges import find_ridges, standing_peaks
 from idfit.templates.axes import Array, axis_name
 
 _GROUPS = 24
@@ -114,30 +116,23 @@ def rebin(spectra: Spectra, narrowest: float, relative: float) -> Spectra:
     )
 
 
-def probe(spectra: Spectra, species: int) -> dict[int, Peaks]:
-    """The peaks of a few well-filled groups, from low to high momentum."""
-    tracks = spectra.data.tracks
+def probe(spectra: Spectra) -> list[Anchor]:
+    """The peaks of a few well-filled groups, from low to high momentum in the cells' own unit."""
+    tracks, edges, momentum = spectra.data.tracks, spectra.edges[0], _momenta(spectra)[2::4]
     totals = tracks.sum(1)
     good = np.flatnonzero(totals >= min(totals.max() / 3, max(300, totals.max() / 300)))
-    rows = np.unique(good[np.rint(np.array([0.1, 0.35, 0.7]) * (len(good) - 1)).astype(int)])
-    # Thinned, so that a peak is not split for the sake of its tails.
-    thinned = tracks[rows] * np.minimum(1, 5000 / totals[rows, None])
-    found = dict(
-        zip(rows.tolist(), find_peaks(spectra.edges[0], thinned, min(species, 4), True), strict=True)
-    )
-    if not any(found.values()):
+    found = []
+    for row in np.unique(good[np.rint(np.array([0.1, 0.35, 0.7]) * (len(good) - 1)).astype(int)]):
+        peaks = list(standing_peaks(edges, tracks[row]))
+        if not peaks:  # Among few tracks no peak stands out, and neither does one that the signal range cuts.
+            (median,), (width,) = robust_peak(edges, tracks[[row]], 4)
+            peaks = [(median, width, 1.0)] if width > 0 else []
+        heights = [size / np.sqrt(width) for _, width, size in peaks]
+        for (position, width, _), height in zip(peaks, heights, strict=True):
+            found.append(Anchor(float(momentum[row]), position, width, height == max(heights)))
+    if not found:
         raise FitError("the spectrum shows no peak from which to find the scale of the law")
-    return {row: peaks for row, peaks in found.items() if len(peaks)}
-
-
-def anchors(spectra: Spectra, found: dict[int, Peaks], unit: float = 1.0) -> list[Anchor]:
-    """The peaks that `probe` found, with momenta times `unit`."""
-    momentum = unit * _momenta(spectra)[2::4]
-    return [
-        Anchor(momentum[row], float(mean), float(width), i == (peaks.tracks / np.sqrt(peaks.width)).argmax())
-        for row, peaks in found.items()
-        for i, (mean, width) in enumerate(zip(peaks.mean, peaks.width, strict=True))
-    ]
+    return found
 
 
 def _momenta(spectra: Spectra) -> Array:
@@ -172,7 +167,7 @@ def candidates(
     spectra: Spectra,
     laws: Sequence[Law],
     particles: Mapping[str, tuple[float, float]],
-    found: dict[int, Peaks],
+    anchors: Sequence[Anchor],
 ) -> list[Candidate]:
     """The best few candidates that differ in which species they see in the main peaks."""
     momentum, edges = _momenta(spectra), spectra.edges[0]
@@ -182,7 +177,11 @@ def candidates(
     # Momenta this large may be in MeV/c.
     for law, unit in itertools.product(laws, (1.0, 1e-3) if momentum[-1] > 50 else (1.0,)):
         trials = law.trials(
-            unit * momentum, masses, charges, anchors(spectra, found, unit), np.diff(edges).min()
+            unit * momentum,
+            masses,
+            charges,
+            [anchor._replace(momentum=unit * anchor.momentum) for anchor in anchors],
+            np.diff(edges).min(),
         )
         grid, origins = grid + trials, origins + [(law, unit)] * len(trials)
     if not grid:
@@ -208,4 +207,27 @@ def candidates(
             break
         if min(distances, default=np.inf) > 0.7:
             kept.append(i)
-    return [Candidate(momentum, mean[i], width[i], *origins[i]) for i in kept]
+    found = [Candidate(momentum, mean[i], width[i], *origins[i]) for i in kept]
+    return found + _through_faint_bands(spectra, laws, particles, found)
+
+
+def _through_faint_bands(
+    spectra: Spectra,
+    laws: Sequence[Law],
+    particles: Mapping[str, tuple[float, float]],
+    found: list[Candidate],
+) -> list[Candidate]:
+    """The candidate that passes through most peaks, if it is new. The scan hardly sees faint bands."""
+    unit, bounds = found[0].unit, np.array(spectra.cells[0].edges)
+    ridges = find_ridges(unit * bounds, spectra.edges[0], spectra.data.tracks)
+    momenta = unit * found[0].momentum
+    bands = recognise(
+        ridges, laws, particles, momenta=(momenta[0], momenta[-1]), bin_width=np.diff(spectra.edges[0]).min()
+    )
+    if bands is None or len(bands.traced) < 2:
+        return []
+    mean, width = bands.at(momenta)
+    traced = np.isin(bands.names, bands.traced)
+    if any(np.mean(np.abs(other.mean - mean) / width, axis=0)[traced].max() < 1 for other in found):
+        return []
+    return [Candidate(found[0].momentum, mean, width, bands.law, unit)]

@@ -9,6 +9,7 @@ import numpy as np
 from idfit.fitting.model import Model, identify, species_of
 from idfit.fitting.seeding.peak_finder import Peaks
 from idfit.templates.axes import Array
+from idfit.utilities import Message
 
 _OUTNUMBERED = 2.0
 """If the heaviest species would be this many times as abundant as the lightest, their order is in doubt."""
@@ -53,7 +54,7 @@ def falls_with_mass(model: Model, found: list[Peaks], expected: Array) -> bool:
     return bool(votes > 0)
 
 
-def default_order(model: Model, among: list[int], falling: bool) -> tuple[list[int], str | None]:
+def default_order(model: Model, among: list[int], falling: bool) -> tuple[list[int], Message | None]:
     """Species in the order of their peaks when nothing else tells it, and a warning if that is a guess."""
     names, masses = list(model.species), masses_of(model)[among]
     by_mass = bool(np.isfinite(masses).all()) and len(set(masses)) == len(among)
@@ -62,12 +63,16 @@ def default_order(model: Model, among: list[int], falling: bool) -> tuple[list[i
         return order[::-1] if falling else order, None
     rule = "by mass, not in the order listed" if by_mass else "in the order listed"
     return order, (
-        f"no mean is given for {', '.join(names[j] for j in among)}, so they took the peaks {rule}: "
-        f"{' < '.join(names[j] for j in order)} in the size of the signal. Give each a mean to be sure"
+        Message(
+            "swapped",
+            f"no mean is given for {', '.join(names[j] for j in among)}, so they took the peaks {rule}: "
+            f"{' < '.join(names[j] for j in order)} in the size of the signal",
+            "Give each a mean to be sure",
+        )
     )
 
 
-def doubt_of_order(model: Model, found: list[Peaks], momentum: Array | None) -> str | None:
+def doubt_of_order(model: Model, found: list[Peaks], momentum: Array | None) -> Message | None:
     """A warning if peaks that were taken in the order of mass look as if they had the opposite one."""
     names, masses = list(model.species), masses_of(model)
     complete = [c for c, peaks in enumerate(found) if len(peaks) == len(names)]
@@ -83,7 +88,9 @@ def doubt_of_order(model: Model, found: list[Peaks], momentum: Array | None) -> 
         reason = f"that gives {tracks[-1] / tracks[0]:.2g} {heaviest} for each {lightest}"
     else:
         return None
-    return (
+    return Message(
+        "swapped",
         f"{lightest} and {heaviest} may be swapped: no mean is given, so the heavier species took the larger "
-        f"signal, but {reason}. Give each a mean, or use a law"
+        f"signal, but {reason}",
+        "Give each a mean, or use a law",
     )

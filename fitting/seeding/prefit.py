@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from idfit.fitting.errors import FitError
-from idfit.fitting.laws.base import SHAPES, Curves, Law
+from idfit.fitting.laws.base import TRIED_SHAPES, Curves, Law
 from idfit.fitting.laws.momenta import Momenta, momenta_of
 from idfit.fitting.likelihood import hyperparameters
 from idfit.fitting.likelihood.builder import Band, assemble
@@ -22,8 +22,10 @@ from idfit.fitting.optimize.rounds import chi2_of
 from idfit.fitting.seeding import grid_scan
 from idfit.fitting.seeding.grid_scan import Candidate
 from idfit.templates.axes import Array
-from idfit.templates.line_shapes.forms import RANGES, TAIL, Shape, shape_name
+from idfit.templates.line_shapes.forms import shape_named
 from idfit.templates.line_shapes.integrals import centre_and_spread
+from idfit.templates.line_shapes.shape import TAIL, Shape, shape_parameters
+from idfit.utilities import Message
 
 _log = logging.getLogger(__name__)
 
@@ -36,7 +38,7 @@ class Outline:
 
     curves: Curves
     bands: Candidate
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Message, ...] = ()
     search: _Search | None = None
 
 
@@ -48,7 +50,7 @@ class _Search:
     model: Model
     outline: Outline
     weight: Array
-    warnings: tuple[str, ...]
+    warnings: tuple[Message, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,8 +147,10 @@ class _Rough:
 
 def _in_shape(bands: Candidate, form: str, values: Mapping[str, float]) -> Candidate:
     """The mean and width with which a shape resembles these Gaussians."""
-    shape = Shape("split-gaussian" if form == "cluster-sum" else form)
-    centre, spread = centre_and_spread(shape, tuple(values.get(k, RANGES[k].start) for k in shape.parameters))
+    shape = Shape(shape_named(form))
+    centre, spread = centre_and_spread(
+        shape, tuple(values.get(key, usual.start) for key, usual in shape.parameters.items())
+    )
     return replace(
         bands, mean=bands.mean - bands.law.mirror * centre * bands.width / spread, width=bands.width / spread
     )
@@ -162,7 +166,7 @@ def _rough_fit(
     weight: Array | None = None,
 ) -> _Rough:
     """Fit one shape, from these values of its parameters and the Gaussian bands `start`."""
-    start = _in_shape(start, shape_name(model.shape) if isinstance(model.shape, str) else shape, values)
+    start = _in_shape(start, shape_named(model.shape).name if isinstance(model.shape, str) else shape, values)
     momenta = momenta_of(spectra.cells, model)
     curves = replace(
         _curves(model, spectra, momenta, np.ones(len(momenta.centre)), start),
@@ -188,7 +192,9 @@ def _rough_fit(
                 state.quantities[0, slot] if law is None else law.across(common)[known].ravel()[first]
             )
     fitted = zip(problem.parameters.names, state.values, strict=True)
-    curves = replace(curves, shape_starts={key: x for key, x in fitted if key.rpartition(".")[2] in RANGES})
+    curves = replace(
+        curves, shape_starts={key: x for key, x in fitted if key.rpartition(".")[2] in shape_parameters()}
+    )
     yields = np.array([state.quantities[:, c.area] for c in problem.components if c.name in curves.particles])
     shares = np.minimum(yields, spectra.data.counts.sum(1)).sum(1)
     found = Candidate(
@@ -211,7 +217,7 @@ def _rough_fit(
     return _Rough(level, chance, chi2, weight, Outline(curves, found), shares / shares.sum())
 
 
-def _choose(fits: list[_Rough], model: Model) -> tuple[_Rough, tuple[str, ...]]:
+def _choose(fits: list[_Rough], model: Model) -> tuple[_Rough, tuple[Message, ...]]:
     """The best rough fit. Among equals, the one nearest to the user's means, or else richest in pions."""
     particles, species = known_particles(model), species_of(model)
     names, close = list(particles), [fit for fit in fits if fit.level < min(f.level for f in fits) + 10]
@@ -231,8 +237,11 @@ def _choose(fits: list[_Rough], model: Model) -> tuple[_Rough, tuple[str, ...]]:
                 names[(other.shares - best.shares).argmax()],
             )
             return best, (
-                f"the main peak was taken for {one}, but the law fits as well with it as {two}: give a mean, "
-                "or fit a wider range of momentum",
+                Message(
+                    "swapped",
+                    f"the main peak was taken for {one}, but the law fits as well with it as {two}",
+                    "Give a mean, or fit a wider range of momentum",
+                ),
             )
     return best, ()
 
@@ -245,16 +254,19 @@ def outline(spectra: Spectra, model: Model, earlier: Earlier | None) -> Outline:
     laws = laws_of(model, signals_of(model)[0])
     law = laws[0]
     sign = grid_scan.signs(spectra, momenta) if law.signed else np.ones(len(momenta.centre))
-    if earlier is not None and earlier.shape is not None and (model.shape or earlier.shape in SHAPES):
+    if earlier is not None and earlier.shape is not None and (model.shape or earlier.shape in TRIED_SHAPES):
         bands = _in_shape(earlier.bands, earlier.shape, earlier.shape_values)
         curves = _curves(model, spectra, momenta, sign, bands)
         return Outline(replace(curves, shape=earlier.shape, shape_starts=earlier.shape_values), bands)
     merged, simple = grid_scan.coarsen(spectra, momenta, sign), replace(model, momentum="p")
-    found = grid_scan.probe(merged, len(particles))
-    merged = grid_scan.rebin(merged, *law.finest_detail(grid_scan.anchors(merged, found)))
+    found = grid_scan.probe(merged)
+    merged = grid_scan.rebin(merged, *law.finest_detail(found))
     starts = grid_scan.candidates(merged, laws, particles, found) if earlier is None else [earlier.bands]
     # The default shape finds the bands more safely than most, unless settings tie the model to its own.
-    first, chosen = SHAPES[0], shape_name(model.shape) if isinstance(model.shape, str) else SHAPES[0]
+    first, chosen = (
+        TRIED_SHAPES[0],
+        shape_named(model.shape).name if isinstance(model.shape, str) else TRIED_SHAPES[0],
+    )
     search_model = replace(simple, shape=None) if chosen != first and not _sets_shape(model) else simple
     fits: list[_Rough] = []
     for start in starts:
@@ -277,7 +289,7 @@ def outline(spectra: Spectra, model: Model, earlier: Earlier | None) -> Outline:
 
 def _sets_shape(model: Model) -> bool:
     given = [model.parameters, *(species.parameters for species in species_of(model).values())]
-    return any(key in RANGES and key not in TAIL for settings in given for key in settings)
+    return any(key in shape_parameters() and key not in TAIL for settings in given for key in settings)
 
 
 def _refitted(search: _Search, shape: str) -> _Rough:
@@ -308,17 +320,20 @@ def rivals_of(spectra: Spectra, model: Model, first: Outline) -> list[Outline]:
     if search is None or model.shape is not None or _sets_shape(model):
         return []
     # A rough χ² is a poor judge. The long tail contains the first shape, so it is always tried.
-    usual, nesting, *others = (_refitted(search, shape) for shape in SHAPES)
+    usual, nesting, *others = (_refitted(search, shape) for shape in TRIED_SHAPES)
     others.sort(key=lambda fit: fit.chi2)
     limit = min(1.15 * usual.chi2, 1.15 * nesting.chi2, 1.05 * others[0].chi2)
     close = [nesting, *(fit for fit in others[:2] if fit.chi2 < limit)]
     return [_on_cells(spectra, model, first.curves.sign, fit, search) for fit in close]
 
 
-def _unmeasured(spectra: Spectra, law: Law) -> list[str]:
+def _unmeasured(spectra: Spectra, law: Law) -> list[Message]:
     counts = spectra.data.counts.sum(0)
     share = counts[law.unphysical(spectra.edges[0])].sum() / counts.sum()
     return [
-        f"{share:.1%} of tracks have a signal of zero or less, which marks a missing measurement: start the "
-        "signal range above it"
+        Message(
+            "stray-tracks",
+            f"{share:.1%} of tracks have a signal of zero or less, which marks a missing measurement",
+            "Start the signal range above it",
+        )
     ] * bool(share > 1e-3)

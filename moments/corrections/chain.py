@@ -22,6 +22,7 @@ from idfit.moments.corrections.volume import at_fixed_volume, volume_cumulants
 from idfit.moments.errors import MomentError
 from idfit.moments.estimate import Columns, Estimate, common_columns
 from idfit.moments.multiplicities import Moments
+from idfit.utilities import Message
 
 # A narrow class with fewer events, or counts of the reference, takes the volume's cumulants of a neighbour.
 _FEWEST_EVENTS, _FEWEST_COUNTS = 15, 50
@@ -139,17 +140,21 @@ class SingleCollisions:
     measured: Narrow
     narrow: Narrow
     reference: Narrow = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Message, ...] = ()
 
-    def doubts(self, wide: int) -> list[str]:
+    def doubts(self, wide: int) -> list[Message]:
         """Warnings about the corrections of a wide class."""
         sizes = np.array([part.events for number, part in self.narrow.items() if self.owners[number] == wide])
         share = sizes[sizes < SMALL_CLASS].sum() / sizes.sum()
         if len(sizes) == 1 or share < _SMALL_SHARE or self.corrections.pileup or not self.corrections.volume:
             return []
         return [
-            f"{share:.0%} of the events lie in narrow classes of fewer than {SMALL_CLASS} events, where the "
-            "volume correction biases cumulants beyond the third order: raise narrow_width"
+            Message(
+                "narrow-classes",
+                f"{share:.0%} of the events lie in narrow classes of fewer than {SMALL_CLASS} events, where "
+                "the volume correction biases cumulants beyond the third order",
+                "Raise narrow_width",
+            )
         ] * (next(iter(self.narrow.values())).order > 3)
 
     def of_class(self, wide: int) -> Moments:
@@ -189,7 +194,7 @@ def start_chain(
     # Pile-up joins sparse classes, where k-statistics would only add noise.
     counted = {number: _with_sources(part.plug_in or part, sources) for number, part in narrow.items()}
     reference = {number: _with_sources(part, sources) for number, part in reference.items()}
-    warnings: list[str] = []
+    warnings: list[Message] = []
     if spread:
         counted = _without_spread(spread, counted, histogram)
         if spread.in_reference:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from idfit.moments.estimate import CORRECTIONS, STEP, Columns
+from idfit.utilities import Message
 
 SMALL_CLASS = 50
 """A narrow class of fewer events is too small to be corrected on its own."""
@@ -91,7 +92,7 @@ class Corrections:
     pileup: Pileup | None = None
     volume: Volume | None = None
     feed_down: tuple[FeedDown, ...] = ()
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Message, ...] = ()
     """Doubts about the inputs that need no data."""
 
     def __bool__(self) -> bool:

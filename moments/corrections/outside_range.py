@@ -6,6 +6,7 @@ import numpy as np
 
 from idfit.templates import Templates
 from idfit.templates.axes import cell_bins, describe_bins
+from idfit.utilities import Message
 
 LEAST_INSIDE = 0.5
 """With less of a peak inside the range, the rest is not extrapolated."""
@@ -20,7 +21,7 @@ def shares_inside(templates: Templates, inside: np.ndarray | None = None) -> np.
     return np.where(templates.has_line_shape, shares, 1.0)
 
 
-def beyond_extrapolation(templates: Templates, counted: np.ndarray) -> dict[str, str]:
+def beyond_extrapolation(templates: Templates, counted: np.ndarray) -> dict[str, Message]:
     """The species that get no value, and why. `counted` (cells, species) marks where each is counted."""
     lost = counted & (shares_inside(templates) < LEAST_INSIDE)
     edges, reasons = templates.signals[0].edges, {}
@@ -32,9 +33,12 @@ def beyond_extrapolation(templates: Templates, counted: np.ndarray) -> dict[str,
                 places.append(describe_bins(axis, int(hit.min()), int(hit.max())))
         where = f" at {' and '.join(places)}" if places else ""
         remedy = ", or leave those cells out" if places else ""
-        reasons[name] = (
+        reasons[name] = Message(
+            "withheld",
             f"{name} has no value, since most of it lies outside the signal range ({edges[0]:g} to "
-            f"{edges[-1]:g}){where}. Widen signal.range{remedy}. To count only the tracks inside the range, "
-            'set moments.outside_range = "ignore"'
+            f"{edges[-1]:g}){where}",
+            f"Widen signal.range{remedy}. To count only the tracks inside the range, "
+            'set moments.outside_range = "ignore"',
+            place=" and ".join(places),
         )
     return reasons

@@ -12,6 +12,7 @@ from idfit.moments.corrections.pileup import group_cumulants, significant_groups
 from idfit.moments.errors import MomentError
 from idfit.moments.estimate import common_columns
 from idfit.moments.multiplicities import Moments
+from idfit.utilities import Message
 
 _SIGNIFICANCE = 5.0
 
@@ -41,29 +42,30 @@ def check_direction(pileup: Pileup, narrow: Mapping[int, Moments]) -> None:
             )
 
 
-def _excess_in_tail(pileup: Pileup, singles: np.ndarray, events: np.ndarray) -> Iterator[str]:
+def _excess_in_tail(pileup: Pileup, singles: np.ndarray, events: np.ndarray) -> Iterator[Message]:
     seen, expected = (np.cumsum(counts[::-1])[::-1] for counts in (events, events - singles))
     share = pileup.share
     variance = np.abs(expected) + (expected * share.sigma / (share.value or np.inf)) ** 2 + 1
     pulls = (expected - seen) / np.sqrt(variance)
     if pulls[m := int(np.argmax(pulls))] > _SIGNIFICANCE:
-        yield (
-            f"a pile-up share of {share.value:g} predicts {expected[m]:.0f} events at {pileup.reference} ≥ "
-            f"{m}, but there are {seen[m]:.0f}: lower corrections.pileup.share, or end the classes where the "
-            "events were cut"
+        yield Message(
+            "pile-up",
+            f"a pile-up share of {share.value:g} predicts {expected[m]:.0f} events at {pileup.reference} "
+            f"≥ {m}, but there are {seen[m]:.0f}",
+            "Lower corrections.pileup.share, or end the classes where the events were cut",
         )
 
 
 def without_pileup(
     pileup: Pileup, narrow: Mapping[int, Moments], owners: np.ndarray, beyond: float
-) -> tuple[dict[int, Moments], list[str]]:
+) -> tuple[dict[int, Moments], list[Message]]:
     """The moments of the single collisions in each narrow class, and warnings.
 
     Classes in which these do not stand out are joined within their wide class (`owners`), under the number
     of the fullest. `beyond` is the ratio of the events above the last class to those in the classes.
     """
     found: dict[int, Moments] = {}
-    warnings: list[str] = []
+    warnings: list[Message] = []
     for row in pileup.rows:
         if not (parts := {m: narrow[number] for m, number in enumerate(row) if number in narrow}):
             continue

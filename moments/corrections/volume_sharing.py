@@ -16,6 +16,7 @@ from idfit.moments.corrections.volume import volume_cumulants
 from idfit.moments.errors import MomentError
 from idfit.moments.estimate import Estimate
 from idfit.moments.multiplicities import Moments
+from idfit.utilities import Message
 
 _SIGNIFICANCE = 4.0
 # In errors of the scaled variance.
@@ -28,7 +29,7 @@ def not_following(
     references: Mapping[int, Moments],
     sums: Mapping[str, np.ndarray],
     moments: Moments,
-) -> dict[str, str]:
+) -> dict[str, Message]:
     """The species of one class that must get no value, each with the reason.
 
     Parameters
@@ -63,12 +64,13 @@ def not_following(
         lack = Estimate((expected - shared) / particles, columns)
         if lack.value > max(_SIGNIFICANCE * lack.error, _TOLERATED_BIAS * omega.error / mean.value):
             names = " and ".join(f"'{text}'" for text in texts)
-            reasons[species] = (
+            reasons[species] = Message(
+                "withheld",
                 f"{species} has no value, since it does not follow the volume that {names} shows: v₂ is "
                 f"{expected[0] / particles[0]:.3g} from the reference, but only "
-                f"{shared[0] / particles[0]:.3g} from its correlation with {species}. If the reference holds "
-                "pairs from decays, give two counts from separated regions, as in "
+                f"{shared[0] / particles[0]:.3g} from its correlation with {species}",
+                "If the reference holds pairs from decays, give two counts from separated regions, as in "
                 'corrections.volume.reference = ["A", "B"]. A species '
-                "that is part of the count which defines the classes cannot be corrected"
+                "that is part of the count which defines the classes cannot be corrected",
             )
     return reasons

@@ -22,7 +22,7 @@ from idfit.moments.request import Request
 from idfit.moments.series import full_basis
 from idfit.moments.solver.kernels import fixed_length
 from idfit.templates.response import response as cell_response
-from idfit.utilities import kernel
+from idfit.utilities import Message, kernel
 
 _BATCH_COLUMNS, _BATCH_NUMBERS = (16, 4), 4_000_000
 _SINGULAR = 1e-9
@@ -141,7 +141,7 @@ def unfold(w_series: np.ndarray, response: np.ndarray, order: int) -> np.ndarray
     return np.hstack(parts)[:, :columns]
 
 
-def check_separation(w_matrix: np.ndarray, names: Sequence[str], order: int) -> list[str]:
+def check_separation(w_matrix: np.ndarray, names: Sequence[str], order: int) -> list[Message]:
     """Warnings about a ⟨W⟩ matrix E[w_p | j] that is close to singular; an error if it is singular.
 
     Its eigenvalues are 1 for perfect identification and fall to 0 as line shapes coincide.
@@ -161,16 +161,21 @@ def check_separation(w_matrix: np.ndarray, names: Sequence[str], order: int) -> 
         )
     if smallest >= _WEAK:
         return []
+    of_order = f" of order {order}" if order > 1 else ""
     return [
-        f"{involved} can barely be told apart: the ⟨W⟩ matrix is ill-conditioned (smallest eigenvalue "
-        f"{smallest:.1e}), so any fault of the line shapes is greatly magnified in their moments"
-        + (f" of order {order}" if order > 1 else "")
+        Message(
+            "ill-conditioned",
+            f"{involved} can barely be told apart: the ⟨W⟩ matrix is ill-conditioned (smallest eigenvalue "
+            f"{smallest:.1e}), so any fault of the line shapes is greatly magnified in their "
+            f"moments{of_order}",
+            "Add a second signal, or merge the species",
+        )
     ]
 
 
 def solve(
     w_moments: dict[tuple[int, ...], float], densities: np.ndarray, names: Sequence[str]
-) -> tuple[dict[tuple[int, ...], float], list[str]]:
+) -> tuple[dict[tuple[int, ...], float], list[Message]]:
     """The last algebra step alone: moments of N from moments of W, up to the highest complete order.
 
     `densities` holds the tabulated ρ_j that gave the identities, shaped (species, points); sums over

@@ -12,7 +12,7 @@ from idfit.moments.series import full_basis
 from idfit.templates import TemplateReplicas, Templates
 from idfit.templates.axes import describe_cell
 from idfit.templates.response import identities, identity_yields, response
-from idfit.utilities import cached_property
+from idfit.utilities import Message, cached_property
 
 _PRIOR_TRACKS = 20.0
 _ABSENT_TRACKS = 25.0
@@ -44,13 +44,17 @@ class TemplateSet:
             )
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Message]:
         uncovered = self.counts[~(self.templates.probabilities > 1e-15).any(axis=1)].sum() / self.counts.sum()
         if not uncovered > _UNCOVERED_SHARE:
             return []
         return [
-            f"{uncovered:.2%} of the tracks lie where no line shape reaches, and count as the nearest "
-            "species. Add a species or a background, or narrow the signal range"
+            Message(
+                "stray-tracks",
+                f"{uncovered:.2%} of the tracks lie where no line shape reaches, and count as the nearest "
+                "species",
+                "Add a species or a background, or narrow the signal range",
+            )
         ]
 
     @cached_property

@@ -14,6 +14,7 @@ import numpy as np
 from idfit.moments.weights.identities import TemplateSet
 from idfit.moments.weights.momentum_modes import momentum_axis, polynomials, sum_groups
 from idfit.templates.axes import cell_bins, describe_bins
+from idfit.utilities import Message
 
 # Cells are pooled while the mean square of a dual weight exceeds this. It is about 1/d² for peaks
 # d widths apart, so peaks closer than half a width are pooled.
@@ -90,7 +91,7 @@ def pool_cells(chosen: TemplateSet, occupied: np.ndarray, along: str | None) -> 
     return Pooling(groups, sum_groups(groups, present) > 0, crossing)
 
 
-def crossing_notes(chosen: TemplateSet, poolings: Sequence[Pooling], along: str | None) -> list[str]:
+def crossing_notes(chosen: TemplateSet, poolings: Sequence[Pooling], along: str | None) -> list[Message]:
     """One note of where any of these poolings has joined cells, or none."""
     crossing = np.any([pooling.crossing for pooling in poolings], axis=0)
     if not crossing.any():
@@ -103,6 +104,9 @@ def crossing_notes(chosen: TemplateSet, poolings: Sequence[Pooling], along: str 
         place = describe_bins(templates.cells[direction], int(run[0]), int(run[-1]))
         places.append(f"{place}, where the bands of {names} cross")
     return [
-        f"the resolved method pooled cells at {', and at '.join(places)}; within each pool, correlations "
-        "in momentum are resolved only as far as a change of the slope"
+        Message(
+            "pooled-cells",
+            f"the resolved method pooled cells at {', and at '.join(places)}; within each pool, correlations "
+            "in momentum are resolved only as far as a change of the slope",
+        )
     ]

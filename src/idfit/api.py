@@ -9,8 +9,9 @@ import boost_histogram as bh
 from idfit.config.analysis import ConfigLike
 from idfit.io.folder import claimed
 from idfit.pipeline.analysis import analyse, analyse_histogram
+from idfit.pipeline.job import load_job
 from idfit.pipeline.output import PathLike, deliver
-from idfit.pipeline.plan import Plan, load_job, make_plan
+from idfit.pipeline.plan import Plan, make_plan
 from idfit.pipeline.samples import read_sample
 from idfit.results.result import Result
 from idfit.templates import Templates
@@ -71,7 +72,7 @@ def fit(
 
 def _read_and_analyse(plan: Plan, client: Any) -> Result:
     if client is None:
-        return analyse(plan, read_sample(plan.job, plan.source, plan.binning))
+        return analyse(plan, read_sample(plan.source, plan.binning, plan.job.memory))
     from idfit.scaling.cluster import ClusterSample, connected
 
     with connected(client) as cluster:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from idfit.templates.axes import Array
-from idfit.templates.line_shapes.forms import FORMS, RANGES, Density, Shape, wide_tail
+from idfit.templates.line_shapes.shape import Density, Shape, wide_tail
 from idfit.utilities import kernel
 
 STEPS = 8
@@ -68,12 +68,11 @@ def _one_tail(*values: float) -> Array:
 def _tabulate(shape: Shape, rows: Array) -> tuple[Array, Array]:
     """Cubic coefficients (rows, pieces, 1 + parameters, 4), and the z range that holds each shape."""
     values = [rows[:, [i]] for i in range(rows.shape[1])]
-    for i, name in enumerate(shape.parameters):
+    for i, (name, allowed) in enumerate(shape.parameters.items()):
         if name != "tail_share":  # linear, so it may pass smoothly through zero
-            allowed = RANGES[name]
             values[i] = values[i].clip(allowed.low - 0.05, allowed.high + 0.05)
-    n_core = len(FORMS[shape.form][1])
-    slopes = _normalised(shape.core(_Z, *values[:n_core]))
+    n_core = len(shape.form.parameters)
+    slopes = _normalised(shape.form.with_slopes(_Z, *values[:n_core]))
     if shape.tail:
         share = values[n_core][:, :, None]
         tail = values[n_core + 1 :]  # as a rule, the same for all species

@@ -15,9 +15,9 @@ import numpy as np
 
 from idfit.templates.axes import Array
 from idfit.templates.errors import TemplateError
-from idfit.templates.line_shapes.forms import Shape
 from idfit.templates.line_shapes.integrals import Target, integrate
 from idfit.templates.line_shapes.morphed import Morphed
+from idfit.templates.line_shapes.shape import Shape
 from idfit.utilities import kernel
 
 _NO_SPREAD = np.array([[[1.0, 0.0, 1.0]]])

@@ -9,10 +9,11 @@ import numpy as np
 
 from idfit.templates.axes import Array, Axis
 from idfit.templates.components import Component
-from idfit.templates.line_shapes.forms import Shape, shape_name
+from idfit.templates.line_shapes.forms import shape_named
 from idfit.templates.line_shapes.lines import Continuum, Flank, Line, Linearised, Peak
 from idfit.templates.line_shapes.mismatch import Mismatch
 from idfit.templates.line_shapes.morphed import Morphed, TableNoise
+from idfit.templates.line_shapes.shape import Shape
 from idfit.templates.storage.packing import Packer, require, unpack
 
 
@@ -26,8 +27,8 @@ def _encode_line(line: Line, quantities: Array, signal: Axis, pack: Packer) -> d
         grid = {"low": line.low, "step": line.step, "centre": pack.array(line.centre)}
         return {"kind": "morphed", **slots, **grid, "table": pack.array(line.table, bits=12, steps=True)}
     if isinstance(line, Peak):
-        clusters = [list(pair) for pair in line.shape.clusters]
-        shape = {"shape": line.shape.form, "tail": line.shape.tail, "clusters": clusters}
+        clusters = [list(pair) for pair in getattr(line.shape.form, "clusters", ())]
+        shape = {"shape": line.shape.form.name, "tail": line.shape.tail, "clusters": clusters}
         spread = None if line.spread is None else pack.array(line.spread, bits=15)
         return {"kind": "peak", **slots, **shape, "mirror": pack.array(line.mirror), "spread": spread}
     origin = quantities[:, line.slots]
@@ -50,8 +51,8 @@ def _decode_line(stored: Mapping[str, Any], cells: int, bins: int) -> Line:
         fits = len(slots) == 3 and len(table) in (1, cells) and table.size and step > 0
         require(fits, "a smoothed table does not fit the cells")
         return Morphed(slots, table, float(low), float(step), unpack(stored["centre"], len(table)))
-    clusters = tuple((float(count), float(weight)) for count, weight in stored["clusters"])
-    shape = Shape(shape_name(stored["shape"]), bool(stored["tail"]), clusters)
+    clusters = {count: float(weight) for count, weight in stored["clusters"]}
+    shape = Shape(shape_named(stored["shape"], clusters), bool(stored["tail"]))
     require(len(slots) == 2 + len(shape.parameters), "a shape has the wrong number of parameters")
     spread = None if stored["spread"] is None else unpack(stored["spread"], cells, -1, 3)
     return Peak(slots, shape, unpack(stored["mirror"], cells), spread)

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from idfit.checks import cell_limits
-from idfit.pipeline.plan import load_job, make_plan
+from idfit.pipeline.job import load_job
+from idfit.pipeline.plan import make_plan
 
 EVENTS = 15_000
 NAME = "selection-shapes"

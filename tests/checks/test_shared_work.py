@@ -9,7 +9,9 @@ from idfit.events import read, spectrum
 from idfit.fitting.likelihood.nll import evaluate
 from idfit.moments import reconstruction
 from idfit.moments.weights.shares import Shares
-from idfit.pipeline.plan import load_job, make_plan
+from idfit.pipeline.calibration import Calibration
+from idfit.pipeline.job import load_job
+from idfit.pipeline.plan import make_plan
 from idfit.pipeline.samples import read_sample
 from idfit.pipeline.stages import fit
 from idfit.pipeline.stages.checks import EventChecks
@@ -36,18 +38,18 @@ def settings(toy):
 
 def prepared(settings, tracks):
     plan = make_plan(load_job(settings, tracks))
-    return plan, read_sample(plan.job, plan.source, plan.binning)
+    return plan, read_sample(plan.source, plan.binning, plan.job.memory)
 
 
 @pytest.fixture(scope="module")
 def fitted(settings, tracks):
     plan, sample = prepared(settings, tracks)
-    return plan, sample, fit.fit_tracks(plan, sample)
+    return plan, sample, fit.fit_tracks(plan.fit, sample, Calibration())
 
 
 def test_the_census_counts_every_track_and_every_event_of_a_run(fitted):
     plan, sample, fits = fitted
-    census = EventChecks(plan, fits).census_pass(list(sample.tracks) * 2)
+    census = EventChecks(plan.checks, plan.moments, fits).census_pass(list(sample.tracks) * 2)
     assert census.spectra.sum() == 2 * sample.tally.tracks_kept
     assert census.runs.sums[:, 0].tolist() == [
         2 * np.count_nonzero(np.arange(1000 * run, 1000 * run + 1000) % 24 // 12 == wide)
@@ -89,4 +91,6 @@ def test_rounded_identities_still_show_whole_cells(fitted):
     observed = (chosen.identities() * chosen.counts[:, None]).sum(2).T[None, None]
     whole = np.ones((1, len(chosen.counts)), bool)
     for factor, solved in ((1 + 5e-8, False), (1 - 1e-6, True)):
-        assert Shares(chosen, observed * factor, whole, plan.columns).solved.tolist() == [solved]
+        assert Shares(chosen, observed * factor, whole, plan.moments.setup.columns).solved.tolist() == [
+            solved
+        ]

@@ -35,7 +35,7 @@ def pages(tmp_path):
         process = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
         log = (tmp_path / "paper.log").read_text("latin-1")
         assert process.returncode == 0 and "Overfull" not in log and "Missing character" not in log, log
-        return int(log.partition("paper.pdf (")[2].split()[0])
+        return int(log.rpartition("paper.pdf (")[2].split()[0])
 
     return compiled
 

@@ -135,7 +135,7 @@ def test_a_share_that_the_tail_contradicts_is_loud(share, loud):
     m = rng.integers(10, size=size) + (rng.random(size) < 0.1) * rng.integers(10, size=size)
     data = tracks({"pi": rng.poisson(m), "p": rng.poisson(m / 2), "m": m})
     result = idfit.run(analysis({"pileup": {"share": share}}, {"m": UNIT_BINS}), data=data)
-    assert any("lower corrections.pileup.share" in text for text in result.warnings) == loud
+    assert any("Lower corrections.pileup.share" in text for text in result.warnings) == loud
 
 
 def test_small_classes_under_the_volume_correction_are_loud():

@@ -7,7 +7,7 @@ import pytest
 from idfit import ConfigError
 from idfit.events import InputError
 from idfit.pipeline.histogram_input import read_spectrum
-from idfit.pipeline.plan import load_job
+from idfit.pipeline.job import load_job
 
 RNG = np.random.default_rng(0)
 TRACKS = {"p": RNG.uniform(0, 2, 500), "s": RNG.uniform(-1, 3, 500), "c": RNG.uniform(0, 10, 500)}
@@ -50,7 +50,7 @@ def test_given_axes_win_over_titles_with_a_warning():
     data = histogram(s="p (GeV/c)", p="dE/dx")
     found = spectrum(data, input={"axes": ["signal", "p"]})
     assert np.array_equal(found.spectrum.values(), truth())
-    assert "check the order in input.axes" in found.warnings[0]
+    assert "Check the order in input.axes" in found.warnings[0]
 
 
 def test_without_titles_the_range_of_the_signal_speaks():

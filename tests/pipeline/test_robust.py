@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import idfit
-from idfit.pipeline.plan import load_job, make_plan
+from idfit.pipeline.job import load_job
+from idfit.pipeline.plan import make_plan
 from idfit.templates import Templates
 from idfit.templates.alternatives import Alternative
 
@@ -151,7 +152,9 @@ def test_other_models_give_error_model_and_leave_the_error_alone(table, monkeypa
 def test_what_each_method_is_compared_with(table, drifting, keys, acceptance, methods):
     table["moments"] |= keys
     table["species"]["K"]["acceptance"] = acceptance
-    assert [request.method.name for request in make_plan(load_job(table, drifting)).requests] == methods
+    assert [
+        request.method.name for request in make_plan(load_job(table, drifting)).moments.requests
+    ] == methods
 
 
 def test_sizes_are_refused_before_any_reading_or_large_array(table, drifting):

@@ -11,7 +11,9 @@ import pytest
 
 import idfit
 from idfit.pipeline import samples
-from idfit.pipeline.plan import load_job, make_plan
+from idfit.pipeline.calibration import Calibration
+from idfit.pipeline.job import load_job
+from idfit.pipeline.plan import make_plan
 from idfit.pipeline.stages.fit import fit_tracks
 from idfit.scaling import batch, part_files
 
@@ -114,7 +116,7 @@ def with_census(monkeypatch, taking):
     found, analyse = [], batch.analyse
 
     def analyse_with(plan, sample):
-        fitted = fit_tracks(plan, sample)
+        fitted = fit_tracks(plan.fit, sample, Calibration())
         wrapped = samples.WithPasses(sample, census=taking(plan, fitted), absent=None)
         result = analyse(plan, wrapped, fitted)
         found.append((wrapped.outcome("census"), wrapped.outcome("absent")))

@@ -13,7 +13,8 @@ import numpy as np
 import pytest
 
 import idfit
-from idfit.pipeline.plan import load_job, make_plan
+from idfit.pipeline.job import load_job
+from idfit.pipeline.plan import make_plan
 from idfit.pipeline.samples import Counting
 from idfit.scaling import cluster as cluster_module
 
@@ -102,7 +103,7 @@ class TestCluster:
         assert sum(sizes.values()) > sample.tally.tracks_kept
         # A busy worker is what makes Dask move tasks, and their data with them.
         busy = client.submit(time.sleep, 1, workers=[holders[sample._shares[0].key][0]], priority=9)
-        counts = sample.run(Counting(plan.binning, plan.set_of_class))
+        counts = sample.run(Counting(plan.binning, plan.fit.set_of_class))
         assert busy.done() and counts.sum() == sample.tally.tracks_kept
         assert client.who_has(sample._shares) == holders
         assert len(client.submit(pickle.dumps, sample._shares[0]).result()) < min(sizes.values()) / 10

@@ -1,5 +1,7 @@
 """`idfit init` on tracks and histograms of our own: each mistake that it could make, and each option."""
 
+from dataclasses import dataclass
+
 import awkward as ak
 import boost_histogram as bh
 import numpy as np
@@ -9,6 +11,8 @@ import pytest
 import uproot
 
 import idfit
+from idfit.fitting.laws.registry import LAWS
+from idfit.fitting.laws.time_of_flight import InverseBeta
 
 pytestmark = pytest.mark.filterwarnings("ignore::idfit.errors.AnalysisWarning")
 
@@ -146,7 +150,7 @@ def test_pions_on_the_relativistic_rise_are_not_taken_for_electrons(table, init,
     fast = {name: values[tracks["p"] > 4] for name, values in tracks.items()}
     _, keys, text = init(table(fast, p="p", dEdx=lambda t: t["dedx"] / 50))
     assert keys["model"]["law"] == "bethe-bloch" and list(keys["species"]) == ["pi", "K", "p"]
-    low, high = keys["cells"]["p"]["range"]
+    low, *_, high = keys["cells"]["p"].get("range") or keys["cells"]["p"]["edges"]
     assert low == pytest.approx(4, abs=0.2) and high >= 2 * low and "WARNING" in text
 
 
@@ -273,7 +277,7 @@ def test_among_histograms_bands_beat_names_and_sizes(histograms, init, detector)
     _, keys, text = init(path, "--histogram", "hDedxVsPt", "--signal", "y", "--cells", "5")
     assert (
         keys["input"]["axes"] == ["pT", "signal"]
-        and len(keys["cells"]["pT"]["edges"]) == 6
+        and (keys["cells"]["pT"].get("bins") or len(keys["cells"]["pT"]["edges"]) - 1) == 5
         and "Only pT" in text
     )
 
@@ -328,3 +332,25 @@ def test_a_histogram_that_cannot_be_fitted_is_named(tmp_path, init):
     with uproot.recreate(tmp_path / "a.root") as file:
         file["hDedx"] = np.full(50, np.nan), np.arange(51.0)
     assert "hDedx was passed over" in init(tmp_path / "a.root")[2]
+
+
+@dataclass(frozen=True, eq=False)
+class CherenkovAngle(InverseBeta):
+    """The angle in a radiator with n = 3, in radians."""
+
+    name = "cherenkov"
+
+    def signal(self, p, inverse):
+        cosine = np.minimum(inverse / 3, 0.99)
+        return np.arccos(cosine), -1 / (3 * np.sqrt(1 - cosine**2))
+
+
+def test_a_new_law_is_recognised_once_it_is_registered(table, init, detector, monkeypatch):
+    tracks = detector()
+    fast = {name: values[tracks["p"] > 0.5] for name, values in tracks.items()}
+    path = table(fast, p="p", ring=lambda t: np.arccos(1 / (3 * t["beta"])))
+    assert init(path)[1].get("model", {}).get("law") != "cherenkov"
+    monkeypatch.setitem(LAWS, "cherenkov", CherenkovAngle)
+    config, keys, _ = init(path)
+    assert keys["model"]["law"] == "cherenkov"
+    assert_yields(config, keys, fast, np.arccos(1 / (3 * fast["beta"])))

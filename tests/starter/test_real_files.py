@@ -7,7 +7,8 @@ import sys
 import pytest
 
 from idfit.events import read
-from idfit.pipeline.plan import load_job, make_plan
+from idfit.pipeline.job import load_job
+from idfit.pipeline.plan import make_plan
 
 MPD_PARTS = [f"etof.dEdX_P.{code}" for code in (-2212, -321, -211, -11, 11, 211, 321, 2212)]
 

@@ -88,7 +88,7 @@ def test_the_command_writes_one_outcome_in_every_format(nominal, write_config, c
     for file in ("study.tex", "study_sources.tex", "study_hepdata/submission.yaml", "study.html"):
         text = (out / file).read_text(encoding="utf-8")
         assert "INCOMPLETE" in text and "<script>_" not in text
-    assert r"=$<$script$>$\_\$\%" in (out / "study_sources.tex").read_text(encoding="utf-8")
+    assert r"=$<$script$>$\_\$\%" in (out / "study_sources.tex").read_text("utf-8").replace("\\\\", "")
     assert (out / "study_plots" / "shifts_omega_p.svg").exists()
 
     del nominal["variations"]["bad"]

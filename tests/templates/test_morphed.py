@@ -5,10 +5,11 @@ import pytest
 from scipy import stats
 
 from idfit.templates.components import Component, relinked
-from idfit.templates.line_shapes.forms import Shape
+from idfit.templates.line_shapes.forms import Gaussian
 from idfit.templates.line_shapes.lines import Continuum, Flank, Peak
 from idfit.templates.line_shapes.mismatch import Mismatch
 from idfit.templates.line_shapes.morphed import Morphed, TableNoise
+from idfit.templates.line_shapes.shape import Shape
 
 GRID, EDGES, ONE = np.linspace(0, 100, 401), np.linspace(10.3, 90.3, 58), np.array([0])
 TABLE = np.diff(0.8 * stats.norm.cdf(GRID, 60, 4) + 0.2 * stats.norm.cdf(GRID, 30, 1.5))[None] + 1e-12
@@ -39,10 +40,10 @@ def test_its_derivatives(values):
 
 
 def test_mismatch_moves_a_share_under_other_lines_with_the_right_derivatives():
-    pion, proton = (Peak(slots, Shape("gaussian"), np.ones(1)) for slots in ((1, 2), (3, 4)))
+    pion, proton = (Peak(slots, Shape(Gaussian()), np.ones(1)) for slots in ((1, 2), (3, 4)))
     lines = (pion, proton, Flank((1, 2, 5, 15), 1), Flank((1, 2, 5, 15), -1), Continuum())
     mismatch = Mismatch(1, 6, lines, (7, 8, 9, 10, 11), ("pi", "p"))
-    both = Component("p", 0, (Peak((12, 13), Shape("gaussian"), np.ones(1)), proton), 14, mismatch=mismatch)
+    both = Component("p", 0, (Peak((12, 13), Shape(Gaussian()), np.ones(1)), proton), 14, mismatch=mismatch)
     quantities = np.array([[1, 30, 2, 70, 3, 4, 0.2, 1, 0.5, 0.3, 0.1, 0.1, 50, 5, 0.25, 0.3]])
     assert_derivatives(both, quantities, [EDGES[::4], EDGES])
     quantities[0, 9:12] = 0
@@ -53,7 +54,7 @@ def test_mismatch_moves_a_share_under_other_lines_with_the_right_derivatives():
 
 
 def test_mismatched_tracks_follow_a_new_line_of_their_host():
-    old, new = (Peak((1, 2), Shape("gaussian"), np.ones(1)) for _ in range(2))
+    old, new = (Peak((1, 2), Shape(Gaussian()), np.ones(1)) for _ in range(2))
     proton = Component("p", 3, (old,), mismatch=Mismatch(0, 4, (old, Continuum()), (5, 6), ("pi",)))
     lines = relinked([Component("pi", 0, (new,)), proton])[1].mismatch.lines
     assert lines[0] is new and isinstance(lines[1], Continuum)

@@ -21,7 +21,8 @@ ANOTHER_ROUND = 3
 
 
 def _part(arguments: Arguments) -> None:
-    from idfit.pipeline.plan import load_job, make_plan
+    from idfit.pipeline.job import load_job
+    from idfit.pipeline.plan import make_plan
     from idfit.scaling.batch import run_part
 
     plan = make_plan(load_job(arguments.config), arguments.templates)
@@ -30,8 +31,9 @@ def _part(arguments: Arguments) -> None:
 
 def _merge(arguments: Arguments) -> int:
     from idfit.io.folder import claimed
+    from idfit.pipeline.job import load_job
     from idfit.pipeline.output import deliver
-    from idfit.pipeline.plan import load_job, make_plan
+    from idfit.pipeline.plan import make_plan
     from idfit.scaling.batch import merge_parts
 
     with claimed(arguments.output):

@@ -9,7 +9,7 @@ import numpy as np
 
 from idfit.errors import ConfigError
 from idfit.moments.solver.linear_system import solve
-from idfit.utilities import decoded, write_text
+from idfit.utilities import Message, decoded, write_text
 
 
 def _lines(path: Path) -> list[str]:
@@ -72,7 +72,7 @@ def _w_moments(path: Path, species: list[str]) -> dict[tuple[int, ...], float]:
 
 def solve_files(
     types: Path, bins: Path, rhos: Path, mean_w: Path, out: Path | None, verbose: bool
-) -> tuple[str, list[str]]:
+) -> tuple[str, list[Message]]:
     """Solve and write `out`. Returns the text to print, and warnings."""
     species = _names(types)
     densities = np.hstack([_densities(rhos, species, cell) for cell in _names(bins)])
@@ -81,7 +81,11 @@ def solve_files(
     if unused := [alpha for alpha in given if any(alpha) and alpha not in moments]:
         order = max(map(sum, moments))
         warnings.append(
-            f"order {order + 1} is incomplete in {mean_w}, so {len(unused)} of its rows are not used"
+            Message(
+                "incomplete-order",
+                f"order {order + 1} is incomplete in {mean_w}, so {len(unused)} of its rows are not used",
+                "Complete that order",
+            )
         )
     table = "".join("\t".join(map(repr, (*alpha, value))) + "\n" for alpha, value in moments.items())
     if out is not None:

@@ -13,6 +13,7 @@ from idfit.config.input import NOT_BOOLEAN
 from idfit.config.section import Section
 from idfit.errors import ConfigError
 from idfit.events.binning import MAX_CLASSES, MAX_CODES, edges_of
+from idfit.utilities import Message
 
 _NO_FLOW: dict[str, Any] = {"underflow": False, "overflow": False}
 
@@ -50,7 +51,7 @@ class _Bins(Section):
             raise ConfigError(f"{place}: give {'range' if default_bins else 'range and bins'}, or edges")
         return bh.axis.Regular(bins, *self.range, metadata=column, **_NO_FLOW)
 
-    def axis_within(self, column: str, place: str, existing: Any) -> tuple[Any, list[str]]:
+    def axis_within(self, column: str, place: str, existing: Any) -> tuple[Any, list[Message]]:
         """The axis for a histogram that has `existing`, and warnings. What is not given is as it has it."""
         if self.edges or (self.range and self.bins):
             return self.axis(column, place), []
@@ -65,8 +66,13 @@ class _Bins(Section):
             edges = edges[first : last + 1]
             if not np.allclose(edges[[0, -1]], self.range, rtol=0, atol=1e-3 * np.diff(edges).min()):
                 warnings.append(
-                    f"{place}: the range {list(self.range)} misses the histogram's edges; "
-                    f"[{edges[0]:.7g}, {edges[-1]:.7g}] is used"
+                    Message(
+                        "histogram-range",
+                        f"{place}: the range {list(self.range)} misses the histogram's edges; "
+                        f"[{edges[0]:.7g}, {edges[-1]:.7g}] is used",
+                        "Put the range on its edges",
+                        place=place,
+                    )
                 )
         if self.bins:
             return bh.axis.Regular(self.bins, edges[0], edges[-1], metadata=column, **_NO_FLOW), warnings
@@ -111,7 +117,7 @@ class CellAxis(_Bins):
             return bh.axis.IntCategory(self.values, metadata=column, overflow=False)
         return super().axis(column, place, default_bins)
 
-    def axis_within(self, column: str, place: str, existing: Any) -> tuple[Any, list[str]]:
+    def axis_within(self, column: str, place: str, existing: Any) -> tuple[Any, list[Message]]:
         if self.values:
             return self.axis(column, place), []
         if not existing.traits.ordered:

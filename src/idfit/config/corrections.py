@@ -25,7 +25,7 @@ from idfit.moments.corrections.inputs import (
     Volume,
 )
 from idfit.templates.axes import Axis, cell_bins, is_category
-from idfit.utilities import did_you_mean
+from idfit.utilities import Message, did_you_mean
 
 _Sigma = Annotated[FiniteFloat, Field(ge=0)]
 
@@ -65,7 +65,9 @@ class VolumeSection(Section):
             raise ValueError("the cumulants start with the relative variance v2, which cannot be negative")
         return self
 
-    def on_classes(self, axes: Sequence[Axis], owners: np.ndarray, order: int) -> tuple[Volume, list[str]]:
+    def on_classes(
+        self, axes: Sequence[Axis], owners: np.ndarray, order: int
+    ) -> tuple[Volume, list[Message]]:
         """The input of the correction, and warnings."""
         if self.reference:
             columns = [_references(text, "corrections.volume.reference") for text in self.reference]
@@ -99,9 +101,11 @@ class VolumeSection(Section):
             )
             for row in rows
         ]
-        warning = (
+        warning = Message(
+            "volume-cumulants",
             "corrections.volume.cumulants are applied to each narrow class, so they must not be those of a "
-            "wide one, whose width the bin-width average removes. A list for each narrow class confirms that"
+            "wide one, whose width the bin-width average removes",
+            "A list for each narrow class confirms that",
         )
         volume = Volume((), tuple(given[row] for row in choices[len(rows)]))
         return volume, [warning] * (wide < len(owners) != len(rows))

@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Annotated, Any, Literal
+from dataclasses import dataclass, fields
+from typing import Annotated, Any, Literal, TypeVar
 
 import boost_histogram as bh
 import numpy as np
-from pydantic import BeforeValidator, Field, StrictBool, field_validator, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, StrictBool, field_validator, model_validator
 
 from idfit.config.section import Section
 from idfit.config.species.samples import SimulatedSample
 from idfit.errors import ConfigError
 from idfit.fitting import FitError, Model, Parameter, Signal, Species
-from idfit.fitting.laws.registry import law_named
+from idfit.fitting.laws.registry import LAWS, law_parameters
 from idfit.fitting.likelihood.priors import scaled_priors
 from idfit.fitting.model import ADJUSTMENTS
 from idfit.templates import TemplateError
 from idfit.templates.axes import Array
-from idfit.templates.line_shapes.forms import shape_name
+from idfit.templates.line_shapes.forms import shape_named
+from idfit.templates.line_shapes.shape import shape_parameters
+
+Built = TypeVar("Built", Model, Signal, Species)
 
 
 class ParameterSection(Section):
@@ -74,56 +77,15 @@ class HistogramSection(Section):
 class _Shape(Section):
     """The keys that describe a line shape, wherever they stand."""
 
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, Setting] = Field(init=False)
+
     shape: str | None = None
-    """The line shape, a function of z = (x − `mean`) / `width`: `gaussian`, `generalised-gaussian`,
-    `split-gaussian`, `cluster-sum`, `exponential-tail`, `student-t`, `sinh-arcsinh`, `double-gaussian` or
-    `long-tail`. It is mirrored for a negative signal and for β. The default is a Gaussian, or under a law the
-    shape that fits best."""
+    """The name of a [line shape](#line-shapes). It is mirrored for a negative signal and for β. The default
+    is a Gaussian, or under a law the shape that fits best."""
     width: Setting = None
     """The width of the peak. Under a law, one that is fixed, limited or constrained leaves the law, and has
     one value for all cells."""
-    alpha: Setting = None
-    """The skew α of the generalised Gaussian, exp(−|z|^β) (1 + erf(αz/√2))."""
-    beta: Setting = None
-    """The power β of the generalised Gaussian. At β = 2 and α = 0 it is a Gaussian whose `width` is √2
-    standard deviations."""
-    delta: Setting = None
-    """The asymmetry δ of the split Gaussian and of the cluster sum: `width` is multiplied by 1 + δ above the
-    peak and by 1 − δ below."""
-    tau: Setting = None
-    """Where the Gaussian of `exponential-tail` turns into an exponential, in widths above the peak."""
-    nu: Setting = None
-    """The degrees of freedom ν of the Student shape, (1 + z²/ν)^(−(ν+1)/2)."""
-    skew: Setting = None
-    """The skew s of the sinh-arcsinh and long-tail shapes. Their peak is a unit Gaussian in t = 3 (sinh(k
-    asinh(z/3) − s) + sinh s) / (k cosh s), so `mean` is its median."""
-    kurtosis: Setting = None
-    """The weight of the flanks of those two shapes, with k = exp(−`kurtosis`); 0 is a Gaussian's."""
-    broad_share: Setting = None
-    """The share of the broader part of the double Gaussian."""
-    broad_width: Setting = None
-    """The width of that part over the narrower one's."""
-    broad_shift: Setting = None
-    """The distance of that part from the narrower one, in widths."""
-    long_share: Setting = None
-    """The share of tracks in the one-sided exponential tail of the long-tail shape. For a time of flight that
-    tail changes with momentum."""
-    long_length: Setting = None
-    """The length over which that tail falls by a factor e, in widths."""
-    long_onset: Setting = None
-    """Where that tail sets in, in widths from the peak."""
-    long_edge: Setting = None
-    """How gradually that tail sets in, in widths."""
-    tail_share: Setting = None
-    """The share of each species in the wide tail."""
-    tail_width: Setting = None
-    """The width of the wide tail over the peak's."""
-    tail_shift: Setting = None
-    """The distance of the wide tail from the peak, in widths. In a free fit it stays at 0 unless it is
-    set."""
-    tail_heaviness: Setting = None
-    """Turns the flanks of the wide tail from Gaussian, at 0, to exponential. In a free fit it stays at 0
-    unless it is set."""
     mismatch: Annotated[ParameterSection | None, BeforeValidator(_switched)] = None
     """The share of tracks that have another track's time of flight, as `{ value, sigma }`. With a second
     signal or calibration samples, `true` measures it."""
@@ -131,11 +93,16 @@ class _Shape(Section):
     @field_validator("shape")
     @classmethod
     def _known_shape(cls, shape: str | None) -> str | None:
-        return None if shape is None else shape_name(shape)
+        return None if shape is None else shape_named(shape).name
+
+    @classmethod
+    def further_keys(cls) -> dict[str, str]:
+        return {key: parameter.meaning for key, parameter in shape_parameters().items()}
 
     def parameters(self) -> dict[str, Parameter]:
         """The parameters that are set, by key."""
         fields = {field.alias or name: getattr(self, name) for name, field in type(self).model_fields.items()}
+        fields |= self.model_extra or {}
         return {
             key: value.parameter() for key, value in fields.items() if isinstance(value, ParameterSection)
         }
@@ -145,8 +112,8 @@ class _SignalModel(_Shape):
     """The keys that describe all species on one signal."""
 
     law: str | None = None
-    """How peaks move with momentum: `bethe-bloch`, `log-bethe-bloch`, `mass-squared`, `beta`,
-    `inverse-beta` or `n-sigma`. Without a law, peaks are free in each cell."""
+    """The name of the [law](#laws) by which peaks move with momentum. Without one, they are free in each
+    cell."""
     hypothesis: str | None = None
     """For `n-sigma`, the particle whose signal is zero. By default each species is tried."""
     detector: Literal["dedx", "tof"] | None = None
@@ -157,21 +124,17 @@ class _SignalModel(_Shape):
     """For the cluster sum, the share of tracks by cluster count l: `{ 50 = 0.2, 150 = 0.8 }`. That shape sums
     split Gaussians of widths ∝ 1/√l. Its `width` is that at the mean count, and grows from the pions' as the
     peak to the power 0.625."""
-    scale: Setting = None
-    """The unit of the signal under a law, such as the dE/dx of minimum ionisation."""
-    resolution: Setting = None
-    """The factor on all widths under a law; for `bethe-bloch`, the relative width."""
-    steepness: Setting = None
-    """The power to which the 1/β² fall of the standard dE/dx curve is raised."""
-    rise: Setting = None
-    """The power to which its relativistic rise is raised."""
     slope: Setting = None
     """The slope of an exponential background, per unit of the signal."""
+
+    @classmethod
+    def further_keys(cls) -> dict[str, str]:
+        return super().further_keys() | law_parameters()
 
     @field_validator("law")
     @classmethod
     def _known_law(cls, law: str | None) -> str | None:
-        return None if law is None else law_named(law).name
+        return None if law is None else LAWS.named(law).name
 
 
 class SecondModel(_SignalModel):
@@ -266,9 +229,16 @@ class _Momentum:
         return np.reshape(expression(flat), np.shape(next(iter(columns.values()))))
 
 
-def _line(section: _Shape) -> Species:
+def _alike(kind: type[Built], section: _Shape, **converted: Any) -> Built:
+    """A `Model`, `Signal` or `Species` from the keys of the same names, and those that are `converted`."""
+    keys: dict[str, Any] = {
+        key.name: getattr(section, key.name) for key in fields(kind) if hasattr(section, key.name)
+    }
     parameters = section.parameters()
-    return Species(parameters.pop("mean", None), parameters.pop("width", None), section.shape, parameters)
+    if kind is Species:
+        keys |= {"mean": parameters.pop("mean", None), "width": parameters.pop("width", None)}
+    keys["parameters"] = parameters
+    return kind(**keys | converted)
 
 
 def build_model(
@@ -283,51 +253,31 @@ def build_model(
     """The model that the config describes. `histogram` reads one by its file and name."""
     if model.second is not None and signals == 1:
         raise ConfigError("[model.second] describes a second signal, but there is only one")
-    second, background, momentum = model.second or SecondModel(), model.background, model.momentum
+
+    def read(given: Any) -> Any:
+        return histogram(given.file, given.name) if isinstance(given, HistogramSection) else given
+
+    def of_species(name: str, entry: SpeciesModel) -> Species:
+        return _alike(
+            Species,
+            entry,
+            histogram=read(entry.histogram),
+            tabulated=name in tabulated,
+            simulation=entry.simulation is not None,
+            adjust=entry.simulation.adjust if entry.simulation else ADJUSTMENTS,
+            impurity=impure.get(name) or False,
+            second=None if entry.second is None else _alike(Species, entry.second),
+        )
+
+    momentum = model.momentum
     try:
-        return Model(
-            {
-                name: replace(
-                    _line(entry),
-                    mass=entry.mass,
-                    charge=entry.charge,
-                    histogram=None
-                    if entry.histogram is None
-                    else histogram(entry.histogram.file, entry.histogram.name),
-                    tabulated=name in tabulated,
-                    simulation=entry.simulation is not None,
-                    adjust=entry.simulation.adjust if entry.simulation else ADJUSTMENTS,
-                    impurity=impure.get(name) or False,
-                    second=None if entry.second is None else _line(entry.second),
-                )
-                for name, entry in species.items()
-            },
-            shape=model.shape,
-            law=model.law,
+        return _alike(
+            Model,
+            model,
+            species={name: of_species(name, entry) for name, entry in species.items()},
             momentum=momentum if momentum is None or momentum.isidentifier() else _Momentum(momentum),
-            tail=model.tail,
-            clusters=model.clusters,
-            background=histogram(background.file, background.name)
-            if isinstance(background, HistogramSection)
-            else background,
-            split=model.split,
-            parameters=model.parameters(),
-            second=Signal(
-                second.shape,
-                second.law,
-                second.tail,
-                second.clusters,
-                second.parameters(),
-                second.hypothesis,
-                second.detector,
-            )
-            if signals == 2
-            else None,
-            held=model.held,
-            prior_scale=model.prior_scale,
-            error_model=model.error_model,
-            hypothesis=model.hypothesis,
-            detector=model.detector,
+            background=read(model.background),
+            second=_alike(Signal, model.second or SecondModel()) if signals == 2 else None,
         )
     except (FitError, TemplateError) as error:
         raise ConfigError(str(error)) from None

@@ -18,11 +18,17 @@ class Section(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
+    @classmethod
+    def further_keys(cls) -> dict[str, str]:
+        """The meaning of each key that is no field, since a registry declares it."""
+        return {}
+
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, table: Any) -> Any:
         if isinstance(table, Mapping):
             known = [field.alias or name for name, field in cls.model_fields.items()]
+            known += cls.further_keys()
             for key in table:
                 if key not in known:
                     raise ValueError(f"unknown key '{key}'{did_you_mean(str(key), known)}")

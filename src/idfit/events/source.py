@@ -12,6 +12,7 @@ from typing import Any, Literal
 from idfit.events.errors import InputError
 from idfit.events.expressions.definitions import check_definitions
 from idfit.events.formats.files import resolve
+from idfit.utilities import Message
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
@@ -45,7 +46,7 @@ class Placement:
 
     units: tuple[Unit, ...] = ()
     damage: str | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Message, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

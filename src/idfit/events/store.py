@@ -14,7 +14,7 @@ from idfit.events.chunk import ADDED, UNCLASSED, Chunk, EventNames, Origin, offs
 from idfit.events.codes import Codes, MarkedCodes, unpacked_codes
 from idfit.events.packing import ArrayStore, Ids, Packed, unpacked
 from idfit.events.tally import Tally
-from idfit.utilities import cores
+from idfit.utilities import Message, cores
 
 MEMORY = 600_000_000
 # Smaller blocks are joined when handed out, so that the cost per chunk does not count.
@@ -82,7 +82,7 @@ class Tracks:
 
     binning: Binning
     tally: Tally
-    warnings: tuple[str, ...]
+    warnings: tuple[Message, ...]
     blocks: tuple[Block, ...]
     why_no_moments: str | None = None
 

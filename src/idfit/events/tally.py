@@ -7,6 +7,8 @@ from dataclasses import asdict, dataclass, field
 from itertools import zip_longest
 from typing import Any
 
+from idfit.utilities import Message
+
 
 @dataclass(frozen=True)
 class Tally:
@@ -57,7 +59,7 @@ class Tally:
     id_ranges: tuple[tuple[int, int, int], ...] = ()
     #: Events that had to be put together from rows that are not adjacent.
     regrouped: int = 0
-    notes: tuple[str, ...] = ()
+    notes: tuple[Message, ...] = ()
 
     @property
     def events(self) -> int:
@@ -83,10 +85,16 @@ class Tally:
     def to_dict(self) -> dict[str, Any]:
         """Everything, as JSON types, for `from_dict`."""
         lists = {name: list(value) for name, value in vars(self).items() if isinstance(value, tuple)}
-        return {**asdict(self), **lists, "id_ranges": [list(item) for item in self.id_ranges]}
+        return {
+            **asdict(self),
+            **lists,
+            "id_ranges": list(map(list, self.id_ranges)),
+            "notes": list(map(vars, self.notes)),
+        }
 
     @classmethod
     def from_dict(cls, content: Mapping[str, Any]) -> Tally:
         values: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in content.items()}
         values["id_ranges"] = tuple(map(tuple, content.get("id_ranges", ())))
+        values["notes"] = Message.of(content["notes"])
         return cls(**values)

@@ -4,24 +4,29 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator, Sequence
-from itertools import groupby
+import textwrap
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from idfit.exports.notation import typeset
 from idfit.exports.rows import FORMAT, Row, sides
-from idfit.exports.tex_text import escape, width
+from idfit.exports.tex_text import escape
 from idfit.moments.estimate import rounded
 from idfit.results.labels import describe
 from idfit.utilities import write_text
 
-# The text of LaTeX's article class: its width in em, and the lines that leave room for a caption.
-_PAGE_WIDTH, _PAGE_LINES = 34.5, 38
-_GAP, _NARROWEST_QUANTITY, _WIDEST_HEADING = 1.2, 9.0, 5.0
-_LONGEST_NOTE = 600
-# The size of \footnotesize, with a margin for indices, which shrink less.
-_SMALL = 0.88
+# A larger table is set as several tabulars, between which the page may break.
+_MOST_LINES, _LINES_OF_A_PART = 30, 10
+_MOST_COLUMNS, _COLUMNS_OF_A_PART = 7, 5
+_LONGEST_HEADING, _LONGEST_NOTE = 11, 600
+# LaTeX first tries columns of their natural width. If those overflow the line, it takes small type, measures
+# the numbers, and breaks the texts to fit beside them. It calls \sloppy in each such cell, to make it ragged.
+_FITTED = r"""{\def\idfitTable#1{%%
+%(tabular)s}%%
+\sbox0{\idfitTable{l}}\ifdim\wd0>\linewidth
+\footnotesize\tabcolsep=2pt\def\sloppy{\rightskip=0pt plus 1fil}\sbox0{\hfuzz=\maxdimen\idfitTable{p{0pt}}}%%
+\edef\idfitWidth{\the\dimexpr(\linewidth-\wd0)/%(texts)d-1pt}\idfitTable{p{\idfitWidth}}\else\usebox0\fi}%%"""
 
 
 class Line(NamedTuple):
@@ -56,119 +61,48 @@ def _measurement(row: Row) -> str:
     return rf"$({text}) \times 10^{{{int(power)}}}$" if power else f"${text}$"
 
 
-def _quantity(text: str, names: Sequence[str], breakable: bool = False) -> str:
-    formula = typeset(text, names)
-    if formula and breakable:
+def _quantity(text: str, names: Sequence[str]) -> str:
+    if not (formula := typeset(text, names)):
+        return escape(text)
+    if len(text) > 30:
         formula = re.sub(r"(/\\,|, | (?=N_))", r"\1\\allowbreak ", formula)
-    return f"${formula}$" if formula else escape(text, breakable=breakable)
+    return f"${formula}$"
 
 
-def _note(note: str, columns: int, breakable: bool) -> list[str]:
-    text = escape(note[:_LONGEST_NOTE] + " …" * (len(note) > _LONGEST_NOTE), breakable=breakable)
-    body = r"\raggedright " * breakable + text
-    return [rf"\multicolumn{{{columns}}}{{p{{0.8\linewidth}}}}{{{body}}} \\"] if note else []
+def _heading(title: str) -> str:
+    """A long title is stacked, since the columns of numbers keep their natural width."""
+    lines = textwrap.wrap(title, 3 * _LONGEST_HEADING if "±" in title else _LONGEST_HEADING)
+    parts = list(map(escape, lines))
+    return parts[0] if len(parts) == 1 else r"\shortstack{\strut " + r"\\".join(parts) + "}"
 
 
-def _tabular(columns: str, body: Sequence[str]) -> list[str]:
-    return [rf"\begin{{tabular}}{{{columns}}}", r"\hline", *body, r"\end{tabular}"]
-
-
-def _compact(
+def _tabular(
     places: Sequence[str],
     header: Sequence[str],
     lines: Sequence[Line],
     names: Sequence[str],
     note: str,
     side: str,
-) -> list[str] | None:
-    """One tabular, in small type if need be; None if even that does not fit on a page."""
-    table, previous = [[*places, "Quantity", *map(escape, header)]], None
-    body, columns = [" & ".join(table[0]) + r" \\"], "l" * (len(places) + 1) + side * len(header)
-    needed, height = 0.0, len(lines) + len(note) / 50
+) -> str:
+    columns = "#1" * (len(places) + 1) + side * len(header)
+    width = len(places) + 1 + len(header)
+    across = rf"\multicolumn{{{width}}}{{l}}{{\rlap{{\parbox[t]{{0.8\linewidth}}{{%s\strut}}}}}} \\"
+    body, previous = [" & ".join([*places, "Quantity", *map(_heading, header)]) + r" \\"], None
     for line in lines:
-        place = list(map(escape, line.place)) if line.place != previous else []
-        body += [r"\hline"] * (line.place != previous)
-        if not places and (title := ", ".join(place)):
-            body.append(rf"\multicolumn{{{len(columns)}}}{{l}}{{{title}}} \\")
-            needed, height = max(needed, width(title)), height + 1
-        table.append(
-            [*(place or [""] * len(places))[: len(places)], _quantity(line.quantity, names), *line.cells]
-        )
-        body.append(" & ".join(table[-1]) + r" \\")
+        place = [""] * len(places)
+        if line.place != previous:
+            body.append(r"\hline")
+            if places:
+                place = list(map(escape, line.place))
+            elif any(line.place):
+                body.append(across % escape(", ".join(filter(None, line.place))))
+        body.append(" & ".join([*place, _quantity(line.quantity, names), *line.cells]) + r" \\")
         previous = line.place
-    needed = max(needed, sum(max(map(width, column)) for column in zip(*table, strict=True)))
-    tabular = _tabular(columns, [*body, r"\hline", *_note(note, len(columns), False)])
-    if re.search(r"\S{30}", note):
-        return None
-    if needed + _GAP * len(columns) <= _PAGE_WIDTH and height <= _PAGE_LINES:
-        return tabular
-    if _SMALL * needed + _GAP / 2 * len(columns) <= _PAGE_WIDTH and _SMALL * height <= _PAGE_LINES:
-        return [r"{\footnotesize\setlength{\tabcolsep}{0.5\tabcolsep}%", *tabular[:-1], tabular[-1] + "}"]
-    return None
-
-
-def _column_groups(widths: Sequence[float]) -> Iterator[list[int]]:
-    group: list[int] = []
-    for number in range(len(widths)):
-        if (
-            group
-            and sum(widths[i] + _GAP for i in (*group, number)) + _GAP + _NARROWEST_QUANTITY > _PAGE_WIDTH
-        ):
-            yield group
-            group = []
-        group.append(number)
-    yield group
-
-
-def _spread(
-    header: Sequence[str], lines: Sequence[Line], names: Sequence[str], note: str, side: str
-) -> list[str]:
-    """As many tabulars as it takes, each as wide as the text and at most a page long."""
-    widest = _PAGE_WIDTH - _NARROWEST_QUANTITY - 2 * _GAP
-    widths = [
-        min(
-            widest,
-            1.05 * max(min(width(escape(title)), _WIDEST_HEADING), *(width(x.cells[i]) for x in lines)),
-        )
-        for i, title in enumerate(header)
-    ]
-    ragged, output = r"\raggedright " if side == "l" else r"\raggedleft ", list[str]()
-    for group in _column_groups(widths):
-        taken = sum(widths[i] for i in group)
-        first = rf"p{{\dimexpr\linewidth-{taken:.1f}em-{2 * len(group) + 2}\tabcolsep-2pt\relax}}"
-        columns = first + "".join(f"p{{{math.floor(10 * widths[i]) / 10}em}}" for i in group)
-        room = [_PAGE_WIDTH - taken - _GAP * (len(group) + 1), *(widths[i] for i in group)]
-
-        def row(cells: Sequence[str], room: Sequence[float] = room) -> tuple[str, int]:
-            text = " & ".join([rf"\raggedright {cells[0]}", *(ragged + cell for cell in cells[1:])])
-            height = max(
-                1 if (w := width(c)) <= r else math.ceil(1.4 * w / r)
-                for c, r in zip(cells, room, strict=True)
-            )
-            return text + r" \tabularnewline", height
-
-        head, head_height = row(["Quantity", *(escape(header[i], breakable=True) for i in group)])
-        pages: list[list[str]] = []
-        used = math.inf
-        for place, members in groupby(lines, lambda line: line.place):
-            title = escape(", ".join(filter(None, place)), breakable=True)
-            heading = rf"\multicolumn{{{len(room)}}}{{p{{0.9\linewidth}}}}{{\raggedright {title}}} \\"
-            for number, line in enumerate(members):
-                text, height = row([_quantity(line.quantity, names, True), *(line.cells[i] for i in group)])
-                if fresh := used + height + 2 > _PAGE_LINES:
-                    pages.append([head])
-                    used = head_height + len(note[:_LONGEST_NOTE]) / 50
-                if fresh or not number:
-                    pages[-1] += [r"\hline", *[heading] * bool(title)]
-                    used += math.ceil(width(title) / 25)
-                pages[-1].append(text)
-                used += height
-        for page in pages:
-            output += [
-                r"\par\medskip\noindent",
-                *_tabular(columns, [*page, r"\hline", *_note(note, len(room), True)]),
-            ]
-    return [*output, r"\par"]
+    body.append(r"\hline")
+    if note:
+        body.append(across % escape(textwrap.shorten(note, _LONGEST_NOTE, placeholder=" …")))
+    tabular = "\n".join([rf"\begin{{tabular}}{{{columns}}}", r"\hline", *body, r"\end{tabular}"])
+    return _FITTED % {"tabular": tabular, "texts": len(places) + 1}
 
 
 def write_table(
@@ -186,8 +120,16 @@ def write_table(
     `places`, each place is a heading. With the `names` of the multiplicities, quantities are set as
     formulae. `note` goes below the rows.
     """
-    text = _compact(places, header, lines, names, note, side) or _spread(header, lines, names, note, side)
-    write_text(path, "\n".join([f"% Written by idfit, format {FORMAT}", *text, ""]))
+    rows = _MOST_LINES if len(lines) <= _MOST_LINES else _LINES_OF_A_PART
+    width = _MOST_COLUMNS if len(header) <= _MOST_COLUMNS else _COLUMNS_OF_A_PART
+    tabulars = []
+    for column in range(0, len(header), width):
+        columns = slice(column, column + width)
+        for row in range(0, max(len(lines), 1), rows):
+            part = [line._replace(cells=line.cells[columns]) for line in lines[row : row + rows]]
+            tabulars.append(_tabular(places, header[columns], part, names, note, side))
+    text = "\n\\par\\medskip\\noindent\n".join(tabulars)
+    write_text(path, f"% Written by idfit, format {FORMAT}\n{text}\n")
 
 
 def _places(rows: Sequence[Row]) -> tuple[list[str], list[tuple[str, ...]]]:
@@ -209,4 +151,6 @@ def write_latex(rows: Sequence[Row], path: Path, names: Sequence[str] = (), note
         complete = Row(row.quantity, row.value, {name: row.errors.get(name, math.nan) for name in errors})
         cells = [_measurement(each) for each in (complete, row.other("uncorrected"))]
         lines.append(Line(place, row.quantity, cells[: len(header)]))
+    if len(header) > 1:  # Two columns of numbers leave no room, so the places become headings.
+        titles = []
     write_table(path, titles, header, lines, names, note)

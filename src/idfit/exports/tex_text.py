@@ -1,8 +1,7 @@
-"""Any text as ASCII that LaTeX sets without a package, and an estimate of its width."""
+"""Any text as ASCII that LaTeX sets without a package."""
 
 from __future__ import annotations
 
-import re
 import unicodedata
 
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma sigma"
@@ -36,14 +35,7 @@ _ACCENTS = dict(
         strict=True,
     )
 )
-_LONGEST_WORD = 6
-# In em, of Computer Modern.
-_WIDTHS = {
-    **dict.fromkeys("il.,:;!|'[] ", 0.3),
-    **dict.fromkeys("()frtsI-", 0.39),
-    **dict.fromkeys("mwMW%@", 0.95),
-}
-_OPERATOR = 1.23
+_LONGEST_WORD = 11
 
 
 def _character(c: str) -> str:
@@ -57,8 +49,8 @@ def _character(c: str) -> str:
     return rf"${script}{{\mathrm{{{text.replace('$', '')}}}}}$" if script else text
 
 
-def escape(text: str, *, breakable: bool = False, composed: bool = True) -> str:
-    """With `breakable`, a line may end within a long word. An unknown character shows as its code."""
+def escape(text: str, *, composed: bool = True) -> str:
+    """A line may end within a long word. An unknown character shows as its code."""
     pieces: list[str] = []
     unbroken = 0
     for c in unicodedata.normalize("NFC", text) if composed else text:
@@ -66,34 +58,7 @@ def escape(text: str, *, breakable: bool = False, composed: bool = True) -> str:
             pieces[-1] = rf"\{_ACCENTS[c]}{{{pieces[-1]}}}"
             continue
         piece, unbroken = _character(c), 0 if c.isspace() else unbroken + 1
-        if breakable and pieces and pieces[-1] in (r"\_", "/", ".", "("):
-            pieces.append(r"\penalty500{}")
-            unbroken = 1
-        elif breakable and unbroken > 1 and (unbroken % _LONGEST_WORD == 1 or "U+" in piece):
-            # The penalty keeps a word whole if it fits on a line.
-            pieces.append(r"\penalty5000{}")
+        if unbroken > 1 and ((unbroken % _LONGEST_WORD == 1 and unbroken > _LONGEST_WORD) or "U+" in piece):
+            pieces.append(r"\penalty5000{}")  # So high a penalty keeps the word whole if it fits on a line.
         pieces.append(piece)
     return "".join(pieces)
-
-
-def width(tex: str) -> float:
-    """About the width of our own LaTeX, in em."""
-    total = 0.0
-    for number, part in enumerate(
-        re.split(r"(?<!\\)\$", re.sub(r"\\penalty\d+|\\allowbreak|\\mathrm", "", tex))
-    ):
-        math = number % 2 == 1
-        if math:
-            part = part.replace(" ", "")
-            total -= 0.25 * sum(len(script.replace("{", "")) for script in re.findall(r"[_^]\{([^}]*)", part))
-        for token in re.findall(r"\\[A-Za-z]+|\\?.", part):
-            if math and token in ("+", "-", "<", ">", r"\pm", r"\times"):
-                total += _OPERATOR if len(part) > len(token) else 0.78
-            elif token not in ("{", "}", "^", "_"):
-                last = token[-1]
-                total += (
-                    0.55
-                    if token[2:]
-                    else _WIDTHS.get(last, 0.78 if last.isupper() or last in "#&+=" else 0.5)
-                )
-    return total

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +19,22 @@ from idfit.moments.multiplicities import Moments, from_arrays, to_arrays
 from idfit.results.classes import estimate_in
 from idfit.results.findings import Finding
 from idfit.results.result import ClassResult, Result
+from idfit.utilities import Message
 
 FORMAT = 1
 _MOST_INDENTED = 2000
-_RESULT_KEYS = ("format", "species", "valid", "usable", "warnings", "notes", "checks", "results", "scan")
+_RESULT_KEYS = (
+    "format",
+    "species",
+    "valid",
+    "usable",
+    "warnings",
+    "notes",
+    "messages",
+    "checks",
+    "results",
+    "scan",
+)
 _ERRORS = ("error", "error_total", *(part.key for part in ERROR_PARTS if not part.optional))
 _DIFFERENCES = {"other_method": "difference", "cuts": "cuts_difference"}
 
@@ -73,6 +85,7 @@ def _head(result: Result) -> dict[str, Any]:
         "usable": result.usable,
         "warnings": result.warnings,
         "notes": result.notes,
+        "messages": [vars(message) for message in (*result.warnings, *result.notes)],
         "checks": result.checks,
     }
 
@@ -141,6 +154,12 @@ def save(result: Result, folder: Path) -> dict[str, Any]:
     return content
 
 
+def typed_messages(content: Mapping[str, Any], key: str) -> tuple[Message, ...]:
+    """The warnings or notes of a file. Releases before 0.3 stored only their text."""
+    typed = {str(message): message for message in Message.of(content.get("messages", ()))}
+    return tuple(typed.get(text) or Message("", text) for text in content.get(key, ()))
+
+
 def load(output: str | os.PathLike[str]) -> Result:
     """Open the folder that `run` wrote, to compute further observables with their joint errors."""
     folder = Path(output)
@@ -158,9 +177,9 @@ def load(output: str | os.PathLike[str]) -> Result:
             tuple(entries[len(content["results"]) :]),
             (),
             content["valid"],
-            tuple(content["warnings"]),
+            typed_messages(content, "warnings"),
             {key: value for key, value in content.items() if key not in _RESULT_KEYS},
-            notes=tuple(content.get("notes", ())),
+            notes=typed_messages(content, "notes"),
             findings=tuple(map(Finding.from_dict, content.get("checks", ()))),
         )
     except ConfigError:

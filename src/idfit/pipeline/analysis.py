@@ -10,50 +10,74 @@ from typing import Any
 
 from idfit import __version__
 from idfit.checks import cell_limits, missing_species
+from idfit.errors import ConfigError
+from idfit.events.reading.completion import why_no_moments
 from idfit.io.json_files import plain
-from idfit.pipeline.plan import Job, Plan
+from idfit.pipeline.calibration import read_calibration
+from idfit.pipeline.histogram_input import read_spectrum
+from idfit.pipeline.job import Job
+from idfit.pipeline.plan import Plan
 from idfit.pipeline.samples import Sample, WithPasses
 from idfit.pipeline.stages.checks import EventChecks
 from idfit.pipeline.stages.fit import Fitted, fit_histogram, fit_tracks, outside_range
 from idfit.pipeline.stages.moments import Solved, solve_moments
+from idfit.pipeline.stages.settings import CheckSettings, MomentSettings
 from idfit.progress import stage
 from idfit.results.findings import Finding, as_warnings
 from idfit.results.result import Result
+from idfit.utilities import Message
 
 _LIBRARIES = ("numpy", "scipy", "iminuit", "boost_histogram", "uproot", "numba")
 
 
 def analyse(plan: Plan, sample: Sample, fitted: Fitted | None = None, *, checks: bool = True) -> Result:
     """All stages after the reading; without the fit, if `fitted` is given."""
-    fitted = fitted or fit_tracks(plan, sample)
-    checks, solved = checks and plan.job.config.checks.enabled, None
+    config = plan.job.config
+    if fitted is None:
+        fitted = fit_tracks(plan.fit, sample, read_calibration(plan.samples, plan.binning, plan.job.memory))
+    checks = checks and config.checks.enabled
     findings = _check_fits(fitted) if checks else []
-    if plan.requests:
-        with stage("Solving for the moments"):
-            checker = EventChecks(plan, fitted) if checks else None
-            sample = WithPasses(sample, checks=checker.census_pass if checker else None)
-            solved = solve_moments(plan, sample, fitted, checked=checks)
-        if checker and (census := sample.outcome("checks")):
-            with stage("Checking the assumptions"):
-                findings += [*checker.findings(census, solved), *cell_limits.check(plan.binning)]
-    source, moments = plan.source, plan.job.config.moments
     record: dict[str, Any] = {
-        "input": {"files": _file_records([*source.files, *source.event_files]), **sample.tally.summary()}
+        "input": {
+            "files": _file_records([*plan.source.files, *plan.source.event_files]),
+            **sample.tally.summary(),
+        }
     }
-    if solved:
-        record |= {"method": moments.method, "errors": moments.errors, "subsamples": plan.binning.subsamples}
-    if len(plan.requests) > 1:
-        record["other_method"] = plan.requests[1].method.name
+    solved = None
+    if plan.moments:
+        if refusal := why_no_moments(plan.source, sample.tally):
+            raise ConfigError(refusal)
+        solved, found = _moments(plan.moments, plan.checks if checks else None, sample, fitted)
+        findings += found
+        method, *others = (request.method.name for request in plan.moments.requests)
+        record |= {"method": method, "errors": config.moments.errors, "subsamples": plan.binning.subsamples}
+        if others:
+            record["other_method"] = others[0]
     if plan.templates_file:
         record["templates"] = _file_records([plan.templates_file])[0]
     return _result(plan.job, fitted, solved, findings, sample.warnings, record)
 
 
+def _moments(
+    settings: MomentSettings, checks: CheckSettings | None, sample: Sample, fitted: Fitted
+) -> tuple[Solved, list[Finding]]:
+    with stage("Solving for the moments"):
+        checker = EventChecks(checks, settings, fitted) if checks else None
+        sample = WithPasses(sample, checks=checker.census_pass if checker else None)
+        solved = solve_moments(settings, sample, fitted, checks=checks)
+    if not (checker and (census := sample.outcome("checks"))):
+        return solved, []
+    with stage("Checking the assumptions"):
+        return solved, [*checker.findings(census, solved), *cell_limits.check(settings.binning)]
+
+
 def analyse_histogram(job: Job) -> Result:
     """The fit of a spectrum that exists as a histogram."""
-    fitted, given = fit_histogram(job)
-    record = {"input": {**given, "files": _file_records(given["files"])}}
-    return _result(job, fitted, None, _check_fits(fitted) if job.config.checks.enabled else [], (), record)
+    model, given = job.model, read_spectrum(job)
+    fitted = fit_histogram(given.spectrum, model, read_calibration(job.samples, given.binning, job.memory))
+    record = {"input": {**given.record, "files": _file_records(given.record["files"])}}
+    findings = _check_fits(fitted) if job.config.checks.enabled else []
+    return _result(job, fitted, None, findings, given.warnings, record)
 
 
 def _check_fits(fitted: Fitted) -> list[Finding]:
@@ -61,7 +85,7 @@ def _check_fits(fitted: Fitted) -> list[Finding]:
     return [missing_species.check(label, fit) for label, fit in fits if fit and fit.valid]
 
 
-def loaded_libraries() -> dict[str, str]:
+def _loaded_libraries() -> dict[str, str]:
     """The versions that a result records."""
     return {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
 
@@ -77,7 +101,7 @@ def _result(
     fitted: Fitted,
     solved: Solved | None,
     findings: Iterable[Finding],
-    doubts: Iterable[str],
+    doubts: Iterable[Message],
     details: Mapping[str, Any],
 ) -> Result:
     fits = tuple(fitted.fits.values())
@@ -88,7 +112,7 @@ def _result(
         **details,
         "calibration": _file_records(fitted.files),
         "outside_range": [{"class": entry.label, "shares": outside_range(entry.templates)} for entry in fits],
-        "versions": {"idfit": __version__, "python": platform.python_version(), **loaded_libraries()},
+        "versions": {"idfit": __version__, "python": platform.python_version(), **_loaded_libraries()},
         "config": job.table,
     }
     return Result(

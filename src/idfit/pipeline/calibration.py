@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import boost_histogram as bh
 import numpy as np
 
-from idfit.config.analysis import Config
+from idfit.config.input import InputSection
 from idfit.config.species.samples import CalibrationSection, SimulatedSample
 from idfit.errors import ConfigError
 from idfit.events.binning import Binning
@@ -20,11 +21,11 @@ from idfit.events.histograms.rebinning import rebin, with_flow
 from idfit.events.histograms.roles import SIGNALS, Wanted
 from idfit.events.histograms.spectra import Arranged, read_arranged
 from idfit.events.source import Source
-from idfit.events.store import Tracks
+from idfit.events.store import MEMORY, Tracks
 from idfit.fitting.simulated.samples import SIMULATION
-from idfit.pipeline.plan import Job
 from idfit.pipeline.samples import read_sample
 from idfit.templates.axes import flatten
+from idfit.utilities import Message
 
 _MARGIN = 0.2
 _FINE_BINS = 300
@@ -38,7 +39,7 @@ class Calibration:
     spectra: dict[str, bh.Histogram] = field(default_factory=dict)
     subsamples: dict[str, np.ndarray] = field(default_factory=dict)
     """(subsamples, cells, bins) for each tagged sample."""
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Message, ...] = ()
     files: tuple[str, ...] = ()
 
     @property
@@ -51,18 +52,30 @@ class Calibration:
         }
 
 
+@dataclass(frozen=True)
+class SampleInput:
+    """Where one tagged or simulated sample is read from.
+
+    Attributes
+    ----------
+    section, defaults
+        Its own keys, and those of the data, from which it takes the rest.
+    base
+        The folder that paths start from.
+    axes
+        The cells and signals of the data, which a histogram must have.
+    """
+
+    section: CalibrationSection | SimulatedSample
+    defaults: InputSection
+    base: Path
+    axes: Wanted
+
+
 def histogram_axes(binning: Binning) -> list[Any]:
     """The axes onto which an existing histogram is rebinned."""
     second = (with_flow(axis, overflow=True) for axis in binning.signals[1:])
     return [*binning.cells, binning.signals[0], *second]
-
-
-def sample_sections(config: Config) -> dict[str, CalibrationSection | SimulatedSample]:
-    """The samples of all species, by their keys in `Calibration.spectra`."""
-    sections: dict[str, CalibrationSection | SimulatedSample | None] = {}
-    for name, species in config.species.items():
-        sections |= {name: species.calibration, name + SIMULATION: species.simulation}
-    return {key: section for key, section in sections.items() if section is not None}
 
 
 def _label(key: str) -> str:
@@ -88,19 +101,21 @@ def _widened(axis: Any, parts: int, overflow: bool) -> Any:
     return bh.axis.Variable(fine, metadata=axis.metadata, underflow=False, overflow=overflow)
 
 
-def calibration_reads(job: Job, binning: Binning) -> dict[str, tuple[Source, Binning]]:
+def calibration_reads(
+    samples: Mapping[str, SampleInput], binning: Binning
+) -> dict[str, tuple[Source, Binning]]:
     """What to read for each sample that consists of tracks."""
     reads = {}
-    for key, sample in sample_sections(job.config).items():
+    for key, sample in samples.items():
         with _blaming(key):
-            if (section := sample.resolved(job.config.input)).histogram:
+            if (section := sample.section.resolved(sample.defaults)).histogram:
                 continue
             signals, simulated = binning.signals, key.endswith(SIMULATION)
             if simulated and binning.n_cells * binning.n_bins < _MOST_WIDENED:
                 parts = 2 if len(signals) == 1 and signals[0].size < _FINE_BINS else 1
                 signals = tuple(_widened(axis, parts, i > 0) for i, axis in enumerate(signals))
             first = with_flow(signals[0], overflow=False).__copy__()
-            first.metadata = sample.signal or first.metadata
+            first.metadata = sample.section.signal or first.metadata
             sample_binning = Binning(
                 (first, *signals[1:]),
                 binning.cells,
@@ -110,29 +125,24 @@ def calibration_reads(job: Job, binning: Binning) -> dict[str, tuple[Source, Bin
                 subsamples=1 if simulated else binning.subsamples,
                 seed=binning.seed,
             )
-            reads[key] = section.source(job.base), sample_binning
+            reads[key] = section.source(sample.base), sample_binning
     return reads
 
 
-def _read_histogram(
-    job: Job, sample: CalibrationSection | SimulatedSample
-) -> tuple[Arranged, tuple[str, ...]]:
+def _read_histogram(given: SampleInput) -> tuple[Arranged, tuple[str, ...]]:
     """The histogram of a sample with its axes in the order of the data's, and its files."""
-    config, simulated = job.config, isinstance(sample, SimulatedSample)
-    section = sample.resolved(config.input)
-    # A formula for the signal acts on the sample's histogram only if it does on the data's.
-    alike = bool(config.input.histogram) or isinstance(job.data, bh.Histogram)
-    first, *second = (signal.column if alike else None for signal in config.signals.values())
-    bounds = tuple(signal.bounds for signal in config.signals.values())
-    wanted = Wanted(
-        tuple(config.cells),
-        (sample.signal or first, *second),
-        section.axes,
-        section.select,
-        section.columns,
-        bounds,
+    sample = given.section
+    simulated = isinstance(sample, SimulatedSample)
+    section = sample.resolved(given.defaults)
+    first, *second = given.axes.signals
+    wanted = replace(
+        given.axes,
+        signals=(sample.signal or first, *second),
+        axes=section.axes,
+        select=section.select,
+        columns=section.columns,
     )
-    paths = section.source(job.base).files
+    paths = section.source(given.base).files
 
     def read(axes: Wanted) -> tuple[Arranged, tuple[str, ...]]:
         optional = not (simulated and sample.select)
@@ -140,7 +150,7 @@ def _read_histogram(
 
     # The sample need not have the further axes of the data's histogram, nor a simulation any cells.
     others = [replace(wanted, axes=())] * bool(section.axes)
-    others += [replace(wanted, cells=(), axes=SIGNALS[: len(bounds)])] * simulated
+    others += [replace(wanted, cells=(), axes=SIGNALS[: len(wanted.signals)])] * simulated
     try:
         return read(wanted)
     except InputError:
@@ -150,28 +160,33 @@ def _read_histogram(
         raise
 
 
-def read_calibration(job: Job, binning: Binning, samples: Mapping[str, Tracks] | None = None) -> Calibration:
-    """`samples` holds the outcome of any of `calibration_reads` that has been read already."""
-    spectra, subsamples, warnings, files = {}, {}, list[str](), list[str]()
-    reads = calibration_reads(job, binning)
-    for key, sample in sample_sections(job.config).items():
+def read_calibration(
+    samples: Mapping[str, SampleInput],
+    binning: Binning,
+    memory: int = MEMORY,
+    known: Mapping[str, Tracks] | None = None,
+) -> Calibration:
+    """`known` holds the outcome of any of `calibration_reads` that has been read already."""
+    spectra, subsamples, warnings, files = {}, {}, list[Message](), list[str]()
+    reads = calibration_reads(samples, binning)
+    for key, sample in samples.items():
         simulated = key.endswith(SIMULATION)
         with _blaming(key):
             if key in reads:
                 source, sample_binning = reads[key]
                 tracks = (
-                    samples[key]
-                    if samples and key in samples
-                    else read_sample(job, source, sample_binning).tracks
+                    known[key]
+                    if known and key in known
+                    else read_sample(source, sample_binning, memory).tracks
                 )
                 counts = count_tracks(tracks, sample_binning)[:, 0]
                 spectra[key] = as_histogram(sample_binning if simulated else binning, counts.sum(axis=0))
-                warnings += [f"{_label(key)}: {text}" for text in tracks.warnings]
+                warnings += [message.at(_label(key)) for message in tracks.warnings]
                 files += source.files
             else:
-                stored, paths = _read_histogram(job, sample)
+                stored, paths = _read_histogram(sample)
                 histogram = stored.histogram
-                warnings += [f"{_label(key)}: {text}" for text in stored.warnings]
+                warnings += [message.at(_label(key)) for message in stored.warnings]
                 files += paths
                 if simulated:
                     spectra[key] = histogram

@@ -16,13 +16,14 @@ from idfit.events.histograms.rebinning import rebin
 from idfit.events.histograms.roles import Wanted
 from idfit.events.histograms.spectra import arranged, read_arranged
 from idfit.pipeline.calibration import histogram_axes
-from idfit.pipeline.plan import Job
+from idfit.pipeline.job import Job
+from idfit.utilities import Message
 
 
 class HistogramInput(NamedTuple):
     spectrum: bh.Histogram
     binning: Binning
-    warnings: tuple[str, ...]
+    warnings: tuple[Message, ...]
     record: dict[str, Any]
     """The files and histograms that were read, and the files that were skipped."""
 
@@ -81,7 +82,10 @@ def read_spectrum(job: Job) -> HistogramInput:
     warnings = (
         *stored.warnings,
         *(text for _, texts in chosen for text in texts),
-        *(f"skipped: {cause}" for cause in skipped.values()),
+        *(
+            Message("skipped-file", f"skipped: {cause}", "Replace it, since its tracks are missing")
+            for cause in skipped.values()
+        ),
     )
     return HistogramInput(
         spectrum, binning, warnings, {"files": files, "histograms": stored.paths, "skipped": skipped}

@@ -4,32 +4,23 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import boost_histogram as bh
 import numpy as np
 
-from idfit.config.analysis import Config, ConfigLike, load_table
-from idfit.config.model import build_model
-from idfit.config.section import validate
+from idfit.config.analysis import Config
 from idfit.config.species.cuts import cuts_of
 from idfit.errors import ConfigError
 from idfit.events.binning import Binning
 from idfit.events.counting import MAX_COUNTS
-from idfit.events.expressions.definitions import expanded
 from idfit.events.expressions.expression import Expression
-from idfit.events.histograms.per_cell import read_per_cell
-from idfit.events.histograms.root_histograms import read_histogram
 from idfit.events.source import Source
-from idfit.fitting.model import Model, component_names
 from idfit.io.template_files import read_templates
-from idfit.moments.corrections.efficiency import Efficiency, efficiency_table
-from idfit.moments.corrections.inputs import SMALL_CLASS, Corrections
-from idfit.moments.cut_counting.cuts import Cut
+from idfit.moments.corrections.efficiency import efficiency_table
+from idfit.moments.corrections.inputs import SMALL_CLASS
 from idfit.moments.errors import MomentError
 from idfit.moments.estimate import Columns
 from idfit.moments.method import Method
@@ -37,7 +28,10 @@ from idfit.moments.observables.formula import parse
 from idfit.moments.reconstruction import check_axes
 from idfit.moments.request import Request, check_stored
 from idfit.moments.settings import Setup
+from idfit.pipeline.calibration import SampleInput
 from idfit.pipeline.classes import Classes, build_classes
+from idfit.pipeline.job import Job
+from idfit.pipeline.stages.settings import CheckSettings, FitSettings, MomentSettings
 from idfit.pipeline.track_weights import (
     TrackWeights,
     scans_by_species,
@@ -56,93 +50,21 @@ _ALL_MOMENTS = 3_500
 
 
 @dataclass(frozen=True)
-class Job:
-    """A validated config and where it came from."""
-
-    config: Config
-    table: Mapping[str, Any]
-    base: Path
-    data: Source | bh.Histogram | None = None
-    """Stands in for the files of [input]."""
-
-    @property
-    def source(self) -> Source:
-        return self.data if isinstance(self.data, Source) else self.config.input.source(self.base)
-
-    @property
-    def model(self) -> Model:
-        config = self.config
-        if not config.species:
-            raise ConfigError("species: name at least one, as in [species.pi]")
-        tagged = {
-            name: species.calibration for name, species in config.species.items() if species.calibration
-        }
-        momentum = config.model.momentum and expanded(
-            config.model.momentum, config.input.columns, config.cells
-        )
-        return build_model(
-            config.model.model_copy(update={"momentum": momentum}),
-            config.species,
-            signals=2 if config.second_signal else 1,
-            impure={name: sample.impurity for name, sample in tagged.items() if sample.impurity},
-            tabulated=[name for name, sample in tagged.items() if sample.tabulated],
-            histogram=self._histogram,
-        )
-
-    def _histogram(self, file: str, name: str) -> bh.Histogram:
-        """A name with braces stands for one histogram in each cell."""
-        if "{" not in name:
-            return read_histogram(file, name, base=self.base)
-        cells = [section.axis(column, f"cells.{column}") for column, section in self.config.cells.items()]
-        return read_per_cell(file, name, cells, self.base)
-
-
-def load_job(config: ConfigLike, data: Any = None) -> Job:
-    table, base, origin = load_table(config)
-    return make_job(table, base, origin, data)
-
-
-def make_job(table: Mapping[str, Any], base: Path, origin: str, data: Any = None) -> Job:
-    config = validate(Config, table, origin)
-    if data is not None and not isinstance(data, bh.Histogram):
-        data = config.input.source_of(data)
-    return Job(config, table, base, data)
-
-
-@dataclass(frozen=True)
 class Plan:
-    """The arguments of the stages, for tracks."""
+    """The arguments of each stage, for tracks. `moments` is None for a fit alone, and so is `checks`."""
 
     job: Job
     source: Source
     binning: Binning
-    classes: Classes
-    set_labels: tuple[Label, ...]
-    """The class of each set of templates; one empty label if the classes share their templates."""
-    set_of_class: np.ndarray
-    """For each narrow class."""
-    model: Model | None
-    """None with templates from elsewhere."""
-    templates: tuple[Templates | None, ...]
-    """Those from elsewhere, for each set."""
-    templates_file: str | None
-    requests: tuple[Request, ...]
-    """The configured method, and then the other one if they are compared. Empty for a fit alone."""
-    setup: Setup
-    corrections: Corrections
-    warnings: tuple[str, ...] = ()
-    """Doubts about the config."""
-    cuts: Mapping[str, Cut] = field(default_factory=dict)
-    """Of the species that are also counted with a cut."""
+    fit: FitSettings
+    moments: MomentSettings | None = None
+    checks: CheckSettings | None = None
+    templates_file: str | None = None
 
     @property
-    def efficiencies(self) -> Mapping[str, Efficiency]:
-        return self.setup.efficiencies
-
-    @property
-    def columns(self) -> Columns:
-        """Those of the fit's replicas and of the results."""
-        return replace(self.setup.columns, alone=self.job.config.moments.errors == "subsamples")
+    def samples(self) -> dict[str, SampleInput]:
+        """The tagged and simulated tracks that the fit needs."""
+        return self.job.samples if self.fit.model else {}
 
 
 def make_plan(
@@ -160,62 +82,83 @@ def make_plan(
     if config.input.histogram or isinstance(job.data, bh.Histogram):
         raise ConfigError("moments need tracks, and a histogram has no events: use `idfit fit` on it")
     classes = build_classes(config.classes)
-    model, given = None, []
-    if templates is None:
-        model = job.model
-        species, per_class = tuple(component_names(model)), config.model.per_class
-    else:
-        given = [({}, templates)] if isinstance(templates, Templates) else read_templates(Path(templates))
-        species, per_class = given[0][1].species, bool(given[0][0])
-        if config.species and {*config.species} != {*species} - {"background"}:
-            raise ConfigError(
-                f"the templates are of {', '.join(species)}, but the config has {', '.join(config.species)}"
-            )
-    labels = classes.labels if per_class else ({},)
-    binning = _binning(config, classes, len(labels), given[0][1] if given else None)
+    fit = _own_fit(job, classes) if templates is None else _given_templates(config, classes, templates)
+    templates_file = None
+    if isinstance(templates, str | os.PathLike):
+        templates_file = str(Path(templates).absolute())
+    if not moments:
+        return Plan(job, job.source, fit.binning, fit, templates_file=templates_file)
+
+    settings = _moment_settings(job, fit, classes, per_track)
+    run = config.checks.run if config.checks.enabled else None
+    count = [settings.corrections.count_classes.text] if settings.corrections.count_classes else []
+    _require_whole_count(count, config.input.event_select)
+    binning = replace(
+        fit.binning,
+        event_values=tuple(dict.fromkeys([*settings.corrections.references, *count, *filter(None, [run])])),
+        track_values=settings.setup.factors.texts,
+        track_bins=settings.setup.factors.maps,
+        name_events=config.checks.enabled,
+    )
+    fit = replace(fit, binning=binning, errors=config.moments.errors)
+    checks = CheckSettings(run, job.source.events == "listed", config.checks.skip)
+    return Plan(job, job.source, binning, fit, replace(settings, binning=binning), checks, templates_file)
+
+
+def _sets(classes: Classes, per_class: bool) -> tuple[tuple[Label, ...], np.ndarray]:
+    """The label of each set of templates, and the set of each narrow class."""
+    return (classes.labels, classes.owners) if per_class else (({},), np.zeros_like(classes.owners))
+
+
+def _own_fit(job: Job, classes: Classes) -> FitSettings:
+    model, per_class = job.model, job.config.model.per_class
+    labels, set_of_class = _sets(classes, bool(per_class))
+    binning = _binning(job.config, classes, len(labels), None)
+    return FitSettings(binning, labels, set_of_class, model=model, jointly=per_class != "separate")
+
+
+def _given_templates(
+    config: Config, classes: Classes, templates: str | os.PathLike[str] | Templates
+) -> FitSettings:
+    given = [({}, templates)] if isinstance(templates, Templates) else read_templates(Path(templates))
+    first_label, first = given[0]
+    if config.species and {*config.species} != {*first.species} - {"background"}:
+        raise ConfigError(
+            f"the templates are of {', '.join(first.species)}, but the config has {', '.join(config.species)}"
+        )
+    labels, set_of_class = _sets(classes, bool(first_label))
+    binning = _binning(config, classes, len(labels), first)
     for label, each in given:
         check_axes(each, binning.cells, binning.signals)
         if label not in labels:
             raise ConfigError(f"the templates are for the class {label}, which the config does not have")
-    requests: tuple[Request, ...] = ()
-    setup, corrections = Setup(Columns(binning.subsamples, seed=config.moments.seed)), Corrections()
-    warnings: tuple[str, ...] = ()
-    cuts: Mapping[str, Cut] = {}
-    if moments:
-        requests, weights = _methods(job, binning, len(classes.labels), species, per_track)
-        setup, warnings = _setup(config, binning, classes, weights), weights.warnings
-        for request in requests:
-            setup.check_size(request, binning.n_cells, len(binning.signals), len(labels) * bool(model))
-            for window in range(request.window_count):
-                efficiency_table(request, setup.efficiencies, binning.cells, window)
-        names = [requests[0].names[v] for v in requests[0].reported]
-        corrections = config.corrections.on_classes(classes.axes, classes.owners, names, config.moments.order)
-        cuts = cuts_of(config.species, binning.signals)
-        run = [config.checks.run] if config.checks.enabled and config.checks.run else []
-        count = [corrections.count_classes.text] if corrections.count_classes else []
-        _require_whole_count(count, config.input.event_select)
-        binning = replace(
-            binning,
-            event_values=tuple(dict.fromkeys([*corrections.references, *count, *run])),
-            track_values=weights.factors.texts,
-            track_bins=weights.factors.maps,
-            name_events=config.checks.enabled,
-        )
-    return Plan(
-        job,
-        job.source,
-        binning,
-        classes,
-        labels,
-        classes.owners if per_class else np.zeros_like(classes.owners),
-        model,
-        tuple(next((each for known, each in given if known == label), None) for label in labels),
-        None if templates is None or isinstance(templates, Templates) else str(Path(templates).absolute()),
-        requests,
-        setup,
-        corrections,
-        warnings,
-        cuts,
+    by_set = tuple(next((each for known, each in given if known == label), None) for label in labels)
+    return FitSettings(binning, labels, set_of_class, templates=by_set)
+
+
+def _moment_settings(job: Job, fit: FitSettings, classes: Classes, per_track: bool) -> MomentSettings:
+    config, binning, section = job.config, fit.binning, job.config.moments
+    requests, weights = _methods(job, binning, len(classes.labels), fit.species, per_track)
+    setup = _setup(config, binning, classes, weights)
+    fits = len(fit.labels) if fit.model else 0
+    for request in requests:
+        setup.check_size(request, binning.n_cells, len(binning.signals), fits)
+        for window in range(request.window_count):
+            efficiency_table(request, setup.efficiencies, binning.cells, window)
+    names = [requests[0].names[v] for v in requests[0].reported]
+    return MomentSettings(
+        binning=binning,
+        classes=classes,
+        set_of_class=fit.set_of_class,
+        requests=requests,
+        setup=setup,
+        by_subsamples=section.errors == "subsamples",
+        corrections=config.corrections.on_classes(classes.axes, classes.owners, names, section.order),
+        cuts=cuts_of(config.species, binning.signals),
+        observables=section.observables,
+        scan=tuple({section.scan.column: limit} for limit in section.scan.limits) if section.scan else (),
+        with_acceptance=tuple(name for name, species in config.species.items() if species.acceptance),
+        warnings=weights.warnings,
     )
 
 

@@ -22,8 +22,8 @@ from idfit.events.reading.reader import read
 from idfit.events.source import Source
 from idfit.events.store import MEMORY, Chunk, Tracks
 from idfit.events.tally import Tally
-from idfit.pipeline.plan import Job
 from idfit.progress import stage
+from idfit.utilities import Message
 
 Outcome = TypeVar("Outcome")
 Pass = Callable[[Iterable[Chunk]], Any]
@@ -35,7 +35,7 @@ class Sample(Protocol):
     @property
     def tally(self) -> Tally: ...
     @property
-    def warnings(self) -> tuple[str, ...]: ...
+    def warnings(self) -> tuple[Message, ...]: ...
 
     def run(self, job: Callable[[Iterable[Chunk]], Outcome]) -> Outcome:
         """One round over all events. The outcomes of a job on separate events merge with `+`."""
@@ -126,7 +126,7 @@ class WithPasses:
         return self._sample.tally
 
     @property
-    def warnings(self) -> tuple[str, ...]:
+    def warnings(self) -> tuple[Message, ...]:
         return self._sample.warnings
 
     def run(self, job: Callable[[Iterable[Chunk]], Outcome]) -> Outcome:
@@ -159,7 +159,7 @@ class LocalSample:
         return self.tracks.tally
 
     @property
-    def warnings(self) -> tuple[str, ...]:
+    def warnings(self) -> tuple[Message, ...]:
         return self.tracks.warnings
 
     def run(self, job: Callable[[Iterable[Chunk]], Outcome]) -> Outcome:
@@ -179,12 +179,6 @@ class LocalSample:
             return job(Chunks(counted))
 
 
-def memory_budget(job: Job) -> int:
-    """The bytes of binned tracks that are kept in memory."""
-    megabytes = job.config.resources.memory_mb
-    return MEMORY if megabytes is None else int(megabytes * 1e6)
-
-
-def read_sample(job: Job, source: Source, binning: Binning) -> LocalSample:
+def read_sample(source: Source, binning: Binning, memory: int = MEMORY) -> LocalSample:
     with stage("Reading tracks") as advance:
-        return LocalSample(read(source, binning, memory=memory_budget(job), progress=advance))
+        return LocalSample(read(source, binning, memory=memory, progress=advance))

@@ -25,7 +25,7 @@ from idfit.moments.request import BACKGROUND
 from idfit.moments.weights.track_factors import Lookup, TrackFactors, Weighting
 from idfit.templates.axes import Axis, cell_bins, centres, is_category
 from idfit.templates.particles import particle
-from idfit.utilities import did_you_mean
+from idfit.utilities import Message, did_you_mean
 
 
 class TrackWeights(NamedTuple):
@@ -33,7 +33,7 @@ class TrackWeights(NamedTuple):
 
     efficiencies: dict[str, Efficiency]
     factors: TrackFactors
-    warnings: tuple[str, ...]
+    warnings: tuple[Message, ...]
     needs_tracks: tuple[str, ...]
 
 
@@ -91,7 +91,7 @@ class _Builder:
             for axis, bins in zip(axes, cell_bins(axes), strict=True):
                 self._axes[axis.metadata] = axis, bins.reshape(shape)
         self._lookups: dict[tuple[str, ...], Lookup] = {}
-        self.warnings: list[str] = []
+        self.warnings: list[Message] = []
         self.needs_tracks: list[str] = []
 
     def for_tracks(self, text: str, species: str, place: str) -> str:
@@ -203,12 +203,18 @@ class _Builder:
         for title, name in zip(titles, names, strict=True):
             suits, start = title_suits(title, name), f"{place}: an axis of the map is titled '{title}'"
             if suits is False and section.axes:
-                self.warnings.append(f"{start}, but `axes` applies it to {name}: check their order")
+                self.warnings.append(
+                    Message(
+                        "map-axes", f"{start}, but `axes` applies it to {name}", "Check their order", place
+                    )
+                )
             elif not suits and not section.axes:
                 remedy = 'Say what lies along each axis in `axes`, such as ["pT"] or ["p / cosh(eta)"]'
                 if suits is False:
                     raise ConfigError(f"{start}, but the cells are in {name}. {remedy}")
-                self.warnings.append(f"{start}, and is applied to the cells in {name}. {remedy}")
+                self.warnings.append(
+                    Message("map-axes", f"{start}, and is applied to the cells in {name}", remedy, place)
+                )
         return names
 
 

@@ -77,7 +77,8 @@ class ClassResult:
 
     @cached_property
     def _evaluated(self) -> tuple[dict[str, Estimate], dict[str, str]]:
-        values, undefined = dict(self.moments or {}), dict(self.moments.withheld if self.moments else {})
+        values = dict(self.moments or {})
+        undefined: dict[str, str] = dict(self.moments.withheld if self.moments else {})
         for text in self.observables if self.moments else ():
             try:
                 values[text] = self[text]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from idfit.results.labels import Label, describe
+from idfit.utilities import Message
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,14 +89,22 @@ def worst_first(findings: Sequence[Finding]) -> dict[str, list[Finding]]:
     return {name: [finding for finding in ranked if finding.name == name] for name in names}
 
 
-def as_warnings(findings: Sequence[Finding]) -> list[str]:
+_REMEDY = "If you have understood the failure, list the check in checks.skip"
+
+
+def as_warnings(findings: Sequence[Finding]) -> list[Message]:
     """One warning for each check that fails anywhere, with the message of its worst class."""
     messages = []
     for name, ranked in worst_first(findings).items():
         failed = [finding for finding in ranked if not finding.passed]
         if classes := list(dict.fromkeys(describe(each.label) for each in failed if each.label)):
             worst = next(finding for finding in failed if finding.label)
-            more = f" and {len(classes) - 1} more" * (len(classes) > 1)
-            messages.append(f"the check {name} fails in {classes[0]}{more}: {worst.message}")
-        messages += [f"the check {name} fails: {each.message}" for each in failed if not each.label]
+            more = f" and {len(classes) - 1} more" if len(classes) > 1 else ""
+            statement = f"the check {name} fails in {classes[0]}{more}: {worst.message}"
+            messages.append(Message(name, statement, _REMEDY, "; ".join(classes)))
+        messages += [
+            Message(name, f"the check {name} fails: {each.message}", _REMEDY)
+            for each in failed
+            if not each.label
+        ]
     return messages

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from typing import Any
 
 Label = dict[str, Any]
@@ -16,14 +15,3 @@ def describe(label: Label, acceptance: Label | None = None) -> str:
         for column, bin_ in label.items()
     )
     return ", ".join([*classes, *(f"{column} < {limit:g}" for column, limit in (acceptance or {}).items())])
-
-
-def located(messages: Iterable[tuple[str, str]], places: int) -> list[str]:
-    """Each distinct message of (place, message) pairs once, with its places unless it holds in all."""
-    found: dict[str, dict[str, None]] = {}
-    for place, message in messages:
-        found.setdefault(message, {})[place] = None
-    return [
-        message if "" in where or len(where) == places > 1 else f"{'; '.join(where)}: {message}"
-        for message, where in found.items()
-    ]

@@ -15,6 +15,7 @@ from idfit.results.classes import ClassFit, ClassResult
 from idfit.results.findings import Finding
 from idfit.results.overview import checks_line, cut_tables, fit_tables, results_tables
 from idfit.results.tables import DisplayTable, as_html, as_text
+from idfit.utilities import Message
 
 __all__ = ["ClassFit", "ClassResult", "Result"]
 
@@ -50,10 +51,10 @@ class Result:
     scan: tuple[ClassResult, ...]
     fits: tuple[ClassFit, ...]
     valid: bool
-    warnings: tuple[str, ...]
+    warnings: tuple[Message, ...]
     record: Mapping[str, Any]
     w_sample: np.ndarray | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Message, ...] = ()
     findings: tuple[Finding, ...] = ()
 
     @property

@@ -17,7 +17,7 @@ from idfit.events.reading.survey import split
 from idfit.events.tally import Tally
 from idfit.pipeline.analysis import analyse
 from idfit.pipeline.plan import Plan
-from idfit.pipeline.samples import Counting, Pass, Round, RoundOutcome, memory_budget, merge
+from idfit.pipeline.samples import Counting, Pass, Round, RoundOutcome, merge
 from idfit.results.result import Result
 from idfit.scaling import part_files, placement
 from idfit.scaling.fingerprints import Fingerprint
@@ -47,7 +47,7 @@ def run_part(plan: Plan, part: int, parts: int, folder: Path) -> Path:
     number, source, fingerprint = 1, plan.source, Fingerprint(plan)
     while _orders(folder, number + 1).exists():
         number += 1
-    counting = Counting(plan.binning, plan.set_of_class)
+    counting = Counting(plan.binning, plan.fit.set_of_class)
     header: dict[str, Any] = {"round": number, "orders": "", "part": part, "parts": parts}
     if number == 1:
         job, sources = Round(counting, {}), placement.surveyed_alone(source, part - 1, parts)
@@ -61,7 +61,7 @@ def run_part(plan: Plan, part: int, parts: int, folder: Path) -> Path:
             job = Round(job.main, {**job.extras, _RECOUNT: counting})
         sources = placement.restored(source, orders["placement"], part - 1, parts)
     header |= fingerprint.header([name for each in sources for name in (*each.files, *each.event_files)])
-    share = read_share(sources, plan.binning, memory_budget(plan.job))
+    share = read_share(sources, plan.binning, plan.job.memory)
     path = folder / f"round-{number}.part-{part}-of-{parts}.npz"
     header["tally"] = tally_of(share).to_dict()
     part_files.write(path, header, part_files.arrays_of(run_on(share, job)))

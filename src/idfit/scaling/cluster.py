@@ -23,7 +23,7 @@ from idfit.events.reading.survey import split
 from idfit.events.source import Source
 from idfit.events.store import Tracks
 from idfit.pipeline.plan import Plan
-from idfit.pipeline.samples import Pass, memory_budget, merge
+from idfit.pipeline.samples import Pass, merge
 from idfit.progress import stage
 from idfit.scaling.shares import SplitSample, run_on, share_of, tally_of
 
@@ -157,7 +157,7 @@ class ClusterSample(SplitSample):
 
     def __init__(self, client: Any, plan: Plan, shares: Sequence[Any] = (), number: int = 0) -> None:
         self._client, self._number = client, number
-        self._shares = shares or read_shares(client, plan.source, [plan.binning], memory_budget(plan.job))
+        self._shares = shares or read_shares(client, plan.source, [plan.binning], plan.job.memory)
         super().__init__(plan.source, plan.binning, self._on_holders(None, lambda *_: None))
 
     def run(self, job: Pass) -> Any:

@@ -15,6 +15,7 @@ from idfit.events.errors import UnreadableError
 from idfit.events.reading.survey import refuse_or_skip, split
 from idfit.events.source import Placement, Source, Unit
 from idfit.scaling.shares import share_of
+from idfit.utilities import Message
 
 Stored = dict[str, Any]
 """One part of a source in JSON types, with numbers for its files, whose paths differ between machines."""
@@ -52,6 +53,7 @@ def stored(source: Source, parts: Sequence[Source]) -> list[Stored]:
             **vars(part.plan),
             "files": [number[name] for name in part.files],
             "event_files": [event_number[name] for name in part.event_files],
+            "notes": list(map(vars, part.plan.notes)),
             "units": [of_unit(unit) for unit in part.plan.units],
         }
         for part in parts
@@ -75,7 +77,7 @@ def restored(source: Source, parts: Sequence[Stored], job: int, jobs: int) -> li
             source,
             files=tuple(source.files[i] for i in part["files"]),
             event_files=event_files(part),
-            plan=Placement(tuple(map(unit, part["units"])), part["damage"], tuple(part["notes"])),
+            plan=Placement(tuple(map(unit, part["units"])), part["damage"], Message.of(part["notes"])),
         )
         for part in parts
         if part["files"][0] in numbers

@@ -8,11 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from idfit.errors import ConfigError
-from idfit.starter.bands.curves import SPECIES
-from idfit.starter.bands.evidence import BandEvidence
-from idfit.starter.bands.matching import HADRONS, Bands
-from idfit.starter.bands.spectrum import Spectrum, quantiles
+from idfit.starter.evidence import BandEvidence
 from idfit.starter.options import Options
+from idfit.starter.species import HADRONS, SPECIES, FilledBands
+from idfit.starter.spectrum import Spectrum, quantiles
 from idfit.templates.axes import Array
 
 # In GeV/c. Slower protons lose so much energy on their way that no law holds, if they arrive at all.
@@ -55,13 +54,13 @@ def _turn_on(spectrum: Spectrum) -> float:
     return float(start)
 
 
-def _inside(bands: Bands, spectrum: Spectrum, p: Array) -> Array:
+def _inside(bands: FilledBands, spectrum: Spectrum, p: Array) -> Array:
     """Whether each band is on the signal axis, (momenta, species)."""
     position = bands.at(p)[0]
     return np.asarray((position > spectrum.edges[0]) & (position < spectrum.edges[-1]))
 
 
-def _contrast(bands: Bands, spectrum: Spectrum, rows: Array, name: str) -> float:
+def _contrast(bands: FilledBands, spectrum: Spectrum, rows: Array, name: str) -> float:
     """The tracks on the band of a nucleus, where it is clear of the protons, over those on its sides."""
     position, width = (table[:, [SPECIES.index(name)]] for table in bands.at(spectrum.centres))
     rows = rows & (bands.separation(spectrum.centres)[:, SPECIES.index(name), SPECIES.index("p")] > 4)
@@ -69,7 +68,7 @@ def _contrast(bands: Bands, spectrum: Spectrum, rows: Array, name: str) -> float
     return float(middle.sum() / (np.sqrt(left * right).sum() + 1))
 
 
-def _astray(bands: Bands, spectrum: Spectrum, rows: Array, bounds: tuple[float, float]) -> float:
+def _astray(bands: FilledBands, spectrum: Spectrum, rows: Array, bounds: tuple[float, float]) -> float:
     """The share of the tracks in some rows and a range of the signal that lie far from every band."""
     x = (spectrum.edges[1:] + spectrum.edges[:-1]) / 2
     position, width = bands.at(
@@ -86,7 +85,7 @@ def _momenta(evidence: BandEvidence, spectrum: Spectrum) -> tuple[float, float]:
     totals, bands, timed = (
         spectrum.counts.sum(axis=1),
         evidence.bands,
-        bool(evidence.law and evidence.law.timed),
+        bool(evidence.law and evidence.law.time_of_flight),
     )
     last = quantiles(spectrum.momenta, totals, [0.99])[0]
     start = _turn_on(spectrum)
@@ -138,21 +137,20 @@ def choose_region(evidence: BandEvidence, spectrum: Spectrum, signs: int, option
         position, widths = bands.at(p)
         shown = (position > low) & (position < high) & np.isin(SPECIES, bands.species)
         # A faint band of deuterons would only gather the mismatched tracks that lie around it.
-        faint = bands.curves.timed and _contrast(bands, spectrum, rows, "d") < 1.3
+        faint = bands.law.time_of_flight and _contrast(bands, spectrum, rows, "d") < 1.3
         shown[:, -1] &= shown[:, -1].mean() > 0.25 and not faint
         kept = shown.any(axis=0)
         species = tuple(name for i, name in enumerate(SPECIES) if kept[i] or name == bands.main)
-        if bands.main in ("e", "K") and bands.purity > 0.9:
-            # Only a tag gives such a sample. Beside its faint impurities, a fit could misname the main band.
-            species = (bands.main,)
         if shown.any():
             # Beyond the bands lie mismatched and misread tracks, which no peak describes.
-            extent = (5 if bands.curves.timed else 7) * widths
-            inner = quantiles(spectrum.edges, counts, [0.3, 0.7] if bands.curves.timed else [0.003, 0.997])
+            extent = (5 if bands.law.time_of_flight else 7) * widths
+            inner = quantiles(
+                spectrum.edges, counts, [0.3, 0.7] if bands.law.time_of_flight else [0.003, 0.997]
+            )
             low = max(low, min((position - extent)[shown].min(), inner[0]))
             high = min(high, max((position + extent)[shown].max(), inner[1]))
             width = max(widths[shown].min() / 3, (high - low) / _MOST_BINS)
-            background = bands.curves.timed and _astray(bands, spectrum, rows, (low, high)) > 0.01
+            background = bands.law.time_of_flight and _astray(bands, spectrum, rows, (low, high)) > 0.01
     cells = options.cells or int(np.clip(counts.sum() / signs / _TRACKS_IN_CELL, 4, _MOST_CELLS))
     return Region(momenta, cells, (low, high), width, options.species or species, background)
 

@@ -10,12 +10,13 @@ from pathlib import Path
 
 from idfit.errors import ConfigError
 from idfit.events.formats.storage import is_remote
-from idfit.starter.bands.curves import SPECIES, all_curves
+from idfit.fitting.laws.registry import LAWS
 from idfit.starter.candidates.ranking import Candidate, doubts, rank
 from idfit.starter.candidates.tracks import TrackCandidate
 from idfit.starter.contents import Contents, opened, printable
 from idfit.starter.options import NONE, Options
 from idfit.starter.sections import for_histogram, for_tracks, skeleton
+from idfit.starter.species import SPECIES
 from idfit.starter.toml_lines import key
 
 
@@ -60,7 +61,7 @@ def starter_config(path: str, folder: Path, options: Options) -> Starter:
 
 
 def _check_names(options: Options) -> None:
-    laws = [*dict.fromkeys(curves.law for curves in all_curves()), NONE]
+    laws = [*LAWS, NONE]
     if options.law and options.law not in laws:
         raise ConfigError(f"--law: unknown law '{options.law}'; choose from {', '.join(laws)}")
     if options.hypothesis and options.hypothesis not in SPECIES:

@@ -7,9 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from idfit.errors import ConfigError
-from idfit.starter.bands.curves import Deviation
-from idfit.starter.bands.evidence import BandEvidence
-from idfit.starter.bands.matching import HADRONS
+from idfit.fitting.laws.n_sigma import NSigma
 from idfit.starter.binning import (
     Region,
     choose_region,
@@ -21,7 +19,9 @@ from idfit.starter.binning import (
 from idfit.starter.candidates.histograms import HistogramCandidate
 from idfit.starter.candidates.tracks import TrackCandidate, TrackLayout, chosen_rows, layout_of
 from idfit.starter.contents import Contents
+from idfit.starter.evidence import BandEvidence
 from idfit.starter.options import Options
+from idfit.starter.species import HADRONS
 from idfit.starter.toml_lines import commented, key, section, spelt
 from idfit.starter.vocabulary import meaning, words
 
@@ -186,11 +186,11 @@ def _model(evidence: BandEvidence, momentum: str, region: Region | None, options
     if not (law and momentum):
         return
     yield from section("model")
-    yield key("law", law.law, "ties the peaks of all cells together")
-    if isinstance(law, Deviation):
+    yield key("law", law.name, "ties the peaks of all cells together")
+    if isinstance(law, NSigma):
         known = evidence.bands is not None
-        yield key("hypothesis", options.hypothesis or law.hypothesis, "" if known else "CHECK")
-        yield key("detector", "tof" if law.timed else "dedx", "" if known else "CHECK")
+        yield key("hypothesis", options.hypothesis or law.hypothesis_name, "" if known else "CHECK")
+        yield key("detector", "tof" if law.time_of_flight else "dedx", "" if known else "CHECK")
     in_mev = evidence.spectrum is not None and abs(evidence.spectrum.unit) < 1
     yield key("momentum", f"{momentum} / 1000" if in_mev else momentum, "in GeV/c")
     if region and region.background:

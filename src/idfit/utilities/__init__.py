@@ -3,11 +3,15 @@
 from idfit.utilities.cpus import thread_limit
 from idfit.utilities.files import decoded, replacing, write_text
 from idfit.utilities.kernels import kernel
+from idfit.utilities.messages import Message, located
 from idfit.utilities.names import did_you_mean, nearest
 from idfit.utilities.processes import own_process
+from idfit.utilities.registry import Registry
 from idfit.utilities.threads import accumulate, cached_property, cores, in_threads, ordered_map
 
 __all__ = [
+    "Message",
+    "Registry",
     "accumulate",
     "cached_property",
     "cores",
@@ -15,6 +19,7 @@ __all__ = [
     "did_you_mean",
     "in_threads",
     "kernel",
+    "located",
     "nearest",
     "ordered_map",
     "own_process",

@@ -1,6 +1,5 @@
 """The same events in every format and layout."""
 
-
 import awkward as ak
 import boost_histogram as bh
 import numpy as np

@@ -111,7 +111,7 @@ def test_no_warning_where_no_event_is_empty(toy, binning):
 
 
 def test_a_flat_table_without_an_id(toy, binning):
-    assert "name the column with the event id" in read(Source.from_arrays(toy.tracks), binning()).warnings[0]
+    assert "Name the column with the event id" in read(Source.from_arrays(toy.tracks), binning()).warnings[0]
 
 
 def test_an_event_count_that_cannot_be_right(toy, binning):

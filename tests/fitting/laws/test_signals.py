@@ -99,7 +99,7 @@ def test_a_continuum_of_late_tracks_gets_its_own_shape_and_no_species(flights):
     inverse = inverse + rng.exponential(0.25, len(p)) * (rng.random(len(p)) < 0.1)
     spectrum, model = spectrum_of("inverse-beta", p, inverse), Model(list(TRACKS), law="inverse-beta")
     result = fit(spectrum, model)
-    assert result.templates.components[0].lines[0].shape.form == "long-tail"
+    assert result.templates.components[0].lines[0].shape.form.name == "long-tail"
     assert result.quality.chi2.sum() < 1.1 * result.quality.ndf.sum()
     whole = (result.templates.yields / result.templates.inside).sum(0)
     assert whole == pytest.approx(list(TRACKS.values()), rel=0.02)

@@ -14,6 +14,7 @@ from idfit.events.expressions.definitions import expanded
 from idfit.events.expressions.expression import Expression
 from idfit.events.histograms.rebinning import described
 from idfit.events.histograms.titles import is_titled, kind_of, title_of
+from idfit.utilities import Message
 
 SIGNALS = ("signal", "second_signal")
 # Written like a formula, but only ever meant as a name.
@@ -58,7 +59,7 @@ class Roles:
     names: tuple[str, ...]
     keep: tuple[int, ...]
     formulae: Mapping[int, Expression]
-    warnings: tuple[str, ...]
+    warnings: tuple[Message, ...]
 
 
 def roles_of(axes: Sequence[Any], wanted: Wanted) -> Roles:
@@ -77,8 +78,12 @@ def roles_of(axes: Sequence[Any], wanted: Wanted) -> Roles:
             formulae[number] = formula
         if formula and formula.columns[0] not in (key, *wanted.axes):
             warnings.append(
-                f"{key}.column = '{column}' was applied to the histogram's axis ({described(axes[number])}). "
-                f"If the axis holds that already, name it '{column}' in input.axes"
+                Message(
+                    "histogram-formula",
+                    f"{key}.column = '{column}' was applied to the histogram's axis "
+                    f"({described(axes[number])})",
+                    f"If the axis holds that already, name it '{column}' in input.axes",
+                )
             )
         if (
             not wanted.axes
@@ -87,14 +92,22 @@ def roles_of(axes: Sequence[Any], wanted: Wanted) -> Roles:
             and not is_titled(titles[number], key)
         ):
             warnings.append(
-                f"the histogram's axis ({described(axes[number])}) was taken to hold '{key}' already. To "
-                f"compute that from it, give its own name in input.axes; otherwise name it '{key}' there"
+                Message(
+                    "histogram-formula",
+                    f"the histogram's axis ({described(axes[number])}) was taken to hold '{key}' already",
+                    f"To compute that from it, give its own name in input.axes; otherwise name it '{key}' "
+                    "there",
+                )
             )
     signal = keep[len(wanted.cells)]
     if kind_of(titles[signal]) == "momentum" and "signal" in map(kind_of, titles):
         warnings.append(
-            f"the axis that is fitted as the signal has the title '{titles[signal]}', and another looks like "
-            f"a signal ({listed(titles)}); check the order in input.axes"
+            Message(
+                "histogram-axes",
+                f"the axis that is fitted as the signal has the title '{titles[signal]}', and another looks "
+                f"like a signal ({listed(titles)})",
+                "Check the order in input.axes",
+            )
         )
     return Roles(tuple(names), tuple(keep), formulae, tuple(warnings))
 
@@ -141,7 +154,9 @@ def _located(
     return number, formula
 
 
-def _guessed(axes: Sequence[Any], titles: Sequence[str], wanted: Wanted) -> tuple[tuple[str, ...], list[str]]:
+def _guessed(
+    axes: Sequence[Any], titles: Sequence[str], wanted: Wanted
+) -> tuple[tuple[str, ...], list[Message]]:
     """The cell axes in order and the signals last, unless titles or the signal's range say otherwise."""
     roles, found = wanted.roles, dict[int, str]()
 
@@ -178,15 +193,22 @@ def _guessed(axes: Sequence[Any], titles: Sequence[str], wanted: Wanted) -> tupl
             take(["signal"], holding)
         elif holding and free[-1] not in holding:
             warnings.append(
-                f"the signal was taken from the last axis ({described(axes[free[-1]])}), although its range "
-                f"fits another ({described(axes[holding[0]])}); say which it is in input.axes"
+                Message(
+                    "histogram-axes",
+                    f"the signal was taken from the last axis ({described(axes[free[-1]])}), although its "
+                    f"range fits another ({described(axes[holding[0]])})",
+                    "Say which it is in input.axes",
+                )
             )
     take(list(roles), range(len(axes)))
     names = tuple(found[number] for number in range(len(axes)))
     if names != tuple(roles):
         warnings.append(
-            f"by {reason}, the histogram's {_all(axes)} were taken as {', '.join(names)}. Confirm or change "
-            f"that with input.axes = {json.dumps(names, ensure_ascii=False)}"
+            Message(
+                "histogram-axes",
+                f"by {reason}, the histogram's {_all(axes)} were taken as {', '.join(names)}",
+                f"Confirm or change that with input.axes = {json.dumps(names, ensure_ascii=False)}",
+            )
         )
     return names, warnings
 

@@ -17,6 +17,7 @@ from idfit.events.histograms.bins import FilledBins
 from idfit.events.histograms.rebinning import filled, require_counts, with_flow
 from idfit.events.histograms.roles import Roles, Wanted, roles_of
 from idfit.events.histograms.root_histograms import Contents, projection, summed
+from idfit.utilities import Message
 
 if TYPE_CHECKING:
     import boost_histogram as bh
@@ -33,7 +34,7 @@ class Arranged:
     """
 
     histogram: bh.Histogram
-    warnings: tuple[str, ...]
+    warnings: tuple[Message, ...]
     paths: tuple[str, ...] = ()
 
 
@@ -44,7 +45,7 @@ class _Arranger:
         self._wanted, self._optional_select = wanted, optional_select
         self._roles: Roles | None = None
         self.condition: Expression | None = None
-        self.warnings: list[str] = []
+        self.warnings: list[Message] = []
 
     def roles(self, axes: Sequence[Any]) -> Roles:
         if self._roles is None:
@@ -75,8 +76,12 @@ class _Arranger:
             bins, incomplete = transformed(bins, number, formula)
             if incomplete:
                 self.warnings.append(
-                    f"tracks beyond the histogram's axis are lost, though '{formula.text}' would bring some "
-                    "into its range; keep the range to where both sides were filled"
+                    Message(
+                        "histogram-range",
+                        f"tracks beyond the histogram's axis are lost, though '{formula.text}' would bring "
+                        "some into its range",
+                        "Keep the range to where both sides were filled",
+                    )
                 )
         return bins
 
@@ -112,8 +117,12 @@ def read_arranged(
     others = sum(total > 0 for total in totals.values()) - 1
     if others > 1 and math.isclose(2 * totals[largest], sum(totals.values()), rel_tol=1e-9):
         arranger.warnings.append(
-            f"the histogram '{largest}' holds as much as all others that are summed, and if it is their sum "
-            "every track counts twice; name either it or them"
+            Message(
+                "counted-twice",
+                f"the histogram '{largest}' holds as much as all others that are summed, and if it is their "
+                "sum every track counts twice",
+                "Name either it or them",
+            )
         )
     return arranger.result(histogram, list(totals))
 

@@ -22,16 +22,12 @@ from idfit.events.reading.piece import Piece, differ, joined, spread
 from idfit.events.source import Source, Unit
 from idfit.events.store import Block
 from idfit.events.tally import Tally
-from idfit.utilities import ordered_map
+from idfit.utilities import Message, ordered_map
 
 # Added to the ids after each restart. Any large odd number keeps the rounds apart.
 _ROUND = np.uint64(0xD1B54A32D192ED03)
 # The most ids that are sorted at once to see whether any repeats, in units of the chunk size.
 _SORTABLE = 48
-_ABSENT_ENTRIES = (
-    "{}: some events of the event table have no entry here, and count as events without tracks. If the tree "
-    "is a skim of them, give the table as an indexed friend, or select the same events with `event_select`"
-)
 
 
 @dataclass(frozen=True)
@@ -127,7 +123,7 @@ class Assembler:
             self._regroup()
         if without_tracks is not None and len(without_tracks):
             if self._stored and not self._by_rows:
-                self._events += Tally(notes=(_ABSENT_ENTRIES.format(self._place),))
+                self._events += Tally(notes=(_absent_entries(self._place),))
             if self._binning.name_events:
                 without_tracks = replace(without_tracks, numbers=without_tracks.ids)
             self._keep(without_tracks)
@@ -225,15 +221,20 @@ class Assembler:
         for merged in ordered_map(self._merge, filter(None, (buckets.pop() for _ in range(count)))):
             self._record(merged)
         events = self._events.events_read
-        notes: tuple[str, ...] = ()
+        notes: tuple[Message, ...] = ()
         # Shuffled rows descend at every other step. A few long ascending stretches are another matter.
         undecided = self._source.event_scope is None and not self._source.has_event_table
         if events < runs and self._descents < runs / 10 and undecided:
             notes = (
-                f"{self._place}: the event ids in '{self._source.event}' start again {self._descents:,} "
-                "times, and rows with equal ids were joined into one event. If the file was merged from "
-                'jobs that each count their events anew, set `event_scope = "adjacent"`; if joining is '
-                'right, set it to "file"',
+                Message(
+                    "event-scope",
+                    f"{self._place}: the event ids in '{self._source.event}' start again {self._descents:,} "
+                    "times, and rows with equal ids were joined into one event",
+                    "If the file was merged from "
+                    'jobs that each count their events anew, set `event_scope = "adjacent"`; if joining is '
+                    'right, set it to "file"',
+                    place=self._place,
+                ),
             )
         self._events += Tally(regrouped=events if events < runs else 0, notes=notes)
 
@@ -254,3 +255,12 @@ class Assembler:
         self._require_agreement(piece)
         starts = np.flatnonzero(np.concatenate([[True], piece.ids[1:] != piece.ids[:-1]]))
         return self._finished(piece.merged(starts))
+
+
+def _absent_entries(place: str) -> Message:
+    return Message(
+        "skimmed-tree",
+        "some events of the event table have no entry here, and count as events without tracks",
+        "If the tree is a skim of them, give the table as an indexed friend, or select the same events with "
+        "`event_select`",
+    ).at(place)

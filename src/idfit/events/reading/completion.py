@@ -17,6 +17,7 @@ from idfit.events.formats.files import partition_of
 from idfit.events.reading.piece import spread
 from idfit.events.source import Source
 from idfit.events.tally import Tally
+from idfit.utilities import Message
 
 # The share of tracks without a signal from which the user is warned.
 _MANY_INVALID = 0.01
@@ -58,7 +59,7 @@ class Padding:
             )
 
 
-def finish(source: Source, binning: Binning, tally: Tally) -> tuple[Padding, tuple[str, ...]]:
+def finish(source: Source, binning: Binning, tally: Tally) -> tuple[Padding, tuple[Message, ...]]:
     """Check the merged tally of all parts of a source.
 
     Returns
@@ -186,22 +187,30 @@ def _empty_events(binning: Binning, tally: Tally, missing: int) -> np.ndarray:
     return _count_ids(binning, 0, missing, -1)
 
 
-def _warnings(source: Source, binning: Binning, tally: Tally) -> Iterator[str]:
+def _warnings(source: Source, binning: Binning, tally: Tally) -> Iterator[Message]:
     for cause in tally.skipped.values():
-        yield f"A file was skipped: {cause}"
+        yield Message(
+            "skipped-file", f"A file was skipped: {cause}", "Replace it, since its events are missing"
+        )
     measurable = tally.tracks_invalid + tally.tracks_outside_range + tally.tracks_kept
     if tally.tracks_invalid > _MANY_INVALID * measurable:
-        yield (
+        yield Message(
+            "no-signal",
             f"{source.name}: the signal '{binning.signals[0].metadata}' is NaN, inf or -999 for "
-            f"{tally.tracks_invalid:,} tracks ({tally.tracks_invalid / measurable:.1%}). They are left out, "
-            "so the multiplicities count only tracks with a signal"
+            f"{tally.tracks_invalid:,} tracks ({tally.tracks_invalid / measurable:.1%}). They are left "
+            "out, so the multiplicities count only tracks with a signal",
+            "Include that loss in the efficiencies",
+            place=source.name,
         )
     if source.tagged:
         return
     if tally.ungrouped:
-        yield (
-            f"{source.name} has one value per entry and no event id is given, so each row counts as an event "
-            "of one track. That suits a fit, but not moments: name the column with the event id in `event`"
+        yield Message(
+            "no-event-id",
+            f"{source.name} has one value per entry and no event id is given, so each row counts as an "
+            "event of one track. That suits a fit, but not moments",
+            "Name the column with the event id in `event`",
+            place=source.name,
         )
     if missing := _signs_of_missing_events(source, tally):
         yield missing.message
@@ -209,16 +218,21 @@ def _warnings(source: Source, binning: Binning, tally: Tally) -> Iterator[str]:
     shared = source.event_scope is None and any(a[1] >= b[0] for a, b in pairwise(ranges))
     if shared and (tally.regrouped or _partitioned(source)):
         sign = "the rows of an event are not adjacent" if tally.regrouped else "the data set is partitioned"
-        yield (
+        yield Message(
+            "event-scope",
             f"{source.name}: {sign}, and the files have ids in common. Equal ids in different files were "
-            'taken as different events. Set `event_scope = "all"` if they are the same event, or "file" if '
-            "not"
+            "taken as different events",
+            'Set `event_scope = "all"` if they are the same event, or "file" if not',
+            place=source.name,
         )
     even = tally.events_read / binning.subsamples
     if max(tally.by_subsample) > 2 * even + 8 * math.sqrt(even) + 8:
-        yield (
+        yield Message(
+            "uneven-subsamples",
             f"{source.name}: the ids in '{source.event}' repeat so often that the subsamples are very "
-            "uneven, which makes the errors unreliable. With one entry per event, leave `event` out"
+            "uneven, which makes the errors unreliable",
+            "With one entry per event, leave `event` out",
+            place=source.name,
         )
 
 
@@ -229,7 +243,7 @@ def _partitioned(source: Source) -> bool:
 class _MissingEvents(NamedTuple):
     """Signs that a flat table lacks its events without tracks. `certain` ones leave no other reading."""
 
-    message: str
+    message: Message
     certain: bool
 
 
@@ -255,9 +269,14 @@ def _signs_of_missing_events(source: Source, tally: Tally) -> _MissingEvents | N
     else:
         return None
     return _MissingEvents(
-        f"{source.name}: events without tracks have no row and are probably missing, which biases every "
-        f"moment: {evidence}. Give the true number of events as `events` in [input], or a table with one row "
-        'per event as `event_table` or `event_files`. If no event is missing, set events = "listed"',
+        Message(
+            "missing-events",
+            f"{source.name}: events without tracks have no row and are probably missing, which biases every "
+            f"moment: {evidence}",
+            "Give the true number of events as `events` in [input], or a table with one row "
+            'per event as `event_table` or `event_files`. If no event is missing, set events = "listed"',
+            place=source.name,
+        ),
         certain=max(empty, at_least) >= mattering,
     )
 

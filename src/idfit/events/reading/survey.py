@@ -21,7 +21,7 @@ from idfit.events.source import Placement, Source, Unit
 from idfit.events.tables.event_table import key_of
 from idfit.events.tables.frame import raw_ids
 from idfit.events.tables.names import Names
-from idfit.utilities import ordered_map
+from idfit.utilities import Message, ordered_map
 
 # The rows at the start of a table whose lowest id shows whether ids start again.
 _PREVIEW = 65_536
@@ -193,18 +193,22 @@ def _has_events(preview: _Preview) -> bool:
     return preview.numbered > 0 or preview.lowest is not None
 
 
-def _copies(files: list[_File]) -> tuple[str, ...]:
+def _copies(files: list[_File]) -> tuple[Message, ...]:
     seen: dict[str, str] = {}
     for file in files:
         if file.identity and seen.setdefault(file.identity, file.name) != file.name:
             return (
-                f"{file.name} looks like a copy of {seen[file.identity]}, so its events count twice. "
-                "List each file once",
+                Message(
+                    "counted-twice",
+                    f"{file.name} looks like a copy of {seen[file.identity]}, so its events count twice",
+                    "List each file once",
+                    place=file.name,
+                ),
             )
     return ()
 
 
-def _shared_ids(source: Source, chains: list[list[_File]]) -> tuple[str, ...]:
+def _shared_ids(source: Source, chains: list[list[_File]]) -> tuple[Message, ...]:
     """Warn of files that are taken to hold different events, but have an id in common that is no accident."""
     if source.event_scope is not None or source.tagged:
         return ()
@@ -223,7 +227,11 @@ def _shared_ids(source: Source, chains: list[list[_File]]) -> tuple[str, ...]:
             last, previous = (chain[-1].previews[0].ends or preview.ends)[1], chain[-1].name
             continue
         return (
-            f"{other} and {name} both have rows of event {value}, which were taken as two events. Set "
-            '`event_scope = "all"` if equal ids mean the same event in all files, or "file" if not',
+            Message(
+                "event-scope",
+                f"{other} and {name} both have rows of event {value}, which were taken as two events",
+                'Set `event_scope = "all"` if equal ids mean the same event in all files, or "file" if not',
+                place=name,
+            ),
         )
     return ()

@@ -26,9 +26,9 @@ from idfit.moments.weights.drift import drift_weights
 from idfit.moments.weights.features import make_features
 from idfit.moments.weights.identities import TemplateSet
 from idfit.moments.weights.track_factors import TrackFactors
-from idfit.pipeline.plan import Plan
 from idfit.pipeline.stages.fit import Fitted
 from idfit.pipeline.stages.moments import Solved
+from idfit.pipeline.stages.settings import CheckSettings, MomentSettings
 from idfit.results.classes import ClassResult
 from idfit.results.findings import Finding
 from idfit.results.labels import describe
@@ -40,9 +40,11 @@ _MOST_BINS = 10_000_000
 _FEW_BINS = "the signal has too few bins to show a change of the line shapes"
 
 
-def _acceptances(plan: Plan) -> TrackFactors:
-    factors = plan.setup.factors
-    by_species = [replace(factors.weightings[i], efficiencies=()) for i in factors.indices(plan.requests[0])]
+def _acceptances(settings: MomentSettings) -> TrackFactors:
+    factors = settings.setup.factors
+    by_species = [
+        replace(factors.weightings[i], efficiencies=()) for i in factors.indices(settings.requests[0])
+    ]
     distinct = tuple(dict.fromkeys(by_species))
     return TrackFactors(distinct, tuple(map(distinct.index, by_species)), factors.limits)
 
@@ -50,19 +52,19 @@ def _acceptances(plan: Plan) -> TrackFactors:
 class EventChecks:
     """The checks that look at events. Run `census_pass` over them, and hand its outcome to `findings`."""
 
-    def __init__(self, plan: Plan, fitted: Fitted) -> None:
-        self._plan, self._sets = plan, list(fitted.sets.values())
-        binning, run = plan.binning, plan.job.config.checks.run
-        present, wide = list(fitted.sets), len(plan.classes.labels)
-        request, acceptances = plan.requests[0], _acceptances(plan)
-        within_cells = binning.labelled and plan.setup.window_cells is None
-        selected = within_cells or bool(acceptances) or wide > len(plan.set_labels)
+    def __init__(self, checks: CheckSettings, settings: MomentSettings, fitted: Fitted) -> None:
+        self._settings, self._sets = settings, list(fitted.sets.values())
+        self._all_events_listed = checks.all_events_listed
+        binning, run, wide = settings.binning, checks.run, len(settings.classes.labels)
+        request, acceptances = settings.requests[0], _acceptances(settings)
+        within_cells = binning.labelled and settings.setup.window_cells is None
+        selected = within_cells or bool(acceptances) or wide > settings.set_of_class.max() + 1
         labels = 1 + request.window_count * request.levels if selected else 0
         bins = wide * len(acceptances.weightings) * labels * binning.n_cells * binning.n_bins
         self.census_pass = CensusPass(
             table=identity_table(self._sets),
-            set_of_class=np.array([present.index(i) if i in present else 0 for i in plan.set_of_class]),
-            wide_of_class=plan.classes.owners,
+            set_of_class=fitted.positions(settings.set_of_class),
+            wide_of_class=settings.classes.owners,
             cells=binning.n_cells,
             request=request,
             acceptances=acceptances,
@@ -73,19 +75,19 @@ class EventChecks:
         )
 
     def _gain_table(self) -> np.ndarray | None:
-        setup = self._plan.setup
+        setup = self._settings.setup
         weights = [
             drift_weights(each, make_features(each, setup.along, setup.fallback)) for each in self._sets
         ]
         return np.array(weights)[..., :1].reshape(len(weights), -1, 1) if weights[0].size else None
 
     def _spectra(self, chosen: TemplateSet, signal: int) -> ModelSpectra:
-        mode = modes_of(chosen.templates, self._plan.setup.fallback)[signal]
+        mode = modes_of(chosen.templates, self._settings.setup.fallback)[signal]
         return ModelSpectra(chosen.templates, chosen.yields, chosen.identities(), mode.first, mode.second)
 
     def _modes(self, chosen: TemplateSet, kinds: Sequence[str]) -> list[common_gain.CommonMode]:
         """The common mode of each signal."""
-        absorbed = self._plan.requests[0].method.uses_duals and self._plan.setup.drift != "none"
+        absorbed = self._settings.requests[0].method.uses_duals and self._settings.setup.drift != "none"
 
         @cache
         def leakage(signal: int) -> np.ndarray:
@@ -107,10 +109,10 @@ class EventChecks:
 
     def _of_set(self, census: Census, solved: Solved, number: int) -> list[Finding]:
         """The findings of the classes that use one set of templates."""
-        plan, chosen, trials = self._plan, self._sets[number], len(solved.classes)
-        request, modes = plan.requests[0], self._modes(chosen, solved.drift_kinds)
-        members = np.unique(plan.classes.owners[self.census_pass.set_of_class == number])
-        species, pileup, sample = chosen.templates.species, plan.job.config.corrections.pileup, None
+        settings, chosen, trials = self._settings, self._sets[number], len(solved.classes)
+        request, modes = settings.requests[0], self._modes(chosen, solved.drift_kinds)
+        members = np.unique(settings.classes.owners[self.census_pass.set_of_class == number])
+        species, pileup, sample = chosen.templates.species, settings.corrections.pileup, None
         if census.spectra.size and modes:
             counts = census.spectra[members, 0].sum((0, 1))
             model, merging = self._spectra(chosen, 0), self.census_pass.merging
@@ -118,7 +120,7 @@ class EventChecks:
 
         found = []
         for wide in members:
-            entry, narrow = solved.classes[wide], np.flatnonzero(plan.classes.owners == wide)
+            entry, narrow = solved.classes[wide], np.flatnonzero(settings.classes.owners == wide)
             if (moments := entry.moments) is None:
                 continue
             steps = [*(step for step in solved.scan if step.label == entry.label), entry]
@@ -143,13 +145,13 @@ class EventChecks:
                 found.append(selection_shapes.check(entry.label, sample, selections, trials))
 
             _, values, events = census.multiplicities.select(0, narrow)
-            listed = plan.source.events == "listed"
+            listed = self._all_events_listed
             found.append(
                 empty_events.check(entry.label, np.bincount(values, events), moments, trials, listed)
             )
             names = enumerate(request.names, 1)
             variables = {0: "the number of tracks", **{i: name for i, name in names if name in moments.names}}
-            corrected = pileup.share if pileup else 0.0
+            corrected = pileup.share.value if pileup else 0.0
             found.append(
                 outliers.check(
                     entry.label, census.multiplicities, narrow, variables, moments.order, corrected, trials
@@ -157,7 +159,7 @@ class EventChecks:
             )
 
             if entry.other_method is not None:
-                methods = [each.method.name for each in plan.requests]
+                methods = [each.method.name for each in settings.requests]
                 found.append(method_agreement.check(entry, species, methods, trials))
         return found
 
@@ -165,7 +167,7 @@ class EventChecks:
         self, spectra: np.ndarray, steps: list[ClassResult], species: tuple[str, ...]
     ) -> Iterator[selection_shapes.Selection]:
         """Each window in each step of a scan, for each species' acceptance. `spectra` is of one class."""
-        census, windows = self.census_pass, self._plan.requests[0].windows or ("",)
+        census, windows = self.census_pass, self._settings.requests[0].windows or ("",)
         owners = census.acceptances.indices(census.request)
         shape = (len(spectra), len(steps), len(windows))
         nested = spectra[:, 1:].reshape(*shape, *spectra.shape[2:]).cumsum(axis=1)
@@ -179,7 +181,7 @@ class EventChecks:
                 f"the window {window}" * bool(window),
                 describe({}, step.acceptance),
             ]
-            whole = "the counted tracks" if self._plan.binning.count else "this class"
+            whole = "the counted tracks" if self._settings.binning.count else "this class"
             counts = nested[acceptance, level, w].astype(float)
             if means:
                 yield selection_shapes.Selection(

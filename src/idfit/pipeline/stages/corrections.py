@@ -21,26 +21,27 @@ from idfit.moments.errors import MomentError
 from idfit.moments.multiplicities import Moments, withholding
 from idfit.moments.observables import variance
 from idfit.moments.reconstruction import Reconstruction
-from idfit.pipeline.plan import Plan
 from idfit.pipeline.samples import Sample, WithPasses
+from idfit.pipeline.stages.settings import MomentSettings
 from idfit.results.classes import ClassResult
+from idfit.utilities import Message
 
 logger = logging.getLogger(__name__)
 
 ByPlace = Mapping[tuple[int, int], Moments]
 """Moments by (level, narrow class)."""
-Messages = list[tuple[str, str]]
+Messages = list[tuple[str, Message]]
 """Pairs of a class in words, empty for all, and a warning."""
 
 _SIGNIFICANCE = 4.0
 _UNCLASSED_SHARE = 0.01
 
 
-def with_reference(plan: Plan, sample: Sample) -> WithPasses:
+def with_reference(settings: MomentSettings, sample: Sample) -> WithPasses:
     """The sample that `corrected` takes: its next round also measures what the corrections need."""
-    corrections, binning, reference, histogram = plan.corrections, plan.binning, None, None
+    corrections, binning, reference, histogram = settings.corrections, settings.binning, None, None
     if corrections.references:
-        order = plan.requests[0].order
+        order = settings.requests[0].order
         reference = ReferenceSums(corrections.references, order, binning.n_classes, binning.subsamples)
     if classes := corrections.count_classes:
         histogram = CountHistogram(classes.text, min(math.ceil(classes.edges[-1]), LARGEST_COUNT))
@@ -61,7 +62,7 @@ class Corrector:
         The events above the last class of pile-up's reference multiplicity, relative to those in classes.
     """
 
-    plan: Plan
+    settings: MomentSettings
     reference: Mapping[int, Moments]
     histogram: np.ndarray | None
     beyond: float
@@ -70,16 +71,16 @@ class Corrector:
         self, narrow: ByPlace, entries: Sequence[ClassResult]
     ) -> tuple[list[Moments | None], Messages]:
         """The moments for each entry that has some, and warnings. The acceptance varies fastest in them."""
-        plan, owners = self.plan, self.plan.classes.owners
-        levels = len(entries) // len(plan.classes.labels)
+        settings, owners = self.settings, self.settings.classes.owners
+        levels = len(entries) // len(settings.classes.labels)
         found: list[Moments | None] = [None] * len(entries)
         messages: Messages = []
         for level in range(levels):
             parts = {number: part for (at, number), part in narrow.items() if at == level}
             chain = None
-            if plan.corrections:
+            if settings.corrections:
                 chain = start_chain(
-                    plan.corrections, parts, owners, self.reference, self.beyond, self.histogram
+                    settings.corrections, parts, owners, self.reference, self.beyond, self.histogram
                 )
                 messages += [("", text) for text in chain.warnings]
             for wide, entry in enumerate(entries[level::levels]):
@@ -95,56 +96,61 @@ class Corrector:
                     moments = withholding(replace(moments, class_number=wide), entry.moments.withheld)
                     found[wide * levels + level] = with_counting_floor(moments, members)
                 except MomentError as error:
-                    if len(plan.classes.labels) == 1:
+                    if len(settings.classes.labels) == 1:
                         raise
-                    messages.append((entry.name, f"no moments: {error}"))
+                    messages.append((entry.name, Message("no-moments", f"no moments: {error}")))
         return found, messages
 
 
-def prepare(plan: Plan, sample: WithPasses) -> Corrector:
+def prepare(settings: MomentSettings, sample: WithPasses) -> Corrector:
     """The `Corrector` of a sample from `with_reference`."""
     sums, pileup, tally, setup = (
         sample.outcome("reference"),
-        plan.corrections.pileup,
+        settings.corrections.pileup,
         sample.tally,
-        plan.setup,
+        settings.setup,
     )
-    small = set(filter(setup.is_narrow, range(len(plan.classes.owners))))
+    small = set(filter(setup.is_narrow, range(len(settings.classes.owners))))
     one_axis = pileup and pileup.reference and len(pileup.rows) == 1
     return Corrector(
-        plan=plan,
+        settings=settings,
         reference=sums.moments(setup.columns, small, setup.sparse) if sums else {},
         histogram=sample.outcome("histogram"),
         beyond=tally.events_unclassed / max(tally.events, 1) if one_axis else 0.0,
     )
 
 
-def _pileup_doubts(plan: Plan, sample: Sample) -> Iterator[str]:
-    pileup, tally, selection = plan.corrections.pileup, sample.tally, plan.binning.event_select
+def _pileup_doubts(settings: MomentSettings, sample: Sample) -> Iterator[Message]:
+    pileup, tally, selection = settings.corrections.pileup, sample.tally, settings.binning.event_select
     if not (pileup and pileup.reference):
         return
     if selection and {*Expression(selection).references} & {*Expression(pileup.reference).references}:
-        yield (
+        yield Message(
+            "pile-up",
             f"input.event_select cuts on {pileup.reference}, but the pile-up correction needs all of its "
-            "distribution, since any collision can be the second one. Drop that cut, and use the classes"
+            "distribution, since any collision can be the second one",
+            "Drop that cut, and use the classes",
         )
     if len(pileup.rows) > 1 and tally.events_unclassed > _UNCLASSED_SHARE * tally.events:
-        yield (
+        yield Message(
+            "pile-up",
             f"{tally.events_unclassed:,} events lie outside the classes. If that is by their "
-            f"{pileup.reference}, pile-up is overestimated: extend its classes, and cut on the other axes in "
-            "input.event_select"
+            f"{pileup.reference}, pile-up is overestimated",
+            "Extend its classes, and cut on the other axes in input.event_select",
         )
 
 
-def _overcorrected(moments: Moments) -> Iterator[str]:
+def _overcorrected(moments: Moments) -> Iterator[Message]:
     for name in moments.names:
         if (
             f"{name}^2" in moments
             and (spread := variance(moments, name)).value < -_SIGNIFICANCE * spread.error
         ):
-            yield (
+            yield Message(
+                "overcorrected",
                 f"the corrected variance of {name} is negative ({spread}), so [corrections] removes more "
-                "than is there: check its inputs"
+                "than is there",
+                "Check its inputs",
             )
 
 
@@ -152,50 +158,53 @@ def _following_the_volume(
     corrector: Corrector, outcome: Reconstruction, entries: Sequence[ClassResult]
 ) -> tuple[list[ClassResult], Messages]:
     """The entries without the species that the reference's fluctuation does not apply to, and warnings."""
-    plan, request = corrector.plan, corrector.plan.requests[0]
+    settings, request = corrector.settings, corrector.settings.requests[0]
     results, messages = list(entries), []
-    for wide in range(len(plan.classes.labels)):
+    for wide in range(len(settings.classes.labels)):
         steps = range(wide * request.levels, (wide + 1) * request.levels)
         if (whole := entries[steps[-1]].moments) is None:
             continue
-        narrow = np.flatnonzero(plan.classes.owners == wide).tolist()
+        narrow = np.flatnonzero(settings.classes.owners == wide).tolist()
         references = {
             number: corrector.reference[number] for number in narrow if number in corrector.reference
         }
         sums = outcome.with_reference.reshape(*outcome.with_reference.shape[:3], -1, len(request.species))
         by_species = dict(zip(request.species, np.moveaxis(sums.sum(axis=3), -1, 0), strict=True))
-        reasons = not_following(plan.corrections.references, references, by_species, whole)
+        reasons = not_following(settings.corrections.references, references, by_species, whole)
         for number in steps:
             try:
                 if reasons and (moments := entries[number].moments):
                     results[number] = replace(entries[number], moments=withholding(moments, reasons))
             except MomentError as error:
-                if len(plan.classes.labels) == 1:
+                if len(settings.classes.labels) == 1:
                     raise
                 results[number] = replace(entries[number], moments=None)
-                messages.append((entries[number].name, f"no moments: {error}"))
+                messages.append((entries[number].name, Message("no-moments", f"no moments: {error}")))
     return results, messages
 
 
 def corrected(
-    plan: Plan, sample: WithPasses, entries: Sequence[ClassResult], outcomes: Sequence[Reconstruction]
+    settings: MomentSettings,
+    sample: WithPasses,
+    entries: Sequence[ClassResult],
+    outcomes: Sequence[Reconstruction],
 ) -> tuple[list[ClassResult], Messages]:
     """The entries with corrected moments that know their class, and warnings.
 
     `outcomes` holds the narrow classes by the configured method, and then by any other.
     """
-    corrector, corrections, messages = prepare(plan, sample), plan.corrections, Messages()
-    if plan.setup.reference:
+    corrector, corrections, messages = prepare(settings, sample), settings.corrections, Messages()
+    if settings.setup.reference:
         entries, messages = _following_the_volume(corrector, outcomes[0], entries)
     nothing: list[Moments | None] = [None] * len(entries)
     uncorrected = nothing
     if corrections:
-        logger.info("correcting %d narrow classes", len(plan.classes.owners))
-        plain = replace(corrector, plan=replace(plan, corrections=Corrections()))
+        logger.info("correcting %d narrow classes", len(settings.classes.owners))
+        plain = replace(corrector, settings=replace(settings, corrections=Corrections()))
         uncorrected, _ = plain(outcomes[0].moments, entries)
     moments, found = corrector(outcomes[0].moments, entries)
     others = corrector(outcomes[1].moments, entries)[0] if len(outcomes) > 1 else nothing
-    messages += [*found, *(("", text) for text in (*corrections.warnings, *_pileup_doubts(plan, sample)))]
+    messages += [*found, *(("", text) for text in (*corrections.warnings, *_pileup_doubts(settings, sample)))]
     results = []
     for entry, final, other, before in zip(entries, moments, others, uncorrected, strict=True):
         if corrections and final is not None:

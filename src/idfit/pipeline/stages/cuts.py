@@ -17,10 +17,11 @@ from idfit.moments.reconstruction import identity_table
 from idfit.moments.request import Request
 from idfit.moments.solver.given import count_with_weights
 from idfit.moments.weights.identities import TemplateSet
-from idfit.pipeline.plan import Plan
 from idfit.pipeline.samples import WithPasses
 from idfit.pipeline.stages.corrections import Messages, prepare
+from idfit.pipeline.stages.settings import MomentSettings
 from idfit.results.classes import ClassResult
+from idfit.utilities import Message
 
 logger = logging.getLogger(__name__)
 
@@ -34,19 +35,19 @@ def _request(first: Request, species: Sequence[int]) -> Request:
 
 
 def with_cuts(
-    plan: Plan,
+    settings: MomentSettings,
     sample: WithPasses,
     sets: Sequence[TemplateSet],
     set_of_class: np.ndarray,
     entries: Sequence[ClassResult],
 ) -> tuple[list[ClassResult], Messages]:
     """The entries with their `cuts`, and warnings. `sample` is that of `corrections.with_reference`."""
-    if not plan.cuts:
+    if not settings.cuts:
         return list(entries), []
-    logger.info("counting %s with cuts", ", ".join(plan.cuts))
-    setup, owners, k = plan.setup, plan.classes.owners, len(plan.requests[0].species)
-    cuts = {plan.requests[0].species.index(name): cut for name, cut in plan.cuts.items()}
-    request, cut_sets = _request(plan.requests[0], list(cuts)), [CutSet(cuts, s, setup) for s in sets]
+    logger.info("counting %s with cuts", ", ".join(settings.cuts))
+    setup, owners, k = settings.setup, settings.classes.owners, len(settings.requests[0].species)
+    cuts = {settings.requests[0].species.index(name): cut for name, cut in settings.cuts.items()}
+    request, cut_sets = _request(settings.requests[0], list(cuts)), [CutSet(cuts, s, setup) for s in sets]
     cells = len(sets[0].counts)
     job = OfferedTracks(request, identity_table(sets), cells, set_of_class, owners, setup.factors, (*cuts,))
     shared = WithPasses(sample, offered=job)
@@ -55,7 +56,7 @@ def with_cuts(
     offered = shared.outcome("offered").cumsum(axis=2)
 
     qualities: list[dict[str, list[float]]] = []
-    for wide in range(len(plan.classes.labels)):
+    for wide in range(len(settings.classes.labels)):
         members = np.flatnonzero(owners == wide).tolist()
         cut_set, chosen = cut_sets[set_of_class[members[0]]], sets[set_of_class[members[0]]]
         yields = unfolded_yields(offered[:, wide], chosen.w_matrices)
@@ -71,7 +72,7 @@ def with_cuts(
                 counted[place] = of_cut_species(counted[place], drifts, cut_set.columns)
 
     results, messages = [], []
-    corrected, _ = prepare(plan, sample)(counted, entries)
+    corrected, _ = prepare(settings, sample)(counted, entries)
     for entry, moments, found in zip(entries, corrected, qualities, strict=True):
         purity, efficiency, uncounted = (
             {name: row[i] for name, row in found.items() if not math.isnan(row[i])} for i in range(3)
@@ -82,8 +83,12 @@ def with_cuts(
         messages += [
             (
                 entry.name,
-                f"{share:.1%} of {name} lies in cells where its cut keeps under {LEAST_EFFICIENCY:.0%}, "
-                "and is missing from the count with cuts: loosen the cut, or narrow the acceptance",
+                Message(
+                    "cut-loss",
+                    f"{share:.1%} of {name} lies in cells where its cut keeps under {LEAST_EFFICIENCY:.0%}, "
+                    "and is missing from the count with cuts",
+                    "Loosen the cut, or narrow the acceptance",
+                ),
             )
             for name, share in uncounted.items()
             if share > _UNCOUNTED_SHARE

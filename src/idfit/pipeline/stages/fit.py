@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
+import boost_histogram as bh
 import numpy as np
 
 from idfit import fitting
@@ -18,16 +18,16 @@ from idfit.fitting.diagnostics.warnings import MISFIT, is_gross
 from idfit.fitting.optimize.global_fit import Tuning
 from idfit.fitting.uncertainty.jackknife import total_of
 from idfit.moments.weights.identities import TemplateSet
-from idfit.pipeline.calibration import Calibration, read_calibration
-from idfit.pipeline.histogram_input import read_spectrum
-from idfit.pipeline.plan import Job, Plan
+from idfit.pipeline.calibration import Calibration
 from idfit.pipeline.samples import Counting, Sample
+from idfit.pipeline.stages.settings import FitSettings
 from idfit.progress import stage
-from idfit.results.labels import describe, located
+from idfit.results.labels import describe
 from idfit.results.result import ClassFit
 from idfit.templates import TemplateReplicas, Templates
 from idfit.templates.axes import flatten
 from idfit.templates.templates import beyond_estimate, shares_outside
+from idfit.utilities import Message, located
 
 _LOST_SHARE = 0.01
 
@@ -40,13 +40,18 @@ class Fitted:
     sets: dict[int, TemplateSet]
     """Empty unless moments are to follow."""
     valid: bool
-    warnings: tuple[str, ...]
+    warnings: tuple[Message, ...]
     files: tuple[str, ...]
     """Calibration samples and histograms that were read."""
-    notes: tuple[str, ...] = ()
+    notes: tuple[Message, ...] = ()
     """What is worth knowing and no fault, once for all classes."""
     tuning: Tuning | None = None
     """That of a joint fit of the classes, for a later one to start from."""
+
+    def positions(self, set_of_class: np.ndarray) -> np.ndarray:
+        """The place among `sets` for each narrow class. One without tracks has none, and any will do."""
+        present = list(self.sets)
+        return np.array([present.index(i) if i in present else 0 for i in set_of_class])
 
 
 def outside_range(templates: Templates) -> dict[str, float]:
@@ -55,7 +60,7 @@ def outside_range(templates: Templates) -> dict[str, float]:
     return {name: share for name, share in shares if name != "background"}
 
 
-def _foreign_misfit(chosen: TemplateSet) -> tuple[bool, list[str]]:
+def _foreign_misfit(chosen: TemplateSet) -> tuple[bool, list[Message]]:
     """Whether line shapes that were fitted elsewhere serve for this spectrum, whatever their yields."""
     counts = chosen.counts
     found = goodness_of_counts(counts, np.einsum("cj,cjb->cb", chosen.yields, chosen.templates.probabilities))
@@ -63,25 +68,35 @@ def _foreign_misfit(chosen: TemplateSet) -> tuple[bool, list[str]]:
     if misplaced < max(MISFIT, 4 * by_chance):
         return True, []
     return not is_gross(misplaced, by_chance), [
-        f"the given templates of {', '.join(chosen.templates.species)} do not describe these tracks: "
-        f"{misplaced:.1%} are misplaced, which biases the moments"
+        Message(
+            "foreign-misfit",
+            f"the given templates of {', '.join(chosen.templates.species)} do not describe these tracks: "
+            f"{misplaced:.1%} are misplaced, which biases the moments",
+            "Fit these data",
+        )
     ]
 
 
 def with_warnings(
-    fits: dict[int, ClassFit], sets: dict[int, TemplateSet], warnings: Sequence[str], files: Sequence[str]
+    fits: dict[int, ClassFit], sets: dict[int, TemplateSet], warnings: Sequence[Message], files: Sequence[str]
 ) -> Fitted:
     messages, all_valid = [], True
     for i, entry in fits.items():
         valid, texts = (entry.fit.valid, list(entry.fit.warnings)) if entry.fit else _foreign_misfit(sets[i])
         if not valid:
             names = ", ".join(entry.templates.species)
-            texts.insert(0, f"the fit of {names} is not valid: do not use these results")
+            texts.insert(
+                0, Message("not-valid", f"the fit of {names} is not valid", "Do not use these results")
+            )
         # Moments are corrected for this loss, but the yields of a fit alone are those inside the range.
         beyond = dict(zip(entry.templates.species, beyond_estimate(entry.templates), strict=True))
         texts += [
-            f"{'at least ' * bool(beyond[name])}{share:.1%} of {name} lies outside the signal range "
-            "and is not counted"
+            Message(
+                "outside-range",
+                f"{'at least ' * bool(beyond[name])}{share:.1%} of {name} lies outside the signal range and "
+                "is not counted",
+                "Widen the range",
+            )
             for name, share in outside_range(entry.templates).items()
             if share > _LOST_SHARE and not sets
         ]
@@ -92,90 +107,81 @@ def with_warnings(
 
 
 def fit_tracks(
-    plan: Plan,
+    settings: FitSettings,
     sample: Sample,
+    calibration: Calibration,
     *,
     start: Fitted | None = None,
-    calibration: Calibration | None = None,
     rough: bool = False,
 ) -> Fitted:
-    """Fit the spectra of a sample, or take the plan's templates from elsewhere.
+    """Fit the spectra of a sample, or take the templates from elsewhere.
 
     `start` gives start values, for the classes that it has too. `rough` is as for `fit_classes`.
     """
-    counts = sample.run(Counting(plan.binning, plan.set_of_class))
-    if calibration is None:
-        calibration = read_calibration(plan.job, plan.binning) if plan.model else Calibration()
+    counts = sample.run(Counting(settings.binning, settings.set_of_class))
     totals = {i: total for i, total in enumerate(total_of(counts).astype(np.int64)) if total.any()}
-    found, tuning = (
-        _fit_classes(plan, plan.model, counts, totals, calibration, start, rough)
-        if plan.model
-        else ({}, None)
-    )
+    found: dict[int, tuple[fitting.Fit, TemplateReplicas | None]] = {}
+    tuning = None
+    if settings.model is not None:
+        found, tuning = _fit_classes(settings, counts, totals, calibration, start=start, rough=rough)
     fits, sets = {}, {}
     for i, total in totals.items():
-        label, (fit, replicas) = plan.set_labels[i], found.get(i, (None, None))
-        name, templates = describe(label), fit.templates if fit else plan.templates[i]
+        label = settings.labels[i]
+        fit, replicas = found.get(i, (None, None))
+        templates = fit.templates if fit else settings.templates[i]
         if templates is None:
-            raise ConfigError(f"there are no templates for the class {name}")
+            raise ConfigError(f"there are no templates for the class {describe(label)}")
         fits[i] = ClassFit(label, templates, total, fit, replicas)
-        if plan.requests:
-            sets[i] = TemplateSet(templates, total, replicas, f"templates {name}".strip())
+        if settings.errors:
+            sets[i] = TemplateSet(templates, total, replicas, f"templates {describe(label)}".strip())
     return replace(with_warnings(fits, sets, calibration.warnings, calibration.files), tuning=tuning)
 
 
-def _is_joint(plan: Plan, model: fitting.Model, sets: int, samples: Collection[str]) -> bool:
-    """Whether so many sets of templates are fitted jointly, given the names of the calibration samples."""
-    return sets > 1 and plan.job.config.model.per_class != "separate" and can_share(model, samples)
-
-
 def _fit_classes(
-    plan: Plan,
-    model: fitting.Model,
+    settings: FitSettings,
     counts: np.ndarray,
     totals: dict[int, np.ndarray],
     calibration: Calibration,
+    *,
     start: Fitted | None,
     rough: bool,
 ) -> tuple[dict[int, tuple[fitting.Fit, TemplateReplicas | None]], Tuning | None]:
     """The fit of each set that has tracks, with its replicas if moments are to follow; and their tuning."""
-    indices, names = list(totals), [describe(plan.set_labels[i]) for i in totals]
-    spectra = [counting.as_histogram(plan.binning, total) for total in totals.values()]
+    model = settings.model
+    assert model is not None
+    indices, names = list(totals), [describe(settings.labels[i]) for i in totals]
+    spectra = [counting.as_histogram(settings.binning, total) for total in totals.values()]
     starts = {describe(entry.label): entry.templates for entry in start.fits.values()} if start else {}
     joint = None
-    if _is_joint(plan, model, len(names), calibration.spectra):
+    if len(names) > 1 and settings.jointly and can_share(model, calibration.spectra):
         tuning = start.tuning if start else None
         with stage(f"Fitting {len(names)} classes") as advance:
             joint = fit_classes(dict(zip(names, spectra, strict=True)), model, starts, tuning, advance, rough)
-            if plan.requests and not plan.columns.alone:
+            if settings.errors == "jackknife":
                 shifts = joint_replicas(joint, lambda k: counts[:, indices[k]])
                 return dict(zip(indices, zip(joint.fits, shifts, strict=True), strict=True)), joint.tuning
     found = {}
     for k, (i, name, spectrum) in enumerate(zip(indices, names, spectra, strict=True)):
         with stage(f"Fitting {name}") as advance, naming(name):
-            fit = (
-                joint.fits[k]
-                if joint
-                else fitting.fit(
+            if joint:
+                fit = joint.fits[k]
+            else:
+                fit = fitting.fit(
                     spectrum, model, calibration=calibration.spectra, start=starts.get(name), progress=advance
                 )
-            )
             replicas = None
-            if plan.requests:
-                replicas = fitting.replicas(
-                    fit, counts[:, i], calibration.subsamples, alone=plan.columns.alone
-                )
+            if settings.errors:
+                alone = settings.errors == "subsamples"
+                replicas = fitting.replicas(fit, counts[:, i], calibration.subsamples, alone=alone)
         found[i] = fit, replicas
     return found, joint.tuning if joint else None
 
 
-def fit_histogram(job: Job) -> tuple[Fitted, dict[str, Any]]:
-    """Fit an existing histogram. Also returns the record of the input."""
-    model, given = job.model, read_spectrum(job)
-    spectrum, calibration = given.spectrum, read_calibration(job, given.binning)
+def fit_histogram(spectrum: bh.Histogram, model: fitting.Model, calibration: Calibration) -> Fitted:
+    """Fit an existing histogram."""
     with stage("Fitting") as advance:
         fit = fitting.fit(spectrum, model, calibration=calibration.spectra, progress=advance)
-    counts = flatten(spectrum, len(given.binning.signals), spectrum.values(flow=True))
-    warnings = [*given.warnings, *calibration.warnings]
-    fitted = with_warnings({0: ClassFit({}, fit.templates, counts, fit)}, {}, warnings, calibration.files)
-    return fitted, given.record
+    counts = flatten(spectrum, len(fit.templates.signals), spectrum.values(flow=True))
+    return with_warnings(
+        {0: ClassFit({}, fit.templates, counts, fit)}, {}, calibration.warnings, calibration.files
+    )

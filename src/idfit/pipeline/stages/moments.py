@@ -11,8 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from idfit.checks.momentum_modes import NAME as MODES_CHECK
-from idfit.errors import ConfigError
-from idfit.events.reading.completion import why_no_moments
 from idfit.moments.corrections.bin_width import bin_width_corrected
 from idfit.moments.errors import MomentError
 from idfit.moments.multiplicities import Moments, as_subsamples, withholding
@@ -21,14 +19,14 @@ from idfit.moments.request import Request
 from idfit.moments.solver.linear_system import check_separation
 from idfit.moments.solver.sums import Place
 from idfit.moments.weights.identities import TemplateSet
-from idfit.pipeline.plan import Plan
 from idfit.pipeline.samples import Sample, run_together
 from idfit.pipeline.stages import corrections, cuts
 from idfit.pipeline.stages.corrections import Messages
 from idfit.pipeline.stages.fit import Fitted, outside_range
+from idfit.pipeline.stages.settings import CheckSettings, MomentSettings
 from idfit.results.classes import ClassResult
-from idfit.results.labels import located
 from idfit.templates.axes import cell_bins, is_category
+from idfit.utilities import Message, located
 
 # The share of events that may lie in narrow classes too small for the highest order.
 _LEFT_OUT = 0.02
@@ -52,50 +50,53 @@ class Solved(NamedTuple):
 
     classes: tuple[ClassResult, ...]
     scan: tuple[ClassResult, ...]
-    warnings: tuple[str, ...]
+    warnings: tuple[Message, ...]
     w_sample: np.ndarray
-    notes: tuple[str, ...]
+    notes: tuple[Message, ...]
     drift: np.ndarray | None
     drift_kinds: tuple[str, ...]
     finer: dict[str, Moments]
 
 
-def finer_request(plan: Plan) -> Request | None:
+def _finer_request(settings: MomentSettings) -> Request | None:
     """That against which the momentum modes of the configured method are checked, if there is any."""
-    first = plan.requests[0]
-    if first.order < 2 or plan.binning.n_cells == 1 or (method := first.method.finer) is None:
+    first = settings.requests[0]
+    if first.order < 2 or settings.binning.n_cells == 1 or (method := first.method.finer) is None:
         return None
-    return None if MODES_CHECK in plan.job.config.checks.skip else replace(first, method=method, order=2)
+    return replace(first, method=method, order=2)
 
 
-def solve_moments(plan: Plan, sample: Sample, fitted: Fitted, *, checked: bool = False) -> Solved:
-    """The moments of each class and acceptance by the plan's methods, with all corrections.
+def solve_moments(
+    settings: MomentSettings, sample: Sample, fitted: Fitted, *, checks: CheckSettings | None = None
+) -> Solved:
+    """The moments of each class and acceptance by each method, with all corrections.
 
-    With `checked`, what the checks need of the weights is measured as well.
+    What the `checks` need of the weights is measured as well.
     """
-    if refusal := why_no_moments(plan.source, sample.tally):
-        raise ConfigError(refusal)
-    sample = corrections.with_reference(plan, sample)
-    present, sets = list(fitted.sets), list(fitted.sets.values())
-    # A class without tracks has no templates; any will do to count its events.
-    set_of_class = np.array([present.index(i) if i in present else 0 for i in plan.set_of_class])
-    by_jackknife = plan.columns != plan.setup.columns
+    sample = corrections.with_reference(settings, sample)
+    sets, set_of_class = list(fitted.sets.values()), fitted.positions(settings.set_of_class)
+    # The subsamples of narrow classes are too small to be solved alone, so each is left out instead.
+    by_jackknife = settings.by_subsamples and not settings.setup.columns.alone
     if by_jackknife:
         sets = [_left_out(chosen) for chosen in sets]
-    finer = finer_request(plan) if checked else None
-    requests = list(dict.fromkeys([*plan.requests, *([finer] if finer else [])]))
+    finer = _finer_request(settings) if checks and MODES_CHECK not in checks.skip else None
+    requests = list(dict.fromkeys([*settings.requests, *([finer] if finer else [])]))
     found, drift, kinds = reconstruct_classes(
-        partial(run_together, sample), requests, sets, set_of_class, replace(plan.setup, checked=checked)
+        partial(run_together, sample),
+        requests,
+        sets,
+        set_of_class,
+        replace(settings.setup, checked=bool(checks)),
     )
-    outcomes = found[: len(plan.requests)]
+    outcomes = found[: len(settings.requests)]
 
-    entries, messages = _entries(plan, outcomes[0], fitted)
-    entries, found_too = corrections.corrected(plan, sample, entries, outcomes)
+    entries, messages = _entries(settings, outcomes[0], fitted)
+    entries, found_too = corrections.corrected(settings, sample, entries, outcomes)
     messages += found_too
     if all(entry.moments is None for entry in entries):
-        failures = [message for message in messages if message[1].startswith("no moments")]
+        failures = [message for message in messages if message[1].code == "no-moments"]
         raise MomentError(f"no class has moments; {': '.join(failures[0])}")
-    entries, found_too = cuts.with_cuts(plan, sample, sets, set_of_class, entries)
+    entries, found_too = cuts.with_cuts(settings, sample, sets, set_of_class, entries)
     messages += found_too
     messages += [
         (each.name, why) for each in entries if each.moments for why in each.moments.withheld.values()
@@ -103,19 +104,19 @@ def solve_moments(plan: Plan, sample: Sample, fitted: Fitted, *, checked: bool =
 
     finer_moments = {}
     if finer and (found[-1].degrees > outcomes[0].degrees).any():
-        finer_moments = _averaged(plan, found[-1], entries)
+        finer_moments = _averaged(settings, found[-1], entries)
     if by_jackknife:
         entries = [_as_subsamples(entry) for entry in entries]
         finer_moments = {name: as_subsamples(moments) for name, moments in finer_moments.items()}
     notes = [
-        *_notes(plan, outcomes),
-        *_outside_notes(plan, fitted, entries),
-        *(_cut_by_cells(plan, outcomes[0]) if sample.tally.tracks_outside_cells else ()),
+        *_notes(settings, outcomes),
+        *_outside_notes(settings, fitted, entries),
+        *(_cut_by_cells(settings, outcomes[0]) if sample.tally.tracks_outside_cells else ()),
     ]
     return Solved(
         classes=tuple(entry for entry in entries if not entry.acceptance),
         scan=tuple(entry for entry in entries if entry.acceptance),
-        warnings=(*plan.warnings, *_once(messages, len(entries)), *_undefined(entries)),
+        warnings=(*settings.warnings, *_once(messages, len(entries)), *_undefined(entries)),
         w_sample=outcomes[0].w_sample,
         notes=tuple(notes),
         drift=drift,
@@ -124,42 +125,45 @@ def solve_moments(plan: Plan, sample: Sample, fitted: Fitted, *, checked: bool =
     )
 
 
-def _places(plan: Plan, outcome: Reconstruction, wide: int, level: int) -> list[Place]:
+def _places(settings: MomentSettings, outcome: Reconstruction, wide: int, level: int) -> list[Place]:
     """Those of the narrow classes of one class that have events."""
-    narrow = np.flatnonzero(plan.classes.owners == wide).tolist()
+    narrow = np.flatnonzero(settings.classes.owners == wide).tolist()
     return [(level, number) for number in narrow if (level, number) in outcome.moments]
 
 
-def _entries(plan: Plan, outcome: Reconstruction, fitted: Fitted) -> tuple[list[ClassResult], Messages]:
+def _entries(
+    settings: MomentSettings, outcome: Reconstruction, fitted: Fitted
+) -> tuple[list[ClassResult], Messages]:
     """Each class in each acceptance before any correction, and warnings. The acceptance varies fastest."""
-    section, entries, messages = plan.job.config.moments, [], []
-    steps = [{section.scan.column: limit} for limit in section.scan.limits] if section.scan else []
-    for wide, label in enumerate(plan.classes.labels):
-        narrow = np.flatnonzero(plan.classes.owners == wide)
-        occupancy, chosen = outcome.occupancy[narrow], fitted.sets.get(plan.set_of_class[narrow[0]])
-        for level, acceptance in enumerate([*steps, {}]):
-            places = _places(plan, outcome, wide, level)
-            entry = ClassResult(label, round(occupancy.sum()), None, section.observables, acceptance)
+    entries, messages = [], []
+    for wide, label in enumerate(settings.classes.labels):
+        narrow = np.flatnonzero(settings.classes.owners == wide)
+        occupancy, chosen = outcome.occupancy[narrow], fitted.sets.get(settings.set_of_class[narrow[0]])
+        for level, acceptance in enumerate([*settings.scan, {}]):
+            places = _places(settings, outcome, wide, level)
+            entry = ClassResult(label, round(occupancy.sum()), None, settings.observables, acceptance)
             try:
                 if not places or chosen is None:
                     raise MomentError("there are no tracks")
-                entry, found = _class_result(plan, entry, outcome, places, occupancy)
+                entry, found = _class_result(settings, entry, outcome, places, occupancy)
                 found += chosen.warnings
             except MomentError as error:
-                if len(plan.classes.labels) == 1:
+                if len(settings.classes.labels) == 1:
                     raise
-                found = [f"no moments: {error}"]
+                found = [Message("no-moments", f"no moments: {error}")]
             entries.append(entry)
             messages += [(entry.name, text) for text in found]
     return entries, messages
 
 
-def _averaged(plan: Plan, outcome: Reconstruction, entries: Sequence[ClassResult]) -> dict[str, Moments]:
+def _averaged(
+    settings: MomentSettings, outcome: Reconstruction, entries: Sequence[ClassResult]
+) -> dict[str, Moments]:
     """For each entry that has moments, those of another outcome, without `[corrections]`."""
     found = {}
     for number, entry in enumerate(entries):
         if entry.moments is not None:
-            places = _places(plan, outcome, *divmod(number, plan.requests[0].levels))
+            places = _places(settings, outcome, *divmod(number, settings.requests[0].levels))
             found[entry.name] = bin_width_corrected([outcome.moments[place] for place in places])
     return found
 
@@ -179,10 +183,14 @@ def _as_subsamples(entry: ClassResult) -> ClassResult:
 
 
 def _class_result(
-    plan: Plan, empty: ClassResult, first: Reconstruction, places: list[Place], occupancy: np.ndarray
-) -> tuple[ClassResult, list[str]]:
+    settings: MomentSettings,
+    empty: ClassResult,
+    first: Reconstruction,
+    places: list[Place],
+    occupancy: np.ndarray,
+) -> tuple[ClassResult, list[Message]]:
     """The entry by the first method before any correction, and its warnings."""
-    request = plan.requests[0]
+    request = settings.requests[0]
     parts = [first.moments[place] for place in places]
     moments = bin_width_corrected(parts) if len(occupancy) > 1 else parts[0]
     moments = withholding(moments, first.withheld[places[0]])
@@ -192,47 +200,57 @@ def _class_result(
     left_out = sum(part.events for part in parts if part.events < request.order) / moments.events
     if len(occupancy) > 1 and left_out > _LEFT_OUT:
         found.append(
-            f"{left_out:.0%} of the events lie in narrow classes of fewer than {request.order} events, and "
-            "are left out of the highest cumulants: raise narrow_width"
+            Message(
+                "narrow-classes",
+                f"{left_out:.0%} of the events lie in narrow classes of fewer than {request.order} events, "
+                "and are left out of the highest cumulants",
+                "Raise narrow_width",
+            )
         )
     return replace(empty, moments=moments, w_matrix=w_matrix), found
 
 
-def _once(messages: Sequence[tuple[str, str]], places: int) -> Iterator[str]:
+def _once(messages: Messages, places: int) -> Iterator[Message]:
     """Each warning once for all classes. Of those that differ only in their numbers, the first speaks."""
-    kinds: dict[str, list[tuple[str, str]]] = {}
-    for place, text in messages:
-        kinds.setdefault(re.sub(r"(?<![\w.])[-−]?\d[\d.,]*(e[-+]?\d+)?", "", text), []).append((place, text))
+    kinds: dict[str, Messages] = {}
+    for place, message in messages:
+        without_numbers = re.sub(r"(?<![\w.])[-−]?\d[\d.,]*(e[-+]?\d+)?", "", message)
+        kinds.setdefault(without_numbers, []).append((place, message))
     for alike in kinds.values():
-        (first, text), *_ = alike
-        if len({text for _, text in alike}) == 1:
+        first_place, first = alike[0]
+        if all(message == first for _, message in alike):
             yield from located(alike, places)
-        else:
-            others = "; ".join(dict.fromkeys(place for place, _ in alike if place != first))
-            yield f"{first}: " * bool(first) + text + f" (likewise in {others})" * bool(others)
+            continue
+        others = "; ".join(dict.fromkeys(place for place, _ in alike if place != first_place))
+        statement = f"{first.statement} (likewise in {others})" if others else first.statement
+        yield Message(first.code, statement, first.remedy, first.place).at(first_place)
 
 
-def _notes(plan: Plan, outcomes: Sequence[Reconstruction]) -> Iterator[str]:
-    yield from {note[:20]: note for outcome in reversed(outcomes) for note in outcome.notes}.values()
-    request, ratios = plan.requests[0], outcomes[0].noise_ratio
+def _notes(settings: MomentSettings, outcomes: Sequence[Reconstruction]) -> Iterator[Message]:
+    yield from {note.code: note for outcome in reversed(outcomes) for note in outcome.notes}.values()
+    request, ratios = settings.requests[0], outcomes[0].noise_ratio
     reported = sorted({v % len(ratios) for v in request.reported})
     if costly := [f"{request.species[j]} ({ratios[j]:.1f} times)" for j in reported if ratios[j] > _COSTLY]:
-        yield (
-            "a common drift looks much like a change of the species here, so protection against it raises "
-            f"the mean square weight, and with it the errors, of {', '.join(costly)}. If the detector is "
-            'known to be steady, moments.drift = "none" saves that'
+        yield Message(
+            "drift-cost",
+            "a common drift looks much like a change of the species here, so protection against it "
+            f"raises the mean square weight, and with it the errors, of {', '.join(costly)}",
+            'If the detector is known to be steady, moments.drift = "none" saves that',
         )
     degrees = outcomes[0].degrees
     if fewer := [
         f"{request.species[j]} ({degrees[j]})" for j in reported if degrees[j] < request.method.polynomials
     ]:
-        yield (
-            f"the bands cross over so much of the counted momenta that fewer momentum modes were used for "
-            f"{', '.join(fewer)}; finer correlations in momentum are not resolved"
+        yield Message(
+            "fewer-modes",
+            "the bands cross over so much of the counted momenta that fewer momentum modes were used "
+            f"for {', '.join(fewer)}; finer correlations in momentum are not resolved",
         )
 
 
-def _outside_notes(plan: Plan, fitted: Fitted, entries: Sequence[ClassResult]) -> Iterator[str]:
+def _outside_notes(
+    settings: MomentSettings, fitted: Fitted, entries: Sequence[ClassResult]
+) -> Iterator[Message]:
     """The larger shares of species that lie outside the signal range, in the class where each is largest."""
     withheld = {
         name.partition(".")[0] for entry in entries if entry.moments for name in entry.moments.withheld
@@ -240,15 +258,17 @@ def _outside_notes(plan: Plan, fitted: Fitted, entries: Sequence[ClassResult]) -
     by_set = [outside_range(chosen.templates) for chosen in fitted.sets.values()]
     largest = {name: max(shares[name] for shares in by_set) for name in by_set[0] if name not in withheld}
     if listed := [f"{share:.1%} of {name}" for name, share in largest.items() if share > _NOTED_OUTSIDE]:
-        effect = "the moments are corrected for that" if plan.setup.outside_range else "it is not counted"
-        yield f"the share outside the signal range is {', '.join(listed)}, and {effect}"
+        effect = "the moments are corrected for that" if settings.setup.outside_range else "it is not counted"
+        yield Message(
+            "outside-range", f"the share outside the signal range is {', '.join(listed)}, and {effect}"
+        )
 
 
-def _cut_by_cells(plan: Plan, outcome: Reconstruction) -> Iterator[str]:
+def _cut_by_cells(settings: MomentSettings, outcome: Reconstruction) -> Iterator[Message]:
     """A note for each acceptance that is still filled where the cells end."""
-    cells, sections = plan.binning.cells, plan.job.config.species
-    for j, name in enumerate(plan.requests[0].species):
-        if outcome.accepted is None or not (name in sections and sections[name].acceptance):
+    cells = settings.binning.cells
+    for j, name in enumerate(settings.requests[0].species):
+        if outcome.accepted is None or name not in settings.with_acceptance:
             continue
         ends = []
         for axis, bins in zip(cells, cell_bins(cells), strict=True):
@@ -262,16 +282,20 @@ def _cut_by_cells(plan: Plan, outcome: Reconstruction) -> Iterator[str]:
                 if density[end] > density[inner] / 2 and yields[end] > _FILLED * yields.sum()
             ]
         if ends:
-            yield (
+            yield Message(
+                "acceptance-end",
                 f"the acceptance of {name} reaches the end of the cells at {' and '.join(ends)}. Tracks "
-                "beyond are not counted, even if they meet it"
+                "beyond are not counted, even if they meet it",
+                "Extend the cells",
+                place=" and ".join(ends),
             )
 
 
-def _undefined(entries: list[ClassResult]) -> Iterator[str]:
+def _undefined(entries: list[ClassResult]) -> Iterator[Message]:
     """One warning for each observable that is undefined anywhere. The results give every cause."""
     for text in entries[0].observables:
         undefined = (entry for entry in entries if entry.moments and text in entry.undefined)
         if hit := [each for each in undefined if each.undefined[text] not in each.moments.withheld.values()]:  # type: ignore[union-attr]
             where = hit[0].name + (f" (and {len(hit) - 1} more)" if len(hit) > 1 else "")
-            yield (f"{where.strip()}: " if where else "") + hit[0].undefined[text]
+            remedy = "Add events, or quote its parts"
+            yield Message("undefined", hit[0].undefined[text], remedy, text).at(where.strip())

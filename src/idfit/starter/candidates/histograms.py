@@ -13,10 +13,10 @@ from fnmatch import fnmatchcase
 import numpy as np
 
 from idfit.errors import ConfigError
-from idfit.starter.bands.evidence import BandEvidence, weigh
-from idfit.starter.bands.spectrum import of_histogram
 from idfit.starter.contents import Contents, HistogramInfo, reason
+from idfit.starter.evidence import BandEvidence, weigh
 from idfit.starter.options import NONE, Options
+from idfit.starter.spectrum import of_histogram
 from idfit.starter.vocabulary import (
     SIGNALS,
     Meaning,

@@ -12,12 +12,12 @@ import numpy as np
 from idfit.errors import ConfigError
 from idfit.events import InputError, Source
 from idfit.events.tables.names import Names
-from idfit.starter.bands.evidence import BandEvidence, weigh
-from idfit.starter.bands.spectrum import of_tracks, step_of
 from idfit.starter.candidates.columns import ColumnFormula, SampledRows, event_table, rows_of
 from idfit.starter.candidates.sample import both_signs, is_count, marks, read_sample, signed_by_charge
 from idfit.starter.contents import ColumnInfo, Contents, reason
+from idfit.starter.evidence import BandEvidence, weigh
 from idfit.starter.options import NONE, Options
+from idfit.starter.spectrum import of_tracks, step_of
 from idfit.starter.vocabulary import SIGNALS, Meaning, species_named_in
 from idfit.templates.axes import Array
 from idfit.utilities import cached_property, did_you_mean

@@ -20,8 +20,9 @@ from idfit.io.folder import claimed
 from idfit.io.json_files import plain
 from idfit.pipeline.analysis import analyse
 from idfit.pipeline.calibration import read_calibration
+from idfit.pipeline.job import make_job
 from idfit.pipeline.output import PathLike
-from idfit.pipeline.plan import Plan, make_job, make_plan
+from idfit.pipeline.plan import Plan, make_plan
 from idfit.pipeline.samples import Sample, read_sample
 from idfit.pipeline.stages.fit import fit_tracks
 from idfit.scaling.cluster import ClusterSample, connected
@@ -32,6 +33,7 @@ from idfit.studies.closure.toys import ToyGenerator
 from idfit.studies.overrides import builtin, leaves, overridden, split_key
 from idfit.studies.settings import ClosureSection, GenerateSection
 from idfit.studies.variations import analysis_keys
+from idfit.utilities import Message
 
 DEFAULT_TRACKS = 5_000_000
 # The chance that a sound analysis gets a warning of a bias, and likewise of a wrong pull width.
@@ -80,12 +82,16 @@ def _closure(config: ConfigLike, chosen: dict[str, int], data: Any, client: Any)
     toy_plan, toy_making = _for_toys(plan), _for_toys(making)
 
     sample: Sample = (
-        ClusterSample(client, making) if client else read_sample(job, plan.source, making.binning)
+        ClusterSample(client, making) if client else read_sample(plan.source, making.binning, plan.job.memory)
     )
-    calibration = read_calibration(job, plan.binning)
-    fitted = fit_tracks(making, sample, calibration=calibration if making is plan else None)
+    calibration = read_calibration(plan.samples, plan.binning, job.memory)
+    own = calibration if making is plan else read_calibration(making.samples, making.binning, job.memory)
+    fitted = fit_tracks(making.fit, sample, own)
     measured = analyse(making, sample, fitted)
-    generator = ToyGenerator(toy_making, sample, fitted, measured, settings.seed)
+    assert toy_making.moments is not None
+    generator = ToyGenerator(
+        toy_making.moments, sample, fitted, measured, seed=settings.seed, memory=job.memory
+    )
     del sample, fitted
     size = settings.events or min(generator.events, math.ceil(DEFAULT_TRACKS / generator.tracks_per_event))
     ensemble = run_toys(toy_plan, generator, calibration, settings.toys, size, client)
@@ -104,8 +110,11 @@ def _closure(config: ConfigLike, chosen: dict[str, int], data: Any, client: Any)
     messages = (
         *ensemble.warnings(settings.toys, measured.warnings),
         *_findings(entries[:classes], size, generator.events),
-        *(f"the analysis of the data, which the toys follow: {text}" for text in measured.warnings),
-        *(f"not in the toys: {text}" for text in _not_mimicked(plan)),
+        *(message.at("the analysis of the data, which the toys follow") for message in measured.warnings),
+        *(
+            Message("not-in-toys", f"not in the toys: {text}", "Vary that in a study")
+            for text in _not_mimicked(plan)
+        ),
     )
     return Closure(
         tuple(entries[:classes]),
@@ -154,7 +163,7 @@ def _generating_plan(plan: Plan, generate: GenerateSection, place: str) -> Plan:
     return making
 
 
-def _findings(entries: Sequence[ClassClosure], events: int, data_events: int) -> Iterator[str]:
+def _findings(entries: Sequence[ClassClosure], events: int, data_events: int) -> Iterator[Message]:
     """The leading results whose bias or pull width is beyond chance, given how many there are."""
     checks = {f"{key}{' in ' * bool(e.name)}{e.name}": e[key] for e in entries for key in e.leading}
     tail, biased, misjudged = _FALSE_ALARM / 2 / max(len(checks), 1), [], []
@@ -163,15 +172,16 @@ def _findings(entries: Sequence[ClassClosure], events: int, data_events: int) ->
             biased.append(f"{name} by {check.bias / check.error:+.2f}")
         if not tail < special.chdtr(check.toys - 1, (check.toys - 1) * check.pull_width**2) < 1 - tail:
             misjudged.append(f"{name} has {check.pull_width:.2f}")
-    caveat = (
-        f". The toys have only {events:,} of the data's {data_events:,} events, and what comes "
-        f"from small samples is weaker in the data: confirm it with events = {data_events}"
-    ) * (events < data_events / 2)
+    remedy = "Change the model, or quote the bias"
+    if events < data_events / 2:
+        remedy = (
+            f"The toys have only {events:,} of the data's {data_events:,} events, and what comes "
+            f"from small samples is weaker in the data: confirm it with events = {data_events}"
+        )
     for head, names in (("biased, in errors of one toy", biased), ("pull widths that are not 1", misjudged)):
         if names:
-            yield (
-                f"{head}: {'; '.join(names[:8])}{f'; and {len(names) - 8} more' * (len(names) > 8)}" + caveat
-            )
+            more = f"; and {len(names) - 8} more" if len(names) > 8 else ""
+            yield Message("not-closed", f"{head}: {'; '.join(names[:8])}{more}", remedy)
 
 
 def _not_mimicked(plan: Plan) -> Iterator[str]:

@@ -19,12 +19,12 @@ from idfit.pipeline.calibration import Calibration
 from idfit.pipeline.plan import Plan
 from idfit.pipeline.stages.fit import fit_tracks
 from idfit.progress import stage
-from idfit.results.labels import located
 from idfit.results.result import ClassResult, Result
 from idfit.scaling.cluster import result_of, sent
 from idfit.studies.closure.outcome import Check, ClassClosure
 from idfit.studies.closure.toys import ToyGenerator
 from idfit.studies.systematics.pairing import estimate_of
+from idfit.utilities import Message, located
 
 _FEWEST_TOYS = 3
 _WAITING_PER_THREAD = 3
@@ -69,17 +69,25 @@ class Ensemble:
         for series, entry in zip(self.series, (*result.classes, *result.scan), strict=True):
             series.add(entry)
 
-    def warnings(self, toys: int, known: Sequence[str]) -> Iterator[str]:
+    def warnings(self, toys: int, known: Sequence[str]) -> Iterator[Message]:
         """Those that the data have too, `known`, are not repeated."""
         if self.failed:
             number, why = next(iter(self.failed.items()))
-            yield f"{len(self.failed)} of {toys} toys failed and are left out, such as toy {number}: {why}"
+            yield Message(
+                "toys-lost",
+                f"{len(self.failed)} of {toys} toys failed and are left out, such as toy {number}: {why}",
+            )
         if new := [
             texts for of_toy in self.warned if (texts := [text for text in of_toy if text not in known])
         ]:
-            yield f"{len(new)} of {toys} toys have warnings, such as: {new[0][0]}"
+            yield Message("toy-warnings", f"{len(new)} of {toys} toys have warnings, such as: {new[0][0]}")
         undefined = [
-            (series.last.name, f"{key} is undefined in {lacking} toys, which its bias and pull leave out")
+            (
+                series.last.name,
+                Message(
+                    "toys-lost", f"{key} is undefined in {lacking} toys, which its bias and pull leave out"
+                ),
+            )
             for series in self.series
             if series.last and series.truth
             for key in series.last.observables
@@ -94,7 +102,7 @@ def _analyse_toy(
     """Its result, or why it has none."""
     sample = generator.sample(toy, events)
     try:
-        fitted = fit_tracks(plan, sample, calibration=generator.calibration(toy, calibration))
+        fitted = fit_tracks(plan.fit, sample, generator.calibration(toy, calibration))
         if not fitted.valid or not fitted.sets:
             return "its fit is not valid" if fitted.sets else "it has no tracks"
         return replace(analyse(plan, sample, fitted, checks=False), fits=(), w_sample=None)
@@ -116,9 +124,10 @@ def run_toys(
     plan: Plan, generator: ToyGenerator, calibration: Calibration, toys: int, events: int, client: Any = None
 ) -> Ensemble:
     """Each toy has a seed of its own, so the outcome does not depend on where it is made."""
-    levels = plan.requests[0].levels
+    assert plan.moments is not None
+    levels = plan.moments.requests[0].levels
     truths: list[Sequence[Moments | None]] = [
-        generator.truths(wide) or [None] * levels for wide in range(len(plan.classes.labels))
+        generator.truths(wide) or [None] * levels for wide in range(len(plan.moments.classes.labels))
     ]
     scan = (truth for steps in truths for truth in steps[:-1])
     ensemble = Ensemble([*(_Series(steps[-1]) for steps in truths), *map(_Series, scan)])

@@ -13,7 +13,7 @@ from idfit.moments.errors import MomentError
 from idfit.moments.estimate import rounded
 from idfit.results.labels import Label, describe
 from idfit.results.tables import DisplayTable, as_html, as_text
-from idfit.utilities import did_you_mean
+from idfit.utilities import Message, did_you_mean
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ class Closure:
     toys: int
     events: int
     failed: Mapping[int, str]
-    warnings: tuple[str, ...]
+    warnings: tuple[Message, ...]
     names: tuple[str, ...]
     record: Mapping[str, Any]
 
@@ -141,7 +141,7 @@ class Closure:
         return list(self.record["checks"])
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Message, ...]:
         """Those of the analysis of the data."""
         return tuple(self.record["notes"])
 

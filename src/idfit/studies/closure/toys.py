@@ -18,12 +18,13 @@ from idfit.events.tally import Tally
 from idfit.moments.corrections.efficiency import efficiency_table
 from idfit.moments.multiplicities import Moments
 from idfit.pipeline.calibration import Calibration
-from idfit.pipeline.plan import Plan
-from idfit.pipeline.samples import Chunks, Outcome, Sample, memory_budget
+from idfit.pipeline.samples import Chunks, Outcome, Sample
 from idfit.pipeline.stages.fit import Fitted
+from idfit.pipeline.stages.settings import MomentSettings
 from idfit.results.result import Result
 from idfit.studies.closure.population import make_pool, measured_shape, pool_cumulants, true_moments
 from idfit.templates import Templates
+from idfit.utilities import Message
 
 _TRACKS_AT_ONCE = 2**20
 _POOL_EVENTS = (2_000, 100_000)
@@ -99,12 +100,12 @@ class _Occupancy:
         return np.concatenate([tracks, events])
 
 
-def _occupancy(plan: Plan, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+def _occupancy(settings: MomentSettings, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     """The events of each narrow class, and the tracks by (class, label, cell)."""
-    binning, request = plan.binning, plan.requests[0]
-    shape = (len(plan.classes.labels), 1 + request.levels * request.window_count, binning.n_cells)
+    binning, request = settings.binning, settings.requests[0]
+    shape = (len(settings.classes.labels), 1 + request.levels * request.window_count, binning.n_cells)
     tracks, events = np.split(
-        sample.run(_Occupancy(shape, plan.classes.owners, binning.n_bins)), [np.prod(shape)]
+        sample.run(_Occupancy(shape, settings.classes.owners, binning.n_bins)), [np.prod(shape)]
     )
     return events, tracks.reshape(shape)
 
@@ -113,7 +114,7 @@ def _occupancy(plan: Plan, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
 class ToySample:
     tally: Tally
     chunks: Callable[[], Iterable[Chunk]]
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Message, ...] = ()
 
     def run(self, job: Callable[[Iterable[Chunk]], Outcome]) -> Outcome:
         return job(Chunks(self.chunks))
@@ -125,21 +126,31 @@ class ToyGenerator:
     The toys are what the detector counts, so they follow the moments before any `[corrections]`.
     """
 
-    def __init__(self, plan: Plan, sample: Sample, fitted: Fitted, result: Result, seed: int) -> None:
-        self._plan, self._seed = plan, seed
+    def __init__(
+        self,
+        settings: MomentSettings,
+        sample: Sample,
+        fitted: Fitted,
+        result: Result,
+        *,
+        seed: int,
+        memory: int,
+    ) -> None:
+        self._memory = memory
+        self._settings, self._seed = settings, seed
         self._templates = {number: chosen.templates for number, chosen in fitted.sets.items()}
-        request, cells = plan.requests[0], plan.binning.cells
+        request, cells = settings.requests[0], settings.binning.cells
         self._efficiency = [
-            efficiency_table(request, plan.efficiencies, cells, window)
+            efficiency_table(request, settings.setup.efficiencies, cells, window)
             for window in range(request.window_count)
         ]
-        self._narrow_events, tracks = _occupancy(plan, sample)
+        self._narrow_events, tracks = _occupancy(settings, sample)
         self._populations = {
             wide: self._population(wide, entry.uncorrected or entry.moments, tracks[wide])
             for wide, entry in enumerate(result.classes)
             if entry.moments is not None
         }
-        self._narrow_events *= np.isin(plan.classes.owners, list(self._populations))
+        self._narrow_events *= np.isin(settings.classes.owners, list(self._populations))
         self.events = round(self._narrow_events.sum())
         self.tracks_per_event = tracks[list(self._populations)].sum() / self.events
 
@@ -148,14 +159,14 @@ class ToyGenerator:
         return self._populations[wide].truths if wide in self._populations else []
 
     def _population(self, wide: int, moments: Moments, tracks: np.ndarray) -> _Population:
-        plan, request = self._plan, self._plan.requests[0]
-        narrow = np.flatnonzero(plan.classes.owners == wide)
-        templates, k = self._templates[plan.set_of_class[narrow[0]]], len(request.species)
+        settings, request = self._settings, self._settings.requests[0]
+        narrow = np.flatnonzero(settings.classes.owners == wide)
+        templates, k = self._templates[settings.set_of_class[narrow[0]]], len(request.species)
         shapes = _shapes(templates)
         composition = _normalised(templates.yields.clip(0) * shapes.any(axis=2), 1)
         left = tracks[:, :, None] * composition / self._narrow_events[narrow].sum()
         counted = []
-        inside = plan.setup.inside(templates)
+        inside = settings.setup.inside(templates)
         for window, j in (divmod(v, k) for v in request.reported if request.names[v] in moments.names):
             labels, produced = slice(1 + window, None, request.window_count), np.zeros(tracks.shape)
             efficiency = np.average(self._efficiency[window][narrow, :, j], 0, self._narrow_events[narrow])
@@ -166,7 +177,7 @@ class ToyGenerator:
 
         means, covariance = measured_shape(moments)
         means *= [stream.shares.any() for stream in counted]
-        size = np.clip(_POOL_NUMBERS // (len(moments.basis) * len(plan.classes.labels)), *_POOL_EVENTS)
+        size = np.clip(_POOL_NUMBERS // (len(moments.basis) * len(settings.classes.labels)), *_POOL_EVENTS)
         pool = make_pool(means, covariance, size, np.random.default_rng([self._seed, 0, wide]))
         cumulants = pool_cumulants(pool, moments.basis)
         ends = 1 + request.window_count * np.arange(1, request.levels + 1)
@@ -177,7 +188,7 @@ class ToyGenerator:
         """A toy that does not fit into memory is drawn again for each pass."""
         tracks = round(events * self.tracks_per_event)
         tally = Tally(events_read=events, tracks_read=tracks, tracks_kept=tracks)
-        if 5 * tracks + 12 * events > memory_budget(self._plan.job):
+        if 5 * tracks + 12 * events > self._memory:
             return ToySample(tally, lambda: self._chunks(toy, events))
         chunks = list(self._chunks(toy, events))
         return ToySample(tally, lambda: chunks)
@@ -186,14 +197,14 @@ class ToyGenerator:
         rng = np.random.default_rng([self._seed, 1, toy])
         for narrow, size in enumerate(rng.multinomial(events, _normalised(self._narrow_events)).tolist()):
             if size:
-                population = self._populations[self._plan.classes.owners[narrow]]
+                population = self._populations[self._settings.classes.owners[narrow]]
                 mean = population.pool.mean(axis=0).sum() + sum(s.shares.sum() for s in population.others)
                 step = int(_TRACKS_AT_ONCE / (1 + mean)) + 1
                 for start in range(0, size, step):
                     yield self._chunk(population, narrow, min(step, size - start), rng)
 
     def _chunk(self, population: _Population, narrow: int, size: int, rng: np.random.Generator) -> Chunk:
-        binning = self._plan.binning
+        binning = self._settings.binning
         produced = population.pool[rng.integers(len(population.pool), size=size)].T
         weights = [
             s.shares * s.inside * self._efficiency[s.window][narrow, :, s.species] for s in population.counted
@@ -215,7 +226,7 @@ class ToyGenerator:
 
     def calibration(self, toy: int, real: Calibration) -> Calibration:
         """Pure samples with as many tracks in each cell as the real ones, on average."""
-        rng, binning = np.random.default_rng([self._seed, 2, toy]), self._plan.binning
+        rng, binning = np.random.default_rng([self._seed, 2, toy]), self._settings.binning
         sets, subsamples = list(self._templates.values()), {}
         for name, counts in real.subsamples.items():
             j = sets[0].species.index(name)

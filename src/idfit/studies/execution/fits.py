@@ -21,13 +21,13 @@ from idfit.fitting.result import summary_of
 from idfit.io.json_files import plain
 from idfit.moments.weights.identities import TemplateSet
 from idfit.pipeline.calibration import Calibration
-from idfit.pipeline.plan import Plan
 from idfit.pipeline.samples import Counting, Sample
 from idfit.pipeline.stages.fit import Fitted, fit_tracks, with_warnings
+from idfit.pipeline.stages.settings import FitSettings
 from idfit.results.result import ClassFit
 from idfit.studies.variations import ParameterShift
 from idfit.templates import TemplateReplicas, Templates
-from idfit.utilities import did_you_mean, in_threads
+from idfit.utilities import Message, did_you_mean, in_threads
 
 Quality = list[dict[str, Any]]
 _QUALITY_KEYS = ("valid", "chi2", "ndf", "misplaced", "yields")
@@ -86,8 +86,8 @@ class StoredFit:
         np.savez(folder / "fit.npz", **arrays)
         content = {
             "valid": self.fitted.valid,
-            "warnings": self.fitted.warnings,
-            "notes": self.fitted.notes,
+            "warnings": list(map(vars, self.fitted.warnings)),
+            "notes": list(map(vars, self.fitted.notes)),
             "quality": self.quality,
             "pooled": tuning and tuning.templates.to_dict(),
         }
@@ -113,7 +113,13 @@ class StoredFit:
                 tuning = Tuning(Templates.from_dict(pooled), arrays["sigma"], arrays["roughness"])
         return cls(
             Fitted(
-                fits, sets, content["valid"], tuple(content["warnings"]), (), tuple(content["notes"]), tuning
+                fits,
+                sets,
+                content["valid"],
+                Message.of(content["warnings"]),
+                (),
+                Message.of(content["notes"]),
+                tuning,
             ),
             content["quality"],
             errors,
@@ -126,7 +132,7 @@ class CountedSample:
 
     counts: np.ndarray
     tally: Tally
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Message, ...] = ()
 
     def run(self, job: Any) -> Any:
         if not isinstance(job, Counting):
@@ -135,17 +141,17 @@ class CountedSample:
 
 
 def fit_stage(
-    plan: Plan, sample: Sample, calibration: Calibration, start: StoredFit | None, rough: bool
+    settings: FitSettings, sample: Sample, calibration: Calibration, start: StoredFit | None, rough: bool
 ) -> StoredFit:
     """Fit from `start`, and afresh if that leads nowhere."""
     if start is not None:
         try:
-            fitted = fit_tracks(plan, sample, start=start.fitted, calibration=calibration, rough=rough)
+            fitted = fit_tracks(settings, sample, calibration, start=start.fitted, rough=rough)
             if fitted.valid:
                 return StoredFit.of(fitted)
         except fitting.FitError:
             pass
-    return StoredFit.of(fit_tracks(plan, sample, calibration=calibration, rough=rough))
+    return StoredFit.of(fit_tracks(settings, sample, calibration, rough=rough))
 
 
 def _chosen(templates: Templates, parameter: str) -> np.ndarray:
@@ -180,9 +186,11 @@ def _held_fit(
     return fit
 
 
-def shifted(stage: StoredFit, shift: ParameterShift, plan: Plan, calibration: Calibration) -> StoredFit:
+def shifted(
+    stage: StoredFit, shift: ParameterShift, settings: FitSettings, calibration: Calibration
+) -> StoredFit:
     """The templates with one parameter moved from its fitted value, in every class."""
-    if shift.refit and plan.model is None:
+    if shift.refit and settings.model is None:
         raise ConfigError("templates from elsewhere cannot be refitted: set shift.refit = false")
     fits, sets = {}, {}
     for i, before in stage.fitted.sets.items():
@@ -193,14 +201,14 @@ def shifted(stage: StoredFit, shift: ParameterShift, plan: Plan, calibration: Ca
             why = "is zero" if shift.relative else "is fixed, and has no error"
             raise ConfigError(f"{shift.parameter} {why}, so this shift does not move it")
         moved = templates.moved(step)
-        if shift.refit and plan.model is not None and step.any():
-            spectrum = as_histogram(plan.binning, before.counts)
+        if shift.refit and settings.model is not None and step.any():
+            spectrum = as_histogram(settings.binning, before.counts)
             refit = partial(
-                _held_fit, spectrum, plan.model, calibration, templates, np.flatnonzero(step), shift
+                _held_fit, spectrum, settings.model, calibration, templates, np.flatnonzero(step), shift
             )
             fit = refit(moved.parameters)
             moved = fit.templates
-            if len(stage.fitted.sets) > 1 and can_share(plan.model, calibration.spectra):
+            if len(stage.fitted.sets) > 1 and can_share(settings.model, calibration.spectra):
                 # A class fitted alone differs from the joint fit, and that is no part of the shift.
                 unmoved = refit(templates.parameters)
                 moved = templates.moved(moved.parameters - unmoved.templates.parameters)

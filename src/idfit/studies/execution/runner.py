@@ -14,7 +14,6 @@ from idfit.io import result_files
 from idfit.io.json_files import plain
 from idfit.pipeline.analysis import analyse
 from idfit.pipeline.calibration import Calibration
-from idfit.pipeline.samples import memory_budget
 from idfit.pipeline.stages.fit import fit_tracks
 from idfit.progress import stage as progress
 from idfit.results.result import Result
@@ -68,11 +67,11 @@ class Runner:
         if len(outcomes) < len(distinct) and isinstance(done := outcomes.get(nominal.key), Finished):
             if entry := self._cache.find(done.fit_keys[1]):
                 self._anchor = done.fit_keys[0], StoredFit.load(entry)
-            elif nominal.plan.model:
+            elif nominal.plan.fit.model:
                 del outcomes[nominal.key]
         waiting = [task for key, task in distinct.items() if key not in outcomes]
         with progress("Variations") as advance:
-            work = with_samples(waiting, memory_budget(nominal.plan.job), self._client)
+            work = with_samples(waiting, nominal.plan.job.memory, self._client)
             if nominal.key not in outcomes:
                 outcomes |= self._analyse_all(*next(work))
             for finished in self._finished(work):
@@ -124,11 +123,11 @@ class Runner:
         plan, calibration = task.plan, sample.calibration(task.plan)
         # What is said of a calibration sample depends on its files, and a stored fit only on its counts.
         bare = replace(calibration, warnings=(), files=())
-        if task is self._nominal or plan.model is None:
+        if task is self._nominal or plan.fit.model is None:
             # The checks need the whole fit, of which the cache has only a part.
-            fitted = fit_tracks(plan, sample, calibration=bare)
+            fitted = fit_tracks(plan.fit, sample, bare)
             keys, stored = ("", ""), StoredFit.of(fitted)
-            if plan.model is not None:
+            if plan.fit.model is not None:
                 self._anchor = (content := self._content(task, sample, bare)), stored
                 keys = content, content
                 with self._cache.adding(content) as folder:
@@ -136,7 +135,7 @@ class Runner:
         else:
             keys, stored = self._fit(task, sample, bare, fits)
         if task.shift:
-            stored = shifted(stored, task.shift, plan, bare)
+            stored = shifted(stored, task.shift, plan.fit, bare)
         if task is not self._nominal:
             fitted = stored.fitted
         fitted = replace(fitted, warnings=(*calibration.warnings, *fitted.warnings), files=calibration.files)
@@ -149,8 +148,8 @@ class Runner:
         return digest(
             task.model_key,
             [axis_to_dict(axis) for axis in (*binning.cells, *binning.signals)],
-            plan.set_labels,
-            plan.columns,
+            plan.fit.labels,
+            [plan.fit.errors, binning.subsamples, binning.seed],
             sample.counts(plan),
             calibration.contents,
         )
@@ -173,7 +172,9 @@ class Runner:
                 fits[key] = StoredFit.load(entry)
             else:
                 counted = CountedSample(sample.counts(task.plan), sample.tally)
-                fits[key] = self._call(fit_stage, task.plan, counted, calibration, warm and warm[1], rough)
+                fits[key] = self._call(
+                    fit_stage, task.plan.fit, counted, calibration, warm and warm[1], rough
+                )
                 if counted.counts[0].size <= _MOST_STORED_BINS:
                     with self._cache.adding(key) as folder:
                         fits[key].save(folder)

@@ -71,20 +71,20 @@ class SharedSample:
         return self._once(type(job).__name__, key, lambda: self._sample.run(job))
 
     def counts(self, plan: Plan) -> np.ndarray:
-        return self.run(Counting(plan.binning, plan.set_of_class))
+        return self.run(Counting(plan.binning, plan.fit.set_of_class))
 
     def calibration(self, plan: Plan) -> Calibration:
         def read() -> Calibration:
             samples = {
                 name: tracks
-                for name, (source, binning) in calibration_reads(plan.job, plan.binning).items()
+                for name, (source, binning) in calibration_reads(plan.samples, plan.binning).items()
                 for tracks in self._tagged.get(source_key(source), ())
                 if tracks.binning == binning
             }
-            return read_calibration(plan.job, plan.binning, samples)
+            return read_calibration(plan.samples, plan.binning, plan.job.memory, samples)
 
-        key = digest(plan.job.config.input, calibration_settings(plan.job.config))
-        return self._once("calibration", key, read) if plan.model else Calibration()
+        key = digest(plan.job.config.input, calibration_settings(plan.job))
+        return self._once("calibration", key, read) if plan.fit.model else Calibration()
 
 
 @dataclass(frozen=True)
@@ -120,9 +120,9 @@ def _read(source: Source, binnings: Sequence[Binning], memory: int) -> list[Trac
 def _read_tagged(batch: Sequence[_Group], memory: int) -> Tagged:
     """A sample that fails is left out here, and so fails again for the task that needs it."""
     wanted: dict[str, tuple[Source, list[Binning]]] = {}
-    for plan in (task.plan for group in batch for task in group.tasks if task.plan.model):
+    for plan in (task.plan for group in batch for task in group.tasks if task.plan.fit.model):
         with contextlib.suppress(ConfigError):
-            for source, binning in calibration_reads(plan.job, plan.binning).values():
+            for source, binning in calibration_reads(plan.samples, plan.binning).values():
                 binnings = wanted.setdefault(source_key(source), (source, []))[1]
                 if binning not in binnings:
                     binnings.append(binning)

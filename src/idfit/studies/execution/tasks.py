@@ -12,12 +12,14 @@ from idfit.config.species.cuts import SpeciesCut
 from idfit.errors import ConfigError
 from idfit.events.reading.survey import split
 from idfit.events.source import Placement, Source
-from idfit.pipeline.calibration import calibration_reads, sample_sections
-from idfit.pipeline.plan import Plan, make_job, make_plan
+from idfit.pipeline.calibration import calibration_reads
+from idfit.pipeline.job import Job, make_job
+from idfit.pipeline.plan import Plan, make_plan
 from idfit.studies.execution.digests import Inputs, code_identity, digest, memory_identity
 from idfit.studies.overrides import Table, joined
 from idfit.studies.variations import ParameterShift, Variation
 from idfit.templates import Templates
+from idfit.utilities import Message
 
 # The keys of [input] that apply to tracks in memory too.
 _APPLY_TO_DATA = {"select", "event_select", "columns", "counter"}
@@ -46,7 +48,7 @@ class Task:
     source_key: str
     model_key: str
     starts: dict[str, Any]
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Message, ...] = ()
 
 
 def source_key(source: Source) -> str:
@@ -66,9 +68,9 @@ def _model_settings(config: Config) -> Table:
     return {"model": config.model.model_dump(), "species": species}
 
 
-def calibration_settings(config: Config) -> Table:
+def calibration_settings(job: Job) -> Table:
     """Only the keys that are set, as the others come from [input]."""
-    return {key: section.model_dump(exclude_unset=True) for key, section in sample_sections(config).items()}
+    return {key: sample.section.model_dump(exclude_unset=True) for key, sample in job.samples.items()}
 
 
 def _starts(config: Config) -> dict[str, Any]:
@@ -102,9 +104,9 @@ class Planner:
         if self._data is not None and job.config.input.files == nominal.job.config.input.files:
             self._check_data(job.config)
             job = make_job(table, self._base, "its config", self._data)
-        plan, warnings = make_plan(job, templates), list[str]()
-        if plan.model is not None:
-            plan = replace(plan, model=replace(plan.model, error_model=False))
+        plan, warnings = make_plan(job, templates), list[Message]()
+        if plan.fit.model is not None:
+            plan = replace(plan, fit=replace(plan.fit, model=replace(plan.fit.model, error_model=False)))
         if plan.source.files != nominal.source.files:
             source, warnings = _on_nominal_subsamples(plan.source, nominal.source)
             plan = replace(plan, source=source)
@@ -133,13 +135,11 @@ class Planner:
         model = _model_settings(config)
         model_key = digest(code_identity(), model, list(inputs.named_in(model)), given)
         settings = config.model_dump(exclude={"resources": True, "moments": {"subsamples"}})
-        samples = (
-            [source for source, _ in calibration_reads(plan.job, plan.binning).values()] if plan.model else []
-        )
+        samples = [source for source, _ in calibration_reads(plan.samples, plan.binning).values()]
         key = digest(
             model_key,
             settings,
-            calibration_settings(config),
+            calibration_settings(plan.job),
             list(inputs.named_in(settings)),
             [inputs.of_friends(source) for source in (plan.source, *samples)],
             plan.job.data and self._data_identity,
@@ -151,7 +151,7 @@ class Planner:
         return Task(plan, shift, key, source_key(plan.source), model_key, _starts(config))
 
 
-def _on_nominal_subsamples(source: Source, nominal: Source) -> tuple[Source, list[str]]:
+def _on_nominal_subsamples(source: Source, nominal: Source) -> tuple[Source, list[Message]]:
     """A source whose events fall into the subsamples that they have in the nominal.
 
     An event's number counts the files before its own, so it changes when the list of files does.
@@ -171,7 +171,12 @@ def _on_nominal_subsamples(source: Source, nominal: Source) -> tuple[Source, lis
         return source, []
     if source.skip_unreadable:
         return source, [
-            "with skip_unreadable its events leave the nominal's subsamples, so its shift_error is too large"
+            Message(
+                "unpaired",
+                "with skip_unreadable its events leave the nominal's subsamples, so its shift_error is too "
+                "large",
+                "Turn off skip_unreadable",
+            )
         ]
     notes = tuple(dict.fromkeys(note for plan in plans for note in plan.notes))
     return replace(source, plan=Placement(tuple(units), notes=notes)), []

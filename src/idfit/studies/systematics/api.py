@@ -18,7 +18,6 @@ from idfit.errors import AnalysisWarning, ConfigError, cause
 from idfit.io.folder import claimed
 from idfit.io.json_files import plain
 from idfit.pipeline.output import PathLike
-from idfit.results.labels import located
 from idfit.results.result import Result
 from idfit.scaling.cluster import connected
 from idfit.studies.execution.cache import Cache
@@ -31,6 +30,7 @@ from idfit.studies.systematics.pairing import partner
 from idfit.studies.systematics.track_loss import trivial_shifts
 from idfit.studies.variations import Variation, analysis_keys, expand
 from idfit.templates import Templates
+from idfit.utilities import Message, located
 
 
 def study(
@@ -157,14 +157,19 @@ def _unusable(result: Result, nominal: Result) -> str | None:
     return None
 
 
-def _gist(warning: str) -> str:
+def _gist(warning: Message) -> str:
     """An observable that is undefined in the nominal too is no news, whatever the numbers."""
-    return warning.partition(" is undefined: ")[0]
+    return warning.place if warning.code == "undefined" else warning
 
 
-def _warnings(outcome: Study) -> Iterator[str]:
+def _warnings(outcome: Study) -> Iterator[Message]:
     for name, fault in outcome.failed.items():
-        yield f"the systematic errors are INCOMPLETE: the variation {name} failed: {fault}"
+        yield Message(
+            "incomplete",
+            f"the systematic errors are INCOMPLETE: the variation {name} failed: {fault}",
+            "Correct it, and run the study again",
+            place=name,
+        )
     yield from outcome.nominal.warnings
     counted = {name: result for name, result in outcome.variations.items() if name not in outcome.failed}
     known = set(map(_gist, outcome.nominal.warnings))
@@ -176,10 +181,10 @@ def _warnings(outcome: Study) -> Iterator[str]:
     ]
     for name in counted:
         messages += [(name, text) for text in _mismatches(outcome, name)]
-    yield from (f"variation {text}" for text in located(messages, 0))
+    yield from (Message(m.code, f"variation {m.statement}", m.remedy, m.place) for m in located(messages, 0))
 
 
-def _mismatches(outcome: Study, name: str) -> Iterator[str]:
+def _mismatches(outcome: Study, name: str) -> Iterator[Message]:
     lacking, moved = [], []
     for entry in (*outcome.classes, *outcome.scan):
         nominal, other = entry.nominal, entry.partners[name]
@@ -189,9 +194,14 @@ def _mismatches(outcome: Study, name: str) -> Iterator[str]:
         if other is not None and list(other.label.values()) != list(nominal.label.values()):
             moved.append(f"{other.name} with {nominal.name}")
     if lacking:
-        yield (
-            f"it lacks {len(lacking):,} of the nominal's results ({', '.join(lacking[:4])}"
-            f"{', …' * (len(lacking) > 4)}), whose systematic errors go without it"
+        yield Message(
+            "incomplete",
+            f"it lacks {len(lacking):,} of the nominal's results "
+            f"({', '.join(lacking[:4])}{', …' * (len(lacking) > 4)}), whose systematic errors go without "
+            "it",
         )
     if moved:
-        yield f"its classes have other edges; it compares {'; '.join(moved[:3])}{'; …' * (len(moved) > 3)}"
+        yield Message(
+            "other-edges",
+            f"its classes have other edges; it compares {'; '.join(moved[:3])}{'; …' * (len(moved) > 3)}",
+        )

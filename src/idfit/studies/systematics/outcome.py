@@ -17,7 +17,7 @@ from idfit.studies.systematics.combination import SystematicSource
 from idfit.studies.systematics.measurements import ClassStudy, Measurement, Shift, joint_covariance
 from idfit.studies.systematics.pairing import partner
 from idfit.studies.systematics.tables import breakdown, quality_table
-from idfit.utilities import cached_property
+from idfit.utilities import Message, cached_property
 
 __all__ = ["ClassStudy", "Measurement", "Shift", "Study"]
 
@@ -39,7 +39,7 @@ class Study:
     nominal: Result
     variations: Mapping[str, Result]
     failed: Mapping[str, str]
-    warnings: tuple[str, ...]
+    warnings: tuple[Message, ...]
     sources: Mapping[str, SystematicSource]
     quality: Mapping[str, Quality]
     """By variation; the nominal's is under ""."""
@@ -56,7 +56,7 @@ class Study:
         return self.nominal.checks
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Message, ...]:
         """Those of the nominal."""
         return self.nominal.notes
 

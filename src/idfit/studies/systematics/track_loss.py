@@ -8,6 +8,7 @@ from idfit.studies.overrides import Place
 from idfit.studies.systematics.outcome import Study
 from idfit.studies.systematics.pairing import estimate_of, paired_shifts
 from idfit.studies.variations import Variation
+from idfit.utilities import Message
 
 _SIGNIFICANCE = 4.0
 _SELECTIONS = (("input", "select"), ("moments", "select"), ("columns",), ("input", "columns"), ("windows",))
@@ -42,7 +43,7 @@ def _loss(study: Study, variation: Variation) -> float | None:
     return float(-shift / before.value)
 
 
-def trivial_shifts(study: Study, variations: Sequence[Variation]) -> Iterator[str]:
+def trivial_shifts(study: Study, variations: Sequence[Variation]) -> Iterator[Message]:
     """A warning for the variations that keep significantly more or fewer tracks without correcting for it."""
     found = [
         f"{variation.name} ({-loss:+.1%})"
@@ -52,9 +53,11 @@ def trivial_shifts(study: Study, variations: Sequence[Variation]) -> Iterator[st
     ]
     if found:
         listed = ", ".join(found[:_NAMED]) + f" and {len(found) - _NAMED} more" * (len(found) > _NAMED)
-        yield (
-            f"the selection of {listed} changes the number of tracks, but not the efficiencies. The shifts "
-            "of the means and cumulants are then only this trivial loss or gain of tracks, and no systematic "
-            "error. Give each such variation its own species.X.efficiency, or quote only observables that do "
-            "not depend on the efficiency, such as nu_dyn"
+        yield Message(
+            "track-loss",
+            f"the selection of {listed} changes the number of tracks, but not the efficiencies. The "
+            "shifts of the means and cumulants are then only this trivial loss or gain of tracks, and "
+            "no systematic error",
+            "Give each such variation its own species.X.efficiency, or quote only observables that do "
+            "not depend on the efficiency, such as nu_dyn",
         )

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from idfit.starter.bands.curves import SPECIES
-from idfit.starter.bands.matching import HADRONS, Bands
-from idfit.starter.bands.spectrum import Spectrum
+from idfit.fitting.seeding.recognition import Bands
+from idfit.starter.spectrum import Spectrum
 from idfit.templates.axes import Array
+from idfit.templates.particles import PARTICLES
 
+SPECIES = ("e", "pi", "K", "p", "d")
+"""The species that are looked for, in the order of the last axis of all positions."""
+HADRONS = ("pi", "K", "p")
+CANDIDATES = {name: PARTICLES[name] for name in SPECIES}
 # A band is looked for where it is this many widths from the others, in windows of the second size.
 _APART, _WINDOW = 3.0, 1.3
 _SIGNIFICANCE = 4.0
@@ -18,6 +22,25 @@ _SIGNIFICANCE = 4.0
 _RAREST = 1e-5
 # A hadron is absent if this share of the tracks would have shown.
 _ABSENT = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class FilledBands(Bands):
+    """`seen` are the species that show a band, and `hidden` the hadrons that could be there unseen."""
+
+    seen: tuple[str, ...] = ()
+    hidden: tuple[str, ...] = ()
+
+    @property
+    def species(self) -> tuple[str, ...]:
+        """The species to fit, from the lightest."""
+        return tuple(name for name in SPECIES if name in self.seen + self.hidden)
+
+    @property
+    def convincing(self) -> bool:
+        """Whether two or more hadrons follow the law, which hardly anything else would imitate."""
+        hadrons = {*self.seen} & {*self.traced} & {*HADRONS}
+        return self.explained >= 0.6 and len(hadrons) > 1 and self.main in hadrons
 
 
 def _stands_out(left: Array, middle: Array, right: Array) -> Array:
@@ -94,17 +117,22 @@ class _Rows:
         return bool(found + 5 > _ABSENT * self.totals[clear].sum() * 0.68 - 3 * np.sqrt(found))
 
 
-def with_species(bands: Bands, spectrum: Spectrum) -> Bands:
-    """The bands with `seen` and `hidden` filled in."""
+def with_species(bands: Bands, spectrum: Spectrum) -> FilledBands:
+    """The bands with the species that fill them."""
     rows, seen, hidden = _Rows(bands, spectrum), {bands.main}, set[str]()
+    if bands.main in ("e", "K") and bands.purity > 0.9:
+        # Only a tag gives such a sample. Beside its faint impurities, a fit could misname the main band.
+        return FilledBands(**vars(bands), seen=(bands.main,))
     for name in (name for name in (*HADRONS, "d", "e") if name != bands.main):
         # Seen or not, a hadron's band must not pass for that of the electrons.
         others = seen | hidden | set(HADRONS if name == "e" else ())
         distance = rows.distance(name, others)
-        on_flank = name == "e" and "pi" in seen and not bands.curves.timed and rows.beyond_pions(others)
+        on_flank = name == "e" and "pi" in seen and not bands.law.time_of_flight and rows.beyond_pions(others)
         if on_flank or rows.shows(name, distance):
             seen.add(name)
         elif name in HADRONS and "pi" in seen and rows.could_hide(name, distance):
             # A selected sample, in which pions are not the most, is not taken to have what it does not show.
             hidden |= {name} if bands.main == "pi" or bands.purity < 0.9 else set()
-    return replace(bands, seen=tuple(sorted(seen, key=SPECIES.index)), hidden=tuple(sorted(hidden)))
+    return FilledBands(
+        **vars(bands), seen=tuple(sorted(seen, key=SPECIES.index)), hidden=tuple(sorted(hidden))
+    )

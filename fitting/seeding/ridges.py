@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from idfit.starter.bands.spectrum import Spectrum
 from idfit.templates.axes import Array
 
 _SIGNIFICANCE = 3.5
@@ -61,10 +60,10 @@ class Ridges:
         return np.sort(places), float(np.average(~free, weights=self.weight)) if len(self) else 0.0
 
 
-def _slices(spectrum: Spectrum) -> Iterator[slice]:
+def _slices(momenta: Array, totals: Array) -> Iterator[slice]:
     """Groups of rows that are narrow in momentum, but hold enough tracks to show a peak."""
-    totals, log = spectrum.counts.sum(axis=1), np.log(np.maximum(spectrum.momenta, 0.02))
-    enough, narrowest = np.clip(spectrum.tracks / 25, 50, 1500), max(np.ptp(log) / _MOST_SLICES, 0.04)
+    log = np.log(np.maximum(momenta, 0.02))
+    enough, narrowest = np.clip(totals.sum() / 25, 50, 1500), max(np.ptp(log) / _MOST_SLICES, 0.04)
     start = 0
     for stop in range(1, len(totals) + 1):
         span, tracks = log[stop] - log[start], totals[start:stop].sum()
@@ -74,7 +73,7 @@ def _slices(spectrum: Spectrum) -> Iterator[slice]:
             start = stop
 
 
-def _peaks(edges: Array, counts: Array) -> Iterator[tuple[float, float, float]]:
+def standing_peaks(edges: Array, counts: Array) -> Iterator[tuple[float, float, float]]:
     """Position, width and tracks of each window that holds more than both of its neighbours."""
     size = len(counts)
     widths = np.unique(np.rint(np.geomspace(1, max(size / 4, 1), 24)).astype(int))[:, None]
@@ -103,18 +102,17 @@ def _peaks(edges: Array, counts: Array) -> Iterator[tuple[float, float, float]]:
         height[(starts < start + width + (width == 1)) & (starts + widths > start - (width == 1))] = 0
 
 
-def find_ridges(spectrum: Spectrum) -> Ridges:
-    """Every clear peak in slices of momentum."""
+def find_ridges(momenta: Array, edges: Array, counts: Array) -> Ridges:
+    """Every clear peak of `counts` (rows, bins), whose rows have the edges `momenta`."""
+    totals, centres = counts.sum(axis=1), (momenta[1:] + momenta[:-1]) / 2
+    log, within = np.log(centres), (np.diff(momenta) / centres) ** 2 / 12
     found = []
-    log = np.log(spectrum.centres)
-    for rows in _slices(spectrum):
-        totals = spectrum.counts[rows].sum(axis=1)
-        mean = np.average(log[rows], weights=totals)
-        within = (np.diff(spectrum.momenta) / spectrum.centres)[rows] ** 2 / 12
-        spread = np.sqrt(np.average((log[rows] - mean) ** 2 + within, weights=totals))
-        peaks = sorted(_peaks(spectrum.edges, spectrum.counts[rows].sum(axis=0)), key=lambda peak: -peak[2])
+    for rows in _slices(momenta, totals):
+        mean = np.average(log[rows], weights=totals[rows])
+        spread = np.sqrt(np.average((log[rows] - mean) ** 2 + within[rows], weights=totals[rows]))
+        peaks = sorted(standing_peaks(edges, counts[rows].sum(axis=0)), key=lambda peak: -peak[2])
         found += [
-            (np.exp(mean), spread, *peak, peak[2] / totals.sum(), not i) for i, peak in enumerate(peaks)
+            (np.exp(mean), spread, *peak, peak[2] / totals[rows].sum(), not i) for i, peak in enumerate(peaks)
         ]
     momentum, spreads, position, width, tracks, share, main = np.reshape(found, (-1, 7)).T
     return Ridges(momentum, spreads, position, width, tracks, np.sqrt(share / _FAINT).clip(max=1), main > 0)

@@ -7,13 +7,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from idfit.fitting.laws.base import Law
+from idfit.fitting.laws.registry import LAWS
+from idfit.fitting.laws.time_of_flight import MassSquared
 from idfit.fitting.seeding.peak_finder import find_peaks
-from idfit.starter.bands.curves import SPECIES, BandPattern, MassBands, all_curves
-from idfit.starter.bands.matching import HADRONS, Bands, match
-from idfit.starter.bands.ridges import Ridges, find_ridges
-from idfit.starter.bands.species import with_species
-from idfit.starter.bands.spectrum import Spectrum
+from idfit.fitting.seeding.recognition import recognise
+from idfit.fitting.seeding.ridges import Ridges, find_ridges
 from idfit.starter.options import NONE, Options
+from idfit.starter.species import CANDIDATES, HADRONS, SPECIES, FilledBands, with_species
+from idfit.starter.spectrum import Spectrum
 from idfit.starter.vocabulary import SIGNALS, Meaning
 from idfit.templates.axes import Array
 
@@ -46,8 +48,8 @@ class BandEvidence:
 
     named: Meaning
     spectrum: Spectrum | None = None
-    law: BandPattern | None = None
-    bands: Bands | None = None
+    law: Law | None = None
+    bands: FilledBands | None = None
     peaks: dict[str, float] = field(default_factory=dict)
 
     @property
@@ -60,10 +62,10 @@ class BandEvidence:
         """Whether the bands show that what they are drawn against is the momentum."""
         if not (self.bands and self.law and self.shows_bands):
             return False
-        if not isinstance(self.law, MassBands):
+        if not isinstance(self.law, MassSquared):
             return True
         # Bands of m² are level against anything, but only with the momentum do they grow wider.
-        widths = self.bands.at(self.bands.resolution[0][[0, -1]])[1][:, 0]
+        widths = self.bands.width[[0, -1], 0]
         return bool(widths[1] > 2 * widths[0]) and self.sharpness > 0.1
 
     @property
@@ -79,7 +81,7 @@ class BandEvidence:
             score += self.shows_bands + 1.5 * min(self.bands.explained / 0.7, 1) * hadrons
         else:
             score += 0.8 * min(len(self.peaks), 3)
-        law = self.law.law if self.law else _LAWS.get(self.named.quantity, ("",))[0]
+        law = self.law.name if self.law else _LAWS.get(self.named.quantity, ("",))[0]
         score += _PREFERENCE.get(law, 0)
         return score + (0.4 * math.log10(1 + self.spectrum.tracks) if self.spectrum else 0)
 
@@ -92,7 +94,7 @@ class BandEvidence:
     def summary(self) -> str:
         if self.bands:
             bands = "bands" if len(self.bands.seen) > 1 else "one band,"
-            shown = f"{bands} of {', '.join(self.bands.seen)} ({self.bands.curves.label})"
+            shown = f"{bands} of {', '.join(self.bands.seen)} ({self.bands.law})"
         elif self.peaks:
             shown = f"{len(self.peaks)} peak{'s' * (len(self.peaks) > 1)}"
         else:
@@ -100,25 +102,29 @@ class BandEvidence:
         return f"{shown} in {self.spectrum.tracks:,.0f} tracks" if self.spectrum else "no tracks"
 
 
-def _several(bands: Bands | None) -> bool:
+def _several(bands: FilledBands | None) -> bool:
     return bands is not None and bands.convincing
 
 
-def _bands(spectrum: Spectrum, ridges: Ridges, laws: list[BandPattern], expected: str = "pi") -> Bands | None:
-    bands = match(ridges, laws, expected)
-    return bands and with_species(bands, spectrum)
+def _bands(spectrum: Spectrum, ridges: Ridges, laws: list[Law], expected: str = "pi") -> FilledBands | None:
+    momenta, bin_width = (spectrum.momenta[0], spectrum.momenta[-1]), np.diff(spectrum.edges).min()
+    bands = recognise(ridges, laws, CANDIDATES, momenta=momenta, bin_width=bin_width, expected=expected)
+    return with_species(bands, spectrum) if bands else None
 
 
-def _laws(named: Meaning, options: Options) -> tuple[list[BandPattern], list[BandPattern]]:
+def _laws(named: Meaning, options: Options) -> tuple[list[Law], list[Law]]:
     """The laws that the name or the options ask for, and the others that the contents may."""
     detector = options.detector or {"tpc": "dedx"}.get(named.detector, named.detector)
     wanted = (options.law,) if options.law and options.law != NONE else _LAWS.get(named.quantity, ())
-    every = all_curves(options.hypothesis or named.hypothesis)
-    first = [curves for curves in every if curves.law in wanted]
-    first.sort(key=lambda curves: (curves.law == "log-bethe-bloch") != named.logarithmic)
+    hypothesis = options.hypothesis or named.hypothesis
+    hypotheses = [hypothesis] if hypothesis in SPECIES else ["pi", "K", "p", "e"]
+    particles = {name: CANDIDATES[name] for name in hypotheses}
+    every = [variant for law in LAWS.values() for variant in law.variants(particles, None, None)]
+    first = [law for law in every if law.name in wanted]
+    first.sort(key=lambda law: (law.name == "log-bethe-bloch") != named.logarithmic)
     if detector and "n-sigma" in wanted:
-        first = [curves for curves in first if curves.timed == (detector == "tof")]
-    return first, [] if options.law in wanted else [curves for curves in every if curves not in first]
+        first = [law for law in first if law.time_of_flight == (detector == "tof")]
+    return first, [] if options.law in wanted else [law for law in every if law not in first]
 
 
 def _places(spectrum: Spectrum) -> Array:
@@ -136,7 +142,9 @@ def _places(spectrum: Spectrum) -> Array:
     return np.sort(peaks.mean[kept[:4]])
 
 
-def _without_law(named: Meaning, spectrum: Spectrum, ridges: Ridges, bands: Bands | None) -> BandEvidence:
+def _without_law(
+    named: Meaning, spectrum: Spectrum, ridges: Ridges, bands: FilledBands | None
+) -> BandEvidence:
     if bands and _several(bands) and bands.explained > 0.9:
         places = bands.at(np.array([np.median(ridges.momentum)]))[0][0]
         return BandEvidence(
@@ -157,9 +165,9 @@ def weigh(
     by_name = first[0] if first and against_momentum and options.law != NONE else None
     if spectrum is None:
         return BandEvidence(named, law=by_name)
-    ridges = find_ridges(spectrum)
+    ridges = find_ridges(spectrum.momenta, spectrum.edges, spectrum.counts)
     if not against_momentum:
-        masses: list[BandPattern] = [curves for curves in first + others if isinstance(curves, MassBands)]
+        masses: list[Law] = [curves for curves in first + others if isinstance(curves, MassSquared)]
         return _without_law(named, spectrum, ridges, _bands(spectrum, ridges, masses))
     expected = expected if expected in SPECIES else "pi"
     bands = _bands(spectrum, ridges, first, expected)
@@ -175,13 +183,13 @@ def weigh(
             and (bands is None or other.merit > bands.merit)
         ):
             bands = other
-    if bands and bands.explained < 0.5:
+    if bands and bands.explained < 0.6:
         bands = None
     places, share = ridges.steady()
     explained = bands.explained if bands else 0.0
     steady = len(places) > 1 and share > max(0.8, explained - 0.05)
     # Peaks of m² stay put by their law.
-    steady &= not (bands and isinstance(bands.curves, MassBands) and explained > share - 0.1)
+    steady &= not (bands and isinstance(bands.law, MassSquared) and explained > share - 0.1)
     if options.law == NONE or (steady and not options.law) or not (bands or by_name):
         return _without_law(named, spectrum, ridges, bands)
-    return BandEvidence(named, spectrum, bands.curves if bands else by_name, bands)
+    return BandEvidence(named, spectrum, bands.law if bands else by_name, bands)

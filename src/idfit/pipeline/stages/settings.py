@@ -1,0 +1,77 @@
+"""The arguments of each stage. `idfit.pipeline.plan` makes them from a config."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from idfit.events.binning import Binning
+from idfit.fitting.model import Model, component_names
+from idfit.moments.corrections.inputs import Corrections
+from idfit.moments.cut_counting.cuts import Cut
+from idfit.moments.request import Request
+from idfit.moments.settings import Setup
+from idfit.pipeline.classes import Classes
+from idfit.results.labels import Label
+from idfit.templates import Templates
+from idfit.utilities import Message
+
+
+@dataclass(frozen=True)
+class FitSettings:
+    """Either a `model` to fit, or `templates` from elsewhere."""
+
+    binning: Binning
+    labels: tuple[Label, ...]
+    """The class of each set of templates. There is one empty label if the classes share their templates."""
+    set_of_class: np.ndarray
+    """The set of each narrow class."""
+    model: Model | None = None
+    templates: tuple[Templates | None, ...] = ()
+    jointly: bool = True
+    """Whether the classes share their curves, where the model allows that."""
+    errors: Literal["jackknife", "subsamples"] | None = None
+    """The kind of replicas that the moments need, or None for a fit alone."""
+
+    @property
+    def species(self) -> tuple[str, ...]:
+        if self.model is not None:
+            return tuple(component_names(self.model))
+        return next(templates.species for templates in self.templates if templates is not None)
+
+
+@dataclass(frozen=True)
+class MomentSettings:
+    """What is reconstructed, and how it is corrected."""
+
+    binning: Binning
+    classes: Classes
+    set_of_class: np.ndarray
+    """The set of templates of each narrow class."""
+    requests: tuple[Request, ...]
+    """That of the configured method, and then that of the other one if they are compared."""
+    setup: Setup
+    by_subsamples: bool
+    """Whether the errors follow the paper's recipe, and not the jackknife."""
+    corrections: Corrections
+    cuts: Mapping[str, Cut]
+    """The cut of each species that is also counted with one."""
+    observables: tuple[str, ...]
+    scan: tuple[Label, ...]
+    """The narrower acceptances."""
+    with_acceptance: tuple[str, ...]
+    """The species that have an acceptance of their own."""
+    warnings: tuple[Message, ...]
+    """Doubts about the config."""
+
+
+@dataclass(frozen=True)
+class CheckSettings:
+    run: str | None
+    """The event column with the run number."""
+    all_events_listed: bool
+    """Whether the user has said that no event is missing."""
+    skip: tuple[str, ...]

@@ -1,0 +1,59 @@
+"""Warnings and notes. They are text to users, and also know their kind, their place and their remedy."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+
+class Message(str):
+    """A warning or a note. Its text is the statement, followed by the remedy.
+
+    Attributes
+    ----------
+    code
+        The kind of message, such as ``"misfit"``. docs/warnings.md has a row for each.
+    place
+        The class, cells, file or setting that it is about. It is empty if it holds everywhere.
+    remedy
+        What the user can do. It is empty if nothing need be done.
+    """
+
+    code: str
+    statement: str
+    remedy: str
+    place: str
+
+    def __new__(cls, code: str, statement: str, remedy: str = "", place: str = "") -> Message:
+        message = super().__new__(cls, f"{statement}. {remedy}" if remedy else statement)
+        message.code = code
+        message.statement = statement
+        message.remedy = remedy
+        message.place = place
+        return message
+
+    def __getnewargs__(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.code, self.statement, self.remedy, self.place
+
+    def at(self, place: str) -> Message:
+        """The same message, opened by the class, sample or variation in which it arose."""
+        if not place:
+            return self
+        places = ", ".join(filter(None, [place, self.place]))
+        return Message(self.code, f"{place}: {self.statement}", self.remedy, places)
+
+    @classmethod
+    def of(cls, stored: Iterable[Mapping[str, Any]]) -> tuple[Message, ...]:
+        """Messages from their `vars`, as files hold them."""
+        return tuple(cls(**each) for each in stored)
+
+
+def located(messages: Iterable[tuple[str, Message]], places: int) -> list[Message]:
+    """Each distinct message of (place, message) pairs once, with its places unless it holds in all."""
+    found: dict[Message, dict[str, None]] = {}
+    for place, message in messages:
+        found.setdefault(message, {})[place] = None
+    return [
+        message if "" in where or len(where) == places > 1 else message.at("; ".join(where))
+        for message, where in found.items()
+    ]

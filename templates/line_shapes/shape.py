@@ -1,0 +1,110 @@
+"""What every line shape provides, and the registry of shapes.
+
+A shape is a density in the standard variable z = (x − mean) / width, in any normalisation.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from idfit.templates.axes import Array
+from idfit.templates.errors import TemplateError
+from idfit.utilities import Registry
+
+Density = tuple[Array, list[Array]]
+"""A density, and its derivative by each parameter."""
+
+
+@dataclass(frozen=True)
+class ShapeParameter:
+    """One parameter of a line shape.
+
+    Attributes
+    ----------
+    start
+        Its start value, and under a law the centre of its prior.
+    usual
+        How far it usually lies from there.
+    low, high
+        The range in which the shape is defined.
+    meaning
+        Its description in the config reference.
+    by_species
+        Whether it may differ a little between species and with the ionisation, under a law.
+    """
+
+    start: float
+    usual: float
+    low: float = -np.inf
+    high: float = np.inf
+    meaning: str = ""
+    by_species: bool = False
+
+
+@dataclass(frozen=True)
+class LineShape:
+    """A line shape. A subclass has a `name`, declares its `parameters`, and gives their density."""
+
+    name: ClassVar[str]
+    parameters: ClassVar[Mapping[str, ShapeParameter]] = {}
+
+    def with_slopes(self, z: Array, *values: Array) -> Density:
+        """The density and its derivatives. The `values` of the parameters broadcast against z."""
+        raise NotImplementedError
+
+
+SHAPES: Registry[type[LineShape]] = Registry("shape", TemplateError)
+
+TAIL = {
+    "tail_share": ShapeParameter(0.005, 0.03, 0.0, 0.4, "The share of each species in the wide tail."),
+    "tail_width": ShapeParameter(3.0, 1.0, 1.0, 30.0, "The width of the wide tail over the peak's."),
+    "tail_shift": ShapeParameter(
+        0.0,
+        1.5,
+        -10.0,
+        10.0,
+        "The distance of the wide tail from the peak, in widths. In a free fit it stays at 0 unless it is "
+        "set.",
+    ),
+    "tail_heaviness": ShapeParameter(
+        0.0,
+        3.0,
+        0.0,
+        100.0,
+        "Turns the flanks of the wide tail from Gaussian, at 0, to exponential. In a free fit it stays at 0 "
+        "unless it is set.",
+    ),
+}
+"""The parameters of the wide tail that any shape may have."""
+TAIL_OPTIONS = ("tail_shift", "tail_heaviness")
+
+
+def wide_tail(z: Array, width: Array, shift: Array, heaviness: Array) -> Density:
+    """A wide Gaussian, whose flanks turn from exp(−t²/2) to exp(−|t|) as `heaviness` goes from 0 to 1."""
+    t = (z - shift) / width
+    root = np.sqrt(1 + np.abs(heaviness) * t * t)
+    exponent = t * t / (1 + root)
+    density = np.exp(-exponent)
+    pull = density * t / (root * width)
+    return density, [pull * t, pull, density * exponent**2 / (2 * root)]
+
+
+def shape_parameters() -> dict[str, ShapeParameter]:
+    """Those of all registered shapes and of the wide tail, by name."""
+    return {key: parameter for shape in SHAPES.values() for key, parameter in shape.parameters.items()} | TAIL
+
+
+@dataclass(frozen=True)
+class Shape:
+    """A line shape, with or without a wide tail."""
+
+    form: LineShape
+    tail: bool = False
+
+    @property
+    def parameters(self) -> dict[str, ShapeParameter]:
+        return {**self.form.parameters, **(TAIL if self.tail else {})}
