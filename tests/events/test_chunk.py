@@ -1,7 +1,5 @@
 """The further values that a chunk carries, and the names of its events."""
 
-import pickle
-
 import awkward as ak
 import boost_histogram as bh
 import numpy as np
@@ -56,7 +54,7 @@ def test_values_stay_with_their_events_and_tracks(toy, binning, layout, memory):
     binnings = [binning(classes=True), binning(classes=True, **ASKED)]
     plain, tracks = read_many(source, binnings, chunk_size=50, memory=memory)
     truth = expected(toy, empty=layout in ("entries", "event table"))
-    assert carried(tracks) == carried(pickle.loads(pickle.dumps(tracks))) == truth
+    assert carried(tracks) == truth
     assert not any(chunk.event_values or chunk.track_values or chunk.event_names for chunk in plain)
 
 

@@ -1,6 +1,5 @@
 """The memory budget."""
 
-import pickle
 import tempfile
 import tracemalloc
 from dataclasses import replace
@@ -62,15 +61,13 @@ def test_small_chunks_hold_the_same_events(toy, binning, monkeypatch, memory, la
         name_events=True,
     )
     plain = read(source, settings, chunk_size=100)
-    for name, value in {"_SMALLEST_CHUNK": 60, "_TRACKS_IN_FLIGHT": 0}.items():
-        monkeypatch.setattr(store, name, value)
+    monkeypatch.setattr(store, "_SMALLEST_CHUNK", 60)
     tracks = read(source, settings, chunk_size=100, memory=memory)
     assert len(list(tracks)) > 1
     if layout == "shuffled":  # the rows of an event have no order
         assert [event[:4] for event in listed(tracks)] == [event[:4] for event in listed(plain)]
     else:
         assert listed(tracks) == listed(plain)
-    assert listed(pickle.loads(pickle.dumps(tracks))) == listed(tracks)
     assert np.array_equal(
         count_tracks(tracks, settings, np.arange(13)), count_tracks(iter(plain), settings, np.arange(13))
     )
@@ -128,12 +125,10 @@ def test_cuts_that_are_read_together_keep_their_own_tracks(toy, binning, monkeyp
     plain = replace(plain, event_values=("cent",), track_values=("p",), name_events=True)
     settings = [replace(plain, select=cut) for cut in ("eta < 0.5", None, "eta > -0.7", "eta > 0.5")]
     settings.append(replace(plain, windows=plain.windows[::-1]))
-    for name in ("_CACHED_BINS", "_SMALLEST_CHUNK", "_TRACKS_IN_FLIGHT"):
-        monkeypatch.setattr(store, name, 0)
+    monkeypatch.setattr(store, "_SMALLEST_CHUNK", 0)
     together = read_many(source, settings, chunk_size=300, memory=memory)
     for tracks, each in zip(together, settings, strict=True):
         alone = read(source, each, chunk_size=300)
         assert listed(tracks) == listed(alone)
-        assert listed(pickle.loads(pickle.dumps(tracks))) == listed(alone)
     marked = [any(isinstance(block.codes, MarkedCodes) for block in each.blocks) for each in together]
     assert layout == "shuffled" or marked == [True, False, True, False, False]

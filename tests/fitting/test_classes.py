@@ -183,3 +183,15 @@ def test_joining_empty_bins_keeps_the_likelihood_and_its_gradient(monkeypatch):
     np.testing.assert_allclose(joined.loss, whole.loss, rtol=1e-7)
     np.testing.assert_allclose(joined.gradient, whole.gradient, rtol=1e-5, atol=1e-6)
     np.testing.assert_allclose(*(np.einsum("cii->i", s.curvature) for s in (joined, whole)), rtol=0.01)
+
+
+def test_minos_and_contours_of_one_class(centralities):
+    result = centralities.fits[1]
+    value, error = result.quality.parameters["resolution"]
+    minuit = result.profile(["resolution", "scale"]).minos("resolution")
+    interval = minuit.merrors["resolution"]
+    assert interval.is_valid
+    assert (interval.lower, interval.upper) == pytest.approx((-error, error), rel=0.15)
+    contour = minuit.mncontour("resolution", "scale", cl=0.3935, size=6)
+    assert np.abs(contour[:, 0] - value).max() == pytest.approx(error, rel=0.15)
+    assert result.minuit.valid and "scale" in result.minuit.parameters

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from itertools import chain
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -76,13 +75,6 @@ def spectrum(tracks: Tracks) -> bh.Histogram:
     return as_histogram(binning, counts)
 
 
-def _unwrapped(counts: np.ndarray, wraps: list[int]) -> np.ndarray:
-    """The true contents of short counters, given the places of their wraps."""
-    wide = counts.astype(np.int64)
-    np.add.at(wide.reshape(-1), np.array(wraps, np.int64), np.iinfo(counts.dtype).max + 1)
-    return wide
-
-
 def as_histogram(binning: Binning, counts: np.ndarray) -> bh.Histogram:
     """Counts of shape (cells, signal bins) as a histogram.
 
@@ -117,8 +109,8 @@ def _count_by_rows(
     chunks: Iterable[Chunk], rows: Callable[[Chunk], np.ndarray], shape: tuple[int, int]
 ) -> np.ndarray:
     """Each thread takes some rows of the one array, so no two write to the same counter."""
-    counts = np.zeros(shape, np.uint16)  # Short counters suit the cache.
-    wraps: list[int] = []
+    # These are millions of counters, so that no sample can fill one of them with 2³² tracks.
+    counts = np.zeros(shape, np.uint32)
     shares = min(cores(), shape[0], _MOST_SHARES)
     for chunk in chunks:
         row = rows(chunk)
@@ -126,8 +118,8 @@ def _count_by_rows(
         events = events[np.count_nonzero(row < 0) :]
         firsts = row[events[np.arange(1, shares if len(events) else 1) * len(events) // shares]]
         parts = np.split(events, np.searchsorted(row[events], firsts))
-        wraps += chain.from_iterable(in_threads(partial(_add, chunk, row, counts), parts))
-    return _unwrapped(counts, wraps) if wraps else counts
+        in_threads(partial(_add, chunk, row, counts), parts)
+    return counts
 
 
 def _count_privately(
@@ -142,7 +134,7 @@ def _count_privately(
     return accumulate(chunks, lambda: np.zeros(shape, np.int64), add)
 
 
-def _add(chunk: Chunk, rows: np.ndarray, counts: np.ndarray, events: np.ndarray) -> list[int]:
+def _add(chunk: Chunk, rows: np.ndarray, counts: np.ndarray, events: np.ndarray) -> None:
     from idfit.events import kernels
 
-    return kernels.count_codes(*map(kernels.frozen, (chunk.offsets, chunk.code)), events, rows, counts)
+    kernels.count_codes(*map(kernels.frozen, (chunk.offsets, chunk.code)), events, rows, counts)

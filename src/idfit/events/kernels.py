@@ -14,8 +14,6 @@ import numpy as np
 from idfit import utilities
 
 _BLOCK, _AXIS_BLOCK = 2048, 512
-# With no more edges than this, comparing all values with each is faster than bisecting for each value.
-_FEW_EDGES = 24
 
 kernel = utilities.kernel(error_model="numpy")
 
@@ -91,27 +89,14 @@ def add_axis(
     real, whole, even = edges.dtype.type, np.int32, margin < 0.5
     low, high, half, endless, missing = edges[0], edges[-1], real(0.5), real(np.inf), real(sentinel)
     scale, sure = real((len(edges) - 1) / (np.float64(high) - low) if even else 0.0), real(0.5 - margin)
-    origin, first = low if even else real(0), whole(bins[0] if bins[0] >= 0 else outside)
-    few, beyond, faulty = not even and len(edges) <= _FEW_EDGES, whole(outside), whole(invalid)
-    found, native = np.empty(_AXIS_BLOCK, np.int32), np.empty(_AXIS_BLOCK, edges.dtype)
-    rules = (low, high, endless, missing, beyond, faulty, whole(size))
+    origin = low if even else real(0)
+    # The codes as they were, and the values near an edge, are kept for the bisection.
+    earlier, native = np.empty(_AXIS_BLOCK, np.int32), np.empty(_AXIS_BLOCK, edges.dtype)
+    rules = (low, high, endless, missing, whole(outside), whole(invalid), whole(size))
     for start in range(0, len(values), _AXIS_BLOCK):
         given, codes = values[start : start + _AXIS_BLOCK], code[start : start + _AXIS_BLOCK]
         block = native[: len(given)]
-        if few:
-            for i in range(len(block)):
-                block[i], found[i] = given[i], first
-            below = first
-            for e in range(1, len(edges) - 1):
-                edge, above = edges[e], whole(bins[e] if bins[e] >= 0 else outside)
-                for i in range(len(block)):
-                    found[i] += _either(block[i] >= edge, whole(above - below), whole(0))
-                below = above
-            for i in range(len(block)):
-                codes[i] = _appended(codes[i], block[i], found[i], rules)
-            continue
-        # The codes as they were, and the values near an edge, are kept for the bisection.
-        earlier, unsure = found, False
+        unsure = False
         for i in range(len(block)):
             value, earlier[i] = real(given[i]), codes[i]
             place = (value - origin) * scale if (value >= low) & (value < high) else half
@@ -251,20 +236,9 @@ def hash_into(ids: np.ndarray, key: np.uint64, size: int, out: np.ndarray) -> No
 @kernel
 def count_codes(
     offsets: np.ndarray, code: np.ndarray, events: np.ndarray, rows: np.ndarray, counts: np.ndarray
-) -> list[int]:
-    """Histogram the tracks of some events, each into its row of `counts`.
-
-    Returns the flat place of a counter for each time that it wraps round to zero.
-    """
-    wraps, n = [0][:0], 0
-    while n < len(events):
-        first, row, n = events[n], np.uint64(rows[events[n]]), n + 1
-        # Neighbours with one row make one loop, as the end of each is mispredicted.
-        while n < len(events) and events[n] == events[n - 1] + 1 and rows[events[n]] == rows[first]:
-            n += 1
-        for i in range(np.uint64(offsets[first]), np.uint64(offsets[events[n - 1] + 1])):
-            place = code[i]
-            counts[row, place] += 1
-            if not counts[row, place]:
-                wraps.append(rows[first] * counts.shape[1] + np.int64(place))
-    return wraps
+) -> None:
+    """Histogram the tracks of some events, each into its row of `counts`."""
+    for event in events:
+        row = np.uint64(rows[event])
+        for i in range(np.uint64(offsets[event]), np.uint64(offsets[event + 1])):
+            counts[row, code[i]] += 1

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import _thread
 import tempfile
 import threading
 import weakref
@@ -15,17 +14,6 @@ import numpy as np
 from idfit.events.errors import InputError
 
 _SHORT_BYTES = 2**16
-
-
-def _discard(file: IO[bytes]) -> None:
-    """The system takes a while to free a large file, and nothing need wait for that.
-
-    The garbage collector may call this anywhere, so it must not take the locks of `threading`.
-    """
-    try:
-        _thread.start_new_thread(file.close, ())
-    except RuntimeError:  # Python is shutting down.
-        file.close()
 
 
 class ArrayStore:
@@ -54,7 +42,7 @@ class ArrayStore:
             try:
                 if self._file is None:
                     self._file = tempfile.TemporaryFile(prefix="idfit-")  # noqa: SIM115
-                    weakref.finalize(self, _discard, self._file)
+                    weakref.finalize(self, self._file.close)
                 position = self._file.seek(0, 2)
                 self._file.write(array.data)
                 self._file.flush()

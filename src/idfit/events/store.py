@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,14 +14,11 @@ from idfit.events.chunk import ADDED, UNCLASSED, Chunk, EventNames, Origin, offs
 from idfit.events.codes import Codes, MarkedCodes, unpacked_codes
 from idfit.events.packing import ArrayStore, Ids, Packed, unpacked
 from idfit.events.tally import Tally
-from idfit.utilities import Message, cores
+from idfit.utilities import Message
 
 MEMORY = 600_000_000
 # Smaller blocks are joined when handed out, so that the cost per chunk does not count.
 _SMALLEST_CHUNK = 2**20
-# With more bins than this in all classes, the tables of a pass outgrow the processor's cache. Large chunks
-# then use each part of them more often once it is loaded.
-_CACHED_BINS, _TRACKS_IN_FLIGHT = 10**6, 2**23
 
 
 @dataclass(frozen=True)
@@ -40,6 +37,15 @@ class Block:
     numbers: Ids | None = None
     origin: Origin = ADDED
 
+    @property
+    def bytes_in_memory(self) -> int:
+        codes = (
+            [self.codes.marks] if isinstance(self.codes, MarkedCodes) else [self.codes.low, self.codes.high]
+        )
+        numbers = [self.numbers.distances] if self.numbers else []
+        of_events = [self.counts, self.classes, self.subsample, *self.event_values, *numbers]
+        return sum(part.bytes_in_memory for part in (*of_events, *codes, *self.track_values))
+
     @classmethod
     def of_added(cls, store: ArrayStore, chunk: Chunk, binning: Binning) -> Block:
         """The block for a chunk of events that were added without rows."""
@@ -53,17 +59,6 @@ class Block:
             tuple(pack(chunk.event_values[text]) for text in binning.event_values),
             (nothing,) * (len(binning.track_values) + len(binning.track_bins)),
         )
-
-
-def _converted(value: Any, kind: type, convert: Callable[[Any], Any]) -> Any:
-    """Blocks with everything of one kind in them converted."""
-    if isinstance(value, kind):
-        return convert(value)
-    if isinstance(value, tuple):
-        return tuple(_converted(item, kind, convert) for item in value)
-    if isinstance(value, Block | Codes | MarkedCodes | Ids):
-        return type(value)(*_converted(tuple(vars(value).values()), kind, convert))
-    return value
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,9 +87,7 @@ class Tracks:
     @property
     def bytes_in_memory(self) -> int:
         """The size of what is not spilled to disk. Tracks that several binnings share count for one."""
-        parts: list[Packed] = []
-        _converted(_converted(self.blocks, MarkedCodes, lambda codes: codes.marks), Packed, parts.append)
-        return sum(part.bytes_in_memory for part in parts)
+        return sum(block.bytes_in_memory for block in self.blocks)
 
     def __iter__(self) -> Iterator[Chunk]:
         chunks = map(self._chunk, self._groups())
@@ -102,14 +95,11 @@ class Tracks:
 
     def _groups(self) -> Iterator[list[Block]]:
         """The blocks that make each chunk."""
-        binning, least = self.binning, _SMALLEST_CHUNK
-        if binning.n_classes * binning.n_cells * binning.n_bins > _CACHED_BINS:
-            least = max(least, _TRACKS_IN_FLIGHT // max(cores(), 2))
         group, size = [], 0
         for block in self.blocks:
             group.append(block)
             size += block.codes.size + block.counts.size
-            if size >= least:
+            if size >= _SMALLEST_CHUNK:
                 yield group
                 group, size = [], 0
         if group:
@@ -153,13 +143,3 @@ class Tracks:
                 for i, kind in enumerate(binning.track_bin_types, len(binning.track_values))
             ),
         )
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Hand the tracks to another process, which has no access to our temporary file."""
-        arrays = _converted(self.blocks, Packed, Packed.narrow)
-        return _restore, (vars(self) | {"blocks": arrays},)
-
-
-def _restore(tracks: dict[str, Any]) -> Tracks:
-    blocks = _converted(tracks["blocks"], np.ndarray, partial(Packed, ArrayStore(MEMORY)))
-    return Tracks(**tracks | {"blocks": blocks})

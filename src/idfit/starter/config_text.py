@@ -18,6 +18,7 @@ from idfit.starter.options import NONE, Options
 from idfit.starter.sections import for_histogram, for_tracks, skeleton
 from idfit.starter.species import SPECIES
 from idfit.starter.toml_lines import key
+from idfit.utilities import Message
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Starter:
 
     text: str
     choices: tuple[str, ...]
-    warnings: tuple[str, ...]
+    warnings: tuple[Message, ...]
     command: str | None
 
 
@@ -36,7 +37,9 @@ def starter_config(path: str, folder: Path, options: Options) -> Starter:
     with opened(path) as contents:
         ranked = rank(contents, options)
         faults = list(contents.faults.items())[:3]
-        skipped = [printable(f"{name} was passed over: {cause}") for name, cause in faults]
+        skipped = [
+            Message("skipped-file", printable(f"{name} was passed over: {cause}")) for name, cause in faults
+        ]
         if not ranked:
             body, warning = list(skeleton(contents, options)), _nothing_fits(contents, options)
             return Starter(_document(path, folder, [*skipped, warning], body), (), (*skipped, warning), None)
@@ -72,11 +75,13 @@ def _described(candidate: Candidate) -> str:
     return printable(f"{candidate.label}: {candidate.evidence.summary}")
 
 
-def _nothing_fits(contents: Contents, options: Options) -> str:
-    return printable(
-        f"Nothing in {contents.files[0]} looks like a signal that identifies particles: nothing "
-        "with such a name has values, and nothing else shows bands. `idfit inspect --all` lists what there "
-        "is; name the signal with --signal or --histogram, or fill in the keys marked CHOOSE."
+def _nothing_fits(contents: Contents, options: Options) -> Message:
+    return Message(
+        "init-guess",
+        f"Nothing in {printable(contents.files[0])} looks like a signal that identifies particles: nothing "
+        "with such a name has values, and nothing else shows bands",
+        "`idfit inspect --all` lists what there is; name the signal with --signal or --histogram, or fill in "
+        "the keys marked CHOOSE.",
     )
 
 

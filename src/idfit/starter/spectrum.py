@@ -45,10 +45,6 @@ class Spectrum:
         below = np.pad(np.cumsum(self.counts, axis=1), ((0, 0), (1, 0)))
         return np.diff([np.interp(at, self.edges, row) for at, row in zip(bounds, below, strict=True)])
 
-    def rows_in(self, low: float, high: float) -> Array:
-        """Which rows have their middle between two momenta."""
-        return (self.centres > low) & (self.centres < high)
-
     @property
     def information(self) -> float:
         """The mutual information of signal and momentum. It is larger where bands are sharper."""

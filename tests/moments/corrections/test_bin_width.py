@@ -70,3 +70,40 @@ def test_both_recipes_give_the_analytic_errors():
         errors = [result[f"cumulant(p, {order})"].error for result in by_recipe]
         assert errors[0] == pytest.approx(np.sqrt(variance / (n * size)), rel=0.2)
         assert errors[1] == pytest.approx(errors[0], rel=0.01)
+
+
+def test_the_volume_correction_has_no_bias_in_small_classes():
+    """It squares means that 6 events give. The particles are Poissonian at a fixed volume."""
+    rng, events = np.random.default_rng(4), 48_000
+    volume = rng.gamma(4, 0.25, events)
+    counts = rng.poisson(20 * volume)
+    data = {"x": ak.unflatten(rng.normal(100, 5, counts.sum()), counts), "c": np.arange(events) // 6}
+    config = {
+        "signal": {"column": "x", "range": [60, 140], "bins": 20},
+        "species": {"p": {"shape": "gaussian"}},
+        "classes": {"c": {"edges": [0, events // 6], "narrow_width": 1}},
+        "checks": {"enabled": False},
+        "moments": {"subsamples": 20, "order": 2},
+        "corrections": {"volume": {"cumulants": [[0.25]] * (events // 6)}},
+    }
+    found = idfit.run(config, data=data)["variance(p) / mean(p)"]
+    assert abs(found.value - 1) < 3 * found.error < 0.15
+
+
+def test_both_recipes_for_errors_agree_in_narrow_classes(config):
+    """Kaons and protons overlap, so the fit and the events must vary together in the right sense."""
+    rng = np.random.default_rng(5)
+    counts = rng.poisson([6, 4, 8], (20_000, 3))
+    species = np.repeat(np.arange(counts.size) % 3, counts.ravel())
+    signal = rng.normal(np.array([50, 68, 78])[species], np.array([4, 4.5, 5])[species])
+    data = {"dEdx": ak.unflatten(signal, counts.sum(1)), "c": np.arange(20_000) % 4}
+    config |= {"classes": {"c": {"edges": [0, 4], "narrow_width": 1}}, "checks": {"enabled": False}}
+    jackknife, subsamples = (
+        idfit.run(config | {"moments": {"order": 2, "subsamples": 20, "errors": errors}}, data=data)
+        for errors in ("jackknife", "subsamples")
+    )
+    for name in ("K", "pi", "variance(K)", "variance(pi)", "mean(K + p)"):
+        one, other = subsamples[name], jackknife[name]
+        assert one.error == pytest.approx(other.error, rel=0.1)
+        # A subsample alone lies on the other side of the nominal value than the rest without it.
+        assert np.corrcoef(one.replicas[1:21], other.replicas[1:21])[0, 1] < -0.9

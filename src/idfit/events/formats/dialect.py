@@ -1,4 +1,4 @@
-"""How a CSV or TSV file is written: encoding, delimiter, header row and decimal mark."""
+"""How a CSV or TSV file is written: delimiter, header row and decimal mark."""
 
 from __future__ import annotations
 

@@ -12,6 +12,7 @@ from idfit.starter.candidates.tracks import TrackCandidate, track_candidates
 from idfit.starter.contents import Contents
 from idfit.starter.options import NONE, Options
 from idfit.starter.vocabulary import SIGNALS
+from idfit.utilities import Message
 
 _log = logging.getLogger(__name__)
 
@@ -51,45 +52,63 @@ def _axis_names(contents: Contents) -> set[str]:
     return {name for i, title in axes for name in (title, str(i + 1), "xyz"[i : i + 1])}
 
 
-def doubts(candidate: Candidate, options: Options) -> Iterator[str]:
+def doubts(candidate: Candidate, options: Options) -> Iterator[Message]:
     """What the user should know before trusting a fit of this candidate."""
     evidence = candidate.evidence
     spectrum, bands = evidence.spectrum, evidence.bands
     if spectrum is None:
-        yield "There are no tracks to look at, so only names were used. Run `idfit init` on a fuller file."
+        yield Message(
+            "init-guess",
+            "There are no tracks to look at, so only names were used",
+            "Run `idfit init` on a fuller file.",
+        )
         return
     if bands is None and (evidence.law or len(evidence.peaks) < 2):
-        yield (
-            "The contents show no bands of particles, so the choice rests on the name alone. If it is no "
-            "identification signal, choose another with --signal or --histogram."
+        yield Message(
+            "init-guess",
+            "The contents show no bands of particles, so the choice rests on the name alone",
+            "If it is no identification signal, choose another with --signal or --histogram.",
         )
     elif bands is None and not options.species:
         named = "" if evidence.named.quantity in SIGNALS else "No name says that this is a signal. "
-        yield (
-            f"{named}The peaks follow no law in momentum, so the species were named by their order. "
-            "Check them, and correct them with --species."
+        yield Message(
+            "init-guess",
+            f"{named}The peaks follow no law in momentum, so the species were named by their order",
+            "Check them, and correct them with --species.",
         )
     elif bands and (len(bands.species) == 1 or (bands.main != "pi" and bands.purity > 0.9)):
-        yield (
-            f"Nearly all tracks lie on the band of {bands.main}. This may be a tagged or selected sample, "
-            "which suits `calibration`; moments need all tracks."
+        yield Message(
+            "init-tagged",
+            f"Nearly all tracks lie on the band of {bands.main}",
+            "This may be a tagged or selected sample, which suits `calibration`; moments need all tracks.",
         )
     elif bands and not bands.convincing:
-        yield (
-            f"Only the band of {bands.main} is clear, so the law and the species rest mostly on the name. "
-            "Check them in the plots of the fit."
+        yield Message(
+            "init-guess",
+            f"Only the band of {bands.main} is clear, so the law and the species rest mostly on the name",
+            "Check them in the plots of the fit.",
         )
     if bands and bands.convincing and bands.hidden:
-        yield (
+        yield Message(
+            "poorly-determined",
             f"No band of {' or '.join(bands.hidden)} stands apart from the others. It is listed since it "
-            "may be there, but its yield will rest on the line shape."
+            "may be there, but its yield will rest on the line shape.",
         )
     if candidate.transverse and evidence.law:
-        yield (
+        yield Message(
+            "init-momentum",
             "Only pT was found, and it stands in for p. That holds near midrapidity; elsewhere the bands "
-            "are smeared. Give the total momentum with --momentum if there is one."
+            "are smeared",
+            "Give the total momentum with --momentum if there is one.",
         )
     if candidate.momentum is None and options.momentum != NONE:
-        yield "No momentum was found, so all tracks form one spectrum. If there is one, give --momentum."
+        yield Message(
+            "init-momentum",
+            "No momentum was found, so all tracks form one spectrum",
+            "If there is one, give --momentum.",
+        )
     if spectrum.tracks < _FEW_TRACKS:
-        yield f"There are only {spectrum.tracks:,.0f} tracks, so rare species may have gone unseen."
+        yield Message(
+            "init-guess",
+            f"There are only {spectrum.tracks:,.0f} tracks, so rare species may have gone unseen.",
+        )

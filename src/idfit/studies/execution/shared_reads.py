@@ -42,18 +42,7 @@ class SharedSample:
         self._alone = alone
         self._sample, self._tagged, self._lock = sample, tagged, threading.RLock()
         self.tally, self.warnings = sample.tally, sample.warnings
-        self.tracks: Tracks | None = getattr(sample, "tracks", None)
         self._last: dict[str, tuple[str, Any]] = {}
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return SharedSample, (self._sample, self._tagged, self._alone)
-
-    def can_travel(self, memory: int) -> bool:
-        """Whether a copy for another process is sure to take less than `memory`."""
-        if self.tracks is None or self._tagged:
-            return False
-        columns = len(self.tracks.binning.track_values) + len(self.tracks.binning.track_bins)
-        return self.tally.tracks_read * (5 + 4 * columns) < memory
 
     def _once(self, kind: str, key: str, make: Callable[[], Outcome]) -> Outcome:
         with self._lock:
