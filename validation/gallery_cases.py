@@ -15,16 +15,23 @@ from scipy import special
 
 from idfit.fitting import Model
 
+Limits = dict[str, list[tuple[float, float]]]
+"""The momentum ranges for each charge or detector."""
+
 
 @dataclass(frozen=True)
 class Case:
-    """A spectrum and the true yields inside its range. `mismatched` ones are beyond any blind fit."""
+    """A spectrum, and what each species adds to it: (species, cells, bins)."""
 
     name: str
     spectrum: bh.Histogram
     model: Model
-    truth: np.ndarray
-    mismatched: bool = False
+    parts: np.ndarray
+
+    @property
+    def truth(self) -> np.ndarray:
+        """The true yields inside the signal range."""
+        return self.parts.sum((1, 2))
 
 
 def ranges(
@@ -35,64 +42,124 @@ def ranges(
     limits: Sequence[tuple[float, float]],
     *,
     rng: np.random.Generator | None = None,
-    mismatched: bool = False,
 ) -> Iterator[Case]:
-    """One case for each momentum range of the (cells, bins) of each species; drawn anew if `rng` is given."""
+    """One case for each momentum range of the contents of each species; drawn anew if `rng` is given.
+
+    The contents are (momenta, bins), or (momenta, 2, bins) for the negative and the positive charge.
+    """
     for low, high in limits:
         first, last = (int(np.abs(axes[0] - limit).argmin()) for limit in (low, high))
-        parts = np.array([part[first:last] for part in contents.values()])
+        parts = np.array([part[first:last] for part in contents.values()], float)
         edges = axes[0][first : last + 1]
-        spectrum = bh.Histogram(
-            bh.axis.Variable(edges, metadata="p"), bh.axis.Variable(axes[1], metadata="x")
-        )
+        cells = [bh.axis.Variable(edges, metadata="p")]
+        if parts.ndim == 4:
+            cells.append(bh.axis.IntCategory([-1, 1], metadata="sign"))
+        spectrum = bh.Histogram(*cells, bh.axis.Variable(axes[1], metadata="x"))
         spectrum[...] = parts.sum(0) if rng is None else rng.poisson(parts.sum(0))
         label = f"{name}, {edges[0]:.3g}–{edges[-1]:.3g}"
-        yield Case(label, spectrum, Model(list(contents), law=law), parts.sum((1, 2)), mismatched)
+        by_cell = parts.reshape(len(parts), -1, parts.shape[-1])
+        yield Case(label, spectrum, Model(list(contents), law=law), by_cell)
 
 
 def reference() -> Path:
     return Path(os.environ["IDFIT_REFERENCE_DATA"])
 
 
+def _charges(
+    negative: dict[str, np.ndarray], positive: dict[str, np.ndarray]
+) -> dict[str, dict[str, np.ndarray]]:
+    both = {name: np.stack([negative[name], positive[name]], axis=1) for name in positive}
+    return {"+": positive, "−": negative, "±": both}
+
+
 def mpd() -> Iterator[Case]:
+    """The TPC of MPD in a full simulation."""
     with uproot.open(reference() / "mpd-dedx.root") as file:
         histograms = [file[f"fDeDx_{i}"].to_numpy() for i in range(6)]
-    for side, first, bins, limits in (
-        ("+", 0, slice(1500, 3000), [(0.3, 0.8), (0.3, 1.5), (0.6, 1.2), (0.9, 1.5)]),
-        ("−", 3, slice(0, 1500), [(0.3, 0.8), (0.3, 1.5)]),
-    ):
-        contents = {name: histograms[first + j][0][:, bins] for j, name in enumerate(["pi", "K", "p"])}
-        axes = histograms[0][1], histograms[0][2][bins.start : bins.stop + 1]
-        yield from ranges(f"MPD dE/dx {side}", "bethe-bloch", contents, axes, limits)
+    names, axes = ["pi", "K", "p"], (histograms[0][1], histograms[0][2][1500:])
+    positive = {name: histograms[j][0][:, 1500:] for j, name in enumerate(names)}
+    negative = {name: histograms[3 + j][0][:, 1499::-1] for j, name in enumerate(names)}
+    limits = {
+        "+": [(0.3, 0.8), (0.3, 1.5), (0.6, 1.2), (0.9, 1.5)],
+        "−": [(0.3, 0.8), (0.3, 1.5), (0.5, 1.2)],
+        "±": [(0.3, 1.5), (0.6, 1.3)],
+    }
+    for charge, contents in _charges(negative, positive).items():
+        yield from ranges(f"MPD dE/dx {charge}", "bethe-bloch", contents, axes, limits[charge])
+
+
+def _endcap(label: str, key: str, law: str, bins: int, limits: Limits) -> Iterator[Case]:
+    by_charge = []
+    with uproot.open(reference() / "mpd-tof.root") as file:
+        for sign in (-1, 1):
+            codes = {"e": -11 * sign, "pi": 211 * sign, "K": 321 * sign, "p": 2212 * sign}
+            found = {name: file[f"etof.{key}.{code}"].to_numpy() for name, code in codes.items()}
+            tables = {name: h[0][:bins].T[::sign][500:] for name, h in found.items()}
+            by_charge.append({name: t.reshape(100, 5, -1, 2).sum((1, 3)) for name, t in tables.items()})
+    axes = found["pi"][2][500::5], found["pi"][1][: bins + 1 : 2]
+    for charge, contents in _charges(*by_charge).items():
+        yield from ranges(f"MPD endcap {label} {charge}", law, contents, axes, limits[charge])
 
 
 def mpd_endcap() -> Iterator[Case]:
-    codes = {"e": -11, "pi": 211, "K": 321, "p": 2212}
-    for signal, key, law, bins, limits in (
-        ("dE/dx", "dEdX_P", "bethe-bloch", 1000, [(0.3, 0.8), (0.3, 1.6), (1.0, 2.0), (2.0, 4.0)]),
-        ("m²", "M2_P", "mass-squared", 600, [(0.4, 1.0), (1.0, 1.6), (1.6, 3.0)]),
-    ):
-        with uproot.open(reference() / "mpd-tof.root") as file:
-            found = {name: file[f"etof.{key}.{code}"].to_numpy() for name, code in codes.items()}
-        contents = {name: h[0][:bins].T.reshape(200, 5, -1, 2).sum((1, 3)) for name, h in found.items()}
-        axes = found["pi"][2][::5], found["pi"][1][: bins + 1 : 2]
-        yield from ranges(f"MPD endcap {signal}", law, contents, axes, limits, mismatched=signal == "m²")
+    """dE/dx at forward angles, where some momenta are badly measured."""
+    limits = {
+        "+": [(0.3, 0.8), (0.3, 1.6), (1.0, 2.0), (2.0, 4.0)],
+        "−": [(0.3, 0.8), (0.3, 1.6), (1.0, 2.0)],
+        "±": [(0.3, 1.0), (0.4, 2.0)],
+    }
+    return _endcap("dE/dx", "dEdX_P", "bethe-bloch", 1000, limits)
+
+
+def mpd_flight() -> Iterator[Case]:
+    """m² in the same endcap, where a third of the kaons and protons are mismatched."""
+    limits = {
+        "+": [(0.4, 1.0), (1.0, 1.6), (1.6, 3.0), (0.3, 2.0)],
+        "−": [(0.4, 1.0), (0.3, 2.0)],
+        "±": [(0.4, 1.6)],
+    }
+    return _endcap("m²", "M2_P", "mass-squared", 600, limits)
+
+
+def _tagged(sizes: dict[str, int], first: int, limits: Limits) -> Iterator[Case]:
+    """Real tracks, tagged by their decays, from the track `first` on. The tags are taken for the truth."""
+    stems, tracks = {"e": "Electrons", "pi": "Pions", "K": "Kaons", "p": "Protons"}, {}
+    for name, size in sizes.items():
+        start = min(first, 200_000 - size)
+        with uproot.open(reference() / "alice-tagged-tracks" / f"{stems[name]}.root") as file:
+            columns = ["p", "dEdxTPC", "dEdxITS"]
+            tracks[name] = file["data"].arrays(
+                columns, entry_start=start, entry_stop=start + size, library="np"
+            )
+    mixture = " : ".join(f"{size / 1000:g}k {name}" for name, size in sizes.items())
+    for detector, chosen in limits.items():
+        axes = np.linspace(0.3, 3.0, 55), np.linspace(20, {"TPC": 500, "ITS": 700}[detector], 321)
+        contents = {name: np.histogram2d(t["p"], t[f"dEdx{detector}"], axes)[0] for name, t in tracks.items()}
+        yield from ranges(f"ALICE {detector}, {mixture}", "bethe-bloch", contents, axes, chosen)
 
 
 def alice() -> Iterator[Case]:
-    """Real tracks, tagged by their decays, mixed as 1 : 10 : 2 : 2. The tags are taken for the truth."""
-    sizes = {"e": ("Electrons", 20_000), "pi": ("Pions", 200_000), "K": ("Kaons", 40_000)}
-    tracks = {}
-    for name, (stem, size) in (sizes | {"p": ("Protons", 40_000)}).items():
-        with uproot.open(reference() / "alice-tagged-tracks" / f"{stem}.root") as file:
-            tracks[name] = file["data"].arrays(["p", "dEdxTPC", "dEdxITS"], entry_stop=size, library="np")
-    for detector, top, limits in (
-        ("TPC", 500, [(0.3, 0.7), (0.3, 1.5), (0.7, 1.5), (1.5, 3.0)]),
-        ("ITS", 700, [(0.3, 0.6), (0.3, 1.0), (0.6, 1.2)]),
-    ):
-        axes = np.linspace(0.3, 3.0, 55), np.linspace(20, top, 321)
-        contents = {name: np.histogram2d(t["p"], t[f"dEdx{detector}"], axes)[0] for name, t in tracks.items()}
-        yield from ranges(f"ALICE {detector}", "bethe-bloch", contents, axes, limits)
+    """Mixtures of tagged tracks in the TPC and the silicon tracker of ALICE."""
+    limits = {
+        "TPC": [(0.3, 0.7), (0.3, 1.5), (0.7, 1.5), (1.5, 3.0)],
+        "ITS": [(0.3, 0.6), (0.3, 1.0), (0.6, 1.2)],
+    }
+    yield from _tagged({"e": 20_000, "pi": 200_000, "K": 40_000, "p": 40_000}, 0, limits)
+    limits = {"TPC": [(0.3, 1.0), (0.4, 2.0)], "ITS": [(0.3, 0.8)]}
+    yield from _tagged({"e": 4_000, "pi": 200_000, "K": 25_000, "p": 15_000}, 50_000, limits)
+    yield from _tagged({"pi": 100_000, "K": 10_000, "p": 100_000}, 100_000, limits)
+
+
+def unseen() -> Iterator[Case]:
+    """Further mixtures and ranges, which had no part in choosing the model or its priors."""
+    limits = {"TPC": [(0.35, 0.9), (0.5, 1.3), (0.3, 2.5)], "ITS": [(0.3, 0.7), (0.4, 1.1)]}
+    yield from _tagged({"e": 8_000, "pi": 150_000, "K": 15_000, "p": 60_000}, 140_000, limits)
+    yield from _tagged({"pi": 200_000, "K": 60_000, "p": 5_000}, 80_000, limits)
+    limits = {"+": [(0.5, 1.2), (0.2, 2.5)], "−": [(0.2, 0.6), (0.5, 1.3)], "±": [(0.6, 1.5)]}
+    yield from _endcap("dE/dx", "dEdX_P", "bethe-bloch", 1000, limits)
+    yield from _endcap(
+        "m²", "M2_P", "mass-squared", 600, {"+": [(0.6, 1.4)], "−": [(0.7, 1.8)], "±": [(0.8, 2.4)]}
+    )
 
 
 def drawn(
@@ -156,6 +223,9 @@ def random(count: int = 150) -> Iterator[Case]:
         yield from drawn(f"random {seed}", detector, 10 ** rng.uniform(4, 8), whole, seed)
 
 
-GROUPS: dict[str, Callable[[], Iterator[Case]]] = {
-    group.__name__: group for group in (mpd, mpd_endcap, alice, overlapping, simulated, random)
+REAL: dict[str, Callable[[], Iterator[Case]]] = {
+    group.__name__: group for group in (mpd, mpd_endcap, mpd_flight, alice, unseen)
+}
+TOYS: dict[str, Callable[[], Iterator[Case]]] = {
+    group.__name__: group for group in (overlapping, simulated, random)
 }
