@@ -1,10 +1,10 @@
 """The `[model]` section, and the line-shape keys of each `[species.X]`."""
 
-from __future__ import annotations
-
+# The annotations here are not postponed: pydantic 2.11 would look for that of the extra keys in the module of
+# each subclass.
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 import boost_histogram as bh
 import numpy as np
@@ -45,7 +45,7 @@ class ParameterSection(Section):
         return Parameter(self.value, self.fixed, self.sigma, self.limits, self.shared, self.all_cells)
 
     @model_validator(mode="after")
-    def _consistent(self) -> ParameterSection:
+    def _consistent(self) -> Self:
         self.parameter()
         return self
 
