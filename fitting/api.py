@@ -15,11 +15,12 @@ from idfit.fitting.model import Model
 from idfit.fitting.optimize.global_fit import draft, finish
 from idfit.fitting.optimize.per_cell import Solution, fit_freely
 from idfit.fitting.optimize.rounds import ROUNDS
-from idfit.fitting.result import Fit, conclude
+from idfit.fitting.result import Fit, conclude, with_unlisted_verdict
 from idfit.fitting.seeding.assignment import PeakGuess
 from idfit.fitting.seeding.initial import earlier_values, place_signals
 from idfit.fitting.seeding.prefit import Outline
 from idfit.fitting.simulated.tuning import tuned
+from idfit.fitting.uncertainty.refits import Profiles, profile_yields
 from idfit.templates.errors import TemplateError
 from idfit.templates.templates import Templates
 
@@ -69,15 +70,17 @@ def fit(
         if any(isinstance(place, Outline) for place in places):
             found = draft(spectra, model, places, start, tick)
             solution, places = finish(found), list(found.places)
+            profiles = profile_yields(found.problem, found.state) if model.error_model else None
         else:
             guesses = {i: place for i, place in enumerate(places) if isinstance(place, PeakGuess)}
             problem, bands = assemble(spectra, model, list(guesses.values()))
             solution = tuned(fit_freely(problem, bands, guesses, earlier_values(problem, start)))
+            profiles = None
     except TemplateError as error:
         raise FitError(str(error)) from None
-    result = concluded(solution, places, spectrum, model, calibration or {})
+    result = concluded(solution, places, spectrum, model, calibration or {}, profiles)
     tick()
-    return result
+    return with_unlisted_verdict(result)
 
 
 def concluded(
@@ -86,6 +89,7 @@ def concluded(
     spectrum: bh.Histogram,
     model: Model,
     calibration: Mapping[str, bh.Histogram],
+    profiles: Profiles | None,
     draws: int | None = None,
 ) -> Fit:
     """The fit of a solution, with the laws and the warnings of the search that led to it."""
@@ -97,4 +101,6 @@ def concluded(
         *taken_for_counts(spectrum, calibration),
     ]
     refit = functools.partial(fit, spectrum, calibration=calibration)
-    return conclude(solution, spectrum, model, momenta, warnings, drifts if momenta else (), refit, draws)
+    return conclude(
+        solution, spectrum, model, momenta, warnings, drifts if momenta else (), refit, draws, profiles
+    )

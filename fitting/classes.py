@@ -22,6 +22,7 @@ from idfit.fitting.optimize.rounds import ROUNDS
 from idfit.fitting.result import Fit
 from idfit.fitting.seeding.initial import place_signals
 from idfit.fitting.uncertainty.jackknife import draws_for, replicas
+from idfit.fitting.uncertainty.refits import profile_yields
 from idfit.templates.axes import Array
 from idfit.templates.errors import TemplateError
 from idfit.templates.templates import TemplateReplicas, Templates
@@ -93,6 +94,7 @@ def fit_classes(
     earlier = [(starts[name], tuning.templates) if tuning and name in starts else None for name in spectra]
     with naming(""):
         joint, tuning = fit_jointly(pooled, parts, model, earlier), pooled.tuning
+        profiles = profile_yields(pooled.problem, pooled.state) if model.error_model else None
     del pooled
     progress(steps - 1, steps)
 
@@ -102,7 +104,7 @@ def fit_classes(
             solution = finish(found)
             if solution.minimum.converged.all():
                 draws = _ROUGH_DRAWS if rough and len(found.state.values) > _WORTH_DRAWS else None
-                result = concluded(solution, found.places, spectrum, model, {}, draws)
+                result = concluded(solution, found.places, spectrum, model, {}, profiles, draws)
                 for state in (found.state, result.response.state):
                     state.forget()
                 minimum = replace(solution.minimum, state=result.response.state)

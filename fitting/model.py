@@ -119,14 +119,15 @@ class Model:
     species
         Their names, or a `Species` for each name.
     shape
-        The line shape of all species. The default is a Gaussian, or under a law what suits it.
+        The line shape of all species. The default is a Gaussian, and under a law it is learnt from the
+        spectrum.
     law
         ``"bethe-bloch"``, ``"log-bethe-bloch"``, ``"mass-squared"``, ``"beta"``, ``"inverse-beta"`` or
         ``"n-sigma"``. Without one, peaks are free in each cell.
     momentum
         The cell axis that holds the momentum, or a function of the cell columns that gives it.
     tail
-        Add a wide Gaussian to each peak. The default is yes under a law and no otherwise.
+        Add a wide Gaussian to each peak. The default is yes for a named shape under a law, and no otherwise.
     clusters
         For the cluster sum, the share of tracks with each number of clusters.
     background

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import boost_histogram as bh
 import numpy as np
 
 from idfit.fitting.diagnostics.notes import common_notes
-from idfit.fitting.diagnostics.quality import Quality, assess, covariance_of
+from idfit.fitting.diagnostics.quality import Quality, assess, covariance_of, is_asymmetric
 from idfit.fitting.diagnostics.table_noise import bin_units
 from idfit.fitting.diagnostics.unlisted import (
     Guests,
@@ -31,6 +31,7 @@ from idfit.fitting.simulated.warnings import smoothed_warnings
 from idfit.fitting.uncertainty.freedom import freedom_of
 from idfit.fitting.uncertainty.model_error import Aspects, model_error
 from idfit.fitting.uncertainty.propagation import Response
+from idfit.fitting.uncertainty.refits import Profiles, with_refits
 from idfit.fitting.uncertainty.widened import widen
 from idfit.templates.axes import Array
 from idfit.templates.modes import Drift
@@ -39,6 +40,9 @@ from idfit.utilities import Message, cached_property, did_you_mean
 
 if TYPE_CHECKING:
     from iminuit import Minuit
+
+_ABUNDANT = 0.1
+"""The share of all tracks from which an unlisted species makes a fit invalid."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,8 +58,8 @@ class Fit:
     model
         The model that was fitted to it.
     valid
-        Whether the minimum was reached in every cell, and misplaces no more than 4% of the tracks. A valid
-        fit can still have warnings.
+        Whether the minimum was reached in every cell, misplaces no more than 4% of the tracks, and has every
+        species on a peak that is clearly its own. A valid fit can still have warnings.
     warnings
         What needs action before the result is used; `notes` has what does not.
     quality
@@ -127,7 +131,8 @@ class Fit:
         """A test for each known particle that is not listed: failures first, and then by significance.
 
         It needs a law. Particles that it puts outside the signal range, or under a listed peak throughout,
-        are left out. Only if one is significant is the spectrum fitted again, with it, to measure the bias.
+        are left out. Only if there is a hint of one is the spectrum fitted again, with it, to measure the
+        bias.
         """
         return self._confirmed
 
@@ -158,12 +163,36 @@ class Fit:
         for j, name in enumerate(self.templates.species):
             numbers = quality.yields[:, j].sum(), quality.total_errors[j], quality.model_errors[j]
             digits = 1 - int(np.floor(np.log10(numbers[1]))) if 0 < numbers[1] < np.inf else 0
-            value, error, left_open = (f"{round(number, digits):,.{max(digits, 0)}f}" for number in numbers)
-            lines.append(
-                f"  {name}: {value} ± {error} tracks" + f", model ± {left_open}" * bool(numbers[2] >= 0)
+            value, error, left_open, below, above = (
+                f"{round(number, digits):,.{max(digits, 0)}f}"
+                for number in (*numbers, *quality.asymmetric_errors[j])
             )
+            line = f"  {name}: {value} ± {error} tracks"
+            if numbers[2] >= 0:
+                line += f", model ± {left_open}"
+            if is_asymmetric(*quality.asymmetric_errors[j]):
+                line += f", in all −{below} +{above}"
+            lines.append(line)
         lines += [f"  note: {note}" for note in self.notes]
         return "\n".join(lines + [f"  warning: {warning}" for warning in self.warnings])
+
+
+def with_unlisted_verdict(fit: Fit) -> Fit:
+    """The fit, marked as not valid if an abundant species is not listed."""
+    first_order = fit._missing or ()  # noqa: SLF001
+    if not any(not test.passed and test.share > _ABUNDANT / 10 for test in first_order):
+        return fit
+    tests = fit.missing_species()
+    lacking = next((test for test in tests if not test.passed and test.share > _ABUNDANT), None)
+    if lacking is None:
+        return fit
+    warning = Message(
+        "unlisted",
+        f"about {lacking.share:.0%} of the tracks are {lacking.name}, which is not listed, and are counted "
+        "as other species",
+        f"Add [species.{lacking.name}]",
+    )
+    return replace(fit, valid=False, warnings=(*fit.warnings, warning), _missing=tests, _refit=None)
 
 
 def summary_of(fit: Fit) -> dict[str, Any]:
@@ -182,6 +211,8 @@ def summary_of(fit: Fit) -> dict[str, Any]:
                 "error_total": float(
                     np.hypot(quality.total_errors[j], np.nan_to_num(quality.model_errors[j]))
                 ),
+                "error_below": float(quality.asymmetric_errors[j, 0]),
+                "error_above": float(quality.asymmetric_errors[j, 1]),
                 "outside": float(lost[j]),
                 "outside_is_lower_limit": bool(unknown[j]),
             }
@@ -233,15 +264,16 @@ def conclude(
     drifts: tuple[Drift | None, ...] = (),
     refit: Callable[[Model], Fit] | None = None,
     draws: int | None = None,
+    profiles: Profiles | None = None,
 ) -> Fit:
     """The fit at a minimum, with its errors and its verdict.
 
     `warnings` are those of earlier steps, and `refit` fits another model to the same spectrum. With `draws`,
     the errors of single cells and parameters are estimated from so many. Those of the yields stay exact, and
-    so do the replicas.
+    so do the replicas. `profiles` are those of this fit, or of the sum of the classes that it is one of.
     """
     problem, values = solution.loosened, solution.minimum.values
-    response = Response.at(problem, solution.minimum.state, solution.bands)
+    response = Response.at(problem, solution.minimum.state)
     deviations, from_tables = response.deviations(draws)
     changes: dict[str, Array] = {}
     model_errors, missing = np.full(len(problem.components), np.nan), None
@@ -249,6 +281,8 @@ def conclude(
     if model.error_model:
         unlisted = unlisted_peaks(solution, model)
         model_errors, changes, missing = _beyond_the_model(solution, response, unlisted, momenta)
+    if profiles is not None:
+        changes = with_refits(changes, profiles.refits, problem.parameters, values)
     entries = (c.table[c.table != 0] for c in problem.components if c.table is not None)
     templates = Templates(
         problem.spectra.cells,
@@ -259,12 +293,21 @@ def conclude(
         problem.layout,
         problem.parameters.names,
         drifts=drifts,
-        model_changes=changes,
+        model_changes=changes if len(changes.get("aspects", ())) else {},
     )
-    quality, goodness = assess(solution, response, templates, from_tables, model_errors, momenta, draws)
+    for name, step in zip(templates.alternatives, changes.get("steps", ()), strict=False):
+        if step:
+            model_errors = np.hypot(
+                model_errors, (templates.alternatives[name].yields - templates.yields).sum(0)
+            )
+    stretches = np.ones((len(model_errors), 2)) if profiles is None else profiles.stretches
+    quality, goodness = assess(
+        solution, response, templates, from_tables, model_errors, stretches, momenta, draws
+    )
     warnings = [*smoothed_warnings(problem.spectra.smoothed, templates, model), *warnings]
     found = (*warnings_of(solution, templates, quality, goodness), *warnings)
     valid = bool(quality.converged.all()) and not is_gross(quality.total_misplaced, quality.misplaced_error)
+    valid &= not any(warning.code == "ambiguous" for warning in found)
     return Fit(
         templates,
         spectrum,

@@ -1,8 +1,8 @@
 """Other templates that describe the same spectrum about as well: what the choice of model leaves open.
 
-Each is a small distortion of the line shapes, with the parameters of the fit following it. A distortion is
-a sum of fixed functions of z, the distance from a peak in its widths, whose amplitudes change smoothly
-from cell to cell.
+Each is a refit with one yield drawn away, or a small distortion of the line shapes with the parameters of the
+fit following it. A distortion is a sum of fixed functions of z, the distance from a peak in its widths, whose
+amplitudes change smoothly from cell to cell.
 """
 
 from __future__ import annotations
@@ -26,13 +26,14 @@ TAILS = tuple(
     for side in (-1, 1)
 )
 """The others move tracks from the core to a Gaussian of this place and width in z."""
-ASPECTS = ("yield", "momentum spectrum", "purity")
-"""What an alternative moves first, for one species."""
+ASPECTS = ("yield", "momentum spectrum", "purity", "profile", "hidden mismatch")
+"""What an alternative moves first, for one species. The first three are of first order, the others refits."""
 
 _KNEE, _PIECES = 4.0, 256
 _U = np.linspace(-1, 1, _PIECES + 1).clip(-0.999, 0.999)
 _Z = _KNEE * _U / (1 - np.abs(_U))
 _STEP = 1e-4
+_LARGEST_GROWTH = 1e3
 
 
 def _cumulative() -> Array:
@@ -172,6 +173,8 @@ def check_changes(changes: Mapping[str, Array], cells: int, species: int, signal
 
     These are ``aspects``, which numbers each alternative by `ASPECTS` and then by species; ``shifts`` of the
     parameters; ``amplitudes`` of the distortions for each function in ``basis``; and the peaks' ``places``.
+    If there are refits, ``steps`` has the multiple of each shift that leads to its refit, and 0 for the
+    others.
     """
     found = {key: np.shape(array) for key, array in changes.items()}
     count, terms = (found.get("aspects") or (0,))[0], (found.get("basis") or (0,))[-1]
@@ -182,6 +185,8 @@ def check_changes(changes: Mapping[str, Array], cells: int, species: int, signal
         "basis": (cells, terms),
         "places": (signals, species, cells, 2),
     }
+    if "steps" in found:
+        shapes["steps"] = (count,)
     if found and (found != shapes or not np.isin(changes["aspects"], range(len(ASPECTS) * species)).all()):
         raise TemplateError("the templates are damaged: the changes of the model do not fit them")
 
@@ -206,13 +211,16 @@ class Alternatives(Mapping[str, Alternative]):
     def __getitem__(self, name: str) -> Alternative:
         row, nominal, changes = self._rows[name], self._templates, self._templates.model_changes
         shift = np.pad(changes["shifts"][row], (0, len(nominal.parameters) - changes["shifts"].shape[1]))
-        moved, edges = nominal.moved(_STEP * shift), [np.array(axis.edges) for axis in nominal.signals]
-        yields = nominal.yields + (moved.yields - nominal.yields) / _STEP
-        shares = nominal.inside + (moved.inside - nominal.inside) / _STEP
+        to_refit = changes["steps"][row] if "steps" in changes else 0.0
+        step = to_refit or _STEP
+        moved, edges = nominal.moved(step * shift), [np.array(axis.edges) for axis in nominal.signals]
+        yields = nominal.yields + (moved.yields - nominal.yields) / step
+        shares = nominal.inside + (moved.inside - nominal.inside) / step
+        factors = ((moved.inside > 0) & (nominal.inside > 0)) / step
+        if to_refit:  # With this factor, yield times shape is interpolated linearly towards the refit.
+            factors *= (moved.yields / np.maximum(nominal.yields, 1e-100)).clip(0, _LARGEST_GROWTH)
         probabilities = moved.probabilities  # changed in place, as these are large
-        _extrapolate(
-            nominal.probabilities, ((moved.inside > 0) & (nominal.inside > 0)) / _STEP, probabilities
-        )
+        _extrapolate(nominal.probabilities, factors, probabilities)
         for signal, j in np.argwhere(changes["amplitudes"][row].any((2, 3))):
             tables = changes["basis"] @ (changes["amplitudes"][row, signal, j].T @ DISTORTIONS)
             inside, shape = nominal.inside[:, [j]], nominal.probabilities[:, j]

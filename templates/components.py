@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from idfit.templates.axes import Array
+from idfit.templates.line_shapes.admixture import Admixture
 from idfit.templates.line_shapes.integrals import Target
 from idfit.templates.line_shapes.lines import Continuum, Flank, Line, Peak
 from idfit.templates.line_shapes.mismatch import Mismatch
@@ -35,7 +36,9 @@ class Component:
     noise
         The statistical error of lines from a simulation or from tagged tracks.
     mismatch
-        The tracks that have another one's signal.
+        Without a law, the tracks that have another one's signal.
+    admixtures
+        Under a law, the tracks whose momentum or time is wrong.
     """
 
     name: str
@@ -45,6 +48,7 @@ class Component:
     table: Array | None = None
     noise: TableNoise | None = None
     mismatch: Mismatch | None = None
+    admixtures: tuple[Admixture, ...] = ()
 
     @cached_property
     def slots(self) -> Array:
@@ -52,6 +56,7 @@ class Component:
         slots: list[int] = []
         for i, line in enumerate(self.lines):
             slots += self.mismatch.slots(line) if self.mismatch and self.mismatch.signal == i else line.slots
+            slots += [slot for each in self.admixtures if each.signal == i for slot in each.slots]
         return np.array(slots + ([] if self.missing is None else [self.missing]), dtype=np.int64)
 
     @property
@@ -65,12 +70,7 @@ class Component:
         """Bin integrals in `cells`, whose rows `quantities` holds: (cells, 1 [+ slots], bins)."""
         if self.table is not None:
             return normalise(self.table[cells % len(self.table)])[:, None]
-        first, *others = (
-            self.mismatch.evaluate(line, quantities, cells, axis, slopes)
-            if self.mismatch and self.mismatch.signal == i
-            else line.evaluate(quantities[:, line.slots], cells, axis, slopes)
-            for i, (line, axis) in enumerate(zip(self.lines, edges, strict=True))
-        )
+        first, *others = (self._on_signal(i, quantities, cells, axis, slopes) for i, axis in enumerate(edges))
         if not others:
             return first
         # The extra bin takes the tracks without a second signal and those outside its range.
@@ -84,9 +84,20 @@ class Component:
         product = np.concatenate(parts, axis=1) if slopes else parts[0]
         return product.reshape(*product.shape[:2], -1)
 
+    def _on_signal(self, signal: int, quantities: Array, cells: Array, edges: Array, slopes: bool) -> Array:
+        line = self.lines[signal]
+        if self.mismatch and self.mismatch.signal == signal:
+            integrals = self.mismatch.evaluate(line, quantities, cells, edges, slopes)
+        else:
+            integrals = line.evaluate(quantities[:, line.slots], cells, edges, slopes)
+        for admixture in self.admixtures:
+            if admixture.signal == signal:
+                integrals = admixture.mixed(integrals, quantities, cells, edges, slopes)
+        return integrals
+
     def add_to(self, target: Target, quantities: Array, cells: Array, edges: Sequence[Array]) -> None:
         """`evaluate` with slopes. A lone peak fills few bins, and touches only those."""
-        if self.additive and isinstance(peak := self.lines[0], Peak):
+        if self.additive and not self.admixtures and isinstance(peak := self.lines[0], Peak):
             peak.evaluate(quantities[:, peak.slots], cells, edges[0], target)
         else:
             _add_rows(np.ascontiguousarray(self.evaluate(quantities, cells, edges, True)), *target)

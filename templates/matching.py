@@ -9,7 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from idfit.templates.axes import Array
-from idfit.templates.components import normalise
+from idfit.templates.components import Component, normalise
+from idfit.templates.line_shapes.admixture import MISMATCH
 from idfit.templates.templates import Templates
 
 
@@ -29,16 +30,24 @@ def matching_mode(templates: Templates, shapes: Array) -> Array:
     return mode.reshape(shapes.shape)
 
 
+def _mismatch_share(component: Component) -> int | None:
+    """The slot of the share of mismatched tracks, if the component has any."""
+    if component.mismatch:
+        return component.mismatch.share
+    return next((each.slots[0] for each in component.admixtures if each.cause == MISMATCH), None)
+
+
 def mismatch_mode(templates: Templates) -> Array | None:
     """More tracks get another track's signal. None unless there are two signals, and mismatch is modelled."""
-    mismatched = {j: each.mismatch for j, each in enumerate(templates.components) if each.mismatch}
+    slots = {j: _mismatch_share(each) for j, each in enumerate(templates.components)}
+    mismatched = {j: slot for j, slot in slots.items() if slot is not None}
     if len(templates.signals) < 2 or not mismatched:
         return None
     mode = np.zeros(templates.probabilities.shape)
     cells, edges = np.arange(len(mode)), [np.array(axis.edges) for axis in templates.signals]
-    for j, mismatch in mismatched.items():
+    for j, slot in mismatched.items():
         quantities = templates.quantities.copy()
-        quantities[:, mismatch.share] = 0.0
+        quantities[:, slot] = 0.0
         pure = normalise(templates.components[j].evaluate(quantities, cells, edges, False)[:, 0])
         mode[:, j] = (templates.probabilities[:, j] - pure) * (templates.inside[:, [j]] > 0)
     return mode

@@ -36,9 +36,9 @@ from idfit.utilities import cached_property
 MAX_DEVIATIONS = 200
 
 
-def unit_draws(size: int, most: int = MAX_DEVIATIONS, seed: int = 0, *, exact: bool = True) -> Array:
+def unit_draws(size: int, most: int = MAX_DEVIATIONS, seed: int = 0) -> Array:
     """Rows whose outer products add up to the unit matrix: exactly up to `most` columns, else on average."""
-    if exact and size <= most:
+    if size <= most:
         return np.eye(size)
     return (2 * np.random.default_rng(seed).integers(0, 2, (most, size), dtype=np.int8) - 1) / np.sqrt(most)
 
@@ -58,7 +58,7 @@ class Templates:
         Those of the fit, then the filled bins of tabulated shapes.
     deviations
         Shifts of the parameters, (M, n), whose outer products add up to their covariance: exactly
-        for up to 200 parameters, and as seeded draws beyond that or with an allowance for misfit.
+        for up to 200 parameters, and as seeded draws beyond that.
     filled_bins
         For each component, the flat indices of the bins of its table that are parameters.
     drifts

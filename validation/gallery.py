@@ -1,9 +1,10 @@
 """Whether the errors of the yields cover, on spectra with known truth and with default settings.
 
-    python validation/gallery.py [mpd] [mpd_endcap] [alice] [overlapping] [simulated] [random]
+    python validation/gallery.py [GROUP…]
 
-The first three need the public data in the folder that IDFIT_REFERENCE_DATA names. Each yield is printed as
-its miss ± error ± error_model, in per cent of the truth, and in brackets its pull with the total error.
+The groups of real and fully simulated detectors need the public data in the folder that IDFIT_REFERENCE_DATA
+names. Each yield is printed as its miss ± error ± error_model, in per cent of the truth, and in brackets its
+pull with the total error.
 """
 
 from __future__ import annotations
@@ -11,91 +12,93 @@ from __future__ import annotations
 import argparse
 import os
 import time
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from gallery_cases import GROUPS, Case
+from gallery_cases import REAL, TOYS, Case
 
 from idfit.fitting import fit
 
-PUBLIC = ("mpd", "mpd_endcap", "alice")
-WARNINGS = (
-    "outnumbers",
-    "no significant yield",
-    "as the tail of",
-    "rests on the line shapes",
-    "does not describe",
-)
-
 
 class Outcome(NamedTuple):
-    """Of one case: the pulls with `error` alone and with the total error, and CPU seconds."""
+    """Of one case: the miss and the total error of each yield, relative to the truth, and CPU seconds."""
 
-    plain: np.ndarray
-    pulls: np.ndarray
-    whole_time: float
-    model_time: float
+    law: str | None
+    misses: np.ndarray
+    errors: np.ndarray
+    seconds: float
+    valid: bool
     alarm: bool
-    significance: float
 
 
 def examine(case: Case) -> Outcome:
     start = time.process_time()
     result = fit(case.spectrum, case.model)
-    middle = time.process_time()
-    # A copy that has not kept its tests makes the whole pass for error_model anew.
-    replace(result, _missing=None, _refit=None, _unlisted=None).missing_species()
-    end, quality, tests = time.process_time(), result.quality, result.missing_species()
-    misses, errors = quality.yields.sum(0) - case.truth, quality.total_errors
-    pulls = misses / np.hypot(errors, quality.model_errors)
-    shown = 100 * np.array([misses, errors, quality.model_errors]) / np.maximum(case.truth, 1)
+    seconds, quality = time.process_time() - start, result.quality
+    numbers = np.array([quality.yields.sum(0) - case.truth, quality.total_errors, quality.model_errors])
+    misses, errors, model_errors = numbers / np.maximum(case.truth, 1)
+    totals = np.hypot(errors, model_errors)
     texts = [
-        f"{name} {miss:+.2f} ± {error:.2f} ± {model:.2f} ({pull:+.1f})"
-        for name, miss, error, model, pull in zip(result.templates.species, *shown, pulls, strict=True)
+        f"{name} {100 * misses[j]:+.2f} ± {100 * errors[j]:.2f} ± {100 * model_errors[j]:.2f} "
+        f"({misses[j] / totals[j]:+.1f})"
+        for j, name in enumerate(result.templates.species)
     ]
-    alarms = [f"missing {test.name} ({test.significance:.0f}σ)" for test in tests if not test.passed]
-    remarks = ["NOT VALID"] * (not result.valid) + ["mismatch"] * case.mismatched + alarms
-    remarks += [words for words in WARNINGS if any(words in text for text in result.warnings)]
+    alarms = [f"missing {test.name}" for test in result.missing_species() if not test.passed]
+    remarks = [*([] if result.valid else ["NOT VALID"]), *alarms, *{text.code for text in result.warnings}]
     print(f"{case.name}: {', '.join(texts)}" + "".join(f"; {remark}" for remark in remarks), flush=True)
-    significance = max((test.significance for test in tests), default=0.0)
-    return Outcome(misses / errors, pulls, middle - start, end - middle, bool(alarms), significance)
+    return Outcome(case.model.law, misses, totals, seconds, result.valid, bool(alarms))
 
 
 def row(name: str, outcomes: list[Outcome]) -> str:
-    plain, pulls = (np.abs(np.concatenate([outcome[i] for outcome in outcomes])) for i in (0, 1))
-    whole, model, alarms = np.sum([outcome[2:5] for outcome in outcomes], axis=0)
-    return (
-        f"{name:12}{len(outcomes):6}{len(pulls):7}{np.mean(plain < 2):12.1%}{np.mean(pulls < 2):11.1%}"
-        f"{np.sum(pulls > 4):10}{pulls.max():9.1f}{np.sqrt(np.mean(pulls**2)):6.2f}"
-        f"{model / (whole - model):12.2f}{alarms:8.0f}{max(o.significance for o in outcomes):12.1f}"
+    misses = np.abs(np.concatenate([outcome.misses for outcome in outcomes]))
+    errors = np.concatenate([outcome.errors for outcome in outcomes])
+    pulls = misses / errors
+    cells = [
+        name,
+        len(outcomes),
+        len(pulls),
+        f"{np.mean(pulls < 2):.0%}",
+        np.sum(pulls > 4),
+        f"{np.sqrt(np.mean(pulls**2)):.2f}",
+        f"{np.median(misses):.2%}",
+        f"{np.median(errors):.2%}",
+        sum(not outcome.valid for outcome in outcomes),
+        sum(outcome.alarm for outcome in outcomes),
+        f"{np.mean([outcome.seconds for outcome in outcomes]):.1f}",
+    ]
+    return "| " + " | ".join(map(str, cells)) + " |"
+
+
+def table(found: dict[str, list[Outcome]]) -> str:
+    """A row for each group, one for all their spectra of dE/dx, and one for all."""
+    every = [outcome for outcomes in found.values() for outcome in outcomes]
+    rows = found | {
+        "all of dE/dx": [outcome for outcome in every if outcome.law == "bethe-bloch"],
+        "all": every,
+    }
+    head = (
+        "| Group | Fits | Yields | Within 2 | Beyond 4 | Pulls' rms | Median miss | Median error | Not valid "
+        "| False missing species | CPU s |\n" + "|---" * 11 + "|"
     )
+    return "\n".join([head, *(row(name, outcomes) for name, outcomes in rows.items() if outcomes)])
 
 
 def main() -> None:
+    groups = REAL | TOYS
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("groups", nargs="*", help=", ".join(GROUPS))
-    names = parser.parse_args().groups or list(GROUPS)
-    if unknown := set(names) - set(GROUPS):
+    parser.add_argument("groups", nargs="*", help=", ".join(groups))
+    names = parser.parse_args().groups or list(groups)
+    if unknown := set(names) - set(groups):
         parser.error(f"there is no group {', '.join(unknown)}")
-    if "IDFIT_REFERENCE_DATA" not in os.environ and set(names) & set(PUBLIC):
-        print(f"IDFIT_REFERENCE_DATA is not set, so {', '.join(PUBLIC)} are left out")
-        names = [name for name in names if name not in PUBLIC]
-    if not names:
-        return
-    warm = next(GROUPS["overlapping"]())
-    fit(warm.spectrum, warm.model)
-    found = {}
-    for name in names:
-        outcomes = [(case, examine(case)) for case in GROUPS[name]()]
-        found[name] = [outcome for case, outcome in outcomes if not case.mismatched]
-    print("\nWithout the spectra with mismatch. Alarms are fits that fail the test for a missing species,")
-    print("and beside them is the highest significance of any, in σ")
-    print(
-        f"{'fits':>18} yields error alone   within 2  beyond 4  largest   rms  cost ÷ fit  alarms     highest"
-    )
-    for name, outcomes in (found | {"all": [one for group in found.values() for one in group]}).items():
-        print(row(name, outcomes))
+    if "IDFIT_REFERENCE_DATA" not in os.environ and set(names) & set(REAL):
+        print(f"IDFIT_REFERENCE_DATA is not set, so {', '.join(REAL)} are left out")
+        names = [name for name in names if name not in REAL]
+    warm = next(TOYS["overlapping"]())
+    fit(warm.spectrum, warm.model)  # This loads the compiled kernels.
+    found = {name: [examine(case) for case in groups[name]()] for name in names}
+    for title, kind in (("Real and fully simulated detectors", REAL), ("Toys", TOYS)):
+        if chosen := {name: outcomes for name, outcomes in found.items() if name in kind}:
+            print(f"\n{title}\n\n{table(chosen)}")
 
 
 if __name__ == "__main__":

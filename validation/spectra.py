@@ -1,9 +1,9 @@
 """The global fit on real and simulated spectra, with default settings and no start values.
 
-    python validation/spectra.py [mpd] [pbpb] [tagged] [signals] [choice] [cms]
+    python validation/spectra.py [mpd] [pbpb] [na61] [tagged] [signals] [choice] [cms]
         [crossings] [detectors] [random]
 
-The first six need the public data in the folder that IDFIT_REFERENCE_DATA names.
+The first seven need the public data in the folder that IDFIT_REFERENCE_DATA names.
 """
 
 from __future__ import annotations
@@ -23,7 +23,6 @@ from detectors import DETECTORS, Detector, random_detector
 import idfit
 from idfit import events, fitting
 from idfit.fitting import Fit, Model
-from idfit.fitting.laws.base import SHAPES
 
 TAGGED = {"e": "Electrons", "pi": "Pions", "K": "Kaons", "p": "Protons"}
 
@@ -68,28 +67,52 @@ def mpd() -> None:
 
 
 def pbpb() -> None:
-    print("Pb–Pb, 0.6–1.5 GeV/c")
-    bounds, yields, crossings = np.linspace(0.6, 1.5, 10), [], []
-    for side, sign, momentum in (("positive", 1, (0.6, 1.5)), ("negative", -1, (-1.5, -0.6))):
-        name = f"Input/hdEdx_vs_momentum_{side}"
-        fit = blind("alice-pbpb-dedx.root", name, ["e", "pi", "K", "p", "d"], momentum)
-        print(f"  {side}: {headline(fit)}")
-        # The two histograms have different momentum bins, so yields are interpolated to common ranges.
-        edges = np.abs(fit.templates.cells[0].edges)[::sign]
-        density = fit.quality.yields[::sign] / np.diff(edges)[:, None]
-        fine = np.linspace(0.6, 1.5, 901)[:-1] + 0.0005
-        sampled = [np.interp(fine, (edges[1:] + edges[:-1]) / 2, column) for column in density.T]
-        yields.append(np.reshape(sampled, (5, 9, -1)).sum(-1))
-        crossings += [(c.species, *sorted(np.abs([c.low, c.high]))) for c in fit.quality.crossings]
-    print("  positive ÷ negative yield; * marks a range under a warning that names the species")
-    print("  from  " + "".join(f"{low:8.1f}" for low in bounds[:-1]))
-    for j, name in enumerate(["e", "pi", "K", "p", "d"]):
-        marks = [
-            "*" if any(name in pair and a < low + 0.1 and b > low for pair, a, b in crossings) else " "
-            for low in bounds[:-1]
-        ]
-        ratios = yields[0][j] / yields[1][j]
-        print(f"  {name:6} " + "".join(f"{r:7.3f}{mark}" for r, mark in zip(ratios, marks, strict=True)))
+    print("Pb–Pb, both charges in one fit: positive ÷ negative yield")
+    names = {side: f"Input/hdEdx_vs_momentum_{side}" for side in ("negative", "positive")}
+    config = {
+        "input": {"files": [str(reference() / "alice-pbpb-dedx.root")], "histogram": names},
+        "signal": {"range": [26, 286]},
+        "cells": {"p": {"range": [0.5752, 1.5157], "bins": 19}},
+        "model": {"law": "bethe-bloch"},
+        "species": {name: {} for name in ("e", "pi", "K", "p", "d")},
+    }
+    fit = idfit.fit(config).fits[0].fit
+    print(f"  {headline(fit)}")
+    # The two histograms have different momentum bins, so their densities are interpolated to common momenta.
+    axis, momenta = fit.templates.cells[0], np.linspace(0.6, 1.5, 10)
+    logs = np.log(fit.quality.yields.clip(1e-9) / axis.widths[:, None])
+    filled = fit.quality.tracks > 0
+    print("  GeV/c" + "".join(f"{p:7.1f}" for p in momenta))
+    for j, name in enumerate(fit.templates.species[:4]):
+        negative, positive = (
+            np.interp(sign * momenta, axis.centers[side], logs[side, j])
+            for sign, side in ((-1, filled & (axis.centers < 0)), (1, filled & (axis.centers > 0)))
+        )
+        print(f"  {name:5}" + "".join(f"{ratio:7.3f}" for ratio in np.exp(positive - negative)))
+
+
+def na61() -> None:
+    print("NA61, both charges in one fit: millions of e, π, K, p and d, with their total errors")
+    for low, high in ((3.6, 6.0), (3.6, 4.8), (4.8, 6.0)):
+        edges = np.linspace(low, high, round((high - low) / 0.12) + 1).round(3)
+        config = {
+            "input": {
+                "files": [str(reference() / "na61-dedx.root")],
+                "histogram": "hTrackdEdx_allTPC",
+                "axes": ["x", "signal"],
+                "select": f"abs(x) > {low}",
+            },
+            "signal": {"range": [0.6, 2.0]},
+            "cells": {"x": {"edges": [*-edges[::-1], *edges]}},
+            "model": {"law": "bethe-bloch", "momentum": "exp(abs(x)) / 10"},
+            "species": {name: {} for name in ("e", "pi", "K", "p", "d")},
+        }
+        fit = idfit.fit(config).fits[0].fit
+        found = fit.summary()["yields"].values()
+        texts = [f"{each['value'] / 1e6:.2f} ± {each['error_total'] / 1e6:.2f}" for each in found]
+        positive = fit.templates.cells[0].centers > 0
+        ratios = [np.divide(*fit.quality.yields[side][:, [2, 1]].sum(0)) for side in (positive, ~positive)]
+        print(f"  {low} < |x| < {high}: {', '.join(texts)}; K⁺/π⁺ {ratios[0]:.2f}, K⁻/π⁻ {ratios[1]:.3f}")
 
 
 def closure(folder: Path, size: int, seed: int, routes: list[str]) -> None:
@@ -178,11 +201,9 @@ def choice() -> None:
     print("MPD m², 1.0–1.6 GeV/c: χ² by shape")
     names = [f"etof.M2_P.{code}" for code in (211, 321, 2212)]
     spectrum = cropped("mpd-tof.root", names, [(1.0, 1.6), (-0.4, 1.6)], flip=True)[:: bh.rebin(5), :]
-    for shape in (None, *SHAPES):
+    for shape in ("learnt", "sinh-arcsinh", "long-tail", "double-gaussian", "gaussian"):
         found = fitting.fit(spectrum, Model(["pi", "K", "p"], shape, "mass-squared", error_model=False))
-        form = found.templates.components[0].lines[0].shape.form.name
-        label = shape or f"automatic ({form})"
-        print(f"  {label}: {found.quality.chi2.sum():.0f}/{found.quality.ndf.sum():.0f}", flush=True)
+        print(f"  {shape}: {found.quality.chi2.sum():.0f}/{found.quality.ndf.sum():.0f}", flush=True)
 
 
 def cms() -> None:
@@ -279,7 +300,7 @@ def random(count: int = 100) -> None:
 def main() -> None:
     checks = {
         check.__name__: check
-        for check in (mpd, pbpb, tagged, signals, choice, cms, crossings, detectors, random)
+        for check in (mpd, pbpb, na61, tagged, signals, choice, cms, crossings, detectors, random)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checks", nargs="*", help=", ".join(checks))

@@ -5,11 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from typing import Protocol
 
-import numpy as np
-
 from idfit.fitting.diagnostics.quality import Crossing, Quality
-from idfit.fitting.model import Model, species_of
-from idfit.fitting.optimize.per_cell import Solution
 from idfit.utilities import Message
 
 
@@ -17,11 +13,7 @@ class Noted(Protocol):
     """A fit, as far as its notes depend on it."""
 
     @property
-    def model(self) -> Model: ...
-    @property
     def quality(self) -> Quality: ...
-    @property
-    def solution(self) -> Solution: ...
 
 
 def _ranges(crossings: Sequence[Crossing]) -> str:
@@ -54,27 +46,6 @@ def _crossings(fits: Sequence[Noted]) -> Iterator[Message]:
         )
 
 
-def _blind_to_mismatch(fit: Noted) -> bool:
-    """Whether a time of flight is the only signal, and nothing but the spectrum tells its shapes."""
-    laws, spectra = fit.solution.laws, fit.solution.problem.spectra
-    given = any(s.is_table for s in species_of(fit.model).values())
-    return bool(
-        np.all([law is not None and law.time_of_flight for law in laws])
-        and not any(component.mismatch for component in fit.solution.problem.components)
-        and not (given or spectra.tagged)
-    )
-
-
 def common_notes(fits: Sequence[Noted]) -> tuple[Message, ...]:
     """The notes of several fits of one detector, each stated once, with the ranges of crossings united."""
-    notes = list(_crossings(fits))
-    if any(map(_blind_to_mismatch, fits)):
-        notes.append(
-            Message(
-                "mismatch",
-                "a blind fit of a time of flight cannot see mismatch: a track with another's time is "
-                "counted under the wrong peak, mostly the pions', and no error covers that",
-                "Where it matters, give `mismatch`, a `simulation`, tagged tracks or a second signal",
-            )
-        )
-    return tuple(notes)
+    return tuple(_crossings(fits))

@@ -15,6 +15,7 @@ from idfit.fitting.model import BACKGROUND
 from idfit.fitting.optimize.per_cell import Solution
 from idfit.fitting.seeding.peak_finder import robust_peak
 from idfit.fitting.uncertainty.propagation import Response
+from idfit.fitting.uncertainty.refits import asymmetric_errors
 from idfit.templates.axes import Array, axis_name, cell_bins, is_category
 from idfit.templates.templates import Templates, unit_draws
 
@@ -57,14 +58,16 @@ class Quality:
     total_misplaced, misplaced_error
         The same for the whole spectrum, and by how much chance moves it.
     data_weight
-        The weight of the data in the likelihood, as the median over filled cells. It is 1 unless a global
-        fit finds χ² beyond chance.
+        The weight of the average track in the likelihood, as the median over filled cells. It is 1 unless a
+        global fit finds χ² beyond chance.
     momentum
         Of each cell's centre, under a law; else None.
     yields, yield_errors, total_errors
         Tracks inside the signal range; the last is the error of each component's sum over cells.
     model_errors
         What the choice of model leaves open of that sum, beyond its error; NaN if that is switched off.
+    asymmetric_errors
+        The total error of that sum below and above its value, (components, 2), from its profile likelihood.
     table_bias
         By component, the estimated bias of that sum from the noise of tabulated shapes.
     peaks, peak_errors, widths, width_errors
@@ -100,6 +103,7 @@ class Quality:
     yield_errors: Array
     total_errors: Array
     model_errors: Array
+    asymmetric_errors: Array
     table_bias: Array
     peaks: Array
     peak_errors: Array
@@ -117,6 +121,11 @@ class Quality:
 
     def __repr__(self) -> str:
         return f"Quality({len(self.tracks)} cells: {', '.join(self.__dataclass_fields__)})"
+
+
+def is_asymmetric(below: float, above: float) -> bool:
+    """Whether the errors on the two sides of a yield differ by enough to be shown."""
+    return max(below, above) > 1.25 * min(below, above)
 
 
 def covariance_of(response: Response, chosen: Array) -> Array:
@@ -213,12 +222,14 @@ def assess(
     templates: Templates,
     from_tables: Array,
     model_errors: Array,
+    stretches: Array,
     momenta: Momenta | None,
     draws: int | None = None,
 ) -> tuple[Quality, list[Goodness]]:
     """Judge a fit. `from_tables` are the shifts of its parameters that tabulated shapes cause.
 
-    Also returns the goodness of each channel. `draws` is as for `conclude`.
+    Also returns the goodness of each channel. `stretches` are those of `Profiles`, and `draws` is as for
+    `conclude`.
     """
     problem, state, parameters = response.problem, response.state, response.problem.parameters
     tracks, filled = problem.spectra.data.counts.sum(1), problem.spectra.data.filled
@@ -236,9 +247,6 @@ def assess(
         np.einsum("cii->ci", covariance),
         ((slopes @ covariance) * slopes).sum(-1),
     )
-    if response.misfit is not None:  # the covariance is then known only by its draws
-        drawn = templates.deviations[:, : len(variances)]
-        variances, slot_variances, yield_variances = 0 * variances, 0 * slot_variances, 0 * yield_variances
     for shifts in np.array_split(drawn, 8) if drawn.any() else ():
         moved = response.slot_changes(shifts.T)
         slot_variances = slot_variances + (moved**2).sum(-1)
@@ -268,9 +276,7 @@ def assess(
     if not len(leading):
         fullest = np.flatnonzero(parameters.cell == tracks.argmax())
         leading = fullest[(parameters.main & parameters.free)[fullest]][:_MOST_CORRELATED]
-    among = drawn[:, leading].T @ drawn[:, leading] + (response.misfit is None) * covariance_of(
-        response, leading
-    )
+    among = drawn[:, leading].T @ drawn[:, leading] + covariance_of(response, leading)
     margin = 1e-6 * np.minimum(errors, parameters.ridge_width)
     limited = (state.values <= parameters.low + margin) | (state.values >= parameters.high - margin)
     faint = templates.yields.sum(0) <= 3 * total_errors
@@ -282,12 +288,13 @@ def assess(
         misplaced=np.divide(data.misplaced.clip(0), tracks, out=np.zeros(len(tracks)), where=filled),
         total_misplaced=float(max(data.misplaced.sum() / tracks.sum(), 0)),
         misplaced_error=float(np.sqrt(data.noise.sum()) / tracks.sum()),
-        data_weight=float(np.median(problem.data_weight[0, filled])),
+        data_weight=float(np.median(problem.mean_weight[0, filled])),
         momentum=None if momenta is None else momenta.centre,
         yields=templates.yields,
         yield_errors=np.sqrt(yield_variances.clip(0)),
         total_errors=total_errors,
         model_errors=model_errors,
+        asymmetric_errors=asymmetric_errors(total_errors, model_errors, stretches),
         table_bias=to_parameters(problem, state, bias_score(problem, state.quantities))[:, 0] @ following,
         peaks=peaks,
         peak_errors=peak_errors,

@@ -50,7 +50,7 @@ def bias_score(problem: Problem, quantities: Array) -> Array:
     def work(cells: Array) -> None:
         channel = problem.channels[0]
         expected, slopes, _ = channel.expectation(quantities, cells, channel.bins(problem.edges))
-        weight = problem.data_weight[0, cells, None] / (expected * channel.sample.unit[cells])
+        weight = problem.mean_weight[0, cells, None] / (expected * channel.sample.unit[cells])
         noise = np.zeros_like(expected)
         for component, shares, variances in _noisy(problem, cells):
             area = quantities[cells, component.area, None]

@@ -23,10 +23,13 @@ from idfit.templates.particles import PARTICLES
 
 # Chance reaches this significance, at any of the places and spectra tried, in under one fit of 10,000.
 _SIGNIFICANT = 5.0
+_HINT, _HINT_IN_MISFIT = 2.5, 1.5
+"""The significance from which a species is a suspect, in a good fit and in one with an allowance for
+misfit."""
 _HARMFUL = 0.01
 """The relative bias of a listed yield from which a missing species fails the check."""
 _SUSPECT = 1e-3
-"""The share of all tracks from which a significant species is worth a fit that lists it."""
+"""The share of all tracks from which a suspect is worth a fit that lists it."""
 _POWERS = np.array([-3.0, -1.0, 1.0, 3.0])
 """The share of a missing species is tried as these powers of the momentum."""
 # A species hides under a peak if it is this near, in widths, for this share of the peak's tracks.
@@ -238,12 +241,14 @@ def confirmed(
 ) -> tuple[MissingSpecies, ...]:
     """The tests, with shares and biases from one fit that lists the suspects, if there are any.
 
-    A fit that lacks a species can be bent too far for a first-order estimate of its bias.
+    A learnt shape can swallow most of an unlisted band, and leave only a hint of it in the first-order test.
+    So a hint is enough for a suspect, and the fit that lists it gives the significance.
     """
+    least = _HINT if fit.quality.data_weight == 1 else _HINT_IN_MISFIT
     suspects = [
         test.name
         for test in tests
-        if test.significance >= _SIGNIFICANT and (test.share > _SUSPECT or not test.passed)
+        if test.significance >= least and (test.share > _SUSPECT or not test.passed)
     ]
     if not suspects:
         return tuple(tests)
@@ -261,9 +266,11 @@ def confirmed(
         if test.name in suspects:
             j = all_names.index(test.name)
             share, taken = float(yields[j] / yields.sum()), before - yields[kept]
-            test = _verdict(
-                test.name, test.significance, share, names, before, taken, after.total_errors[kept]
+            measured = float(
+                yields[j] / np.hypot(after.total_errors[j], np.nan_to_num(after.model_errors[j]))
             )
+            significance = max(test.significance, measured)
+            test = _verdict(test.name, significance, share, names, before, taken, after.total_errors[kept])
             # One that the new fit does not find was standing in for another, or for a wrong shape.
             test = replace(test, passed=test.passed or bool(yields[j] < 2 * after.total_errors[j]))
         found.append(test)

@@ -43,10 +43,12 @@ def _swapped(templates: Templates, quality: Quality) -> Iterator[Message]:
         if all(map(particle, pair)):
             lepton, pion = sorted(pair, key=lambda name: particle(name) or ())
             if particle(pion) == particle("pi") != particle(lepton) and totals[lepton] > max(totals[pion], 0):
+                first, second = (templates.species.index(name) for name in pair)
+                apart = np.nanmax(quality.separation[quality.tracks > 0, first, second])
                 yield Message(
-                    "swapped",
-                    f"{lepton} outnumbers {pion}, on whose band it lies, so the fit has probably "
-                    "exchanged them, and no error covers that",
+                    "ambiguous" if apart < 1.5 else "swapped",
+                    f"{lepton} outnumbers {pion}, on whose band it lies, so the fit has probably exchanged "
+                    "them",
                     f"Unless the sample is rich in {lepton}, leave it out or add momenta at which it "
                     "stands apart",
                 )

@@ -16,17 +16,8 @@ from idfit.fitting.likelihood.parameters import Spec, Term
 from idfit.templates.axes import Array
 from idfit.templates.modes import Drift
 
-TRIED_SHAPES = (
-    "sinh-arcsinh",
-    "long-tail",
-    "double-gaussian",
-    "exponential-tail",
-    "student-t",
-    "generalised-gaussian",
-    "split-gaussian",
-)
-"""The line shapes among which a fit under a law chooses. It tries the first, and the others if that fails."""
-
+LEARNT, STIFF = "learnt", "sinh-arcsinh"
+"""The default line shape under a law, and the one for a model that sets parameters of a formula."""
 
 ODD_UNIT = 100.0
 """The cost of a scale in no usual unit, which would else let one species take the peak of another."""
@@ -68,6 +59,8 @@ class Law(ABC):
     """Whether the signal may carry the sign of the charge."""
     mirror: ClassVar[float] = 1.0
     """−1 if late or highly ionising tracks have the smaller signal, so that line shapes are mirrored."""
+    logarithmic: ClassVar[bool] = False
+    """Whether the peaks are nearer to Gaussians in the logarithm of the signal."""
     time_of_flight: ClassVar[bool] = False
 
     scale: float = 1.0
@@ -106,6 +99,11 @@ class Law(ABC):
     def ionisation(self, p: Array, particle: Particle) -> Array | None:
         """ln(dE/dx over its minimum), if the signal is an energy loss; width and shape depend on it."""
         return None
+
+    def shape_variable(self, p: Array, particle: Particle) -> Array:
+        """A number from 0 to 1 with which the line shape changes, alike for all species."""
+        level = self.ionisation(p, particle)
+        return np.zeros_like(p) if level is None else np.asarray(-np.expm1(-level.clip(0)))
 
     def unphysical(self, edges: Array) -> Array:
         """The bins that hold the mark of a missing measurement, if anything."""
@@ -170,5 +168,5 @@ class Curves:
     filled: Array
     particles: Mapping[str, Particle]
     sign: Array
-    shape: str = TRIED_SHAPES[0]
+    shape: str = LEARNT
     shape_starts: Mapping[str, float] = field(default_factory=dict)

@@ -94,6 +94,7 @@ class BetheBloch(_EnergyLoss):
 
     name = "bethe-bloch"
     signed = True
+    logarithmic = True
 
     def trials(
         self, p: Array, masses: Array, charges: Array, anchors: Sequence[Anchor], bin_width: float
@@ -188,8 +189,9 @@ class CompressedLoss(_EnergyLoss):
         widening, particle, priors = self.width_terms(terms, species), terms.particles[species], terms.priors
         log, shared = self.log_ratio(terms.p, *particle), []
         curve, slope = self.compressed(log, self.power)
+        is_reference = not np.ndim(particle[0]) and particle == self.reference
         for sign, member in ((1, particle), (-1, self.reference)):
-            if member is not None and particle != self.reference:
+            if member is not None and not is_reference:
                 parts = curve_terms(terms, member, self.steepness, self.rise) + charge_terms(terms, member)
                 shared += _times(parts, sign)
                 widening += _times([narrowing(terms, member)], sign)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
@@ -16,6 +17,7 @@ FRACTIONS = (1 - np.cos(np.linspace(0, np.pi, 5))) / 2
 """Where across a cell the laws are evaluated; the third is its centre."""
 
 _USUAL_NAMES = ("p", "ptot", "p_tot", "mom", "momentum", "ptpc", "rigidity")
+_CHARGE_NAMES = re.compile(r"sign|charge|^f?q$", re.IGNORECASE)
 
 
 class HasMomentum(Protocol):
@@ -70,11 +72,31 @@ class Momenta:
     def scaled(self, factor: float) -> Momenta:
         return replace(self, across=self.across * factor)
 
+    @cached_property
+    def is_signed(self) -> bool:
+        """Whether the momentum axis has cells on both sides of zero, one side for each charge."""
+        return len(np.unique(self._falling)) == 2
+
+    @property
+    def _falling(self) -> Array:
+        return np.asarray(self.across[:, -1] < self.across[:, 0])
+
+    @cached_property
+    def charge(self) -> Array:
+        """0 or 1 for the charge of each cell, as far as a signed momentum or an axis of the sign tells it."""
+        if self.is_signed:
+            return self._falling.astype(int)
+        for i, (axis, bins) in enumerate(zip(self.cells, cell_bins(self.cells), strict=True)):
+            of_sign = is_category(axis) and {-1, 1} <= set(axis) <= {-1, 0, 1}
+            if i != self.axis and (of_sign or _CHARGE_NAMES.search(axis_name(axis))):
+                return np.asarray(centres(axis)[bins] > centres(axis).mean(), dtype=int)
+        return np.zeros(len(self.across), dtype=int)
+
     @property
     def chain(self) -> Array:
         """A number for each row of cells along the momentum; a signed axis has a row on either side."""
         bins = cell_bins(self.cells)
-        bins[self.axis] = self.across[:, -1] < self.across[:, 0]
+        bins[self.axis] = self._falling
         sizes = [2 if i == self.axis else axis.size for i, axis in enumerate(self.cells)]
         return np.asarray(np.ravel_multi_index(tuple(bins), sizes))
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from idfit.templates.particles import PARTICLES, particle
 from idfit.utilities import did_you_mean
 
 DETECTORS = ("dedx", "tof")
+_USUAL_FLIGHT_SCALE = 125.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +60,11 @@ class NSigma(Law):
         return f"nσ of {of} in {'a time of flight' if self.time_of_flight else 'dE/dx'}"
 
 
-def _scales(p: Array, curve: Array, anchors: Sequence[Anchor], low: float, high: float, step: float) -> Array:
+def _scales(
+    p: Array, curve: Array, anchors: Sequence[Anchor], low: float, high: float, step: float, count: int = 7
+) -> Array:
     """The scales that put a band (momenta, species) on an anchor, and a coarse grid for where none shows."""
-    found = [np.geomspace(low, high, 7)]
+    found = [np.geomspace(low, high, count)]
     for anchor in (anchor for anchor in anchors if abs(anchor.mean) > 1.5 * anchor.width):
         at = np.array([np.interp(anchor.momentum, p, column) for column in curve.T])
         found.append(anchor.mean / at[at != 0])
@@ -117,12 +120,13 @@ class FlightNSigma(NSigma, InverseBeta):
         curve = self.signal(p[:, None], inverse_beta(p[:, None], masses / charges))[0]
         width = np.full(curve.shape, _usual_width(anchors))
         return [
-            Trial(scale * curve, width, 0.1 * scale * np.abs(curve), 0.0)
-            for scale in _scales(p, curve, anchors, 20, 400, 0.05)
+            Trial(scale * curve, width, 0.1 * scale * np.abs(curve), replace(self, scale=scale).unit_cost())
+            for scale in _scales(p, curve, anchors, 20, 400, 0.05, count=25)
         ]
 
     def unit_cost(self) -> float:
-        return 0.0
+        """The scale is the path over c·σ, which is some 3 m over 80 ps, within a factor of two."""
+        return float(np.log(self.scale / _USUAL_FLIGHT_SCALE) / 0.6) ** 2 / 2
 
     def unphysical(self, edges: Array) -> Array:
         return np.zeros(len(edges) - 1, dtype=bool)

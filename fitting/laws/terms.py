@@ -11,8 +11,9 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
+import boost_histogram as bh
 import numpy as np
 
 from idfit.fitting.errors import FitError
@@ -22,6 +23,7 @@ from idfit.fitting.likelihood.priors import Priors
 from idfit.fitting.settings import Parameter
 from idfit.templates.axes import Array, axis_name, cell_bins, describe_bins, is_category
 from idfit.templates.line_shapes.integrals import STEPS
+from idfit.templates.line_shapes.learnt import BROAD, NARROW
 from idfit.templates.line_shapes.shape import ShapeParameter
 from idfit.utilities import cached_property, did_you_mean
 
@@ -31,9 +33,8 @@ Particle: TypeAlias = tuple[float, float]
 _APART = ("scale", "resolution", "offset", "delay")
 """The gain or start time, and the width, which each class has for itself."""
 
-_WITH_MISMATCH = ("skew", "kurtosis", "long_share", "long_length", "long_onset", "long_edge", "tail_shift")
 _GUEST = "(guest)"
-_LIGHT = 0.01
+LIGHT = 0.01
 """Below this mass a species sits on the plateau, far from all others in βγ."""
 
 
@@ -91,6 +92,20 @@ class Sum:
         return np.reshape(self.sign, (-1, 1)) * np.exp(total.clip(max=200)) if np.any(self.sign) else total
 
 
+@dataclass(frozen=True, eq=False)
+class Guest:
+    """The peak and width of a particle that is not listed, and the scratch builder of their parameters."""
+
+    mean: Sum
+    width: Sum
+    builder: Builder
+
+    def at(self, fitted: Mapping[str, float]) -> tuple[Array, Array]:
+        """Peak and width for these values of the law's parameters."""
+        common = self.builder.common_values(fitted)
+        return self.mean.across(common), self.width.across(common)
+
+
 class Terms:
     """Declares the parameters of a law to a builder.
 
@@ -119,8 +134,8 @@ class Terms:
         self.particles, self.sign, self.priors = particles, sign, priors
         self.builder, self._prefix, self._given = builder, prefix, given
         self._shape_slots: dict[tuple[str, str, str], int] = {}
-        self._guests: dict[tuple[object, Particle, bool], tuple[Sum, Sum, Builder]] = {}
-        self.p = momenta.across
+        self._guests: dict[tuple[object, ...], Guest] = {}
+        self.p, self.centre = momenta.across, momenta.centre[:, None]
         cells, bins = momenta.cells, cell_bins(momenta.cells)
         others = {axis_name(a, f"axis{i}"): i for i, a in enumerate(cells) if i != momenta.axis}
         for name in split:
@@ -139,26 +154,71 @@ class Terms:
         self._shared = [
             (name, cells[i], bins[i]) for name, i in others.items() if i not in apart and cells[i].size > 1
         ]
+        if momenta.is_signed:
+            self._shared.append(("charge", bh.axis.IntCategory([-1, 1]), 1 - momenta.charge))
         known = momenta.centre[filled]
         self._span = np.log([known.min(), known.max()])
-        ratios = [charge / mass for mass, charge in particles.values() if mass > _LIGHT] or [1.0]
+        ratios = [charge / mass for mass, charge in particles.values() if mass > LIGHT] or [1.0]
         self._speeds = np.maximum(self._span + np.log([min(ratios), max(ratios)]), np.log([0.1, 0.2]))
 
-    def of_guest(
+    def guest(
         self,
         peak_and_width: Callable[[Terms, str, bool], tuple[Sum, Sum]],
-        particle: Particle,
-        clustered: bool,
-    ) -> tuple[Sum, Sum, Builder]:
-        """A law's peak and width for an unlisted species, and the scratch builder of their parameters.
+        particle: tuple[Array | float, float],
+        clustered: bool = False,
+    ) -> Guest:
+        """What a law says of a particle that is not listed, at the five momenta of each cell.
 
-        They are kept, as each class of a joint fit asks for the same.
+        For an array of masses, (masses,) or (cells, masses), it is that of each at the centre of the cell.
+        The outcome is kept, since every class of a joint fit asks for the same.
         """
-        if (key := (peak_and_width, particle, clustered)) not in self._guests:
+        mass, charge = particle
+        key = (peak_and_width, np.asarray(mass).tobytes(), charge, clustered)
+        if key not in self._guests:
             terms = copy.copy(self)
-            terms.builder, terms.particles = Builder(self.builder.order), {**self.particles, _GUEST: particle}
-            self._guests[key] = *peak_and_width(terms, _GUEST, clustered), terms.builder
+            terms.builder = Builder(self.builder.order)
+            terms.particles = {**self.particles, _GUEST: cast(Particle, particle)}
+            if np.ndim(mass):
+                terms.p = np.repeat(self.centre, np.shape(mass)[-1], axis=1)
+            self._guests[key] = Guest(*peak_and_width(terms, _GUEST, clustered), terms.builder)
         return self._guests[key]
+
+    @property
+    def log_momentum(self) -> Array:
+        """ln p of each cell, less the middle of the fitted range: (cells, 1)."""
+        return np.asarray(np.log(self.centre) - self._span.mean())
+
+    def coefficient(self, key: str, size: float, weights: Array, species: str = "", family: str = "") -> Term:
+        """A parameter that is constrained to zero within `size`, times its `weights` (cells, 1)."""
+        name = f"{species}." * bool(species) + self._prefix + key
+        spec = Spec(0.0, 20 * size, sigma=size, family=family and self._prefix + family, main=False)
+        return Term(self._declare([name], spec), weights)
+
+    def shared_slot(self, key: str, *terms: Term) -> int:
+        """One slot for all species that ask for it by this key."""
+        if (key, "", "") not in self._shape_slots:
+            self._shape_slots[key, "", ""] = self.builder.slot(*terms)
+        return self._shape_slots[key, "", ""]
+
+    def spline_slots(self, name: str, variable: Array, tagged: bool) -> list[int]:
+        """The amplitudes of the learnt shape of one species. `variable` (cells, 1) is the law's own."""
+        priors, ones, along = self.priors, np.ones((len(self.p), 1)), self.log_momentum
+        slots = []
+        for key in BROAD:
+            terms = [
+                self.coefficient(key, priors["spline"], ones),
+                self.coefficient(f"{key}_in_signal", priors["spline_in_signal"], variable),
+                self.coefficient(f"{key}_in_p", priors["spline_in_p"], along),
+                self.coefficient(f"{key}_offset", priors["spline_by_species"], ones, name),
+            ]
+            if tagged:
+                size, family = priors["spline_tagged"], "spline of tagged tracks"
+                terms.append(self.coefficient(f"{key}_tagged", size, ones, name, family))
+                terms.append(self.coefficient(f"{key}_tagged_in_p", size, along, name, family))
+            slots.append(self.builder.slot(*terms))
+        for key in NARROW:
+            slots.append(self.shared_slot(key, self.coefficient(key, priors["spline_detail"], ones)))
+        return slots
 
     def _declare(self, names: list[str], spec: Spec) -> Array:
         """The numbers of common parameters, (cells, names); each slice of the split axes has its own."""
@@ -231,7 +291,7 @@ class Terms:
     def in_speed(self, particle: Particle, key: str, size: float, unit: Array | float = 1.0) -> list[Term]:
         """A correction that all species share as a function of βγ."""
         mass, charge = particle
-        if mass <= _LIGHT:
+        if np.max(mass) <= LIGHT:
             return []
         basis = _cosines(np.log(self.p * charge / mass), *self._speeds) * np.asarray(unit)[..., None]
         return [self.series(f"{key}_in_βγ", f"{key} in βγ", size, basis, walled=key == "width")]
@@ -245,12 +305,11 @@ class Terms:
         setting: Parameter | None,
         tagged: bool,
         starts: Mapping[str, float],
-        mismatch: bool,
         level: Array | None,
     ) -> int:
         """A shape parameter: common, with small differences between species unless the user has set it.
 
-        Tagged tracks also show how it changes with momentum, and so does the long tail of a `mismatch`.
+        Tagged tracks also show how it changes with momentum.
         """
         start = starts.get(f"{name}.{key}", starts.get(key, usual.start))
         sigma = self.priors["shape"] * usual.usual
@@ -259,13 +318,8 @@ class Terms:
             spec = replace(spec, sigma=np.inf)
         ones, varies = np.ones((len(self.p), 1)), self._span[1] > self._span[0]
         terms = [Term(self._declare([label], spec.given(setting, label)), ones)]
-        logged, personal = False, False
-        if setting is None and varies and mismatch and key in _WITH_MISMATCH:
-            logged = key in ("long_share", "long_length", "long_edge")
-            sigma = self.priors["long_tail_in_p"] if logged else self.priors["shape_in_p"] * usual.usual
-            change = self.series(f"{key}_in_p", f"{key} in p", sigma, self._steps())
-            terms = [terms[0]._replace(logged=logged), change]
-        if setting is None and (tagged or not mismatch) and usual.by_species:
+        personal = False
+        if setting is None and usual.by_species:
             sigma, personal = self.priors["shape_by_species"] * usual.usual, True
             offset = Spec(0.0, usual.usual, sigma=sigma, family=self._prefix + key, main=False, walled=True)
             terms.append(Term(self._declare([f"{name}.{self._prefix}{key}_offset"], offset), ones))
@@ -278,7 +332,7 @@ class Terms:
         # Species with the very same quantity share its slot, which saves much of the work of a fit.
         identity = (key, label, name * personal)
         if identity not in self._shape_slots:
-            self._shape_slots[identity] = self.builder.slot(*terms, sign=float(logged))
+            self._shape_slots[identity] = self.builder.slot(*terms)
         return self._shape_slots[identity]
 
     def _steps(self) -> Array:

@@ -10,7 +10,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from idfit.fitting.laws.base import ODD_UNIT, Anchor, Law, Trial, distinct
-from idfit.fitting.laws.terms import Sum, Terms
+from idfit.fitting.laws.terms import Particle, Sum, Terms
 from idfit.fitting.likelihood.parameters import Spec, Term
 from idfit.templates.axes import Array
 from idfit.templates.modes import Drift
@@ -67,6 +67,11 @@ class MassSquared(Law):
 
     def finest_detail(self, anchors: Sequence[Anchor]) -> tuple[float, float]:
         return super().finest_detail(anchors)[0], 0.02
+
+    def shape_variable(self, p: Array, particle: Particle) -> Array:
+        """The share of the variance that does not come from the timing."""
+        parts = variance_parts((particle[0] / particle[1]) ** 2, p) * self.variances
+        return np.asarray(parts[..., 1:4].sum(-1) / parts.sum(-1))
 
     def unit_cost(self) -> float:
         return 0.0 if min(abs(np.log(self.scale)), abs(np.log(self.scale / 1e6))) < 0.3 else ODD_UNIT
@@ -143,6 +148,11 @@ class InverseBeta(Law):
         scale = abs(float(np.median(mean[clear] / curve[clear]))) if clear.any() else 100.0
         variances = variance_mix(_timing_parts(p[:, None], inverse), width / np.abs(scale * slope))
         return replace(self, scale=scale, variances=variances)
+
+    def shape_variable(self, p: Array, particle: Particle) -> Array:
+        """The share of the variance that comes from the momentum."""
+        parts = _timing_parts(p, inverse_beta(p, particle[0] / particle[1])) * self.variances
+        return np.asarray(parts[..., 2:].sum(-1) / parts.sum(-1))
 
     def allows(self, width: float) -> bool:
         return width < 0.1

@@ -10,13 +10,14 @@ import numpy as np
 
 from idfit.fitting.errors import FitError
 from idfit.fitting.laws.base import Curves
-from idfit.fitting.laws.terms import Sum, Terms
+from idfit.fitting.laws.terms import LIGHT, Sum, Terms
+from idfit.fitting.likelihood.admixtures import NO_MISMATCH, PION, Displacement, mismatch, momentum_tail
 from idfit.fitting.likelihood.channel import Channel
 from idfit.fitting.likelihood.data import BinContents, Spectra
 from idfit.fitting.likelihood.nll import Problem
 from idfit.fitting.likelihood.parameters import Builder, Parameters, Spec, Term
 from idfit.fitting.likelihood.priors import scaled_priors
-from idfit.fitting.likelihood.regularisation import curve_basis
+from idfit.fitting.likelihood.regularisation import curve_bases
 from idfit.fitting.model import (
     BACKGROUND,
     Model,
@@ -34,8 +35,10 @@ from idfit.fitting.simulated.adjustment import simulated_lines
 from idfit.fitting.simulated.mismatch import with_mismatch
 from idfit.templates.axes import Array
 from idfit.templates.components import Component
-from idfit.templates.line_shapes.forms import CLUSTER_POWER, ClusterSum, LongTail, SinhArcsinh, shape_named
+from idfit.templates.line_shapes.admixture import Admixture
+from idfit.templates.line_shapes.forms import CLUSTER_POWER, ClusterSum, shape_named
 from idfit.templates.line_shapes.integrals import centre_and_spread
+from idfit.templates.line_shapes.learnt import Learnt
 from idfit.templates.line_shapes.lines import Continuum, Function, Line, Peak
 from idfit.templates.line_shapes.shape import TAIL, TAIL_OPTIONS, Shape
 from idfit.utilities import did_you_mean
@@ -51,6 +54,7 @@ class Band:
     laws: tuple[Sum | None, Sum | None]
     curves: Curves | None = None
     terms: Terms | None = None
+    displacements: tuple[Displacement, ...] = ()
 
 
 def assemble(
@@ -168,11 +172,12 @@ class _Assembler:
     def declare_composition(self, components: Sequence[Component]) -> None:
         """The modes of the curves that rows share: one for each ratio of yields and each missing share."""
         momenta = next((place.momenta for place in self._places if isinstance(place, Curves)), None)
-        modes = 0 if momenta is None else curve_basis(momenta, self._filled).shape[1]
+        bases = [] if momenta is None else curve_bases(momenta, self._filled)
+        is_bend = [mode >= 2 for basis in bases for mode in range(basis.shape[1])]
         for curve in range(len(components) - 1 + sum(c.missing is not None for c in components)):
-            for mode in range(modes):
+            for mode, bends in enumerate(is_bend):
                 size = self.priors["roughness"]
-                family = f"composition {curve + 1}" * (mode >= 2)
+                family = f"composition {curve + 1}" * bends
                 spec = Spec(0.0, 1e4 * size, sigma=size, family=family, main=False, scope="yields")
                 self.builder.number(f"composition_{curve + 1}.{mode + 1}", spec)
 
@@ -208,7 +213,28 @@ class _Assembler:
             self._background(i) if name == BACKGROUND else self._line(i, j, name)
             for i in range(len(self._places))
         )
-        return Component(name, area, lines, self._missing(name) if len(lines) == 2 else None)
+        missing = self._missing(name) if len(lines) == 2 else None
+        return Component(name, area, lines, missing, admixtures=self._admixtures(j, name, lines))
+
+    def _admixtures(self, j: int, name: str, lines: Sequence[Line]) -> tuple[Admixture, ...]:
+        """Those of a species whose peak follows a law. Its bands get what is needed to place them."""
+        admixtures = []
+        for number, band in enumerate(self.bands):
+            if band.component != j or band.curves is None or band.terms is None:
+                continue
+            law, line, found = band.curves.law, lines[band.signal], []
+            learnt = isinstance(line, Peak) and isinstance(line.shape.form, Learnt)
+            if learnt and band.laws[0] is not None and band.curves.particles[name][0] > LIGHT:
+                found.append(momentum_tail(band.terms, law, band.signal, name))
+            if law.time_of_flight:
+                label, setting = self.setting(band.signal, name, "mismatch", False)
+                # Unlisted pions would pass for mismatched tracks, and so go unnoticed.
+                with_pions = any(abs(mass - PION) < 0.01 for mass, _ in band.curves.particles.values())
+                if setting != NO_MISMATCH and (with_pions or setting is not None):
+                    found.append(mismatch(band.terms, law, band.signal, name, label, setting))
+            admixtures += [admixture for admixture, _ in found]
+            self.bands[number] = replace(band, displacements=tuple(each for _, each in found))
+        return tuple(admixtures)
 
     def _missing(self, name: str) -> int:
         grid = self._spectra.data.counts.reshape(len(self._filled), self._spectra.signals[0].size, -1)
@@ -235,16 +261,22 @@ class _Assembler:
         form = shape_named(
             choice or (place.shape if isinstance(place, Curves) else "gaussian"), signal.clusters
         )
-        if isinstance(form, LongTail) and not choice and self.setting(index, name, "mismatch", False)[1]:
-            form = SinhArcsinh()  # That tail is the mismatch, which would otherwise count twice.
+        learnt = isinstance(form, Learnt)
+        if learnt and not isinstance(place, Curves):
+            raise FitError("the shape can be learnt only under a law: set one, or name another shape")
         clustered = isinstance(form, ClusterSum)
         if clustered and not signal.clusters:
             raise FitError(
                 "the cluster sum needs `clusters`: the share of tracks with each number of clusters"
             )
-        shape = Shape(form, isinstance(place, Curves) if signal.tail is None else signal.tail)
+        shape = Shape(form, isinstance(place, Curves) and not learnt if signal.tail is None else signal.tail)
         slots, starts = [], []
-        for key, usual in shape.parameters.items():
+        if learnt and isinstance(place, Curves):
+            terms = self._terms[index]
+            variable = place.law.shape_variable(terms.centre, place.particles[name])
+            slots = terms.spline_slots(name, variable, name in self._spectra.tagged)
+            starts = [0.0] * len(slots)
+        for key, usual in list(shape.parameters.items())[len(slots) :]:
             # Tagged tracks show the far tail of their own species, with whatever the tag lets in.
             separate_tail = key in TAIL and name in self._spectra.tagged and index in self._terms
             label, setting = self.setting(index, name, key, separate_tail)
@@ -259,7 +291,6 @@ class _Assembler:
                     setting,
                     name in self._spectra.tagged,
                     place.shape_starts,
-                    place.law.time_of_flight and isinstance(form, LongTail),
                     place.law.ionisation(place.momenta.across, place.particles[name]),
                 )
             else:
@@ -270,9 +301,10 @@ class _Assembler:
                 slot = self.builder.slot(self._declare(index, name, key, spec, False))
             slots.append(slot)
         position = self._position(index, j, name, centre_and_spread(shape, tuple(starts)), clustered)
-        return Peak(
-            (*position, *slots), shape, place.sign * (place.law.mirror if isinstance(place, Curves) else 1)
-        )
+        if isinstance(place, Curves):
+            mirror, logarithmic = place.sign * place.law.mirror, learnt and place.law.logarithmic
+            return Peak((*position, *slots), shape, mirror, logarithmic=logarithmic)
+        return Peak((*position, *slots), shape, place.sign)
 
     def _specs(self, index: int, j: int, standard: tuple[float, float]) -> tuple[Spec, Spec]:
         """Mean and width outside a law, for a shape with this centre and spread in z."""

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from idfit.fitting.likelihood.allowance import Allowance
 from idfit.fitting.likelihood.data import BinContents
 from idfit.templates.axes import Array
 from idfit.templates.components import Component, joined_edges
@@ -49,6 +50,7 @@ class Channel:
     sample: BinContents
     components: tuple[Component, ...]
     total: int | None = None
+    allowance: Allowance | None = None
 
     @cached_property
     def slots(self) -> Array:
@@ -90,6 +92,36 @@ class Channel:
         """The sample's counts and units, (cells, bins)."""
         at = (cells, bins.first) if isinstance(bins.first, slice) else (cells[:, None], bins.first)
         return self.sample.counts[at], self.sample.unit[at]
+
+    def parts(self, quantities: Array, cells: Array, edges: list[Array]) -> Array:
+        """The expected contents of each component, (cells, components, bins)."""
+        rows = quantities[cells]
+        parts = [rows[:, [c.area], None] * c.evaluate(rows, cells, edges, False) for c in self.components]
+        return np.concatenate(parts, 1).clip(0) * (1 if self.total is None else rows[:, [self.total], None])
+
+    def allowing(self, sizes: Array, quantities: Array, edges: list[Array]) -> Channel:
+        """The channel with an allowance for a misfit of these `sizes`, (cells, components)."""
+        if not sizes.any():
+            return replace(self, allowance=None)
+        parts = np.nan_to_num(self.parts(quantities, np.arange(len(quantities)), edges))
+        strays = STRAYS * self.unit / parts.shape[-1]
+        return replace(self, allowance=Allowance.of(sizes, quantities, parts, strays, self.unit))
+
+    def weighing(self, cells: Array, bins: Bins) -> tuple[Array | float, Array | None]:
+        """The `weights` and `roots` of the allowance on these cells and bins; 1 and None without one."""
+        if self.allowance is None:
+            return 1.0, None
+        return self.allowance.weights[cells][:, bins.first], self.allowance.roots[cells][..., bins.first]
+
+    def scores(self, quantities: Array, cells: Array, bins: Bins, least: float) -> tuple[Array, Array]:
+        """The pull on the slots of a unit more in each bin, (cells, slots, bins), and the bins' variances."""
+        _, slopes, padded = self.expectation(quantities, cells, bins, least)
+        variances = padded * self.contents(cells, bins)[1]
+        weights, roots = self.weighing(cells, bins)
+        scores = slopes * (weights / variances)[:, None]
+        if roots is not None:
+            scores += slopes @ roots.mT @ roots
+        return scores, variances
 
     def expectation(
         self, quantities: Array, cells: Array, bins: Bins, least: float = 0.0

@@ -5,25 +5,42 @@ These are the sizes of the smooth corrections and of the composition's bends, an
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from idfit.fitting.diagnostics.goodness import goodness
 from idfit.fitting.laws.momenta import Momenta
+from idfit.fitting.likelihood.abundances import abundances_of
+from idfit.fitting.likelihood.builder import Band
+from idfit.fitting.likelihood.misfit import misfit_sizes
 from idfit.fitting.likelihood.nll import Problem, State, gradient_of, information
 from idfit.fitting.likelihood.priors import Priors
-from idfit.fitting.likelihood.regularisation import Smoothness, curve_basis, differences
+from idfit.fitting.likelihood.regularisation import Smoothness, curve_bases, differences
 from idfit.fitting.optimize.arrowhead import Factor
 from idfit.fitting.optimize.fisher_scoring import movable
 from idfit.templates.axes import Array, cell_bins
 from idfit.templates.templates import unit_draws
 
 
-def with_smoothness(problem: Problem, values: Array, momenta: Momenta) -> Problem:
+def _inside(problem: Problem, values: Array, cells: Array, names: Sequence[str]) -> Array:
+    """The share of each of the named yields that lies inside the signal range, (cells, yields)."""
+    rows, components = (
+        problem.layout.quantities(values)[cells],
+        {f"{c.name}.yield": c for c in problem.components},
+    )
+    shares = [components[name].evaluate(rows, cells, problem.edges, False)[:, 0].sum(-1) for name in names]
+    return np.nan_to_num(np.column_stack(shares)).clip(1e-9)
+
+
+def with_smoothness(
+    problem: Problem, values: Array, bands: Sequence[Band], momenta: Momenta, weight: float = 1.0
+) -> Problem:
     """Add the penalty on the composition, if there are enough cells in a row.
 
-    Yields that are fixed, and those of tabulated shapes with empty cells, stay out of it.
+    Yields that are fixed, and those of tabulated shapes with empty cells, stay out of it. `weight` is that of
+    the priors on the abundances.
     """
     parameters, data = problem.parameters, problem.spectra.data
     cells = parameters.order[: data.filled.sum()]
@@ -37,7 +54,8 @@ def with_smoothness(problem: Problem, values: Array, momenta: Momenta) -> Proble
     if not len(first) or not names or len(names + missing) < 2:
         return problem
     at = np.array([parameters.local_names.index(name) for name in names + missing])
-    basis, kind, priors = curve_basis(momenta, data.filled)[cells], np.zeros(len(first), int), problem.priors
+    basis = np.hstack(curve_bases(momenta, data.filled))[cells]
+    kind, priors = np.zeros(len(first), int), problem.priors
     if basis.size:
         slopes = differences(np.log(momenta.centre[cells]), momenta.chain[cells], 1)
         kind = np.append(kind, np.ones(len(slopes[0]), int))
@@ -60,34 +78,37 @@ def with_smoothness(problem: Problem, values: Array, momenta: Momenta) -> Proble
         at[: len(names)],
         at[len(names) :],
         least=0.02 * totals / data.tracks.sum(1).max(),
+        inside=_inside(problem, values, cells, names),
         roughness=roughness,
         default_roughness=roughness,
         kink=priors["kink"],
     )
-    return replace(problem, smoothness=smoothness)
+    particles = next((band.curves.particles for band in bands if band.curves is not None), {})
+    smoothed = {name: particle for name, particle in particles.items() if f"{name}.yield" in names}
+    abundances = abundances_of(parameters, smoothed, momenta.centre[cells], smoothness.least, priors, weight)
+    return replace(problem, smoothness=smoothness, abundances=abundances)
 
 
 def with_capped_weight(problem: Problem, tracks: float) -> Problem:
     """Count no cell for more than so many tracks, which keeps a rough start from going astray."""
     totals = np.array([channel.sample.tracks.sum(1) for channel in problem.channels])
-    wall = problem.priors["misfit_modes"] * len(problem.filled) / 2
+    wall = problem.misfit_features * len(problem.filled) / 2
     return replace(problem, data_weight=1 / (1 + totals / tracks), wall=wall)
 
 
 def with_measured_weight(problem: Problem, values: Array) -> Problem:
-    """Lower the weight of the data by as much as χ² exceeds what chance explains.
-
-    At 1e8 tracks the smallest fault of the line shape would otherwise outvote the law, and errors would
-    shrink far below what the model can deliver.
-    """
-    weight, quantities = np.ones_like(problem.data_weight), problem.layout.quantities(values)
-    for i, channel in enumerate(problem.channels):
-        found, totals = goodness(problem, channel, quantities), channel.sample.tracks.sum(1)
+    """Allow for the misfit of each peak, in the samples whose χ² exceeds what chance explains."""
+    quantities, sizes = problem.layout.quantities(values), []
+    for channel in problem.channels:
+        found = goodness(problem, channel, quantities)
         ndf = (found.bins - 1).clip(0).sum()
-        excess = max(found.chi2.sum() - ndf - 3 * np.sqrt(2 * ndf), 0)
-        weight[i] = 1 / (1 + excess / totals.sum() * totals / problem.priors["misfit_modes"])
-    wall = problem.priors["misfit_modes"] * (1 - weight[0]).sum()
-    return replace(problem, data_weight=weight, wall=float(wall))
+        if found.chi2.sum() > ndf + 3 * np.sqrt(2 * ndf):
+            sizes.append(misfit_sizes(problem, channel, quantities))
+        else:
+            sizes.append(np.zeros((problem.n_cells, len(channel.components))))
+    problem = problem.allowing(sizes, quantities)
+    wall = problem.misfit_features * (1 - problem.mean_weight[0]).sum()
+    return replace(problem, data_weight=np.ones_like(problem.data_weight), wall=float(wall))
 
 
 def _resized(priors: Priors, squares: Array, used: Array, size: Array, default: Array) -> Array:

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import numpy as np
 
+from idfit.fitting.likelihood.abundances import Abundances
 from idfit.fitting.likelihood.borrowing import Borrowed
 from idfit.fitting.likelihood.channel import Bins, Channel
 from idfit.fitting.likelihood.data import Spectra
+from idfit.fitting.likelihood.held_yield import HeldYield
 from idfit.fitting.likelihood.parameters import Parameters
 from idfit.fitting.likelihood.priors import Priors
 from idfit.fitting.likelihood.regularisation import ORDER, Smoothness
@@ -33,8 +35,8 @@ _CHUNK_NUMBERS, _PULLED_NUMBERS = 2**20, 2**18
 class Problem:
     """A likelihood with its penalties. The first channel is the data.
 
-    `data_weight` (channels, cells) is below 1 where the model is known to be less precise than the data.
-    `wall` is the χ² that this misfit still weighs, and so the stiffness of the `walled` parameters' walls.
+    `data_weight` (channels, cells) is a factor on the likelihood, by which a rough start counts fewer tracks.
+    `wall` is the χ² that a misfit still weighs, and so the stiffness of the `walled` parameters' walls.
     """
 
     spectra: Spectra
@@ -46,11 +48,14 @@ class Problem:
     smoothness: Smoothness | None = None
     wall: float = 0.0
     borrowed: Borrowed | None = None
+    abundances: Abundances | None = None
+    held_yield: HeldYield | None = None
 
     @property
-    def penalties(self) -> list[Smoothness | Borrowed]:
+    def penalties(self) -> list[Smoothness | Borrowed | Abundances | HeldYield]:
         """Those that tie several parameters together."""
-        return [penalty for penalty in (self.smoothness, self.borrowed) if penalty is not None]
+        penalties = (self.smoothness, self.borrowed, self.abundances, self.held_yield)
+        return [penalty for penalty in penalties if penalty is not None]
 
     @cached_property
     def edges(self) -> list[Array]:
@@ -79,6 +84,22 @@ class Problem:
         """The yield, in tracks a cell, below which errors stop shrinking."""
         return 1.0 if self.smoothness is None else 1 / len(self.filled)
 
+    @property
+    def misfit_features(self) -> float:
+        """The number of independent features that a misfit has in each cell."""
+        return self.priors["misfit_modes"] / (1 if self.smoothness is None else self.priors["misfit_cells"])
+
+    @property
+    def mean_weight(self) -> Array:
+        """The weight that the allowance for misfit leaves to the average track, (channels, cells)."""
+        ones = np.ones(self.n_cells)
+        return np.array([ones if c.allowance is None else c.allowance.mean_weight for c in self.channels])
+
+    def allowing(self, sizes: Sequence[Array], quantities: Array) -> Problem:
+        """The problem with an allowance for a misfit of these `sizes`, (cells, components) by channel."""
+        pairs = zip(self.channels, sizes, strict=True)
+        return replace(self, channels=tuple(c.allowing(size, quantities, self.edges) for c, size in pairs))
+
     def weighted(self, data_weight: Array) -> Problem:
         """The same problem with another weight on the data."""
         return replace(self, data_weight=data_weight)
@@ -88,14 +109,19 @@ class Problem:
         if self.smoothness is None:
             return replace(self, wall=0.0)
         data = self.spectra.data
-        noise = np.sqrt((data.counts * data.unit).sum(1) / self.data_weight[0])[self.parameters.order]
+        noise = np.sqrt((data.counts * data.unit).sum(1) / self.mean_weight[0])[self.parameters.order]
         return replace(self, wall=0.0, smoothness=replace(self.smoothness, error_floor=5e-5 * noise))
 
     def on(self, spectra: Spectra) -> Problem:
         """The same problem on other signal bins."""
         samples = {"": spectra.data, **spectra.tagged}
-        channels = tuple(replace(channel, sample=samples[channel.name]) for channel in self.channels)
-        return replace(self, spectra=spectra, channels=channels)
+        channels = []
+        for channel in self.channels:
+            moved, allowance = replace(channel, sample=samples[channel.name]), channel.allowance
+            if allowance is not None:
+                moved = moved.allowing(allowance.sizes, allowance.quantities, spectra.edges)
+            channels.append(moved)
+        return replace(self, spectra=spectra, channels=tuple(channels))
 
     def bins(self, channel: Channel, cells: Array) -> Bins:
         """Those on which to evaluate some cells. Independent cells come in changing company, and keep all."""
@@ -187,11 +213,20 @@ def evaluate(
                 quantities, chunk, bins, problem.least_yield * errors
             )
             counts, unit = map(np.ascontiguousarray, channel.contents(chunk, bins))
-            unit = unit / data_weight[:, None]
+            weights, roots = channel.weighing(chunk, bins)
+            unit = np.ascontiguousarray(unit / (weights * data_weight[:, None]))
             deviance, pull, weight = _compare(counts, unit, expected, not errors)
+            if roots is not None:
+                roots = roots * np.sqrt(data_weight)[:, None, None]
+                misses = roots @ (counts - expected)[:, :, None]
+                deviance += (misses**2).sum((1, 2)) / 2
+                pull -= (misses.mT @ roots)[:, 0]
             loss[chunk] += deviance
             with np.errstate(all="ignore"):
                 gradient[chunk[:, None], channel.slots] += (slopes @ pull[:, :, None])[:, :, 0]
+                if like is None and roots is not None:
+                    summed = slopes @ roots.mT
+                    _scatter(blocks, chunk, channel.slots, summed @ summed.mT)
                 if like is None:
                     slopes *= np.sqrt(1 / (padded * unit) if errors else weight)[:, None, :]
                     _scatter(blocks, chunk, channel.slots, slopes @ slopes.transpose(0, 2, 1))

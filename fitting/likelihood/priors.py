@@ -22,7 +22,7 @@ PRIORS = {
     # The curve of dE/dx. Sizes are relative.
     "steepness": Prior(0.4, "Truncation and saturation change the power of the 1/β² fall"),
     "rise": Prior(0.4, "The relativistic rise depends on the gas, and silicon has next to none"),
-    "plateau": Prior(0.08, "Only electrons reach the plateau, whose height depends on the density"),
+    "plateau": Prior(0.15, "Only electrons reach the plateau, whose height depends on the density"),
     "charge_power": Prior(0.2, "Detectors answer to the charge with a power between 2 and 2.4"),
     "narrowing": Prior(0.3, "The width grows as the peak to a power between 0.5 and 1"),
     "loss_in_speed": Prior(0.02, "Published curves differ by a few per cent in βγ"),
@@ -49,12 +49,30 @@ PRIORS = {
     "width_in_p": Prior(0.05, "The number of samples and the path change with momentum"),
     "width_by_species": Prior(0.03, "Decays and interactions shorten the tracks of some species"),
     "width_by_axis": Prior(0.05, "The number of samples changes with η and φ"),
-    # Line shapes, in units of each parameter's usual range.
+    # The learnt line shape. A size of 1 is a tenth of the density in the core, and e-folds in the far tails.
+    "spline": Prior(1.5, "Real peaks are skewed, and have tails on either side"),
+    "spline_detail": Prior(0.5, "Their finer features are slight"),
+    "spline_in_signal": Prior(1.0, "The shape changes with the ionisation, or as timing ceases to dominate"),
+    "spline_in_p": Prior(0.25, "Tagged tracks show a change of the shape with each e-fold of momentum"),
+    "spline_by_species": Prior(0.05, "One detector gives all species nearly one shape"),
+    "spline_tagged": Prior(
+        0.3, "Tagged tracks show the shape of their own species, and what the tag lets in"
+    ),
+    # The tail of the error of the momentum, in e-folds.
+    "momentum_tail": Prior(
+        2.0, "Some 4% of the momenta are off by a tenth or more, depending on the tracker"
+    ),
+    "momentum_tail_in_p": Prior(0.5, "That share changes with momentum"),
+    "momentum_tail_in_speed": Prior(1.0, "And slow particles scatter more"),
+    "momentum_tail_by_species": Prior(0.5, "The spectra from which those tracks come differ between species"),
+    "momentum_tail_form": Prior(
+        1.0, "The tail falls about as an inverse square, more on one side or the other"
+    ),
+    # Named line shapes, in units of each parameter's usual range.
     "shape": Prior(1.0, "Keeps a shape that the data do not show near the Gaussian"),
     "shape_by_species": Prior(0.05, "One detector gives all species nearly one shape"),
     "shape_in_signal": Prior(0.1, "The more a track ionises, the nearer its peak is to a Gaussian"),
     "shape_in_p": Prior(0.1, "Tagged tracks show a slow change of the shape with momentum"),
-    "long_tail_in_p": Prior(0.3, "Mismatch falls with momentum; the size is relative"),
     "impurity": Prior(0.1, "A useful tag is at least 90% pure"),
     # Peaks that a free fit cannot see, in widths.
     "held_mean": Prior(0.5, "A peak borrowed from another cell may be off by half a width"),
@@ -69,8 +87,15 @@ PRIORS = {
     "simulation_by_axis": Prior(0.1, "A real detector is less uniform than a simulated one"),
     "simulation_by_species": Prior(0.05, "One detector differs from its simulation alike for all species"),
     # Mismatch.
+    "mismatch": Prior(2.0, "In e-folds: some 2% of the tracks are mismatched, depending on the occupancy"),
+    "mismatch_form": Prior(
+        0.8, "In e-folds: the times of the hits are only roughly those of the fitted tracks"
+    ),
     "mismatch_in_p": Prior(0.7, "In e-folds: slow tracks scatter more, and so miss their hit more often"),
-    "mismatch_by_species": Prior(0.4, "In e-folds: so do heavy ones, and those that decay"),
+    "mismatch_by_species": Prior(0.25, "In e-folds: so do heavy ones, and those that decay"),
+    "mismatch_hidden": Prior(
+        0.01, "Even a clean detector can hide this share of heavy tracks under the pions"
+    ),
     "mismatch_elsewhere": Prior(2.0, "About as many such tracks fall beside the pions' peak as under it"),
     "mismatch_heaviness": Prior(
         0.5, "Their flank falls between an exponential (0) and an inverse square (1)"
@@ -78,6 +103,9 @@ PRIORS = {
     "mismatch_length": Prior(1.0, "In e-folds: their flank is some five widths of that peak long"),
     # The composition.
     "roughness": Prior(5.0, "The third derivative in ln p of the log ratio of two thermal spectra"),
+    "abundance": Prior(1.0, "A factor on the e-folds by which the ratios of e, K, p and d to pions vary"),
+    "abundance_in_p": Prior(0.5, "Far from 1 GeV/c they are known less well, by this much for each e-fold"),
+    "abundance_tail": Prior(4.0, "Beyond this squared pull they give way, as for an enriched sample", True),
     "missing_roughness": Prior(2.0, "The same for the share that lacks a second signal, a turn-on curve"),
     "row_slope": Prior(0.5, "Rows in η, φ or charge have nearly the same slope of a log ratio in ln p"),
     "row_least": Prior(0.02, "Rows are never taken to agree to less than this share of those sizes", True),
@@ -100,10 +128,11 @@ PRIORS = {
     "class_spread": Prior(4.0, "Classes differ in curve and shape by at most this many of those sizes", True),
     # How the sizes above are estimated, and the weight of the data.
     "size_above": Prior(1.5, "The e-folds by which a size may exceed its default", True),
-    "size_below": Prior(4.0, "And fall short: a correction that is not needed should not swell errors", True),
+    "size_below": Prior(1.0, "And fall short: a correction that is not needed should not swell errors", True),
     "size_limit": Prior(4.0, "Corrections stay small: no size exceeds this times its default", True),
     "wall": Prior(4.0, "Telling species apart by this many sizes costs all that a misfit weighs", True),
     "misfit_modes": Prior(10.0, "A misfit is not noise in every bin, but has this many features in a cell"),
+    "misfit_cells": Prior(10.0, "Under a law, about this many cells have the same features", True),
 }
 
 Priors: TypeAlias = Mapping[str, float]

@@ -4,8 +4,8 @@ It acts on the logarithm of each yield over that of the commonest species, so a 
 and on the shares of tracks that lack a second signal. Its tails are heavy: where peaks are apart and
 the data show a kink, such as an acceptance edge, the penalty gives way.
 
-Several rows of cells share one such curve. Each row has its own level, and departs from the curve's slope and
-bend only as far as the data show that rows do.
+Several rows of cells share one such curve, to which each charge adds a slope and a curvature of its own. Each
+row has its own level, and departs further from the curve only as far as the data show that rows do.
 """
 
 from __future__ import annotations
@@ -46,8 +46,18 @@ def differences(log_momentum: Array, chain: Array, order: int = ORDER) -> tuple[
     return start, coefficients
 
 
-def curve_basis(momenta: Momenta, filled: Array) -> Array:
-    """The smoothest curves along the momentum axis, (cells, modes); none if there is but one row.
+def curve_bases(momenta: Momenta, filled: Array) -> list[Array]:
+    """The curves that rows share, (cells, modes): the bends of all, and a parabola for each charge.
+
+    There are none if there is but one row.
+    """
+    basis = _curve_basis(momenta, filled)
+    charges = np.unique(momenta.charge[filled])[1:] if basis.size else ()
+    return [basis, *(basis[:, :2] * (momenta.charge == charge)[:, None] for charge in charges)]
+
+
+def _curve_basis(momenta: Momenta, filled: Array) -> Array:
+    """The curves for the rows of the `filled` cells.
 
     The first two are a line and a parabola. The rest have ∫ (∂³u)² d ln p = 1 and no such product with
     each other, so that the penalty on their sum is a constraint on each coefficient.
@@ -119,6 +129,8 @@ class Smoothness:
         Which of a cell's parameters are smoothed. The first yield is the reference.
     least
         In each cell, a yield below which a species is as good as absent.
+    inside
+        The share of each smoothed yield that lies inside the signal range, (cells, yields).
     roughness, default_roughness
         The expected size of each derivative, (kinds, features), as estimated and before.
     kink
@@ -141,6 +153,7 @@ class Smoothness:
     yields: Array
     missing: Array
     least: Array
+    inside: Array
     roughness: Array
     default_roughness: Array
     kink: float
@@ -252,11 +265,13 @@ class Smoothness:
     def bend(self, values: Array, trial: Array) -> None:
         """Make a step in the yields straight in their logarithms, as the penalty sees them, in place.
 
-        Each cell's total, which the data fix best, still changes as in the straight step.
+        Each cell's total inside the range, which the data fix best, still changes as in the straight step.
         """
         old = self._padded(values)
         change = self._table(trial)[:, self.yields] - self._table(values)[:, self.yields]
         # Beyond a few e-folds of growth, the straight step that the data ask for is the better guess.
         new = old * np.exp((change / old).clip(-30, 2)) * (change / old - 1).clip(1)
-        total = np.maximum((old + change).sum(1, keepdims=True), 0.1 * old.sum(1, keepdims=True))
-        self._table(trial)[:, self.yields] = new * total / new.sum(1, keepdims=True) - self.least[:, None]
+        before, straight, bent = (np.vecdot(each, self.inside)[:, None] for each in (old, old + change, new))
+        self._table(trial)[:, self.yields] = (
+            new * np.maximum(straight, 0.1 * before) / bent - self.least[:, None]
+        )

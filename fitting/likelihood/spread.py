@@ -9,11 +9,14 @@ from functools import cache
 import numpy as np
 
 from idfit.fitting.laws.momenta import FRACTIONS, Interior, Momenta
+from idfit.fitting.likelihood.admixtures import Displacement, hit_shares
 from idfit.fitting.likelihood.builder import Band
 from idfit.fitting.likelihood.channel import Channel
 from idfit.fitting.likelihood.nll import Problem
+from idfit.fitting.likelihood.tilts import tilts_in_rows
 from idfit.templates.axes import Array
 from idfit.templates.components import relinked
+from idfit.templates.line_shapes.admixture import Admixture
 from idfit.templates.line_shapes.lines import Function, Peak
 
 _MOST_NODES = 32
@@ -23,13 +26,10 @@ def _tilts(momenta: Momenta, yields: Array, usable: Array) -> Array:
     """The change of ln(yield per momentum) from one edge of each cell to the other."""
     order = momenta.order(usable)[: usable.sum()]
     p, chain, size = momenta.centre[order], momenta.chain[order], momenta.across[:, -1] - momenta.across[:, 0]
-    density = np.log((yields[order] + 1) / np.maximum(np.abs(size[order]), 1e-12))
     linked = (np.diff(chain) == 0) & (np.diff(p) > 0)
-    slopes = np.pad(np.divide(np.diff(density), np.diff(p), out=np.zeros(len(linked)), where=linked), 1)
-    sides = np.pad(linked, 1).astype(int)
     tilts = np.zeros(len(yields))
-    tilts[order] = (slopes[1:] + slopes[:-1]) / np.maximum(sides[1:] + sides[:-1], 1) * size[order]
-    return tilts.clip(-5, 5)
+    tilts[order] = tilts_in_rows(p, size[order], yields[order], linked)
+    return tilts
 
 
 @cache
@@ -77,13 +77,13 @@ def _point_weights(momenta: Momenta, interior: Interior, yields: Array) -> Array
     grid, slopes = yields.reshape([axis.size for axis in momenta.cells]), []
     for i in interior.axes:
         axis, counts = momenta.cells[i], np.moveaxis(grid, i, -1)
-        steps = np.diff(np.log((counts + 1) / axis.widths)) / np.diff(axis.centers)
-        linked = (counts[..., 1:] > 0) & (counts[..., :-1] > 0)
-        steps, linked = (
-            np.pad(part, [(0, 0)] * (grid.ndim - 1) + [(1, 1)]) for part in (steps * linked, 1 * linked)
+        centres, widths = (
+            np.broadcast_to(each, counts.shape).ravel() for each in (axis.centers, axis.widths)
         )
-        slope = (steps[..., 1:] + steps[..., :-1]) / np.maximum(linked[..., 1:] + linked[..., :-1], 1)
-        slopes.append(np.moveaxis(slope * axis.widths, -1, i).ravel().clip(-5, 5))
+        filled = counts.ravel() > 0
+        linked = filled[1:] & filled[:-1] & (np.diff(centres) > 0)
+        tilts = tilts_in_rows(centres, widths, counts.ravel(), linked).reshape(counts.shape)
+        slopes.append(np.moveaxis(tilts, -1, i).ravel())
     weights = interior.weights * np.exp(np.transpose(slopes) @ interior.offsets)
     return weights / weights.sum(1, keepdims=True)
 
@@ -115,6 +115,28 @@ def _sliced(
     return np.stack([total, first / safe, np.where(total > 0, factors, 1)], axis=-1)
 
 
+def _placed(
+    problem: Problem, values: Array, bands: Sequence[Band], quantities: Array
+) -> dict[str, tuple[Admixture, ...]]:
+    """The admixtures of each component, where the laws put them at these values."""
+    n = problem.parameters.n_local
+    fitted = dict(zip(problem.parameters.names[n:], values[n:].tolist(), strict=True))
+    speeds, tracks = [], []
+    displacements: dict[tuple[str, int, str], Displacement] = {}
+    for band in bands:
+        component = problem.components[band.component]
+        if band.curves is not None:
+            mass, charge = band.curves.particles[component.name]
+            speeds.append(band.curves.momenta.centre * charge / mass)
+            tracks.append(np.minimum(quantities[:, component.area], problem.spectra.data.counts.sum(1)))
+        displacements |= {(component.name, band.signal, each.cause): each for each in band.displacements}
+    hits = hit_shares(np.array(speeds), np.array(tracks))
+    return {
+        c.name: tuple(displacements[c.name, a.signal, a.cause].placed(a, fitted, hits) for a in c.admixtures)
+        for c in problem.components
+    }
+
+
 def with_spread(problem: Problem, values: Array, bands: Sequence[Band], momenta: Momenta) -> Problem:
     """Put the momentum spread of each cell into its peaks. Each sample has its own momentum spectrum."""
     quantities, common = problem.layout.quantities(values), values[problem.parameters.n_local :]
@@ -133,11 +155,13 @@ def with_spread(problem: Problem, values: Array, bands: Sequence[Band], momenta:
             visible,
         )
 
+    admixtures = _placed(problem, values, bands, quantities)
+
     def refreshed(channel: Channel) -> Channel:
         components, usable = [], channel.sample.filled
         for component in channel.components:
             yields = quantities[:, component.area if channel.total is None else channel.total] / channel.unit
-            lines = list(component.lines)
+            lines, own = list(component.lines), admixtures[component.name]
             for i, line in enumerate(lines):
                 if (component.name, i) in across and isinstance(line, Peak | Function):
                     means, widths, central, visible = across[component.name, i]
@@ -146,8 +170,11 @@ def with_spread(problem: Problem, values: Array, bands: Sequence[Band], momenta:
                     else:
                         weights = _point_weights(momenta, interior, yields.clip(0) * usable)
                         spread = _sliced(means, widths, central, interior.fractions, weights, visible)
+                    if i == 0:  # Its tails must not serve as a background where the peak is out of range.
+                        spread[~visible, :, 0] = 0
+                        own = tuple(each.only_in(visible) for each in own)
                     lines[i] = replace(line, spread=spread)
-            components.append(replace(component, lines=tuple(lines)))
+            components.append(replace(component, lines=tuple(lines), admixtures=own))
         return replace(channel, components=relinked(components))
 
     return replace(problem, channels=tuple(refreshed(channel) for channel in problem.channels))

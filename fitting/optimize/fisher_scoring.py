@@ -20,6 +20,7 @@ from idfit.fitting.likelihood.nll import (
 )
 from idfit.fitting.optimize.arrowhead import Arrowhead, Factor
 from idfit.templates.axes import Array
+from idfit.templates.particles import PARTICLES, particle
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,11 +196,16 @@ def share_out(problem: Problem, values: Array, rounds: int = 15) -> Array:
     parameters, layout, values = problem.parameters, problem.layout, values.copy()
     quantities, data = layout.quantities(values), problem.spectra.data.counts
 
+    # Where the bands do not tell, leptons must not start with the tracks of the pions.
+    masses = np.array([(particle(component.name) or PARTICLES["pi"])[0] for component in problem.components])
+    first_shares = np.where(masses < PARTICLES["pi"][0], 0.02, 1.0)
+    first_shares /= first_shares.sum()
+
     def work(chunk: Array) -> None:
         shapes = [c.evaluate(quantities[chunk], chunk, problem.edges, False) for c in problem.components]
         shares, counts = np.nan_to_num(np.concatenate(shapes, axis=1)).clip(0), data[chunk]
         total, inside = counts.sum(1, keepdims=True), np.maximum(shares.sum(-1), 0.05)
-        yields = np.repeat(total / len(shapes), len(shapes), axis=1)
+        yields = total * first_shares
         for _ in range(rounds):
             expected = (yields[:, None, :] @ shares)[:, 0] + (1e-5 * total + 1e-100) / data.shape[1]
             yields *= (shares @ (counts / expected)[:, :, None])[:, :, 0] / inside

@@ -13,25 +13,20 @@ from idfit.fitting.likelihood.builder import Band, assemble
 from idfit.fitting.likelihood.data import Spectra
 from idfit.fitting.likelihood.merging import with_merged_bins
 from idfit.fitting.likelihood.nll import Problem, State, evaluate, objective
-from idfit.fitting.model import Model, one_signal
+from idfit.fitting.model import Model
 from idfit.fitting.optimize.fisher_scoring import minimise
 from idfit.fitting.optimize.minuit import confirm
 from idfit.fitting.optimize.per_cell import Solution, hold_unseen
-from idfit.fitting.optimize.rounds import chi2_of, tuned
+from idfit.fitting.optimize.rounds import tuned
 from idfit.fitting.seeding.assignment import PeakGuess
-from idfit.fitting.seeding.prefit import Outline, begin, descend, nearest, on_outlines, rivals_of
+from idfit.fitting.seeding.prefit import Outline, begin, descend, nearest, on_outlines
 from idfit.templates.axes import Array
 from idfit.templates.templates import Templates
-from idfit.utilities import in_threads
 
 _log = logging.getLogger(__name__)
 
 _FIRST_TRACKS = 2e4
 _ATTEMPTS = 3
-_CLEAR_GAIN = 20.0
-"""The fall in χ² for which another shape is preferred."""
-_SLIGHT_MISFIT = 0.005
-"""The rms of data ÷ model − 1, over tracks and beyond noise, below which no other shape is tried."""
 
 
 def _resumed(problem: Problem, bands: Sequence[Band], start: Templates | None) -> Array | None:
@@ -131,42 +126,6 @@ class Draft:
 
 
 def draft(
-    spectra: Spectra,
-    model: Model,
-    places: Sequence[PeakGuess | Outline],
-    start: Templates | Tuning | None,
-    tick: Callable[[], None],
-) -> Draft:
-    """The best draft: if the first shape of a law leaves a misfit, that of the shape with the lowest χ²."""
-    best = _draft(spectra, model, places, start, tick)
-
-    def chi2(found: Draft) -> float:
-        return chi2_of(found.problem.on(spectra), found.state.quantities)
-
-    for index, first in enumerate(places):
-        if not isinstance(first, Outline) or not best.bands or _fits_well(best.problem):
-            continue
-        rivals = rivals_of(spectra.marginal(index), one_signal(model, index), first)
-        tried = [[*best.places[:index], rival, *best.places[index + 1 :]] for rival in rivals]
-        others = in_threads(lambda each: _draft(spectra, model, each, None), tried)
-        for rival, other in zip(rivals, others, strict=True):
-            gain = chi2(best) - chi2(other)
-            _log.info("the shape %s lowers χ² by %.0f", rival.curves.shape, gain)
-            best = other if gain > _CLEAR_GAIN else best
-    return best
-
-
-def _fits_well(problem: Problem) -> bool:
-    """Whether the misfit is so slight, against both spectrum and noise, that no other shape is needed."""
-    for channel, weight in zip(problem.channels, problem.data_weight, strict=True):
-        excess = problem.priors["misfit_modes"] * (1 / weight - 1).sum()
-        tracks = channel.sample.tracks.sum(1)
-        if excess > _SLIGHT_MISFIT**2 * tracks.sum() or weight @ tracks < tracks.sum() / 2:
-            return False
-    return True
-
-
-def _draft(
     spectra: Spectra,
     model: Model,
     places: Sequence[PeakGuess | Outline],

@@ -139,7 +139,8 @@ def _started(
     if (
         spectra.data.filled == pooled.spectra.data.filled
     ).all():  # the same parameters, and much memory saved
-        problem, bands = replace(pooled.problem.on(spectra), smoothness=None, wall=0.0), pooled.bands
+        plain = pooled.problem.allowing([np.zeros(1)], pooled.state.quantities)
+        problem, bands = replace(plain.on(spectra), smoothness=None, abundances=None, wall=0.0), pooled.bands
     else:
         problem, bands = assemble(spectra, model, [p.curves for p in pooled.places if isinstance(p, Outline)])
     new, old = problem.parameters, pooled.problem.parameters
@@ -160,8 +161,9 @@ def _started(
     )
     problem = with_merged_bins(replace(problem, parameters=replace(new, sigma=sigma)), alike, bands)
     problem = with_spread(problem, values, bands, pooled.momenta)
+    weight = spectra.data.counts.sum() / pooled.spectra.data.counts.sum()
     problem, before = (
-        hyperparameters.with_smoothness(problem, alike, pooled.momenta),
+        hyperparameters.with_smoothness(problem, alike, bands, pooled.momenta, weight),
         pooled.problem.smoothness,
     )
     if (smoothness := problem.smoothness) is not None:
@@ -172,13 +174,14 @@ def _started(
             smoothness = replace(smoothness, roughness=before.roughness)
         values = smoothness.centred(values, sigma)
         problem = replace(problem, smoothness=replace(smoothness, robust=True))
-    problem = problem.weighted(1 / (1 + (1 / pooled.problem.data_weight - 1) * share))
+    if (allowance := pooled.problem.channels[0].allowance) is not None:
+        problem = problem.allowing([allowance.sizes * share[:, None]], problem.layout.quantities(values))
     held, pinned = np.zeros_like(pooled.held), np.zeros(len(values), dtype=bool)
     return Draft(spectra, problem, evaluate(problem, values), bands, pooled.places, held, pinned)
 
 
 def _weighted_tracks(found: Draft) -> float:
-    return float(found.problem.data_weight[0] @ found.spectra.data.tracks.sum(1))
+    return float(found.problem.mean_weight[0] @ found.spectra.data.tracks.sum(1))
 
 
 def fit_jointly(
@@ -214,7 +217,7 @@ def fit_jointly(
         # The evidence holds the gradient, so a last small step can be left to the fit on all bins.
         state = minimise(problem, state, tolerance=_SETTLED * len(at) / 4, iterations=30).state
         weighed = hyperparameters.with_measured_weight(problem, state.values)
-        if not np.allclose(weighed.data_weight, problem.data_weight, rtol=0.05):
+        if not np.allclose(weighed.mean_weight, problem.mean_weight, rtol=0.05):
             problem, state = weighed, evaluate(weighed, state.values)
         return replace(found, problem=problem, state=state), shared.evidence(problem, state)
 

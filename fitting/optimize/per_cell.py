@@ -63,11 +63,8 @@ class Solution:
             if band.curves is not None and band.terms is not None:
                 line = self.problem.components[band.component].lines[band.signal]
                 clustered = isinstance(line, Peak) and isinstance(line.shape.form, ClusterSum)
-                mean, width, builder = band.terms.of_guest(
-                    band.curves.law.peak_and_width, (mass, charge), clustered
-                )
-                common = builder.common_values(fitted)
-                found[band.signal] = mean.across(common), width.across(common)
+                guest = band.terms.guest(band.curves.law.peak_and_width, (mass, charge), clustered)
+                found[band.signal] = guest.at(fitted)
         return [found.get(i) for i in range(len(self.problem.edges))]
 
 

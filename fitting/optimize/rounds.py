@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from idfit.fitting.diagnostics.goodness import goodness
 from idfit.fitting.laws.momenta import Momenta
 from idfit.fitting.likelihood import hyperparameters
 from idfit.fitting.likelihood.builder import Band
@@ -48,13 +47,8 @@ def tuned(
                 "round %d: −ln L = %.2f, median weight of the data %.3g",
                 ROUNDS - remaining,
                 objective(problem, minimum.state),
-                np.median(problem.data_weight[0, problem.filled]),
+                np.median(problem.mean_weight[0, problem.filled]),
             )
         if settled:
             problem = hyperparameters.with_sizes(problem, state, default, 3 * _SIZE_STEPS)
     return problem, state
-
-
-def chi2_of(problem: Problem, quantities: Array) -> float:
-    """χ² of all samples, with every track at its full weight."""
-    return float(sum(goodness(problem, channel, quantities).chi2.sum() for channel in problem.channels))

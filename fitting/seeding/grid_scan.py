@@ -24,6 +24,7 @@ from idfit.templates.axes import Array, axis_name
 
 _GROUPS = 24
 _KEPT = 4
+_RIVAL = 15.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,8 +208,23 @@ def candidates(
             break
         if min(distances, default=np.inf) > 0.7:
             kept.append(i)
+    kept += _relabelled(kept, ranked, shares, mean[:, 2::4] / broad[ranked.argmin()])
     found = [Candidate(momentum, mean[i], width[i], *origins[i]) for i in kept]
     return found + _through_faint_bands(spectra, laws, particles, found)
+
+
+def _relabelled(kept: list[int], ranked: Array, shares: Array, places: Array) -> list[int]:
+    """The best trial that takes a minor species off its band, if one ranks about as well.
+
+    `places` (trials, groups, species) are the peaks in units of the best trial's widths.
+    """
+    best = int(ranked.argmin())
+    emptied = (shares[best] > 1e-3) & (shares < 0.3 * shares[best])
+    moved = np.median(np.abs(places - places[best]), axis=1) > 2
+    rivals = (emptied & moved).any(1) & (ranked < ranked[best] + _RIVAL)
+    if not rivals.any() or rivals[kept].any():
+        return []
+    return [int(np.where(rivals, ranked, np.inf).argmin())]
 
 
 def _through_faint_bands(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from idfit.fitting.errors import FitError
-from idfit.fitting.laws.base import TRIED_SHAPES, Curves, Law
+from idfit.fitting.laws.base import LEARNT, ODD_UNIT, STIFF, Curves, Law
 from idfit.fitting.laws.momenta import Momenta, momenta_of
 from idfit.fitting.likelihood import hyperparameters
 from idfit.fitting.likelihood.builder import Band, assemble
@@ -18,18 +19,21 @@ from idfit.fitting.likelihood.nll import Problem, State, evaluate, gradient_of, 
 from idfit.fitting.likelihood.spread import with_spread
 from idfit.fitting.model import Model, known_particles, laws_of, settings_of, signals_of, species_of
 from idfit.fitting.optimize.fisher_scoring import minimise, share_out
-from idfit.fitting.optimize.rounds import chi2_of
 from idfit.fitting.seeding import grid_scan
 from idfit.fitting.seeding.grid_scan import Candidate
 from idfit.templates.axes import Array
 from idfit.templates.line_shapes.forms import shape_named
 from idfit.templates.line_shapes.integrals import centre_and_spread
-from idfit.templates.line_shapes.shape import TAIL, Shape, shape_parameters
+from idfit.templates.line_shapes.shape import Shape, shape_parameters
 from idfit.utilities import Message
 
 _log = logging.getLogger(__name__)
 
 _ROUGH_TRACKS = 5e3
+# Differences of −ln L within which the spectrum does not decide between two fits, and a user's hint does.
+_AS_GOOD, _ABOUT_AS_GOOD = 2.0, 20.0
+_FEWEST_EXCHANGED = 30
+_ODD_FACTOR = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,18 +43,6 @@ class Outline:
     curves: Curves
     bands: Candidate
     warnings: tuple[Message, ...] = ()
-    search: _Search | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class _Search:
-    """The merged cells on which a law was found, their model, and the outline there in the first shape."""
-
-    spectra: Spectra
-    model: Model
-    outline: Outline
-    weight: Array
-    warnings: tuple[Message, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +109,7 @@ def begin(
         problem = with_spread(problem, values, bands, momenta)
         values = share_out(problem, values)
     return hyperparameters.with_capped_weight(
-        hyperparameters.with_smoothness(problem, values, momenta), tracks
+        hyperparameters.with_smoothness(problem, values, bands, momenta), tracks
     ), values
 
 
@@ -135,14 +127,15 @@ def descend(problem: Problem, values: Array, tolerance: float, iterations: int) 
 
 @dataclass(frozen=True, eq=False)
 class _Rough:
-    """A fit of the merged cells. `chance` is the level that a true model would reach."""
+    """A fit of the merged cells. `chance` is the level that a true model would reach.
+
+    `tracks` are those of each species inside the signal range.
+    """
 
     level: float
     chance: float
-    chi2: float
-    weight: Array
     outline: Outline
-    shares: Array
+    tracks: Array
 
 
 def _in_shape(bands: Candidate, form: str, values: Mapping[str, float]) -> Candidate:
@@ -163,10 +156,9 @@ def _rough_fit(
     shape: str,
     values: Mapping[str, float],
     iterations: int = 40,
-    weight: Array | None = None,
 ) -> _Rough:
     """Fit one shape, from these values of its parameters and the Gaussian bands `start`."""
-    start = _in_shape(start, shape_named(model.shape).name if isinstance(model.shape, str) else shape, values)
+    start = _in_shape(start, shape, values)
     momenta = momenta_of(spectra.cells, model)
     curves = replace(
         _curves(model, spectra, momenta, np.ones(len(momenta.centre)), start),
@@ -176,12 +168,7 @@ def _rough_fit(
     problem, bands = assemble(spectra, model, [curves])
     point = on_outlines(problem, bands, {0: Outline(curves, start)})
     problem, point = begin(problem, bands, curves.momenta, point, _ROUGH_TRACKS)
-    problem = problem if weight is None else problem.weighted(weight)
     state = descend(problem, point, 0.1, iterations)
-    chi2, weight = (
-        chi2_of(problem, state.quantities),
-        hyperparameters.with_measured_weight(problem, state.values).data_weight,
-    )
     common, known = state.values[problem.parameters.n_local :], np.flatnonzero(curves.filled)
     momentum, first = np.unique(momenta.across[known].round(12), return_index=True)
     mean, width = start.at(momentum)
@@ -195,8 +182,8 @@ def _rough_fit(
     curves = replace(
         curves, shape_starts={key: x for key, x in fitted if key.rpartition(".")[2] in shape_parameters()}
     )
-    yields = np.array([state.quantities[:, c.area] for c in problem.components if c.name in curves.particles])
-    shares = np.minimum(yields, spectra.data.counts.sum(1)).sum(1)
+    parts = problem.channels[0].parts(state.quantities, problem.filled, problem.edges).sum((0, 2))
+    tracks = parts[[component.name in curves.particles for component in problem.components]]
     found = Candidate(
         momentum,
         np.where(np.isnan(mean), np.nanmedian(mean, 0), mean),
@@ -207,43 +194,55 @@ def _rough_fit(
     bins = np.array([np.count_nonzero(channel.sample.counts, axis=1) for channel in problem.channels])
     chance = 0.6 * float((problem.data_weight * bins).sum()) + 30
     level = objective(problem, state) + curves.law.unit_cost()
-    _log.info(
-        "rough fit with the shape %s: −ln L = %.1f, of %.1f by chance; χ² = %.0f",
-        model.shape or shape,
-        level,
-        chance,
-        chi2,
-    )
-    return _Rough(level, chance, chi2, weight, Outline(curves, found), shares / shares.sum())
+    if (
+        curves.law.unit_cost() >= ODD_UNIT
+    ):  # Such a scale must describe the spectrum far better than a usual one.
+        level = ODD_UNIT + _ODD_FACTOR * (level - ODD_UNIT)
+    _log.info("rough fit: −ln L = %.1f, of %.1f by chance; tracks %s", level, chance, tracks.round())
+    return _Rough(level, chance, Outline(curves, found), tracks)
+
+
+def _exchanged(best: _Rough, other: _Rough) -> tuple[int, int] | None:
+    """Two species such that the tracks of the first in one fit are those of the second in the other."""
+    gains = other.tracks - best.tracks
+    for loser, winner in itertools.permutations(range(len(gains)), 2):
+        lost, won = -gains[loser], gains[winner]
+        mostly = lost > 0.7 * best.tracks[loser] and won > 0.7 * other.tracks[winner]
+        if mostly and 0.5 < won / lost < 2 and lost > max(_FEWEST_EXCHANGED, 1e-3 * best.tracks.sum()):
+            ours, theirs = best.outline.bands, other.outline.bands
+            distances = np.abs(ours.mean[:, loser] - theirs.mean[:, winner]) / ours.width[:, loser]
+            moves = np.abs(ours.mean[:, winner] - theirs.mean[:, winner]) / ours.width[:, winner]
+            # Where two peaks merely overlap, the errors cover their exchange.
+            if distances.min() < 1 and np.median(moves) > 2:
+                return loser, winner
+    return None
 
 
 def _choose(fits: list[_Rough], model: Model) -> tuple[_Rough, tuple[Message, ...]]:
-    """The best rough fit. Among equals, the one nearest to the user's means, or else richest in pions."""
-    particles, species = known_particles(model), species_of(model)
-    names, close = list(particles), [fit for fit in fits if fit.level < min(f.level for f in fits) + 10]
+    """The best rough fit, with a warning if another assignment of the peaks is as good.
+
+    Among fits that are about as good, the means that the user has given decide.
+    """
+    names, species = list(known_particles(model)), species_of(model)
+    fits = sorted(fits, key=lambda fit: fit.level)
     means = {j: settings_of(species[name]).get("mean") for j, name in enumerate(names)}
     stated = {j: abs(mean.value) for j, mean in means.items() if mean is not None and mean.value is not None}
     if stated:
+        close = [fit for fit in fits if fit.level < fits[0].level + _ABOUT_AS_GOOD]
         misses = [
             sum(np.abs(f.outline.bands.mean[:, j] - at).min() for j, at in stated.items()) for f in close
         ]
         return close[int(np.argmin(misses))], ()
-    usual = np.array([1 / (0.01 + abs(np.log(mass / 0.1396))) for mass, _ in particles.values()])
-    best = max(close, key=lambda fit: fit.shares @ np.log(usual) - 0.05 * fit.level)
-    for other in close:
-        if np.abs(other.shares - best.shares).sum() > 1:
-            one, two = (
-                names[(best.shares - other.shares).argmax()],
-                names[(other.shares - best.shares).argmax()],
+    for other in fits[1:]:
+        if other.level < fits[0].level + _AS_GOOD and (pair := _exchanged(fits[0], other)):
+            warning = Message(
+                "ambiguous",
+                f"a peak was taken for {names[pair[0]]}, but the law fits as well with it as "
+                f"{names[pair[1]]}",
+                "Give the mean of one of them, or fit a wider range of momentum or of the signal",
             )
-            return best, (
-                Message(
-                    "swapped",
-                    f"the main peak was taken for {one}, but the law fits as well with it as {two}",
-                    "Give a mean, or fit a wider range of momentum",
-                ),
-            )
-    return best, ()
+            return fits[0], (warning,)
+    return fits[0], ()
 
 
 def outline(spectra: Spectra, model: Model, earlier: Earlier | None) -> Outline:
@@ -254,7 +253,11 @@ def outline(spectra: Spectra, model: Model, earlier: Earlier | None) -> Outline:
     laws = laws_of(model, signals_of(model)[0])
     law = laws[0]
     sign = grid_scan.signs(spectra, momenta) if law.signed else np.ones(len(momenta.centre))
-    if earlier is not None and earlier.shape is not None and (model.shape or earlier.shape in TRIED_SHAPES):
+    if (
+        earlier is not None
+        and earlier.shape is not None
+        and (model.shape or earlier.shape == default_shape(model))
+    ):
         bands = _in_shape(earlier.bands, earlier.shape, earlier.shape_values)
         curves = _curves(model, spectra, momenta, sign, bands)
         return Outline(replace(curves, shape=earlier.shape, shape_starts=earlier.shape_values), bands)
@@ -262,69 +265,29 @@ def outline(spectra: Spectra, model: Model, earlier: Earlier | None) -> Outline:
     found = grid_scan.probe(merged)
     merged = grid_scan.rebin(merged, *law.finest_detail(found))
     starts = grid_scan.candidates(merged, laws, particles, found) if earlier is None else [earlier.bands]
-    # The default shape finds the bands more safely than most, unless settings tie the model to its own.
-    first, chosen = (
-        TRIED_SHAPES[0],
-        shape_named(model.shape).name if isinstance(model.shape, str) else TRIED_SHAPES[0],
-    )
-    search_model = replace(simple, shape=None) if chosen != first and not _sets_shape(model) else simple
+    shape = shape_named(model.shape).name if isinstance(model.shape, str) else default_shape(model)
     fits: list[_Rough] = []
     for start in starts:
         # Once a start has led to a perfect fit, another matters only if it gets there as easily.
         iterations = 12 if any(fit.level < fit.chance for fit in fits) else 40
-        fits.append(_rough_fit(merged, search_model, start, first, {}, iterations))
+        fits.append(_rough_fit(merged, simple, start, shape, {}, iterations))
     # A fit keeps the momentum spread of its start, so close rivals that are both imperfect get a fresh one.
     rivals = [fit for fit in fits if fit.level < 2 * min(f.level for f in fits)]
     if len(rivals) > 1 and all(fit.level > fit.chance for fit in rivals):
         again = [(fit.outline.bands, fit.outline.curves.shape_starts) for fit in rivals]
-        fits = [*rivals, *(_rough_fit(merged, search_model, bands, first, values) for bands, values in again)]
+        fits = [*rivals, *(_rough_fit(merged, simple, bands, shape, values) for bands, values in again)]
     best, warnings = _choose(fits, model)
-    found_first = _Search(
-        merged, simple, best.outline, best.weight, (*warnings, *_unmeasured(spectra, best.outline.curves.law))
+    bands, rough = best.outline.bands, best.outline.curves
+    curves = replace(
+        _curves(model, spectra, momenta, sign, bands), shape=shape, shape_starts=rough.shape_starts
     )
-    if search_model is not simple:
-        best = _refitted(found_first, chosen)
-    return _on_cells(spectra, model, sign, best, found_first)
+    return Outline(curves, bands, (*warnings, *_unmeasured(spectra, rough.law)))
 
 
-def _sets_shape(model: Model) -> bool:
+def default_shape(model: Model) -> str:
+    """The learnt shape, unless the settings give parameters of a formula."""
     given = [model.parameters, *(species.parameters for species in species_of(model).values())]
-    return any(key in shape_parameters() and key not in TAIL for settings in given for key in settings)
-
-
-def _refitted(search: _Search, shape: str) -> _Rough:
-    """The merged cells with another shape, under the weight that the misfit of the first one leaves."""
-    # α cannot be led through zero, where it is a mere shift, so it starts on the side of the skew.
-    fitted = search.outline.curves.shape_starts
-    values = {**fitted, "alpha": float(np.copysign(1.0, fitted.get("skew", 1.0) + 0.05))}
-    if shape == "long-tail":  # it takes over what the wide tail had to describe
-        values = {key: value for key, value in values.items() if key.rpartition(".")[2] not in TAIL}
-    # Species that the first shape made differ in width, to stand in for a tail, start alike again.
-    bands = search.outline.bands
-    if search.outline.curves.law.ionisation(bands.momentum, (1.0, 1.0)) is not None:
-        near = np.exp(-(((bands.mean[:, :, None] - bands.mean[:, None]) / bands.width[:, None]) ** 2))
-        bands = replace(bands, width=(near * bands.width[:, None]).sum(-1) / near.sum(-1))
-    return _rough_fit(search.spectra, search.model, bands, shape, values, 40, search.weight)
-
-
-def _on_cells(spectra: Spectra, model: Model, sign: Array, rough: _Rough, search: _Search) -> Outline:
-    found = rough.outline
-    curves = _curves(model, spectra, momenta_of(spectra.cells, model), sign, found.bands)
-    curves = replace(curves, shape=found.curves.shape, shape_starts=found.curves.shape_starts)
-    return Outline(curves, found.bands, search.warnings, search)
-
-
-def rivals_of(spectra: Spectra, model: Model, first: Outline) -> list[Outline]:
-    """The outlines of other shapes that suit the merged cells best, if the shape is the fit's to choose."""
-    search = first.search
-    if search is None or model.shape is not None or _sets_shape(model):
-        return []
-    # A rough χ² is a poor judge. The long tail contains the first shape, so it is always tried.
-    usual, nesting, *others = (_refitted(search, shape) for shape in TRIED_SHAPES)
-    others.sort(key=lambda fit: fit.chi2)
-    limit = min(1.15 * usual.chi2, 1.15 * nesting.chi2, 1.05 * others[0].chi2)
-    close = [nesting, *(fit for fit in others[:2] if fit.chi2 < limit)]
-    return [_on_cells(spectra, model, first.curves.sign, fit, search) for fit in close]
+    return STIFF if any(key in shape_parameters() for settings in given for key in settings) else LEARNT
 
 
 def _unmeasured(spectra: Spectra, law: Law) -> list[Message]:

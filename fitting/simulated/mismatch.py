@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from idfit.fitting.errors import FitError
+from idfit.fitting.likelihood.admixtures import NO_MISMATCH
 from idfit.fitting.likelihood.data import Spectra
 from idfit.fitting.likelihood.parameters import Builder, Spec
 from idfit.fitting.likelihood.priors import Priors
@@ -20,6 +21,7 @@ from idfit.fitting.settings import Parameter
 from idfit.fitting.simulated.adjustment import series
 from idfit.fitting.simulated.rows import Rows
 from idfit.templates.components import Component
+from idfit.templates.line_shapes.admixture import MISMATCH
 from idfit.templates.line_shapes.lines import Continuum, Flank, Function, Peak
 from idfit.templates.line_shapes.mismatch import Mismatch
 
@@ -74,10 +76,19 @@ def with_mismatch(
 ) -> tuple[Component, ...]:
     """Add mismatch to the species that are set to have it. A shape from a table has its own already."""
     names = [name for name, species in species_of(model).items() if not species.is_table]
+    # A time of flight under a law has its mismatch as an admixture.
+    handled = {each.signal for c in components for each in c.admixtures if each.cause == MISMATCH}
     found = {
-        (i, name): lookup(i, name, "mismatch", False) for i in range(len(spectra.signals)) for name in names
+        (i, name): lookup(i, name, "mismatch", False)
+        for i in range(len(spectra.signals))
+        for name in names
+        if i not in handled
     }
-    given = {place: (label, setting) for place, (label, setting) in found.items() if setting is not None}
+    given = {
+        place: (label, setting)
+        for place, (label, setting) in found.items()
+        if setting not in (None, NO_MISMATCH)
+    }
     if not given:
         return components
     index, *others = {i for i, _ in given}

@@ -14,7 +14,7 @@ from idfit.fitting.uncertainty.freedom import Freedom
 from idfit.fitting.uncertainty.misfit import misfit_blocks
 from idfit.fitting.uncertainty.propagation import Response
 from idfit.fitting.uncertainty.widened import Design, Widened
-from idfit.templates.alternatives import ASPECTS, DISTORTIONS
+from idfit.templates.alternatives import DISTORTIONS
 from idfit.templates.axes import Array
 
 # An aspect gets an alternative of its own if the earlier ones leave this share of its spread, and this
@@ -29,7 +29,7 @@ class Aspects:
 
     def __init__(self, freedom: Freedom, n_slots: int) -> None:
         _, count, cells, _ = freedom.places.shape
-        self.gradients = np.zeros((cells, n_slots + freedom.changes, len(ASPECTS), count))
+        self.gradients = np.zeros((cells, n_slots + freedom.changes, len(_SHARE_LEFT), count))
         self.yields, self.pure = np.zeros((2, cells, count))
 
     def __call__(self, design: Design) -> None:
@@ -55,7 +55,7 @@ def _from_misfit(response: Response, merged: Problem, gradients: Array) -> Array
 
     A global fit allows for its misfit in the errors. A free one does not, so there it is the model's.
     """
-    if response.misfit is not None or response.problem.smoothness is not None:
+    if response.allows_misfit or response.problem.smoothness is not None:
         return np.zeros_like(gradients)
     slots = response.slot_changes(response.factor.solve(gradients))
     pulls = misfit_blocks(merged, response.state.quantities) @ slots
@@ -82,21 +82,20 @@ def model_error(response: Response, widened: Widened, aspects: Aspects) -> tuple
         variance = mixture @ covariance @ mixture
         if variance > needed[i] ** 2 + (_ROUNDING * aspects.yields.sum()) ** 2:
             mixtures[i] = mixture / np.sqrt(variance)
-    if not mixtures:
-        return spreads[:count], {}
-    chosen = np.array(list(mixtures.values())).T
+    chosen = np.reshape(list(mixtures.values()), (-1, len(covariance))).T
     return spreads[:count], _changes(widened, list(mixtures), theta @ chosen, shifts @ chosen)
 
 
 def _changes(widened: Widened, aspects: list[int], theta: Array, shifts: Array) -> dict[str, Array]:
     problem, freedom = widened.problem, widened.freedom
     signals, count = freedom.places.shape[:2]
+    terms = freedom.basis.shape[1]
     shifts = shifts - widened.factor.colour(widened.coupling @ theta)
-    amplitudes = (freedom.root @ theta).reshape(freedom.changes, -1, len(aspects))
+    amplitudes = (freedom.root @ theta).reshape(freedom.changes, terms, len(aspects))
     tracks = problem.spectra.data.counts.sum(1, keepdims=True)
     for component, further in zip(problem.components, amplitudes[-count:], strict=True):
         shifts[source(problem, component.area)] += tracks * (freedom.basis @ further)
-    of_lines = amplitudes[:-count].reshape(signals, count, len(DISTORTIONS), -1, len(aspects))
+    of_lines = amplitudes[:-count].reshape(signals, count, len(DISTORTIONS), terms, len(aspects))
     return {
         "aspects": np.array(aspects, dtype=float),
         "shifts": np.ascontiguousarray(shifts.T),

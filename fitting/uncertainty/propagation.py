@@ -4,18 +4,15 @@ from __future__ import annotations
 
 import functools
 import hashlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from idfit.fitting.likelihood.builder import Band
 from idfit.fitting.likelihood.channel import Bins, Channel
-from idfit.fitting.likelihood.merging import with_merged_bins
 from idfit.fitting.likelihood.nll import (
     Problem,
     State,
-    add_by_parameter,
     evaluate,
     information,
     penalty_pulls,
@@ -23,7 +20,7 @@ from idfit.fitting.likelihood.nll import (
 )
 from idfit.fitting.optimize.arrowhead import Factor
 from idfit.fitting.simulated.noise import noise_shifts
-from idfit.fitting.uncertainty.misfit import block_roots, misfit_blocks
+from idfit.fitting.uncertainty.misfit import block_roots
 from idfit.templates.axes import Array, describe_cells
 from idfit.templates.parameter_map import sparse_times
 from idfit.templates.templates import MAX_DEVIATIONS, unit_draws
@@ -39,32 +36,23 @@ class Response:
     Attributes
     ----------
     factor
-        That of the expected information H. If the data have their full weight, the covariance is H⁻¹.
-    noise, misfit
-        If they have not, the covariance (cells, slots, slots) of the pulls of counting noise and of the
-        misfit. With those of the priors they make V, and the covariance is H⁻¹ V H⁻¹.
+        That of the expected information, whose inverse is the covariance.
     """
 
     problem: Problem
     state: State
     factor: Factor
-    noise: Array | None = None
-    misfit: Array | None = None
 
     @classmethod
-    def at(cls, problem: Problem, minimum: State, bands: Sequence[Band]) -> Response:
+    def at(cls, problem: Problem, minimum: State) -> Response:
         problem, values = problem.for_errors(), minimum.values
         state = minimum if minimum.expected else evaluate(problem, values, errors=True)
         factor = information(problem, state).factor(problem.parameters.free, np.zeros(len(values)))
-        weight = problem.data_weight
-        if (weight == 1).all():
-            return cls(problem, state, factor)
-        # Data of weight t give the information t·I, but their pulls vary by t²·I.
-        noise = state.curvature * weight[0, :, None, None]
-        if len(weight) > 1:
-            noise = evaluate(problem.weighted(weight**2), values, errors=True).curvature
-        misfit = misfit_blocks(with_merged_bins(problem, values, bands), state.quantities)
-        return cls(problem, state, factor, noise, misfit)
+        return cls(problem, state, factor)
+
+    @property
+    def allows_misfit(self) -> bool:
+        return any(channel.allowance is not None for channel in self.problem.channels)
 
     def shifts(self, change: Callable[[Channel, Array, Bins], Array | None], count: int) -> Array:
         """The scoring step (count, parameters) for changes (cells, bins, count) of each channel's counts.
@@ -75,13 +63,10 @@ class Response:
         by_slot = np.zeros((*state.gradient.shape, count))
 
         def work(cells: Array) -> None:
-            for channel, weight in zip(problem.channels, problem.data_weight[:, cells], strict=True):
+            for channel in problem.channels:
                 if (delta := change(channel, cells, bins := problem.bins(channel, cells))) is not None:
-                    _, slopes, expected = channel.expectation(
-                        state.quantities, cells, bins, problem.least_yield
-                    )
-                    slopes *= (weight[:, None] / (expected * channel.contents(cells, bins)[1]))[:, None, :]
-                    by_slot[cells[:, None], channel.slots] += slopes @ delta
+                    scores = channel.scores(state.quantities, cells, bins, problem.least_yield)[0]
+                    by_slot[cells[:, None], channel.slots] += scores @ delta
 
         problem.in_chunks(work, problem.filled)
         return self.factor.solve(to_parameters(problem, state, by_slot)).T
@@ -139,14 +124,11 @@ class Response:
         noisy = {name: np.sqrt(variances) for name, (_, variances) in tables.items() if variances.any()}
         sizes = np.cumsum([len(varied), *map(len, noisy.values())])
         most = most or MAX_DEVIATIONS // (1 + (sizes[-1] > 20_000))
-        draws, *rest = np.split(unit_draws(sizes[-1], most, exact=self.misfit is None), sizes[:-1], axis=1)
+        draws, *rest = np.split(unit_draws(sizes[-1], most), sizes[:-1], axis=1)
         changes = {name: part * noisy[name] for name, part in zip(noisy, rest, strict=True)}
-        if self.noise is None or self.misfit is None:
-            white = np.zeros((factor.white_size, len(draws)))
-            white[varied] = draws.T
-            fitted = factor.colour(white).T
-        else:
-            fitted = factor.solve(self._all_pulls(self.noise + self.misfit, most)).T
+        white = np.zeros((factor.white_size, len(draws)))
+        white[varied] = draws.T
+        fitted = factor.colour(white).T
         if not tables and not len(self._smoothed_noise):
             return fitted, fitted[:0]
         from_tables = self.table_shifts(changes, len(draws))
@@ -154,19 +136,6 @@ class Response:
         total[:, : len(factor.free)] += fitted
         total, from_tables = (np.vstack([rows, self._smoothed_noise]) for rows in (total, from_tables))
         return total, from_tables[:, : len(factor.free)]
-
-    def _all_pulls(self, blocks: Array, count: int) -> Array:
-        """Seeded draws (parameters, count) of the pulls of the priors, and of slots with this covariance."""
-        problem, state, rng = self.problem, self.state, np.random.default_rng(1)
-
-        def signs(*shape: int) -> Array:
-            return 2.0 * rng.integers(0, 2, (*shape, count), dtype=np.int8) - 1
-
-        pulls = np.sqrt(problem.parameters.stiffness)[:, None] * signs(len(state.values))
-        pulls += penalty_pulls(problem, state.values, lambda names: signs(len(list(names))))
-        roots, draws = block_roots(blocks), rng.integers(0, 2, (*blocks.shape[:2], count), dtype=np.int8)
-        add_by_parameter(problem, state, lambda cells: roots[cells] @ (2.0 * draws[cells] - 1), pulls)
-        return np.divide(pulls, np.sqrt(count), out=pulls)
 
     def independent(self, tables: Iterable[str], draws: int = MOST_DRAWS) -> dict[str, Array]:
         """One-sigma shifts from constraints, smoothness, the allowance for misfit and the named tables.
@@ -178,7 +147,7 @@ class Response:
         names = [parameters.names[i] for i in constrained]
         noisy = {name: self.tables[name] for name in tables if self.tables[name][1].any()}
         smoothed = self._smoothed_noise[:draws] * np.sqrt(len(self._smoothed_noise) / draws)
-        mixed = problem.penalties or self.misfit is not None or noisy or len(smoothed)
+        mixed = problem.penalties or self.allows_misfit or noisy or len(smoothed)
         signs = functools.partial(named_signs, draws=draws)
         if mixed or len(names) > MOST_DRAWS:
             keys, sizes = [f"draw {i + 1}" for i in range(draws)], signs(names) / np.sqrt(draws)
@@ -205,12 +174,8 @@ class Response:
 
     def variances_of(self, gradients: Array) -> tuple[Array, Array]:
         """The variances of sums with these gradients (parameters, sums), and H⁻¹ times the gradients."""
-        state, following = self.state, self.factor.solve(gradients)
-        variances = (gradients * following).sum(0)
-        if self.noise is not None and self.misfit is not None:
-            slots = self.slot_changes(following)
-            variances += (slots * ((self.noise + self.misfit - state.curvature) @ slots)).sum((0, 1))
-        return variances.clip(0), following
+        following = self.factor.solve(gradients)
+        return (gradients * following).sum(0).clip(0), following
 
     def slot_changes(self, shifts: Array) -> Array:
         """How shifts of the parameters, (parameters, m), move the slots to first order: (cells, slots, m)."""
@@ -219,12 +184,22 @@ class Response:
         return sparse_times(*jacobian, np.ascontiguousarray(shifts)).reshape(*state.quantities.shape, -1)
 
     def _misfit_pulls(self, cells: Array) -> Array | float:
-        if self.misfit is None:
+        """Random gradients with the variance that the misfit adds to that of counting. `cells` are signs."""
+        problem, state = self.problem, self.state
+        if not self.allows_misfit:
             return 0.0
-        signs = cells[:, None, :] * named_signs(
-            (f"slot {i}" for i in range(self.misfit.shape[1])), cells.shape[1]
-        )
-        return to_parameters(self.problem, self.state, block_roots(self.misfit) @ signs)
+        # The information is the variance of all pulls, so the misfit has what the counts leave of it.
+        blocks = state.curvature.copy()
+
+        def work(chunk: Array) -> None:
+            for channel in problem.channels:
+                bins = problem.bins(channel, chunk)
+                scores, variances = channel.scores(state.quantities, chunk, bins, problem.least_yield)
+                blocks[np.ix_(chunk, channel.slots, channel.slots)] -= scores * variances[:, None] @ scores.mT
+
+        problem.in_chunks(work, problem.filled)
+        slots = named_signs((f"slot {i}" for i in range(blocks.shape[1])), cells.shape[1])
+        return to_parameters(problem, state, block_roots(blocks) @ (cells[:, None, :] * slots))
 
 
 def named_signs(names: Iterable[str], draws: int) -> Array:

@@ -10,11 +10,11 @@ import numpy as np
 
 from idfit.fitting.likelihood.channel import Channel
 from idfit.fitting.likelihood.merging import with_merged_bins
+from idfit.fitting.likelihood.misfit import misfit_sizes
 from idfit.fitting.likelihood.nll import Problem, State, gradient_of, information, to_parameters
 from idfit.fitting.optimize.arrowhead import Factor
 from idfit.fitting.optimize.per_cell import Solution
 from idfit.fitting.uncertainty.freedom import Freedom
-from idfit.fitting.uncertainty.misfit import misfit_sizes
 from idfit.templates.alternatives import DISTORTIONS, GAUSSIAN, distorted
 from idfit.templates.axes import Array
 

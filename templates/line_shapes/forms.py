@@ -10,6 +10,8 @@ from typing import ClassVar
 import numpy as np
 
 from idfit.templates.axes import Array
+from idfit.templates.line_shapes import learnt  # noqa: F401, since it registers its shape
+from idfit.templates.line_shapes.learnt import Learnt
 from idfit.templates.line_shapes.shape import SHAPES, Density, LineShape, ShapeParameter
 from idfit.utilities import kernel
 
@@ -265,6 +267,9 @@ class LongTail(SinhArcsinh):
             -by_t / edge,
             -by_t * t / edge - share * tail * beyond / length,
         ]
+
+
+SHAPES.register(Learnt)
 
 
 def shape_named(name: str, clusters: Mapping[int, float] | None = None) -> LineShape:

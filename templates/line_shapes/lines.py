@@ -28,19 +28,23 @@ class Peak:
     """A built-in shape. Its slots are the mean, the width and the shape's parameters.
 
     `spread` describes how the peak moves across a cell: weight, shift of the mean and factor on
-    the width at a few momenta, (cells, momenta, 3).
+    the width at a few momenta, (cells, momenta, 3). The shape of a `logarithmic` peak is a function of
+    ln(x / mean), and its width is still that on the signal's own scale.
     """
 
     slots: tuple[int, ...]
     shape: Shape
     mirror: Array
     spread: Array | None = None
+    logarithmic: bool = False
 
     def evaluate(self, values: Array, cells: Array, edges: Array, slopes: bool | Target) -> Array:
         nodes = _nodes(
             np.ascontiguousarray(values), _NO_SPREAD if self.spread is None else self.spread, cells
         )
-        return integrate(self.shape, values[:, 2:], nodes, self.mirror[cells], edges, slopes)
+        return integrate(
+            self.shape, values[:, 2:], nodes, self.mirror[cells], edges, slopes, logarithmic=self.logarithmic
+        )
 
 
 @kernel

@@ -5,7 +5,7 @@ A shape is a density in the standard variable z = (x − mean) / width, in any n
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -15,7 +15,7 @@ from idfit.templates.axes import Array
 from idfit.templates.errors import TemplateError
 from idfit.utilities import Registry
 
-Density = tuple[Array, list[Array]]
+Density = tuple[Array, Sequence[Array] | Array]
 """A density, and its derivative by each parameter."""
 
 
@@ -51,9 +51,17 @@ class LineShape:
 
     name: ClassVar[str]
     parameters: ClassVar[Mapping[str, ShapeParameter]] = {}
+    settable: ClassVar[bool] = True
+    """Whether the parameters are keys of a config."""
+    pieces: ClassVar[int] = 512
+    """The number of cubic pieces in the table of its integral."""
+
+    def density(self, z: Array, *values: Array) -> Array:
+        """The density at the points z. Each of the `values` of the parameters is a column of variants."""
+        return self.with_slopes(z, *values)[0]
 
     def with_slopes(self, z: Array, *values: Array) -> Density:
-        """The density and its derivatives. The `values` of the parameters broadcast against z."""
+        """The density and its derivatives. The arguments are those of `density`."""
         raise NotImplementedError
 
 
@@ -94,8 +102,9 @@ def wide_tail(z: Array, width: Array, shift: Array, heaviness: Array) -> Density
 
 
 def shape_parameters() -> dict[str, ShapeParameter]:
-    """Those of all registered shapes and of the wide tail, by name."""
-    return {key: parameter for shape in SHAPES.values() for key, parameter in shape.parameters.items()} | TAIL
+    """Those that a user may set, of all registered shapes and of the wide tail, by name."""
+    shapes = [shape for shape in SHAPES.values() if shape.settable]
+    return {key: parameter for shape in shapes for key, parameter in shape.parameters.items()} | TAIL
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ from idfit.templates.storage.lines import decode_lines, encode_lines
 from idfit.templates.storage.packing import Packer, require, unpack
 from idfit.utilities import write_text
 
-FORMAT = 2
+FORMAT = 3
 _MANY_DRAWS = 100_000
 
 Built = TypeVar("Built")
@@ -142,7 +142,7 @@ def _decode(build: Callable[..., Built], stored: Mapping[str, Any]) -> Built:
     )
     components, all_filled, start = [], [], len(names)
     for entry in stored["components"]:
-        lines, noise, mismatch = decode_lines(entry, n_cells, signals)
+        lines, noise, mismatch, admixtures = decode_lines(entry, n_cells, signals)
         require(noise is None or set(NOISE_NAMES) <= set(names), "the noise of a table has no parameters")
         table, filled = None, np.zeros(0, dtype=np.int64)
         if entry["table"] is not None:
@@ -152,7 +152,14 @@ def _decode(build: Callable[..., Built], stored: Mapping[str, Any]) -> Built:
             table.reshape(-1)[filled] = parameters[start : start + len(filled)]
             start += len(filled)
         component = Component(
-            str(entry["name"]), int(entry["yield"]), lines, entry["missing"], table, noise, mismatch
+            str(entry["name"]),
+            int(entry["yield"]),
+            lines,
+            entry["missing"],
+            table,
+            noise,
+            mismatch,
+            admixtures,
         )
         slots = np.append(component.slots, component.area)
         require(((slots >= 0) & (slots < layout.offset.shape[1])).all(), "a slot is absent")
@@ -189,7 +196,7 @@ def decode(build: Callable[..., Built], stored: Mapping[str, Any]) -> Built:
     version = stored.get("format") if isinstance(stored, Mapping) else None
     if isinstance(version, int) and version > FORMAT:
         raise TemplateError(f"it has format {version}, and this idfit reads up to {FORMAT}: upgrade idfit")
-    if version not in (1, FORMAT) or "components" not in stored:
+    if version not in range(1, FORMAT + 1) or "components" not in stored:
         raise TemplateError("it does not hold templates; a fit writes them to templates.json")
     try:
         return _decode(build, stored)

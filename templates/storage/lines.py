@@ -1,4 +1,4 @@
-"""The lines of a component, its noise and its mismatch, to and from JSON."""
+"""The lines of a component, its noise, its mismatch and its admixtures, to and from JSON."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from idfit.templates.axes import Array, Axis
 from idfit.templates.components import Component
+from idfit.templates.line_shapes.admixture import MISMATCH, MOMENTUM, Admixture
 from idfit.templates.line_shapes.forms import shape_named
 from idfit.templates.line_shapes.lines import Continuum, Flank, Line, Linearised, Peak
 from idfit.templates.line_shapes.mismatch import Mismatch
@@ -30,7 +31,8 @@ def _encode_line(line: Line, quantities: Array, signal: Axis, pack: Packer) -> d
         clusters = [list(pair) for pair in getattr(line.shape.form, "clusters", ())]
         shape = {"shape": line.shape.form.name, "tail": line.shape.tail, "clusters": clusters}
         spread = None if line.spread is None else pack.array(line.spread, bits=15)
-        return {"kind": "peak", **slots, **shape, "mirror": pack.array(line.mirror), "spread": spread}
+        placement = {"mirror": pack.array(line.mirror), "spread": spread, "logarithmic": line.logarithmic}
+        return {"kind": "peak", **slots, **shape, **placement}
     origin = quantities[:, line.slots]
     table = line.evaluate(origin, np.arange(len(origin)), np.array(signal.edges), True)
     return {"kind": "table", **slots, "table": pack.array(table, bits=15), "origin": pack.array(origin)}
@@ -55,13 +57,13 @@ def _decode_line(stored: Mapping[str, Any], cells: int, bins: int) -> Line:
     shape = Shape(shape_named(stored["shape"], clusters), bool(stored["tail"]))
     require(len(slots) == 2 + len(shape.parameters), "a shape has the wrong number of parameters")
     spread = None if stored["spread"] is None else unpack(stored["spread"], cells, -1, 3)
-    return Peak(slots, shape, unpack(stored["mirror"], cells), spread)
+    return Peak(slots, shape, unpack(stored["mirror"], cells), spread, bool(stored.get("logarithmic")))
 
 
 def encode_lines(
     component: Component, quantities: Array, signals: Sequence[Axis], pack: Packer
 ) -> dict[str, Any]:
-    """The keys `lines`, and `noise` and `mismatch` if the component has them."""
+    """The keys `lines`, and `noise`, `mismatch` and `admixtures` if the component has them."""
     stored: dict[str, Any] = {
         "lines": [_encode_line(line, quantities, signals[i], pack) for i, line in enumerate(component.lines)]
     }
@@ -77,12 +79,36 @@ def encode_lines(
             "weights": list(mismatch.weights),
             "hosts": list(mismatch.hosts),
         }
+    if component.admixtures:
+        stored["admixtures"] = [
+            {
+                "cause": each.cause,
+                "signal": each.signal,
+                "slots": list(each.slots),
+                "log_weights": pack.array(each.log_weights),
+                "mixing": pack.array(each.mixing),
+                "places": pack.array(each.places, bits=15),
+            }
+            for each in component.admixtures
+        ]
     return stored
+
+
+def _decode_admixture(stored: Mapping[str, Any], cells: int, signals: int) -> Admixture:
+    cause, slots = str(stored["cause"]), tuple(map(int, stored["slots"]))
+    require(cause in (MOMENTUM, MISMATCH), "an admixture has an unknown cause")
+    require(stored["signal"] in range(signals), "an admixture is on a signal that is absent")
+    log_weights = unpack(stored["log_weights"], -1)
+    amplitudes = len(slots) - (2 if cause == MISMATCH else 1)
+    mixing = unpack(stored["mixing"], len(log_weights), amplitudes)
+    places = unpack(stored["places"], cells, len(log_weights), 3)
+    require((places[..., 1] > 0).all(), "an admixture has no width")
+    return Admixture(cause, stored["signal"], slots, log_weights, mixing, places)
 
 
 def decode_lines(
     stored: Mapping[str, Any], cells: int, signals: Sequence[Axis]
-) -> tuple[tuple[Line, ...], TableNoise | None, Mismatch | None]:
+) -> tuple[tuple[Line, ...], TableNoise | None, Mismatch | None, tuple[Admixture, ...]]:
     """The inverse of `encode_lines`."""
     lines = tuple(_decode_line(line, cells, signals[i].size) for i, line in enumerate(stored["lines"]))
     noise = mismatch = None
@@ -95,4 +121,5 @@ def decode_lines(
         weights, hosts = tuple(map(int, entry["weights"])), tuple(map(str, entry["hosts"]))
         require(len(others) == len(weights) > 0, "the mismatch lacks a line or a weight")
         mismatch = Mismatch(entry["signal"], int(entry["share"]), others, weights, hosts)
-    return lines, noise, mismatch
+    admixtures = tuple(_decode_admixture(entry, cells, len(lines)) for entry in stored.get("admixtures", ()))
+    return lines, noise, mismatch, admixtures

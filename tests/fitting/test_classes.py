@@ -1,6 +1,5 @@
 """Classes that share the curve and the shape."""
 
-import logging
 from dataclasses import replace
 
 import boost_histogram as bh
@@ -95,9 +94,7 @@ def test_errors_never_come_from_the_curvature_that_guards_the_steps():
     problem, values = (solution := fit(spectrum, MODEL).solution).problem, solution.minimum.values
     guarded, expected = (nll.evaluate(problem, values, errors=errors) for errors in (False, True))
     assert not np.allclose(guarded.curvature, expected.curvature)
-    np.testing.assert_allclose(
-        Response.at(problem, guarded, solution.bands).state.curvature, expected.curvature
-    )
+    np.testing.assert_allclose(Response.at(problem, guarded).state.curvature, expected.curvature)
 
 
 def test_a_tuning_hands_on_the_estimated_sizes_and_no_others(centralities):
@@ -161,14 +158,6 @@ def test_sizes_on_a_kept_factorisation_are_those_on_fresh_ones():
 def test_classes_whose_shapes_differ_are_let_differ(centralities):
     found = jointly([drawn(3, 2e6, 0.95, 0.085, skew=1.5), drawn(4, 2e6)])
     assert found.joint.spread > 5 * centralities.joint.spread
-
-
-@pytest.mark.parametrize(("share", "tried"), [(0.0, False), (0.08, True)])
-def test_other_shapes_are_tried_only_after_a_misfit(share, tried, caplog):
-    spectrum = drawn(0, 4e6)[0] + drawn(1, share * 4e6, gain=0.75, width=0.04)[0]
-    with caplog.at_level(logging.INFO, "idfit"):
-        fit(spectrum, MODEL)
-    assert ("lowers χ²" in caplog.text) == tried
 
 
 def test_joining_empty_bins_keeps_the_likelihood_and_its_gradient(monkeypatch):

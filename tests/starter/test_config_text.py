@@ -295,7 +295,9 @@ def test_histograms_of_single_species_are_added(histograms, init, detector):
             ]
     _, keys, _ = init(histograms(named))
     assert sorted(keys["input"]["histogram"]) == sorted(named) and list(keys["species"]) == ["pi", "K", "p"]
-    assert min(keys["cells"]["p"].get("range") or keys["cells"]["p"]["edges"]) > 0
+    edges = keys["cells"]["p"]["edges"]
+    assert edges == [-edge for edge in edges[::-1]]
+    assert keys["input"]["select"] == f"abs(p) > {edges[len(edges) // 2]}"
     negative = init(histograms(named), "--momentum-range", "-1.6", "-0.4")[1]["cells"]["p"]
     assert negative["range"] == pytest.approx([-1.6, -0.4], abs=0.2)
 

@@ -11,12 +11,13 @@ from idfit.pipeline.job import load_job
 from idfit.pipeline.plan import make_plan
 
 MPD_PARTS = [f"etof.dEdX_P.{code}" for code in (-2212, -321, -211, -11, 11, 211, 321, 2212)]
+PBPB_CHARGES = {charge: f"Input/hdEdx_vs_momentum_{charge}" for charge in ("negative", "positive")}
 
 
 @pytest.mark.parametrize(
     ("name", "histogram", "axes", "law", "species"),
     [
-        ("alice-pbpb-dedx", "Input/hdEdx_vs_momentum_positive", "p signal", "bethe-bloch", "e pi K p d"),
+        ("alice-pbpb-dedx", PBPB_CHARGES, "p signal", "bethe-bloch", "e pi K p d"),
         ("mpd-dedx", "fDeDx_AllTracks", "p signal", "bethe-bloch", "pi K p"),
         ("mpd-tof", MPD_PARTS, "signal p", "bethe-bloch", "e pi K p"),
         ("star-qa", "hDedxVsP", "p signal", "bethe-bloch", "e pi K p"),

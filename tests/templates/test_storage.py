@@ -57,6 +57,17 @@ def test_format_2_opens_with_a_simulation_mismatch_drifts_and_alternatives():
     assert any((other.yields != templates.yields).any() for other in templates.alternatives.values())
 
 
+def test_format_3_opens_with_a_learnt_shape_admixtures_and_a_refit():
+    """A default fit of the exact contents of three Gaussians in m²."""
+    templates = Templates.load(SAMPLES / "templates-3.json")
+    means = np.array([[0.0195], [0.2437], [0.8804]])
+    peaks = np.diff(stats.norm.cdf(np.linspace(-0.3, 1.3, 41), means, 0.05))
+    assert templates.yields[1] == pytest.approx([6e5, 1e5, 3e5], rel=5e-3)
+    assert templates.probabilities[1] == pytest.approx(peaks, abs=2e-3)
+    hidden = templates.alternatives["hidden mismatch of p"]
+    assert hidden.yields[1, 2] == pytest.approx(1.01 * templates.yields[1, 2], rel=1e-3)
+
+
 def test_format_2_of_classes_opens():
     """170 cells with Poisson yields, and a mean that is uncertain by 0.1 in all together."""
     (first, _), (second, templates) = read_templates(SAMPLES / "classes-2.json")
@@ -114,8 +125,8 @@ def test_a_damaged_compressed_array_is_refused(large):
 
 def test_a_newer_format_is_refused(tmp_path):
     stored = json.loads((SAMPLES / "templates-1.json").read_text(encoding="utf-8"))
-    (tmp_path / "t.json").write_text(json.dumps(stored | {"format": 3}))
-    with pytest.raises(TemplateError, match=r"t\.json: it has format 3.*upgrade"):
+    (tmp_path / "t.json").write_text(json.dumps(stored | {"format": 4}))
+    with pytest.raises(TemplateError, match=r"t\.json: it has format 4.*upgrade"):
         Templates.load(tmp_path / "t.json")
 
 

@@ -57,6 +57,15 @@ Count = Annotated[int, Field(gt=0, le=10**12), NOT_BOOLEAN]
 Definitions = Annotated[dict[str, StrictStr], AfterValidator(_usable)]
 
 
+class ChargeHistograms(Section):
+    """One histogram, or one sum of histograms, for each charge."""
+
+    negative: Texts
+    """The spectrum of the negative tracks."""
+    positive: Texts
+    """That of the positive tracks. `[cells]` refers to its bins."""
+
+
 class InputKeys(Section):
     """The keys of `[input]`, which a sample of one species has too."""
 
@@ -89,9 +98,10 @@ class InputKeys(Section):
     histogram, a cut on the axes that `axes` names."""
     event_select: str | None = None
     """The events that are analysed."""
-    histogram: StrictStr | tuple[StrictStr, ...] | None = None
+    histogram: StrictStr | tuple[StrictStr, ...] | ChargeHistograms | None = None
     """Instead of tracks: the path of a histogram in the files. A list, or a pattern such as `"h_*"`, is
-    summed."""
+    summed. `{ negative = "…", positive = "…" }` fits both charges together. They become the cell axis
+    `sign`, or the two sides of a signed momentum if their bins of momentum differ."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark, for CSV files that do not show it."""
     skip_unreadable: StrictBool = False

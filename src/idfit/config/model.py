@@ -59,7 +59,9 @@ def _start_value(given: Any) -> Any:
 
 
 def _switched(given: Any) -> Any:
-    return ({} if given else None) if isinstance(given, bool) else _start_value(given)
+    return (
+        ({} if given else {"value": 0.0, "fixed": True}) if isinstance(given, bool) else _start_value(given)
+    )
 
 
 Setting = Annotated[ParameterSection | None, BeforeValidator(_start_value)]
@@ -82,13 +84,14 @@ class _Shape(Section):
 
     shape: str | None = None
     """The name of a [line shape](#line-shapes). It is mirrored for a negative signal and for β. The default
-    is a Gaussian, or under a law the shape that fits best."""
+    is a Gaussian, and under a law it is `learnt` from the spectrum."""
     width: Setting = None
     """The width of the peak. Under a law, one that is fixed, limited or constrained leaves the law, and has
     one value for all cells."""
     mismatch: Annotated[ParameterSection | None, BeforeValidator(_switched)] = None
-    """The share of tracks that have another track's time of flight, as `{ value, sigma }`. With a second
-    signal or calibration samples, `true` measures it."""
+    """The share of tracks that have another track's time of flight, as `{ value, sigma }`. Under a law of a
+    time of flight it is fitted unless it is `false`. Without such a law, `true` measures it with a second
+    signal or calibration samples."""
 
     @field_validator("shape")
     @classmethod
@@ -119,7 +122,7 @@ class _SignalModel(_Shape):
     detector: Literal["dedx", "tof"] | None = None
     """For `n-sigma`, whether it is that of dE/dx or of a time of flight. By default both are tried."""
     tail: bool | None = None
-    """Add a wide tail to each peak. The default is yes under a law and no otherwise."""
+    """Add a wide tail to each peak. The default is yes for a named shape under a law, and no otherwise."""
     clusters: dict[int, float] | None = None
     """For the cluster sum, the share of tracks by cluster count l: `{ 50 = 0.2, 150 = 0.8 }`. That shape sums
     split Gaussians of widths ∝ 1/√l. Its `width` is that at the mean count, and grows from the pions' as the

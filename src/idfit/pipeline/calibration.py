@@ -11,7 +11,7 @@ from typing import Any
 import boost_histogram as bh
 import numpy as np
 
-from idfit.config.input import InputSection
+from idfit.config.input import ChargeHistograms, InputSection
 from idfit.config.species.samples import CalibrationSection, SimulatedSample
 from idfit.errors import ConfigError
 from idfit.events.binning import Binning
@@ -142,11 +142,13 @@ def _read_histogram(given: SampleInput) -> tuple[Arranged, tuple[str, ...]]:
         select=section.select,
         columns=section.columns,
     )
-    paths = section.source(given.base).files
+    paths, names = section.source(given.base).files, section.histogram or ()
+    if isinstance(names, ChargeHistograms):
+        raise ConfigError("a sample takes one histogram, or a list to be summed, and not one for each charge")
 
     def read(axes: Wanted) -> tuple[Arranged, tuple[str, ...]]:
         optional = not (simulated and sample.select)
-        return read_arranged(paths, section.histogram or (), axes, optional_select=optional), paths
+        return read_arranged(paths, names, axes, optional_select=optional), paths
 
     # The sample need not have the further axes of the data's histogram, nor a simulation any cells.
     others = [replace(wanted, axes=())] * bool(section.axes)

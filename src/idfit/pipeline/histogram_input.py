@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import boost_histogram as bh
 
+from idfit.config.axes import CellAxis
+from idfit.config.input import ChargeHistograms
 from idfit.errors import ConfigError
 from idfit.events.binning import Binning
 from idfit.events.errors import InputError, listed
+from idfit.events.histograms.charges import SIGN, joined, nearest_cells
 from idfit.events.histograms.rebinning import rebin
 from idfit.events.histograms.roles import Wanted
 from idfit.events.histograms.spectra import arranged, read_arranged
@@ -38,6 +41,28 @@ def _naming(origin: str) -> Iterator[None]:
 
 def read_spectrum(job: Job) -> HistogramInput:
     """The histogram of [input], or the one given as data."""
+    names = job.config.input.histogram
+    if not isinstance(names, ChargeHistograms) or isinstance(job.data, bh.Histogram):
+        return _read(job, () if isinstance(names, ChargeHistograms) else names or (), job.config.cells)
+    cells = {column: axis for column, axis in job.config.cells.items() if column != SIGN}
+    positive = _read(job, names.positive, cells)
+    negative = _read(job, names.negative, cells, like=positive.spectrum)
+    spectrum = joined(negative.spectrum, positive.spectrum, len(cells))
+    return HistogramInput(
+        spectrum,
+        replace(positive.binning, cells=tuple(spectrum.axes)[: -len(job.config.signals)]),
+        tuple(dict.fromkeys([*negative.warnings, *positive.warnings])),
+        positive.record | {"histograms": negative.record["histograms"] + positive.record["histograms"]},
+    )
+
+
+def _read(
+    job: Job, names: str | Sequence[str], cell_axes: Mapping[str, CellAxis], like: bh.Histogram | None = None
+) -> HistogramInput:
+    """The sum of the named histograms, or the one given as data, on these cell axes.
+
+    That of the negative tracks gets its cells nearest to those of the positive ones, which are `like`.
+    """
     config, skipped = job.config, dict[str, str]()
     given, signals = config.input, config.signals
     samples = any(species.calibration for species in config.species.values())
@@ -47,7 +72,7 @@ def read_spectrum(job: Job) -> HistogramInput:
             "centrality is one of its axes, make that a cell axis, or cut on it with input.select"
         )
     wanted = Wanted(
-        tuple(config.cells),
+        tuple(cell_axes),
         tuple(section.column for section in signals.values()),
         given.axes,
         given.select,
@@ -61,17 +86,19 @@ def read_spectrum(job: Job) -> HistogramInput:
             stored = arranged(job.data, wanted, optional_select=samples)
     else:
         files, skipping = job.source.files, skipped if given.skip_unreadable else None
-        stored = read_arranged(files, given.histogram or (), wanted, skipping, optional_select=samples)
+        stored = read_arranged(files, names, wanted, skipping, optional_select=samples)
         origin = f"{listed(stored.paths)} in {job.source.name}"
 
-    histogram, cells = stored.histogram, len(config.cells)
+    histogram, cells = stored.histogram, len(cell_axes)
     described: list[Any] = [
-        *((column, f"cells.{column}", section) for column, section in config.cells.items()),
+        *((column, f"cells.{column}", section) for column, section in cell_axes.items()),
         *((section.column or place, place, section) for place, section in signals.items()),
     ]
-    chosen = [
-        section.axis_within(column, place, axis)
-        for (column, place, section), axis in zip(described, histogram.axes, strict=True)
+    chosen: list[tuple[Any, list[Message]]] = [
+        (nearest_cells(histogram, number, like.axes[number]), [])
+        if like is not None and number < cells
+        else section.axis_within(column, place, histogram.axes[number])
+        for number, (column, place, section) in enumerate(described)
     ]
     axes = tuple(axis for axis, _ in chosen)
     binning = Binning(axes[cells:], axes[:cells], subsamples=1)

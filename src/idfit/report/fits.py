@@ -12,6 +12,7 @@ from idfit.moments.estimate import rounded
 from idfit.plots.view import View
 from idfit.report import page
 from idfit.report.gallery import Gallery
+from idfit.results.classes import YIELD_COLUMNS, yield_row
 from idfit.results.tables import DisplayTable
 
 _MOST_SPECTRA = 10
@@ -46,11 +47,7 @@ def _tables(view: View) -> list[str]:
         return [_bounded("Yields adapted to this spectrum", ["species", "tracks"], rows)]
     quality, summary = view.quality, view.fit.summary()
     yields = [
-        [
-            name,
-            *rounded(found["value"], found["error_total"], found["error"], found["error_model"] or 0.0),
-            f"{found['outside']:.2%}" * (name != "background"),
-        ]
+        [*yield_row(name, found), f"{found['outside']:.2%}" * (name != "background")]
         for name, found in summary["yields"].items()
     ]
     samples = [
@@ -68,7 +65,7 @@ def _tables(view: View) -> list[str]:
     tables = [
         _bounded(
             "Yields",
-            ["species", "tracks", "total error", "error", "model error", "outside the range"],
+            [*YIELD_COLUMNS, "outside the range"],
             yields,
         ),
         _bounded("Separation power", ["pair", "smallest", "cannot be told apart"], _separations(view)),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -181,8 +181,18 @@ class ClassFit:
             f"χ²/ndf = {summary['chi2']:.0f}/{summary['ndf']:.0f}, "
             f"{summary['misplaced']:.2%} of tracks misplaced, weight of the data {summary['data_weight']:.2g}"
         )
-        rows = [
-            [name, *rounded(each["value"], each["error_total"], each["error"], each["error_model"] or 0.0)]
-            for name, each in summary["yields"].items()
-        ]
-        return DisplayTable(title, ["species", "tracks", "total error", "error", "model error"], rows)
+        return DisplayTable(title, YIELD_COLUMNS, [yield_row(*item) for item in summary["yields"].items()])
+
+
+YIELD_COLUMNS = ("species", "tracks", "total error", "error", "model error")
+
+
+def yield_row(name: str, found: Mapping[str, Any]) -> list[str]:
+    """The `YIELD_COLUMNS` of one of the yields in `Fit.summary`."""
+    from idfit.fitting.diagnostics.quality import is_asymmetric
+
+    keys = ("value", "error_total", "error", "error_model", "error_below", "error_above")
+    value, total, error, model_error, below, above = rounded(*(found[key] or 0.0 for key in keys))
+    if is_asymmetric(found["error_below"], found["error_above"]):
+        total = f"−{below} +{above}"
+    return [name, value, total, error, model_error]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -238,3 +239,20 @@ def histogram_cells(edges: Array, region: Region, unit: float, options: Options)
         return _axis(edges, np.unique(np.rint(np.linspace(first, last, region.cells + 1)).astype(int)))
     merged = -(-(last - first) // region.cells)
     return _axis(edges, np.arange(first, min(last + merged // 2 + 1, len(edges)), merged))
+
+
+def on_both_sides(cells: dict[str, Any], edges: Array) -> tuple[dict[str, Any], float]:
+    """The cells of one side of a signed momentum with their mirror images, and the half-width of the gap.
+
+    They stay as they are, with no gap, unless the histogram's `edges` have those images.
+    """
+    if "edges" in cells:
+        own = np.array(cells["edges"])
+    elif "bins" in cells:
+        own = np.linspace(cells["range"][0], cells["range"][1], cells["bins"] + 1)
+    else:
+        own = edges[slice(*np.add(_nearest_edges(edges, cells["range"]), (0, 1)))]
+    both, slack = np.unique([-own, own]), 1e-3 * np.diff(edges).min()
+    if np.abs(both[:, None] - edges).min(axis=1).max() > slack:
+        return cells, 0.0
+    return {"edges": [_round(edge, slack / 30) for edge in both]}, _round(np.abs(own).min(), slack / 30)

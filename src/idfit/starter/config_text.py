@@ -49,7 +49,7 @@ def starter_config(path: str, folder: Path, options: Options) -> Starter:
         body = list(
             for_tracks(best, contents, options)
             if isinstance(best, TrackCandidate)
-            else for_histogram(best, options)
+            else for_histogram(best, contents, options)
         )
     choices = [
         f"Chosen: {_described(best)}.",

@@ -13,10 +13,11 @@ from idfit.starter.binning import (
     choose_region,
     histogram_cells,
     histogram_signal_axis,
+    on_both_sides,
     round_cells,
     round_signal_axis,
 )
-from idfit.starter.candidates.histograms import HistogramCandidate
+from idfit.starter.candidates.histograms import HistogramCandidate, both_charges
 from idfit.starter.candidates.tracks import TrackCandidate, TrackLayout, chosen_rows, layout_of
 from idfit.starter.contents import Contents
 from idfit.starter.evidence import BandEvidence
@@ -147,32 +148,60 @@ def _axis_names(best: HistogramCandidate) -> list[str]:
     return names
 
 
-def for_histogram(best: HistogramCandidate, options: Options) -> Iterator[str]:
-    """All that follows `files` in a config for a histogram."""
+def for_histogram(best: HistogramCandidate, contents: Contents, options: Options) -> Iterator[str]:
+    """All that follows `files` in a config for a histogram.
+
+    Both charges are fitted where the file has them.
+    """
     evidence, spectrum, edges = best.evidence, best.evidence.spectrum, best.parts[0].edges
     assert spectrum is not None
+    wanted = options.charge is None and best.charge is None
+    charges = both_charges(best, contents) if wanted and not options.histogram else None
     region = choose_region(evidence, spectrum, 1 if best.charge is None else 2, options)
     parts, names = [part.name for part in best.parts], _axis_names(best)
-    yield key("histogram", parts if parts[1:] else parts[0], "these are added" if parts[1:] else "")
+    unit = spectrum.unit
+    if charges:
+        # The cells are given for the positive tracks, and the negative ones follow.
+        edges, unit = (
+            next(h.edges for h in contents.histograms if h.name == charges["positive"][0]),
+            abs(unit),
+        )
+        pair = {charge: each if each[1:] else each[0] for charge, each in charges.items()}
+        yield key("histogram", pair, "the two charges are fitted together")
+    else:
+        yield key("histogram", parts if parts[1:] else parts[0], "these are added" if parts[1:] else "")
     summed = set(names) - {"signal", "sign", *(("p", "pT") if region.momenta else ())}
     yield key(
         "axes", names, "in the histogram's order" + "; those that are no cells are summed" * bool(summed)
     )
-    yield from section("signal")
-    for name, value in histogram_signal_axis(edges[best.signal], region, best.side, options).items():
-        yield key(name, value, "on edges of the histogram" * (name == "range"))
     momentum = names[best.momentum] if best.momentum is not None and region.momenta else ""
-    if momentum or best.charge is not None:
-        yield from section("cells", "each has its own spectrum")
+    cells = None
     if best.momentum is not None and region.momenta:
-        own = edges[best.momentum]
-        signed = min(-own[0], own[-1]) * abs(spectrum.unit) > region.momenta[0]
-        note = "one charge; the other has momenta of the other sign" * bool(signed)
-        yield key(momentum, histogram_cells(own, region, spectrum.unit, options), note)
+        cells = histogram_cells(edges[best.momentum], region, unit, options)
+        if wanted and best.mirrored and not (charges or options.momentum_range):
+            cells, gap = on_both_sides(cells, edges[best.momentum])
+            if gap:
+                yield key("select", f"abs({momentum}) > {gap}", "the sign of the momentum is the charge")
+    yield from section("signal")
+    side = best.side
+    if (
+        charges
+        and evidence.law
+        and evidence.law.signed
+        and edges[best.signal][0] < -edges[best.signal][-1] / 2
+    ):
+        side = 1
+        yield key("column", "abs(signal)", "it is signed by the charge")
+    for name, value in histogram_signal_axis(edges[best.signal], region, side, options).items():
+        yield key(name, value, "on edges of the histogram" * (name == "range"))
+    if cells or best.charge is not None:
+        yield from section("cells", "each has its own spectrum")
+    if cells:
+        yield key(momentum, cells)
     if best.charge is not None:
         yield key("sign", _charge_cells(edges[best.charge]))
     yield from _model(evidence, momentum, region, options)
-    yield from _species(region.species, evidence, best.side)
+    yield from _species(region.species, evidence, side)
     yield from _moments(region.species, "for `idfit run`, which needs tracks in [input]")
 
 

@@ -111,6 +111,15 @@ class _Rows:
                 return True
         return False
 
+    def is_cut(self, name: str) -> bool:
+        """Whether a band that the end of the axis cuts holds many tracks. It cannot stand out as a peak."""
+        own, edges = SPECIES.index(name), self.spectrum.edges
+        reach = 2 * np.maximum(self.width[:, own], np.diff(edges).min())
+        cut = (np.abs(self.position[:, own, None] - edges[[0, -1]]) < reach[:, None]).any(axis=1)
+        cut &= self.apart[:, own, SPECIES.index(self.bands.main)] > _APART
+        found = self.spectrum.between(self.position[:, own, None] + reach[:, None] * [-1, 1])[:, 0]
+        return bool(found[cut].sum() > max(0.1 * self.totals[cut].sum(), 0.01 * self.totals.sum()))
+
     def could_hide(self, name: str, distance: Array) -> bool:
         clear = distance > 2 * _APART
         found = self.windows(name, np.array([[-1.0, 1.0]]))[clear].sum()
@@ -123,6 +132,8 @@ def with_species(bands: Bands, spectrum: Spectrum) -> FilledBands:
     if bands.main in ("e", "K") and bands.purity > 0.9:
         # Only a tag gives such a sample. Beside its faint impurities, a fit could misname the main band.
         return FilledBands(**vars(bands), seen=(bands.main,))
+    if rows.is_cut("pi"):
+        seen.add("pi")
     for name in (name for name in (*HADRONS, "d", "e") if name != bands.main):
         # Seen or not, a hadron's band must not pass for that of the electrons.
         others = seen | hidden | set(HADRONS if name == "e" else ())

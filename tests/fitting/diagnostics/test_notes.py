@@ -29,12 +29,6 @@ def test_a_crossing_is_one_note_for_all_classes_and_no_warning(gas):
     low = min(result.quality.crossings[0].low for result in fits)
     (note,) = (text for text in common_notes(fits) if text.startswith("pi and K"))
     assert f"cannot be told apart for {low:.4g} < p < 1.2 (" in note
-    assert not any("mismatch" in text for text in common_notes(fits))
-
-
-def test_a_blind_time_of_flight_says_once_what_it_cannot_see(detectors):
-    result = fitted(detectors["time of flight"], 0.5, 1.1)
-    assert sum("mismatch" in text for text in common_notes([result, result])) == 1
 
 
 def test_the_share_outside_counts_cells_that_the_peak_has_left(gas):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import idfit
-from idfit.fitting import FitError, Model, fit
+from idfit.fitting import FitError, Model, Parameter, fit
 
 MASSES = {"pi": 0.13957, "K": 0.49368, "p": 0.93827}
 TRACKS = {"pi": 200_000, "K": 30_000, "p": 40_000}
@@ -94,12 +94,16 @@ def test_mistakes_name_their_remedy(detectors, flights):
     )
 
 
-def test_a_continuum_of_late_tracks_gets_its_own_shape_and_no_species(flights):
+def test_a_continuum_of_late_tracks_is_covered_by_default_and_described_by_a_long_tail(flights):
     (p, inverse), rng = flights, np.random.default_rng(1)
     inverse = inverse + rng.exponential(0.25, len(p)) * (rng.random(len(p)) < 0.1)
     spectrum, model = spectrum_of("inverse-beta", p, inverse), Model(list(TRACKS), law="inverse-beta")
-    result = fit(spectrum, model)
-    assert result.templates.components[0].lines[0].shape.form.name == "long-tail"
-    assert result.quality.chi2.sum() < 1.1 * result.quality.ndf.sum()
+    default = fit(spectrum, model).summary()["yields"]
+    for name, found in default.items():
+        assert abs(found["value"] / (1 - found["outside"]) - TRACKS[name]) < 2.5 * found["error_total"]
+    result = fit(
+        spectrum, replace(model, shape="long-tail", parameters={"mismatch": Parameter(0, fixed=True)})
+    )
+    assert result.valid and not result.warnings
     whole = (result.templates.yields / result.templates.inside).sum(0)
     assert whole == pytest.approx(list(TRACKS.values()), rel=0.02)

@@ -36,15 +36,16 @@ def skewed(detectors):
 def test_the_number_of_modes_sets_the_weight_of_a_misfit(skewed):
     spectrum, model = skewed
     few, usual = (fit(spectrum, replace(model, prior_scale={"misfit_modes": k})) for k in (0.3, 1))
-    weights = [np.median(result.solution.problem.data_weight) for result in (few, usual)]
-    assert weights[0] / weights[1] == pytest.approx(0.3, rel=0.3)
+    sizes = [result.solution.problem.channels[0].allowance.sizes.sum() for result in (few, usual)]
+    excess = [result.quality.chi2.sum() - result.quality.ndf.sum() for result in (few, usual)]
+    assert np.divide(sizes, excess) == pytest.approx([1 / 0.3, 1], rel=0.3)
 
 
 def test_walls_keep_a_misfit_from_making_the_species_differ(skewed):
     spectrum, model = skewed
 
     def farthest(wall):
-        solution = fit(spectrum, replace(model, prior_scale={"wall": wall})).solution
+        solution = fit(spectrum, replace(model, prior_scale={"wall": wall, "misfit_cells": 0.1})).solution
         parameters = solution.problem.parameters
         return (np.abs(solution.minimum.values - parameters.centre) / parameters.default_sigma)[
             parameters.walled

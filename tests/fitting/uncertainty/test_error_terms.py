@@ -75,7 +75,7 @@ def test_a_misfit_adds_no_error_to_peaks_that_stand_apart(gas):
         apart.histogram(np.random.default_rng(0).poisson(expected.sum(1))),
         replace(apart.model(), shape="sinh-arcsinh"),
     )
-    assert result.quality.data_weight < 0.01
+    assert result.solution.problem.channels[0].allowance.sizes[:, 0].min() > 10
     poisson = np.sqrt(expected.sum((0, 2)))
     assert result.quality.total_errors == pytest.approx(poisson, rel=0.3)
     assert np.linalg.norm(result.quality.yield_errors[:, 0]) == pytest.approx(poisson[0], rel=0.3)

@@ -79,8 +79,9 @@ def rise(detectors):
 
 def test_it_covers_on_the_relativistic_rise(rise):
     spectrum, model, truth = rise
-    # This shape cannot follow the mixture of resolutions, so that `error` alone falls short.
-    result = fit(spectrum, replace(model, shape="sinh-arcsinh"))
+    # This shape cannot follow the mixture of resolutions. With little allowance for that, `error` falls
+    # short.
+    result = fit(spectrum, replace(model, shape="sinh-arcsinh", prior_scale={"misfit_cells": 0.1}))
     plain, total = np.abs(pulls_of(result, truth))
     assert total.max() < 2.5 and plain.max() > 3
     assert result.summary()["yields"]["K"]["error_model"] == result.quality.model_errors[2] < 0.4 * truth[2]
@@ -128,7 +129,12 @@ def test_a_signed_signal_has_the_same_error(detectors):
         fit(mirrored.histogram(counts[:, ::-1]), detector.model()),
     )
     assert one.quality.model_errors == pytest.approx(other.quality.model_errors, rel=0.2)
-    assert_alternatives_match(one)
+    name = next(iter(one.templates.alternatives))
+    ours, mirrored = (
+        each.templates.alternatives[name].probabilities - each.templates.probabilities
+        for each in (one, other)
+    )
+    assert np.corrcoef(ours.ravel(), mirrored[..., ::-1].ravel())[0, 1] > 0.95
 
 
 def test_alternatives_are_stored_and_checked(rise):
@@ -160,7 +166,8 @@ def test_an_absent_species_could_hide_near_its_place(detectors):
     hadrons = gas.expected(2e5)[:, 1:].sum(1)
     spectrum = gas.histogram(np.random.default_rng(0).poisson(hadrons))
     found, without = (
-        fit(spectrum, replace(gas.model(), prior_scale={"open_absent": scale})).quality for scale in (1, 1e-6)
+        fit(spectrum, replace(gas.model(), prior_scale={"open_absent": scale, "abundance": 1e3})).quality
+        for scale in (1, 1e-6)
     )
     assert "e" in found.absent
-    assert found.model_errors[0] > max(found.total_errors[0], 1.5 * without.model_errors[0])
+    assert np.sqrt(found.model_errors[0] ** 2 - without.model_errors[0] ** 2) > found.total_errors[0]

@@ -27,6 +27,7 @@ from idfit.starter.vocabulary import (
     species_named_in,
 )
 from idfit.templates.axes import Array
+from idfit.templates.particles import PARTICLES
 from idfit.utilities import did_you_mean
 
 _log = logging.getLogger(__name__)
@@ -35,6 +36,7 @@ _log = logging.getLogger(__name__)
 _TRIED, _BINS = 200, 10_000_000
 # A signal axis with fewer bins is taken for a count or a code.
 _FEWEST_BINS = 25
+_CHARGE_WORDS = (("negative", "positive"), ("neg", "pos"), ("minus", "plus"))
 _ABSCISSA = {"p": 1.0, "pt": 0.1, "": 0.0}
 
 
@@ -50,6 +52,8 @@ class HistogramCandidate:
         −1 if the signal is a dE/dx below zero.
     partial
         Whether this is one species of several that have a histogram each.
+    mirrored
+        Whether the momentum is signed by the charge, and has tracks on both sides of zero.
     """
 
     evidence: BandEvidence
@@ -60,6 +64,7 @@ class HistogramCandidate:
     charge: int | None = None
     side: int = 1
     partial: bool = False
+    mirrored: bool = False
 
     @property
     def score(self) -> float:
@@ -171,7 +176,13 @@ def _weighed(view: HistogramCandidate, options: Options) -> HistogramCandidate |
             edges, counts = side * edges[::side], counts[..., ::side]
             first = min(int(np.searchsorted(edges, -1e-9)), len(edges) - 2)
             edges, counts = edges[first:], counts[..., first:]
-    if edges[0] == 0 and len(edges) > 2 and counts[..., 0].sum() > 10 * counts[..., 1].sum():
+    holds_pions = named.quantity == "m2" and edges[1] > PARTICLES["pi"][0] ** 2
+    if (
+        edges[0] == 0
+        and not holds_pions
+        and len(edges) > 2
+        and counts[..., 0].sum() > 10 * counts[..., 1].sum()
+    ):
         edges, counts = edges[1:], counts[..., 1:]  # Tracks without this signal were filled at zero.
     momenta = None if view.momentum is None else item.edges[view.momentum]
     spectrum = of_histogram(momenta, edges, counts, int(np.sign(sum(options.momentum_range))))
@@ -186,7 +197,11 @@ def _weighed(view: HistogramCandidate, options: Options) -> HistogramCandidate |
         momenta is not None and not view.abscissa and not evidence.confirms_momentum
     ):
         return None
-    return replace(view, evidence=evidence, side=side)
+    mirrored = False
+    if momenta is not None:
+        totals = counts.sum(axis=1)
+        mirrored = min(totals[momenta[1:] <= 0].sum(), totals[momenta[:-1] >= 0].sum()) > 0.02 * totals.sum()
+    return replace(view, evidence=evidence, side=side, mirrored=bool(mirrored))
 
 
 def _same_axes(one: HistogramInfo, other: HistogramInfo) -> bool:
@@ -206,6 +221,30 @@ def _families(histograms: tuple[HistogramInfo, ...]) -> Iterator[tuple[Histogram
         parts = tuple(family)
         if {"pi"} < set(family.values()) and all(_same_axes(parts[0], part) for part in parts):
             yield parts
+
+
+def _alike_but_for_momentum(item: HistogramInfo, best: HistogramCandidate) -> bool:
+    edges = best.parts[0].edges
+    others = [number for number in range(len(edges)) if number != best.momentum]
+    return len(item.edges) == len(edges) and all(np.array_equal(item.edges[i], edges[i]) for i in others)
+
+
+def both_charges(best: HistogramCandidate, contents: Contents) -> dict[str, list[str]] | None:
+    """The histograms of each charge, if the chosen ones are named for one and the other is there."""
+    known = {item.name: item for item in contents.histograms}
+    for words in _CHARGE_WORDS:
+        for spelling in (str.lower, str.capitalize, str.upper):
+            negative, positive = map(spelling, words)
+            pattern = re.compile(f"({negative}|{positive})(?![a-z])")
+            names = [[pattern.sub(word, part.name) for part in best.parts] for word in (negative, positive)]
+            found = (
+                name in known and _alike_but_for_momentum(known[name], best)
+                for side in names
+                for name in side
+            )
+            if not set(names[0]) & set(names[1]) and all(found):
+                return {"negative": names[0], "positive": names[1]}
+    return None
 
 
 def _named(contents: Contents, patterns: tuple[str, ...]) -> tuple[HistogramInfo, ...]:
