@@ -11,17 +11,22 @@ import boost_histogram as bh
 
 from idfit.fitting.errors import FitError
 from idfit.fitting.laws.base import Law
-from idfit.fitting.laws.registry import LAWS
+from idfit.fitting.laws.own import Curve, OwnLaw
+from idfit.fitting.laws.registry import LAWS, OWN_LAWS
 from idfit.fitting.likelihood.priors import scaled_priors
 from idfit.fitting.settings import Parameter, Setting, as_parameter
 from idfit.templates.axes import Array
 from idfit.templates.errors import TemplateError
 from idfit.templates.line_shapes.forms import shape_named
+from idfit.templates.line_shapes.own import OwnShape, is_standard
+from idfit.templates.line_shapes.shape import LineShape
 from idfit.templates.particles import particle
+from idfit.utilities import did_you_mean
 
 BACKGROUND = "background"
 ADJUSTMENTS = ("shift", "stretch", "smearing")
-ShapeChoice: TypeAlias = str | Callable[..., Array] | None
+ShapeChoice: TypeAlias = str | LineShape | Callable[..., Array] | None
+LawChoice: TypeAlias = str | Curve | Callable[..., Array] | None
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,9 @@ class Species:
     mean, width
         Position and width of the peak.
     shape
-        A shape's name, or a density ``f(x, mean, width, ...)`` that takes an array x.
+        A shape's name, a `LineShape`, or a density ``f(z, ...)`` in z = (x − mean) / width, whose further
+        arguments are fitted from their defaults. An argument ``p`` gets the momentum of the cell. A density
+        ``f(x, mean, width, ...)`` in the signal itself works too, but is slower.
     parameters
         The shape's other parameters, ``yield``, and for a second signal ``missing``.
     mass, charge
@@ -90,7 +97,7 @@ class Signal:
     """
 
     shape: ShapeChoice = None
-    law: str | None = None
+    law: LawChoice = None
     tail: bool | None = None
     clusters: Mapping[int, float] | None = None
     parameters: Mapping[str, Setting] = field(default_factory=dict)
@@ -99,7 +106,7 @@ class Signal:
 
     def __post_init__(self) -> None:
         if self.law is not None:
-            LAWS.named(self.law)
+            curve_of(self.law)
         elif self.hypothesis is not None or self.detector is not None:
             raise FitError('hypothesis and detector describe a signal in nσ: set law = "n-sigma"')
         _check_shape(self.shape)
@@ -108,6 +115,26 @@ class Signal:
             and sum(self.clusters.values()) > 0
         ):
             raise FitError("clusters must map positive cluster counts to their shares of tracks")
+
+
+@dataclass(frozen=True)
+class Override:
+    """Settings of parameters that hold only in some cells. Where overrides overlap, the later one counts.
+
+    Attributes
+    ----------
+    cells
+        A condition on the centres of the cells, such as ``"0.8 < p < 1.1 and sign > 0"``.
+    species
+        For each species, settings by parameter, such as ``{"K": {"width": Parameter(limits=(3, 5))}}``. Those
+        of the second signal are named like ``"second.width"``.
+    parameters
+        Settings for all species.
+    """
+
+    cells: str
+    species: Mapping[str, Mapping[str, Setting]] = field(default_factory=dict)
+    parameters: Mapping[str, Setting] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -123,7 +150,8 @@ class Model:
         spectrum.
     law
         ``"bethe-bloch"``, ``"log-bethe-bloch"``, ``"mass-squared"``, ``"beta"``, ``"inverse-beta"`` or
-        ``"n-sigma"``. Without one, peaks are free in each cell.
+        ``"n-sigma"``; or your own, as a `Curve` or as the function of its mean. Without one, peaks are free
+        in each cell.
     momentum
         The cell axis that holds the momentum, or a function of the cell columns that gives it.
     tail
@@ -131,7 +159,8 @@ class Model:
     clusters
         For the cluster sum, the share of tracks with each number of clusters.
     background
-        ``"flat"``, ``"exponential"`` or a histogram.
+        ``"flat"``, ``"exponential"``, a histogram, or a density ``f(x, ...)`` whose further arguments are
+        fitted.
     split
         Under a law, the cell axes whose bins each get their own curve, resolution and shape.
     parameters
@@ -147,15 +176,17 @@ class Model:
         The fit chooses what is not given.
     error_model
         Whether to compute what the choice of model leaves open.
+    overrides
+        Settings for some of the cells.
     """
 
     species: Mapping[str, Species] | Sequence[str]
     shape: ShapeChoice = None
-    law: str | None = None
+    law: LawChoice = None
     momentum: str | Callable[[Mapping[str, Array]], Array] | None = None
     tail: bool | None = None
     clusters: Mapping[int, float] | None = None
-    background: str | bh.Histogram | None = None
+    background: str | bh.Histogram | Callable[..., Array] | None = None
     split: Sequence[str] = ()
     parameters: Mapping[str, Setting] = field(default_factory=dict)
     second: Signal | None = None
@@ -164,6 +195,7 @@ class Model:
     hypothesis: str | None = None
     detector: str | None = None
     error_model: bool = True
+    overrides: Sequence[Override] = ()
 
     def __post_init__(self) -> None:
         names = list(self.species)
@@ -177,15 +209,36 @@ class Model:
             raise FitError("split needs a law; without one every cell has its own parameters already")
         for name, species in species_of(self).items():
             _check_species(self, name, species)
+        for name in (name for override in self.overrides for name in override.species):
+            if name not in component_names(self):
+                raise FitError(f"an override names the species '{name}'{did_you_mean(name, names)}")
         scaled_priors(self.prior_scale)
         for signal in signals_of(self):
             laws_of(self, signal)
 
 
+def curve_of(law: str | Curve | Callable[..., Array]) -> Curve | None:
+    """A user's own law, in whichever form it is given; None for a built-in one."""
+    if isinstance(law, str):
+        if law not in OWN_LAWS:
+            LAWS.named(law)
+        return OWN_LAWS.get(law)
+    if not isinstance(law, Curve) and not callable(law):
+        raise FitError(f"a law is a name, a function or a Curve, not {law!r:.60}")
+    return law if isinstance(law, Curve) else Curve(law)
+
+
+def form_of(shape: ShapeChoice, clusters: Mapping[int, float] | None = None) -> LineShape | None:
+    """A chosen shape as a density in z. It is None without a choice, and for a function of the signal."""
+    if isinstance(shape, str | LineShape):
+        return shape_named(shape, clusters)
+    return OwnShape(shape) if shape is not None and is_standard(shape) else None
+
+
 def _check_shape(shape: ShapeChoice) -> None:
     try:
-        if isinstance(shape, str):
-            shape_named(shape)
+        if (form := form_of(shape)) is not None:
+            dict(form.parameters)
     except TemplateError as error:
         raise FitError(str(error)) from None
 
@@ -244,7 +297,7 @@ def one_signal(model: Model, index: int) -> Model:
         )
     shared = {key: value for key, value in signal.parameters.items() if key not in later}
     keys: dict[str, Any] = vars(signal) | {"parameters": shared}
-    return replace(model, species=species, split=(), second=None, held={}, **keys)
+    return replace(model, species=species, split=(), second=None, held={}, overrides=(), **keys)
 
 
 def identify(name: str, species: Species) -> tuple[float, float] | None:
@@ -264,7 +317,12 @@ def laws_of(model: Model, signal: Signal) -> list[Law]:
     """The forms of a signal's law among which the fit chooses; none without a law."""
     if signal.law is None:
         return []
-    return LAWS.named(signal.law).variants(known_particles(model), signal.hypothesis, signal.detector)
+    if (curve := curve_of(signal.law)) is not None:
+        if signal.hypothesis is not None:
+            raise FitError("hypothesis describes the law 'n-sigma', and not your own")
+        settings = {key: as_parameter(setting) for key, setting in signal.parameters.items()}
+        return [OwnLaw.of(curve, settings, signal.detector)]
+    return LAWS.named(str(signal.law)).variants(known_particles(model), signal.hypothesis, signal.detector)
 
 
 def settings_of(species: Species) -> dict[str, Parameter]:

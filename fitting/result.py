@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 import boost_histogram as bh
 import numpy as np
 
-from idfit.fitting.diagnostics.notes import common_notes
-from idfit.fitting.diagnostics.quality import Quality, assess, covariance_of, is_asymmetric
+from idfit.fitting.diagnostics.quality import assess, covariance_of
 from idfit.fitting.diagnostics.table_noise import bin_units
 from idfit.fitting.diagnostics.unlisted import (
     Guests,
@@ -27,6 +26,7 @@ from idfit.fitting.laws.momenta import Momenta
 from idfit.fitting.model import Model
 from idfit.fitting.optimize.minuit import FEW, profile
 from idfit.fitting.optimize.per_cell import Solution
+from idfit.fitting.record import FitRecord
 from idfit.fitting.simulated.warnings import smoothed_warnings
 from idfit.fitting.uncertainty.freedom import freedom_of
 from idfit.fitting.uncertainty.model_error import Aspects, model_error
@@ -35,7 +35,7 @@ from idfit.fitting.uncertainty.refits import Profiles, with_refits
 from idfit.fitting.uncertainty.widened import widen
 from idfit.templates.axes import Array
 from idfit.templates.modes import Drift
-from idfit.templates.templates import Templates, beyond_estimate, shares_outside
+from idfit.templates.templates import Templates
 from idfit.utilities import Message, cached_property, did_you_mean
 
 if TYPE_CHECKING:
@@ -46,60 +46,40 @@ _ABUNDANT = 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(FitRecord):
     """Fitted templates, what they were fitted to, and how well.
 
     Attributes
     ----------
-    templates
-        The fitted yields and line shapes, with their uncertainty.
     spectrum
         The histogram that was fitted.
     model
         The model that was fitted to it.
-    valid
-        Whether the minimum was reached in every cell, misplaces no more than 4% of the tracks, and has every
-        species on a peak that is clearly its own. A valid fit can still have warnings.
-    warnings
-        What needs action before the result is used; `notes` has what does not.
-    quality
-        χ², misplaced tracks, yields, peaks and widths with errors, cell by cell.
     """
 
-    templates: Templates
     spectrum: bh.Histogram
     model: Model
-    valid: bool
-    warnings: tuple[Message, ...]
-    quality: Quality
     solution: Solution
     response: Response
     _momenta: Momenta | None = None
     _missing: tuple[MissingSpecies, ...] | None = None
-    _refit: Callable[[Model], Fit] | None = None
+    _refit: Callable[..., Fit] | None = None
     _unlisted: Peaks | None = None
 
-    @property
-    def notes(self) -> tuple[Message, ...]:
-        """Facts of the detector, such as where bands cross."""
-        return common_notes([self])
+    def bin_units(self, expected: Array) -> Array:
+        quantities = self.response.state.quantities
+        return bin_units(self.solution.problem, quantities, np.arange(len(expected)), expected)
 
-    @property
-    def counts(self) -> Array:
-        """The spectrum as (cells, bins)."""
-        return self.solution.problem.spectra.data.counts
+    def hidden_particles(self) -> dict[str, list[str]]:
+        quality = self.quality
+        return hidden_species(
+            self.solution, self._unlisted_peaks, self.templates.yields, quality.peaks, quality.widths
+        )
 
-    @property
-    def expected(self) -> Array:
-        """The fitted contents of each component, (cells, components, bins)."""
-        return self.templates.yields[:, :, None] * self.templates.probabilities
-
-    @property
-    def variances(self) -> Array:
-        """The variance of each bin under the model, (cells, bins), with the noise of tables; for pulls."""
-        total = np.einsum("ck,ckb->cb", self.templates.yields, self.templates.probabilities)
-        state = self.response.state
-        return total * bin_units(self.solution.problem, state.quantities, np.arange(len(total)), total)
+    def refit(self, **changes: Any) -> Fit:
+        """Fit the same spectrum again from this fit, with some attributes of the `Model` changed."""
+        assert self._refit is not None
+        return self._refit(replace(self.model, **changes), start=self.templates)
 
     @cached_property
     def minuit(self) -> Minuit:
@@ -147,35 +127,6 @@ class Fit:
     def _unlisted_peaks(self) -> Peaks:
         return unlisted_peaks(self.solution, self.model) if self._unlisted is None else self._unlisted
 
-    def summary(self) -> dict[str, Any]:
-        """The outcome in plain JSON types. Yields are in tracks, summed over cells."""
-        quality = self.quality
-        peaks = (self.templates.yields, quality.peaks, quality.widths)
-        return summary_of(self) | {"includes": hidden_species(self.solution, self._unlisted_peaks, *peaks)}
-
-    def __repr__(self) -> str:
-        quality = self.quality
-        lines = [
-            f"Fit ({'valid' if self.valid else 'NOT VALID'}): χ²/ndf = {quality.chi2.sum():.1f}/"
-            f"{quality.ndf.sum():.1f}, {quality.total_misplaced:.2%} of tracks misplaced "
-            f"(± {quality.misplaced_error:.2%} by chance)"
-        ]
-        for j, name in enumerate(self.templates.species):
-            numbers = quality.yields[:, j].sum(), quality.total_errors[j], quality.model_errors[j]
-            digits = 1 - int(np.floor(np.log10(numbers[1]))) if 0 < numbers[1] < np.inf else 0
-            value, error, left_open, below, above = (
-                f"{round(number, digits):,.{max(digits, 0)}f}"
-                for number in (*numbers, *quality.asymmetric_errors[j])
-            )
-            line = f"  {name}: {value} ± {error} tracks"
-            if numbers[2] >= 0:
-                line += f", model ± {left_open}"
-            if is_asymmetric(*quality.asymmetric_errors[j]):
-                line += f", in all −{below} +{above}"
-            lines.append(line)
-        lines += [f"  note: {note}" for note in self.notes]
-        return "\n".join(lines + [f"  warning: {warning}" for warning in self.warnings])
-
 
 def with_unlisted_verdict(fit: Fit) -> Fit:
     """The fit, marked as not valid if an abundant species is not listed."""
@@ -192,56 +143,7 @@ def with_unlisted_verdict(fit: Fit) -> Fit:
         "as other species",
         f"Add [species.{lacking.name}]",
     )
-    return replace(fit, valid=False, warnings=(*fit.warnings, warning), _missing=tests, _refit=None)
-
-
-def summary_of(fit: Fit) -> dict[str, Any]:
-    """`Fit.summary` without the particles that hide under the listed ones, which take long to find."""
-    quality, yields = fit.quality, fit.templates.yields
-    lost, unknown = shares_outside(fit.templates), beyond_estimate(fit.templates)
-    return {
-        "valid": fit.valid,
-        "warnings": list(fit.warnings),
-        "notes": list(fit.notes),
-        "yields": {
-            name: {
-                "value": float(yields[:, j].sum()),
-                "error": float(quality.total_errors[j]),
-                "error_model": None if np.isnan(quality.model_errors[j]) else float(quality.model_errors[j]),
-                "error_total": float(
-                    np.hypot(quality.total_errors[j], np.nan_to_num(quality.model_errors[j]))
-                ),
-                "error_below": float(quality.asymmetric_errors[j, 0]),
-                "error_above": float(quality.asymmetric_errors[j, 1]),
-                "outside": float(lost[j]),
-                "outside_is_lower_limit": bool(unknown[j]),
-            }
-            for j, name in enumerate(fit.templates.species)
-        },
-        "parameters": {
-            name: {"value": value, "error": error} for name, (value, error) in quality.parameters.items()
-        },
-        "tracks": float(quality.tracks.sum()),
-        "chi2": float(quality.chi2.sum()),
-        "ndf": float(quality.ndf.sum()),
-        "misplaced": quality.total_misplaced,
-        "misplaced_error": quality.misplaced_error,
-        "data_weight": quality.data_weight,
-        "at_limits": list(quality.at_limits[:100]),
-        "crossings": [
-            {
-                "species": list(c.species),
-                "column": c.column or None,
-                "range": [c.low, c.high] if c.column else None,
-                "separation": c.separation,
-            }
-            for c in quality.crossings
-        ],
-        "calibration": {
-            name: dict(zip(("chi2", "ndf", "misplaced"), numbers, strict=True))
-            for name, numbers in quality.calibration.items()
-        },
-    }
+    return replace(fit, valid=False, warnings=(*fit.warnings, warning))
 
 
 def _beyond_the_model(
@@ -262,7 +164,7 @@ def conclude(
     momenta: Momenta | None,
     warnings: Sequence[Message] = (),
     drifts: tuple[Drift | None, ...] = (),
-    refit: Callable[[Model], Fit] | None = None,
+    refit: Callable[..., Fit] | None = None,
     draws: int | None = None,
     profiles: Profiles | None = None,
 ) -> Fit:
@@ -309,16 +211,17 @@ def conclude(
     valid = bool(quality.converged.all()) and not is_gross(quality.total_misplaced, quality.misplaced_error)
     valid &= not any(warning.code == "ambiguous" for warning in found)
     return Fit(
-        templates,
-        spectrum,
-        model,
-        valid,
-        found,
-        quality,
-        solution,
-        response,
-        momenta,
-        missing,
-        refit,
-        unlisted,
+        templates=templates,
+        counts=problem.spectra.data.counts,
+        valid=valid,
+        warnings=found,
+        quality=quality,
+        spectrum=spectrum,
+        model=model,
+        solution=solution,
+        response=response,
+        _momenta=momenta,
+        _missing=missing,
+        _refit=refit,
+        _unlisted=unlisted,
     )

@@ -184,6 +184,12 @@ class Estimate(NDArrayOperatorsMixin):
     def __str__(self) -> str:
         return " ± ".join(rounded(self.value, self.error_total))
 
+    def __format__(self, specification: str) -> str:
+        """With a specification such as ``.3f``, the value and its total error, each in that format."""
+        if not specification or specification[-1] not in "eEfFgGn%":
+            return format(str(self), specification)
+        return f"{self.value:{specification}} ± {self.error_total:{specification.replace('+', '')}}"
+
     def __repr__(self) -> str:
         return f"Estimate({self})"
 
@@ -212,7 +218,19 @@ def independent_errors(record: Mapping[str, float]) -> dict[str, float]:
 
 
 def rounded(value: float, *errors: float) -> tuple[str, ...]:
-    """A value and its errors as text, to the second significant digit of the first error."""
+    """A value and its errors as text, to the second significant digit of the first error.
+
+    A further error that would be rounded to zero gets one digit of its own.
+    """
+    texts = _to_common_digit(value, errors)
+    further = (
+        f"{x:.0e}" if x > 0 and float(text) == 0 else text
+        for x, text in zip(errors[1:], texts[2:], strict=True)
+    )
+    return (*texts[:2], *(text.replace("e-0", "e-") for text in further))
+
+
+def _to_common_digit(value: float, errors: Sequence[float]) -> tuple[str, ...]:
     if not (math.isfinite(value) and math.isfinite(errors[0]) and errors[0] > 1e-13 * abs(value)):
         return (f"{value:.6g}", *(f"{error:.2g}" for error in errors))
     last = int(f"{errors[0]:.1e}".partition("e")[2]) - 1

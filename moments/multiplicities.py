@@ -13,7 +13,7 @@ from idfit.moments import series
 from idfit.moments.errors import MomentError, UndefinedError
 from idfit.moments.estimate import Columns, Estimate
 from idfit.moments.observables.formula import parse
-from idfit.moments.observables.syntax import Combination
+from idfit.moments.observables.syntax import Combination, meanings
 from idfit.moments.series import Basis, box_basis
 from idfit.utilities import Message, cached_property
 
@@ -40,6 +40,8 @@ class Moments(Mapping[str, Estimate]):
     """Of a class as it was solved, the squared weights of each multiplicity for each event. Not stored."""
     withheld: Mapping[str, Message] = field(default_factory=dict)
     """The multiplicities that have no value, and so are not among `names`, each with the reason."""
+    named: Mapping[str, str] = field(default_factory=dict)
+    """The formula of each observable that has a name of its own."""
 
     @property
     def events(self) -> int:
@@ -63,6 +65,7 @@ class Moments(Mapping[str, Estimate]):
         return {self.key(i): Estimate(values[i], self.columns) for i in range(1, len(basis))}
 
     def __getitem__(self, key: str) -> Estimate:
+        key = self.named.get(key, key)
         if key not in self._raw:
             # The factors of a moment may come in any order.
             place = {name: i for i, name in enumerate(self.names)}
@@ -71,10 +74,19 @@ class Moments(Mapping[str, Estimate]):
             )
             if ordered in self._raw:
                 return self._raw[ordered]
+            key = self._over_windows(key)
             if self.withheld:
                 self._require_values(key)
             return parse(key, self.names).evaluate(self)
         return self._raw[key]
+
+    def _over_windows(self, key: str) -> str:
+        """A moment of species that have windows, such as ``K^2``, as an observable. Other keys stay."""
+        factors = [factor.partition("^")[::2] for factor in key.split()]
+        known = meanings((*self.names, *self.withheld))
+        if not factors or not all(name in known and (power or "1").isdecimal() for name, power in factors):
+            return key
+        return f"moment({', '.join(f'{name}, {power or 1}' for name, power in factors)})"
 
     def _require_values(self, key: str) -> None:
         """Refuse a moment or an observable of a multiplicity that is withheld."""
@@ -197,6 +209,7 @@ def to_arrays(moments: Moments) -> dict[str, np.ndarray]:
         "layout": np.array([columns.subsamples, columns.alone, columns.seed], dtype=np.int64),
         **({} if moments.class_number is None else {"class_number": np.array(moments.class_number)}),
         **({"withheld": np.array(list(moments.withheld.items()), dtype=str)} if moments.withheld else {}),
+        **({"named": np.array(list(moments.named.items()), dtype=str)} if moments.named else {}),
     }
 
 
@@ -212,4 +225,5 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> Moments:
         withheld={
             name: Message("withheld", why) for name, why in np.asarray(arrays.get("withheld", [])).tolist()
         },
+        named=dict(np.asarray(arrays.get("named", [])).tolist()),
     )

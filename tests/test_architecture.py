@@ -10,7 +10,13 @@ import pytest
 
 PACKAGE = Path(__file__).parent.parent / "src" / "idfit"
 # What each of the stages that stand alone may import, besides itself and the utilities.
-STAGES = {"events": set(), "templates": set(), "fitting": {"templates"}, "moments": {"templates"}}
+STAGES = {
+    "expressions": set(),
+    "events": {"expressions"},
+    "templates": {"expressions"},
+    "fitting": {"expressions", "templates"},
+    "moments": {"templates"},
+}
 # Above them, a package may import only those before it.
 LAYERS = (
     "errors progress config results checks io exports plots report pipeline scaling api studies starter cli"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -16,8 +17,9 @@ from idfit.fitting.optimize.per_cell import Solution
 from idfit.fitting.seeding.peak_finder import robust_peak
 from idfit.fitting.uncertainty.propagation import Response
 from idfit.fitting.uncertainty.refits import asymmetric_errors
-from idfit.templates.axes import Array, axis_name, cell_bins, is_category
+from idfit.templates.axes import Array, axis_name, cell_bins, centres, is_category
 from idfit.templates.templates import Templates, unit_draws
+from idfit.utilities import data_frame
 
 _MOST_LISTED = 200
 _MOST_CORRELATED = 60
@@ -60,8 +62,11 @@ class Quality:
     data_weight
         The weight of the average track in the likelihood, as the median over filled cells. It is 1 unless a
         global fit finds χ² beyond chance.
-    momentum
-        Of each cell's centre, under a law; else None.
+    momentum, momentum_axis
+        Under a law, the momentum at each cell's centre, and the number of the cell axis along which it runs;
+        else None.
+    species, centres
+        The names of the components, and the centre of each cell by column.
     yields, yield_errors, total_errors
         Tracks inside the signal range; the last is the error of each component's sum over cells.
     model_errors
@@ -99,6 +104,9 @@ class Quality:
     misplaced_error: float
     data_weight: float
     momentum: Array | None
+    momentum_axis: int | None
+    species: tuple[str, ...]
+    centres: dict[str, list[float]]
     yields: Array
     yield_errors: Array
     total_errors: Array
@@ -118,6 +126,24 @@ class Quality:
     correlation: Array
     at_limits: tuple[str, ...]
     calibration: dict[str, tuple[float, float, float]]
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with a row for each cell: its centre, its goodness, and each species in it."""
+        columns: dict[str, Any] = dict(self.centres)
+        columns |= {key: getattr(self, key) for key in ("tracks", "chi2", "ndf", "misplaced", "converged")}
+        for j, name in enumerate(self.species):
+            columns |= {f"{name}.yield": self.yields[:, j], f"{name}.yield_error": self.yield_errors[:, j]}
+            for i in range(self.peaks.shape[2]):
+                prefix = f"{name}.second" if i else name
+                columns |= {
+                    f"{prefix}.mean": self.peaks[:, j, i],
+                    f"{prefix}.mean_error": self.peak_errors[:, j, i],
+                }
+                columns |= {
+                    f"{prefix}.width": self.widths[:, j, i],
+                    f"{prefix}.width_error": self.width_errors[:, j, i],
+                }
+        return data_frame(columns)
 
     def __repr__(self) -> str:
         return f"Quality({len(self.tracks)} cells: {', '.join(self.__dataclass_fields__)})"
@@ -290,6 +316,12 @@ def assess(
         misplaced_error=float(np.sqrt(data.noise.sum()) / tracks.sum()),
         data_weight=float(np.median(problem.mean_weight[0, filled])),
         momentum=None if momenta is None else momenta.centre,
+        momentum_axis=None if momenta is None else momenta.axis,
+        species=templates.species,
+        centres={
+            axis_name(axis, f"axis{i}"): centres(axis)[bins].tolist()
+            for i, (axis, bins) in enumerate(zip(templates.cells, cell_bins(templates.cells), strict=True))
+        },
         yields=templates.yields,
         yield_errors=np.sqrt(yield_variances.clip(0)),
         total_errors=total_errors,

@@ -160,6 +160,13 @@ def _limits(solution: Solution, quality: Quality) -> Iterator[Message]:
             parameters.local_names[i % parameters.per_cell] if i < parameters.n_local else parameters.names[i]
         )
         found.setdefault(name, []).append(i)
+    for name in solution.problem.bounds.at_limits(values) if solution.problem.bounds else ():
+        yield Message(
+            "at-limit",
+            f"{name} is at its limit in some cells, which bends the law in all of them",
+            "Widen the limit, or give it only for some cells, in an override",
+            place=name,
+        )
     for name, positions in found.items():
         where = ""
         if positions[0] < parameters.n_local:

@@ -14,6 +14,7 @@ from idfit.fitting.laws.momenta import Momenta
 from idfit.fitting.laws.terms import Particle, Sum, Terms
 from idfit.fitting.likelihood.parameters import Spec, Term
 from idfit.templates.axes import Array
+from idfit.templates.line_shapes.shape import LineShape
 from idfit.templates.modes import Drift
 
 LEARNT, STIFF = "learnt", "sinh-arcsinh"
@@ -74,6 +75,15 @@ class Law(ABC):
         if hypothesis is not None or detector is not None:
             raise FitError(f"hypothesis and detector describe a signal in nσ, which '{cls.name}' is not")
         return [cls()]
+
+    @property
+    def settable(self) -> set[str]:
+        """The names of the parameters that a user may set."""
+        return set(self.parameters)
+
+    def linearised_at(self, fitted: Mapping[str, float], p: Array, particles: Sequence[Particle]) -> Self:
+        """The law with its terms taken anew at the `fitted` parameters; itself if they still hold there."""
+        return self
 
     def __str__(self) -> str:
         return self.name
@@ -168,5 +178,5 @@ class Curves:
     filled: Array
     particles: Mapping[str, Particle]
     sign: Array
-    shape: str = LEARNT
+    shape: str | LineShape = LEARNT
     shape_starts: Mapping[str, float] = field(default_factory=dict)

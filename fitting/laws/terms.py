@@ -230,9 +230,25 @@ class Terms:
         )
         return numbers[np.zeros(len(self.p), dtype=int) if self._slice is None else self._slice.ravel()]
 
-    def named(self, key: str, spec: Spec, weight: Array | float, logged: bool = False) -> Term:
-        """A parameter of all species times `weight`; if `logged`, its logarithm."""
-        spec = replace(spec, scope="apart" if key in _APART else "shared").given(self._given.get(key), key)
+    def named(
+        self,
+        key: str,
+        spec: Spec,
+        weight: Array | float,
+        logged: bool = False,
+        *,
+        apart: bool = False,
+        start: float | None = None,
+    ) -> Term:
+        """A parameter of all species times `weight`; if `logged`, its logarithm.
+
+        With `apart`, each class has its own. A `start` has taken the user's into account already.
+        """
+        spec = replace(spec, scope="apart" if apart or key in _APART else "shared").given(
+            self._given.get(key), key
+        )
+        if start is not None:
+            spec = replace(spec, start=start)
         weights = np.broadcast_to(weight, self.p.shape)[..., None]
         return Term(self._declare([self._prefix + key], spec), weights, logged)
 

@@ -39,17 +39,26 @@ def with_smoothness(
 ) -> Problem:
     """Add the penalty on the composition, if there are enough cells in a row.
 
-    Yields that are fixed, and those of tabulated shapes with empty cells, stay out of it. `weight` is that of
-    the priors on the abundances.
+    It leaves out the cells in which a yield is fixed, and a tabulated shape that is empty in some cell.
+    `weight` is that of the priors on the abundances.
     """
     parameters, data = problem.parameters, problem.spectra.data
     cells = parameters.order[: data.filled.sum()]
     first, coefficients = differences(np.log(momenta.centre[cells]), momenta.chain[cells])
     totals = data.counts.sum(1)[cells]
-    names = [f"{component.name}.yield" for component in problem.components]
-    names = [name for name in names if parameters.free[parameters.local(name)[cells]].all()]
+    free = {
+        f"{c.name}.yield": parameters.free[parameters.local(f"{c.name}.yield")[cells]]
+        for c in problem.components
+    }
+    tabulated = {f"{c.name}.yield" for c in problem.components if c.table is not None}
+    names = [name for name, own in free.items() if (own.all() if name in tabulated else own.any())]
+
+    def rarity(name: str) -> tuple[bool, float]:
+        shares = values[parameters.local(name)[cells]] / totals
+        return not free[name].all(), -np.log(shares.clip(1e-3, 1)).sum()
+
     # The reference is the species that is least often rare.
-    names.sort(key=lambda name: -np.log((values[parameters.local(name)[cells]] / totals).clip(1e-3, 1)).sum())
+    names.sort(key=rarity)
     missing = [name for name in parameters.local_names if name.endswith("second.missing")]
     if not len(first) or not names or len(names + missing) < 2:
         return problem
@@ -66,6 +75,7 @@ def with_smoothness(
     )
     roughness = np.stack([bends, np.full(len(bends), priors["row_slope"])])[: kind.max() + 1]
     start = cells[first + (coefficients != 0).argmax(1)]
+    fixed = np.array([~free[name] | ~free[names[0]] for name in names[1:]] + [totals < 0 for _ in missing]).T
     smoothness = Smoothness(
         tuple(names[1:] + missing),
         first,
@@ -78,13 +88,18 @@ def with_smoothness(
         at[: len(names)],
         at[len(names) :],
         least=0.02 * totals / data.tracks.sum(1).max(),
+        idle=np.asarray(fixed[first[:, None] + np.arange(coefficients.shape[1])].any(1)),
         inside=_inside(problem, values, cells, names),
         roughness=roughness,
         default_roughness=roughness,
         kink=priors["kink"],
     )
     particles = next((band.curves.particles for band in bands if band.curves is not None), {})
-    smoothed = {name: particle for name, particle in particles.items() if f"{name}.yield" in names}
+    smoothed = {
+        name: particle
+        for name, particle in particles.items()
+        if f"{name}.yield" in names and free[f"{name}.yield"].all()
+    }
     abundances = abundances_of(parameters, smoothed, momenta.centre[cells], smoothness.least, priors, weight)
     return replace(problem, smoothness=smoothness, abundances=abundances)
 

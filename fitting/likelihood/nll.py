@@ -11,6 +11,7 @@ import numpy as np
 
 from idfit.fitting.likelihood.abundances import Abundances
 from idfit.fitting.likelihood.borrowing import Borrowed
+from idfit.fitting.likelihood.bounds import Bounds
 from idfit.fitting.likelihood.channel import Bins, Channel
 from idfit.fitting.likelihood.data import Spectra
 from idfit.fitting.likelihood.held_yield import HeldYield
@@ -50,11 +51,12 @@ class Problem:
     borrowed: Borrowed | None = None
     abundances: Abundances | None = None
     held_yield: HeldYield | None = None
+    bounds: Bounds | None = None
 
     @property
-    def penalties(self) -> list[Smoothness | Borrowed | Abundances | HeldYield]:
+    def penalties(self) -> list[Smoothness | Borrowed | Abundances | HeldYield | Bounds]:
         """Those that tie several parameters together."""
-        penalties = (self.smoothness, self.borrowed, self.abundances, self.held_yield)
+        penalties = (self.smoothness, self.borrowed, self.abundances, self.held_yield, self.bounds)
         return [penalty for penalty in penalties if penalty is not None]
 
     @cached_property

@@ -169,6 +169,12 @@ class Builder:
         self._slots.append((list(terms), offset, sign))
         return len(self._slots) - 1
 
+    def replaced(self, slot: int, cells: Array, term: Term) -> int:
+        """A new slot that is `term` in the marked cells, and the given slot in the others."""
+        terms, offset, sign = self._slots[slot]
+        kept = (each.times(~cells) for each in terms)
+        return self.slot(*kept, term.times(cells), offset=offset * ~cells, sign=sign * ~cells)
+
     def finish(self) -> tuple[Parameters, ParameterMap]:
         n_cells = len(self.order)
         local, common = ([spec for _, spec in specs.values()] for specs in (self._local, self._common))

@@ -43,6 +43,7 @@ PRIORS = {
     "n_sigma_offset": Prior(0.5, "The hypothesis' own peak is calibrated to a fraction of a width"),
     "n_sigma_bend": Prior(0.2, "nσ of dE/dx is a difference or a logarithm, but its σ may follow the track"),
     "divisor_in_p": Prior(0.15, "The σ by which a time was divided changes with momentum, relatively"),
+    "own_law": Prior(1.0, "A parameter of a user's law is of the size of its start value; this is relative"),
     # Widths under any law. Sizes are relative.
     "width_in_signal": Prior(0.1, "A power of the peak describes the width of dE/dx only roughly"),
     "width_in_speed": Prior(0.02, "The resolution follows the ionisation or the speed only roughly"),

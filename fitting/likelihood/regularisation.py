@@ -129,6 +129,8 @@ class Smoothness:
         Which of a cell's parameters are smoothed. The first yield is the reference.
     least
         In each cell, a yield below which a species is as good as absent.
+    idle
+        The runs that hold a fixed yield, and so have no penalty, (runs, features).
     inside
         The share of each smoothed yield that lies inside the signal range, (cells, yields).
     roughness, default_roughness
@@ -153,6 +155,7 @@ class Smoothness:
     yields: Array
     missing: Array
     least: Array
+    idle: Array
     inside: Array
     roughness: Array
     default_roughness: Array
@@ -170,7 +173,7 @@ class Smoothness:
     @cached_property
     def _sizes(self) -> Array:
         finest = _FINEST * np.linalg.norm(self.coefficients, axis=1, keepdims=True)
-        return np.hypot(self.roughness[self.kind], finest)
+        return np.where(self.idle, 1e30, np.hypot(self.roughness[self.kind], finest))
 
     @cached_property
     def _cells(self) -> Array:

@@ -151,7 +151,7 @@ def with_spread(problem: Problem, values: Array, bands: Sequence[Band], momenta:
         across[problem.components[band.component].name, band.signal] = (
             means,
             widths,
-            quantities[:, band.slots],
+            np.column_stack([(table * momenta.central).sum(1) for table in (means, widths)]),
             visible,
         )
 

@@ -13,6 +13,7 @@ from idfit.fitting.likelihood.builder import Band, assemble
 from idfit.fitting.likelihood.data import Spectra
 from idfit.fitting.likelihood.merging import with_merged_bins
 from idfit.fitting.likelihood.nll import Problem, State, evaluate, objective
+from idfit.fitting.likelihood.spread import with_spread
 from idfit.fitting.model import Model
 from idfit.fitting.optimize.fisher_scoring import minimise
 from idfit.fitting.optimize.minuit import confirm
@@ -150,7 +151,40 @@ def draft(
     else:
         values = descend(problem, values, 0.5, 60).values
         problem = with_merged_bins(problem.on(spectra), values, bands)
-    return Draft(spectra, *tuned(problem, values, bands, momenta, tick), bands, places, held, pinned)
+    problem, state = tuned(problem, values, bands, momenta, tick)
+    return _with_fresh_tangents(Draft(spectra, problem, state, bands, places, held, pinned), model)
+
+
+def _with_fresh_tangents(found: Draft, model: Model) -> Draft:
+    """The draft with a user's law linearised again, where the fit has ended."""
+    for _ in range(_ATTEMPTS):
+        problem, values = found.problem, found.state.values
+        places, moved = list(found.places), False
+        for i, place in enumerate(places):
+            if isinstance(place, Outline):
+                curves, prefix = place.curves, "second." * i
+                named = zip(problem.parameters.names, values.tolist(), strict=True)
+                fitted = {name.removeprefix(prefix): x for name, x in named if name.startswith(prefix)}
+                law = curves.law.linearised_at(
+                    fitted, curves.momenta.centre[curves.filled], list(curves.particles.values())
+                )
+                places[i], moved = (
+                    replace(place, curves=replace(curves, law=law)),
+                    moved or law is not curves.law,
+                )
+        if not moved:
+            break
+        fresh, bands = assemble(
+            found.spectra, model, [p.curves if isinstance(p, Outline) else p for p in places]
+        )
+        if fresh.parameters.names != problem.parameters.names:
+            break
+        problem = with_spread(
+            replace(problem, layout=fresh.layout, bounds=fresh.bounds), values, bands, found.momenta
+        )
+        state = minimise(problem, values, tolerance=0.05, iterations=25).state
+        found = replace(found, problem=problem, state=state, bands=bands, places=places)
+    return found
 
 
 def finish(found: Draft) -> Solution:

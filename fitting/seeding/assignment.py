@@ -16,6 +16,7 @@ from idfit.fitting.seeding.order import default_order, doubt_of_order, falls_wit
 from idfit.fitting.seeding.peak_finder import Peaks, find_peaks, robust_peak
 from idfit.fitting.settings import as_parameter
 from idfit.templates.axes import Array, axis_name, cell_bins
+from idfit.templates.line_shapes.own import is_standard
 from idfit.utilities import Message
 
 
@@ -190,4 +191,8 @@ def guess_peaks(spectra: Spectra, model: Model, hint: tuple[Array, Array] | None
 def has_own_position(model: Model, name: str) -> bool:
     species = species_of(model)[name]
     shape = species.shape or model.shape
-    return callable(shape) and not {"mean", "width"} <= set(inspect.signature(shape).parameters)
+    return (
+        callable(shape)
+        and not is_standard(shape)
+        and not {"mean", "width"} <= set(inspect.signature(shape).parameters)
+    )

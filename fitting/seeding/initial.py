@@ -18,7 +18,6 @@ from idfit.fitting.seeding.grid_scan import Candidate
 from idfit.fitting.seeding.peak_finder import robust_peak
 from idfit.fitting.seeding.prefit import Earlier, Outline, begin, on_outlines, outline
 from idfit.templates.axes import Array, axis_name, cell_bins, centres, is_category
-from idfit.templates.line_shapes.forms import shape_named
 from idfit.templates.line_shapes.integrals import centre_and_spread
 from idfit.templates.line_shapes.lines import Peak
 from idfit.templates.templates import Templates
@@ -83,14 +82,8 @@ def _earlier_bands(spectra: Spectra, model: Model, start: Templates, index: int)
     lines = [c.lines[index] for c in start.components if c.lines and isinstance(c.lines[index], Peak)]
     shape, values = None, {}
     if lines and isinstance(line := lines[0], Peak) and model.tail in (None, line.shape.tail):
-        same = model.shape is None or (
-            isinstance(model.shape, str) and shape_named(model.shape).name == line.shape.form.name
-        )
         medians = np.median(start.quantities[known][:, line.slots[2:]], axis=0)
-        shape, values = (
-            line.shape.form.name if same else None,
-            dict(zip(line.shape.parameters, medians, strict=True)),
-        )
+        shape, values = line.shape.form, dict(zip(line.shape.parameters, medians, strict=True))
     return Earlier(Candidate(momentum, means, widths, laws[0]), shape, values)
 
 

@@ -17,14 +17,14 @@ from idfit.fitting.likelihood.builder import Band, assemble
 from idfit.fitting.likelihood.data import Spectra
 from idfit.fitting.likelihood.nll import Problem, State, evaluate, gradient_of, information, objective
 from idfit.fitting.likelihood.spread import with_spread
-from idfit.fitting.model import Model, known_particles, laws_of, settings_of, signals_of, species_of
+from idfit.fitting.model import Model, form_of, known_particles, laws_of, settings_of, signals_of, species_of
 from idfit.fitting.optimize.fisher_scoring import minimise, share_out
 from idfit.fitting.seeding import grid_scan
 from idfit.fitting.seeding.grid_scan import Candidate
 from idfit.templates.axes import Array
 from idfit.templates.line_shapes.forms import shape_named
 from idfit.templates.line_shapes.integrals import centre_and_spread
-from idfit.templates.line_shapes.shape import Shape, shape_parameters
+from idfit.templates.line_shapes.shape import LineShape, Shape, shape_parameters
 from idfit.utilities import Message
 
 _log = logging.getLogger(__name__)
@@ -47,10 +47,10 @@ class Outline:
 
 @dataclass(frozen=True, eq=False)
 class Earlier:
-    """The bands of an earlier fit; and its shape, if the species have one that the new model has too."""
+    """The bands of an earlier fit; and the shape of its first species, with the medians of its parameters."""
 
     bands: Candidate
-    shape: str | None
+    shape: LineShape | None
     shape_values: Mapping[str, float]
 
 
@@ -138,9 +138,9 @@ class _Rough:
     tracks: Array
 
 
-def _in_shape(bands: Candidate, form: str, values: Mapping[str, float]) -> Candidate:
+def _in_shape(bands: Candidate, form: LineShape, values: Mapping[str, float]) -> Candidate:
     """The mean and width with which a shape resembles these Gaussians."""
-    shape = Shape(shape_named(form))
+    shape = Shape(form)
     centre, spread = centre_and_spread(
         shape, tuple(values.get(key, usual.start) for key, usual in shape.parameters.items())
     )
@@ -153,7 +153,7 @@ def _rough_fit(
     spectra: Spectra,
     model: Model,
     start: Candidate,
-    shape: str,
+    shape: LineShape,
     values: Mapping[str, float],
     iterations: int = 40,
 ) -> _Rough:
@@ -166,6 +166,7 @@ def _rough_fit(
         shape_starts=values,
     )
     problem, bands = assemble(spectra, model, [curves])
+    problem = replace(problem, bounds=None)
     point = on_outlines(problem, bands, {0: Outline(curves, start)})
     problem, point = begin(problem, bands, curves.momenta, point, _ROUGH_TRACKS)
     state = descend(problem, point, 0.1, iterations)
@@ -179,8 +180,9 @@ def _rough_fit(
                 state.quantities[0, slot] if law is None else law.across(common)[known].ravel()[first]
             )
     fitted = zip(problem.parameters.names, state.values, strict=True)
+    of_shapes = {*shape_parameters(), *(shape.parameters if shape.settable else ())}
     curves = replace(
-        curves, shape_starts={key: x for key, x in fitted if key.rpartition(".")[2] in shape_parameters()}
+        curves, shape_starts={key: x for key, x in fitted if key.rpartition(".")[2] in of_shapes}
     )
     parts = problem.channels[0].parts(state.quantities, problem.filled, problem.edges).sum((0, 2))
     tracks = parts[[component.name in curves.particles for component in problem.components]]
@@ -253,19 +255,16 @@ def outline(spectra: Spectra, model: Model, earlier: Earlier | None) -> Outline:
     laws = laws_of(model, signals_of(model)[0])
     law = laws[0]
     sign = grid_scan.signs(spectra, momenta) if law.signed else np.ones(len(momenta.centre))
-    if (
-        earlier is not None
-        and earlier.shape is not None
-        and (model.shape or earlier.shape == default_shape(model))
-    ):
-        bands = _in_shape(earlier.bands, earlier.shape, earlier.shape_values)
+    shape = form_of(model.shape, model.clusters) or shape_named(default_shape(model))
+    if earlier is not None and earlier.shape is not None and earlier.shape.name == shape.name:
+        bands = _in_shape(earlier.bands, shape, earlier.shape_values)
         curves = _curves(model, spectra, momenta, sign, bands)
-        return Outline(replace(curves, shape=earlier.shape, shape_starts=earlier.shape_values), bands)
+        return Outline(replace(curves, shape=shape, shape_starts=earlier.shape_values), bands)
     merged, simple = grid_scan.coarsen(spectra, momenta, sign), replace(model, momentum="p")
     found = grid_scan.probe(merged)
     merged = grid_scan.rebin(merged, *law.finest_detail(found))
     starts = grid_scan.candidates(merged, laws, particles, found) if earlier is None else [earlier.bands]
-    shape = shape_named(model.shape).name if isinstance(model.shape, str) else default_shape(model)
+
     fits: list[_Rough] = []
     for start in starts:
         # Once a start has led to a perfect fit, another matters only if it gets there as easily.
@@ -287,7 +286,8 @@ def outline(spectra: Spectra, model: Model, earlier: Earlier | None) -> Outline:
 def default_shape(model: Model) -> str:
     """The learnt shape, unless the settings give parameters of a formula."""
     given = [model.parameters, *(species.parameters for species in species_of(model).values())]
-    return STIFF if any(key in shape_parameters() for settings in given for key in settings) else LEARNT
+    of_shapes = shape_parameters().keys() - laws_of(model, signals_of(model)[0])[0].settable
+    return STIFF if any(key in of_shapes for settings in given for key in settings) else LEARNT
 
 
 def _unmeasured(spectra: Spectra, law: Law) -> list[Message]:

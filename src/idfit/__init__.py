@@ -10,18 +10,18 @@ __all__ = ["AnalysisWarning", "ConfigError", "Result", "closure", "fit", "load",
 if TYPE_CHECKING:
     from idfit.api import fit, run
     from idfit.errors import AnalysisWarning, ConfigError
-    from idfit.io.result_files import load
     from idfit.results.result import Result
     from idfit.studies.closure.api import closure
+    from idfit.studies.loading import load
     from idfit.studies.systematics.api import study
 else:
-    __getattr__ = exports(
+    __getattr__, __dir__ = exports(
         AnalysisWarning="errors",
         ConfigError="errors",
         Result="results.result",
         closure="studies.closure.api",
         fit="api",
-        load="io.result_files",
+        load="studies.loading",
         run="api",
         study="studies.systematics.api",
     )

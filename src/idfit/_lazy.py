@@ -7,8 +7,8 @@ from typing import Any
 _PACKAGES = ("events", "fitting", "moments", "plots", "templates")
 
 
-def exports(**modules: str) -> Callable[[str], Any]:
-    """The `__getattr__` of the package, given the module of each name."""
+def exports(**modules: str) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
+    """The `__getattr__` and the `__dir__` of the package, given the module of each name."""
 
     def find(name: str) -> Any:
         if name in _PACKAGES:
@@ -17,4 +17,4 @@ def exports(**modules: str) -> Callable[[str], Any]:
             raise AttributeError(f"module 'idfit' has no attribute '{name}'")
         return getattr(importlib.import_module(f"idfit.{modules[name]}"), name)
 
-    return find
+    return find, lambda: sorted([*modules, *_PACKAGES, "__version__"])

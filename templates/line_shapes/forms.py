@@ -10,7 +10,6 @@ from typing import ClassVar
 import numpy as np
 
 from idfit.templates.axes import Array
-from idfit.templates.line_shapes import learnt  # noqa: F401, since it registers its shape
 from idfit.templates.line_shapes.learnt import Learnt
 from idfit.templates.line_shapes.shape import SHAPES, Density, LineShape, ShapeParameter
 from idfit.utilities import kernel
@@ -272,7 +271,12 @@ class LongTail(SinhArcsinh):
 SHAPES.register(Learnt)
 
 
-def shape_named(name: str, clusters: Mapping[int, float] | None = None) -> LineShape:
+BUILT_IN = frozenset(SHAPES.values())
+
+
+def shape_named(name: str | LineShape, clusters: Mapping[int, float] | None = None) -> LineShape:
     """A registered shape. Only the cluster sum uses the share of tracks with each number of `clusters`."""
+    if isinstance(name, LineShape):
+        return name
     kind = SHAPES.named(name)
     return ClusterSum(tuple(sorted(clusters.items()))) if kind is ClusterSum and clusters else kind()

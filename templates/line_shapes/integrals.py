@@ -94,7 +94,7 @@ def _tabulate(shape: Shape, rows: Array, slopes: bool) -> tuple[Array, Array]:
     # The tail's share enters linearly, so it may pass smoothly through zero.
     values = list(np.clip(rows, low - 0.05, high + 0.05).T[:, :, None])
     count = len(form.parameters)
-    core = form.with_slopes(z, *values[:count]) if slopes else (form.density(z, *values[:count]), [])
+    core = form.with_slopes(z, *values[:count]) if slopes else (form.checked_density(z, *values[:count]), [])
     cubic = _integrated(core, form.pieces)
     if shape.tail:
         share = rows[:, count, None, None, None]

@@ -111,7 +111,7 @@ class Flank:
 class Function:
     """A user's density ``function(x, **parameters)``, normalised inside the range.
 
-    `steps` are the steps of the central differences that stand in for its derivatives.
+    `steps` are the steps of the central differences that stand in for its derivatives; 0 for the momentum.
     """
 
     slots: tuple[int, ...]
@@ -140,8 +140,13 @@ class Function:
         out = np.zeros((len(cells), 1 + len(self.slots) * slopes, len(widths)))
         with np.errstate(all="ignore"):
             for i, (row, cell) in enumerate(zip(values, cells, strict=True)):
+                if i and self.spread is None and np.array_equal(row, values[i - 1]):
+                    out[i] = out[i - 1]
+                    continue
                 out[i, 0] = shares(row, cell)
                 for m, step in enumerate(np.diag(self.steps) if slopes else ()):
+                    if not step.any():
+                        continue
                     up, down = shares(row + step, cell), shares(row - step, cell)
                     # At the edge of the function's domain only one side exists.
                     sides = [s for s in (up - out[i, 0], out[i, 0] - down) if np.isfinite(s).all()]

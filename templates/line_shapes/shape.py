@@ -47,7 +47,11 @@ class ShapeParameter:
 
 @dataclass(frozen=True)
 class LineShape:
-    """A line shape. A subclass has a `name`, declares its `parameters`, and gives their density."""
+    """A line shape: a density in z = (x − mean) / width, in any normalisation.
+
+    A subclass has a `name`, declares its `parameters`, and gives its `density`. After
+    `idfit.fitting.register`, a config can name it.
+    """
 
     name: ClassVar[str]
     parameters: ClassVar[Mapping[str, ShapeParameter]] = {}
@@ -61,8 +65,30 @@ class LineShape:
         return self.with_slopes(z, *values)[0]
 
     def with_slopes(self, z: Array, *values: Array) -> Density:
-        """The density and its derivatives. The arguments are those of `density`."""
-        raise NotImplementedError
+        """The density and its derivatives, by default from differences.
+
+        The arguments are as for `density`.
+        """
+        if type(self).density is LineShape.density:
+            raise NotImplementedError(f"{type(self).__name__} needs the method `density`")
+        density, slopes = self.checked_density(z, *values), []
+        for i, parameter in enumerate(self.parameters.values()):
+            step = 1e-6 * parameter.usual
+            moved = (
+                self.checked_density(z, *values[:i], values[i] + step, *values[i + 1 :]) if step else density
+            )
+            slopes.append((moved - density) / (step or 1))
+        return density, slopes
+
+    def checked_density(self, z: Array, *values: Array) -> Array:
+        """The density as (variants, points).
+
+        It is NaN where it is negative, and 0 where a far tail overflows.
+        """
+        with np.errstate(all="ignore"):
+            density = np.asarray(self.density(z, *values), dtype=float)
+        density = np.broadcast_to(density, (len(values[0]) if values else 1, len(z)))
+        return np.where((np.abs(z) > 30) & ~np.isfinite(density), 0.0, np.where(density < 0, np.nan, density))
 
 
 SHAPES: Registry[type[LineShape]] = Registry("shape", TemplateError)

@@ -9,13 +9,22 @@ import numpy as np
 
 from idfit.templates.axes import Array, Axis
 from idfit.templates.components import Component
+from idfit.templates.formulae import WrittenFunction
 from idfit.templates.line_shapes.admixture import MISMATCH, MOMENTUM, Admixture
-from idfit.templates.line_shapes.forms import shape_named
+from idfit.templates.line_shapes.forms import BUILT_IN, shape_named
 from idfit.templates.line_shapes.lines import Continuum, Flank, Line, Linearised, Peak
 from idfit.templates.line_shapes.mismatch import Mismatch
 from idfit.templates.line_shapes.morphed import Morphed, TableNoise
-from idfit.templates.line_shapes.shape import Shape
+from idfit.templates.line_shapes.own import VARIABLES, OwnShape
+from idfit.templates.line_shapes.shape import LineShape, Shape
 from idfit.templates.storage.packing import Packer, require, unpack
+
+
+def _formula_of(form: LineShape) -> dict[str, Any] | None:
+    """What a file needs of a shape besides its name; None for one that is code, which no file holds."""
+    if isinstance(form, OwnShape) and isinstance(form.function, WrittenFunction):
+        return {"formula": form.function.text, "starts": dict(form.function.starts)}
+    return {} if type(form) in BUILT_IN else None
 
 
 def _encode_line(line: Line, quantities: Array, signal: Axis, pack: Packer) -> dict[str, Any]:
@@ -27,9 +36,9 @@ def _encode_line(line: Line, quantities: Array, signal: Axis, pack: Packer) -> d
     if isinstance(line, Morphed):
         grid = {"low": line.low, "step": line.step, "centre": pack.array(line.centre)}
         return {"kind": "morphed", **slots, **grid, "table": pack.array(line.table, bits=12, steps=True)}
-    if isinstance(line, Peak):
+    if isinstance(line, Peak) and (formula := _formula_of(line.shape.form)) is not None:
         clusters = [list(pair) for pair in getattr(line.shape.form, "clusters", ())]
-        shape = {"shape": line.shape.form.name, "tail": line.shape.tail, "clusters": clusters}
+        shape = {"shape": line.shape.form.name, "tail": line.shape.tail, "clusters": clusters, **formula}
         spread = None if line.spread is None else pack.array(line.spread, bits=15)
         placement = {"mirror": pack.array(line.mirror), "spread": spread, "logarithmic": line.logarithmic}
         return {"kind": "peak", **slots, **shape, **placement}
@@ -54,7 +63,12 @@ def _decode_line(stored: Mapping[str, Any], cells: int, bins: int) -> Line:
         require(fits, "a smoothed table does not fit the cells")
         return Morphed(slots, table, float(low), float(step), unpack(stored["centre"], len(table)))
     clusters = {count: float(weight) for count, weight in stored["clusters"]}
-    shape = Shape(shape_named(stored["shape"], clusters), bool(stored["tail"]))
+    form: LineShape
+    if "formula" in stored:
+        form = OwnShape(WrittenFunction.of(str(stored["formula"]), VARIABLES, stored["starts"]))
+    else:
+        form = shape_named(stored["shape"], clusters)
+    shape = Shape(form, bool(stored["tail"]))
     require(len(slots) == 2 + len(shape.parameters), "a shape has the wrong number of parameters")
     spread = None if stored["spread"] is None else unpack(stored["spread"], cells, -1, 3)
     return Peak(slots, shape, unpack(stored["mirror"], cells), spread, bool(stored.get("logarithmic")))

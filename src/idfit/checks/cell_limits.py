@@ -10,7 +10,7 @@ import numpy as np
 from idfit.checks.criteria import some
 from idfit.checks.selection_shapes import NAME
 from idfit.events.binning import Binning, edges_of, is_category
-from idfit.events.expressions.syntax import Node, parse
+from idfit.expressions.syntax import Node, parse
 from idfit.results.findings import Finding
 
 

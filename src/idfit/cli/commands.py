@@ -50,6 +50,12 @@ def _analyse(arguments: Arguments) -> int:
     return strict_status(arguments, result.usable)
 
 
+def _report(arguments: Arguments) -> None:
+    from idfit.studies.loading import redraw
+
+    show(f"Written {' and '.join(map(str, redraw(arguments.folder)))}")
+
+
 def _idhim(arguments: Arguments) -> None:
     from idfit.cli.idhim import solve_files
 
@@ -84,6 +90,8 @@ def parser_of_commands() -> argparse.ArgumentParser:
         each.add_argument("--scheduler", metavar="ADDRESS", help="read the files on this Dask cluster")
     add_templates(run)
     studies.add_commands(commands)
+    report = add_command(commands, "report", _report, "draw the pages of an output folder again")
+    report.add_argument("folder", type=Path, help="the folder of a fit, a run or a study")
     batch.add_commands(commands)
     idhim = add_command(commands, "idhim", _idhim, "solve for moments from Idhim's files")
     idhim.add_argument("-t", "--types", type=Path, default=Path("types.tsv"), help="the species")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -13,7 +13,7 @@ from idfit.config.axes import CellAxis, ClassAxis, SecondSignalSection, SignalSe
 from idfit.config.checks import ChecksSection
 from idfit.config.columns import InputTables
 from idfit.config.corrections import CorrectionsSection
-from idfit.config.model import ModelSection, SpeciesModel
+from idfit.config.model import OWN_KEYS, ModelSection, SpeciesModel, own_keys
 from idfit.config.moments import MomentsSection, SpeciesCounting
 from idfit.config.section import Section
 from idfit.config.species.cuts import SpeciesCut
@@ -73,6 +73,15 @@ class Config(InputTables):
     def signals(self) -> dict[str, SignalSection]:
         """The one or two signals, by their key."""
         return {"signal": self.signal} | ({"second_signal": self.second_signal} if self.second_signal else {})
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _with_own_keys(cls, table: Any, validate: Callable[[Any], Self]) -> Self:
+        token = OWN_KEYS.set(own_keys(table))
+        try:
+            return validate(table)
+        finally:
+            OWN_KEYS.reset(token)
 
     @model_validator(mode="after")
     def _names(self) -> Self:

@@ -14,7 +14,7 @@ from idfit.config.section import Section
 from idfit.errors import ConfigError
 from idfit.events.binning import edges_of
 from idfit.events.errors import InputError
-from idfit.events.expressions.expression import Expression
+from idfit.expressions.expression import Expression
 from idfit.moments.corrections.inputs import (
     Corrections,
     CountClasses,

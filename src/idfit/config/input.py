@@ -19,8 +19,8 @@ from pydantic import (
 
 from idfit.config.section import Section
 from idfit.errors import ConfigError
-from idfit.events.expressions.definitions import check_definitions
 from idfit.events.source import Source
+from idfit.expressions.definitions import check_definitions
 
 
 def _one_or_many(value: Any) -> Any:

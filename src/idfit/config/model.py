@@ -3,68 +3,64 @@
 # The annotations here are not postponed: pydantic 2.11 would look for that of the extra keys in the module of
 # each subclass.
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, fields
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 import boost_histogram as bh
 import numpy as np
-from pydantic import BeforeValidator, ConfigDict, Field, StrictBool, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    SkipValidation,
+    StrictBool,
+    field_validator,
+)
 
+from idfit.config.parameters import (
+    DESCRIBED,
+    BackgroundFormula,
+    LawFormula,
+    ParameterSection,
+    Setting,
+    ShapeFormula,
+    own_or,
+    switched,
+)
 from idfit.config.section import Section
 from idfit.config.species.samples import SimulatedSample
 from idfit.errors import ConfigError
-from idfit.fitting import FitError, Model, Parameter, Signal, Species
-from idfit.fitting.laws.registry import LAWS, law_parameters
+from idfit.fitting import Curve, FitError, LineShape, Model, Override, Parameter, Signal, Species
+from idfit.fitting.laws.own import Graph
+from idfit.fitting.laws.registry import LAWS, OWN_LAWS, law_parameters
 from idfit.fitting.likelihood.priors import scaled_priors
-from idfit.fitting.model import ADJUSTMENTS
+from idfit.fitting.model import ADJUSTMENTS, curve_of
 from idfit.templates import TemplateError
 from idfit.templates.axes import Array
-from idfit.templates.line_shapes.forms import shape_named
+from idfit.templates.formulae import arguments_of
+from idfit.templates.line_shapes.forms import BUILT_IN, shape_named
 from idfit.templates.line_shapes.shape import shape_parameters
 
 Built = TypeVar("Built", Model, Signal, Species)
 
-
-class ParameterSection(Section):
-    """One parameter: ``{ value, fixed }``, ``{ value, sigma }``, ``{ value, limits }`` or shared."""
-
-    value: float | None = None
-    """The start value, the fixed value, or the centre of the constraint."""
-    fixed: bool = False
-    """Keep the parameter at `value`."""
-    sigma: float | None = None
-    """Constrain the parameter by a Gaussian of this width around `value`."""
-    limits: tuple[float, float] | None = None
-    """The lowest and highest allowed values; either may be `inf`."""
-    shared: str | None = None
-    """A label. Parameters with the same label are one."""
-    all_cells: bool = False
-    """Use one value for all cells of a free fit."""
-
-    def parameter(self) -> Parameter:
-        return Parameter(self.value, self.fixed, self.sigma, self.limits, self.shared, self.all_cells)
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        self.parameter()
-        return self
+OWN_KEYS: ContextVar[frozenset[str]] = ContextVar("own keys", default=frozenset())
+"""The parameters of the user's own functions, while the config that has them is validated."""
 
 
-def _start_value(given: Any) -> Any:
-    if isinstance(given, int | float) and not isinstance(given, bool):
-        return {"value": given}
-    if given is None or isinstance(given, Mapping | ParameterSection):
-        return given
-    raise ValueError(f"expected a number or a table such as {{ value = 4, fixed = true }}, not {given!r:.60}")
-
-
-def _switched(given: Any) -> Any:
-    return (
-        ({} if given else {"value": 0.0, "fixed": True}) if isinstance(given, bool) else _start_value(given)
-    )
-
-
-Setting = Annotated[ParameterSection | None, BeforeValidator(_start_value)]
+def own_keys(table: Any) -> frozenset[str]:
+    """The parameters of the user's own shapes, laws and backgrounds, in a config that is not yet checked."""
+    found: set[str] = set()
+    for key, given in table.items() if isinstance(table, Mapping) else ():
+        if key in ("shape", "law", "background"):
+            own = OWN_LAWS.get(given, given) if isinstance(given, str) else given
+            functions = [own.mean, own.width] if isinstance(own, Curve) else [own]
+            found.update(name for each in functions if callable(each) for name in arguments_of(each))
+            declared = own.get("parameters") if isinstance(own, Mapping) else getattr(own, "parameters", None)
+            found.update(declared if isinstance(declared, Mapping) else ())
+        else:
+            found |= own_keys(given)
+    return frozenset(found)
 
 
 class HistogramSection(Section):
@@ -76,37 +72,52 @@ class HistogramSection(Section):
     """The path of the histogram in it."""
 
 
+def _shape_keys() -> dict[str, str]:
+    meanings = {key: parameter.meaning for key, parameter in shape_parameters().items()}
+    return dict.fromkeys(sorted(OWN_KEYS.get()), "") | meanings
+
+
 class _Shape(Section):
     """The keys that describe a line shape, wherever they stand."""
 
     model_config = ConfigDict(extra="allow")
     __pydantic_extra__: dict[str, Setting] = Field(init=False)
 
-    shape: str | None = None
-    """The name of a [line shape](#line-shapes). It is mirrored for a negative signal and for β. The default
-    is a Gaussian, and under a law it is `learnt` from the spectrum."""
+    shape: Annotated[
+        SkipValidation[str | ShapeFormula | None], own_or(ShapeFormula, LineShape), DESCRIBED
+    ] = None
+    """The name of a [line shape](#line-shapes), or your own. It is mirrored for a negative signal and for β.
+    The default is a Gaussian, and under a law it is `learnt` from the spectrum."""
     width: Setting = None
-    """The width of the peak. Under a law, one that is fixed, limited or constrained leaves the law, and has
-    one value for all cells."""
-    mismatch: Annotated[ParameterSection | None, BeforeValidator(_switched)] = None
+    """The width of the peak. Under a law, `limits` hold in every cell, and `sigma` constrains its mean over
+    the cells. A fixed or shared width does not follow the law, but has one value in all cells."""
+    mismatch: Annotated[ParameterSection | None, BeforeValidator(switched)] = None
     """The share of tracks that have another track's time of flight, as `{ value, sigma }`. Under a law of a
     time of flight it is fitted unless it is `false`. Without such a law, `true` measures it with a second
     signal or calibration samples."""
 
     @field_validator("shape")
     @classmethod
-    def _known_shape(cls, shape: str | None) -> str | None:
-        return None if shape is None else shape_named(shape).name
+    def _known_shape(cls, shape: Any) -> Any:
+        """A user's registered shape is looked up here, since a cluster's workers do not know its name."""
+        if not isinstance(shape, str):
+            return shape
+        form = shape_named(shape)
+        return form.name if type(form) in BUILT_IN else form
 
     @classmethod
     def further_keys(cls) -> dict[str, str]:
-        return {key: parameter.meaning for key, parameter in shape_parameters().items()}
+        return _shape_keys()
 
     def parameters(self) -> dict[str, Parameter]:
         """The parameters that are set, by key."""
         fields = {field.alias or name: getattr(self, name) for name, field in type(self).model_fields.items()}
         fields |= self.model_extra or {}
-        return {
+        settings: dict[str, Parameter] = {}
+        for value in fields.values():
+            if isinstance(value, ShapeFormula | LawFormula | BackgroundFormula):
+                settings |= value.settings()
+        return settings | {
             key: value.parameter() for key, value in fields.items() if isinstance(value, ParameterSection)
         }
 
@@ -114,13 +125,14 @@ class _Shape(Section):
 class _SignalModel(_Shape):
     """The keys that describe all species on one signal."""
 
-    law: str | None = None
-    """The name of the [law](#laws) by which peaks move with momentum. Without one, they are free in each
-    cell."""
+    law: Annotated[SkipValidation[str | LawFormula | None], own_or(LawFormula, Curve), DESCRIBED] = None
+    """The name of the [law](#laws) by which peaks move with momentum, or your own. Without one, they are free
+    in each cell."""
     hypothesis: str | None = None
     """For `n-sigma`, the particle whose signal is zero. By default each species is tried."""
     detector: Literal["dedx", "tof"] | None = None
-    """For `n-sigma`, whether it is that of dE/dx or of a time of flight. By default both are tried."""
+    """For `n-sigma`, whether it is that of dE/dx or of a time of flight. By default both are tried. For your
+    own law, `"tof"` says that it is a time of flight, which has mismatch and a start time."""
     tail: bool | None = None
     """Add a wide tail to each peak. The default is yes for a named shape under a law, and no otherwise."""
     clusters: dict[int, float] | None = None
@@ -136,8 +148,8 @@ class _SignalModel(_Shape):
 
     @field_validator("law")
     @classmethod
-    def _known_law(cls, law: str | None) -> str | None:
-        return None if law is None else LAWS.named(law).name
+    def _known_law(cls, law: Any) -> Any:
+        return (curve_of(law) or LAWS.named(law).name) if isinstance(law, str) else law
 
 
 class SecondModel(_SignalModel):
@@ -147,20 +159,93 @@ class SecondModel(_SignalModel):
     """The share of tracks that lack the second signal, if it is one for all species."""
 
 
+def _background(given: Any) -> Any:
+    if isinstance(given, Mapping):
+        return (BackgroundFormula if "formula" in given else HistogramSection).model_validate(given)
+    if given is None or callable(given) or isinstance(given, str | BackgroundFormula | HistogramSection):
+        return given
+    raise ValueError(f"expected a name or a table, not {given!r:.60}")
+
+
+class _OverrideKeys(Section):
+    """Parameters of a line shape in the cells of an override."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, Setting] = Field(init=False)
+
+    mean: Setting = None
+    """The position of the peak."""
+    width: Setting = None
+    """Its width."""
+    missing: Setting = None
+    """For the second signal, the share of tracks that lack it."""
+
+    @classmethod
+    def further_keys(cls) -> dict[str, str]:
+        return _shape_keys()
+
+    def settings(self) -> dict[str, Parameter]:
+        given = {key.removesuffix("_"): value for key, value in self}
+        found = {
+            key: value.parameter() for key, value in given.items() if isinstance(value, ParameterSection)
+        }
+        if second := given.get("second"):
+            found |= {f"second.{key}": setting for key, setting in second.settings().items()}
+        return found
+
+
+class SecondOverride(_OverrideKeys):
+    """Parameters on the second signal in the cells of an override."""
+
+
+class SpeciesOverride(_OverrideKeys):
+    """The parameters of one species in the cells of an override."""
+
+    yield_: Setting = Field(None, alias="yield")
+    """The tracks in each of these cells."""
+    second: SecondOverride | None = None
+    """Its parameters on the second signal."""
+
+
+class OverrideSection(_OverrideKeys):
+    """`[[model.override]]`: settings that hold only in some cells.
+
+    A key outside `species` is for all species.
+    """
+
+    cells: str
+    """A condition on the centres of the cells, such as `"0.8 < p < 1.1 and sign > 0"`."""
+    species: dict[str, SpeciesOverride] = Field(default_factory=dict)
+    """The settings of single species."""
+    second: SecondOverride | None = None
+    """Those of all species on the second signal."""
+
+    def override(self) -> Override:
+        by_species = {name: keys.settings() for name, keys in self.species.items()}
+        return Override(self.cells, by_species, self.settings())
+
+
 class ModelSection(_SignalModel):
     """`[model]`. A parameter that is set here is shared by all species."""
 
     momentum: str | None = None
     """The momentum of a law: a cell axis, or an expression in them such as `"pT * cosh(eta)"`. The default
     is the only axis with a range, or one named like `p`."""
-    background: str | HistogramSection | None = None
-    """A further component: `"flat"`, `"exponential"`, or `{ file, name }` of a histogram. It takes part in
-    the moments as the species `background`, so that outliers neither pull peaks nor count as particles."""
+    background: Annotated[
+        SkipValidation[str | BackgroundFormula | HistogramSection | None],
+        BeforeValidator(_background),
+        DESCRIBED,
+    ] = None
+    """A further component: `"flat"`, `"exponential"`, a formula, or `{ file, name }` of a histogram. It takes
+    part in the moments as the species `background`, so that outliers neither pull peaks nor count as
+    particles."""
     split: tuple[str, ...] = ()
     """Cell axes whose bins each get their own curve, resolution and shape under a law. Along other axes, bins
     share one curve, each with a small shift of peak and width."""
     held: dict[str, float] = Field(default_factory=dict)
     """Any fitted parameters, by name, to hold at given values: `{ "K.width[3]" = 4.6 }`."""
+    override: tuple[OverrideSection, ...] = ()
+    """Settings for a range of cells. Where ranges overlap, the later one counts."""
     second: SecondModel | None = None
     """The model of the second signal."""
     per_class: StrictBool | Literal["separate"] = True
@@ -193,8 +278,8 @@ class SpeciesModel(_Shape):
     """The line-shape keys of `[species.X]`."""
 
     mean: Setting = None
-    """The position of the peak. A plain number only says which peak is which. Under a law, one that is fixed,
-    limited or constrained leaves the law, like `width`."""
+    """The position of the peak. A plain number only says which peak is which. Under a law, its other
+    settings act as those of `width` do."""
     yield_: Setting = Field(None, alias="yield")
     """The tracks in a cell, with those outside the signal range."""
     mass: float | None = Field(None, gt=0)
@@ -218,7 +303,7 @@ class _Momentum:
     text: str
 
     def __call__(self, columns: Mapping[str, Array]) -> Array:
-        from idfit.events.expressions.expression import Expression
+        from idfit.expressions.expression import Expression
 
         if self.text in columns:
             return columns[self.text]
@@ -241,6 +326,8 @@ def _alike(kind: type[Built], section: _Shape, **converted: Any) -> Built:
     if kind is Species:
         keys |= {"mean": parameters.pop("mean", None), "width": parameters.pop("width", None)}
     keys["parameters"] = parameters
+    if isinstance(section.shape, ShapeFormula):
+        keys["shape"] = section.shape.function
     return kind(**keys | converted)
 
 
@@ -252,12 +339,21 @@ def build_model(
     impure: Mapping[str, bool | Sequence[str]],
     tabulated: Collection[str],
     histogram: Callable[[str, str], bh.Histogram],
+    graph: Callable[[str, str], tuple[Array, Array]],
 ) -> Model:
-    """The model that the config describes. `histogram` reads one by its file and name."""
+    """The model that the config describes. `histogram` and `graph` read one by its file and name."""
     if model.second is not None and signals == 1:
         raise ConfigError("[model.second] describes a second signal, but there is only one")
 
+    def law_of(section: _SignalModel) -> Any:
+        if not isinstance(law := section.law, LawFormula):
+            return law
+        mean, width = law.functions
+        return Curve(mean or Graph(*graph(law.file or "", law.name or "")), width, law.corrections)
+
     def read(given: Any) -> Any:
+        if isinstance(given, BackgroundFormula):
+            return given.function
         return histogram(given.file, given.name) if isinstance(given, HistogramSection) else given
 
     def of_species(name: str, entry: SpeciesModel) -> Species:
@@ -272,7 +368,7 @@ def build_model(
             second=None if entry.second is None else _alike(Species, entry.second),
         )
 
-    momentum = model.momentum
+    momentum, second = model.momentum, model.second or SecondModel()
     try:
         return _alike(
             Model,
@@ -280,7 +376,9 @@ def build_model(
             species={name: of_species(name, entry) for name, entry in species.items()},
             momentum=momentum if momentum is None or momentum.isidentifier() else _Momentum(momentum),
             background=read(model.background),
-            second=_alike(Signal, model.second or SecondModel()) if signals == 2 else None,
+            law=law_of(model),
+            overrides=tuple(section.override() for section in model.override),
+            second=_alike(Signal, second, law=law_of(second)) if signals == 2 else None,
         )
     except (FitError, TemplateError) as error:
         raise ConfigError(str(error)) from None

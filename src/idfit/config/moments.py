@@ -64,8 +64,9 @@ class MomentsSection(Section):
     outside_range: Literal["correct", "ignore"] = "correct"
     """Whether each species is corrected for its share outside the signal range. With `"ignore"` only the
     tracks inside are counted, which is right if your efficiency includes that loss."""
-    observables: tuple[str, ...] = ()
-    """Formulae to evaluate and report, such as `"nu_dyn(pi, K)"`."""
+    observables: tuple[str, ...] | dict[str, str] = ()
+    """Formulae to evaluate and report: a list such as `["nu_dyn(pi, K)"]`, or a table that gives each a name,
+    such as `{ nu = "nu_dyn(pi, K)" }`."""
     scan: ScanSection | None = None
     """Narrower acceptances to report as well."""
     errors: Literal["jackknife", "subsamples"] = "jackknife"
@@ -77,6 +78,12 @@ class MomentsSection(Section):
     `errors = "subsamples"`."""
     seed: Annotated[StrictInt, Field(ge=0, lt=2**63)] = 0
     """Seeds the hash that puts events into subsamples."""
+
+    @property
+    def formulae(self) -> dict[str, str]:
+        """The formula of each observable, by the key that it has in the results."""
+        given = self.observables
+        return dict(given) if isinstance(given, dict) else {text: text for text in given}
 
     @field_validator("compare", mode="before")
     @classmethod

@@ -5,9 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-
-class InputError(ValueError):
-    """The input cannot be read as described. The message names the file, the place and the cause."""
+from idfit.utilities import InputError as InputError
 
 
 class UnreadableError(InputError):

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any, Literal
 
 from idfit.events.errors import InputError
-from idfit.events.expressions.definitions import check_definitions
 from idfit.events.formats.files import resolve
+from idfit.expressions.definitions import check_definitions
 from idfit.utilities import Message
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+from dataclasses import is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,8 @@ def plain(value: Any) -> Any:
         return [plain(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None
+    if callable(value) or is_dataclass(value):  # A user's own function or shape is recorded by its name.
+        return getattr(value, "__qualname__", type(value).__qualname__)
     return str(value) if isinstance(value, Path) else value
 
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-import os
 import zipfile
+import zlib
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,8 @@ import numpy as np
 
 from idfit.errors import ConfigError
 from idfit.io.json_files import check_format, read_json, write_json
+from idfit.io.spectra_files import read_spectra, write_spectra
+from idfit.io.template_files import read_templates, write_templates
 from idfit.moments.cut_counting.result import CutCounts
 from idfit.moments.estimate import ERROR_PARTS, covariance_matrix, records
 from idfit.moments.multiplicities import Moments, from_arrays, to_arrays
@@ -23,6 +26,10 @@ from idfit.utilities import Message
 
 FORMAT = 1
 _MOST_INDENTED = 2000
+_TEMPLATES = {False: "templates.json", True: "given_templates.json"}
+"""The file of the templates, by whether they came from elsewhere."""
+RUN_FILES = ("results.json", "replicas.npz", "fit.json", "spectra.npz", _TEMPLATES[True])
+"""The files that describe one run or fit, and would contradict a later one."""
 _RESULT_KEYS = (
     "format",
     "species",
@@ -34,6 +41,9 @@ _RESULT_KEYS = (
     "checks",
     "results",
     "scan",
+    "yields",
+    "includes",
+    "fits",
 )
 _ERRORS = ("error", "error_total", *(part.key for part in ERROR_PARTS if not part.optional))
 _DIFFERENCES = {"other_method": "difference", "cuts": "cuts_difference"}
@@ -140,7 +150,7 @@ def _stored_moments(result: Result) -> Iterator[tuple[str, Moments]]:
 
 
 def save(result: Result, folder: Path) -> dict[str, Any]:
-    """Write the files that `load` reads, and return the content of results.json."""
+    """Write the moments, and return the content of results.json."""
     arrays: dict[str, Any] = {
         prefix + key: array
         for prefix, moments in _stored_moments(result)
@@ -160,32 +170,56 @@ def typed_messages(content: Mapping[str, Any], key: str) -> tuple[Message, ...]:
     return tuple(typed.get(text) or Message("", text) for text in content.get(key, ()))
 
 
-def load(output: str | os.PathLike[str]) -> Result:
-    """Open the folder that `run` wrote, to compute further observables with their joint errors."""
-    folder = Path(output)
-    content, path = read_json(folder / "results.json", FORMAT), folder / "replicas.npz"
+def save_fits(result: Result, folder: Path) -> None:
+    """Write the templates and the spectra, so that every plot can be drawn from the folder."""
+    if any(entry.fit for entry in result.fits):
+        write_json(folder / "fit.json", fit_content(result))
+    if result.fits:
+        # Templates from elsewhere may be this folder's templates.json, which must stay as it is.
+        name = _TEMPLATES[not any(entry.fit for entry in result.fits)]
+        write_templates(folder / name, [(entry.label, entry.templates) for entry in result.fits])
+        evidence = [finding.evidence for finding in result.findings]
+        write_spectra(folder / "spectra.npz", result.fits, evidence, result.w_sample)
+
+
+def load_result(folder: Path) -> Result:
+    """The run or the fit in a folder. That of an earlier release has no spectra, and so no fits."""
+    has_moments = (folder / "results.json").exists() or not (folder / "fit.json").exists()
+    content = read_json(folder / ("results.json" if has_moments else "fit.json"), FORMAT)
     try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-            arrays = dict(stored)
-        check_format({"format": arrays["format"].item()}, FORMAT, path)
-        entries = [
-            _entry(i, each, arrays) for i, each in enumerate([*content["results"], *content.get("scan", ())])
-        ]
-        return Result(
-            tuple(content["species"]),
-            tuple(entries[: len(content["results"])]),
-            tuple(entries[len(content["results"]) :]),
-            (),
-            content["valid"],
-            typed_messages(content, "warnings"),
-            {key: value for key, value in content.items() if key not in _RESULT_KEYS},
+        entries = _entries(content, folder / "replicas.npz") if has_moments else []
+        classes = len(content["results"]) if has_moments else 0
+        result = Result(
+            species=tuple(content["species"]),
+            classes=tuple(entries[:classes]),
+            scan=tuple(entries[classes:]),
+            fits=(),
+            valid=content["valid"],
+            warnings=typed_messages(content, "warnings"),
+            record={key: value for key, value in content.items() if key not in _RESULT_KEYS},
             notes=typed_messages(content, "notes"),
             findings=tuple(map(Finding.from_dict, content.get("checks", ()))),
         )
+        if not (folder / "spectra.npz").exists():
+            return result
+        given = folder / _TEMPLATES[True]
+        templates = read_templates(given if given.exists() else folder / _TEMPLATES[False])
+        stored = read_spectra(folder / "spectra.npz", templates)
+        findings = [
+            replace(each, evidence=x) for each, x in zip(result.findings, stored.evidence, strict=True)
+        ]
+        return replace(result, fits=stored.fits, findings=tuple(findings), w_sample=stored.w_sample)
     except ConfigError:
         raise
-    except (KeyError, IndexError, TypeError, ValueError, EOFError, zipfile.BadZipFile) as error:
+    except (KeyError, IndexError, TypeError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise ConfigError(f"the results in {folder} are damaged ({error!r})") from None
+
+
+def _entries(content: dict[str, Any], path: Path) -> list[ClassResult]:
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+        arrays = dict(stored)
+    check_format({"format": arrays["format"].item()}, FORMAT, path)
+    return [_entry(i, each, arrays) for i, each in enumerate([*content["results"], *content.get("scan", ())])]
 
 
 def _entry(number: int, content: dict[str, Any], arrays: dict[str, np.ndarray]) -> ClassResult:

@@ -12,6 +12,7 @@ from idfit import __version__
 from idfit.checks import cell_limits, missing_species
 from idfit.errors import ConfigError
 from idfit.events.reading.completion import why_no_moments
+from idfit.fitting import Fit
 from idfit.io.json_files import plain
 from idfit.pipeline.calibration import read_calibration
 from idfit.pipeline.histogram_input import read_spectrum
@@ -82,7 +83,7 @@ def analyse_histogram(job: Job) -> Result:
 
 def _check_fits(fitted: Fitted) -> list[Finding]:
     fits = ((entry.label, entry.fit) for entry in fitted.fits.values())
-    return [missing_species.check(label, fit) for label, fit in fits if fit and fit.valid]
+    return [missing_species.check(label, fit) for label, fit in fits if isinstance(fit, Fit) and fit.valid]
 
 
 def _loaded_libraries() -> dict[str, str]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +14,13 @@ from idfit.config.analysis import Config, ConfigLike, load_table
 from idfit.config.model import build_model
 from idfit.config.section import validate
 from idfit.errors import ConfigError
-from idfit.events.expressions.definitions import expanded
+from idfit.events.histograms.graphs import read_graph
 from idfit.events.histograms.per_cell import read_per_cell
 from idfit.events.histograms.roles import Wanted
 from idfit.events.histograms.root_histograms import read_histogram
 from idfit.events.source import Source
 from idfit.events.store import MEMORY
+from idfit.expressions.definitions import expanded
 from idfit.fitting.model import Model
 from idfit.fitting.simulated.samples import SIMULATION
 from idfit.pipeline.calibration import SampleInput
@@ -80,6 +82,7 @@ class Job:
             impure={name: sample.impurity for name, sample in tagged.items() if sample.impurity},
             tabulated=[name for name, sample in tagged.items() if sample.tabulated],
             histogram=self._histogram,
+            graph=partial(read_graph, base=self.base),
         )
 
     def _histogram(self, file: str, name: str) -> bh.Histogram:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 
 from idfit.errors import AnalysisWarning
@@ -11,13 +12,11 @@ from idfit.exports.files import PATTERNS as EXPORTS
 from idfit.exports.files import write_exports
 from idfit.io import result_files
 from idfit.io.folder import staging
-from idfit.io.json_files import write_json
-from idfit.io.template_files import write_templates
 from idfit.progress import stage
 from idfit.results.result import Result
 
 PathLike = str | os.PathLike[str]
-_REPORT = ("report.html", "plots/*.png", "plots/*.svg")
+REPORT = ("report.html", "plots/*.png", "plots/*.svg")
 
 
 def deliver(result: Result, folder: PathLike | None, report: bool) -> Result:
@@ -28,24 +27,24 @@ def deliver(result: Result, folder: PathLike | None, report: bool) -> Result:
         return result
     _write_results(result, Path(folder))
     if report:
-        with staging(Path(folder)) as scratch, stage("Writing the report"):
-            from idfit.report.writing import write_report  # matplotlib is slow to import.
-
-            write_report(result, scratch)
+        write_pages(result, Path(folder))
     return result
 
 
+def write_pages(result: Result, folder: Path, outdated: Iterable[str] = ()) -> None:
+    with staging(folder, outdated) as scratch, stage("Writing the report"):
+        from idfit.report.writing import write_report  # matplotlib is slow to import.
+
+        write_report(result, scratch)
+
+
 def _write_results(result: Result, folder: Path) -> None:
-    """A fit alone leaves earlier moments in place, and a run with given templates leaves earlier fits."""
+    """All that an earlier run or fit wrote there is replaced or removed, except templates that were given."""
     with (
-        staging(folder, (*_REPORT, *(EXPORTS if result.classes else ()))) as scratch,
+        staging(folder, (*REPORT, *EXPORTS, *result_files.RUN_FILES)) as scratch,
         stage("Writing the results"),
     ):
-        if any(entry.fit for entry in result.fits):
-            write_json(scratch / "fit.json", result_files.fit_content(result))
-            write_templates(
-                scratch / "templates.json", [(entry.label, entry.templates) for entry in result.fits]
-            )
+        result_files.save_fits(result, scratch)
         if result.classes:
             result_files.save(result, scratch)
             write_exports(result, scratch)

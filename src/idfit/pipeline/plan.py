@@ -16,8 +16,8 @@ from idfit.config.species.cuts import cuts_of
 from idfit.errors import ConfigError
 from idfit.events.binning import Binning
 from idfit.events.counting import MAX_COUNTS
-from idfit.events.expressions.expression import Expression
 from idfit.events.source import Source
+from idfit.expressions.expression import Expression
 from idfit.io.template_files import read_templates
 from idfit.moments.corrections.efficiency import efficiency_table
 from idfit.moments.corrections.inputs import SMALL_CLASS
@@ -25,6 +25,7 @@ from idfit.moments.errors import MomentError
 from idfit.moments.estimate import Columns
 from idfit.moments.method import Method
 from idfit.moments.observables.formula import parse
+from idfit.moments.observables.syntax import meanings
 from idfit.moments.reconstruction import check_axes
 from idfit.moments.request import Request, check_stored
 from idfit.moments.settings import Setup
@@ -155,7 +156,7 @@ def _moment_settings(job: Job, fit: FitSettings, classes: Classes, per_track: bo
         by_subsamples=section.errors == "subsamples",
         corrections=config.corrections.on_classes(classes.axes, classes.owners, names, section.order),
         cuts=cuts_of(config.species, binning.signals),
-        observables=section.observables,
+        observables=section.formulae,
         scan=tuple({section.scan.column: limit} for limit in section.scan.limits) if section.scan else (),
         with_acceptance=tuple(name for name, species in config.species.items() if species.acceptance),
         warnings=weights.warnings,
@@ -271,7 +272,14 @@ def _request(
 ) -> Request:
     moments = config.moments
     means = Request(species, 1, method, tuple(config.windows), listed=tuple(config.species) or None)
-    formulae = [parse(text, tuple(means.names[v] for v in means.reported)) for text in moments.observables]
+    formulae = [
+        parse(text, tuple(means.names[v] for v in means.reported)) for text in moments.formulae.values()
+    ]
+    for key, text in moments.formulae.items():
+        if key != text and (not key.isidentifier() or key in meanings(means.names)):
+            raise ConfigError(
+                f"'{key}' cannot name an observable: use one word that is not the name of a species"
+            )
     for formula in formulae:
         formula.check_classes(classes)
         if formula.order > moments.order:

@@ -17,9 +17,9 @@ from idfit.config.species.efficiency import EfficiencyValue, title_suits
 from idfit.errors import ConfigError
 from idfit.events.binning import Binning, edges_of
 from idfit.events.errors import InputError
-from idfit.events.expressions.definitions import expanded
-from idfit.events.expressions.expression import Expression
 from idfit.events.histograms.maps import Map, read_map
+from idfit.expressions.definitions import expanded
+from idfit.expressions.expression import Expression
 from idfit.moments.corrections.efficiency import Efficiency
 from idfit.moments.request import BACKGROUND
 from idfit.moments.weights.track_factors import Lookup, TrackFactors, Weighting

@@ -17,7 +17,6 @@ from idfit.results.result import ClassFit, Result
 from idfit.templates.axes import Array, describe_cell
 
 _MOST_RANKED = 12
-_NO_SHAPE = re.compile(r"\.yield(\[\d+\])?$|\.table\[\d+, \d+\]$|^simulation\.noise\.")
 
 
 class Ranking(NamedTuple):
@@ -29,20 +28,19 @@ class Ranking(NamedTuple):
     """The largest shift that the finite number of replicas is likely to fake."""
 
 
-def _replicas(class_fit: ClassFit, chosen: Array, columns: Columns) -> Array:
-    """The shifts of the chosen parameters in the columns of a result."""
-    table, sources = np.zeros((len(chosen), len(columns))), {}
-    if class_fit.replicas is not None:
-        table[:, columns.block(2)], sources = (
-            class_fit.replicas.subsamples[:, chosen].T,
-            class_fit.replicas.independent,
-        )
+def _replicas(class_fit: ClassFit, columns: Columns) -> Array:
+    """The shifts of the line-shape parameters in the columns of a result."""
+    chosen, sources = class_fit.shape_parameters, {}
+    table = np.zeros((len(chosen), len(columns)))
+    if (replicas := class_fit.shape_replicas) is not None:
+        table[:, columns.block(2)] = replicas.subsamples.T
+        sources = replicas.independent
     elif class_fit.fit is None:
         origin = f"templates {describe(class_fit.label)}".strip()
-        sources = {f"{origin} {i}": shift for i, shift in enumerate(class_fit.templates.deviations)}
+        sources = {f"{origin} {i}": shift[chosen] for i, shift in enumerate(class_fit.templates.deviations)}
     for column, source in enumerate(columns.sources, columns.block(3).start):
         if source in sources:
-            table[:, column] = STEP * sources[source][chosen]
+            table[:, column] = STEP * sources[source]
     return table
 
 
@@ -68,8 +66,8 @@ def rankings(class_fit: ClassFit, estimates: Sequence[Estimate]) -> list[Ranking
     def deviations(values: Array) -> Array:
         return np.concatenate([columns.deviations(values, block) for block in (2, 3)], axis=-1)
 
-    chosen = np.array([i for i, name in enumerate(names) if not _NO_SHAPE.search(name)], dtype=int)
-    moves = deviations(_replicas(class_fit, chosen, columns))
+    chosen = class_fit.shape_parameters
+    moves = deviations(_replicas(class_fit, columns))
     errors = np.linalg.norm(moves, axis=1)
     free = errors > 1e-12 * np.abs(class_fit.templates.parameters[chosen])
     chosen, moves = chosen[free], moves[free] / errors[free, None]

@@ -8,11 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from idfit.fitting import Fit
+from idfit.fitting import FitRecord
 from idfit.fitting.diagnostics.goodness import goodness_of_counts
 from idfit.fitting.diagnostics.quality import Quality
 from idfit.fitting.diagnostics.warnings import MISFIT
-from idfit.fitting.laws.momenta import momenta_of
 from idfit.moments.weights.identities import TemplateSet
 from idfit.results.labels import describe
 from idfit.results.result import ClassFit, ClassResult, Result
@@ -65,7 +64,7 @@ class View:
     name: str
     templates: Templates
     counts: Array
-    fit: Fit | None
+    fit: FitRecord | None
 
     @property
     def quality(self) -> Quality:
@@ -116,8 +115,8 @@ class View:
         cells = self.templates.cells
         if not cells:
             raise ValueError("this plot needs cells, and the templates have none")
-        if self.fit and self.fit.quality.momentum is not None:
-            return momenta_of(cells, self.fit.model).axis
+        if self.fit and self.fit.quality.momentum_axis is not None:
+            return self.fit.quality.momentum_axis
 
         def merit(i: int) -> tuple[bool, ...] | tuple[int, ...]:
             usual = axis_name(cells[i]).lower() in ("p", "pt", "ptot", "momentum")
@@ -185,21 +184,21 @@ class View:
         return axis_name(signals[signal], ("signal", "second signal")[signal])
 
 
-Fitted = Result | ClassFit | Fit | View
+Fitted = Result | ClassFit | FitRecord | View
 
 
 def view_of(source: Fitted) -> View:
     if isinstance(source, Result):
         if not source.fits:
             raise ValueError(
-                "a result loaded from files holds no spectra: plot the one that run or fit returned"
+                "this result was stored by an earlier release, which kept no spectra: run it again"
             )
         if len(source.fits) > 1:
             raise ValueError(f"this result has {len(source.fits)} fits: pass one of `result.fits`")
         source = source.fits[0]
     if isinstance(source, ClassFit):
         return View(describe(source.label), source.templates, source.counts, source.fit)
-    if isinstance(source, Fit):
+    if isinstance(source, FitRecord):
         return View("", source.templates, source.counts, source)
     if not isinstance(source, View):
         raise TypeError(f"expected a result, one of its fits or a Fit, not {type(source).__name__}")

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,13 +13,16 @@ from idfit.moments.cut_counting.result import CutCounts
 from idfit.moments.errors import MomentError, UndefinedError
 from idfit.moments.estimate import ERROR_PARTS, Estimate, records, rounded
 from idfit.moments.multiplicities import Moments
+from idfit.results.frames import place_columns
 from idfit.results.labels import Label, describe
 from idfit.results.tables import DisplayTable, as_html
 from idfit.utilities import cached_property
 
 if TYPE_CHECKING:
-    from idfit.fitting import Fit
+    from idfit.fitting import FitRecord
     from idfit.templates import TemplateReplicas, Templates
+
+_NO_SHAPE = re.compile(r"\.yield(\[\d+\])?$|\.table\[\d+, \d+\]$|^simulation\.noise\.")
 
 
 def estimate_in(moments: Moments, key: str) -> Estimate | None:
@@ -69,6 +73,34 @@ class ClassResult:
         if self.moments is None:
             raise MomentError(f"the class {self.name} has no moments")
         return self.moments[key]
+
+    def __contains__(self, key: object) -> bool:
+        return (
+            isinstance(key, str) and self.moments is not None and estimate_in(self.moments, key) is not None
+        )
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.values)
+
+    def formula(self, key: str) -> str:
+        """The formula of an observable that has a name of its own. Any other key is its own formula."""
+        return self.moments.named.get(key, key) if self.moments else key
+
+    def with_each(self, change: Callable[[Moments], Moments]) -> ClassResult:
+        """The same entry with a change applied to its moments, and to all that stand beside them."""
+        changed: dict[str, Any] = {
+            name: change(value) for name, value in vars(self).items() if isinstance(value, Moments)
+        }
+        if self.cuts:
+            changed["cuts"] = replace(self.cuts, moments=change(self.cuts.moments))
+        return replace(self, **changed)
+
+    def rows(self) -> list[dict[str, Any]]:
+        """Each result with its class and its errors, as a row of a DataFrame."""
+        place, numbers = place_columns(self.label, self.acceptance), records(list(self.values.values()))
+        return [
+            {**place, "quantity": key, **record} for key, record in zip(self.values, numbers, strict=True)
+        ]
 
     @property
     def name(self) -> str:
@@ -123,19 +155,21 @@ class ClassResult:
         header = [
             "quantity",
             "value",
+            *(["before corrections"] if self.uncorrected is not None else []),
             "total error",
             "error",
-            *(part.name + " error" * (not part.in_error) for part in parts),
+            *(f"from {part.name}" if part.in_error else f"{part.name} error" for part in parts),
         ]
-        header += ["uncorrected"] * (self.uncorrected is not None)
         header += [f"− {name.replace('_', ' ')}" for name in self.cross_checks]
         rows = []
         for key in keys:
             cells = [f"⟨{key}⟩" if key in (self.moments or ()) else key]
             if key in numbers:
-                cells += rounded(numbers[key]["value"], *(numbers[key][name] for name in errors))
+                value, *sizes = rounded(numbers[key]["value"], *(numbers[key][name] for name in errors))
+                cells.append(value)
                 if self.uncorrected is not None:
                     cells.append(str(estimate_in(self.uncorrected, key) or ""))
+                cells += sizes
                 others = (estimate_in(moments, key) for moments in self.cross_checks.values())
                 cells += ["" if other is None else str(self.values[key] - other) for other in others]
             else:
@@ -160,7 +194,8 @@ class ClassFit:
     counts
         The spectrum, (cells, signal bins).
     fit
-        The fit with its quality and its Minuit object; None if the templates come from elsewhere.
+        The fit with its quality; None if the templates come from elsewhere. It is a `Fit`, with Minuit,
+        unless it was loaded or belongs to a study.
     replicas
         How the parameters move with the subsamples; None unless moments were taken with this fit.
     """
@@ -168,8 +203,26 @@ class ClassFit:
     label: Label
     templates: Templates
     counts: np.ndarray = field(repr=False)
-    fit: Fit | None = field(default=None, repr=False)
+    fit: FitRecord | None = field(default=None, repr=False)
     replicas: TemplateReplicas | None = field(default=None, repr=False)
+    stored_shape_replicas: TemplateReplicas | None = field(default=None, repr=False)
+
+    @property
+    def shape_parameters(self) -> np.ndarray:
+        """The positions of the parameters that describe line shapes, and not yields."""
+        return np.flatnonzero([not _NO_SHAPE.search(name) for name in self.templates.names])
+
+    @property
+    def shape_replicas(self) -> TemplateReplicas | None:
+        """The replicas of the `shape_parameters` alone, which a folder keeps."""
+        if self.replicas is None:
+            return self.stored_shape_replicas
+        chosen, independent = self.shape_parameters, self.replicas.independent
+        return replace(
+            self.replicas,
+            subsamples=self.replicas.subsamples[:, chosen],
+            independent={name: shift[chosen] for name, shift in independent.items()},
+        )
 
     def table(self) -> DisplayTable | None:
         if self.fit is None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,9 +13,10 @@ from idfit.moments.errors import MomentError
 from idfit.moments.estimate import Estimate
 from idfit.results.classes import ClassFit, ClassResult
 from idfit.results.findings import Finding
+from idfit.results.frames import place_columns
 from idfit.results.overview import checks_line, cut_tables, fit_tables, results_tables
 from idfit.results.tables import DisplayTable, as_html, as_text
-from idfit.utilities import Message
+from idfit.utilities import Message, data_frame
 
 __all__ = ["ClassFit", "ClassResult", "Result"]
 
@@ -33,7 +34,7 @@ class Result:
     scan
         The moments of each class in each step of an acceptance scan.
     fits
-        Empty in a result that was loaded from files.
+        The templates of each class, with their spectrum and their fit.
     valid
         Whether every fit converged, without a gross misfit. `usable` asks for the checks as well.
     warnings
@@ -76,10 +77,36 @@ class Result:
         """Each check of the assumptions: name, class, passed, verdict, value, significance and message."""
         return [finding.to_dict() for finding in self.findings]
 
-    def __getitem__(self, key: str) -> Estimate:
+    @property
+    def _only_class(self) -> ClassResult:
         if len(self.classes) != 1:
             raise MomentError(f"this result has {len(self.classes)} classes: index one of `result.classes`")
-        return self.classes[0][key]
+        return self.classes[0]
+
+    def __getitem__(self, key: str) -> Estimate:
+        return self._only_class[key]
+
+    def __contains__(self, key: object) -> bool:
+        return any(key in entry for entry in self.classes)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(dict.fromkeys(key for entry in self.classes for key in entry))
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with a row for each result in each class and acceptance.
+
+        After a fit alone, it has a row for the yield of each species in each class.
+        """
+        if self.classes:
+            return data_frame([row for entry in (*self.classes, *self.scan) for row in entry.rows()])
+        return data_frame(
+            [
+                {**place_columns(entry.label, {}), "species": name, **numbers}
+                for entry in self.fits
+                if entry.fit
+                for name, numbers in entry.fit.summary()["yields"].items()
+            ]
+        )
 
     def tables(self) -> list[DisplayTable]:
         return [*results_tables(self.classes), *cut_tables(self.classes[:1]), *fit_tables(self.fits)]

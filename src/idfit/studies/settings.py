@@ -26,14 +26,16 @@ class ShiftSection(Section):
 
     parameter: str
     """Its name in the fit, such as `K.width` or `resolution`. It moves in every cell and class; `K.width[3]`
-    moves one cell."""
+    moves one cell. Under a law, `K.mean` and `K.width` move the fitted peaks or widths of one species,
+    `resolution` moves all widths, and `scale` all peaks with their widths."""
     relative: Steps = ()
     """By this share of its fitted value. A number gives two variations, `name[+2%]` and `name[-2%]`, and a
     list gives those steps."""
     sigmas: Steps = ()
     """By this many of its errors, as a number or a list like `relative`."""
     refit: StrictBool = True
-    """Whether the other parameters are fitted again. Without that, their correlations are ignored."""
+    """Whether the other parameters are fitted again. Without that, their correlations are ignored. When a
+    peak or a width moves under a law, only the yields follow."""
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:

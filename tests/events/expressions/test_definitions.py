@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from idfit.events import InputError, Source
-from idfit.events.expressions.definitions import check_definitions, expanded
-from idfit.events.expressions.expression import Expression
+from idfit.expressions.definitions import check_definitions, expanded
+from idfit.expressions.expression import Expression
 
 
 @pytest.mark.parametrize(

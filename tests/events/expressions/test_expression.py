@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from idfit.events import InputError
-from idfit.events.expressions.expression import Expression
+from idfit.expressions.expression import Expression
 
 COLUMNS = {
     "sign": np.int32([1, 1, -1, -1]),

@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 import numpy as np
 
 from idfit.events.errors import InputError, UnreadableError, listed, reading
-from idfit.events.expressions.expression import Expression
 from idfit.events.formats.table import Column, Table
+from idfit.expressions.expression import Expression
 from idfit.utilities import cached_property
 
 

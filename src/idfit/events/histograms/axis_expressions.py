@@ -11,8 +11,8 @@ import numpy as np
 
 from idfit.events.binning import edges_of, is_category
 from idfit.events.errors import InputError
-from idfit.events.expressions.expression import Expression
 from idfit.events.histograms.bins import FilledBins
+from idfit.expressions.expression import Expression
 
 # Edges that passed through single precision are off by less than this share of a bin.
 _NEAR_EDGE = 1e-3

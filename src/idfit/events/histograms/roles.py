@@ -10,10 +10,10 @@ from typing import Any
 
 from idfit.events.binning import is_category
 from idfit.events.errors import InputError, listed
-from idfit.events.expressions.definitions import expanded
-from idfit.events.expressions.expression import Expression
 from idfit.events.histograms.rebinning import described
 from idfit.events.histograms.titles import is_titled, kind_of, title_of
+from idfit.expressions.definitions import expanded
+from idfit.expressions.expression import Expression
 from idfit.utilities import Message
 
 SIGNALS = ("signal", "second_signal")

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from idfit.events.errors import InputError, listed
-from idfit.events.expressions.definitions import expanded
-from idfit.events.expressions.expression import Expression
 from idfit.events.histograms.axis_expressions import cut, transformed
 from idfit.events.histograms.bins import FilledBins
 from idfit.events.histograms.rebinning import filled, require_counts, with_flow
 from idfit.events.histograms.roles import Roles, Wanted, roles_of
 from idfit.events.histograms.root_histograms import Contents, projection, summed
+from idfit.expressions.definitions import expanded
+from idfit.expressions.expression import Expression
 from idfit.utilities import Message
 
 if TYPE_CHECKING:

@@ -9,7 +9,6 @@ import numpy as np
 
 from idfit.events.chunk import Origin
 from idfit.events.errors import InputError, UnreadableError, listed
-from idfit.events.expressions.expression import Reference
 from idfit.events.formats.table import Batch, Column, Table
 from idfit.events.reading.bin_indices import Binner
 from idfit.events.reading.piece import Piece, differ
@@ -18,6 +17,7 @@ from idfit.events.tables.event_table import EventTable
 from idfit.events.tables.frame import Frame, Runs, element, entry_frame, first_jagged, raw_ids, track_frame
 from idfit.events.tables.names import Names, as_text
 from idfit.events.tally import Tally
+from idfit.expressions.expression import Reference
 
 
 @dataclass(frozen=True)

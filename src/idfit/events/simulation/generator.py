@@ -14,13 +14,13 @@ from typing import Any, Literal
 import numpy as np
 
 from idfit.events.errors import InputError, listed
-from idfit.events.expressions.arithmetic import whole
 from idfit.events.formats.table import Column
 from idfit.events.packing import ArrayStore, Packed, unpacked
 from idfit.events.reading.piece import offsets_of
 from idfit.events.simulation.samplers import Sampler
 from idfit.events.source import Source
 from idfit.events.store import MEMORY
+from idfit.expressions.arithmetic import whole
 
 MAX_EVENTS = 10**10
 MAX_MOMENTS = 100_000

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from idfit.events.errors import InputError
-from idfit.events.expressions.arithmetic import whole
 from idfit.events.formats.table import Batch, Column, Table, Wrapped
 from idfit.events.source import Source
 from idfit.events.tables.frame import entry_frame
 from idfit.events.tables.names import Names
+from idfit.expressions.arithmetic import whole
 
 
 class _Counted(Wrapped):

@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from idfit.events.errors import InputError, listed
-from idfit.events.expressions.expression import Reference
 from idfit.events.formats.table import Batch, Table
 from idfit.events.source import ROW_NUMBER, Source
 from idfit.events.tables.frame import Frame, entry_frame, raw_ids
 from idfit.events.tables.names import Names, as_text
+from idfit.expressions.expression import Reference
 
 _BATCH = 2**22
 

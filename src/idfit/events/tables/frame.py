@@ -10,10 +10,10 @@ import numpy as np
 
 from idfit.events.chunk import offsets_of
 from idfit.events.errors import InputError
-from idfit.events.expressions.arithmetic import whole
-from idfit.events.expressions.expression import Reference
 from idfit.events.formats.table import Batch, Column
 from idfit.events.tables.names import Names, as_text
+from idfit.expressions.arithmetic import whole
+from idfit.expressions.expression import Reference
 
 
 def native(values: np.ndarray) -> np.ndarray:

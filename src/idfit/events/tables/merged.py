@@ -12,11 +12,11 @@ import numpy as np
 
 from idfit.events.chunk import offsets_of
 from idfit.events.errors import InputError
-from idfit.events.expressions.syntax import is_name
 from idfit.events.formats.table import Column, Table, Wrapped
 from idfit.events.source import Source
 from idfit.events.tables.event_table import EventTable
 from idfit.events.tables.names import Names
+from idfit.expressions.syntax import is_name
 
 _BATCH = 2**20
 _LAST_ROWS = 4096

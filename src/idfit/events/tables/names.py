@@ -6,11 +6,11 @@ from collections.abc import Iterable
 from functools import lru_cache
 
 from idfit.events.errors import InputError
-from idfit.events.expressions.definitions import expanded
-from idfit.events.expressions.expression import Expression, Reference
-from idfit.events.expressions.syntax import shortened
 from idfit.events.formats.table import Table
 from idfit.events.source import Source
+from idfit.expressions.definitions import expanded
+from idfit.expressions.expression import Expression, Reference
+from idfit.expressions.syntax import shortened
 from idfit.utilities import nearest
 
 parsed = lru_cache(maxsize=1024)(Expression)

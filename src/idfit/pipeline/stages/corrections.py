@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from idfit.events.expressions.expression import Expression
+from idfit.expressions.expression import Expression
 from idfit.moments.corrections.bin_width import bin_width_corrected
 from idfit.moments.corrections.chain import start_chain
 from idfit.moments.corrections.inputs import Corrections

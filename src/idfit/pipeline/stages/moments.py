@@ -98,6 +98,8 @@ def solve_moments(
         raise MomentError(f"no class has moments; {': '.join(failures[0])}")
     entries, found_too = cuts.with_cuts(settings, sample, sets, set_of_class, entries)
     messages += found_too
+    if named := {name: text for name, text in settings.observables.items() if name != text}:
+        entries = [entry.with_each(partial(replace, named=named)) for entry in entries]
     messages += [
         (each.name, why) for each in entries if each.moments for why in each.moments.withheld.values()
     ]
@@ -106,7 +108,7 @@ def solve_moments(
     if finer and (found[-1].degrees > outcomes[0].degrees).any():
         finer_moments = _averaged(settings, found[-1], entries)
     if by_jackknife:
-        entries = [_as_subsamples(entry) for entry in entries]
+        entries = [entry.with_each(as_subsamples) for entry in entries]
         finer_moments = {name: as_subsamples(moments) for name, moments in finer_moments.items()}
     notes = [
         *_notes(settings, outcomes),
@@ -141,7 +143,7 @@ def _entries(
         occupancy, chosen = outcome.occupancy[narrow], fitted.sets.get(settings.set_of_class[narrow[0]])
         for level, acceptance in enumerate([*settings.scan, {}]):
             places = _places(settings, outcome, wide, level)
-            entry = ClassResult(label, round(occupancy.sum()), None, settings.observables, acceptance)
+            entry = ClassResult(label, round(occupancy.sum()), None, tuple(settings.observables), acceptance)
             try:
                 if not places or chosen is None:
                     raise MomentError("there are no tracks")
@@ -164,7 +166,8 @@ def _averaged(
     for number, entry in enumerate(entries):
         if entry.moments is not None:
             places = _places(settings, outcome, *divmod(number, settings.requests[0].levels))
-            found[entry.name] = bin_width_corrected([outcome.moments[place] for place in places])
+            averaged = bin_width_corrected([outcome.moments[place] for place in places])
+            found[entry.name] = replace(averaged, named=entry.moments.named)
     return found
 
 
@@ -174,12 +177,6 @@ def _left_out(chosen: TemplateSet) -> TemplateSet:
         return chosen
     shifts = chosen.replicas.subsamples
     return replace(chosen, replicas=replace(chosen.replicas, subsamples=shifts / (1 - len(shifts))))
-
-
-def _as_subsamples(entry: ClassResult) -> ClassResult:
-    held = {name: as_subsamples(value) for name, value in vars(entry).items() if isinstance(value, Moments)}
-    cuts = entry.cuts and replace(entry.cuts, moments=as_subsamples(entry.cuts.moments))
-    return replace(entry, cuts=cuts, **held)  # type: ignore[arg-type]
 
 
 def _class_result(

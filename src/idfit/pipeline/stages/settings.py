@@ -59,7 +59,8 @@ class MomentSettings:
     corrections: Corrections
     cuts: Mapping[str, Cut]
     """The cut of each species that is also counted with one."""
-    observables: tuple[str, ...]
+    observables: Mapping[str, str]
+    """The formula of each, by its key in the results."""
     scan: tuple[Label, ...]
     """The narrower acceptances."""
     with_acceptance: tuple[str, ...]

@@ -89,5 +89,11 @@ def true_moments(like: Moments, cumulants: np.ndarray, accepted: np.ndarray) -> 
         cumulants = series.from_factorial(basis, series.to_factorial(basis, cumulants) * scale)
     events = np.full(len(columns), like.events)
     return Moments(
-        like.names, basis, np.repeat(cumulants, len(columns), axis=1), events, columns, like.class_number
+        like.names,
+        basis,
+        np.repeat(cumulants, len(columns), axis=1),
+        events,
+        columns,
+        like.class_number,
+        named=like.named,
     )

@@ -17,8 +17,9 @@ from idfit.events.counting import as_histogram
 from idfit.events.tally import Tally
 from idfit.fitting.classes import can_share
 from idfit.fitting.optimize.global_fit import Tuning
-from idfit.fitting.result import summary_of
+from idfit.fitting.record import SavedFit, summary_of
 from idfit.io.json_files import plain
+from idfit.io.spectra_files import read_spectra, write_spectra
 from idfit.moments.weights.identities import TemplateSet
 from idfit.pipeline.calibration import Calibration
 from idfit.pipeline.samples import Counting, Sample
@@ -27,6 +28,7 @@ from idfit.pipeline.stages.settings import FitSettings
 from idfit.results.result import ClassFit
 from idfit.studies.variations import ParameterShift
 from idfit.templates import TemplateReplicas, Templates
+from idfit.templates.shifts import relative_error, scaled, slots_named, with_yields
 from idfit.utilities import Message, did_you_mean, in_threads
 
 Quality = list[dict[str, Any]]
@@ -55,7 +57,10 @@ class StoredFit:
                 for number, name in enumerate(entry.templates.names):
                     if name in summary["parameters"]:
                         errors[i][number] = summary["parameters"][name]["error"]
-        fits, sets = {i: replace(entry, fit=None) for i, entry in fitted.fits.items()}, dict(fitted.sets)
+        fits = {
+            i: replace(entry, fit=entry.fit and SavedFit.of(entry.fit)) for i, entry in fitted.fits.items()
+        }
+        sets = dict(fitted.sets)
         for i in (i for i in fits if fits[i].templates.model_changes):
             # Only the nominal has an error_model, and that is analysed with its whole fit.
             templates = replace(fits[i].templates, model_changes={})
@@ -84,6 +89,7 @@ class StoredFit:
         if tuning := self.fitted.tuning:
             arrays |= {"sigma": tuning.sigma, "roughness": tuning.roughness}
         np.savez(folder / "fit.npz", **arrays)
+        write_spectra(folder / "spectra.npz", list(self.fitted.fits.values()))
         content = {
             "valid": self.fitted.valid,
             "warnings": list(map(vars, self.fitted.warnings)),
@@ -108,6 +114,8 @@ class StoredFit:
                 replicas = TemplateReplicas(arrays[f"{i} subsamples"], independent)
                 fits[i], errors[i] = ClassFit(stored["class"], templates, counts), arrays[f"{i} errors"]
                 sets[i] = TemplateSet(templates, counts, replicas, stored["origin"])
+            known = [(entry.label, entry.templates) for entry in fits.values()]
+            fits = dict(zip(fits, read_spectra(folder / "spectra.npz", known).fits, strict=True))
             pooled, tuning = content["pooled"], None
             if pooled:
                 tuning = Tuning(Templates.from_dict(pooled), arrays["sigma"], arrays["roughness"])
@@ -186,6 +194,19 @@ def _held_fit(
     return fit
 
 
+def _with_moved_peaks(before: TemplateSet, slots: np.ndarray, shift: ParameterShift) -> TemplateSet:
+    """Move the peaks or widths themselves, since the other parameters of a law would undo a move of one."""
+    step = shift.relative + (shift.sigmas * relative_error(before.templates, slots) if shift.sigmas else 0)
+    if shift.sigmas and not step:
+        raise ConfigError(f"{shift.parameter} is fixed, and has no error, so this shift does not move it")
+    if step <= -1:
+        raise ConfigError(f"{shift.parameter} cannot be lowered by {-step:.0%}")
+    moved = scaled(before.templates, slots, 1 + step)
+    if shift.refit and step:
+        moved = with_yields(moved, TemplateSet(moved, before.counts).yields)
+    return replace(before, templates=moved)
+
+
 def shifted(
     stage: StoredFit, shift: ParameterShift, settings: FitSettings, calibration: Calibration
 ) -> StoredFit:
@@ -195,6 +216,10 @@ def shifted(
     fits, sets = {}, {}
     for i, before in stage.fitted.sets.items():
         templates, fit = before.templates, None
+        if (slots := slots_named(templates, shift.parameter)) is not None:
+            sets[i] = _with_moved_peaks(before, slots, shift)
+            fits[i] = ClassFit(stage.fitted.fits[i].label, sets[i].templates, before.counts)
+            continue
         chosen, step = _chosen(templates, shift.parameter), np.zeros(len(templates.parameters))
         step[chosen] = shift.relative * templates.parameters[chosen] + shift.sigmas * stage.errors[i][chosen]
         if not step.any() and (shift.relative or shift.sigmas):
@@ -236,3 +261,10 @@ def _following(
     return TemplateReplicas(
         replicas.subsamples * scale, {name: steps * scale for name, steps in replicas.independent.items()}
     )
+
+
+def for_plots(entry: ClassFit) -> ClassFit:
+    """The fit of a variation as a study keeps it, without its large replicas and uncertainty."""
+    templates = replace(entry.templates, deviations=entry.templates.deviations[:0], model_changes={})
+    fit = replace(entry.fit, templates=templates) if entry.fit else None
+    return ClassFit(entry.label, templates, fit.counts if fit else entry.counts, fit)

@@ -10,6 +10,7 @@ from typing import Any
 
 from idfit.errors import cause
 from idfit.events.errors import InputError
+from idfit.fitting.record import SavedFit
 from idfit.io import result_files
 from idfit.io.json_files import plain
 from idfit.pipeline.analysis import analyse
@@ -20,7 +21,7 @@ from idfit.results.result import Result
 from idfit.scaling.cluster import result_of, sent
 from idfit.studies.execution.cache import Cache
 from idfit.studies.execution.digests import digest
-from idfit.studies.execution.fits import CountedSample, Quality, StoredFit, fit_stage, shifted
+from idfit.studies.execution.fits import CountedSample, Quality, StoredFit, fit_stage, for_plots, shifted
 from idfit.studies.execution.shared_reads import SharedSample, with_samples
 from idfit.studies.execution.tasks import Task
 from idfit.templates.axes import axis_to_dict
@@ -111,11 +112,12 @@ class Runner:
         if (entry := self._cache.find(key)) is None:
             return None
         extra = json.loads((entry / "fits.json").read_bytes())
-        return Finished(result_files.load(entry), extra["quality"], tuple(extra["keys"]), cached=True)
+        return Finished(result_files.load_result(entry), extra["quality"], tuple(extra["keys"]), cached=True)
 
     def _store(self, key: str, done: Finished) -> None:
         with self._cache.adding(key) as folder:
             result_files.save(done.result, folder)
+            result_files.save_fits(done.result, folder)
             extra = {"quality": done.quality, "keys": done.fit_keys}
             (folder / "fits.json").write_text(json.dumps(plain(extra)), encoding="utf-8")
 
@@ -140,7 +142,12 @@ class Runner:
             fitted = stored.fitted
         fitted = replace(fitted, warnings=(*calibration.warnings, *fitted.warnings), files=calibration.files)
         result = analyse(plan, sample, fitted, checks=task is self._nominal)
-        return Finished(replace(result, fits=(), w_sample=None), stored.quality, keys)
+        if task is self._nominal:
+            kept = [replace(entry, fit=entry.fit and SavedFit.of(entry.fit)) for entry in result.fits]
+            result = replace(result, fits=tuple(kept))
+        else:
+            result = replace(result, fits=tuple(map(for_plots, result.fits)), w_sample=None)
+        return Finished(result, stored.quality, keys)
 
     def _content(self, task: Task, sample: SharedSample, calibration: Calibration) -> str:
         """A fit is known by what it is fitted to, so any change that leaves the spectra alone shares it."""

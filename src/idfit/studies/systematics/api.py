@@ -77,7 +77,8 @@ def study(
             )
         outcome = _assembled(wanted, tasks, outcomes, sources)
         if output is not None:
-            write_study(outcome, Path(output), report)
+            stored = {name: cache.folder / task.key for name, task in tasks.items() if isinstance(task, Task)}
+            write_study(outcome, Path(output), report, stored)
     for message in outcome.warnings:
         warnings.warn(message, AnalysisWarning, stacklevel=2)
     return outcome

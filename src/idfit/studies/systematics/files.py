@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import shutil
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -19,7 +20,9 @@ from idfit.studies.systematics.json_content import FORMAT, SHIFT_KEYS, study_con
 from idfit.studies.systematics.outcome import ClassStudy, Study
 from idfit.studies.systematics.tables import INCOMPLETE, breakdown
 
-_OUTDATED = ("study.html", "study_hepdata/*.yaml", "study_plots/*.svg")
+ANALYSES = "study_analyses"
+PAGES = ("study.html", "study_plots/*.svg", "study_plots/*.png")
+_OUTDATED = (*PAGES, "study_hepdata/*.yaml", f"{ANALYSES}/*/*")
 SOURCE = "sys,"
 
 
@@ -106,8 +109,12 @@ def _write_breakdown(study: Study, path: Path, note: str) -> None:
     write_table(path, [], ["Value", "Stat.", *study.sources, "Total syst."], lines, study.names, note, "r")
 
 
-def write_study(study: Study, folder: Path, report: bool) -> None:
+def write_study(study: Study, folder: Path, report: bool, stored: Mapping[str, Path]) -> None:
+    """`stored` has the folder in the cache of the nominal, under "", and of each variation."""
     with staging(folder, _OUTDATED) as scratch:
+        for number, name in enumerate(["", *study.variations]):
+            ignored = shutil.ignore_patterns("checksum", "fits.json")
+            shutil.copytree(stored[name], scratch / ANALYSES / str(number), ignore=ignored)
         _write_tables(study, scratch)
         if report:
             from idfit.studies.pages import write_study_page

@@ -68,7 +68,9 @@ def study_content(study: Study) -> Content:
         "failed": dict(study.failed),
         "warnings": study.warnings,
         "notes": study.notes,
+        "messages": [vars(message) for message in study.warnings],
         "checks": study.checks,
+        "analyses": {name: number for number, name in enumerate(["", *study.variations])},
         "sources": {name: asdict(source) for name, source in study.sources.items()},
         "nominal": nominal,
         "variations": {

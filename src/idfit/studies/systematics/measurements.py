@@ -64,7 +64,13 @@ class Measurement:
     missing: tuple[str, ...]
 
     def __str__(self) -> str:
-        value, error, systematic = rounded(self.value, self.error, self.systematic)
+        return format(self)
+
+    def __format__(self, specification: str) -> str:
+        numbers = self.value, self.error, self.systematic
+        value, error, systematic = (
+            (format(x, specification) for x in numbers) if specification else rounded(*numbers)
+        )
         return f"{value} ± {error} (stat) ± {systematic} (syst{', incomplete' * bool(self.missing)})"
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +17,7 @@ from idfit.studies.systematics.combination import SystematicSource
 from idfit.studies.systematics.measurements import ClassStudy, Measurement, Shift, joint_covariance
 from idfit.studies.systematics.pairing import partner
 from idfit.studies.systematics.tables import breakdown, quality_table
-from idfit.utilities import Message, cached_property
+from idfit.utilities import Message, cached_property, data_frame
 
 __all__ = ["ClassStudy", "Measurement", "Shift", "Study"]
 
@@ -29,7 +29,7 @@ class Study:
     Attributes
     ----------
     nominal, variations
-        The analyses, without their fits. A variation whose fit is not valid is here and in `failed`.
+        The analyses, whose fits can be plotted. A variation whose fit is not valid is here and in `failed`.
     failed
         The cause for each variation that is left out of the systematic errors.
     warnings
@@ -87,6 +87,32 @@ class Study:
         if len(self.classes) != 1:
             raise MomentError(f"this study has {len(self.classes)} classes: index one of `study.classes`")
         return self.classes[0][key]
+
+    def __contains__(self, key: object) -> bool:
+        return key in self.nominal
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.nominal)
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with a row for each result in each class, and a column for each source."""
+        rows = []
+        for entry in (*self.classes, *self.scan):
+            budget = entry.full_budget
+            for k, row in enumerate(entry.nominal.rows()):
+                row |= {
+                    "systematic": budget.total[k],
+                    "systematic_up": budget.sides[0, k],
+                    "systematic_down": budget.sides[1, k],
+                }
+                rows.append(
+                    row
+                    | {
+                        f"source_{name}": size
+                        for name, size in zip(budget.sources, budget.sizes[:, k], strict=True)
+                    }
+                )
+        return data_frame(rows)
 
     def covariance(self, keys: Sequence[str]) -> np.ndarray:
         """The systematic covariance of these results in the first class, then in the second, and so on."""

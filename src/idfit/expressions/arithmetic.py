@@ -12,7 +12,7 @@ from functools import partial, reduce
 
 import numpy as np
 
-from idfit.events.errors import InputError
+from idfit.utilities import InputError
 
 _COMPARE = {
     "<": np.less,
@@ -159,6 +159,12 @@ def _rapidity(pt: np.ndarray, eta: np.ndarray, mass: np.ndarray | None = None) -
     return np.arcsinh(pt * np.sinh(eta) / np.hypot(pt, mass))
 
 
+def _erf(values: np.ndarray) -> np.ndarray:
+    from scipy.special import erf
+
+    return erf(values)
+
+
 def _on_doubles(function: Callable, *arguments: np.ndarray) -> np.ndarray:
     return function(*map(double, arguments))
 
@@ -189,6 +195,7 @@ FUNCTIONS: dict[str, tuple[tuple[int, ...], Callable[..., np.ndarray]]] = {
     **{name: ((ufunc.nin,), partial(_on_doubles, ufunc)) for name, ufunc in _UFUNCS.items()},
     "hypot": ((2, 3), partial(_on_doubles, _hypot)),
     "rapidity": ((2, 3), partial(_on_doubles, _rapidity)),
+    "erf": ((1,), partial(_on_doubles, _erf)),
     "abs": ((1,), _absolute),
     "pow": ((2,), _power),
     "bit": ((2,), _bit),

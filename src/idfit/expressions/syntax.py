@@ -12,9 +12,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
-from idfit.events.errors import InputError
-from idfit.events.expressions.arithmetic import FUNCTIONS
-from idfit.utilities import did_you_mean
+from idfit.expressions.arithmetic import FUNCTIONS
+from idfit.utilities import InputError, did_you_mean
 
 MAX_LENGTH = 20_000
 MAX_NESTING = 32

@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from idfit.events.errors import InputError
-from idfit.events.expressions import arithmetic
-from idfit.events.expressions.syntax import Node, parse, shortened
-from idfit.utilities import did_you_mean
+from idfit.expressions import arithmetic
+from idfit.expressions.syntax import Node, parse, shortened
+from idfit.utilities import InputError, did_you_mean
 
 #: A column's name and the indices that follow it: ``fCentrality[0]`` is ``("fCentrality", (0,))``.
 Reference = tuple[str, tuple[int, ...]]

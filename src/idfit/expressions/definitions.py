@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
 
-from idfit.events.errors import InputError
-from idfit.events.expressions.syntax import MAX_LENGTH, is_name, shortened, with_names_replaced
+from idfit.expressions.syntax import MAX_LENGTH, is_name, shortened, with_names_replaced
+from idfit.utilities import InputError
 
 
 def expanded(

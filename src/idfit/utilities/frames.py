@@ -1,0 +1,13 @@
+"""pandas, which only those need who ask for a DataFrame."""
+
+from __future__ import annotations
+
+from typing import Any
+
+
+def data_frame(table: Any) -> Any:
+    try:
+        import pandas
+    except ImportError:
+        raise ImportError("to_frame needs pandas: pip install pandas") from None
+    return pandas.DataFrame(table)
