@@ -15,7 +15,7 @@ from idfit.fitting.laws.own import Curve, OwnLaw
 from idfit.fitting.laws.registry import LAWS, OWN_LAWS
 from idfit.fitting.likelihood.priors import scaled_priors
 from idfit.fitting.settings import Parameter, Setting, as_parameter
-from idfit.templates.axes import Array
+from idfit.templates.axes import Array, Axis, axis_name
 from idfit.templates.errors import TemplateError
 from idfit.templates.line_shapes.forms import shape_named
 from idfit.templates.line_shapes.own import OwnShape, is_standard
@@ -328,3 +328,18 @@ def laws_of(model: Model, signal: Signal) -> list[Law]:
 def settings_of(species: Species) -> dict[str, Parameter]:
     given = {"mean": species.mean, "width": species.width, **species.parameters}
     return {key: as_parameter(setting) for key, setting in given.items() if setting is not None}
+
+
+def signal_names(model: Model, axes: Sequence[Axis]) -> tuple[str, ...]:
+    """The name of each signal's axis. If that says nothing, the law tells what the signal is."""
+    names = []
+    for axis, signal, default in zip(axes, signals_of(model), ("signal", "second signal"), strict=False):
+        name = axis_name(axis, default)
+        if (
+            name in (default, "signal", "second", "x", "y")
+            and isinstance(signal.law, str)
+            and signal.law not in OWN_LAWS
+        ):
+            name = LAWS.named(signal.law).quantity
+        names.append(name)
+    return tuple(names)

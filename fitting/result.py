@@ -23,7 +23,7 @@ from idfit.fitting.diagnostics.unlisted import (
 from idfit.fitting.diagnostics.warnings import is_gross, warnings_of
 from idfit.fitting.errors import FitError
 from idfit.fitting.laws.momenta import Momenta
-from idfit.fitting.model import Model
+from idfit.fitting.model import Model, signal_names
 from idfit.fitting.optimize.minuit import FEW, profile
 from idfit.fitting.optimize.per_cell import Solution
 from idfit.fitting.record import FitRecord
@@ -204,7 +204,15 @@ def conclude(
             )
     stretches = np.ones((len(model_errors), 2)) if profiles is None else profiles.stretches
     quality, goodness = assess(
-        solution, response, templates, from_tables, model_errors, stretches, momenta, draws
+        solution,
+        response,
+        templates,
+        from_tables,
+        model_errors,
+        stretches,
+        momenta,
+        signal_names(model, templates.signals),
+        draws,
     )
     warnings = [*smoothed_warnings(problem.spectra.smoothed, templates, model), *warnings]
     found = (*warnings_of(solution, templates, quality, goodness), *warnings)

@@ -65,6 +65,8 @@ class Quality:
     momentum, momentum_axis
         Under a law, the momentum at each cell's centre, and the number of the cell axis along which it runs;
         else None.
+    signals
+        The name of each signal. Where its axis has none, it is the quantity of the law, such as dE/dx.
     species, centres
         The names of the components, and the centre of each cell by column.
     yields, yield_errors, total_errors
@@ -105,6 +107,7 @@ class Quality:
     data_weight: float
     momentum: Array | None
     momentum_axis: int | None
+    signals: tuple[str, ...]
     species: tuple[str, ...]
     centres: dict[str, list[float]]
     yields: Array
@@ -250,6 +253,7 @@ def assess(
     model_errors: Array,
     stretches: Array,
     momenta: Momenta | None,
+    signals: tuple[str, ...],
     draws: int | None = None,
 ) -> tuple[Quality, list[Goodness]]:
     """Judge a fit. `from_tables` are the shifts of its parameters that tabulated shapes cause.
@@ -317,6 +321,7 @@ def assess(
         data_weight=float(np.median(problem.mean_weight[0, filled])),
         momentum=None if momenta is None else momenta.centre,
         momentum_axis=None if momenta is None else momenta.axis,
+        signals=signals,
         species=templates.species,
         centres={
             axis_name(axis, f"axis{i}"): centres(axis)[bins].tolist()

@@ -8,10 +8,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from idfit.fitting.diagnostics.goodness import Goodness
+from idfit.fitting.diagnostics.misfit import misfit_remedy, shapes_in_use, worst_region
 from idfit.fitting.diagnostics.quality import Quality
+from idfit.fitting.diagnostics.scores import Scores
 from idfit.fitting.model import BACKGROUND
 from idfit.fitting.optimize.per_cell import Solution, source
-from idfit.templates.axes import Array, Axis, describe_box
+from idfit.templates.axes import Array, Axis, describe_box, describe_cell
 from idfit.templates.particles import particle
 from idfit.templates.templates import Templates
 from idfit.utilities import Message
@@ -79,6 +81,7 @@ def _species(solution: Solution, templates: Templates, quality: Quality) -> Iter
                 "were held at their expected values, and its yield depends on those",
                 "Check its mean, or use a law",
                 place=describe_box(cells, quality.held[:, j]),
+                cell=int(np.argmax(quality.held[:, j])),
             )
         if solution.strayed[:, j].any():
             yield Message(
@@ -88,6 +91,7 @@ def _species(solution: Solution, templates: Templates, quality: Quality) -> Iter
                 "towards another's",
                 "Check the plot, and limit its mean",
                 place=describe_box(cells, solution.strayed[:, j]),
+                cell=int(np.argmax(solution.strayed[:, j])),
             )
         unknown = filled & (templates.inside[:, j] == 0)
         if component.table is not None and unknown.any():
@@ -96,6 +100,7 @@ def _species(solution: Solution, templates: Templates, quality: Quality) -> Iter
                 f"the tabulated shape of {name} is empty{_where(cells, unknown)}, so it got no tracks there",
                 "Enlarge the sample, or leave those cells out",
                 place=describe_box(cells, unknown),
+                cell=int(np.argmax(unknown)),
             )
 
 
@@ -118,6 +123,7 @@ def _loose(templates: Templates, quality: Quality, unit: Array) -> Iterator[Mess
             "suggest",
             "Fix, constrain or share widths, or add calibration",
             place=describe_box(templates.cells, cells),
+            cell=int(np.argmax(cells)),
         )
 
 
@@ -148,6 +154,7 @@ def _stand_ins(solution: Solution, templates: Templates, quality: Quality) -> It
                 "use the yields of either there",
                 "End the cells sooner, try another shape, or add calibration",
                 place=describe_box(templates.cells, cells),
+                cell=int(np.argmax(cells)),
             )
 
 
@@ -195,18 +202,23 @@ def is_gross(misplaced: float, by_chance: float) -> bool:
     return bool(misplaced - 3 * by_chance > GROSS_MISFIT)
 
 
-def _misfit(templates: Templates, quality: Quality, data: Goodness, unit: Array) -> Iterator[Message]:
+def _misfit(
+    templates: Templates, quality: Quality, data: Goodness, counts: Array, unit: Array
+) -> Iterator[Message]:
     total = quality.tracks.sum()
     gross = is_gross(quality.total_misplaced, quality.misplaced_error)
     if gross or (quality.total_misplaced > MISFIT and _beyond_chance(data, quality.ndf.sum())):
-        worst = np.arange(len(data.misplaced)) == data.misplaced.argmax()
+        worst = int(Scores.of(quality, float(unit @ quality.tracks / total)).worst_first[0])
+        cell = describe_cell(templates.cells, worst)
         yield Message(
             "misfit",
             f"the model does not describe the data: {quality.total_misplaced:.1%} of tracks are "
-            f"misplaced (χ²/ndf = {quality.chi2.sum():.0f}/{quality.ndf.sum():.0f})"
-            f"{', most' * (len(worst) > 1)}{_where(templates.cells, worst)}",
-            "Try another shape, a tail, a background or a further species",
-            place=describe_box(templates.cells, worst),
+            f"misplaced (χ²/ndf = {quality.chi2.sum():.0f}/{quality.ndf.sum():.0f}). The line shape is "
+            f"{shapes_in_use(templates)}, and {f'in the worst cell, {cell}, ' if cell else ''}"
+            f"{worst_region(templates, counts, worst, quality.signals[0])}",
+            misfit_remedy(templates, counts),
+            place=cell,
+            cell=worst,
         )
     # Bins that expect next to nothing can still add up to a few tracks.
     if data.strays.sum() > 1e-3 * total and (data.strays / unit).sum() > 5 + 0.3 * len(unit):
@@ -242,6 +254,7 @@ def warnings_of(
     solution: Solution, templates: Templates, quality: Quality, goodness: Sequence[Goodness]
 ) -> list[Message]:
     """`goodness` is that of the data, then of each calibration sample."""
+    unit = solution.problem.channels[0].unit
     failed = []
     if not quality.converged.all():
         failed = [
@@ -251,15 +264,16 @@ def warnings_of(
                 f"converge{_where(templates.cells, ~quality.converged)}: do not use its results",
                 "Give start values, or fix or constrain what the data cannot determine",
                 place=describe_box(templates.cells, ~quality.converged),
+                cell=int(np.argmax(~quality.converged)),
             )
         ]
     return [
         *failed,
         *_species(solution, templates, quality),
-        *_loose(templates, quality, solution.problem.channels[0].unit),
+        *_loose(templates, quality, unit),
         *_stand_ins(solution, templates, quality),
         *_swapped(templates, quality),
         *_limits(solution, quality),
-        *_misfit(templates, quality, goodness[0], solution.problem.channels[0].unit),
+        *_misfit(templates, quality, goodness[0], solution.problem.spectra.data.counts, unit),
         *_calibration(templates, quality, goodness[1:]),
     ]

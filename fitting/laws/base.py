@@ -51,6 +51,8 @@ class Law(ABC):
     """
 
     name: ClassVar[str]
+    quantity: ClassVar[str] = "signal"
+    """What the signal is, for the axes of plots."""
     parameters: ClassVar[Mapping[str, str]] = {
         "scale": "The unit of the signal under a law, such as the dE/dx of minimum ionisation.",
         "resolution": "The factor on all widths under a law; for `bethe-bloch`, the relative width.",

@@ -93,6 +93,7 @@ class BetheBloch(_EnergyLoss):
     """dE/dx: `scale` times the standard curve, with a width of `resolution` times the peak."""
 
     name = "bethe-bloch"
+    quantity = "dE/dx"
     signed = True
     logarithmic = True
 
@@ -219,6 +220,7 @@ class LogBetheBloch(CompressedLoss):
     """The logarithm of dE/dx in any unit. `scale` is 1 for the natural one, and 1/ln 10 for the common."""
 
     name = "log-bethe-bloch"
+    quantity = "ln dE/dx"
 
     def trials(
         self, p: Array, masses: Array, charges: Array, anchors: Sequence[Anchor], bin_width: float

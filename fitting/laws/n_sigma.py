@@ -26,6 +26,7 @@ class NSigma(Law):
     """nσ of the particle `hypothesis`. `scale` is one over the resolution that the signal was divided by."""
 
     name = "n-sigma"
+    quantity = "nσ"
 
     hypothesis: Particle = PARTICLES["pi"]
 

@@ -37,6 +37,7 @@ class MassSquared(Law):
     """m²/z² times `scale`. `variances` are the coefficients of `variance_parts`, in units of the scale."""
 
     name = "mass-squared"
+    quantity = "m²"
     time_of_flight = True
 
     variances: Array = field(default_factory=lambda: np.ones(5))
@@ -114,6 +115,7 @@ class InverseBeta(Law):
     """1/β times `scale`, and the base of every signal that is a function of it at each momentum."""
 
     name = "inverse-beta"
+    quantity = "1/β"
     units: ClassVar[tuple[float, ...]] = (1.0,)
     time_of_flight = True
 
@@ -192,6 +194,7 @@ class Beta(InverseBeta):
     """β times `scale`."""
 
     name = "beta"
+    quantity = "β"
     mirror = -1.0
 
     def signal(self, p: Array, inverse: Array) -> tuple[Array, Array]:

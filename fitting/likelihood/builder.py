@@ -16,7 +16,7 @@ from idfit.fitting.likelihood.admixtures import NO_MISMATCH, PION, Displacement,
 from idfit.fitting.likelihood.bounds import Bound, Bounds
 from idfit.fitting.likelihood.channel import Channel
 from idfit.fitting.likelihood.data import BinContents, Spectra
-from idfit.fitting.likelihood.lookup import Lookup, full_name, overridden
+from idfit.fitting.likelihood.lookup import SettingsLookup, full_name, overridden
 from idfit.fitting.likelihood.nll import Problem
 from idfit.fitting.likelihood.parameters import Builder, Parameters, Spec, Term
 from idfit.fitting.likelihood.priors import scaled_priors
@@ -115,7 +115,7 @@ class _Assembler:
         self.builder = Builder(laws[0].momenta.order(self._filled) if laws else np.arange(len(self._filled)))
         self.bands: list[Band] = []
         self.bounds: list[Bound] = []
-        self.lookup = Lookup(model, spectra.cells, self._filled)
+        self.lookup = SettingsLookup(model, spectra.cells, self._filled)
         self._terms = {
             i: Terms(
                 place.momenta,

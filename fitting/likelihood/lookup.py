@@ -31,7 +31,7 @@ def _cells_of(override: Override, cells: Sequence[Axis], filled: Array) -> Array
     return np.asarray(chosen & filled)
 
 
-class Lookup:
+class SettingsLookup:
     """Finds the settings of each parameter, and remembers which were asked for."""
 
     def __init__(self, model: Model, cells: Sequence[Axis], filled: Array) -> None:

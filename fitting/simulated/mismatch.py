@@ -29,7 +29,7 @@ _PION, _LIGHT = 0.1396, 0.01
 _START = 0.05
 _KNOTS = 3
 
-Lookup = Callable[[int, str, str, bool], tuple[str, Parameter | None]]
+SettingsLookup = Callable[[int, str, str, bool], tuple[str, Parameter | None]]
 """Gives the name and the setting of a parameter, from its signal, species and key."""
 
 
@@ -68,7 +68,7 @@ def _is_measured(label: str, setting: Parameter, measurable: bool) -> bool:
 
 def with_mismatch(
     components: tuple[Component, ...],
-    lookup: Lookup,
+    lookup: SettingsLookup,
     spectra: Spectra,
     model: Model,
     builder: Builder,

@@ -21,7 +21,10 @@ IMPORTED_AS = {"pyyaml": "yaml", "boost-histogram": "boost_histogram", "dask": "
 
 def test_the_dependencies_are_the_libraries_that_are_imported():
     project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
-    requirements = [*project["dependencies"], *project["optional-dependencies"]["dask"]]
+    requirements = [
+        *project["dependencies"],
+        *(x for extra in ("dask", "frames") for x in project["optional-dependencies"][extra]),
+    ]
     assert all(">=" in requirement for requirement in requirements)
     declared = {re.match(r"[\w-]+", requirement)[0] for requirement in requirements}
     imported = set()

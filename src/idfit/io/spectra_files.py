@@ -94,7 +94,9 @@ def write_spectra(
 def _quality(stored: dict[str, Any], arrays: _Arrays) -> Quality:
     crossings = [arrays.to_fields(each) for each in stored["crossings"]]
     numbers = arrays.to_fields(stored["quality"])
-    numbers |= {key: tuple(numbers[key]) for key in ("species", "absent", "correlated", "at_limits")}
+    numbers |= {
+        key: tuple(numbers[key]) for key in ("signals", "species", "absent", "correlated", "at_limits")
+    }
     numbers |= {key: None for key in ("momentum", "momentum_axis") if stored["quality"][key] is None}
     for key in ("parameters", "calibration"):
         numbers[key] = {name: tuple(np.array(each, float).tolist()) for name, each in numbers[key].items()}

@@ -35,7 +35,7 @@ def write_pages(result: Result, folder: Path, outdated: Iterable[str] = ()) -> N
     with staging(folder, outdated) as scratch, stage("Writing the report"):
         from idfit.report.writing import write_report  # matplotlib is slow to import.
 
-        write_report(result, scratch)
+        write_report(result, scratch, folder.resolve().name)
 
 
 def _write_results(result: Result, folder: Path) -> None:

@@ -1,8 +1,12 @@
-"""The plots of the report. Each function returns a matplotlib Figure and saves nothing."""
+"""The plots of the report. Each function returns a matplotlib Figure and saves nothing.
 
+A plot of one panel takes ``ax``, a panel of your own to draw in.
+"""
+
+from idfit.plots.comparison import compare
 from idfit.plots.diagnostics import correlations, goodness
 from idfit.plots.identity import identities, identity_sums, w_matrix
-from idfit.plots.impacts import ranking
+from idfit.plots.impacts import error_budget, ranking
 from idfit.plots.series import against_acceptance, against_class
 from idfit.plots.spectra import bands, cell, pulls
 from idfit.plots.trends import peaks, separation, widths, yields
@@ -12,7 +16,9 @@ __all__ = [
     "against_class",
     "bands",
     "cell",
+    "compare",
     "correlations",
+    "error_budget",
     "goodness",
     "identities",
     "identity_sums",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from idfit.plots import style
@@ -12,12 +13,12 @@ from idfit.results.labels import describe
 _FAILED = "#c0392b"
 
 
-def evidence(finding: Finding) -> Figure:
+def evidence(finding: Finding, *, ax: Axes | None = None) -> Figure:
     """The measured points beside what they should be. Those that fail the check are red."""
     shown = finding.evidence
     if shown is None:
         raise ValueError(f"the check {finding.name} has nothing to draw")
-    figure, (panel,) = style.canvas()
+    figure, (panel,) = style.canvas(ax=ax)
     x = shown.x if isinstance(shown.x, np.ndarray) else np.arange(len(shown.x), dtype=float)
     if not isinstance(shown.x, np.ndarray):
         names = [style.literal(name, 28) for name in shown.x]

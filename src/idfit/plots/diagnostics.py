@@ -22,7 +22,7 @@ def _profile(view: View, top: Axes, bottom: Axes) -> None:
     failed, filled = ~scores.converged, np.where(scores.tracks > 0, 100.0, np.nan)
     tables = {"χ²/ndf": scores.reduced_chi2, "misplaced (%)": filled * scores.misplaced}
     for panel, (label, values) in zip((top, bottom), tables.items(), strict=True):
-        edges = style.positions(panel, view.templates.cells[view.along])
+        edges = style.positions(panel, view.templates.cells[view.along], view.unit)
         x = (edges[1:] + edges[:-1]) / 2
         panel.plot(x, values, "o", ms=3.5, color=style.colour(0), clip_on=False, in_layout=False)
         if failed.any():
@@ -55,7 +55,7 @@ def _map(view: View, top: Axes, bottom: Axes) -> None:
         (top, scores.reduced_chi2, "χ²/ndf", 1.0, 3.0),
         (bottom, surely, "misplaced, less\n" r"$3\sigma$ of noise (%)", 0.0, 200 * MISFIT),
     ):
-        x, y = style.positions(panel, view.templates.cells[view.along]), np.arange(rows + 1.0)
+        x, y = style.positions(panel, view.templates.cells[view.along], view.unit), np.arange(rows + 1.0)
         highest = max(bad, np.quantile(np.nan_to_num(values), 0.99))
         mesh = panel.pcolormesh(
             x, y, values[view.grid], vmin=good, vmax=highest, cmap="YlOrRd", rasterized=True
@@ -98,13 +98,13 @@ def draw_matrix(panel: Axes, matrix: Array, names: Sequence[str], digits: int, *
     return image
 
 
-def correlations(fit: Fitted) -> Figure:
+def correlations(fit: Fitted, *, ax: Axes | None = None) -> Figure:
     """The correlation matrix of the leading free parameters."""
     view = view_of(fit)
     names = [style.literal(name, 28) for name in view.quality.correlated]
     if not names:
         raise ValueError("this fit has no leading free parameters to correlate")
-    figure, (panel,) = style.canvas(size=(6.4, 5.2))
+    figure, (panel,) = style.canvas(size=(6.4, 5.2), ax=ax)
     image = draw_matrix(panel, view.quality.correlation, names, 2, cmap="RdBu_r", vmin=-1, vmax=1)
     style.colour_bar(panel, image, "correlation", ticks=[-1, -0.5, 0, 0.5, 1])
     style.heading(panel, view.name)

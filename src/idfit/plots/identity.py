@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from idfit.plots import style
@@ -17,10 +18,12 @@ from idfit.templates.axes import Array
 _W_BINS = 40
 
 
-def _distributions(edges: Array, counts: Array, names: Sequence[str], title: str, x: str, y: str) -> Figure:
-    figure, (panel,) = style.canvas()
-    for j, (name, histogram) in enumerate(zip(names, counts, strict=True)):
-        panel.stairs(histogram, edges, color=style.colour(j, name), lw=1.4, label=style.species_label(name))
+def _distributions(
+    edges: Array, counts: Array, names: Sequence[str], title: str, x: str, y: str, ax: Axes | None
+) -> Figure:
+    figure, (panel,) = style.canvas(ax=ax)
+    for name, histogram, colour in zip(names, counts, style.species_colours(names), strict=True):
+        panel.stairs(histogram, edges, color=colour, lw=1.4, label=style.species_label(name))
     style.logarithmic(panel, 0.5 * counts[counts > 0].min(), 2.5 * counts.max())
     panel.set(xlim=edges[[0, -1]], xlabel=x, ylabel=y)
     style.heading(panel, title)
@@ -36,7 +39,7 @@ def _subdivided(table: Array, parts: int) -> Array:
     return table[..., below] * (1 - share) + table[..., np.minimum(below + 1, size - 1)] * share
 
 
-def identities(fit: Fitted) -> Figure:
+def identities(fit: Fitted, *, ax: Axes | None = None) -> Figure:
     """The distribution over tracks of each identity w. Clean identification leaves only 0 and 1."""
     view = view_of(fit)
     counts = np.zeros((len(view.templates.species), _W_BINS))
@@ -50,21 +53,21 @@ def identities(fit: Fitted) -> Figure:
             bins = (identity * _W_BINS).astype(int).clip(0, _W_BINS - 1)
             counts[j] += np.bincount(bins, tracks[tracks > 0], _W_BINS)
     edges = np.linspace(0, 1, _W_BINS + 1)
-    return _distributions(edges, counts, view.templates.species, view.name, "identity $w$", "tracks")
+    return _distributions(edges, counts, view.templates.species, view.name, "identity $w$", "tracks", ax)
 
 
-def identity_sums(result: Result) -> Figure:
+def identity_sums(result: Result, *, ax: Axes | None = None) -> Figure:
     """The distribution over events of each W, the sum of an identity, for the first events."""
     sums = result.w_sample
     if sums is None or not len(sums):
-        raise ValueError("this plot needs the result that run returned: a fit or a loaded result has no W")
+        raise ValueError("this plot needs the result of a run: a fit alone has no W")
     highest = max(float(sums.max()), 1.0)
     # Whole numbers lie at bin centres, where well identified species show them as peaks.
     width = 0.2 if highest < 25 else 1 / 3 if highest < 40 else np.ceil(highest / 120)
     edges = (np.arange(highest // width + 3) - 0.5) * width
     counts = np.array([np.histogram(column, edges)[0] for column in sums.T])
     names, title = result.fits[0].templates.species, f"the first {len(sums):,} events"
-    return _distributions(edges, counts, names, title, "$W$, the sum of $w$ in an event", "events")
+    return _distributions(edges, counts, names, title, "$W$, the sum of $w$ in an event", "events", ax)
 
 
 def conditioning(matrix: Array) -> tuple[float, float]:
@@ -72,15 +75,15 @@ def conditioning(matrix: Array) -> tuple[float, float]:
     return float(np.abs(np.linalg.eigvals(matrix)).min()), float(np.linalg.cond(matrix))
 
 
-def w_matrix(result: Result, index: int | None = None) -> Figure:
+def w_matrix(result: Result, index: int | None = None, *, ax: Axes | None = None) -> Figure:
     """The mean identities of each species' tracks, in the class `index` and its worst conditioned window."""
     entry = class_of(result, index)
     class_fit = fit_of(result, entry)
     if entry.w_matrix is None or class_fit is None:
-        raise ValueError("this plot needs the result that run returned, not a loaded one")
+        raise ValueError("this result was stored by an earlier release, which kept no spectra: run it again")
     window = int(np.argmin([conditioning(matrix)[0] for matrix in entry.w_matrix]))
     windows = list(result.record.get("config", {}).get("windows", ()))
-    figure, (panel,) = style.canvas(size=(6.4, 4.4))
+    figure, (panel,) = style.canvas(ax=ax)
     names = [style.species_label(name) for name in class_fit.templates.species]
     draw_matrix(panel, entry.w_matrix[window], names, 3, cmap="Blues", vmin=0, vmax=1)
     panel.set(xlabel="true species $j$", ylabel=r"mean identity $\langle w_i \rangle$ of $i$")

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import io
+import threading
 import warnings
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Literal
 
 import matplotlib.style
@@ -13,12 +15,18 @@ from matplotlib.figure import Figure
 
 Kind = Literal["svg", "png"]
 _DPI = 150
+_DRAWING = threading.RLock()
 _PLAIN: Any = ["default", {"svg.hashsalt": "idfit"}]
 
 
-def plain_style() -> AbstractContextManager[None]:
-    """The user's own settings, such as text.usetex, must not decide whether a page can be drawn."""
-    return matplotlib.style.context(_PLAIN)
+@contextmanager
+def plain_style() -> Iterator[None]:
+    """The user's own settings, such as text.usetex, must not decide whether a page can be drawn.
+
+    matplotlib's settings and its parser of formulae are shared by all threads, so one thread draws at a time.
+    """
+    with _DRAWING, matplotlib.style.context(_PLAIN):
+        yield
 
 
 def image(plot: Figure, kind: Kind = "svg") -> bytes:

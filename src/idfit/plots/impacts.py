@@ -1,4 +1,4 @@
-"""Which parameters of the line shapes drive a result."""
+"""What drives the error of a result."""
 
 from __future__ import annotations
 
@@ -7,16 +7,19 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from idfit.moments.estimate import STEP, Columns, Estimate
 from idfit.plots import style
 from idfit.plots.view import class_of, fit_of
+from idfit.results.budget import error_contributions
 from idfit.results.labels import describe
 from idfit.results.result import ClassFit, Result
 from idfit.templates.axes import Array, describe_cell
 
 _MOST_RANKED = 12
+KIND_COLOURS = {"statistical": style.colour(0), "model": style.colour(1), "input": style.colour(2)}
 
 
 class Ranking(NamedTuple):
@@ -85,7 +88,7 @@ def rankings(class_fit: ClassFit, estimates: Sequence[Estimate]) -> list[Ranking
     return found
 
 
-def ranking(result: Result, quantity: str, index: int | None = None) -> Figure:
+def ranking(result: Result, quantity: str, index: int | None = None, *, ax: Axes | None = None) -> Figure:
     """How far a moment or an observable moves when each line-shape parameter rises by its error.
 
     The other parameters follow as the fit correlates them, so the bars do not add in quadrature.
@@ -94,11 +97,11 @@ def ranking(result: Result, quantity: str, index: int | None = None) -> Figure:
     entry = class_of(result, index)
     class_fit, estimate = fit_of(result, entry), entry[quantity]
     if class_fit is None:
-        raise ValueError("this plot needs the result that run returned, not a loaded one")
+        raise ValueError("this result was stored by an earlier release, which kept no spectra: run it again")
     (ranked,) = rankings(class_fit, [estimate])
     if not ranked.names:
         raise ValueError("no line-shape parameter has an uncertainty, so there is nothing to rank")
-    figure, (panel,) = style.canvas()
+    figure, (panel,) = style.canvas(ax=ax)
     places = np.arange(len(ranked.names))
     panel.barh(places, ranked.shifts, 0.65, color=[style.colour(int(shift < 0)) for shift in ranked.shifts])
     panel.set_yticks(places, [style.literal(name, 44) for name in ranked.names], size=10)
@@ -113,6 +116,31 @@ def ranking(result: Result, quantity: str, index: int | None = None) -> Figure:
     panel.ticklabel_format(axis="x", scilimits=(-2, 4), useMathText=True)
     assert entry.moments is not None
     panel.set_xlabel(rf"shift of {style.quantity_label(quantity, entry.moments.names)} for $+1\sigma$")
+    panel.set_title(style.literal(entry.name), loc="left", fontsize=11, y=1.09)
+    style.legend(panel, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, fontsize=10)
+    return figure
+
+
+def error_budget(
+    result: Result, quantity: str, index: int | None = None, *, ax: Axes | None = None
+) -> Figure:
+    """The contributions to the total error of a moment or an observable, largest first.
+
+    `index` is the class, if there are several. `ax` is a panel of your own to draw in.
+    """
+    entry = class_of(result, index)
+    estimate = entry[quantity]
+    parts = error_contributions(estimate)
+    figure, (panel,) = style.canvas(size=(8.4, 1.6 + 0.35 * len(parts)), ax=ax)
+    places = np.arange(len(parts))
+    panel.barh(places, [part.size for part in parts], 0.65, color=[KIND_COLOURS[part.kind] for part in parts])
+    panel.set_yticks(places, [style.literal(part.meaning, 60) for part in parts], size=10)
+    panel.axvline(estimate.error_total, color=style.INK, ls="--", lw=1, label="total error")
+    panel.invert_yaxis()
+    panel.tick_params(axis="y", length=0)
+    panel.ticklabel_format(axis="x", scilimits=(-2, 4), useMathText=True)
+    assert entry.moments is not None
+    panel.set_xlabel(f"error of {style.quantity_label(quantity, entry.moments.names)}")
     style.heading(panel, entry.name)
-    figure.legend(loc="outside upper right", frameon=False, ncols=2, fontsize=10)
+    style.legend(panel, loc="lower right", bbox_to_anchor=(1, 1), fontsize=10)
     return figure

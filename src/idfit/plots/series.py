@@ -13,8 +13,10 @@ from matplotlib.figure import Figure
 
 from idfit.exports.rows import Row, sides
 from idfit.moments.errors import UndefinedError
+from idfit.moments.estimate import Estimate
 from idfit.moments.observables.formula import canonical_baseline
 from idfit.plots import style
+from idfit.results.classes import estimate_in
 from idfit.results.labels import describe
 from idfit.results.result import ClassResult, Result
 from idfit.templates.axes import Array
@@ -45,17 +47,52 @@ def _class_axis(panel: Axes, rows: Sequence[Row]) -> tuple[Array, Array | None, 
     return np.array([values.index(value) for value in bins], dtype=float), None, series
 
 
-def draw(rows: Sequence[Row], names: Sequence[str], baseline: Sequence[Row] = ()) -> Figure:
+def _acceptance_axis(panel: Axes, rows: Sequence[Row], nominal: float | None) -> Array:
+    """The place of each row of a scan.
+
+    If its limit is unknown, the whole acceptance stands one step further.
+    """
+    limits = sorted({row.limit for row in rows if row.acceptance})
+    panel.set_xlabel(f"upper limit of {style.column_label(next(iter(rows[0].acceptance)))}")
+    if nominal is None:
+        nominal = limits[-1] + (np.ptp(limits) / max(len(limits) - 1, 1) or abs(limits[0]) or 1.0)
+        shown = limits[:: 1 + len(limits) // 9]
+        panel.set_xticks([*shown, nominal], [*(f"{limit:g}" for limit in shown), "nominal"])
+    x = np.array([row.limit if row.acceptance else nominal for row in rows])
+    margin = 0.08 * (np.ptp(x) or abs(x[0]) or 1.0)
+    panel.set_xlim(x.min() - margin, x.max() + margin)
+    return x
+
+
+def nominal_limit(result: Result) -> float | None:
+    """The limit that the config's own selections put on the column of the scan, if they all put the same."""
+    config = result.record.get("config", {})
+    column = re.escape(next(iter(result.scan[0].acceptance)).replace(" ", ""))
+    selections = [config.get("input", {}).get("select"), config.get("moments", {}).get("select")]
+    selections += [species.get("acceptance") for species in config.get("species", {}).values()]
+    pattern = rf"(?:^|and){column}<=?(\d*\.?\d+)(?:$|and)"
+    found = {float(x) for text in selections if text for x in re.findall(pattern, text.replace(" ", ""))}
+    return found.pop() if len(found) == 1 else None
+
+
+def draw(
+    rows: Sequence[Row],
+    names: Sequence[str],
+    baseline: Sequence[Row] = (),
+    *,
+    formula: str | None = None,
+    nominal: float | None = None,
+    ax: Axes | None = None,
+) -> Figure:
     """The rows of one quantity. Their first error is drawn as bars, and a second as boxes.
 
-    The `baseline_rows` of the same classes and acceptances are drawn as lines.
+    The `baseline_rows` of the same classes and acceptances are drawn as lines. `formula` is that of a named
+    observable. Rows of the whole acceptance among those of a scan stand at the limit `nominal`, if it is
+    known.
     """
-    figure, (panel,) = style.canvas()
+    figure, (panel,) = style.canvas(ax=ax)
     if rows[0].acceptance:
-        x, half, series = np.array([row.limit for row in rows]), None, [row.class_name for row in rows]
-        panel.set_xlabel(f"upper limit of {style.column_label(next(iter(rows[0].acceptance)))}")
-        margin = 0.08 * (np.ptp(x) or abs(x[0]) or 1.0)
-        panel.set_xlim(x.min() - margin, x.max() + margin)
+        x, half, series = _acceptance_axis(panel, rows, nominal), None, [row.class_name for row in rows]
     else:
         x, half, series = _class_axis(panel, rows)
     groups, span = list(dict.fromkeys(series)), np.ptp(panel.get_xlim())
@@ -88,6 +125,8 @@ def draw(rows: Sequence[Row], names: Sequence[str], baseline: Sequence[Row] = ()
             color=colour,
             label=label,
         )
+        before = np.array([row.other("uncorrected").number for row in rows])[members]
+        panel.plot(places, before, marker, ms=6, mfc="none", color=colour, alpha=0.6, gid="uncorrected")
         if errors[members, 1].any():
             down, up = errors[members, 1].T
             box = min(0.03 * span, 0.5 * gap / len(groups))
@@ -98,8 +137,10 @@ def draw(rows: Sequence[Row], names: Sequence[str], baseline: Sequence[Row] = ()
     if np.isfinite(expected).any():
         colour = style.colour(0) if len(groups) == 1 else style.GREY
         panel.plot([], [], color=colour, label="canonical", **_BASELINE_STYLE)
+    if any("uncorrected" in row.beside for row in rows):
+        panel.plot([], [], "o", mfc="none", color=style.GREY, label="before corrections")
     for pattern, value in _BASELINES.items():
-        if re.fullmatch(pattern, rows[0].quantity.replace(" ", "")) and np.isfinite(y).any():
+        if re.fullmatch(pattern, (formula or rows[0].quantity).replace(" ", "")) and np.isfinite(y).any():
             panel.axhline(value, color=style.GREY, ls="--", lw=1, zorder=0, label="Poisson")
     panel.use_sticky_edges = False
     panel.margins(y=0.12)
@@ -121,41 +162,50 @@ def _row(entry: ClassResult, quantity: str) -> Row:
         estimate = None
     if estimate is None:
         return Row(quantity, None, {}, entry.label, entry.acceptance)
-    return Row(quantity, estimate.value, {"error": estimate.error_total}, entry.label, entry.acceptance)
-
-
-def _names(entries: Sequence[ClassResult]) -> tuple[str, ...]:
-    return next((entry.moments.names for entry in entries if entry.moments), ())
-
-
-def baseline_rows(entries: Sequence[ClassResult], quantity: str) -> list[Row]:
-    """The canonical baseline of a quantity in each entry; empty unless the observables give it one."""
-    names = _names(entries)
-    text = canonical_baseline(quantity, entries[0].observables, names) if names else None
-    return [_row(entry, text) for entry in entries] if text else []
-
-
-def _plot(entries: Sequence[ClassResult], quantity: str) -> Figure:
-    return draw(
-        [_row(entry, quantity) for entry in entries], _names(entries), baseline_rows(entries, quantity)
+    before = entry.uncorrected and estimate_in(entry.uncorrected, quantity)
+    beside = {"uncorrected": (before.value, before.error_total)} if isinstance(before, Estimate) else {}
+    return Row(
+        quantity,
+        estimate.value,
+        {"error": estimate.error_total},
+        entry.label,
+        entry.acceptance,
+        beside=beside,
     )
 
 
-def against_class(result: Result, quantity: str) -> Figure:
+def _measured(entries: Sequence[ClassResult]) -> ClassResult:
+    return next((entry for entry in entries if entry.moments), entries[0])
+
+
+def draw_entries(
+    entries: Sequence[ClassResult], rows: Sequence[Row], nominal: float | None, ax: Axes | None
+) -> Figure:
+    """The rows of one quantity in these entries, with its canonical baseline if the observables give one."""
+    first = _measured(entries)
+    names, formula = first.moments.names if first.moments else (), first.formula(rows[0].quantity)
+    text = canonical_baseline(formula, map(first.formula, first.observables), names) if names else None
+    baseline = [_row(entry, text) for entry in entries] if text else []
+    return draw(rows, names, baseline, formula=formula, nominal=nominal, ax=ax)
+
+
+def against_class(result: Result, quantity: str, *, ax: Axes | None = None) -> Figure:
     """A moment or any observable in each class, with its total error.
 
-    If an observable of the config calls ``canonical``, the baseline of the quantity is drawn with it.
+    If an observable of the config calls ``canonical``, the baseline of the quantity is drawn with it. Open
+    markers are the values before `[corrections]`.
     """
     if not result.classes:
         raise ValueError("this plot needs moments, and the result is of a fit alone")
-    return _plot(result.classes, quantity)
+    return draw_entries(result.classes, [_row(entry, quantity) for entry in result.classes], None, ax)
 
 
-def against_acceptance(result: Result, quantity: str) -> Figure:
-    """A moment or any observable in each step of the acceptance scan, class by class.
+def against_acceptance(result: Result, quantity: str, *, ax: Axes | None = None) -> Figure:
+    """A moment or any observable in each step of the acceptance scan and in the whole, class by class.
 
     The canonical baseline is drawn as in `against_class`.
     """
     if not result.scan:
         raise ValueError("this plot needs a scan of the acceptance: set moments.scan")
-    return _plot(result.scan, quantity)
+    entries = (*result.scan, *result.classes)
+    return draw_entries(entries, [_row(entry, quantity) for entry in entries], nominal_limit(result), ax)

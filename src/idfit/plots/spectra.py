@@ -47,7 +47,7 @@ def _draw_cell(view: View, at: int, signal: int, top: Axes, bottom: Axes, log: b
         x, parts.sum(0), color="#d1242f", lw=1.5, zorder=1.9, label="fit" if view.fit else "templates"
     )
     for j, (name, part) in enumerate(zip(view.templates.species, parts, strict=True)):
-        colour = style.colour(j, name)
+        colour = view.colours[j]
         top.fill_between(x, part, color=colour, alpha=0.18, lw=0)
         lines += top.plot(x, part, color=colour, lw=1.3, zorder=1.5, label=style.species_label(name))
     if log:
@@ -84,14 +84,11 @@ def cell(fit: Fitted, at: int | Place | None = None, *, log: bool | None = None)
     """
     view = view_of(fit)
     scores, signals = view.scores, len(view.templates.signals)
-    if not isinstance(at, int | np.integer):
-        at = int(np.where(view.inside(at), scores.tracks, -1).argmax())
-    elif not 0 <= at < len(scores.tracks):
-        raise ValueError(f"there is no cell {at}: they count from 0, and there are {len(scores.tracks)}")
+    at = view.cell_at(at)
     size = (2.0 + 4.8 * signals, 4.8)
     figure, panels = style.canvas(2, signals, size, sharex="col", height_ratios=(3.2, 1))
     for signal in range(signals):
-        _draw_cell(view, int(at), signal, panels[signal], panels[signals + signal], log)
+        _draw_cell(view, at, signal, panels[signal], panels[signals + signal], log)
     verdict = (
         f"χ²/ndf = {scores.chi2[at]:.0f}/{scores.ndf[at]:.0f}, {scores.misplaced[at]:.2%} misplaced"
         + ", NOT CONVERGED" * (not scores.converged[at])
@@ -104,7 +101,7 @@ def cell(fit: Fitted, at: int | Place | None = None, *, log: bool | None = None)
 
 
 def _against_momentum(
-    view: View, rows: Array, signal: int, *tables: Array
+    view: View, rows: Array, signal: int, *tables: Array, ax: Axes | None
 ) -> tuple[Figure, Axes, Array, Array, list[Array]]:
     """A panel, its x and y edges, and the tables summed over the rows, cropped and rebinned."""
     name = view.signal_name(signal)
@@ -116,8 +113,8 @@ def _against_momentum(
     (first,), (end,) = occupied(summed[0].sum(0)[None], totals[None], view.weight)
     starts = np.arange(first, end, 1 + (end - first) // 500)
     y = np.array(view.templates.signals[signal].edges)[[*starts, end]]
-    figure, (panel,) = style.canvas()
-    x = style.positions(panel, view.templates.cells[view.along])
+    figure, (panel,) = style.canvas(ax=ax)
+    x = style.positions(panel, view.templates.cells[view.along], view.unit)
     panel.set_ylabel(style.column_label(name))
     if y[0] > 0 and y[-1] > 8 * y[0]:
         style.logarithmic(panel, y[0], y[-1])
@@ -130,26 +127,15 @@ def _against_momentum(
     return figure, panel, x, y, [np.add.reduceat(table[:, :end], starts, axis=1).T for table in summed]
 
 
-def _quantiles(view: View, row: Array, signal: int) -> Array:
-    """Where 16%, 50% and 84% of each line shape lie below, (3, components, cells)."""
-    edges = view.templates.signals[signal].edges
-    below = np.cumsum(view.projected(view.templates.probabilities[row], signal).clip(0), axis=-1)
-    shown = (view.templates.inside[row] > 0.8) & (view.scores.tracks[row, None] > 0) & (below[..., -1] > 0)
-    found = np.full((3, *shown.shape[::-1]), np.nan)
-    for c, j in zip(*np.nonzero(shown), strict=True):
-        found[:, j, c] = np.interp([0.16, 0.5, 0.84], np.append(0, below[c, j] / below[c, j, -1]), edges)
-    return found
-
-
-def bands(fit: Fitted, at: Place | None = None, *, signal: int = 0) -> Figure:
+def bands(fit: Fitted, at: Place | None = None, *, signal: int = 0, ax: Axes | None = None) -> Figure:
     """The signal against momentum, with the median and the central 68% of each line shape.
 
     The data are summed over the other cell axes, unless `at` picks their bins, as in ``{"sign": 1}``.
-    `signal` is 1 for the second signal.
+    `signal` is 1 for the second signal. `ax` is a panel of your own to draw in.
     """
     view = view_of(fit)
     rows = view.rows(at)
-    figure, panel, x, y, (counts,) = _against_momentum(view, rows, signal, view.counts)
+    figure, panel, x, y, (counts,) = _against_momentum(view, rows, signal, view.counts, ax=ax)
     highest = counts.max() or 1.0
     norm = LogNorm(max(counts[counts > 0].min(initial=highest) / 2, 1e-6 * highest), highest)
     mesh = panel.pcolormesh(
@@ -159,10 +145,10 @@ def bands(fit: Fitted, at: Place | None = None, *, signal: int = 0) -> Figure:
     centres, halo = (x[1:] + x[:-1]) / 2, [withStroke(linewidth=3.4, foreground="white")]
     marker = "o" if len(centres) < 8 else ""
     for i, row in enumerate(rows[:_MOST_ROWS]):
-        low, middle, high = _quantiles(view, row, signal)
+        low, middle, high = view.quantiles(row, signal)
         for j, name in enumerate(view.templates.species):
             if name != "background":
-                options: dict[str, Any] = {"color": style.colour(j), "lw": 0.9}
+                options: dict[str, Any] = {"color": view.colours[j], "lw": 0.9}
                 if i == 0:
                     panel.plot(centres, np.c_[low[j], high[j]], ls="--", **options)
                     options |= {
@@ -179,11 +165,11 @@ def bands(fit: Fitted, at: Place | None = None, *, signal: int = 0) -> Figure:
     return figure
 
 
-def pulls(fit: Fitted, at: Place | None = None, *, signal: int = 0) -> Figure:
+def pulls(fit: Fitted, at: Place | None = None, *, signal: int = 0, ax: Axes | None = None) -> Figure:
     """Where the data exceed the model (red) or fall short of it (blue). The arguments are as for `bands`."""
     view = view_of(fit)
     tables = (view.counts, view.expected, view.variances)
-    figure, panel, x, y, summed = _against_momentum(view, view.rows(at), signal, *tables)
+    figure, panel, x, y, summed = _against_momentum(view, view.rows(at), signal, *tables, ax=ax)
     residuals = pulls_of(*summed)
     limit = max(4.0, np.quantile(np.abs(residuals), 0.99))
     mesh = panel.pcolormesh(x, y, residuals, vmin=-limit, vmax=limit, cmap="RdBu_r", rasterized=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import math
 import re
+import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,14 +16,18 @@ from matplotlib.ticker import LogLocator, NullFormatter, NullLocator
 
 from idfit.exports.notation import symbol, typeset
 from idfit.templates.axes import Array, Axis, axis_name, is_category
+from idfit.templates.particles import particle
 
 # Okabe and Ito's colours, which most colour-blind readers can tell apart, and then some more.
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#7b3294", "#56b4e9", "#d55e00", "#8c510a", "#8a8f00")
+_COLOURED = ("pi", "K", "p", "e", "d", "mu", "t", "He3", "He4")
 GREY, INK = "#8a919c", "#1c2430"
 MARKERS = "osD^v<>ph"
 _COLUMNS = {
     "dedx": r"$\mathrm{d}E/\mathrm{d}x$",
+    "de/dx": r"$\mathrm{d}E/\mathrm{d}x$",
     "m2": "$m^2$",
+    "beta": r"$\beta$",
     "p": "$p$",
     "pt": r"$p_\mathrm{T}$",
     "eta": r"$\eta$",
@@ -44,8 +49,23 @@ def power_of_ten(value: float, _position: float) -> str:
     return "10" + str(round(math.log10(value))).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
 
 
-def colour(index: int, name: str = "") -> str:
-    return GREY if name == "background" else _COLOURS[index % len(_COLOURS)]
+def colour(index: int) -> str:
+    return _COLOURS[index % len(_COLOURS)]
+
+
+def species_colours(names: Sequence[str]) -> list[str]:
+    """A colour for each species that depends on its name, so that it is the same in every analysis."""
+    known = [particle(name) for name in _COLOURED]
+    wanted = {
+        name: known.index(particle(name)) if particle(name) in known else zlib.crc32(name.encode())
+        for name in names
+        if name != "background"
+    }
+    given: dict[str, str] = {}
+    for name in sorted(wanted, key=lambda name: (wanted[name], name)):
+        candidates = [colour(wanted[name] + step) for step in range(len(_COLOURS))]
+        given[name] = next((each for each in candidates if each not in given.values()), candidates[0])
+    return [given.get(name, GREY) for name in names]
 
 
 def literal(text: str, longest: int = 90) -> str:
@@ -71,9 +91,17 @@ def quantity_label(quantity: str, names: Sequence[str]) -> str:
 
 
 def canvas(
-    rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 4.4), **options: Any
+    rows: int = 1,
+    columns: int = 1,
+    size: tuple[float, float] = (6.4, 4.4),
+    *,
+    ax: Axes | None = None,
+    **options: Any,
 ) -> tuple[Figure, list[Axes]]:
-    """A figure that pyplot knows nothing of, and its panels row by row."""
+    """A figure that pyplot knows nothing of, and its panels row by row; or the user's own panel `ax`."""
+    if ax is not None:
+        owner: Any = ax.figure
+        return owner.figure, [ax]
     figure = ShownFigure(figsize=size, layout="constrained")
     panels = list(figure.subplots(rows, columns, squeeze=False, **options).ravel())
     for panel in panels:
@@ -92,9 +120,9 @@ def legend(panel: Axes, **options: Any) -> None:
     panel.legend(**{"frameon": False, "fontsize": 11, "handlelength": 1.4, "labelspacing": 0.3, **options})
 
 
-def positions(panel: Axes, axis: Axis) -> Array:
+def positions(panel: Axes, axis: Axis, unit: str = "") -> Array:
     """Make a cell axis the x axis of a panel, and return the edges at which its bins are drawn."""
-    panel.set_xlabel(column_label(axis_name(axis, "cell axis")))
+    panel.set_xlabel(column_label(axis_name(axis, "cell axis")) + (f" ({unit})" if unit else ""))
     edges = np.arange(axis.size + 1.0) if is_category(axis) else np.array(axis.edges)
     if is_category(axis):
         named_ticks(panel.xaxis, edges[:-1] + 0.5, [literal(str(value)) for value in axis])
@@ -134,5 +162,6 @@ def legend_beside(panel: Axes, **options: Any) -> None:
     """To the right of the panel, where it hides nothing."""
     columns = 1 + (len(panel.get_legend_handles_labels()[1]) - 1) // 16
     figure: Any = panel.figure
-    figure.set_figwidth(figure.get_figwidth() + 2.4 * (columns - 1))
+    if isinstance(figure, ShownFigure):
+        figure.set_figwidth(figure.get_figwidth() + 2.4 * (columns - 1))
     legend(panel, loc="upper left", bbox_to_anchor=(1.0, 1.0), ncols=columns, **options)

@@ -15,11 +15,11 @@ from idfit.templates.axes import Array
 _MOST_PAIRS = 7
 
 
-def _frame(view: View, at: Place | None, label: str) -> tuple[Figure, Axes, Array, Array]:
+def _frame(view: View, at: Place | None, label: str, ax: Axes | None) -> tuple[Figure, Axes, Array, Array]:
     """A panel, the rows of cells to draw, and the centres of their bins."""
     rows = view.rows(at)
-    figure, (panel,) = style.canvas()
-    edges = style.positions(panel, view.templates.cells[view.along])
+    figure, (panel,) = style.canvas(ax=ax)
+    edges = style.positions(panel, view.templates.cells[view.along], view.unit)
     panel.set_ylabel(label)
     others = f"shaded: the range of {len(rows)} rows of cells" * (len(rows) > 1)
     panel.set_title(
@@ -36,11 +36,13 @@ def _shade(panel: Axes, x: Array, by_row: Array, colour: str) -> None:
         panel.fill_between(x, np.fmin.reduce(by_row), np.fmax.reduce(by_row), color=colour, alpha=0.15, lw=0)
 
 
-def _by_species(view: View, at: Place | None, values: Array, errors: Array, label: str) -> Figure:
-    figure, panel, rows, x = _frame(view, at, label)
+def _by_species(
+    view: View, at: Place | None, values: Array, errors: Array, label: str, ax: Axes | None
+) -> Figure:
+    figure, panel, rows, x = _frame(view, at, label, ax)
     values = np.where(view.scores.tracks[:, None] > 0, values, np.nan)
     for j, name in enumerate(view.templates.species):
-        colour, curve = style.colour(j, name), values[rows, j]
+        colour, curve = view.colours[j], values[rows, j]
         if np.isfinite(curve).any():
             _shade(panel, x, curve, colour)
             error = np.nan_to_num(errors[rows[0], j], posinf=0)
@@ -63,39 +65,47 @@ def _by_species(view: View, at: Place | None, values: Array, errors: Array, labe
     return figure
 
 
-def _of_signal(view: View, signal: int, *tables: Array) -> tuple[str, list[Array]]:
-    return style.column_label(view.signal_name(signal)), [table[:, :, signal] for table in tables]
-
-
-def peaks(fit: Fitted, at: Place | None = None, *, signal: int = 0) -> Figure:
+def peaks(fit: Fitted, at: Place | None = None, *, signal: int = 0, ax: Axes | None = None) -> Figure:
     """The parameter ``mean`` of each species against momentum, with its errors.
 
     With further cell axes the points are those of the fullest row of cells, and a shade spans all
-    rows. `at` picks bins of those axes, as in ``{"sign": 1}``. `signal` is 1 for the second signal.
+    rows. `at` picks bins of those axes, as in ``{"sign": 1}``. `signal` is 1 for the second signal. `ax` is a
+    panel of your own to draw in. Templates that were not fitted here show their medians, without errors.
     """
     view = view_of(fit)
-    name, (values, errors) = _of_signal(view, signal, view.quality.peaks, view.quality.peak_errors)
-    return _by_species(view, at, values, errors, f"peak position ({name})")
+    name = style.column_label(view.signal_name(signal))
+    if view.fit:
+        values, errors = view.quality.peaks[:, :, signal], view.quality.peak_errors[:, :, signal]
+    else:
+        values = view.quantiles(np.arange(len(view.counts)), signal)[1].T
+        errors = np.zeros_like(values)
+    return _by_species(view, at, values, errors, f"peak position ({name})", ax)
 
 
-def widths(fit: Fitted, at: Place | None = None, *, signal: int = 0) -> Figure:
+def widths(fit: Fitted, at: Place | None = None, *, signal: int = 0, ax: Axes | None = None) -> Figure:
     """The parameter ``width`` of each species against momentum. The arguments are those of `peaks`."""
     view = view_of(fit)
-    name, (values, errors) = _of_signal(view, signal, view.quality.widths, view.quality.width_errors)
-    return _by_species(view, at, values, errors, f"width ({name})")
+    name = style.column_label(view.signal_name(signal))
+    if view.fit:
+        values, errors = view.quality.widths[:, :, signal], view.quality.width_errors[:, :, signal]
+    else:
+        low, _, high = view.quantiles(np.arange(len(view.counts)), signal)
+        values, errors = (high - low).T / 2, np.zeros_like(low.T)
+    return _by_species(view, at, values, errors, f"width ({name})", ax)
 
 
-def yields(fit: Fitted, at: Place | None = None) -> Figure:
+def yields(fit: Fitted, at: Place | None = None, *, ax: Axes | None = None) -> Figure:
     """The tracks of each species in each cell against momentum. The arguments are those of `peaks`."""
     view = view_of(fit)
-    return _by_species(view, at, view.quality.yields.clip(0), view.quality.yield_errors, "tracks per cell")
+    errors = view.quality.yield_errors if view.fit else np.zeros_like(view.yields)
+    return _by_species(view, at, view.yields.clip(0), errors, "tracks per cell", ax)
 
 
-def separation(fit: Fitted, at: Place | None = None) -> Figure:
+def separation(fit: Fitted, at: Place | None = None, *, ax: Axes | None = None) -> Figure:
     """The separation of the closest pairs of species against momentum. The arguments are those of `peaks`."""
     view = view_of(fit)
     apart = np.where(view.scores.tracks[:, None, None] > 0, view.quality.separation, np.nan)
-    figure, panel, rows, x = _frame(view, at, r"separation ($\sigma$)")
+    figure, panel, rows, x = _frame(view, at, r"separation ($\sigma$)", ax)
     names = view.templates.species
     pairs = list(itertools.combinations([j for j, name in enumerate(names) if name != "background"], 2))
     closest = sorted(pairs, key=lambda pair: np.nanmin(apart[rows, pair[0], pair[1]]))[:_MOST_PAIRS]

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from idfit.fitting import FitRecord
 from idfit.fitting.diagnostics.goodness import goodness_of_counts
 from idfit.fitting.diagnostics.quality import Quality
+from idfit.fitting.diagnostics.scores import Scores, chance_misplaced
 from idfit.fitting.diagnostics.warnings import MISFIT
 from idfit.moments.weights.identities import TemplateSet
+from idfit.plots.style import species_colours
 from idfit.results.labels import describe
 from idfit.results.result import ClassFit, ClassResult, Result
 from idfit.templates import Templates
@@ -22,41 +23,8 @@ from idfit.utilities import cached_property
 Place = Mapping[str, float]
 """Values of cell columns, such as ``{"p": 0.6, "sign": 1}``."""
 
+_MOMENTA = ("p", "pt", "ptot", "momentum")
 _BINS_AT_ONCE = 500_000
-
-
-class Scores(NamedTuple):
-    """How well each cell is described; see `idfit.fitting.diagnostics.quality.Quality`."""
-
-    tracks: Array
-    chi2: Array
-    ndf: Array
-    misplaced: Array
-    converged: Array
-    total_misplaced: float
-    noise: Array
-    """The standard deviation of `misplaced` under a perfect model."""
-
-    @property
-    def reduced_chi2(self) -> Array:
-        """NaN where a cell has too few tracks for a χ²."""
-        return np.divide(self.chi2, self.ndf, out=np.full(len(self.chi2), np.nan), where=self.ndf >= 1)
-
-    @property
-    def surely_misplaced(self) -> Array:
-        return (self.misplaced - 3 * self.noise).clip(0)
-
-    @property
-    def badness(self) -> Array:
-        """By cell and in order of weight: failure, the share surely misplaced, and the excess of χ² in σ."""
-        excess = (np.cbrt(self.reduced_chi2) - 1) * np.sqrt(4.5 * self.ndf)
-        return np.array([~self.converged, self.surely_misplaced, np.nan_to_num(excess, nan=-1e9)])
-
-    @property
-    def worst_first(self) -> Array:
-        """The cells that have tracks."""
-        order = np.lexsort(-self.badness[::-1])
-        return order[self.tracks[order] > 0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,14 +60,13 @@ class View:
 
     @cached_property
     def scores(self) -> Scores:
-        noise = 0.3 * np.sqrt(self.weight / self.counts.sum(1).clip(1e-9 * self.weight))
         if self.fit:
-            q = self.fit.quality
-            return Scores(q.tracks, q.chi2, q.ndf, q.misplaced, q.converged, q.total_misplaced, noise)
+            return Scores.of(self.fit.quality, self.weight)
         goodness, tracks = goodness_of_counts(self.counts, self.expected), self.counts.sum(1, dtype=float)
         ndf = np.where(tracks > 0, goodness.bins - len(self.templates.species), 0).clip(0)
         shares = np.where(tracks > 0, goodness.misplaced, 0) / tracks.clip(1)
         total = max(float(shares @ tracks / tracks.sum()), 0.0)
+        noise = chance_misplaced(tracks, self.weight)
         return Scores(
             tracks, goodness.chi2, ndf, shares.clip(0), np.ones(len(tracks), dtype=bool), total, noise
         )
@@ -119,10 +86,17 @@ class View:
             return self.fit.quality.momentum_axis
 
         def merit(i: int) -> tuple[bool, ...] | tuple[int, ...]:
-            usual = axis_name(cells[i]).lower() in ("p", "pt", "ptot", "momentum")
+            usual = axis_name(cells[i]).lower() in _MOMENTA
             return cells[i].size > 1, not is_category(cells[i]), usual, cells[i].size
 
         return max(range(len(cells)), key=merit)
+
+    @property
+    def unit(self) -> str:
+        """That of the axis `along`, if it is known: a law takes momenta in GeV/c."""
+        name = axis_name(self.templates.cells[self.along]).lower()
+        under_law = any(drift is not None for drift in self.templates.drifts)
+        return "GeV/c" if under_law and name in _MOMENTA else ""
 
     def inside(self, at: Place | None) -> Array:
         """Whether each cell contains the values `at`."""
@@ -141,6 +115,14 @@ class View:
                 raise ValueError(f"no cell has {column} = {value}")
             chosen &= cell_bins(cells)[i] == cells[i].index(value)
         return chosen
+
+    def cell_at(self, at: int | Place | None) -> int:
+        """The cell with this number, or the fullest one that contains these values."""
+        if not isinstance(at, int | np.integer):
+            return int(np.where(self.inside(at), self.scores.tracks, -1).argmax())
+        if not 0 <= at < len(self.counts):
+            raise ValueError(f"there is no cell {at}: they count from 0, and there are {len(self.counts)}")
+        return int(at)
 
     @cached_property
     def grid(self) -> Array:
@@ -177,11 +159,29 @@ class View:
         grid = table.reshape(*table.shape[:-1], signals[0].size, -1)
         return grid.sum(-2)[..., :-1] if signal else grid.sum(-1)
 
+    def quantiles(self, row: Array, signal: int) -> Array:
+        """Where 16%, 50% and 84% of each line shape lie below, (3, components, cells)."""
+        edges = self.templates.signals[signal].edges
+        below = np.cumsum(self.projected(self.templates.probabilities[row], signal).clip(0), axis=-1)
+        shown = (
+            (self.templates.inside[row] > 0.8) & (self.scores.tracks[row, None] > 0) & (below[..., -1] > 0)
+        )
+        found = np.full((3, *shown.shape[::-1]), np.nan)
+        for c, j in zip(*np.nonzero(shown), strict=True):
+            found[:, j, c] = np.interp([0.16, 0.5, 0.84], np.append(0, below[c, j] / below[c, j, -1]), edges)
+        return found
+
     def signal_name(self, signal: int) -> str:
         signals = self.templates.signals
         if signal not in range(len(signals)):
             raise ValueError(f"there is no signal {signal}: they count from 0, and there are {len(signals)}")
+        if self.fit:
+            return self.fit.quality.signals[signal]
         return axis_name(signals[signal], ("signal", "second signal")[signal])
+
+    @cached_property
+    def colours(self) -> list[str]:
+        return species_colours(self.templates.species)
 
 
 Fitted = Result | ClassFit | FitRecord | View

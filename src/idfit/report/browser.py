@@ -9,11 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from idfit.plots import style
 from idfit.plots.slices import slices, track_weight
 from idfit.plots.view import View
 from idfit.report import page
-from idfit.templates.axes import Array, describe_bins
+from idfit.templates.axes import Array, Axis, axis_name, describe_bins, is_category
 from idfit.utilities import in_threads
 
 MOST_CELLS = 40_000
@@ -60,6 +59,26 @@ def _numbers(view: View, cells: Array) -> Array:
     return np.stack([values, _coarse(errors)], axis=-1)
 
 
+def _map_axes(view: View) -> dict[str, Any]:
+    """The titles of the map's axes, and ticks at their shares of its width and height."""
+    along = view.templates.cells[view.along]
+    others = [axis for i, axis in enumerate(view.templates.cells) if i != view.along]
+
+    def ticks(axis: Axis) -> list[tuple[float, str]]:
+        if is_category(axis):
+            return [((i + 0.5) / axis.size, str(value)) for i, value in enumerate(axis)][
+                :: 1 + axis.size // 8
+            ]
+        return [(i / axis.size, f"{edge:.3g}") for i, edge in enumerate(axis.edges)][:: 1 + axis.size // 6]
+
+    return {
+        "across": axis_name(along, "cell") + (f" ({view.unit})" if view.unit else ""),
+        "acrossTicks": ticks(along),
+        "up": ", then ".join(axis_name(axis, "cell") for axis in others),
+        "upTicks": ticks(others[0]) if others else [],
+    }
+
+
 def _fit_content(view: View, most_cells: int, bins: int) -> dict[str, Any]:
     templates, scores = view.templates, view.scores
     order, signals = scores.worst_first, [view.signal_name(i) for i in range(len(templates.signals))]
@@ -75,15 +94,24 @@ def _fit_content(view: View, most_cells: int, bins: int) -> dict[str, Any]:
     return {
         "name": view.name,
         "species": templates.species,
-        "colours": [style.colour(j, name) for j, name in enumerate(templates.species)],
+        "colours": view.colours,
         "axes": [[describe_bins(axis, i, i) for i in range(axis.size)] for axis in templates.cells],
+        "map": _map_axes(view) if templates.cells else None,
         "along": view.along if templates.cells else None,
         "signals": [
             {"name": name, "edges": axis.edges} for name, axis in zip(signals, templates.signals, strict=True)
         ],
         "columns": ["tracks", *(f"{kind}{where}" for kind in ("peak", "width") for where in on)],
         "scores": _packed(
-            np.c_[scores.tracks, scores.chi2, scores.ndf, scores.misplaced, scores.converged], "<f4"
+            np.c_[
+                scores.tracks,
+                scores.chi2,
+                scores.ndf,
+                scores.misplaced,
+                scores.converged,
+                scores.surely_misplaced,
+            ],
+            "<f4",
         ),
         "order": _packed(order, "<i4"),
         "stored": _packed(stored, "<i4"),

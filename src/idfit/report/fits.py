@@ -8,10 +8,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from idfit import plots
+from idfit.fitting.glossary import meaning_of
 from idfit.moments.estimate import rounded
 from idfit.plots.view import View
 from idfit.report import page
 from idfit.report.gallery import Gallery
+from idfit.report.verdict import cell_link
 from idfit.results.classes import YIELD_COLUMNS, yield_row
 from idfit.results.tables import DisplayTable
 
@@ -57,6 +59,7 @@ def _tables(view: View) -> list[str]:
     parameters = [
         [
             name,
+            meaning_of(name, view.templates.species),
             *(rounded(value, error) if error else (f"{value:.6g}", "fixed")),
             "yes" * (name in quality.at_limits),
         ]
@@ -72,7 +75,7 @@ def _tables(view: View) -> list[str]:
         _bounded("Calibration samples", ["species", "χ²/ndf", "misplaced"], samples),
         _bounded("Parameters at limits", ["parameter"], [[name] for name in quality.at_limits]),
     ]
-    listed = _bounded("Parameters", ["parameter", "value", "error", "at a limit"], parameters)
+    listed = _bounded("Parameters", ["parameter", "meaning", "value", "error", "at a limit"], parameters)
     return [
         page.grid(*tables),
         "" if quality.at_limits else page.note("No parameter is at a limit."),
@@ -126,7 +129,7 @@ def _overview(views: Sequence[View]) -> str:
     )
 
 
-def section(views: Sequence[View], gallery: Gallery) -> list[str]:
+def section(views: Sequence[View], classes: int, gallery: Gallery) -> list[str]:
     """Plots take time, so the full set is drawn only for the fullest class, and for a worse one if any."""
     if not views:
         return []
@@ -144,9 +147,13 @@ def section(views: Sequence[View], gallery: Gallery) -> list[str]:
             figures.append(gallery.add(f"fit {view.name}", plots.cell(view), caption, kind="png"))
         if view in drawn or number < _MOST_FITS:
             content = [*_tables(view), page.grid(*figures)]
+            if len(views) > 1:
+                content.insert(
+                    0, cell_link("Browse the cells of this class", number, view.scores.worst_first[0])
+                )
             parts += content if len(views) == 1 else [page.folded(view.name, *content, open_=view in drawn)]
     if len(views) == 1:
-        return parts
+        return [page.note(f"All {classes} classes share this one fit.") if classes > 1 else "", *parts]
     advice = (
         f"All plots are drawn for {' and '.join(view.name for view in views if view in drawn)}. "
         "The cell browser covers every class, and idfit.plots draws any plot for any class."

@@ -3,21 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 from idfit import plots
 from idfit.exports.files import leading_quantities
+from idfit.fitting.glossary import meaning_of
 from idfit.plots.identity import conditioning
-from idfit.plots.impacts import rankings
+from idfit.plots.impacts import KIND_COLOURS, Ranking, rankings
 from idfit.plots.view import View, fit_of
 from idfit.report import page
 from idfit.report.gallery import Gallery
-from idfit.results.overview import cut_tables, results_tables
+from idfit.results.budget import error_contributions
+from idfit.results.overview import correction_tables, cut_tables, results_tables
 from idfit.results.result import ClassResult, Result
 from idfit.results.tables import DisplayTable
 
 _MOST_PLOTTED = 8
 _MOST_CLASSES = 100
 _MOST_ROWS = 5000
+_CORRECTIONS = {
+    "efficiency_spread": "an efficiency that varies between events",
+    "pileup": "pile-up",
+    "volume": "volume fluctuations",
+    "feed_down": "feed-down",
+}
 
 
 def _class_tables(entries: Sequence[ClassResult], everything: bool = False) -> str:
@@ -31,6 +40,30 @@ def _class_tables(entries: Sequence[ClassResult], everything: bool = False) -> s
     return page.grid(
         *tables, page.note("The other classes are in results.csv.") if len(entries) > len(shown) else ""
     )
+
+
+def _corrections(result: Result) -> list[str]:
+    """What the results are corrected for, and the effect of `[corrections]` on each."""
+    config = result.record.get("config", {})
+    always = []
+    if any("efficiency" in species for species in config.get("species", {}).values()):
+        always.append("the efficiency")
+    if any("narrow" in key for axis in config.get("classes", {}).values() for key in axis):
+        always.append("the width of the classes")
+    tables = correction_tables(result.classes[:_MOST_CLASSES])
+    if not tables:
+        return [page.note(f"The results are corrected for {' and '.join(always)}.")] if always else []
+    applied = [_CORRECTIONS.get(key, key) for key in config.get("corrections", {})]
+    text = (
+        f"The corrections are for {', '.join(applied)}. Open markers in the plots are the uncorrected values."
+    )
+    if always:
+        text += f" Those are already corrected for {' and '.join(always)}."
+    return [
+        page.tag("h3", "The effect of the corrections"),
+        page.note(text),
+        page.grid(*map(page.table, tables)),
+    ]
 
 
 def results_section(result: Result, gallery: Gallery) -> list[str]:
@@ -47,12 +80,13 @@ def results_section(result: Result, gallery: Gallery) -> list[str]:
             )
     return [
         page.note(
-            "The error is the joint one. Its parts, from the events with the templates held fixed and "
-            "from the fit alone, are correlated and need not add up to it. The model error stands "
-            "beside it: what the spectrum leaves open among plausible line shapes."
+            "Quote the total error. It adds two in quadrature. The error is the joint one of the events and "
+            "the fit, whose parts are correlated and need not add up to it. The model error is what the "
+            "spectrum leaves open among plausible line shapes."
         ),
         *(map(page.table, results_tables(result.classes[:_MOST_CLASSES])) if several else ()),
         page.grid(*figures),
+        *_corrections(result),
         page.folded("Each class in full", _class_tables(result.classes))
         if several
         else _class_tables(result.classes),
@@ -98,31 +132,40 @@ def identities_section(result: Result, views: Sequence[View], gallery: Gallery) 
     return [page.grid(*parts)]
 
 
+def _drivers(entry: ClassResult, key: str, ranked: Ranking | None, species: Sequence[str]) -> dict[str, Any]:
+    """What the page's script needs to draw the error of one result."""
+    estimate = entry.values[key]
+    parts = [(part.meaning, part.size, KIND_COLOURS[part.kind]) for part in error_contributions(estimate)]
+    content = {"key": key, "result": str(estimate), "total": estimate.error_total, "parts": parts}
+    if ranked is None:
+        return content | {"parameters": []}
+    parameters = [
+        (name, meaning_of(name.partition(" at ")[0], species), shift)
+        for name, shift in zip(ranked.names, ranked.shifts, strict=True)
+        if abs(shift) > ranked.noise
+    ]
+    return content | {"parameters": parameters, "errorFit": ranked.error_fit}
+
+
 def ranking_section(result: Result) -> list[str]:
     classes = []
-    for entry in result.classes[:_MOST_CLASSES]:
-        if entry.moments is None or (class_fit := fit_of(result, entry)) is None:
+    entries = result.classes[:_MOST_CLASSES]
+    for entry in entries:
+        if entry.moments is None:
             continue
-        wanted = (
-            *entry.observables,
-            *list(entry.moments)[: _MOST_ROWS // 5 // len(result.classes[:_MOST_CLASSES])],
-        )
+        wanted = (*entry.observables, *list(entry.moments)[: _MOST_ROWS // 5 // len(entries)])
         keys = [key for key in dict.fromkeys(wanted) if key in entry.values]
-        ranked = rankings(class_fit, [entry.values[key] for key in keys])
-        if ranked and ranked[0].names:
-            quantities = [
-                {"key": key, "result": str(entry.values[key]), **each._asdict()}
-                for key, each in zip(keys, ranked, strict=True)
-            ]
-            classes.append({"name": entry.name, "quantities": quantities})
+        class_fit = fit_of(result, entry)
+        ranked = rankings(class_fit, [entry.values[key] for key in keys]) if class_fit else [None] * len(keys)
+        quantities = [_drivers(entry, *pair, result.species) for pair in zip(keys, ranked, strict=True)]
+        classes.append({"name": entry.name, "quantities": quantities})
     if not classes:
         return []
     return [
         page.note(
-            "How far a result moves when one line-shape parameter rises by its error, and the others "
-            "follow as the fit correlates them. The dashed lines are the whole error from the fit. The "
-            "shifts come from the replicas, so a bar inside the grey zone may be noise. If all bars are "
-            "short, the error is spread over many parameters or comes from the yields of the cells."
+            "The first chart takes the total error apart. Its bars add in quadrature to about the total. The "
+            "second shows how far the result moves when one line-shape parameter rises by its error, and the "
+            "others follow as the fit correlates them. It lists only shifts that the subsamples can resolve."
         ),
         page.data("ranking-data", classes),
         page.tag("div", id="ranking-chart"),

@@ -8,11 +8,16 @@ import html
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from importlib import resources
+from pathlib import PurePath
 from typing import Any, Literal
 
 from idfit import __version__
 from idfit.io.json_files import plain
-from idfit.results.tables import DisplayTable, as_html
+from idfit.results.tables import DisplayTable, as_html, column_widths, in_blocks
+
+# In characters, the widths of the page and of one column of its grid.
+_PAGE_WIDTH = 118
+_HALF_WIDTH = 56
 
 
 class Html(str):
@@ -48,8 +53,10 @@ def tiles(figures: Mapping[str, str]) -> Html:
     return tag("div", *(tag("div", tag("b", text), name) for name, text in figures.items()), class_="tiles")
 
 
-def table(content: DisplayTable) -> Html:
-    return tag("div", Html(as_html(content)), class_="table")
+def table(content: DisplayTable, kept: int = 1) -> Html:
+    """A table in blocks that fit a screen and a sheet of paper. Each repeats the first `kept` columns."""
+    blocks = (Html(as_html(block)) for block in in_blocks(content, kept, _PAGE_WIDTH))
+    return tag("div", *blocks, class_="table wide" if sum(column_widths(content)) > _HALF_WIDTH else "table")
 
 
 def folded(summary: str, *parts: str, open_: bool = False) -> Html:
@@ -84,11 +91,20 @@ def asset(name: str) -> str:
     return resources.files(__package__).joinpath("assets", name).read_text(encoding="utf-8")
 
 
-def document(title: str, sections: Mapping[str, Sequence[str]], script: str = "") -> str:
+def title_of(kind: str, folder: str, record: Mapping[str, Any]) -> str:
+    """Such as ``out: run of tracks.root``, which tells the tabs of a browser apart."""
+    files = record.get("input", {}).get("files", ())
+    source = f" of {PurePath(files[0]['path']).name}" if files else ""
+    return f"{folder}: {kind}{source}"
+
+
+def document(title: str, sections: Mapping[str, Sequence[str]], scripts: Sequence[str] = ()) -> str:
     """The whole page, with a link to each section that has any content.
 
-    Its content security policy lets the browser fetch nothing, and run nothing but `script`.
+    Its content security policy lets the browser fetch nothing, and run nothing but the `scripts` among
+    the assets.
     """
+    script = "".join(map(asset, ("dom.js", *scripts)))
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
     anchors = {name: "-".join(name.lower().split()) for name, parts in sections.items() if any(parts)}
@@ -96,7 +112,7 @@ def document(title: str, sections: Mapping[str, Sequence[str]], script: str = ""
         tag("meta", charset="utf-8"),
         tag("meta", http_equiv="Content-Security-Policy", content=policy),
         tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
-        tag("title", title),
+        tag("title", f"{title} · idfit"),
         tag("style", Html(asset("page.css"))),
     ]
     body = [
@@ -106,6 +122,6 @@ def document(title: str, sections: Mapping[str, Sequence[str]], script: str = ""
             *(tag("section", tag("h2", name), *sections[name], id=id_) for name, id_ in anchors.items()),
         ),
         tag("footer", f"Written by idfit {__version__}"),
-        tag("script", Html(script)) if script else "",
+        tag("script", Html(script)),
     ]
     return "<!DOCTYPE html>\n" + tag("html", tag("head", *head), tag("body", *body), lang="en") + "\n"

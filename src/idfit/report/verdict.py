@@ -15,14 +15,26 @@ _MOST_LISTED = 8
 _CAPTIONS = ("The worst cell.", "The second worst cell.")
 
 
+def cell_link(text: str, fit: int, cell: int) -> str:
+    return page.tag("a", text, href=f"#cell-{fit}-{cell}", data_fit=str(fit), data_cell=str(cell))
+
+
+def _linked(warning: str, views: Sequence[View]) -> str:
+    """A warning, with a link to a cell that shows its cause if a fit has named one."""
+    for number, view in enumerate(views):
+        for own in view.fit.warnings if view.fit and len(view.counts) > 1 else ():
+            if own.cell is not None and warning.endswith(own):
+                return page.join(f"{warning}. ", cell_link("Show the cell", number, own.cell))
+    return warning
+
+
 def _banner(result: Result, views: Sequence[View]) -> str:
+    warnings = [_linked(warning, views) for warning in result.warnings]
     if result.faults:
         faults = "; ".join(result.faults)
-        return page.banner(
-            "bad", f"{faults[0].upper()}{faults[1:]}: do not use these results", result.warnings
-        )
+        return page.banner("bad", f"{faults[0].upper()}{faults[1:]}: do not use these results", warnings)
     if not views:
-        state = "This result was loaded from files, without its spectra"
+        state = "This result was stored by an earlier release, without its spectra"
     elif any(view.fit for view in views):
         state = "The fit is valid" if len(views) == 1 else f"All {len(views)} fits are valid"
     else:
@@ -31,7 +43,7 @@ def _banner(result: Result, views: Sequence[View]) -> str:
         return page.banner(
             "warn",
             f"{state}. Read {f'these {count} warnings' if count > 1 else 'this warning'} first",
-            result.warnings,
+            warnings,
         )
     return page.banner("good", f"{state}, and there are no warnings")
 
@@ -69,7 +81,7 @@ def _worst_table(views: Sequence[View], worst: Sequence[tuple[int, int]]) -> str
         view, scores = views[i], views[i].scores
         name = ", ".join(filter(None, [view.name, describe_cell(view.templates.cells, cell)]))
         cells = [
-            page.tag("a", name, href="#cells", data_fit=str(i), data_cell=str(cell)),
+            cell_link(name, i, cell),
             f"{scores.tracks[cell]:,.0f}",
             f"{scores.chi2[cell]:,.0f} / {scores.ndf[cell]:.0f}",
             f"{scores.misplaced[cell]:.2%}",

@@ -28,8 +28,11 @@ def _record(result: Result) -> list[str]:
     ]
 
 
-def write_report(result: Result, folder: Path) -> None:
-    """Write report.html, which needs no other file and no network, and its plots into plots/."""
+def write_report(result: Result, folder: Path, name: str = "") -> None:
+    """Write report.html, which needs no other file and no network, and its plots into plots/.
+
+    `name` is that of the output folder, for the title.
+    """
     views = [view_of(entry) for entry in result.fits]
     gallery = Gallery(Path(folder, "plots"))
     with plain_style():
@@ -37,12 +40,14 @@ def write_report(result: Result, folder: Path) -> None:
             "Verdict": verdict.section(result, views, gallery),
             "Results": outcomes.results_section(result, gallery),
             "Checks": checks.section(result, gallery),
-            "Fit": fits.section(views, gallery),
+            "Fit": fits.section(views, len(result.classes), gallery),
             "Cells": browser.section(views),
             "Identities": outcomes.identities_section(result, views, gallery),
             "Ranking": outcomes.ranking_section(result),
             "Record": _record(result),
         }
-    script = "".join(map(page.asset, ("dom.js", "spectrum.js", "browser.js", "ranking.js")))
-    document = page.document(f"idfit: {', '.join(result.species)}", sections, script)
+    title = page.title_of("run" if result.classes else "fit", name or folder.name, result.record)
+    document = page.document(
+        title, sections, ("chart.js", "spectrum.js", "browser.js", "ranking.js", "checks.js")
+    )
     write_text(Path(folder, "report.html"), document)

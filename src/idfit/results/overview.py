@@ -2,28 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from idfit.moments.estimate import records, rounded
-from idfit.results.classes import ClassFit, ClassResult
+from idfit.results.classes import ClassFit, ClassResult, estimate_in
 from idfit.results.findings import Finding, worst_first
 from idfit.results.labels import describe
-from idfit.results.tables import DisplayTable
+from idfit.results.tables import DisplayTable, in_blocks
 
 _PAGE_WIDTH = 120
-
-
-def _in_blocks(table: DisplayTable, kept: int) -> Iterator[DisplayTable]:
-    """A table cut into ones that fit the page, each with the first `kept` columns."""
-    widths = [max(map(len, column)) + 2 for column in zip(table.header, *table.rows, strict=True)]
-    blocks = [list(range(kept))]
-    for i in range(kept, len(widths)):
-        if len(blocks[-1]) > kept and sum(widths[j] for j in (*blocks[-1], i)) > _PAGE_WIDTH:
-            blocks.append(list(range(kept)))
-        blocks[-1].append(i)
-    for block in blocks:
-        header, *rows = ([row[i] for i in block] for row in (table.header, *table.rows))
-        yield DisplayTable(table.title if block is blocks[0] else "", header, rows)
 
 
 def results_tables(classes: Sequence[ClassResult]) -> list[DisplayTable]:
@@ -51,7 +38,26 @@ def results_tables(classes: Sequence[ClassResult]) -> list[DisplayTable]:
     ]
     title = "Results: value ± total error"
     header = ["class", "events", *(f"⟨{key}⟩" if key in names else key for key in keys)]
-    return list(_in_blocks(DisplayTable(title, header, rows), 2))
+    return list(in_blocks(DisplayTable(title, header, rows), 2, _PAGE_WIDTH))
+
+
+def correction_tables(classes: Sequence[ClassResult]) -> list[DisplayTable]:
+    """For each observable, or else each mean, its values before and after `[corrections]` in every class."""
+    corrected = [(entry, entry.uncorrected) for entry in classes if entry.uncorrected is not None]
+    tables = []
+    for key in dict.fromkeys(corrected[0][0].observables or corrected[0][1].names) if corrected else ():
+        rows = []
+        for entry, uncorrected in corrected:
+            before, after = estimate_in(uncorrected, key), entry.values.get(key)
+            change = None if before is None or after is None else after - before
+            rows.append(
+                [
+                    entry.name or "all",
+                    *("undefined" if x is None else str(x) for x in (before, after, change)),
+                ]
+            )
+        tables.append(DisplayTable(key, ["class", "uncorrected", "corrected", "change"], rows))
+    return tables
 
 
 def cut_tables(classes: Sequence[ClassResult]) -> list[DisplayTable]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 
@@ -11,6 +11,24 @@ class DisplayTable(NamedTuple):
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
+
+
+def column_widths(table: DisplayTable) -> list[int]:
+    """In characters, with the gap to the next column."""
+    return [max(map(len, column)) + 2 for column in zip(table.header, *table.rows, strict=True)]
+
+
+def in_blocks(table: DisplayTable, kept: int, width: int) -> Iterator[DisplayTable]:
+    """A table cut into ones of at most `width` characters, each with the first `kept` columns."""
+    widths = column_widths(table)
+    blocks = [list(range(kept))]
+    for i in range(kept, len(widths)):
+        if len(blocks[-1]) > kept and sum(widths[j] for j in (*blocks[-1], i)) > width:
+            blocks.append(list(range(kept)))
+        blocks[-1].append(i)
+    for block in blocks:
+        header, *rows = ([row[i] for i in block] for row in (table.header, *table.rows))
+        yield DisplayTable(table.title if block is blocks[0] else "", header, rows)
 
 
 def as_text(table: DisplayTable) -> str:

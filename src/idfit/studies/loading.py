@@ -101,6 +101,6 @@ def redraw(folder: Path) -> list[Path]:
 
                 study = _load_study(folder)
                 with staging(folder, PAGES) as scratch:
-                    write_study_page(study, scratch)
+                    write_study_page(study, scratch, folder.resolve().name)
                 pages.append(folder / "study.html")
     return pages

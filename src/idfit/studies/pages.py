@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import json
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,13 +16,17 @@ from idfit.studies.systematics.outcome import Study
 from idfit.studies.systematics.tables import breakdown, shift_table, source_table
 from idfit.utilities import write_text
 
-_MOST_PLOTS = 12
+_MOST_PLOTS = 200
 _MOST_SHIFT_TABLES = 200
 
 
 def _verdict(study: Study) -> list[str]:
     if study.failed or not study.nominal.usable:
-        why = "The systematic errors are incomplete" if study.failed else "The nominal fit is not valid"
+        faults = [f"in the nominal analysis {fault}" for fault in study.nominal.faults]
+        if study.failed:
+            faults.insert(0, f"the systematic errors are incomplete without {', '.join(study.failed):.200}")
+        why = "; ".join(faults)
+        why = why[0].upper() + why[1:]
         banner = page.banner("bad", why, study.warnings)
     else:
         headline = "Every variation finished" + ", with warnings" * bool(study.warnings)
@@ -41,7 +44,7 @@ def _plotted(study: Study) -> list[str]:
     """The observables before the means."""
     defined = [k for k in leading_quantities(study.nominal) if any(k in e.leading for e in study.classes)]
     observables = study.nominal.classes[0].observables
-    return sorted(defined, key=lambda key: key not in observables)[:_MOST_PLOTS]
+    return sorted(defined, key=lambda key: key not in observables)
 
 
 def _figures(study: Study, gallery: Gallery) -> tuple[list[str], list[str]]:
@@ -49,18 +52,36 @@ def _figures(study: Study, gallery: Gallery) -> tuple[list[str], list[str]]:
     quantities, caption = _plotted(study), "Statistical errors as bars, systematic errors as boxes"
     results: list[str] = []
     if len(study.classes) == 1:
-        results.append(gallery.add("results", plots.side_by_side(study, quantities), caption))
-    for q in quantities:
+        results.append(gallery.add("results", plots.side_by_side(study, quantities[:_MOST_PLOTS]), caption))
+    for q in quantities[:_MOST_PLOTS]:
         if len(study.classes) > 1:
             results.append(gallery.add(f"class {q}", plots.results(study, q), caption))
         if any(q in entry.nominal.values for entry in study.scan):
             results.append(gallery.add(f"acceptance {q}", plots.results(study, q, scan=True), caption))
-    shifts: list[str] = []
-    pairs = ((n, q) for q in quantities for n, entry in enumerate(study.classes) if q in entry.leading)
-    for n, q in itertools.islice(pairs, _MOST_PLOTS):
-        title = f"{q} {study.classes[n].nominal.name}".strip()
-        shifts.append(gallery.add(f"shifts {title}", plots.shifts(study, q, n), title))
-    return results, shifts
+    return results, _shift_figures(study, quantities, gallery)
+
+
+def _shift_figures(study: Study, quantities: list[str], gallery: Gallery) -> list[str]:
+    """One for each leading result. With several classes, each class has a fold, and the first is open."""
+    parts: list[str] = []
+    room, wanted = _MOST_PLOTS, 0
+    for number, entry in enumerate(study.classes):
+        keys = [key for key in quantities if key in entry.leading]
+        figures = []
+        for key in keys[:room]:
+            title = f"{key} {entry.nominal.name}".strip()
+            figures.append(gallery.add(f"shifts {title}", plots.shifts(study, key, number), title))
+        room -= len(figures)
+        wanted += len(keys)
+        if figures:
+            grid = page.grid(*figures)
+            parts.append(
+                page.folded(entry.nominal.name, grid, open_=not parts) if entry.nominal.name else grid
+            )
+    if wanted > _MOST_PLOTS:
+        text = f"These are the first {_MOST_PLOTS} of {wanted} plots. idfit.studies.plots.shifts draws any."
+        parts.append(page.note(text))
+    return parts
 
 
 def _shift_tables(study: Study) -> Iterator[str]:
@@ -72,12 +93,12 @@ def _shift_tables(study: Study) -> Iterator[str]:
             yield page.folded(" ".join(["The shifts in numbers", entry.nominal.name]), *tables)
 
 
-def write_study_page(study: Study, folder: Path) -> None:
+def write_study_page(study: Study, folder: Path, name: str) -> None:
     with plain_style():
-        write_text(folder / "study.html", _study_page(study, Gallery(folder / "study_plots")))
+        write_text(folder / "study.html", _study_page(study, Gallery(folder / "study_plots"), name))
 
 
-def _study_page(study: Study, gallery: Gallery) -> str:
+def _study_page(study: Study, gallery: Gallery, name: str) -> str:
     results, shifts = _figures(study, gallery)
     sections: dict[str, list[str]] = {
         "Verdict": _verdict(study),
@@ -92,7 +113,7 @@ def _study_page(study: Study, gallery: Gallery) -> str:
                 "both, so the noise that they share cancels. study_shifts.csv has every class and moment."
             ),
             page.table(source_table(study.sources)),
-            page.grid(*shifts),
+            *shifts,
             *_shift_tables(study),
         ],
         "Checks of the nominal": checks.section(study.nominal, gallery),
@@ -101,14 +122,25 @@ def _study_page(study: Study, gallery: Gallery) -> str:
             page.table(study.fit_table()),
         ],
     }
-    return page.document(f"idfit study: {', '.join(study.nominal.species)}", sections)
-
-
-def write_closure_page(closure: Closure, folder: Path) -> None:
-    generate = closure.record["generate"]
-    headline = (
-        "Read the warnings" if closure.warnings else "No bias or wrong pull width shows with this many toys"
+    return page.document(
+        page.title_of("study", name, study.nominal.record), sections, ("chart.js", "checks.js")
     )
+
+
+def _closure_banner(closure: Closure) -> str:
+    faults = [warning.statement for warning in closure.warnings if warning.code == "not-closed"]
+    if faults:
+        return page.banner("bad", f"The analysis does not close – {' – '.join(faults)}", closure.warnings)
+    if closure.failed:
+        return page.banner("bad", f"{len(closure.failed)} of {closure.toys} toys failed", closure.warnings)
+    headline = "No bias or wrong pull width shows with this many toys"
+    if closure.warnings:
+        return page.banner("warn", f"{headline}, but read the warnings", closure.warnings)
+    return page.banner("good", headline)
+
+
+def write_closure_page(closure: Closure, folder: Path, name: str) -> None:
+    generate = closure.record["generate"]
     with plain_style():
         figures = [
             page.figure(page.source(image(plots.pulls(closure, n))), entry.name or "All events")
@@ -117,11 +149,7 @@ def write_closure_page(closure: Closure, folder: Path) -> None:
         ]
     sections: dict[str, list[str]] = {
         "Verdict": [
-            page.banner(
-                "bad" if closure.failed else "warn" if closure.warnings else "good",
-                headline,
-                closure.warnings,
-            ),
+            _closure_banner(closure),
             page.tiles({"toys": str(closure.toys), "events in each": f"{closure.events:,}"}),
             *map(page.note, closure.notes),
         ],
@@ -135,4 +163,6 @@ def write_closure_page(closure: Closure, folder: Path) -> None:
             page.grid(*figures),
         ],
     }
-    write_text(folder / "closure.html", page.document("idfit closure", sections))
+    write_text(
+        folder / "closure.html", page.document(page.title_of("closure test", name, closure.record), sections)
+    )

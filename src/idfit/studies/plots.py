@@ -13,6 +13,7 @@ from idfit.exports.rows import Row
 from idfit.moments.errors import MomentError
 from idfit.plots import series, style
 from idfit.studies.closure.outcome import Closure
+from idfit.studies.systematics.combination import MODEL_SOURCE
 from idfit.studies.systematics.outcome import ClassStudy, Study
 from idfit.studies.systematics.pairing import estimate_of
 
@@ -32,11 +33,12 @@ def _height(rows: int) -> float:
     return max(3.0, 1.3 + 0.26 * min(rows, _MOST_NAMED))
 
 
-def shifts(study: Study, quantity: str, class_number: int = 0) -> Figure:
+def shifts(study: Study, quantity: str, class_number: int = 0, *, ax: Axes | None = None) -> Figure:
     """The shift of one result in each variation, beside its statistical and systematic errors."""
     entry = study.classes[class_number]
-    found, names = entry[quantity], list(entry.partners)
-    figure, (panel,) = style.canvas(size=(7.6, _height(len(names))))
+    found = entry[quantity]
+    names = [*entry.partners, *([MODEL_SOURCE] if MODEL_SOURCE in found.sources else [])]
+    figure, (panel,) = style.canvas(size=(7.6, _height(len(names))), ax=ax)
     panel.axvspan(-found.error, found.error, color=style.GREY, alpha=0.22, lw=0, label="stat")
     panel.axvline(0, color=style.GREY, lw=0.8)
     for side, label in ((found.systematic_up, "syst"), (-found.systematic_down, "")):
@@ -51,6 +53,9 @@ def shifts(study: Study, quantity: str, class_number: int = 0) -> Figure:
             rows, face = list(map(names.index, chosen)), colour if counted else "white"
             panel.errorbar(x, rows, xerr=errors, fmt=marker, color=colour, mfc=face, ms=6, lw=1.2)
         panel.plot([], [], marker, color=colour, label=style.literal(source, 20) * (n < 12))
+    if MODEL_SOURCE in found.sources:
+        size = entry.nominal[quantity].error_model
+        panel.barh(len(names) - 1, 2 * size, 0.5, -size, color=style.INK, alpha=0.45, label=MODEL_SOURCE)
     if not all(shift.counted for shift in found.shifts.values()):
         panel.plot([], [], "o", color=style.GREY, mfc="white", label="not counted")
     for name in found.missing:
@@ -76,15 +81,16 @@ def _row(entry: ClassStudy, quantity: str) -> Row:
     return Row(quantity, found.value, errors, nominal.label, nominal.acceptance)
 
 
-def results(study: Study, quantity: str, *, scan: bool = False) -> Figure:
+def results(study: Study, quantity: str, *, scan: bool = False, ax: Axes | None = None) -> Figure:
     """One result against the class, or the acceptance of a scan: statistical bars and systematic boxes."""
     if scan and not study.scan:
         raise MomentError("this plot needs a scan of the acceptance: set moments.scan")
-    rows = [_row(entry, quantity) for entry in (study.scan if scan else study.classes)]
+    entries = (*study.scan, *study.classes) if scan else study.classes
+    rows = [_row(entry, quantity) for entry in entries]
     if not any(row.defined for row in rows):
         study.classes[0][quantity]  # Raises the reason.
-    entries = [entry.nominal for entry in (study.scan if scan else study.classes)]
-    return series.draw(rows, study.names, series.baseline_rows(entries, quantity))
+    limit = series.nominal_limit(study.nominal) if scan else None
+    return series.draw_entries([entry.nominal for entry in entries], rows, limit, ax)
 
 
 def side_by_side(study: Study, quantities: Sequence[str]) -> Figure:

@@ -17,19 +17,25 @@ class Message(str):
         The class, cells, file or setting that it is about. It is empty if it holds everywhere.
     remedy
         What the user can do. It is empty if nothing need be done.
+    cell
+        For a warning of a fit, the number of a cell that shows the trouble, or None.
     """
 
     code: str
     statement: str
     remedy: str
     place: str
+    cell: int | None
 
-    def __new__(cls, code: str, statement: str, remedy: str = "", place: str = "") -> Message:
+    def __new__(
+        cls, code: str, statement: str, remedy: str = "", place: str = "", cell: int | None = None
+    ) -> Message:
         message = super().__new__(cls, f"{statement}. {remedy}" if remedy else statement)
         message.code = code
         message.statement = statement
         message.remedy = remedy
         message.place = place
+        message.cell = cell
         return message
 
     def __getnewargs__(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -40,7 +46,7 @@ class Message(str):
         if not place:
             return self
         places = ", ".join(filter(None, [place, self.place]))
-        return Message(self.code, f"{place}: {self.statement}", self.remedy, places)
+        return Message(self.code, f"{place}: {self.statement}", self.remedy, places, self.cell)
 
     @classmethod
     def of(cls, stored: Iterable[Mapping[str, Any]]) -> tuple[Message, ...]:

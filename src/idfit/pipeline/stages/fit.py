@@ -95,7 +95,7 @@ def with_warnings(
                 "outside-range",
                 f"{'at least ' * bool(beyond[name])}{share:.1%} of {name} lies outside the signal range and "
                 "is not counted",
-                "Widen the range",
+                "Widen the range, unless the model fails there",
             )
             for name, share in outside_range(entry.templates).items()
             if share > _LOST_SHARE and not sets

@@ -17,12 +17,12 @@ async function openFit(fit) {
   const sizes = fit.axes.map((bins) => bins.length);
   const strides = sizes.map((_, i) => sizes.slice(i + 1).reduce((a, b) => a * b, 1));
   const score = (cell) => {
-    const [tracks, chi2, ndf, misplaced, converged] = rowOf(scores, cell, 5);
-    return { tracks, chi2, ndf, misplaced, converged };
+    const [tracks, chi2, ndf, misplaced, converged, surely] = rowOf(scores, cell, 6);
+    return { tracks, chi2, ndf, misplaced, converged, surely };
   };
   const binsOf = (cell) => sizes.map((size, i) => Math.floor(cell / strides[i]) % size);
   const [order, stored] = [await unpack(fit.order, Int32Array), await unpack(fit.stored, Int32Array)];
-  return { ...fit, size: scores.length / 5, sizes, strides, score, binsOf, order, stored };
+  return { ...fit, size: scores.length / 6, sizes, strides, score, binsOf, order, stored };
 }
 
 async function readCell(data, fit, cell) {
@@ -51,10 +51,11 @@ async function readCell(data, fit, cell) {
   return { spectra: await Promise.all(spectra), rows };
 }
 
-function cellColour({ tracks, chi2, ndf, converged }, highest) {
+// The measure is that by which the cells are ranked.
+function cellColour({ tracks, surely, converged }, highest) {
   if (!converged) return "#000";
-  if (!tracks || ndf < 1) return tracks ? "#d5d9e0" : "#f2f4f7";
-  const share = Math.min(1, Math.max(0, (chi2 / ndf - 1) / (highest - 1)));
+  if (!tracks) return "#f2f4f7";
+  const share = Math.min(1, surely / highest);
   return `hsl(${55 - 60 * share} 90% ${85 - 48 * share}%)`;
 }
 
@@ -63,8 +64,7 @@ function cellMap(fit, choose) {
   const [width, stride] = [fit.sizes[fit.along], fit.strides[fit.along]];
   const height = fit.size / width;
   const cellAt = (column, row) => (Math.floor(row / stride) * width + column) * stride + (row % stride);
-  const ratios = Array.from(fit.order, fit.score).filter((score) => score.ndf >= 1).map((score) => score.chi2 / score.ndf);
-  const highest = Math.max(3, ratios.sort((a, b) => a - b)[Math.floor(0.99 * ratios.length)] ?? 0);
+  const highest = Math.max(0.01, fit.score(fit.order[Math.floor(0.01 * fit.order.length)]).surely);
   const canvas = element("canvas", { width, height });
   const context = canvas.getContext("2d");
   for (let row = 0; row < height; row++) {
@@ -85,8 +85,24 @@ function cellMap(fit, choose) {
     const place = [fit.binsOf(cell)[fit.along] / width, row / height, 1 / width, 1 / height];
     ["left", "bottom", "width", "height"].forEach((key, i) => (marker.style[key] = `${100 * place[i]}%`));
   };
-  const key = `Click a cell. χ²/ndf runs from 1 (yellow) to ${brief(highest, 2)} (red); black did not converge.`;
-  return { mark, nodes: [element("div", { class: "map" }, canvas, marker), element("p", { class: "note" }, key)] };
+  const ticks = (list, side) =>
+    list.map(([share, label]) => element("small", { class: side, style: `${side}: ${100 * share}%` }, label));
+  const { across, acrossTicks, up, upTicks } = fit.map;
+  const map = element("div", { class: "map" }, canvas, marker, ...ticks(acrossTicks, "left"), ...ticks(upTicks, "bottom"));
+  const key =
+    `Click a cell, or use the arrow keys. The colour is the share of tracks misplaced beyond noise, by which the ` +
+    `cells are ranked: from 0 (yellow) to ${brief(100 * highest, 2)}% (red). Black did not converge.`;
+  const titles = [element("p", { class: "up" }, up), element("p", { class: "across" }, across)];
+  return { mark, nodes: [titles[0], map, titles[1], element("p", { class: "note" }, key)] };
+}
+
+// The cell that an arrow key leads to on the map, or the same one at its edge.
+function neighbour(fit, cell, key) {
+  const [width, stride] = [fit.sizes[fit.along], fit.strides[fit.along]];
+  const column = fit.binsOf(cell)[fit.along] + ({ ArrowLeft: -1, ArrowRight: 1 }[key] ?? 0);
+  const row = Math.floor(cell / stride / width) * stride + (cell % stride) + ({ ArrowDown: -1, ArrowUp: 1 }[key] ?? 0);
+  if (column < 0 || column >= width || row < 0 || row >= fit.size / width) return cell;
+  return (Math.floor(row / stride) * width + column) * stride + (row % stride);
 }
 
 function speciesTable(fit, rows) {
@@ -99,9 +115,10 @@ function speciesTable(fit, rows) {
   return element("div", { class: "table" }, element("table", {}, header, ...body));
 }
 
+const cellName = (fit, cell) => [fit.name, ...fit.binsOf(cell).map((bin, i) => fit.axes[i][bin])].filter(Boolean).join(", ");
+
 function cellCaption(fit, cell) {
   const { tracks, chi2, ndf, misplaced, converged } = fit.score(cell);
-  const place = [fit.name, ...fit.binsOf(cell).map((bin, i) => fit.axes[i][bin])].filter(Boolean).join(", ");
   const figures = [
     `${Math.round(tracks).toLocaleString("en")} tracks`,
     `χ²/ndf = ${chi2.toFixed(0)}/${ndf.toFixed(0)}`,
@@ -109,15 +126,17 @@ function cellCaption(fit, cell) {
     ...(converged ? [] : ["NOT CONVERGED"]),
     ...(fit.size > 1 ? [`cell ${cell}, rank ${fit.order.indexOf(cell) + 1} of ${fit.order.length} from the worst`] : []),
   ];
-  return [element("h3", {}, place), element("p", { class: "note" }, tracks ? figures.join(" · ") : "No tracks.")];
+  return [element("h3", {}, cellName(fit, cell)), element("p", { class: "note" }, tracks ? figures.join(" · ") : "No tracks.")];
 }
 
 function startBrowser(data, root) {
   const classes = element("select", { "aria-label": "class" }, ...options(data.fits.map((each) => each.name)));
   const log = element("input", { type: "checkbox", checked: "" });
   const [worse, better] = ["← worse", "better →"].map((words) => element("button", {}, words));
+  const whole = element("button", {}, "Show the whole range");
+  const ranges = []; // That which each signal is zoomed to.
   const [navigation, output] = [element("div"), element("div", { id: "cell" })];
-  const controls = element("div", { class: "controls" }, classes, worse, better, element("label", {}, log, " log scale"));
+  const controls = element("div", { class: "controls" }, classes, worse, better, element("label", {}, log, " log scale"), whole);
   root.replaceChildren(element("div", {}, controls, navigation), output);
   classes.hidden = data.fits.length === 1;
   root.classList.toggle("single", data.fits[0].axes.length === 0);
@@ -133,16 +152,39 @@ function startBrowser(data, root) {
     });
     const rank = shown.order.indexOf(cell);
     [worse.disabled, better.disabled] = [rank === 0, rank === shown.order.length - 1];
+    whole.hidden = !ranges.some(Boolean);
     const content = await readCell(data, shown, cell);
     if (request !== latest) return;
     output.replaceChildren(...cellCaption(shown, cell));
     if (content) {
-      const drawn = content.spectra.map((spectrum) => drawSpectrum(spectrum, shown.colours, log.checked));
-      output.append(...drawn, speciesTable(shown, content.rows));
+      const look = { title: cellName(shown, cell) || "The spectrum", species: shown.species, colours: shown.colours };
+      content.spectra.forEach((spectrum, signal) => {
+        const zoom = (range) => {
+          ranges[signal] = range;
+          show(cell);
+        };
+        const part = ranges[signal] ? cropped(spectrum, ranges[signal]) : spectrum;
+        const drawn = drawSpectrum(part, { ...look, log: log.checked, zoom });
+        output.append(drawn, saveButton(drawn), element("span", { class: "note hint" }, " Drag across the spectrum to zoom."));
+      });
+      output.append(speciesTable(shown, content.rows));
     } else if (shown.score(cell).tracks) {
       output.append("This page holds only the worst cells' spectra. Draw this one with idfit.plots.cell.");
     }
     output.dataset.shown = `${classes.value}:${cell}`;
+  }
+
+  // The address holds the cell that the user has chosen, so that it can be reloaded and shared.
+  function choose(chosen) {
+    history.replaceState(null, "", `#cell-${classes.value}-${chosen}`);
+    return show(chosen);
+  }
+
+  function followAddress() {
+    const [, index, chosen] = (location.hash.match(/^#cell-(\d+)-(\d+)$/) ?? []).map(Number);
+    if (!data.fits[index]) return false;
+    showFit(index, chosen).then(() => root.closest("section").scrollIntoView());
+    return true;
   }
 
   async function showFit(index, chosen) {
@@ -152,22 +194,37 @@ function startBrowser(data, root) {
     fit = opened;
     sliders = fit.sizes.map((size) => element("input", { type: "range", min: 0, max: size - 1 }));
     for (const slider of sliders) {
-      slider.oninput = () => show(sliders.reduce((sum, each, i) => sum + each.value * fit.strides[i], 0));
+      slider.oninput = () => choose(sliders.reduce((sum, each, i) => sum + each.value * fit.strides[i], 0));
     }
-    map = fit.size > 1 ? cellMap(fit, show) : null;
+    map = fit.size > 1 ? cellMap(fit, choose) : null;
     worse.hidden = better.hidden = !map;
     const labelled = sliders.map((slider) => element("label", { class: "slider" }, slider, element("span")));
     navigation.replaceChildren(...labelled, ...(map?.nodes ?? []));
-    await show(chosen ?? fit.order[0]);
+    await show(chosen < fit.size ? chosen : fit.order[0]);
   }
 
-  classes.onchange = () => showFit(Number(classes.value), cell);
+  classes.onchange = () => showFit(Number(classes.value), cell).then(() => choose(cell));
   log.onchange = () => show(cell);
-  worse.onclick = () => show(fit.order[Math.max(0, fit.order.indexOf(cell) - 1)]);
-  better.onclick = () => show(fit.order[Math.min(fit.order.length - 1, fit.order.indexOf(cell) + 1)]);
-  const links = document.querySelectorAll("a[data-cell]");
-  for (const link of links) link.onclick = () => void showFit(Number(link.dataset.fit), Number(link.dataset.cell));
-  showFit(Number(links[0]?.dataset.fit ?? 0));
+  worse.onclick = () => choose(fit.order[Math.max(0, fit.order.indexOf(cell) - 1)]);
+  better.onclick = () => choose(fit.order[Math.min(fit.order.length - 1, fit.order.indexOf(cell) + 1)]);
+  whole.onclick = () => {
+    ranges.length = 0;
+    show(cell);
+  };
+  addEventListener("keydown", (event) => {
+    const { top, bottom } = root.getBoundingClientRect();
+    const inView = top < innerHeight / 2 && bottom > innerHeight / 2;
+    const forMenu = event.target.matches("select, input[type=range]") || event.altKey || event.metaKey;
+    // Up and down still scroll the page, unless the map has rows.
+    const moves = /^Arrow(Left|Right)$/.test(event.key) || (/^Arrow/.test(event.key) && fit?.sizes.length > 1);
+    if (!map || !inView || forMenu || !moves) return;
+    event.preventDefault();
+    choose(neighbour(fit, cell, event.key));
+  });
+  addEventListener("hashchange", followAddress);
+  // A link to the cell that the address already holds changes no address, and must still lead there.
+  for (const link of document.querySelectorAll("a[data-cell]")) link.onclick = () => void (link.hash === location.hash && followAddress());
+  if (!followAddress()) showFit(Number(document.querySelector("#worst a")?.dataset.fit ?? 0));
 }
 
 if (document.getElementById("browser")) startBrowser(embedded("cell-data"), document.getElementById("browser"));

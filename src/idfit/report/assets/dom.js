@@ -27,3 +27,11 @@ function withError(value, error) {
   const places = Math.min(20, Math.max(0, 1 - Math.floor(Math.log10(error))));
   return `${value.toFixed(places).replace(/^-/, "−")} ± ${error.toFixed(places)}`;
 }
+
+// Paper has no folds to click on, so all of them open for printing.
+let closedFolds = [];
+addEventListener("beforeprint", () => {
+  closedFolds = [...document.querySelectorAll("details:not([open])")];
+  for (const fold of closedFolds) fold.open = true;
+});
+addEventListener("afterprint", () => closedFolds.forEach((fold) => (fold.open = false)));

@@ -47,4 +47,4 @@ def write_closure(closure: Closure, folder: Path, report: bool) -> None:
         if report:
             from idfit.studies.pages import write_closure_page
 
-            write_closure_page(closure, scratch)
+            write_closure_page(closure, scratch, folder.resolve().name)

@@ -119,7 +119,7 @@ def write_study(study: Study, folder: Path, report: bool, stored: Mapping[str, P
         if report:
             from idfit.studies.pages import write_study_page
 
-            write_study_page(study, scratch)
+            write_study_page(study, scratch, folder.resolve().name)
 
 
 def _write_tables(study: Study, folder: Path) -> None:
