@@ -2,11 +2,15 @@
 
 import json
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
+
+import idfit
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
@@ -44,3 +48,35 @@ def test_net_protons_against_centrality_and_rapidity(tmp_path):
     np.testing.assert_allclose(given, [truth["baryons"], truth["antibaryons"]], rtol=0.005)
     assert (tmp_path / "out" / "figure.png").stat().st_size > 10_000
     assert (tmp_path / "out" / "study_hepdata" / "submission.yaml").exists()
+
+
+@pytest.mark.filterwarnings("ignore::idfit.AnalysisWarning")
+def test_the_notebook_repairs_a_fit(reference_data):
+    cells = json.loads((EXAMPLES / "repair_a_fit.ipynb").read_text("utf-8"))["cells"]
+    names = {}
+    for cell in cells:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), names)
+    first, second, third = (names[key].fits[0].fit for key in ("first", "second", "third"))
+    assert (
+        first.quality.total_misplaced > 5 * second.quality.total_misplaced > 5 * third.quality.total_misplaced
+    )
+    assert third.valid and "misfit" not in [warning.code for warning in third.warnings]
+
+
+def test_the_aleph_parameters_fit_the_demo(command, tmp_path):
+    shutil.copytree(EXAMPLES / "own_model", tmp_path / "own_model")
+    simulation = (EXAMPLES / "demo" / "simulation.toml").read_text("utf-8").replace("100_000", "5000")
+    (tmp_path / "simulation.toml").write_text(simulation, "utf-8")
+    (tmp_path / "demo").mkdir()
+    command("simulate", tmp_path / "simulation.toml", "-o", tmp_path / "demo" / "tracks.root")
+    result = idfit.run(tmp_path / "own_model" / "aleph.toml")
+    assert abs(result["K"].value - 4) < 3 * result["K"].error < 1 and not result.warnings
+
+
+@pytest.mark.filterwarnings("ignore::idfit.AnalysisWarning")
+def test_the_asymmetric_gaussians_fit_na61(reference_data, tmp_path):
+    (tmp_path / "na61-dedx.root").symlink_to(reference_data / "na61-dedx.root")
+    fit = idfit.fit(shutil.copy(EXAMPLES / "own_model" / "asymmetric_gaussians.toml", tmp_path)).fits[0].fit
+    assert fit.valid and fit.quality.total_misplaced < 0.01
+    assert {"d", "few", "some"} <= fit.quality.parameters.keys()

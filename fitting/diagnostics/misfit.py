@@ -8,12 +8,15 @@ from scipy.special import xlogy
 from idfit.fitting.model import BACKGROUND
 from idfit.templates.axes import Array
 from idfit.templates.line_shapes.lines import Peak
+from idfit.templates.line_shapes.own import OwnShape
 from idfit.templates.templates import Templates
 
 # Cutting the signal range is advised if it removes this share of the deviance, with at most that of the
 # tracks.
 _DEVIANCE_REMOVED = 0.4
-_TRACKS_LOST = 0.02
+_TRACKS_LOST = 0.03
+_SPECIES_LOST = 0.1
+"""No species may lose a larger share of its tracks by it."""
 
 
 def _on_first_signal(templates: Templates, counts: Array) -> tuple[Array, Array, Array]:
@@ -43,7 +46,8 @@ def shapes_in_use(templates: Templates) -> str:
     for component in templates.components:
         line = component.lines[0] if component.lines else None
         if isinstance(line, Peak):
-            names.append(line.shape.form.name + (" with a tail" if line.shape.tail else ""))
+            name = "your own" if isinstance(line.shape.form, OwnShape) else line.shape.form.name
+            names.append(name + (" with a tail" if line.shape.tail else ""))
         elif component.name != BACKGROUND:
             names.append("tabulated" if line is None else "your own or simulated")
     return " and ".join(dict.fromkeys(names))
@@ -53,9 +57,15 @@ def _better_end(templates: Templates, counts: Array) -> str | None:
     """The advice to cut the signal range, if few tracks at one end of it hold much of the misfit."""
     data, _, deviance = (table.sum(0) for table in _on_first_signal(templates, counts))
     edges = np.array(templates.signals[0].edges)
+    species = [name != BACKGROUND for name in templates.species]
+    fitted = np.einsum("ck,ckb->kb", templates.yields, templates.probabilities)[species]
+    fitted = fitted.reshape(len(fitted), len(data), -1).sum(-1)
     for verb, inwards in (("End", slice(None, None, -1)), ("Start", slice(None))):
         lost = np.cumsum(data[inwards]) / data.sum()
-        removed = np.cumsum(deviance[inwards])[lost <= _TRACKS_LOST] / deviance.sum()
+        spared = (np.cumsum(fitted[:, inwards], axis=1) <= _SPECIES_LOST * fitted.sum(1, keepdims=True)).all(
+            0
+        )
+        removed = np.cumsum(deviance[inwards])[(lost <= _TRACKS_LOST) & spared] / deviance.sum()
         if len(removed) and removed[-1] > _DEVIANCE_REMOVED:
             last = int(np.argmax(removed > 0.95 * removed[-1]))
             return (

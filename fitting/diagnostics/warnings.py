@@ -225,7 +225,7 @@ def _misfit(
         yield Message(
             "stray-tracks",
             f"{data.strays.sum() / total:.2%} of tracks lie far from the peaks of all species",
-            "Narrow the signal range, or add a species, a tail or a background",
+            misfit_remedy(templates, counts),
         )
 
 

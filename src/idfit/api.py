@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import boost_histogram as bh
@@ -13,6 +14,7 @@ from idfit.pipeline.job import load_job
 from idfit.pipeline.output import PathLike, deliver
 from idfit.pipeline.plan import Plan, make_plan
 from idfit.pipeline.samples import read_sample
+from idfit.results.labels import describe
 from idfit.results.result import Result
 from idfit.templates import Templates
 
@@ -56,17 +58,21 @@ def fit(
     report: bool = True,
     data: Any = None,
     client: Any = None,
+    start: Result | None = None,
 ) -> Result:
     """Fit the templates only, to tracks or to a histogram.
 
-    The arguments are those of `run`, and `data` may be a boost-histogram too.
+    The arguments are those of `run`, and `data` may be a boost-histogram too. `start` is an earlier result,
+    whose fit gives the start values. That is quicker when you try one setting after another.
     """
+    starts = {describe(entry.label): entry.templates for entry in start.fits} if start is not None else {}
     with claimed(output):
         job = load_job(config, data)
         if job.config.input.histogram or isinstance(job.data, bh.Histogram):
-            result = analyse_histogram(job)
+            result = analyse_histogram(job, starts.get(""))
         else:
-            result = _read_and_analyse(make_plan(job, moments=False), client)
+            plan = make_plan(job, moments=False)
+            result = _read_and_analyse(replace(plan, fit=replace(plan.fit, starts=starts)), client)
         return deliver(result, output, report)
 
 

@@ -27,6 +27,6 @@ def test_the_baseline_is_drawn_against_class_and_acceptance():
     figure = against_class(result, "omega(p)")
     assert lines(figure) == pytest.approx(np.array([[0.7, 0.675]]))
     assert "canonical" in figure.axes[0].get_legend_handles_labels()[1]
-    expected = np.array([[0.94, 0.85], [0.915, 0.825]])
+    expected = np.array([[0.94, 0.85, 0.7], [0.915, 0.825, 0.675]])
     assert lines(against_acceptance(result, "cumulant(p, 2) / mean(p)")) == pytest.approx(expected)
     assert not len(lines(against_class(result, "p")))

@@ -29,7 +29,17 @@ def line(panel, label):
 
 def test_the_public_functions_are_pinned_and_leave_matplotlib_alone():
     assert plots.__all__ == [
-        *("against_acceptance", "against_class", "bands", "cell", "correlations", "goodness", "identities"),
+        *(
+            "against_acceptance",
+            "against_class",
+            "bands",
+            "cell",
+            "compare",
+            "correlations",
+            "error_budget",
+            "goodness",
+            "identities",
+        ),
         *("identity_sums", "peaks", "pulls", "ranking", "separation", "w_matrix", "widths", "yields"),
     ]
     code = (
@@ -111,7 +121,7 @@ def test_templates_from_elsewhere_are_judged_in_any_normalisation(fit, spectrum,
     assert wrong.scores.total_misplaced == pytest.approx(5 / 6 * (2 * stats.norm.cdf(1 / 8) - 1), abs=0.01)
     assert line(plots.cell(right, 5).axes[0], "K")[1].sum() == pytest.approx(8000, rel=0.01)
     with pytest.raises(ValueError, match="come from elsewhere"):
-        plots.peaks(judged(0))
+        plots.correlations(judged(0))
 
 
 def test_two_signals_are_drawn_side_by_side():

@@ -76,13 +76,14 @@ def test_observables_against_class_and_acceptance(simulate, config, tmp_path):
         each.get_label(): each[0].get_xydata()
         for each in plots.against_acceptance(result, "pi").axes[0].containers
     }
-    np.testing.assert_allclose(steps["cent 0–10"], [[0.2, 2.25], [0.4, 4.5]], rtol=0.04)
+    np.testing.assert_allclose(steps["cent 0–10"], [[0.2, 2.25], [0.4, 4.5], [0.6, 9]], rtol=0.04)
 
     with pytest.raises(ValueError, match="pass one of `result"):
         plots.cell(result)
     with pytest.raises(ValueError, match="give the index"):
         plots.ranking(result, "pi")
-    with pytest.raises(ValueError, match="holds no spectra"):
+    (tmp_path / "spectra.npz").unlink()
+    with pytest.raises(ValueError, match="kept no spectra"):
         plots.cell(idfit.load(tmp_path))
 
 

@@ -23,14 +23,14 @@ def chromium():
 @pytest.fixture
 def open_report(chromium, tmp_path):
     """Open a copy of a report, alone in its folder. It must log nothing and fetch nothing."""
-    context, faults = chromium.new_context(offline=True), []
+    context, faults = chromium.new_context(offline=True, viewport={"width": 1280, "height": 800}), []
 
-    def open_(folder):
-        address = shutil.copy(folder / "report.html", tmp_path / "alone.html").as_uri()
+    def open_(folder, name="report.html"):
+        address = shutil.copy(folder / name, tmp_path / "alone.html").as_uri()
         page = context.new_page()
         page.on("console", lambda message: faults.append(message.text))
         page.on("pageerror", faults.append)
-        page.on("request", lambda r: r.url == address or r.url.startswith("data:") or faults.append(r.url))
+        page.on("request", lambda r: r.url.startswith((address, "data:")) or faults.append(r.url))
         page.goto(address)
         assert page.evaluate("[...document.images].every((image) => image.naturalWidth > 0)")
         return page

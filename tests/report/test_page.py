@@ -92,8 +92,9 @@ def test_the_page_opens_with_the_verdict_and_keeps_names_as_text(odd_run, open_r
         "Ranking",
         "Record",
     ]
-    assert page.locator("#verdict .banner.warn li").all_text_contents() == list(result.warnings)
-    assert page.title() == f"idfit: {ODD}, {WORSE}"
+    listed = page.locator("#verdict .banner.warn li").all_text_contents()
+    assert [text.removesuffix(". Show the cell") for text in listed] == list(result.warnings)
+    assert page.title() == f"{folder.name}: run · idfit"
     assert page.locator("#cell td:first-child").all_text_contents() == [ODD, WORSE]
     assert page.locator("b").count() == page.locator(".tiles b").count()
     assert page.locator("i:not([class])").count() == 0
@@ -138,12 +139,14 @@ def test_the_ranking_follows_the_chosen_result(odd_run, open_report):
     page, key = open_report(folder), f"{WORSE}.back"
     page.get_by_label("result").select_option(label=key)
     page.select_option("#ranking select >> nth=0", "1")
-    assert page.inner_text("#ranking caption").startswith(f"{key} = {result.classes[1][key]}")
-    panel = idfit.plots.ranking(result, key, 1).axes[0]
-    shifts = [
-        float(text.replace("−", "-")) for text in page.locator("#ranking td:last-child").all_inner_texts()
-    ]
-    assert shifts == pytest.approx([bar.get_width() for bar in panel.containers[0]], rel=0.05)
+    estimate = result.classes[1][key]
+    assert page.text_content("#budget .title").startswith(f"{key} in cent 10–30 = {estimate}")
+    sizes = [float(text) for text in page.locator("#budget .value").all_text_contents()]
+    panel = idfit.plots.error_budget(result, key, 1).axes[0]
+    assert sizes == pytest.approx([bar.get_width() for bar in panel.containers[0]], rel=0.05)
+    assert sizes[0] == pytest.approx(estimate.error_events, rel=0.05)
+    labels = page.locator("#budget .label").all_text_contents()
+    assert labels[0] == "the finite number of events" and any("other line shapes" in text for text in labels)
 
 
 def test_twenty_thousand_cells_with_templates_from_elsewhere(tmp_path, open_report, monkeypatch):

@@ -93,7 +93,7 @@ def test_batch_jobs_equal_one_process(table, write_config, command, tmp_path):
 def test_a_shifted_parameter_starts_from_the_joint_fit_of_the_classes(table):
     """A refit of one class alone would end elsewhere even for no shift at all."""
     classes = {"classes": {"cent": {"edges": [0, 17, 20]}}}
-    shift = {"parameter": "resolution", "relative": [1e-4, 0.05]}
+    shift = {"parameter": "steepness", "relative": [1e-4, 0.05]}
     outcome = idfit.study(table | classes, variations={"width": {"shift": shift}})
     assert outcome.complete, outcome.failed
     for entry in outcome.classes:

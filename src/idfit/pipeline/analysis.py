@@ -26,6 +26,7 @@ from idfit.pipeline.stages.settings import CheckSettings, MomentSettings
 from idfit.progress import stage
 from idfit.results.findings import Finding, as_warnings
 from idfit.results.result import Result
+from idfit.templates import Templates
 from idfit.utilities import Message
 
 _LIBRARIES = ("numpy", "scipy", "iminuit", "boost_histogram", "uproot", "numba")
@@ -72,10 +73,12 @@ def _moments(
         return solved, [*checker.findings(census, solved), *cell_limits.check(settings.binning)]
 
 
-def analyse_histogram(job: Job) -> Result:
+def analyse_histogram(job: Job, start: Templates | None = None) -> Result:
     """The fit of a spectrum that exists as a histogram."""
     model, given = job.model, read_spectrum(job)
-    fitted = fit_histogram(given.spectrum, model, read_calibration(job.samples, given.binning, job.memory))
+    fitted = fit_histogram(
+        given.spectrum, model, read_calibration(job.samples, given.binning, job.memory), start
+    )
     record = {"input": {**given.record, "files": _file_records(given.record["files"])}}
     findings = _check_fits(fitted) if job.config.checks.enabled else []
     return _result(job, fitted, None, findings, given.warnings, record)

@@ -113,5 +113,7 @@ def _draw_ratios(views: tuple[View, View], cell: int, panel: Axes, labels: tuple
     for name, colour in zip(first.templates.species, first.colours, strict=True):
         if name in ratios:
             panel.plot((edges[1:] + edges[:-1]) / 2, ratios[name], "o-", ms=3.5, lw=1, color=colour)
+    if panel.dataLim.y1 > 5:
+        style.logarithmic(panel, max(panel.dataLim.y0, 1e-3) / 1.5, 1.5 * panel.dataLim.y1)
     panel.axhline(1, color=style.GREY, ls=":", lw=1)
     panel.set_ylabel(style.literal(f"tracks in a cell: {labels[1]} / {labels[0]}"))

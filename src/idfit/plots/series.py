@@ -178,15 +178,24 @@ def _measured(entries: Sequence[ClassResult]) -> ClassResult:
     return next((entry for entry in entries if entry.moments), entries[0])
 
 
+def baseline_rows(entries: Sequence[ClassResult], quantity: str) -> list[Row]:
+    """The canonical baseline of a quantity in each entry; empty unless the observables give it one."""
+    first = _measured(entries)
+    if first.moments is None:
+        return []
+    observables = map(first.formula, first.observables)
+    text = canonical_baseline(first.formula(quantity), observables, first.moments.names)
+    return [_row(entry, text) for entry in entries] if text else []
+
+
 def draw_entries(
     entries: Sequence[ClassResult], rows: Sequence[Row], nominal: float | None, ax: Axes | None
 ) -> Figure:
-    """The rows of one quantity in these entries, with its canonical baseline if the observables give one."""
-    first = _measured(entries)
-    names, formula = first.moments.names if first.moments else (), first.formula(rows[0].quantity)
-    text = canonical_baseline(formula, map(first.formula, first.observables), names) if names else None
-    baseline = [_row(entry, text) for entry in entries] if text else []
-    return draw(rows, names, baseline, formula=formula, nominal=nominal, ax=ax)
+    """The rows of one quantity in these entries, with its baseline."""
+    first, quantity = _measured(entries), rows[0].quantity
+    names = first.moments.names if first.moments else ()
+    baseline = baseline_rows(entries, quantity)
+    return draw(rows, names, baseline, formula=first.formula(quantity), nominal=nominal, ax=ax)
 
 
 def against_class(result: Result, quantity: str, *, ax: Axes | None = None) -> Figure:

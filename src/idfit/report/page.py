@@ -18,6 +18,7 @@ from idfit.results.tables import DisplayTable, as_html, column_widths, in_blocks
 # In characters, the widths of the page and of one column of its grid.
 _PAGE_WIDTH = 118
 _HALF_WIDTH = 56
+_WRAPPED_AT = 22
 
 
 class Html(str):
@@ -53,9 +54,9 @@ def tiles(figures: Mapping[str, str]) -> Html:
     return tag("div", *(tag("div", tag("b", text), name) for name, text in figures.items()), class_="tiles")
 
 
-def table(content: DisplayTable, kept: int = 1) -> Html:
-    """A table in blocks that fit a screen and a sheet of paper. Each repeats the first `kept` columns."""
-    blocks = (Html(as_html(block)) for block in in_blocks(content, kept, _PAGE_WIDTH))
+def table(content: DisplayTable) -> Html:
+    """A table in blocks that fit a screen and a sheet of paper."""
+    blocks = (Html(as_html(block)) for block in in_blocks(content, _PAGE_WIDTH, _WRAPPED_AT))
     return tag("div", *blocks, class_="table wide" if sum(column_widths(content)) > _HALF_WIDTH else "table")
 
 

@@ -10,7 +10,7 @@ from idfit.moments.estimate import CORRECTIONS, EFFICIENCY, MODEL, Estimate, par
 
 Kind = Literal["statistical", "model", "input"]
 _NEGLIGIBLE = 0.02
-"""Contributions below this share of the total error are left out."""
+"""Contributions below this share of the total error are left out, but for the largest of each kind."""
 _OF_THE_MODEL = {
     "yield": "other line shapes that change the yield of {}",
     "profile": "other line shapes that change the yield of {}",
@@ -55,5 +55,6 @@ def error_contributions(estimate: Estimate) -> list[Contribution]:
     parts = [
         Contribution(meaning, kind, math.sqrt(variance)) for (meaning, kind), variance in variances.items()
     ]
-    least = _NEGLIGIBLE * estimate.error_total
-    return sorted((part for part in parts if part.size >= least), key=lambda part: -part.size)
+    parts.sort(key=lambda part: -part.size)
+    leading = {part.kind: part for part in reversed(parts) if part.size > 0}.values()
+    return [part for part in parts if part in leading or part.size >= _NEGLIGIBLE * estimate.error_total]

@@ -8,9 +8,7 @@ from idfit.moments.estimate import records, rounded
 from idfit.results.classes import ClassFit, ClassResult, estimate_in
 from idfit.results.findings import Finding, worst_first
 from idfit.results.labels import describe
-from idfit.results.tables import DisplayTable, in_blocks
-
-_PAGE_WIDTH = 120
+from idfit.results.tables import DisplayTable
 
 
 def results_tables(classes: Sequence[ClassResult]) -> list[DisplayTable]:
@@ -38,7 +36,7 @@ def results_tables(classes: Sequence[ClassResult]) -> list[DisplayTable]:
     ]
     title = "Results: value ± total error"
     header = ["class", "events", *(f"⟨{key}⟩" if key in names else key for key in keys)]
-    return list(in_blocks(DisplayTable(title, header, rows), 2, _PAGE_WIDTH))
+    return [DisplayTable(title, header, rows, kept=2)]
 
 
 def correction_tables(classes: Sequence[ClassResult]) -> list[DisplayTable]:

@@ -15,10 +15,12 @@ from idfit.results.classes import ClassFit, ClassResult
 from idfit.results.findings import Finding
 from idfit.results.frames import place_columns
 from idfit.results.overview import checks_line, cut_tables, fit_tables, results_tables
-from idfit.results.tables import DisplayTable, as_html, as_text
+from idfit.results.tables import DisplayTable, as_html, as_text, in_blocks
 from idfit.utilities import Message, data_frame
 
 __all__ = ["ClassFit", "ClassResult", "Result"]
+
+_TEXT_WIDTH = 130
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -120,7 +122,8 @@ class Result:
 
     def overview(self) -> str:
         """The tables, the verdict of the checks and the notes, as text."""
-        return "\n\n".join(filter(None, [*map(as_text, self.tables()), "\n".join(self.remarks())]))
+        blocks = (block for table in self.tables() for block in in_blocks(table, _TEXT_WIDTH))
+        return "\n\n".join(filter(None, [*map(as_text, blocks), "\n".join(self.remarks())]))
 
     def __repr__(self) -> str:
         return "\n\n".join([self.overview(), *(f"WARNING: {text}" for text in self.warnings)])

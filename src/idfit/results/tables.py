@@ -11,16 +11,19 @@ class DisplayTable(NamedTuple):
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
+    kept: int = 1
+    """The leading columns that say what a row is about. They are repeated if the table is cut."""
 
 
-def column_widths(table: DisplayTable) -> list[int]:
-    """In characters, with the gap to the next column."""
-    return [max(map(len, column)) + 2 for column in zip(table.header, *table.rows, strict=True)]
+def column_widths(table: DisplayTable, wrapped_at: int | None = None) -> list[int]:
+    """In characters, with the gap to the next column. In a page, long texts are wrapped."""
+    widths = [max(map(len, column)) for column in zip(table.header, *table.rows, strict=True)]
+    return [min(width, wrapped_at or width) + 2 for width in widths]
 
 
-def in_blocks(table: DisplayTable, kept: int, width: int) -> Iterator[DisplayTable]:
-    """A table cut into ones of at most `width` characters, each with the first `kept` columns."""
-    widths = column_widths(table)
+def in_blocks(table: DisplayTable, width: int, wrapped_at: int | None = None) -> Iterator[DisplayTable]:
+    """A table cut into ones of at most `width` characters."""
+    widths, kept = column_widths(table, wrapped_at), table.kept
     blocks = [list(range(kept))]
     for i in range(kept, len(widths)):
         if len(blocks[-1]) > kept and sum(widths[j] for j in (*blocks[-1], i)) > width:

@@ -84,7 +84,9 @@ def test_it_covers_on_the_relativistic_rise(rise):
     result = fit(spectrum, replace(model, shape="sinh-arcsinh", prior_scale={"misfit_cells": 0.1}))
     plain, total = np.abs(pulls_of(result, truth))
     assert total.max() < 2.5 and plain.max() > 3
-    assert result.summary()["yields"]["K"]["error_model"] == result.quality.model_errors[2] < 0.4 * truth[2]
+    assert result.summary()["yields"]["K"]["error_model"] == result.quality.model_errors[2]
+    learnt = fit(spectrum, model)
+    assert np.abs(pulls_of(learnt, truth)[1]).max() < 2.5 and learnt.quality.model_errors[2] < 0.4 * truth[2]
 
 
 def assert_alternatives_match(result):

@@ -151,7 +151,11 @@ def _fit_classes(
     assert model is not None
     indices, names = list(totals), [describe(settings.labels[i]) for i in totals]
     spectra = [counting.as_histogram(settings.binning, total) for total in totals.values()]
-    starts = {describe(entry.label): entry.templates for entry in start.fits.values()} if start else {}
+    starts = (
+        {describe(entry.label): entry.templates for entry in start.fits.values()}
+        if start
+        else settings.starts
+    )
     joint = None
     if len(names) > 1 and settings.jointly and can_share(model, calibration.spectra):
         tuning = start.tuning if start else None
@@ -177,10 +181,12 @@ def _fit_classes(
     return found, joint.tuning if joint else None
 
 
-def fit_histogram(spectrum: bh.Histogram, model: fitting.Model, calibration: Calibration) -> Fitted:
+def fit_histogram(
+    spectrum: bh.Histogram, model: fitting.Model, calibration: Calibration, start: Templates | None = None
+) -> Fitted:
     """Fit an existing histogram."""
     with stage("Fitting") as advance:
-        fit = fitting.fit(spectrum, model, calibration=calibration.spectra, progress=advance)
+        fit = fitting.fit(spectrum, model, calibration=calibration.spectra, start=start, progress=advance)
     counts = flatten(spectrum, len(fit.templates.signals), spectrum.values(flow=True))
     return with_warnings(
         {0: ClassFit({}, fit.templates, counts, fit)}, {}, calibration.warnings, calibration.files

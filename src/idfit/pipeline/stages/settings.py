@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -35,6 +35,8 @@ class FitSettings:
     """Whether the classes share their curves, where the model allows that."""
     errors: Literal["jackknife", "subsamples"] | None = None
     """The kind of replicas that the moments need, or None for a fit alone."""
+    starts: Mapping[str, Templates] = field(default_factory=dict)
+    """The templates of an earlier fit to start from, by the name of their class."""
 
     @property
     def species(self) -> tuple[str, ...]:
