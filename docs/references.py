@@ -30,7 +30,7 @@ from idfit.results.classes import ClassFit, ClassResult
 from idfit.studies import settings
 from idfit.studies.closure import outcome as closure
 from idfit.studies.systematics import outcome as study
-from idfit.templates.line_shapes.shape import SHAPES
+from idfit.templates.line_shapes.forms import BUILT_IN
 
 DOCS = Path(__file__).parent
 NOTICE = "<!-- Written by `make docs`. Edit the docstrings in the code instead. -->"
@@ -204,7 +204,7 @@ def config_reference() -> str:
         parts += [f"As in {_title(first)}: {', '.join(keys)}." for first, keys in shared.items()]
         parts += [_table("Key, Takes, Default, Meaning", rows)] if rows else []
     return (
-        "\n\n".join([*parts, *_registered("Line shapes", SHAPES), *_registered("Laws", LAWS), *_priors()])
+        "\n\n".join([*parts, *_registered("Line shapes", {form.name: form for form in BUILT_IN}), *_registered("Laws", LAWS), *_priors()])
         + "\n"
     )
 
