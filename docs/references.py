@@ -204,7 +204,14 @@ def config_reference() -> str:
         parts += [f"As in {_title(first)}: {', '.join(keys)}." for first, keys in shared.items()]
         parts += [_table("Key, Takes, Default, Meaning", rows)] if rows else []
     return (
-        "\n\n".join([*parts, *_registered("Line shapes", {form.name: form for form in BUILT_IN}), *_registered("Laws", LAWS), *_priors()])
+        "\n\n".join(
+            [
+                *parts,
+                *_registered("Line shapes", {form.name: form for form in BUILT_IN}),
+                *_registered("Laws", LAWS),
+                *_priors(),
+            ]
+        )
         + "\n"
     )
 

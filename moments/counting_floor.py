@@ -15,8 +15,9 @@ from dataclasses import replace
 import numpy as np
 
 from idfit.moments import series
-from idfit.moments.estimate import EVENTS, STEP
-from idfit.moments.multiplicities import Moments
+from idfit.moments.columns import STEP
+from idfit.moments.estimate import EVENTS
+from idfit.moments.multiplicities import Moments, widened
 
 # With so many tuples, the jackknife of the first three orders needs no help. Higher ones rest on the tail.
 _MANY_TUPLES, _SAFE_ORDER = 30, 3
@@ -34,7 +35,7 @@ def _floors(moments: Moments, narrow: Sequence[Moments]) -> Iterator[tuple[int, 
 
     nominal = series.to_factorial(basis, moments.coefficients[:, :1])
     raw = series.exp(basis, nominal)[:, 0]
-    pair_terms = basis.up[basis.of_degree(1)]
+    pair_terms = basis.up[basis.of_degree(1)][: len(kept), : len(kept)]
     # A distribution that is narrower than Poisson's has less in its tail too.
     narrowing = np.where(pair_terms.diagonal() >= 0, 2 * nominal[pair_terms.diagonal(), 0], 0.0).clip(max=0)
     variances = (squares + narrowing).clip(0)
@@ -60,6 +61,8 @@ def _floors(moments: Moments, narrow: Sequence[Moments]) -> Iterator[tuple[int, 
 
 def with_counting_floor(moments: Moments, narrow: Sequence[Moments]) -> Moments:
     """The moments of a class with the further sources. `narrow` holds its classes as they were solved."""
+    if not moments.names:
+        return moments
     basis, columns = moments.basis, moments.columns
     factorial = series.to_factorial(basis, moments.coefficients[:, : columns.block(1).stop])
     found = np.sum(columns.deviations(factorial, 1) ** 2, axis=1)
@@ -75,7 +78,6 @@ def with_counting_floor(moments: Moments, narrow: Sequence[Moments]) -> Moments:
     steps[list(missing), range(len(missing))] = STEP * np.sqrt(list(missing.values()))
     names = (f"{EVENTS} unseen in class {moments.class_number or 0}: {moments.key(term)}" for term in missing)
     wider = replace(columns, sources=(*columns.sources, *names))
-    cumulants = columns.widen(moments.coefficients, wider)
-    cumulants[:, len(columns) :] += series.from_factorial(basis, steps)
-    events = columns.widen(moments.replica_events, wider)
-    return replace(moments, coefficients=cumulants, replica_events=events, columns=wider)
+    floored = widened(moments, wider)
+    floored.coefficients[:, len(columns) :] += series.from_factorial(basis, steps)
+    return floored

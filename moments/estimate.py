@@ -4,82 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from idfit.moments.errors import MomentError
+from idfit.moments.columns import Columns, common_columns
 
-# Independent sources are moved by this many standard deviations, to stay as linear as the jackknife.
-STEP = 0.05
 EVENTS = "events"
 EFFICIENCY = "efficiency"
 CORRECTIONS = "corrections"
 MODEL = "model"
-
-
-@dataclass(frozen=True)
-class Columns:
-    """The meaning of the columns in which a result is evaluated.
-
-    Column 0 is nominal. Three blocks of one column per subsample follow: events and fit varied
-    together, the events alone, the fit alone. Last comes one column per independent source.
-    """
-
-    subsamples: int
-    sources: tuple[str, ...] = ()
-    alone: bool = False
-    """Whether a replica is one subsample alone (the paper's recipe), not all but one."""
-    seed: int = 0
-
-    def __len__(self) -> int:
-        return 1 + 3 * self.subsamples + len(self.sources)
-
-    def block(self, number: int) -> slice:
-        """Block 0 is joint, 1 the events, 2 the fit and 3 the sources."""
-        start = 1 + number * self.subsamples
-        return slice(start, start + self.subsamples if number < 3 else None)
-
-    def vary(self, per_subsample: np.ndarray) -> np.ndarray:
-        """From sums per subsample (first axis): the total, and then the sum of each replica."""
-        total = per_subsample.sum(axis=0, keepdims=True)
-        return np.concatenate([total, per_subsample if self.alone else total - per_subsample])
-
-    @property
-    def event_rows(self) -> np.ndarray:
-        """For each column, its row in the outcome of `vary`."""
-        each = np.arange(1, self.subsamples + 1)
-        return np.concatenate([[0], each, each, np.zeros(self.subsamples + len(self.sources), dtype=int)])
-
-    def deviations(self, values: np.ndarray, number: int) -> np.ndarray:
-        """One block of `values` (last axis), scaled so that its squares add up to the variance."""
-        part, n = values[..., self.block(number)] - values[..., :1], self.subsamples
-        if number == 3:
-            return part / STEP
-        scale = 1 / (n * (n - 1)) if self.alone else (n - 1) / n
-        return (part - part.mean(axis=-1, keepdims=True)) * math.sqrt(scale)
-
-    def widen(self, values: np.ndarray, wider: Columns) -> np.ndarray:
-        """`values` in columns with more sources. A source that they lack leaves them nominal."""
-        if wider is self or wider == self:
-            return values
-        first = self.block(3).start
-        place = {source: first + i for i, source in enumerate(self.sources)}
-        return values[..., [*range(first), *(place.get(source, 0) for source in wider.sources)]]
-
-
-def common_columns(layouts: Sequence[Columns]) -> Columns:
-    if all(layout is layouts[0] for layout in layouts):
-        return layouts[0]
-    if len({replace(layout, sources=()) for layout in set(layouts)}) > 1:
-        raise MomentError(
-            "results can be combined only if their subsamples, seed and error recipe are the same"
-        )
-    sources = dict.fromkeys(source for layout in dict.fromkeys(layouts) for source in layout.sources)
-    return replace(layouts[0], sources=tuple(sources))
 
 
 @dataclass(frozen=True)
@@ -131,7 +68,7 @@ class Estimate(NDArrayOperatorsMixin):
 
     Arithmetic and NumPy functions act on every replica, so `a / b` or `np.sqrt(a)` has the right
     joint error, correlations included. That also holds across classes, and across analyses of the
-    same events with the same seed.
+    same events with the same seed. Results from other files, or other arrays, count as independent.
     """
 
     error_events = ErrorPart(EVENTS, "The error with the templates held fixed.", block=1)
@@ -172,7 +109,9 @@ class Estimate(NDArrayOperatorsMixin):
         in_place = all(isinstance(target, Estimate) for target in kwargs.pop("out", ()))
         if method != "__call__" or kwargs or not in_place:
             return NotImplemented
-        if any(not isinstance(x, Estimate) and np.ndim(x) for x in inputs):
+        if not all(
+            isinstance(x, Estimate) or np.isscalar(x) or getattr(x, "shape", None) == () for x in inputs
+        ):
             return NotImplemented
         columns = common_columns([x.columns for x in inputs if isinstance(x, Estimate)])
         with np.errstate(all="ignore"):

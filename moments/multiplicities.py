@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import html
-from collections import defaultdict
+import json
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 
 import numpy as np
 
 from idfit.moments import series
+from idfit.moments.columns import Columns
 from idfit.moments.errors import MomentError, UndefinedError
-from idfit.moments.estimate import Columns, Estimate
+from idfit.moments.estimate import Estimate
+from idfit.moments.marks import Mark, Part
 from idfit.moments.observables.formula import parse
+from idfit.moments.observables.joint import joint_cumulants
 from idfit.moments.observables.syntax import Combination, meanings
 from idfit.moments.series import Basis, box_basis
 from idfit.utilities import Message, cached_property
@@ -42,6 +45,25 @@ class Moments(Mapping[str, Estimate]):
     """The multiplicities that have no value, and so are not among `names`, each with the reason."""
     named: Mapping[str, str] = field(default_factory=dict)
     """The formula of each observable that has a name of its own."""
+    parts: tuple[Part, ...] = ()
+    """The variables of the basis that follow the multiplicities: those that sums or pairs need."""
+    replica_weights: np.ndarray | None = None
+    """If events have weights, their sum in each column. `events` is then their effective number."""
+
+    @property
+    def weights(self) -> np.ndarray:
+        """What the class weighs among others, in each column."""
+        return self.replica_events if self.replica_weights is None else self.replica_weights
+
+    @property
+    def owners(self) -> tuple[str, ...]:
+        """The multiplicity that each variable of the basis belongs to."""
+        return (*self.names, *(part.multiplicity for part in self.parts))
+
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        """The expressions whose sums over a species are known."""
+        return tuple(dict.fromkeys(text for part in self.parts if part.mark for text in part.mark.factors))
 
     @property
     def events(self) -> int:
@@ -55,14 +77,15 @@ class Moments(Mapping[str, Estimate]):
 
     def key(self, term: int) -> str:
         """The name of the moment that belongs to a term of the basis."""
-        factors = zip(self.names, self.basis.terms[term], strict=True)
+        factors = zip(self.names, self.basis.terms[term], strict=False)
         return " ".join(name if power == 1 else f"{name}^{power}" for name, power in factors if power)
 
     @cached_property
     def _raw(self) -> dict[str, Estimate]:
         basis = self.basis
         values = series.exp(basis, self.coefficients) * basis.factorials[:, None]
-        return {self.key(i): Estimate(values[i], self.columns) for i in range(1, len(basis))}
+        terms = np.flatnonzero(~basis.exponents[:, len(self.names) :].any(axis=1))[1:]
+        return {self.key(i): Estimate(values[i], self.columns) for i in terms}
 
     def __getitem__(self, key: str) -> Estimate:
         key = self.named.get(key, key)
@@ -98,33 +121,20 @@ class Moments(Mapping[str, Estimate]):
                 raise UndefinedError(self.withheld[name])
 
     def joint(
-        self, factors: Mapping[Combination, int], *, raw: bool, central: bool, factorial: bool
+        self,
+        factors: Mapping[Combination, int],
+        *,
+        raw: bool = False,
+        central: bool = False,
+        factorial: bool = False,
+        independent: bool = False,
     ) -> Estimate:
-        """One joint cumulant (or, with `raw`, moment) of linear combinations raised to powers."""
-        source, box = self.basis, box_basis(tuple(factors.values()))
-        if box.order > source.order:
-            raise MomentError(
-                f"this needs moments of order {box.order}, and they go up to order {source.order}"
-            )
-        combinations = list(factors)
-        # Cumulants are multilinear: expand each product of combinations into the multiplicities.
-        polynomials: list[dict[int, float]] = [{0: 1.0}]
-        values = np.zeros((len(box), len(self.columns)))
-        for term in range(1, len(box)):
-            product: dict[int, float] = defaultdict(float)
-            for v in np.flatnonzero(combination := combinations[box.factors[term]]):
-                for lower, coefficient in polynomials[box.parents[term]].items():
-                    product[source.up[lower, v]] += coefficient * combination[v]
-            if -1 in product:
-                names = [name for v, name in enumerate(self.names) if any(c[v] for c in combinations)]
-                raise MomentError(
-                    f"these moments of {', '.join(names)} were not reconstructed: only the "
-                    "multiplicities that the configured observables name were followed beyond their means"
-                )
-            polynomials.append(product)
-            rows = list(product)
-            weights = np.array(list(product.values())) * source.factorials[rows]
-            values[term] = weights @ self.coefficients[rows] / box.factorials[term]
+        """One joint cumulant (or, with `raw`, moment) of linear combinations raised to powers.
+
+        With `independent`, it is the one that uncorrelated particles with the same means would give.
+        """
+        box = box_basis(tuple(factors.values()))
+        values = joint_cumulants(self, box, list(factors), independent)
         if central:
             values[box.of_degree(1)] = 0.0
         if factorial:
@@ -139,8 +149,11 @@ class Moments(Mapping[str, Estimate]):
     def __iter__(self) -> Iterator[str]:
         return iter(self._raw)
 
+    def __bool__(self) -> bool:
+        return True
+
     def __len__(self) -> int:
-        return len(self.basis) - 1
+        return len(self._raw)
 
     def __repr__(self) -> str:
         means = ", ".join(f"⟨{name}⟩ = {self[name]}" for name in self.names)
@@ -155,12 +168,13 @@ class Moments(Mapping[str, Estimate]):
 
 def restricted_to(moments: Moments, names: Collection[str]) -> Moments:
     """The moments of some of the multiplicities."""
-    variables = [v for v, name in enumerate(moments.names) if name in names]
+    variables = [v for v, name in enumerate(moments.owners) if name in names]
     exponents = moments.basis.exponents[:, variables]
     terms = exponents.sum(axis=1) == moments.basis.degrees
     return replace(
         moments,
-        names=tuple(moments.names[v] for v in variables),
+        names=tuple(name for name in moments.names if name in names),
+        parts=tuple(part for part in moments.parts if part.multiplicity in names),
         basis=Basis(map(tuple, exponents[terms].tolist())),
         coefficients=moments.coefficients[terms],
         squares=None if moments.squares is None else moments.squares[variables],
@@ -168,20 +182,32 @@ def restricted_to(moments: Moments, names: Collection[str]) -> Moments:
     )
 
 
+def widened(moments: Moments, wider: Columns) -> Moments:
+    """The moments in columns with more sources."""
+    widen, weights = moments.columns.widen, moments.replica_weights
+    return replace(
+        moments,
+        coefficients=widen(moments.coefficients, wider),
+        replica_events=widen(moments.replica_events, wider),
+        replica_weights=None if weights is None else widen(weights, wider),
+        columns=wider,
+    )
+
+
 def withholding(moments: Moments, reasons: Mapping[str, Message]) -> Moments:
     """The moments without some species or multiplicities, each with its reason. Some must be left."""
     lost = {
         name: reasons[species]
-        for name in moments.names
+        for name in moments.owners
         for species in reasons
         if species in (name, name.rpartition(".")[0])
     }
     if not lost:
         return moments
-    if len(lost) == len(moments.names):
+    if len(lost) == len(set(moments.owners)):
         raise MomentError(next(iter(lost.values())))
     return replace(
-        restricted_to(moments, set(moments.names) - set(lost)), withheld={**moments.withheld, **lost}
+        restricted_to(moments, set(moments.owners) - set(lost)), withheld={**moments.withheld, **lost}
     )
 
 
@@ -199,31 +225,33 @@ def as_subsamples(moments: Moments) -> Moments:
 
 def to_arrays(moments: Moments) -> dict[str, np.ndarray]:
     """The whole of `moments`, replicas included, as arrays that load without pickle."""
-    columns = moments.columns
     return {
         "names": np.array(moments.names, dtype=str),
         "exponents": moments.basis.exponents,
         "cumulants": moments.coefficients,
         "events": moments.replica_events,
-        "sources": np.array(columns.sources, dtype=str),
-        "layout": np.array([columns.subsamples, columns.alone, columns.seed], dtype=np.int64),
+        **moments.columns.to_arrays(),
         **({} if moments.class_number is None else {"class_number": np.array(moments.class_number)}),
         **({"withheld": np.array(list(moments.withheld.items()), dtype=str)} if moments.withheld else {}),
         **({"named": np.array(list(moments.named.items()), dtype=str)} if moments.named else {}),
+        **({"parts": np.array(json.dumps(list(map(astuple, moments.parts))))} if moments.parts else {}),
     }
 
 
 def from_arrays(arrays: Mapping[str, np.ndarray]) -> Moments:
-    subsamples, alone, seed = arrays["layout"].tolist()
     return Moments(
         tuple(arrays["names"].tolist()),
         Basis(map(tuple, arrays["exponents"].tolist())),
         arrays["cumulants"],
         arrays["events"],
-        Columns(subsamples, tuple(arrays["sources"].tolist()), bool(alone), seed),
+        Columns.from_arrays(arrays),
         int(arrays["class_number"]) if "class_number" in arrays else None,
         withheld={
             name: Message("withheld", why) for name, why in np.asarray(arrays.get("withheld", [])).tolist()
         },
         named=dict(np.asarray(arrays.get("named", [])).tolist()),
+        parts=tuple(
+            Part(name, Mark(tuple(factors), sign))
+            for name, (factors, sign), _ in (json.loads(arrays["parts"].item()) if "parts" in arrays else ())
+        ),
     )

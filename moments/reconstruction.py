@@ -5,24 +5,28 @@ from __future__ import annotations
 import logging
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
+from idfit.moments.columns import Columns
 from idfit.moments.corrections.efficiency import Efficiency, efficiency_table
 from idfit.moments.corrections.outside_range import beyond_extrapolation
 from idfit.moments.counting_floor import with_counting_floor
 from idfit.moments.errors import MomentError, MomentWarning
-from idfit.moments.estimate import Columns
 from idfit.moments.method import MOMENTUM_MODES, Method
 from idfit.moments.multiplicities import Moments, withholding
 from idfit.moments.request import Request
+from idfit.moments.rounds import Rounds, alone
 from idfit.moments.settings import Setup
 from idfit.moments.solver.cell_sums import CellSummation, CellSums, mapped_species
 from idfit.moments.solver.classes import Selections, solvers_for
 from idfit.moments.solver.distinct import DistinctSolver, mixings
 from idfit.moments.solver.linear_system import check_separation
+from idfit.moments.solver.pair_sums import PairSummation
 from idfit.moments.solver.pooled import PooledSolver
 from idfit.moments.solver.sums import Place, Summation, Sums
 from idfit.moments.weights.drift import DriftSummation, drift_weights
@@ -32,12 +36,10 @@ from idfit.moments.weights.pooling import crossing_notes
 from idfit.moments.weights.track_factors import ChunkLike
 from idfit.templates import TemplateReplicas, Templates
 from idfit.templates.axes import Axis, axis_name, axis_to_dict, is_category
-from idfit.utilities import Message, in_threads, kernel
+from idfit.templates.modes import Drift
+from idfit.utilities import Message, cached_property, in_threads, kernel
 
 logger = logging.getLogger(__name__)
-
-Run = Callable[[Mapping[str, Any]], Mapping[str, Any]]
-"""Makes one round over the events, wherever they are, and gives the outcome of each named pass."""
 
 _ASSUMED_SHARE = 0.05
 # A longer table outgrows the processor's cache, and is kept in single precision. Its rounding is at most
@@ -68,6 +70,9 @@ class Reconstruction(NamedTuple):
         For each species, the fewest polynomials in the momentum that its weights could afford.
     accepted
         The yields in each species' acceptance, (cells, species), unless the method is pooled.
+    summation, constant_efficiency
+        For dual weights: the pass that has summed them, and by class the efficiencies (slots, species) that
+        the sums were then divided by.
     """
 
     moments: dict[Place, Moments]
@@ -80,6 +85,8 @@ class Reconstruction(NamedTuple):
     noise_ratio: np.ndarray
     degrees: np.ndarray
     accepted: np.ndarray | None = None
+    summation: Summation | None = None
+    constant_efficiency: Mapping[int, np.ndarray] = MappingProxyType({})
 
 
 class Reconstructions(NamedTuple):
@@ -113,16 +120,31 @@ def identity_table(sets: Sequence[TemplateSet]) -> np.ndarray:
     return table.reshape(len(sets), -1, species)
 
 
+@dataclass(frozen=True, eq=False)
+class PreparedTemplates:
+    """The templates of all classes, with the features that all their reconstructions share."""
+
+    sets: Sequence[TemplateSet]
+    set_of_class: np.ndarray
+    along: str | None = None
+    fallback: Drift | None = None
+
+    @cached_property
+    def features(self) -> tuple[np.ndarray, list[Features]]:
+        return feature_table(self.sets, self.along, self.fallback, solvers_for(self.sets[0]))
+
+
 def reconstruct_classes(
-    run: Run, requests: Sequence[Request], sets: Sequence[TemplateSet], set_of_class: np.ndarray, setup: Setup
-) -> Reconstructions:
+    requests: Sequence[Request], templates: PreparedTemplates, setup: Setup, *, as_fitted: bool = True
+) -> Rounds[Reconstructions]:
     """Reconstruct every class and level by each method. The requests differ only in method and moments.
 
     A first round over the events measures what dual weights depend on, and a second sums them. The pooled
-    method needs only the first.
+    method needs only the first. Without `as_fitted`, the events are others than those that were fitted.
     """
+    sets, set_of_class = templates.sets, templates.set_of_class
     cells, threads = len(sets[0].counts), solvers_for(sets[0])
-    fits = len(sets) if all(chosen.replicas is not None for chosen in sets) else 0
+    fits = len(sets) if as_fitted and all(chosen.replicas is not None for chosen in sets) else 0
     for request in requests:
         setup.check_size(request, cells, len(sets[0].templates.signals), fits)
         efficiency_table(request, setup.efficiencies, sets[0].templates.cells)
@@ -132,7 +154,7 @@ def reconstruct_classes(
     passes: dict[str, Any] = {}
     table, features, kinds = np.empty(0), list[Features](), tuple[str, ...]()
     if distinct or setup.checked:
-        table, features = feature_table(sets, setup.along, setup.fallback, threads)
+        table, features = templates.features
         kinds = features[0].drifts
         if kinds and (setup.checked or setup.drift == "measured"):
             weights = in_threads(lambda i: drift_weights(sets[i], features[i]), range(len(sets)), threads)
@@ -150,12 +172,14 @@ def reconstruct_classes(
         )
     if pooled:
         identities, owners = identity_table(sets), setup.owners(pooled)
-        passes["pooled sums"] = Summation(pooled, identities, set_of_class, reference=setup.reference)
+        passes["pooled sums"] = Summation(
+            pooled, identities, set_of_class, factors=setup.factors, reference=setup.reference
+        )
         if cells > 1 and not setup.as_fitted(pooled, fits):
             passes["pooled cells"] = CellSummation(
                 pooled, identities, cells, set_of_class, owners, setup.factors
             )
-    measured = run(passes) if passes else {}
+    measured = (yield passes) if passes else {}
     del passes
 
     classes = {i: members for i in range(len(sets)) if len(members := np.flatnonzero(set_of_class == i))}
@@ -164,7 +188,7 @@ def reconstruct_classes(
         outcomes[pooled] = _pooled(pooled, sets, classes, setup, measured)
     if distinct:
         solvers = _dual_solvers(distinct, sets, classes, setup, features, measured)
-        outcomes |= _by_duals(run, solvers, table, set_of_class, measured.get("cells"))
+        outcomes |= yield from _by_duals(solvers, table, set_of_class, measured.get("cells"))
     return Reconstructions([outcomes[request] for request in requests], measured.get("drift"), kinds)
 
 
@@ -176,7 +200,7 @@ def _pooled(
     measured: Mapping[str, Any],
 ) -> Reconstruction:
     sums = measured["pooled sums"]
-    by_cell = measured["pooled cells"].by_cell if "pooled cells" in measured else None
+    by_cell = measured["pooled cells"].in_tracks(request) if "pooled cells" in measured else None
 
     def solve(i: int) -> Reconstruction:
         solver = PooledSolver(request, setup, Selections(request, setup, sets[i], classes[i], by_cell))
@@ -199,7 +223,7 @@ def _dual_solvers(
     measured: Mapping[str, Any],
 ) -> list[list[DistinctSolver]]:
     """For each set of templates, the solver of each request. Those of one set share their selections."""
-    by_cell = measured["cells"].by_cell if "cells" in measured else None
+    by_cell = measured["cells"].in_tracks(requests[0]) if "cells" in measured else None
     drift = measured.get("drift") if setup.drift == "measured" else None
 
     def prepare(i: int) -> list[DistinctSolver]:
@@ -210,12 +234,11 @@ def _dual_solvers(
 
 
 def _by_duals(
-    run: Run,
     solvers: Sequence[Sequence[DistinctSolver]],
     table: np.ndarray,
     set_of_class: np.ndarray,
     cell_sums: CellSums | None,
-) -> dict[Request, Reconstruction]:
+) -> Rounds[dict[Request, Reconstruction]]:
     """Sum the weights of all requests in one round, and solve them."""
     setup, requests = solvers[0][0].setup, [solver.request for solver in solvers[0]]
     chosen, owners, passes = solvers[0][0].selections.chosen, setup.owners(requests[0]), {}
@@ -224,7 +247,8 @@ def _by_duals(
         for of_set in solvers:
             duals[:, of_set[number].selections.owners] = of_set[number].duals
         by_power = setup.wide is not None and request.order > 1
-        passes[f"sums {number}"] = Summation(
+        summation = PairSummation if request.bins else Summation
+        passes[f"sums {number}"] = summation(
             request,
             table,
             set_of_class,
@@ -234,7 +258,7 @@ def _by_duals(
             by_power,
             setup.reference if number == 0 else (),
         )
-    found = run(passes)
+    found = yield passes
     sums = [found[name] for name in passes]
     by_bin = cell_sums.nested(mapped_species(requests[0], setup)) if cell_sums else {}
 
@@ -243,9 +267,13 @@ def _by_duals(
             _outcome(solver, own, solver.solve(own, mixing, by_bin))._replace(
                 noise_ratio=solver.noise_ratio,
                 degrees=solver.degrees,
-                accepted=solver.produced[-1].sum(axis=(0, 1)),
+                accepted=solver.produced[-1, :, : solver.request.window_count].sum(axis=(0, 1)),
+                summation=summation,
+                constant_efficiency=solver.constant_efficiencies(),
             )
-            for solver, own, mixing in zip(of_set, sums, mixings(of_set), strict=True)
+            for solver, summation, own, mixing in zip(
+                of_set, passes.values(), sums, mixings(of_set), strict=True
+            )
         ]
 
     by_set, outcomes = in_threads(solve, solvers, solvers_for(chosen)), {}
@@ -271,7 +299,9 @@ def _outcome(
     ]
     return Reconstruction(
         moments=found,
-        w_matrices={place: solver.w_matrices[place[0], owner_of[place[1]]] for place in found},
+        w_matrices={
+            place: solver.w_matrices[place[0], owner_of[place[1]], : request.window_count] for place in found
+        },
         withheld={place: withheld[place[0]] for place in found},
         occupancy=sums.events.copy(),
         with_reference=sums.with_reference,
@@ -293,6 +323,7 @@ def _joined(parts: Sequence[Reconstruction]) -> Reconstruction:
         noise_ratio=np.max([part.noise_ratio for part in parts], axis=0),
         degrees=np.min([part.degrees for part in parts], axis=0),
         accepted=np.sum(accepted, axis=0) if accepted else None,
+        constant_efficiency={n: each for part in parts for n, each in part.constant_efficiency.items()},
     )
 
 
@@ -438,7 +469,8 @@ def reconstruct(
     def run(passes: Mapping[str, Any]) -> dict[str, Any]:
         return {name: job(tracks) for name, job in passes.items()}
 
-    (outcome,) = reconstruct_classes(run, [request], [chosen], np.zeros(1, dtype=int), setup).outcomes
+    prepared = PreparedTemplates([chosen], np.zeros(1, dtype=int))
+    (outcome,) = alone(run, reconstruct_classes([request], prepared, setup)).outcomes
     if not outcome.moments:
         raise MomentError("there are no events")
     solved = outcome.moments[0, 0]

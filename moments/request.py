@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 from idfit.moments.errors import MomentError
+from idfit.moments.marks import Mark, Part, SumRequest
 from idfit.moments.method import ROBUST, Method
-from idfit.moments.series import Basis, exponents_up_to, full_basis
+from idfit.moments.series import Basis, Exponent, exponents_up_to, full_basis
 
 BACKGROUND = "background"
 MAX_ORDER = 24
@@ -20,7 +22,7 @@ MAX_STORED_SUMS = 200_000_000
 def check_stored(**sizes: int) -> None:
     """Refuse an array of sums with these sizes along its axes, if it is too large."""
     if (stored := math.prod(sizes.values())) > MAX_STORED_SUMS:
-        factors = " × ".join(f"{size:,} {name}" for name, size in sizes.items() if size > 1)
+        factors = " × ".join(f"{size:,} {name.replace('_', ' ')}" for name, size in sizes.items() if size > 1)
         raise MomentError(
             f"{factors} make {stored:,} sums; the limit is {MAX_STORED_SUMS:,}. Use fewer of these"
         )
@@ -28,7 +30,12 @@ def check_stored(**sizes: int) -> None:
 
 @dataclass(frozen=True)
 class Request:
-    """The shape of a reconstruction. Its variables are window × species, species varying fastest."""
+    """The shape of a reconstruction.
+
+    Its variables are part × window × species, with the species varying fastest. A part and a window make a
+    *slot*. The first part is the plain count, and any others are the marks of `sums`. For pair correlations
+    the parts are the `bins`.
+    """
 
     species: tuple[str, ...]
     order: int
@@ -42,6 +49,8 @@ class Request:
     """The multiplicities that sums over distinct tracks follow beyond their means; None for all."""
     listed: tuple[str, ...] | None = None
     """The species in the order of the result, if that is not the order of the templates."""
+    sums: SumRequest | None = None
+    bins: int = 0
 
     def __post_init__(self) -> None:
         if self.order < 1:
@@ -72,8 +81,29 @@ class Request:
         return max(1, len(self.windows))
 
     @property
+    def marks(self) -> tuple[Mark, ...]:
+        return self.sums.marks if self.sums else ()
+
+    @property
+    def part_count(self) -> int:
+        return self.bins or 1 + len(self.marks)
+
+    @property
+    def slots(self) -> int:
+        return self.part_count * self.window_count
+
+    @property
+    def variables(self) -> int:
+        return self.slots * len(self.species)
+
+    @property
+    def plain(self) -> Request:
+        """The same request for the multiplicities alone."""
+        return replace(self, sums=None)
+
+    @property
     def names(self) -> tuple[str, ...]:
-        """The name of each variable."""
+        """The multiplicities, which are the variables of one part."""
         return tuple(f"{s}.{window}" for window in self.windows for s in self.species) or self.species
 
     @property
@@ -90,35 +120,82 @@ class Request:
         return tuple(v for v in self.reported if everything or names[v] in (self.named or ()))
 
     @property
-    def _companions(self) -> tuple[int, ...]:
-        """Other species in the followed windows. A change of templates mixes them in, to first order."""
-        k, followed = len(self.species), self.followed
-        windows = {v // k for v in followed}
-        return tuple(v for v in range(len(self.names)) if v // k in windows and v not in followed)
+    def reported_parts(self) -> dict[int, Part]:
+        """The further variables of the result: the marked ones, or those in the bins."""
+        names, size = self.names, len(self.names)
+        if self.bins:
+            return {b * size + v: Part(names[v], bin=b) for v in self.followed for b in range(self.bins)}
+        summed = [v for v in self.reported if self.sums and names[v] in self.sums.summed]
+        return {n * size + v: Part(names[v], mark) for v in summed for n, mark in enumerate(self.marks, 1)}
+
+    @property
+    def reported_variables(self) -> tuple[int, ...]:
+        """All variables of the result, in its order."""
+        return (*(() if self.bins else self.reported), *self.reported_parts)
+
+    @property
+    def followed_variables(self) -> tuple[int, ...]:
+        """Those of which all terms are reconstructed, up to the order."""
+        return tuple(self.reported_parts) if self.bins else self.followed
 
     @property
     def size(self) -> int:
-        """The number of moments that are accumulated."""
-        variables, order = len(self.names), self.order
+        """The number of moments that are accumulated. With sums it is an estimate."""
+        order, k = self.order, len(self.species)
         if not self.method.uses_duals:
-            return math.comb(variables + order, order) - 1
-        followed, companions = len(self.followed), len(self._companions)
+            return math.comb(self.variables + order, order) - 1
+        followed = len(self.followed_variables)
+        companions = k * len({v // k for v in self.followed_variables}) - followed
         pure = math.comb(followed + order, order) - 1
         mixed = companions * math.comb(followed + order - 1, order - 1)
-        return pure + mixed + variables - followed - companions
+        with_sums = sum(1 for _ in zip(_terms_with_sums(self), range(MAX_MOMENTS), strict=False))
+        return pure + mixed + self.variables - followed - companions + k * with_sums
 
     @property
     def basis(self) -> Basis:
-        if not self.method.uses_duals:
-            return full_basis(len(self.names), self.order)
-        return partial_basis(len(self.names), self.order, self.followed, self._companions)
+        """The terms that are accumulated."""
+        return _accumulated_basis(self) if self.method.uses_duals else full_basis(self.variables, self.order)
 
 
-@cache
-def partial_basis(
-    variables: int, order: int, followed: tuple[int, ...], companions: tuple[int, ...] = ()
-) -> Basis:
-    """All means, all terms in the `followed` variables, and those with a single power of one companion."""
-    pure = exponents_up_to(variables, order, followed)
-    mixed = [(*alpha[:v], 1, *alpha[v + 1 :]) for alpha in pure if sum(alpha) < order for v in companions]
-    return Basis([*exponents_up_to(variables, 1), *pure, *mixed])
+def _terms_with_sums(request: Request) -> Iterator[Exponent]:
+    """The terms that hold a mark, in which a mark of n factors counts as of order n."""
+    if request.sums is None:
+        return
+    costs = {v: len(part.mark.factors) for v, part in request.reported_parts.items() if part.mark}
+    marked = len(costs)
+    costs |= {v: 1 for v in request.reported if request.names[v] in request.sums.beside}
+    variables = list(costs)
+
+    def extended(chosen: tuple[int, ...], start: int, room: int) -> Iterator[Exponent]:
+        for place in range(start, len(variables) if chosen else marked):
+            if (left := room - costs[variables[place]]) >= 0:
+                longer = (*chosen, variables[place])
+                yield tuple(map(longer.count, range(request.variables)))
+                yield from extended(longer, place, left)
+
+    yield from extended((), 0, min(request.sums.order, request.order))
+
+
+def wanted_terms(request: Request) -> list[Exponent]:
+    """The terms of the result beyond the means."""
+    followed = exponents_up_to(request.variables, request.order, request.followed_variables)
+    return [*followed, *_terms_with_sums(request)]
+
+
+def _with_other_species(terms: Sequence[Exponent], species: int) -> Iterator[Exponent]:
+    """Each term with one factor replaced by another species in the same slot."""
+    for alpha in terms:
+        for v in (v for v, power in enumerate(alpha) if power):
+            for other in range(v - v % species, v - v % species + species):
+                swapped = list(alpha)
+                swapped[v] -= 1
+                swapped[other] += 1
+                yield tuple(swapped)
+
+
+@lru_cache(maxsize=32)
+def _accumulated_basis(request: Request) -> Basis:
+    """All means, the wanted terms, and those that a change of the templates mixes into them."""
+    wanted = wanted_terms(request)
+    mixed = _with_other_species(wanted, len(request.species))
+    return Basis([*exponents_up_to(request.variables, 1), *wanted, *mixed])

@@ -23,21 +23,20 @@ class Basis:
     """A set of multi-indices that holds, with each index, every lower one; sorted by degree."""
 
     def __init__(self, exponents: Iterable[Exponent]) -> None:
-        self.terms = sorted(set(exponents), key=lambda alpha: (sum(alpha), [-power for power in alpha]))
+        self.terms = sorted(sorted(set(exponents), reverse=True), key=sum)
         self.index = {alpha: i for i, alpha in enumerate(self.terms)}
         self.exponents = np.array(self.terms, dtype=np.int64)
         self.variables = self.exponents.shape[1]
         self.degrees = self.exponents.sum(axis=1)
         self.order = int(self.degrees[-1])
-        self.factorials = np.array([float(math.prod(map(math.factorial, alpha))) for alpha in self.terms])
+        self.factorials = np.cumprod([1.0, *range(1, self.order + 1)])[self.exponents].prod(axis=1)
         # down[i, v] and up[i, v] are the terms with one power of v less and more, or -1.
         self.down = np.full(self.exponents.shape, -1)
         self.up = np.full(self.exponents.shape, -1)
-        for i, alpha in enumerate(self.terms):
-            for v, power in enumerate(alpha):
-                if power:
-                    lower = self.index[(*alpha[:v], power - 1, *alpha[v + 1 :])]
-                    self.down[i, v], self.up[lower, v] = lower, i
+        for i, v in np.argwhere(self.exponents).tolist():
+            alpha = self.terms[i]
+            lower = self.index[(*alpha[:v], alpha[v] - 1, *alpha[v + 1 :])]
+            self.down[i, v], self.up[lower, v] = lower, i
         # Each term is its parent times one variable.
         self.factors = np.argmax(self.exponents > 0, axis=1)
         self.parents = self.down[np.arange(len(self)), self.factors]
@@ -69,13 +68,16 @@ class Basis:
 
 def exponents_up_to(variables: int, order: int, among: Sequence[int] | None = None) -> list[Exponent]:
     """All multi-indices up to an order; with `among`, those that hold only these variables."""
-    return [
-        tuple(map(chosen.count, range(variables)))
-        for degree in range(order + 1)
+    found = []
+    for degree in range(order + 1):
         for chosen in itertools.combinations_with_replacement(
             range(variables) if among is None else among, degree
-        )
-    ]
+        ):
+            alpha = [0] * variables
+            for v in chosen:
+                alpha[v] += 1
+            found.append(tuple(alpha))
+    return found
 
 
 @cache
@@ -134,14 +136,16 @@ def _substitute(basis: Basis, series: np.ndarray, inner: np.ndarray) -> np.ndarr
     powers[0, 0] = 1.0
     for n in range(1, len(inner)):
         powers[n] = np.convolve(powers[n - 1], inner)[: len(inner)]
+    series = series.copy()
     for v in range(basis.variables):
-        out = series.copy()
-        target = source = np.arange(len(basis))
+        # Only the terms with a higher power of v change, and all changes come from the values before any.
+        raised = np.flatnonzero(basis.exponents[:, v] > 1)
+        change, rows, source = np.zeros((len(raised), series.shape[1])), np.arange(len(raised)), raised
         while (more := basis.exponents[source, v] > 1).any():
-            target, source = target[more], basis.down[source[more], v]
-            scale = powers[basis.exponents[source, v], basis.exponents[target, v]]
-            out[target] += scale[:, None] * series[source]
-        series = out
+            rows, source = rows[more], basis.down[source[more], v]
+            scale = powers[basis.exponents[source, v], basis.exponents[raised[rows], v]]
+            change[rows] += scale[:, None] * series[source]
+        series[raised] += change
     return series
 
 

@@ -8,9 +8,9 @@ from typing import Literal
 
 import numpy as np
 
+from idfit.moments.columns import Columns
 from idfit.moments.corrections.efficiency import Efficiency
 from idfit.moments.corrections.outside_range import shares_inside
-from idfit.moments.estimate import Columns
 from idfit.moments.request import Request, check_stored
 from idfit.moments.weights.track_factors import TrackFactors
 from idfit.templates import Templates
@@ -76,7 +76,8 @@ class Setup:
 
     def as_fitted(self, request: Request, sets: int) -> bool:
         """Whether each selection is whole cells of the tracks that one of the `sets` was fitted to."""
-        if sets != self.owners(request).max() + 1 or self.factors:
+        reweighted = self.factors or self.factors.event_weight or request.part_count > 1
+        if sets != self.owners(request).max() + 1 or reweighted:
             return False
         return not self.labelled or (request.method.uses_duals and self.window_cells is not None)
 
@@ -91,14 +92,12 @@ class Setup:
         if r.method.uses_duals:
             features += 2 if signals == 1 else 6
             weights = features * len(r.species)
-            check_stored(
-                classes=owners, acceptances=r.levels, windows=r.window_count, cells=cells, weights=weights
-            )
+            check_stored(classes=owners, acceptances=r.levels, windows=r.slots, cells=cells, weights=weights)
             if self.wide is not None:
                 check_stored(moments=r.size, powers=r.order, classes=r.classes, **common)
         if not self.as_fitted(r, fits):
             weights = features * len(self.factors.weightings)
-            check_stored(classes=owners, windows=r.window_count, cells=cells, weights=weights, **common)
+            check_stored(classes=owners, windows=r.slots, cells=cells, weights=weights, **common)
         for each in self.efficiencies.values():
             if each.lookup and each.errors is not None:
                 check_stored(classes=owners, acceptances=r.levels, **{"bins of a map": each.errors.size})

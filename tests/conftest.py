@@ -1,4 +1,5 @@
 import json
+import logging
 import os
 from pathlib import Path
 
@@ -81,3 +82,15 @@ def config():
         "species": {name: {"mean": mean} for name, (mean, _) in PEAKS.items()},
         "moments": {"order": 3},
     }
+
+
+@pytest.fixture(scope="module")
+def client():
+    import distributed
+
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client

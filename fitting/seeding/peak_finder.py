@@ -134,8 +134,13 @@ def _find(edges: Array, counts: Array, most: int, background: bool) -> Peaks:
     level = np.quantile(n / dx, 0.25) if background else 0.0
     p, moving = np.array([np.log(max(1.0, 2e-4 * n.sum(), level)), 0.0]), 0 if background else 2
     loss, shown = _descend(x, dx, n, p, 2, 0, mu), p
+    # One wide peak can cover two that lie far apart, and then never shrinks. So a second mixture is grown
+    # from the excesses alone.
+    narrow, of_narrow = p, mu.copy()
     for count in range(most):
-        trials = [np.append(p, _excess(x, dx, n, mu))]
+        narrow = np.append(narrow, _excess(x, dx, n, of_narrow))
+        _descend(x, dx, n, narrow, moving, 8, of_narrow)
+        trials = [np.append(p, _excess(x, dx, n, mu)), *([narrow.copy()] if count else [])]
         if not count:
             low, middle, high = np.interp([0.16, 0.5, 0.84], np.append(0, np.cumsum(n)) / n.sum(), bounds)
             trials.append(np.append(p, [np.log(n.sum()), middle, np.log(max((high - low) / 2, dx.min()))]))

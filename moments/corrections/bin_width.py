@@ -12,8 +12,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from idfit.moments import series
+from idfit.moments.columns import common_columns
 from idfit.moments.errors import MomentError
-from idfit.moments.estimate import common_columns
 from idfit.moments.multiplicities import Moments
 from idfit.moments.series import Basis
 
@@ -49,7 +49,7 @@ def bin_width_corrected(narrow: Sequence[Moments]) -> Moments:
     basis, columns = narrow[0].basis, common_columns([part.columns for part in narrow])
     total, weights = np.zeros((len(basis), len(columns))), np.zeros((basis.order + 1, len(columns)))
     for part in narrow:
-        events = part.columns.widen(part.replica_events, columns)
+        events = part.columns.widen(part.weights, columns)
         known = np.searchsorted(basis.degrees, part.events, side="right")
         total[:known] += events * part.columns.widen(part.coefficients[:known], columns)
         weights[: max(part.events, 0) + 1] += events
@@ -62,4 +62,14 @@ def bin_width_corrected(narrow: Sequence[Moments]) -> Moments:
     mean = np.divide(
         total, by_term, out=(total[:, :1] / by_term[:, :1]).repeat(len(columns), 1), where=by_term != 0
     )
-    return Moments(narrow[0].names, basis, mean, weights[0], columns)
+    events = np.sum([part.columns.widen(part.replica_events, columns) for part in narrow], axis=0)
+    total_weight = None if narrow[0].replica_weights is None else weights[0]
+    return Moments(
+        narrow[0].names,
+        basis,
+        mean,
+        events,
+        columns,
+        parts=narrow[0].parts,
+        replica_weights=total_weight,
+    )

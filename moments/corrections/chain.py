@@ -1,8 +1,8 @@
-"""The corrections in their order: efficiency spread, pile-up, volume, feed-down, and the bin-width average.
+"""The corrections in their order: subtraction, efficiency spread, pile-up, volume, feed-down, bin width.
 
-The efficiency belongs to the event, so it is undone first. What is left is a mixture of single and double
-collisions, and only single ones are sums of independent sources. Independent secondaries are Poissonian at a
-fixed volume alone. All but the last step act on each narrow class.
+Unwanted events go first. The efficiency belongs to the event, so it is undone next. What is left is a mixture
+of single and double collisions, and only single ones are sums of independent sources. Independent secondaries
+are Poissonian at a fixed volume alone. All but the last step act on each narrow class.
 """
 
 from __future__ import annotations
@@ -12,16 +12,18 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from idfit.moments.columns import Columns, common_columns
 from idfit.moments.corrections.bin_width import bin_width_corrected
 from idfit.moments.corrections.efficiency_spread import at_constant_efficiency, factor_moments
 from idfit.moments.corrections.feed_down import of_primaries
 from idfit.moments.corrections.inputs import SMALL_CLASS, Corrections, EfficiencySpread, FeedDown, Volume
 from idfit.moments.corrections.pileup_classes import check_direction, without_pileup
 from idfit.moments.corrections.shared_efficiency import at_unit_efficiency, joint_moments
+from idfit.moments.corrections.subtraction import subtracted
 from idfit.moments.corrections.volume import at_fixed_volume, volume_cumulants
 from idfit.moments.errors import MomentError
-from idfit.moments.estimate import Columns, Estimate, common_columns
-from idfit.moments.multiplicities import Moments
+from idfit.moments.estimate import Estimate
+from idfit.moments.multiplicities import Moments, widened
 from idfit.utilities import Message
 
 # A narrow class with fewer events, or counts of the reference, takes the volume's cumulants of a neighbour.
@@ -35,11 +37,7 @@ Narrow = Mapping[int, Moments]
 
 
 def _with_sources(moments: Moments, sources: tuple[str, ...]) -> Moments:
-    wider = common_columns([moments.columns, replace(moments.columns, sources=sources)])
-    coefficients, events = (
-        moments.columns.widen(values, wider) for values in (moments.coefficients, moments.replica_events)
-    )
-    return replace(moments, coefficients=coefficients, replica_events=events, columns=wider)
+    return widened(moments, common_columns([moments.columns, replace(moments.columns, sources=sources)]))
 
 
 def _without_spread(
@@ -64,9 +62,9 @@ def _without_spread(
 
 
 def _without_feed_down(feed_down: tuple[FeedDown, ...], moments: Moments) -> Moments:
-    shares = {kind: np.ones((len(moments.names), len(moments.columns))) for kind in (True, False)}
+    shares = {kind: np.ones((len(moments.owners), len(moments.columns))) for kind in (True, False)}
     for each in feed_down:
-        shares[each.conserved][np.isin(moments.names, each.multiplicities)] = each.primary.in_columns(
+        shares[each.conserved][np.isin(moments.owners, each.multiplicities)] = each.primary.in_columns(
             moments.columns
         )
     primaries = of_primaries(moments.basis, moments.coefficients, shares[True], shares[False])
@@ -162,7 +160,7 @@ class SingleCollisions:
         corrections = self.corrections
         parts = {number: part for number, part in self.narrow.items() if self.owners[number] == wide}
         if not parts:
-            raise MomentError("too few of its events are single collisions: widen the class")
+            raise MomentError("too few of its events are left after the corrections: widen the class")
         if corrections.volume and next(iter(parts.values())).order > 1:
             parts = _without_volume(corrections.volume, parts, self.reference)
         if corrections.feed_down:
@@ -172,7 +170,7 @@ class SingleCollisions:
         measured = [part for number, part in self.measured.items() if self.owners[number] == wide]
         if len(measured) == 1:
             return next(iter(parts.values()))
-        unbiased = None if corrections.pileup else bin_width_corrected(measured)
+        unbiased = None if corrections.pileup or corrections.subtracted else bin_width_corrected(measured)
         return _without_bias(bin_width_corrected(list(parts.values())), unbiased)
 
 
@@ -183,18 +181,21 @@ def start_chain(
     reference: Narrow,
     beyond: float = 0.0,
     histogram: np.ndarray | None = None,
+    unwanted: Narrow | None = None,
 ) -> SingleCollisions:
     """Correct the narrow classes of one acceptance for the spread of the efficiency and for pile-up.
 
     `owners` is the wide class of each narrow one, `reference` holds the moments of the volume's reference
     multiplicity if there is one, and `beyond` is as in `without_pileup`. `histogram` is the outcome of a
-    `CountHistogram`, if the classes share the spread of the efficiency.
+    `CountHistogram`, if the classes share the spread of the efficiency. `unwanted` is the sample to subtract.
     """
     sources, spread, pileup = corrections.sources, corrections.spread, corrections.pileup
     # Pile-up joins sparse classes, where k-statistics would only add noise.
     counted = {number: _with_sources(part.plug_in or part, sources) for number, part in narrow.items()}
     reference = {number: _with_sources(part, sources) for number, part in reference.items()}
     warnings: list[Message] = []
+    if corrections.subtracted and unwanted:
+        counted = subtracted(counted, unwanted, corrections.subtracted)
     if spread:
         counted = _without_spread(spread, counted, histogram)
         if spread.in_reference:

@@ -36,8 +36,8 @@ class Efficiency:
 
 
 def in_window(request: Request, efficiencies: Mapping[str, Efficiency], window: int) -> dict[int, str]:
-    """The key of the efficiency of each species that has one in this window."""
-    k = len(request.species)
+    """The key of the efficiency of each species that has one in this window or slot."""
+    k, window = len(request.species), window % request.window_count
     pairs = zip(request.species, request.names[window * k : (window + 1) * k], strict=True)
     return {j: key for j, keys in enumerate(pairs) for key in keys if key in efficiencies}
 
@@ -97,7 +97,7 @@ def efficiency_sources(
     shape = (*produced.shape[:3], len(request.species))
     sources: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(shape))
     maps: dict[str, dict[tuple[int, int], np.ndarray]] = defaultdict(dict)
-    for window in range(request.window_count):
+    for window in range(request.slots):
         for j, key in in_window(request, efficiencies, window).items():
             efficiency = efficiencies[key]
             for name, size in {key: efficiency.relative_error, **efficiency.shared}.items():

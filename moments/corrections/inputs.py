@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from idfit.moments.estimate import CORRECTIONS, STEP, Columns
+from idfit.moments.columns import STEP, Columns
+from idfit.moments.estimate import CORRECTIONS
 from idfit.utilities import Message
 
 SMALL_CLASS = 50
@@ -94,9 +95,11 @@ class Corrections:
     feed_down: tuple[FeedDown, ...] = ()
     warnings: tuple[Message, ...] = ()
     """Doubts about the inputs that need no data."""
+    subtracted: Uncertain | None = None
+    """The share of the events that are like those of a second sample."""
 
     def __bool__(self) -> bool:
-        return bool(self.spread or self.pileup or self.volume or self.feed_down)
+        return bool(self.spread or self.pileup or self.volume or self.feed_down or self.subtracted)
 
     @property
     def references(self) -> tuple[str, ...]:
@@ -115,6 +118,7 @@ class Corrections:
             *([self.spread.rms] if self.spread else ()),
             *([self.pileup.share] if self.pileup else ()),
             *(each for row in (self.volume.cumulants if self.volume else ()) for each in row),
+            *([self.subtracted] if self.subtracted else ()),
             *(each.primary for each in self.feed_down),
         ]
         return tuple(dict.fromkeys(each.source for each in inputs if each.sigma))

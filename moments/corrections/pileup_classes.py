@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from idfit.moments.columns import common_columns
 from idfit.moments.corrections.inputs import Pileup
 from idfit.moments.corrections.pileup import group_cumulants, significant_groups, single_collisions
 from idfit.moments.errors import MomentError
-from idfit.moments.estimate import common_columns
 from idfit.moments.multiplicities import Moments
 from idfit.utilities import Message
 
@@ -30,7 +30,7 @@ def check_direction(pileup: Pileup, narrow: Mapping[int, Moments]) -> None:
         if len(bins) < 2:
             continue
         parts = [narrow[row[m]] for m in bins]
-        first, columns = parts[0].basis.of_degree(1), replace(parts[0].columns, sources=())
+        first, columns = slice(1, 1 + len(parts[0].names)), replace(parts[0].columns, sources=())
         events = np.array([part.replica_events[: len(columns)] for part in parts])
         means = np.array([part.coefficients[first, : len(columns)].sum(axis=0) for part in parts])
         total = np.maximum(events.sum(axis=0), 1)
@@ -87,6 +87,6 @@ def without_pileup(
                 probability, merged = group_cumulants(basis, singles, bins[group], trend)
                 fullest = row[bins[group][np.argmax(events[bins[group], 0])]]
                 found[fullest] = Moments(
-                    model.names, basis, merged, probability * (1 - share) * total, columns
+                    model.names, basis, merged, probability * (1 - share) * total, columns, parts=model.parts
                 )
     return found, warnings

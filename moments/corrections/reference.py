@@ -9,9 +9,9 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from idfit.moments import series
+from idfit.moments.columns import Columns
 from idfit.moments.corrections.bin_width import k_statistics
 from idfit.moments.errors import MomentError
-from idfit.moments.estimate import Columns
 from idfit.moments.multiplicities import Moments
 from idfit.moments.series import Basis, full_basis
 

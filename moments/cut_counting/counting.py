@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from idfit.moments.columns import Columns, common_columns
 from idfit.moments.corrections.feed_down import of_primaries
 from idfit.moments.cut_counting.cuts import Cut, kept_bins
-from idfit.moments.estimate import Columns, common_columns
-from idfit.moments.multiplicities import Moments, restricted_to
+from idfit.moments.multiplicities import Moments, restricted_to, widened
 from idfit.moments.settings import Setup
 from idfit.moments.weights.identities import TemplateSet
 from idfit.moments.weights.variation import VariedResponse, weights_in
@@ -85,8 +85,7 @@ def of_cut_species(moments: Moments, drifts: Mapping[str, np.ndarray], columns: 
     moments = restricted_to(moments, drifts)
     wider = common_columns([columns, moments.columns])
     factors = columns.widen(np.array([drifts[name] for name in moments.names]), wider)
-    cumulants = moments.columns.widen(moments.coefficients, wider)
+    moments = widened(moments, wider)
     # Losses are binomial, as the choice of primaries is.
-    cumulants = of_primaries(moments.basis, cumulants, 1 / factors, np.ones_like(factors))
-    events = moments.columns.widen(moments.replica_events, wider)
-    return replace(moments, coefficients=cumulants, replica_events=events, columns=wider, plug_in=None)
+    cumulants = of_primaries(moments.basis, moments.coefficients, 1 / factors, np.ones_like(factors))
+    return replace(moments, coefficients=cumulants, plug_in=None)

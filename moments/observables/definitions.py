@@ -29,6 +29,7 @@ __all__ = [
     "omega",
     "phi",
     "poisson",
+    "pt_correlator",
     "sigma",
     "skellam",
     "variance",
@@ -45,10 +46,18 @@ class Distribution(Protocol):
     @property
     def names(self) -> tuple[str, ...]: ...
     @property
+    def quantities(self) -> tuple[str, ...]: ...
+    @property
     def class_number(self) -> int | None: ...
 
     def joint(
-        self, factors: Mapping[Combination, int], *, raw: bool, central: bool, factorial: bool
+        self,
+        factors: Mapping[Combination, int],
+        *,
+        raw: bool,
+        central: bool,
+        factorial: bool,
+        independent: bool,
     ) -> Estimate: ...
 
 
@@ -66,11 +75,12 @@ def _joint(
     raw: bool = False,
     central: bool = False,
     factorial: bool = False,
+    independent: bool = False,
 ) -> Estimate:
     counted: Counter[tuple[float, ...]] = Counter()
     for text, power in powers(factors):
-        counted[combination(text, m.names)] += power
-    return m.joint(counted, raw=raw, central=central, factorial=factorial)
+        counted[combination(text, m.names, m.quantities)] += power
+    return m.joint(counted, raw=raw, central=central, factorial=factorial, independent=independent)
 
 
 def moment(m: Distribution, *factors: str | int) -> Estimate:
@@ -129,25 +139,70 @@ def nu_dyn(m: Distribution, a: str, b: str) -> Estimate:
     return same_species - 2 * covariance(m, a, b) / (mean_a * mean_b)
 
 
+def _is_sum(m: Distribution, a: str) -> bool:
+    return any(combination(a, m.names, m.quantities)[len(m.names) :])
+
+
+def _spread_of_summand(m: Distribution, a: str, b: str) -> Estimate | None:
+    """⟨N⟩ ω(pT) if A is the sum of some pT over the particles N that B counts; None if neither is a sum."""
+    if not (_is_sum(m, a) or _is_sum(m, b)):
+        return None
+    of_a, of_b = (np.reshape(combination(x, m.names, m.quantities), (-1, len(m.names))) for x in (a, b))
+    if _is_sum(m, b) or of_a[0].any() or not np.isin(of_b[0], (0, 1)).all() or (of_a.any(0) != of_b[0]).any():
+        raise MomentError(
+            "of sums, Σ, Δ and Φ take the sum first and its multiplicity second: (sum(K, pT), K)"
+        )
+    total, count = _divisor(m, a), _divisor(m, b)
+    return nonzero((poisson(m, a, 2) - total**2 / count) * count / total, "the spread of the summed quantity")
+
+
 def sigma(m: Distribution, a: str, b: str) -> Estimate:
-    """The strongly intensive Σ = (⟨B⟩ω_A + ⟨A⟩ω_B − 2 Cov(A, B)) / (⟨A⟩ + ⟨B⟩)."""
+    """The strongly intensive Σ = (⟨B⟩ω_A + ⟨A⟩ω_B − 2 Cov(A, B)) / (⟨A⟩ + ⟨B⟩).
+
+    Σ[P_T, N] is ``sigma(sum(K, pT), K)``. Its denominator is ⟨N⟩ ω(pT), as in arXiv:1303.0871.
+    """
     mean_a, mean_b = mean(m, a), mean(m, b)
+    norm = _spread_of_summand(m, a, b)
     spread = mean_b * omega(m, a) + mean_a * omega(m, b) - 2 * covariance(m, a, b)
-    return spread / nonzero(mean_a + mean_b, "the sum of the means")
+    return spread / (nonzero(mean_a + mean_b, "the sum of the means") if norm is None else norm)
 
 
 def delta(m: Distribution, a: str, b: str) -> Estimate:
-    """The strongly intensive Δ = (⟨B⟩ω_A − ⟨A⟩ω_B) / (⟨B⟩ − ⟨A⟩); undefined at equal means."""
+    """The strongly intensive Δ = (⟨B⟩ω_A − ⟨A⟩ω_B) / (⟨B⟩ − ⟨A⟩); undefined at equal means.
+
+    Δ[P_T, N] is ``delta(sum(K, pT), K)``, with the denominator ⟨N⟩ ω(pT).
+    """
     mean_a, mean_b = mean(m, a), mean(m, b)
-    gap = nonzero(mean_b - mean_a, f"Δ needs unequal means, but ⟨{b}⟩ − ⟨{a}⟩", mean_a.value)
-    return (mean_b * omega(m, a) - mean_a * omega(m, b)) / gap
+    if (norm := _spread_of_summand(m, a, b)) is None:
+        norm = nonzero(mean_b - mean_a, f"Δ needs unequal means, but ⟨{b}⟩ − ⟨{a}⟩", mean_a.value)
+    return (mean_b * omega(m, a) - mean_a * omega(m, b)) / norm
 
 
 def phi(m: Distribution, a: str, b: str) -> Estimate:
-    """Φ = √(⟨A⟩⟨B⟩) / (⟨A⟩ + ⟨B⟩) · (√Σ − 1)."""
+    """Φ = √(⟨A⟩⟨B⟩) / (⟨A⟩ + ⟨B⟩) · (√Σ − 1).
+
+    Φ_pT is ``phi(sum(K, pT), K)``. Its factor is the standard deviation of one particle's pT.
+    """
     mean_a, mean_b = mean(m, a), mean(m, b)
     root = nonzero(sigma(m, a, b), "Φ takes the root of Σ, which", 1.0) ** 0.5
+    if (norm := _spread_of_summand(m, a, b)) is not None:
+        return (norm * mean_a) ** 0.5 / mean_b * (root - 1)
     return (mean_a * mean_b) ** 0.5 / (mean_a + mean_b) * (root - 1)
+
+
+def pt_correlator(m: Distribution, a: str, quantity: str) -> Estimate:
+    """⟨δpT δpT⟩ / ⟨pT⟩² over all pairs of distinct particles, as in ``pt_correlator(K, pT)``.
+
+    δpT is the distance from the mean over all particles of the class.
+    """
+    total = f"sum({a}, {quantity})"
+    average = _divisor(m, total) / _divisor(m, a)
+
+    def of_pairs(x: str, y: str) -> Estimate:
+        return covariance(m, x, y) - _joint(m, (x, y), independent=True)
+
+    pairs = nonzero(factorial_moment(m, a, 2), f"the number of pairs of {a}")
+    return (of_pairs(total, total) / average**2 - 2 * of_pairs(total, a) / average + of_pairs(a, a)) / pairs
 
 
 def b_corr(m: Distribution, forward: str, backward: str) -> Estimate:
@@ -157,11 +212,13 @@ def b_corr(m: Distribution, forward: str, backward: str) -> Estimate:
 
 
 def poisson(m: Distribution, a: str, n: int) -> Estimate:
-    """The cumulant κ_n that A = Σ a_j N_j would have with independent Poisson N_j: Σ a_jⁿ ⟨N_j⟩."""
-    if n < 1:
-        raise MomentError(f"the order of a cumulant is at least 1, not {n}")
-    baseline = tuple(np.power(combination(a, m.names), n).tolist())
-    return m.joint({baseline: 1}, raw=False, central=False, factorial=False)
+    """The cumulant κ_n that A = Σ a_j N_j would have with independent Poisson N_j: Σ a_jⁿ ⟨N_j⟩.
+
+    For the sum of a quantity x it is ⟨Σ xⁿ⟩.
+    """
+    if not 1 <= n <= MAX_ORDER:
+        raise MomentError(f"the order of a cumulant is at least 1 and at most {MAX_ORDER}, not {n}")
+    return _joint(m, (a, n), independent=True)
 
 
 def skellam(m: Distribution, a: str, b: str, n: int) -> Estimate:
@@ -170,6 +227,8 @@ def skellam(m: Distribution, a: str, b: str, n: int) -> Estimate:
 
 
 def _share_counted(m: Distribution, a: str, total: float) -> Estimate:
+    if _is_sum(m, a):
+        raise MomentError("the canonical baseline is for multiplicities, not for sums")
     counted = mean(m, a)
     if abs(counted.value) > total * (1 + 1e-9) + _SIGNIFICANCE * counted.error:
         raise UndefinedError(f"the mean of {a} is {counted}, more than the {total:g} in full phase space")

@@ -3,17 +3,26 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from idfit.moments.errors import MomentError, UndefinedError
 from idfit.moments.estimate import Estimate
+from idfit.moments.marks import SumRequest
 from idfit.moments.observables import definitions
-from idfit.moments.observables.syntax import Combination, Subformula, combination, powers, suggestion, tree
+from idfit.moments.observables.syntax import (
+    Combination,
+    Subformula,
+    combination,
+    powers,
+    quantities_in,
+    suggestion,
+    tree,
+)
 from idfit.moments.request import MAX_ORDER
 
 _MATHS: dict[str, Callable[..., Any]] = {"sqrt": np.sqrt, "abs": np.abs, "log": np.log, "exp": np.exp}
@@ -65,6 +74,10 @@ def _of_class(numbers: tuple[float, ...], moments: definitions.Distribution) -> 
 def _call(node: Subformula) -> tuple[str, list[Any], int]:
     """The observable that a call names, its arguments, and the order that it needs."""
     name = node.function.lower()
+    if name == "sum":
+        return "mean", [node.text], 1
+    if name == "pt_correlator":
+        return name, [child.text for child in node.children], 2
     if name not in definitions.__all__:
         raise MomentError(f"there is no observable '{node.function}'{suggestion(name, definitions.__all__)}")
     arguments: list[str | int] = [
@@ -88,20 +101,49 @@ def _call(node: Subformula) -> tuple[str, list[Any], int]:
     return name, arguments, order
 
 
-def _needs(node: Subformula, names: tuple[str, ...]) -> tuple[int, frozenset[str]]:
-    """The order, and the multiplicities, that the observables under a node need."""
+class Need(NamedTuple):
+    """What one call of an observable needs.
+
+    Attributes
+    ----------
+    multiplicities, summed
+        All that it names, and those of them over which it sums a quantity.
+    sum_order
+        The highest power of a sum; 0 without one.
+    """
+
+    order: int
+    multiplicities: frozenset[str]
+    summed: frozenset[str]
+    sum_order: int
+
+
+def _need_of_call(node: Subformula, names: tuple[str, ...]) -> Need:
+    name, arguments, order = _call(node)
+    if name == "pt_correlator":
+        arguments = [f"sum({arguments[0]}, {arguments[1]})"]
+    quantities = quantities_in([node])
+    used = np.any(
+        [combination(text, names, quantities) for text in arguments if isinstance(text, str)], axis=0
+    )
+    used = np.reshape(used, (-1, len(names)))
+    everything, summed = (frozenset(np.array(names)[rows.any(axis=0)].tolist()) for rows in (used, used[1:]))
+    # A Poisson baseline needs only means, but those of a high power of the quantity.
+    highest = arguments[-1] if name in ("poisson", "skellam") else order
+    return Need(order, everything, summed, highest if summed else 0)
+
+
+def _needs(node: Subformula, names: tuple[str, ...]) -> list[Need]:
+    """Those of the observables under a node."""
     if node.kind == "name":
         raise MomentError(f"a multiplicity has no value of its own: write mean({node.text}), for example")
     if node.kind == "list":
         raise MomentError("a list stands only for the means in full phase space, in canonical(…)")
     if node.kind == "call" and node.function not in _MATHS:
-        _, arguments, order = _call(node)
-        used = np.any([combination(text, names) for text in arguments if isinstance(text, str)], axis=0)
-        return order, frozenset(name for name, wanted in zip(names, used, strict=True) if wanted)
+        return [_need_of_call(node, names)]
     if node.kind == "call" and len(node.children) != 1:
         raise MomentError(f"{node.function} takes one argument")
-    parts = [_needs(child, names) for child in node.children]
-    return max((order for order, _ in parts), default=0), frozenset().union(*(used for _, used in parts))
+    return [need for child in node.children for need in _needs(child, names)]
 
 
 def _evaluate(node: Subformula, moments: definitions.Distribution) -> Any:
@@ -122,9 +164,16 @@ class Formula:
     """A checked observable, with the order and the multiplicities that it needs."""
 
     text: str
-    order: int
-    multiplicities: frozenset[str]
+    needs: tuple[Need, ...]
     root: Subformula
+
+    @property
+    def order(self) -> int:
+        return max(need.order for need in self.needs)
+
+    @property
+    def multiplicities(self) -> frozenset[str]:
+        return frozenset().union(*(need.multiplicities for need in self.needs))
 
     def check_classes(self, classes: int) -> None:
         """Refuse a list that has not one number for each of so many classes."""
@@ -156,12 +205,24 @@ def parse(text: str, names: tuple[str, ...]) -> Formula:
     """The observable that a text stands for, or a `MomentError` that says what is wrong with it."""
     try:
         root = tree(text, names)
-        order, used = _needs(root, names)
-        if order == 0:
+        needs = tuple(_needs(root, names))
+        if not needs:
             raise MomentError("it names no multiplicity")
     except MomentError as error:
         raise MomentError(f"observable '{text:.200}': {error}") from None
-    return Formula(text, order, used, root)
+    return Formula(text, needs, root)
+
+
+def sums_in(formulae: Sequence[Formula]) -> SumRequest | None:
+    """The sums over a species that some observables need, if any do."""
+    if not (needs := [need for formula in formulae for need in formula.needs if need.summed]):
+        return None
+    return SumRequest(
+        quantities=quantities_in(formula.root for formula in formulae),
+        summed=tuple(sorted({name for need in needs for name in need.summed})),
+        beside=tuple(sorted({name for need in needs for name in need.multiplicities})),
+        order=max(need.sum_order for need in needs),
+    )
 
 
 def canonical_baseline(quantity: str, observables: Iterable[str], names: tuple[str, ...]) -> str | None:

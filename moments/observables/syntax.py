@@ -21,14 +21,16 @@ MAX_TOKENS = 400
 _MAX_DEPTH = 40
 
 Combination = tuple[float, ...]
-"""A linear combination: one coefficient per multiplicity."""
+"""A linear combination: a coefficient for each multiplicity, and then for its sum of each quantity."""
+_WITH_QUANTITY = ("sum", "pt_correlator")
+"""The functions whose second argument is an expression of a track."""
 
 
 class Subformula(NamedTuple):
     """A node of an observable's syntax tree."""
 
     kind: str
-    """"number", "name", "call", "list", "neg" or an operator."""
+    """"number", "name", "call", "list", "quantity", "neg" or an operator."""
     text: str
     """The piece of the source that the node stands for."""
     children: tuple[Subformula, ...] = ()
@@ -128,8 +130,23 @@ class _ObservableParser:
         if kind != "call":
             return self.node(kind, first)
         self.accept("(")
-        arguments = self.sequence(")")
+        arguments = self.with_quantity(word) if word.lower() in _WITH_QUANTITY else self.sequence(")")
         return self.node("call", first, *arguments, function=word)
+
+    def with_quantity(self, function: str) -> list[Subformula]:
+        """A multiplicity, and all that follows up to the closing bracket, which has the syntax of columns."""
+        counted = self.sum()
+        if not self.accept(","):
+            raise MomentError(f"write {function}(A, quantity), as in {function}(K, pT)")
+        first, depth = self.next, 0
+        while self.next < len(self.tokens) and (depth or self.tokens[self.next][0] != ")"):
+            depth += {"(": 1, ")": -1}.get(self.tokens[self.next][0], 0)
+            self.next += 1
+        if self.next == first:
+            raise self.unexpected("a column or an expression")
+        quantity = self.node("quantity", first)
+        self.close(")")
+        return [counted, quantity]
 
     def sequence(self, bracket: str) -> list[Subformula]:
         items = [self.sum()]
@@ -151,10 +168,39 @@ def tree(text: str, names: tuple[str, ...]) -> Subformula:
     return root
 
 
-def _linear(node: Subformula, names: tuple[str, ...]) -> np.ndarray | float:
-    if node.kind in ("number", "name"):
-        return float(node.text) if node.kind == "number" else meanings(names)[node.text]
-    parts = [_linear(child, names) for child in node.children]
+def same_quantity(text: str, quantities: Sequence[str]) -> str | None:
+    """The one of the quantities that differs from a text at most in its spaces."""
+    return next((each for each in quantities if "".join(each.split()) == "".join(text.split())), None)
+
+
+def quantities_in(roots: Iterable[Subformula]) -> tuple[str, ...]:
+    """The different expressions that some observables sum."""
+    found: list[str] = []
+    for node in (node for root in roots for node in root.walk() if node.kind == "quantity"):
+        if same_quantity(node.text, found) is None:
+            found.append(node.text)
+    return tuple(found)
+
+
+def _sum(node: Subformula, names: tuple[str, ...], quantities: tuple[str, ...]) -> np.ndarray:
+    counted, quantity = node.children
+    if (known := same_quantity(quantity.text, quantities)) is None:
+        raise MomentError(
+            f"sums of '{quantity.text}' were not reconstructed: name one in moments.observables"
+        )
+    coefficients = np.zeros((1 + len(quantities), len(names)))
+    coefficients[1 + quantities.index(known)] = combination(counted.text, names)
+    return coefficients.ravel()
+
+
+def _linear(node: Subformula, names: tuple[str, ...], quantities: tuple[str, ...]) -> np.ndarray | float:
+    if node.kind == "number":
+        return float(node.text)
+    if node.kind == "name":
+        return np.pad(meanings(names)[node.text], (0, len(names) * len(quantities)))
+    if node.function.lower() == "sum":
+        return _sum(node, names, quantities)
+    parts = [_linear(child, names, quantities) for child in node.children]
     numbers = [isinstance(part, float) for part in parts]
     if node.kind == "neg":
         return -parts[0]
@@ -168,10 +214,10 @@ def _linear(node: Subformula, names: tuple[str, ...]) -> np.ndarray | float:
 
 
 @lru_cache(maxsize=1024)
-def combination(text: str, names: tuple[str, ...]) -> tuple[float, ...]:
-    """The coefficients of a linear combination such as ``p.pos - p.neg``."""
+def combination(text: str, names: tuple[str, ...], quantities: tuple[str, ...] = ()) -> Combination:
+    """The coefficients of a combination such as ``p.pos - p.neg``, which may hold sums of `quantities`."""
     with np.errstate(all="ignore"):
-        coefficients = _linear(tree(text, names), names)
+        coefficients = _linear(tree(text, names), names, quantities)
     if isinstance(coefficients, float) or not all(map(math.isfinite, coefficients)):
         raise MomentError(f"'{text}' is not a multiplicity or a linear combination of them")
     return tuple(coefficients.tolist())

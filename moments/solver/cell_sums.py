@@ -12,7 +12,7 @@ from idfit.moments.corrections.efficiency import in_window
 from idfit.moments.request import Request
 from idfit.moments.settings import Setup
 from idfit.moments.solver import kernels
-from idfit.moments.weights.track_factors import ChunkLike, Counted, TrackFactors
+from idfit.moments.weights.track_factors import ChunkLike, CountedInPart, TrackFactors
 from idfit.utilities import accumulate
 
 
@@ -21,25 +21,44 @@ class CellSums:
     """Sums over different events merge with `+`."""
 
     by_cell: np.ndarray
-    """Features times factors, (owners, subsamples, rings, windows, cells, weightings, features)."""
+    """Features times factors, (owners, subsamples, rings, slots, cells, weightings, features)."""
     by_bin: tuple[np.ndarray, ...]
     """For each of the pass's `mapped`: identities times factors, (owners, rings, bins of the map)."""
+    weights: np.ndarray
+    """The sums of the events' weights and of their squares, (owners, 2)."""
 
     def __add__(self, other: CellSums) -> CellSums:
-        return CellSums(self.by_cell + other.by_cell, tuple(map(np.add, self.by_bin, other.by_bin)))
+        by_bin = tuple(map(np.add, self.by_bin, other.by_bin))
+        return CellSums(self.by_cell + other.by_cell, by_bin, self.weights + other.weights)
+
+    def in_tracks(self, request: Request) -> np.ndarray:
+        """`by_cell` without the units of the weights and the marks, so that a track counts about one."""
+        weights, squares = self.weights.T
+        if not request.marks and np.array_equal(weights, squares):
+            return self.by_cell
+        by_cell = self.by_cell * np.divide(
+            weights, squares, out=np.ones(len(weights)), where=squares > 0
+        ).reshape(-1, 1, 1, 1, 1, 1, 1)
+        by_part = np.split(by_cell, request.part_count, axis=3) if request.marks else []
+        totals = [part[..., : len(request.species)].sum() for part in by_part]
+        for mark, part in zip(request.marks, by_part[1:], strict=True):
+            alike = zip(request.marks, totals[1:], strict=True)
+            both_signs = sum(total for other, total in alike if other.factors == mark.factors)
+            part *= totals[0] / both_signs if both_signs > 0 else 1.0
+        return by_cell
 
     def nested(self, mapped: tuple[tuple[int, int], ...]) -> dict[tuple[int, int], np.ndarray]:
-        """`by_bin` by (window, species), as (levels, owners, bins)."""
+        """`by_bin` by (slot, species), as (levels, owners, bins)."""
         return {
             key: each.cumsum(axis=1).swapaxes(0, 1) for key, each in zip(mapped, self.by_bin, strict=True)
         }
 
 
 def mapped_species(request: Request, setup: Setup) -> tuple[tuple[int, int], ...]:
-    """The (window, species) whose tracks take their efficiency from a map with errors."""
+    """The (slot, species) whose tracks take their efficiency from a map with errors."""
     return tuple(
         (window, j)
-        for window in range(request.window_count)
+        for window in range(request.slots)
         for j, key in in_window(request, setup.efficiencies, window).items()
         if setup.efficiencies[key].lookup and setup.efficiencies[key].errors is not None
     )
@@ -58,49 +77,61 @@ class CellSummation:
     owners: np.ndarray
     factors: TrackFactors
     mapped: tuple[tuple[int, int], ...] = ()
-    """The (window, species) whose yields are wanted by bin of their efficiency map, for its errors."""
+    """The (slot, species) whose yields are wanted by bin of their efficiency map, for its errors."""
 
     def _empty(self) -> CellSums:
         r, owners = self.request, self.owners.max() + 1
-        shape = (owners, r.subsamples, r.levels, r.window_count, self.cells, len(self.factors.weightings))
+        shape = (owners, r.subsamples, r.levels, r.slots, self.cells, len(self.factors.weightings))
         maps = [self.factors.lookup(r, *pair).values for pair in self.mapped]
         return CellSums(
             np.zeros((*shape, self.table.shape[2])),
             tuple(np.zeros((owners, r.levels, np.size(values))) for values in maps),  # type: ignore[arg-type]
+            np.zeros((owners, 2)),
         )
 
     def __call__(self, chunks: Iterable[ChunkLike]) -> CellSums:
         return accumulate(chunks, self._empty, self._add)
 
     def _add(self, chunk: ChunkLike, sums: CellSums) -> None:
-        counted, sets = self.factors.of(chunk, self.request), self.sets[chunk.event_class]
-        owners, table = self.owners[chunk.event_class], np.ascontiguousarray(self.table)
-        groups = owners * self.request.subsamples + chunk.subsample
-        out = sums.by_cell.reshape(-1, *sums.by_cell.shape[2:])
-        kernels.sum_by_cell(
-            chunk.offsets,
-            chunk.code,
-            *counted,
-            sets,
-            groups,
-            kernels.by_group(groups),
-            table,
-            kernels.fixed_length(table.shape[2]),
-            out,
+        sets, owners = self.sets[chunk.event_class], self.owners[chunk.event_class]
+        groups, weights = (
+            owners * self.request.subsamples + chunk.subsample,
+            self.factors.event_weights(chunk),
         )
-        for (window, j), by_bin in zip(self.mapped, sums.by_bin, strict=True):
-            self._add_by_bin(chunk, counted, window, j, by_bin)
+        for power, total in enumerate(sums.weights.T, 1):
+            total += np.bincount(owners, None if weights is None else weights**power, len(total))
+        table, order = np.ascontiguousarray(self.table), kernels.by_group(groups)
+        for counted in self.factors.by_part(chunk, self.request):
+            kernels.sum_by_cell(
+                offsets=chunk.offsets,
+                code=chunk.code,
+                slots=counted.slots,
+                rings=counted.rings,
+                factors=counted.factors,
+                event_set=sets,
+                event_group=groups,
+                event_weights=weights,
+                order=order,
+                table=table,
+                columns=kernels.fixed_length(table.shape[2]),
+                out=sums.by_cell.reshape(-1, *sums.by_cell.shape[2:]),
+            )
+            for (slot, j), by_bin in zip(self.mapped, sums.by_bin, strict=True):
+                self._add_by_bin(chunk, counted, slot, j, by_bin)
 
-    def _add_by_bin(self, chunk: ChunkLike, counted: Counted, window: int, j: int, out: np.ndarray) -> None:
+    def _add_by_bin(
+        self, chunk: ChunkLike, counted: CountedInPart, slot: int, j: int, out: np.ndarray
+    ) -> None:
         weighting = self.factors.indices(self.request)[j]
-        rings, factors = counted.rings[weighting], counted.factors[weighting] * (counted.window == window)
-        tracks = (
-            chunk.offsets,
-            chunk.code,
-            rings,
-            factors,
-            self.factors.lookup(self.request, window, j).bins(chunk),
-        )
         kernels.sum_by_bin(
-            *tracks, self.sets[chunk.event_class], self.owners[chunk.event_class], self.table, j, out
+            offsets=chunk.offsets,
+            code=chunk.code,
+            rings=counted.rings[weighting],
+            factors=counted.factors[weighting] * (counted.slots[weighting % len(counted.slots)] == slot),
+            map_bins=self.factors.lookup(self.request, slot, j).bins(chunk),
+            event_set=self.sets[chunk.event_class],
+            event_owner=self.owners[chunk.event_class],
+            table=self.table,
+            species=j,
+            out=out,
         )

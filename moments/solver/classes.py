@@ -61,7 +61,7 @@ def _normalised(yields: np.ndarray, usable: np.ndarray) -> np.ndarray:
 
 
 class Selections:
-    """The selections of tracks in the classes `members`: (level, owner, window, weighting), flattened.
+    """The selections of tracks in the classes `members`: (level, owner, slot, weighting), flattened.
 
     `by_cell` is shaped as in `CellSums`, or None where the shares of the cells need not be measured.
     """
@@ -82,10 +82,10 @@ class Selections:
         )
         self.classes = members[first]
         """One class of each owner."""
-        self.shape = (request.levels, len(self.owners), request.window_count, len(setup.factors.weightings))
+        self.shape = (request.levels, len(self.owners), request.slots, len(setup.factors.weightings))
         self.efficiencies = [
             efficiency_table(request, setup.efficiencies, chosen.templates.cells, number)
-            for number in range(request.window_count)
+            for number in range(request.slots)
         ]
         self._weightings, cells = setup.factors.indices(request), len(chosen.yields)
         self._has_shape = np.ascontiguousarray(chosen.w_matrices.any(axis=1).T, dtype=float)
@@ -114,7 +114,7 @@ class Selections:
         return per_selection.reshape(*self.shape, *per_selection.shape[1:])
 
     def of_species(self, per_selection: np.ndarray) -> np.ndarray:
-        """From (selections, any, species) to (levels, owners, windows, any, species), each species under its
+        """From (selections, any, species) to (levels, owners, slots, any, species), each species under its
         own weighting."""
         by_weighting = self.unflattened(per_selection)
         if self.shape[3] == 1:

@@ -46,11 +46,11 @@ class DistinctSolver:
     Attributes
     ----------
     duals
-        From features to weights, (levels, owners, windows, cells, species, features).
+        From features to weights, (levels, owners, slots, cells, species, features).
     w_matrices
-        The nominal E[w_p | j], (levels, owners, windows, p, j).
+        The nominal E[w_p | j], (levels, owners, slots, p, j).
     produced
-        The yields up to a constant efficiency, (levels, owners, windows, cells, species).
+        The yields up to a constant efficiency, (levels, owners, slots, cells, species).
     noise_ratio
         By how much at most the protection against the modes raises the mean square of each species' weight.
     degrees
@@ -108,7 +108,7 @@ class DistinctSolver:
             drifts = (
                 [] if drift is None else [measured_drift(sums[owner_of_class == owner]) for sums in drift]
             )
-            for level, window in np.ndindex(request.levels, request.window_count):
+            for level, window in np.ndindex(request.levels, request.slots):
                 self._fill((level, number, window), drifts)
 
     def _usable(self, yields: np.ndarray) -> np.ndarray:
@@ -117,7 +117,7 @@ class DistinctSolver:
         return self.selections.filled(yields)
 
     def _fill(self, place: tuple[int, int, int], drifts: Sequence[MeasuredDrift | None]) -> None:
-        """Make the weights of all species for one level, owner and window."""
+        """Make the weights of all species for one level, owner and slot."""
         selections, shares = self.selections, self.selections.shares
         gains = self._gains[place[1:]]
         # Species whose tracks and gains agree, the latter to a part in 10⁴, share the work.
@@ -202,7 +202,7 @@ class DistinctSolver:
         return found
 
     def mixing(self, replica: Replica) -> np.ndarray:
-        """The mean Σ u_a per particle of species i, (levels, owners, windows, a, i); nominally δ_ai."""
+        """The mean Σ u_a per particle of species i, (levels, owners, slots, a, i); nominally δ_ai."""
         selections, species = self.selections, len(self._weightings)
         yields = self._usable(replica.yields)
         places = int(np.prod(selections.shape[:3]))
@@ -222,6 +222,14 @@ class DistinctSolver:
         produced = np.einsum("lowci,owci->lowi", selections.of_species(yields), 1 / kept)[:, :, :, None]
         return np.divide(counted, produced, out=np.zeros_like(counted), where=produced != 0)
 
+    def constant_efficiencies(self) -> dict[int, np.ndarray]:
+        """By class, the efficiencies (slots, species) that are the same in all cells; 1 for others."""
+        found = {}
+        for number in self.selections.members.tolist():
+            tables = np.array([table[number] for table in self.selections.efficiencies])
+            found[number] = np.where(self._by_cell, 1.0, extremes(tables, self._occupied)[0])
+        return found
+
     def solve(
         self, sums: Sums, mixing: np.ndarray, by_bin: Mapping[tuple[int, int], np.ndarray]
     ) -> dict[Place, Moments]:
@@ -233,11 +241,10 @@ class DistinctSolver:
         ours = {key: yields[:, selections.owners] for key, yields in by_bin.items()}
         changes = efficiency_sources(request, setup.efficiencies, selections.classes, self.produced, ours)
         mixing, results = mixing - mixing[:, :, :1], {}
+        efficiencies = self.constant_efficiencies()
         for number, owner in zip(selections.members.tolist(), selections.owner_of, strict=True):
-            if not sums.events[number].any():
+            if not sums.has_events(number):
                 continue
-            tables = np.array([table[number] for table in selections.efficiencies])
-            efficiency = np.where(self._by_cell, 1.0, extremes(tables, self._occupied)[0])
             for level in range(request.levels):
                 results[level, number] = solved_moments(
                     sums,
@@ -245,14 +252,14 @@ class DistinctSolver:
                     selections.columns,
                     setup,
                     partial(_unmix, request.basis, mixing=mixing[level, owner]),
-                    efficiency[:, :, None],
+                    efficiencies[number][:, :, None],
                     {name: change[level, owner] for name, change in changes.items()},
                 )
         return results
 
 
 def mixings(solvers: Sequence[DistinctSolver]) -> list[np.ndarray]:
-    """For solvers of the same selections, each `mixing` as (levels, owners, columns, windows, a, i)."""
+    """For solvers of the same selections, each `mixing` as (levels, owners, columns, slots, a, i)."""
     table = np.ascontiguousarray(solvers[0].features.table)
 
     def respond(cells: slice, bins: np.ndarray | None, spectra: np.ndarray) -> np.ndarray:

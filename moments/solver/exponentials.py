@@ -42,10 +42,9 @@ class Monomials(NamedTuple):
 
 
 @cache
-def monomials_of(basis: Basis, species: int, distinct: bool) -> Monomials:
+def monomials_of(basis: Basis, species: int, windows: int, distinct: bool) -> Monomials:
     """Sums over `distinct` tracks need all monomials within a window, and plain sums only first powers."""
-    windows = basis.variables // species
-    in_window = basis.exponents.reshape(len(basis), windows, species).sum(axis=2)
+    in_window = basis.exponents.reshape(len(basis), -1, windows, species).sum(axis=(1, 3))
     wanted = (basis.degrees > 0) & (basis.degrees <= (basis.order if distinct else 1))
     per_window = [np.flatnonzero((in_window[:, w] == basis.degrees) & wanted) for w in range(windows)]
     terms = np.concatenate(per_window)
@@ -83,9 +82,9 @@ class Recurrence(NamedTuple):
 
 
 @cache
-def recurrence_of(basis: Basis, species: int, distinct: bool, by_power: bool) -> Recurrence:
+def recurrence_of(basis: Basis, species: int, windows: int, distinct: bool, by_power: bool) -> Recurrence:
     """That for exp(L) as one part; or `by_power`, for L^r/r! as part r − 1, from r = 1 to the order."""
-    inputs, size = monomials_of(basis, species, distinct).terms, len(basis)
+    inputs, size = monomials_of(basis, species, windows, distinct).terms, len(basis)
     input_row = np.full(size, -1)
     input_row[inputs] = np.arange(len(inputs))
 
@@ -127,6 +126,7 @@ def recurrence_of(basis: Basis, species: int, distinct: bool, by_power: bool) ->
 def sum_exponentials(
     inputs: np.ndarray,
     groups: np.ndarray,
+    weights: np.ndarray | None,
     starts: np.ndarray,
     pairs: np.ndarray,
     scales: np.ndarray,
@@ -134,7 +134,9 @@ def sum_exponentials(
     places: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Add the outputs of a `Recurrence` for each event to out[its group], and count it at place 0.
+    """Add the outputs of a `Recurrence` for each event to out[its group], times its weight.
+
+    Place 0 sums the weights.
 
     `inputs` has the monomials, (events, monomials). Events of one group should be adjacent.
     """
@@ -148,7 +150,7 @@ def sum_exponentials(
             for i in range(np.uint64(width)):
                 work[i, np.uint64(e)] = inputs[np.uint64(first + e), i]
             group = groups[first + e]
-            out[group, 0] += 1
+            out[group, 0] += 1.0 if weights is None else weights[first + e]
             if e == size - 1 or groups[first + e + 1] != group:
                 ends[runs], owners[runs] = e + 1, group
                 runs += 1
@@ -164,6 +166,6 @@ def sum_exponentials(
             for run in range(np.uint64(runs)):
                 total = 0.0
                 for lane in range(start, ends[run]):
-                    total += work[row, lane]
+                    total += work[row, lane] * (1.0 if weights is None else weights[np.uint64(first) + lane])
                 out[owners[run], place] += total
                 start = ends[run]

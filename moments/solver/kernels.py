@@ -57,28 +57,34 @@ def sum_by_label(
 def sum_by_cell(
     offsets: np.ndarray,
     code: np.ndarray,
-    window: np.ndarray,
+    slots: np.ndarray,
     rings: np.ndarray,
     factors: np.ndarray,
     event_set: np.ndarray,
     event_group: np.ndarray,
+    event_weights: np.ndarray | None,
     order: np.ndarray,
     table: np.ndarray,
     columns: tuple[int, ...],
     out: np.ndarray,
 ) -> None:
-    """Add each track's row of the table, times its factors, to out[group, ring, window, cell, weighting]."""
+    """Add each track's row of the table, times its factors, to out[group, ring, slot, cell, weighting].
+
+    The arguments `slots`, `rings` and `factors` are those of a `CountedInPart`.
+    """
     _, levels, _, cells, weightings, _ = out.shape
     bins = np.uint32(table.shape[1] // cells)
     for event in order:
         rows, sums = table[event_set[event]], out[event_group[event]]
+        event_weight = 1.0 if event_weights is None else event_weights[event]
         for weighting in range(np.uint64(weightings)):
+            slot = slots[np.int64(weighting) % len(slots)]
             for track in range(np.uint64(offsets[event]), np.uint64(offsets[event + 1])):
                 ring = rings[weighting, track]
-                if ring >= levels:
+                if ring >= levels or factors[weighting, track] == 0:
                     continue
-                row, factor = np.uint32(code[track]), np.float64(factors[weighting, track])
-                cell, own = row // bins, window[track]
+                row, factor = np.uint32(code[track]), event_weight * factors[weighting, track]
+                cell, own = row // bins, slot[track]
                 for column in range(len(columns)):
                     sums[ring, own, cell, weighting, column] += factor * rows[row, column]
 

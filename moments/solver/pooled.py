@@ -89,7 +89,7 @@ class PooledSolver:
         (responses, inside), results = self._responses(), {}
         for level, member in np.ndindex(selections.shape[:2]):
             place = (level, int(selections.members[member]))
-            if sums.events[place[1]].any():
+            if sums.has_events(place[1]):
                 for matrix in self.w_matrices[level, member]:
                     linear_system.check_separation(matrix, request.species, request.order)
                 results[place] = solved_moments(

@@ -20,7 +20,7 @@ from idfit.moments.request import Request
 from idfit.moments.solver import kernels
 from idfit.moments.solver.exponentials import Monomials, monomials_of, recurrence_of, sum_exponentials
 from idfit.moments.weights.track_factors import ChunkLike, TrackFactors
-from idfit.utilities import accumulate, kernel
+from idfit.utilities import accumulate, cached_property, kernel
 
 # Events go through in slices whose monomials stay in the processor's cache.
 _SLICE_NUMBERS, _LEAST_SLICE = 1 << 16, 256
@@ -39,7 +39,9 @@ class Sums:
     ----------
     parts
         (levels, classes, subsamples, parts, terms). The parts add up to the sum of the exponentials. There
-        is either one, or one for each L^r/r! from r = 1 to the order. Term 0 of the first counts the events.
+        is either one, or one for each L^r/r! from r = 1 to the order. Term 0 of the first sums the weights.
+    tallies
+        The number of events, the sum of their weights, and that of the squares: (classes, subsamples, 3).
     shift
         (levels, classes, variables); NaN for a class that has had no event.
     squares
@@ -53,6 +55,7 @@ class Sums:
 
     request: Request
     parts: np.ndarray
+    tallies: np.ndarray
     shift: np.ndarray
     squares: np.ndarray
     with_reference: np.ndarray
@@ -61,7 +64,11 @@ class Sums:
     @property
     def events(self) -> np.ndarray:
         """(classes, subsamples)."""
-        return self.parts[-1, :, :, 0, 0]
+        return self.tallies[..., 0]
+
+    def has_events(self, number: int) -> bool:
+        """Whether a class has any that weigh something."""
+        return bool(self.tallies[number, :, 1].any())
 
     def power(self, place: Place, power: int = 1) -> np.ndarray:
         """The sum of this power of the exponential in each subsample, (subsamples, terms).
@@ -80,6 +87,7 @@ class Sums:
 
     def __iadd__(self, other: Sums) -> Sums:
         np.copyto(self.shift, other.shift, where=np.isnan(self.shift))
+        np.add(self.tallies, other.tallies, out=self.tallies)
         np.add(self.squares, other.squares, out=self.squares)
         np.add(self.with_reference, other.with_reference, out=self.with_reference)
         for place in np.ndindex(self.shift.shape[:2]):
@@ -118,7 +126,7 @@ class Summation:
     sets
         The set of templates of each class.
     duals
-        For sums over distinct tracks, the matrices from features to dual weights: (levels, owners, windows,
+        For sums over distinct tracks, the matrices from features to dual weights: (levels, owners, slots,
         cells or 1, species, features).
     owners
         Where each class has its `duals`, unless each has its own.
@@ -141,11 +149,12 @@ class Summation:
 
     @property
     def _monomials(self) -> Monomials:
-        return monomials_of(self.request.basis, len(self.request.species), self.duals is not None)
+        request = self.request
+        return monomials_of(request.basis, len(request.species), request.window_count, self.duals is not None)
 
     def __call__(self, chunks: Iterable[ChunkLike]) -> Sums:
         request = self.request
-        shift = np.full((request.levels, request.classes, len(request.names)), np.nan)
+        shift = np.full((request.levels, request.classes, request.variables), np.nan)
         shape = (request.subsamples, request.order if self.by_power else 1, len(request.basis))
         no_sample = np.zeros((0, len(request.species)))
         samples: list[np.ndarray] = []
@@ -162,7 +171,8 @@ class Summation:
             parts = np.zeros((*shift.shape[:2], *shape))
             variables = len(request.names) if self.reference else 0
             with_reference = np.zeros((request.classes, request.subsamples, 2, variables))
-            return Sums(request, parts, shift, np.zeros(shift.shape), with_reference, no_sample)
+            tallies = np.zeros((request.classes, request.subsamples, 3))
+            return Sums(request, parts, tallies, shift, np.zeros(shift.shape), with_reference, no_sample)
 
         return replace(
             accumulate(prepared(), empty, self._add), w_sample=samples[0] if samples else no_sample
@@ -183,6 +193,13 @@ class Summation:
         identities = self._identities(chunk, events, self.sets[chunk.event_class])
         return np.asarray(identities.reshape(len(events), -1, len(self.request.species)).sum(axis=1))
 
+    @cached_property
+    def _duals_by_window(self) -> np.ndarray:
+        """A track has a weight in every part: (levels, owners, windows, cells, parts × species, features)."""
+        assert self.duals is not None
+        by_part = np.split(self.duals, self.request.part_count, axis=2)
+        return np.concatenate(by_part, axis=4) if len(by_part) > 1 else np.ascontiguousarray(self.duals)
+
     def _summing(self, chunk: ChunkLike) -> Callable[[np.ndarray], list[np.ndarray]]:
         """The function from some events of a chunk to their monomials in each level, (events, monomials)."""
         request, monomials = self.request, self._monomials
@@ -190,9 +207,9 @@ class Summation:
         if self.duals is None:
             return lambda events: list(self._identities(chunk, events, event_set).cumsum(1).swapaxes(0, 1))
         event_owner = (np.arange(request.classes) if self.owners is None else self.owners)[chunk.event_class]
-        by_level = list(
-            zip(np.ascontiguousarray(self.duals), self.factors.by_level(chunk, request), strict=True)
-        )
+        by_level = list(zip(self._duals_by_window, self.factors.by_level(chunk, request), strict=True))
+        first_rows = len(self.factors.weightings) * np.arange(request.part_count)
+        weightings = np.add.outer(first_rows, self.factors.indices(request)).ravel()
 
         def of_events(events: np.ndarray) -> list[np.ndarray]:
             return [
@@ -202,7 +219,7 @@ class Summation:
                     label=counted.label,
                     window_of_label=counted.window_of_label,
                     track_factors=counted.factors,
-                    weightings=self.factors.indices(request),
+                    weightings=weightings,
                     events=events,
                     event_set=event_set,
                     event_owner=event_owner,
@@ -234,27 +251,45 @@ class Summation:
 
     def _add(self, chunk: ChunkLike, sums: Sums) -> None:
         request, monomials, basis = self.request, self._monomials, self.request.basis
-        recurrence = recurrence_of(basis, len(request.species), self.duals is not None, self.by_power)
+        recurrence = recurrence_of(
+            basis, len(request.species), request.window_count, self.duals is not None, self.by_power
+        )
         squared_terms = basis.up[basis.of_degree(1)].diagonal()
         squared, square_places = np.nonzero(squared_terms[:, None] == monomials.terms)
 
         classes = chunk.event_class.astype(np.int64)
         groups = classes * request.subsamples + chunk.subsample
+        weights = self.factors.event_weights(chunk)
+        count_events(groups, weights, sums.tallies)
         order, summing = kernels.by_group(groups), self._summing(chunk)
         step = max(_LEAST_SLICE, _SLICE_NUMBERS // len(monomials.terms))
         for start in range(0, len(order), step):
             events = order[start : start + step]
+            own_weights = None if weights is None else weights[events]
             for level, inputs in enumerate(summing(events)):
                 inputs = np.ascontiguousarray(inputs)
                 if self.reference and level == request.levels - 1:
                     reference = sum(chunk.event_values[text][events] for text in self.reference)
                     products = np.stack([np.ones(len(events)), reference], axis=1)[:, :, None]
                     place = (classes[events], chunk.subsample[events])
-                    np.add.at(sums.with_reference, place, products * inputs[:, None, monomials.means])
+                    np.add.at(
+                        sums.with_reference,
+                        place,
+                        products * inputs[:, None, monomials.means[: len(request.names)]],
+                    )
                 _centre(inputs, classes[events], monomials.means, sums.shift[level])
                 _add_squares(inputs, classes[events], square_places, squared, sums.squares[level])
                 out = sums.parts[level].reshape(request.classes * request.subsamples, -1)
-                sum_exponentials(inputs, groups[events], *recurrence, out)
+                sum_exponentials(inputs, groups[events], own_weights, *recurrence, out)
+
+
+def count_events(groups: np.ndarray, weights: np.ndarray | None, tallies: np.ndarray) -> None:
+    """Add events to the `tallies` of `Sums`. A group is a class and a subsample."""
+    flat = tallies.reshape(-1, 3)
+    if weights is None:
+        flat += np.bincount(groups, minlength=len(flat))[:, None]
+    else:
+        flat += np.transpose([np.bincount(groups, weights**power, len(flat)) for power in range(3)])
 
 
 @kernel

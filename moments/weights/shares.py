@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from idfit.moments.estimate import Columns
+from idfit.moments.columns import Columns
 from idfit.moments.weights.features import Features
 from idfit.moments.weights.identities import TemplateSet
 from idfit.utilities import kernel

@@ -7,7 +7,7 @@ were produced in the acceptance.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -106,11 +106,17 @@ class Weighting:
         What the limits of a scan apply to, if that depends on the species.
     efficiencies
         For each window; none if there are only efficiencies by cell.
+    accepted
+        A map that is 1 where a track counts.
+    binned
+        For pair correlations, the place of their axis in the chunks' `track_bins`.
     """
 
     acceptance: str | None = None
     scanned: str | None = None
     efficiencies: tuple[Lookup | None, ...] = ()
+    accepted: Lookup | None = None
+    binned: int | None = None
 
 
 class Counted(NamedTuple):
@@ -124,6 +130,14 @@ class Counted(NamedTuple):
     """(weightings, tracks): 1/ε, or 0 if the track is not counted."""
 
 
+class CountedInPart(NamedTuple):
+    """As `Counted`, with the slot of each track in place of its window: (weightings or 1, tracks)."""
+
+    slots: np.ndarray
+    rings: np.ndarray
+    factors: np.ndarray
+
+
 class CountedInLevel(NamedTuple):
     """How the tracks of a chunk count within one level."""
 
@@ -131,7 +145,7 @@ class CountedInLevel(NamedTuple):
     window_of_label: np.ndarray
     """The number of windows for a label that is not counted."""
     factors: np.ndarray | None
-    """As in `Counted`; None if all counted tracks have the factor 1."""
+    """As in `Counted`, for one part after another; None if all counted tracks have the factor 1."""
 
 
 @dataclass(frozen=True)
@@ -144,11 +158,14 @@ class TrackFactors:
         The weighting of each species; empty if all have the first.
     limits
         Those of a scan in a quantity that depends on the species.
+    event_weight
+        The weight of each event, as a key of the chunks' `event_values`.
     """
 
     weightings: tuple[Weighting, ...] = (Weighting(),)
     of_species: tuple[int, ...] = ()
     limits: tuple[float, ...] = ()
+    event_weight: str | None = None
 
     @property
     def texts(self) -> tuple[str, ...]:
@@ -162,19 +179,35 @@ class TrackFactors:
     @property
     def maps(self) -> tuple[tuple[Axis, ...], ...]:
         """The axes on which the chunks must bin their tracks."""
-        found = {e.number: e.axes for w in self.weightings for e in w.efficiencies if e and e.axes}
+        lookups = (
+            each for weighting in self.weightings for each in (*weighting.efficiencies, weighting.accepted)
+        )
+        found = {each.number: each.axes for each in lookups if each and each.axes}
         return tuple(found[number] for number in sorted(found))
 
     def __bool__(self) -> bool:
         return self.weightings != (Weighting(),)
 
+    def event_weights(self, chunk: ChunkLike) -> np.ndarray | None:
+        """Those of a chunk's events; None if all weigh the same."""
+        if self.event_weight is None:
+            return None
+        weights = chunk.event_values[self.event_weight]
+        if len(bad := weights[~(np.isfinite(weights) & (weights >= 0))]):
+            raise MomentError(
+                f"input.weight: '{self.event_weight}' is {bad[0]:g} in an event. Every event needs a weight "
+                "that is not negative, also one without tracks: give those an entry, or a row in an event "
+                "table"
+            )
+        return weights
+
     def indices(self, request: Request) -> np.ndarray:
         """The weighting of each species."""
         return np.array(self.of_species or [0] * len(request.species), dtype=np.int64)
 
-    def lookup(self, request: Request, window: int, species: int) -> Lookup:
-        """The efficiency of a species that has one for each track of this window."""
-        found = self.weightings[self.indices(request)[species]].efficiencies[window]
+    def lookup(self, request: Request, slot: int, species: int) -> Lookup:
+        """The efficiency of a species that has one for each track of this slot."""
+        found = self.weightings[self.indices(request)[species]].efficiencies[slot % request.window_count]
         assert found is not None
         return found
 
@@ -186,20 +219,37 @@ class TrackFactors:
     def by_level(self, chunk: ChunkLike, request: Request) -> list[CountedInLevel]:
         """For each level, in the form that the sums over distinct tracks take."""
         windows, levels = request.window_count, range(request.levels)
-        if self:
+        by_track = bool(self or request.marks)
+        if by_track:
             window, rings, factors = self.of(chunk, request)
             label = (1 + window + rings.min(axis=0) * np.uint16(windows)).astype(np.uint16)
-            by_level = [factors * (rings <= level) for level in levels]
+            by_part = np.array(list(_marked(factors, chunk, request)))
+            by_level = [
+                (by_part * (rings <= level)).reshape(len(by_part) * len(rings), len(label))
+                for level in levels
+            ]
         labels = np.arange(1 + windows * (request.levels + 1))
         ring, own = np.divmod(labels - 1, windows)
         return [
             CountedInLevel(
-                label if self else chunk.label,
+                label if by_track else chunk.label,
                 np.where((labels > 0) & (ring <= level), own, windows).astype(np.uint8),
-                by_level[level] if self else None,
+                by_level[level] if by_track else None,
             )
             for level in levels
         ]
+
+    def by_part(self, chunk: ChunkLike, request: Request) -> Iterator[CountedInPart]:
+        """The plain count and then each mark. For pair correlations, all bins come at once."""
+        window, rings, factors = self.of(chunk, request)
+        windows = np.uint16(request.window_count)
+        if request.bins:
+            bins = np.array([chunk.track_bins[weighting.binned or 0] for weighting in self.weightings])
+            inside = bins < request.bins
+            yield CountedInPart(bins * inside * windows + window, rings, factors * inside)
+            return
+        for part, marked in enumerate(_marked(factors, chunk, request)):
+            yield CountedInPart(window[None] + part * windows, rings, marked)
 
     def of(self, chunk: ChunkLike, request: Request) -> Counted:
         """Evaluate every weighting. A counted track without a valid efficiency is an error."""
@@ -208,7 +258,9 @@ class TrackFactors:
         if chunk.label is not None:
             place, windows = chunk.label - (chunk.label > 0), np.uint8(request.window_count)
             common = place // windows  # far quicker than divmod
-            window, common = place - common * windows, common + (chunk.label == 0) * never
+            window = place - common * windows
+            # A request without the steps of the scan takes the whole acceptance.
+            common = np.minimum(common, never - 1) + (chunk.label == 0) * never
         rings = np.tile(common, (len(self.weightings), 1))
         factors = np.empty(rings.shape, np.float32)
         for weighting, ring, factor in zip(self.weightings, rings, factors, strict=True):
@@ -217,6 +269,8 @@ class TrackFactors:
                     ring += (ring < never) & ~(chunk.track_values[weighting.scanned] < np.float32(limit))
             if weighting.acceptance:
                 np.maximum(ring, ~(np.abs(chunk.track_values[weighting.acceptance]) > 0) * never, out=ring)
+            if weighting.accepted:
+                np.maximum(ring, (weighting.accepted(chunk) != 1) * never, out=ring)
             np.less(ring, never, out=factor)
             for name, lookup in {each.name: each for each in weighting.efficiencies if each}.items():
                 applies = np.array(
@@ -225,6 +279,20 @@ class TrackFactors:
                 if (track := _divide(factor, lookup(chunk), window, applies)) >= 0:
                     raise lookup.refusal(chunk, track)
         return Counted(window, rings, factors)
+
+
+def _marked(factors: np.ndarray, chunk: ChunkLike, request: Request) -> Iterator[np.ndarray]:
+    """The factors (weightings, tracks), and then these times each mark."""
+    yield factors
+    for mark in request.marks:
+        with np.errstate(invalid="ignore"):
+            marked = np.where(factors != 0, factors * mark.of(chunk.track_values), 0.0)
+        if not np.isfinite(marked).all():
+            raise MomentError(
+                f"'{mark.factors[0]}' is NaN or infinite for a counted track, so it cannot be summed. "
+                "Leave such tracks out with moments.select"
+            )
+        yield marked
 
 
 @kernel(error_model="numpy")

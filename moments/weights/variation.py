@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from idfit.moments.estimate import MODEL, STEP, Columns
+from idfit.moments.columns import STEP, Columns
+from idfit.moments.estimate import MODEL
 from idfit.moments.weights.identities import TemplateSet
 from idfit.templates import Templates
 from idfit.templates.components import joined_edges

@@ -13,9 +13,9 @@ from idfit.pipeline.analysis import analyse, analyse_histogram
 from idfit.pipeline.job import load_job
 from idfit.pipeline.output import PathLike, deliver
 from idfit.pipeline.plan import Plan, make_plan
-from idfit.pipeline.samples import read_sample
 from idfit.results.labels import describe
 from idfit.results.result import Result
+from idfit.scaling.cluster import connected, open_sample
 from idfit.templates import Templates
 
 
@@ -77,9 +77,5 @@ def fit(
 
 
 def _read_and_analyse(plan: Plan, client: Any) -> Result:
-    if client is None:
-        return analyse(plan, read_sample(plan.source, plan.binning, plan.job.memory))
-    from idfit.scaling.cluster import ClusterSample, connected
-
     with connected(client) as cluster:
-        return analyse(plan, ClusterSample(cluster, plan))
+        return analyse(plan, open_sample(plan, cluster))

@@ -78,3 +78,13 @@ def test_chi2_matches_its_degrees_of_freedom(toy):
     quality = fit(spectrum, MODEL).quality
     assert quality.chi2.sum() == pytest.approx(quality.ndf.sum(), abs=3 * np.sqrt(2 * quality.ndf.sum()))
     assert quality.separation[:, 1, 2] == pytest.approx(10 / 4.75, rel=0.05)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_peaks_that_lie_far_apart_keep_their_species(seed):
+    rng = np.random.default_rng(seed)
+    spectrum = bh.Histogram(bh.axis.Regular(2, -1, 1), bh.axis.Regular(200, 0, 200))
+    for mean, size in ((50, 7500), (150, 4500)):
+        spectrum.fill(rng.uniform(-1, 1, size), rng.normal(mean, 4, size))
+    result = fit(spectrum, Model({"pi": Species(50), "K": Species(150)}))
+    assert not result.warnings and result.quality.yields.sum(0) == pytest.approx([7500, 4500], rel=1e-3)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from idfit.moments import reconstruct
-from idfit.moments.estimate import Columns
+from idfit.moments.columns import Columns
 from idfit.moments.weights import variation
 from idfit.moments.weights.identities import TemplateSet
 from idfit.templates import TemplateReplicas, Templates

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from idfit.moments.estimate import Columns
+from idfit.moments.columns import Columns
 
 
 @pytest.mark.parametrize("alone", [False, True])

@@ -14,8 +14,8 @@ import idfit
 from idfit import events
 from idfit.errors import ConfigError
 from idfit.moments import MomentError
+from idfit.moments.columns import Columns
 from idfit.moments.corrections.reference import ReferenceSums
-from idfit.moments.estimate import Columns
 
 pytestmark = pytest.mark.filterwarnings("ignore::idfit.AnalysisWarning")
 

@@ -146,16 +146,13 @@ def test_a_study_and_a_closure_take_an_own_model(table, written):
     assert abs(closure["K"].bias) < 4 * closure["K"].error / np.sqrt(6)
 
 
-def test_batch_jobs_and_a_cluster_equal_one_process(table, written, write_config, command, tmp_path):
-    from distributed import Client
-
+def test_batch_jobs_and_a_cluster_equal_one_process(table, written, write_config, command, tmp_path, client):
     path, parts = write_config(tmp_path / "a.toml", table), tmp_path / "parts"
     for _ in range(3):
         assert [command("part", path, number, 2, "--folder", parts)[0] for number in (1, 2)] == [0, 0]
         status = command("merge", path, "--folder", parts, "-o", tmp_path, "--no-report")[0]
     assert status == 0 and idfit.load(tmp_path)["scaled"].value == pytest.approx(written["scaled"].value)
-    with Client(processes=False, n_workers=1, dashboard_address=None) as client:
-        assert idfit.run(table, client=client)["scaled"].value == pytest.approx(written["scaled"].value)
+    assert idfit.run(table, client=client)["scaled"].value == pytest.approx(written["scaled"].value)
 
 
 def test_an_own_background_is_fitted():

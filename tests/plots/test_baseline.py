@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from idfit.moments import Moments, series
-from idfit.moments.estimate import Columns
+from idfit.moments.columns import Columns
 from idfit.plots.series import against_acceptance, against_class
 from idfit.results.result import ClassResult, Result
 

@@ -40,7 +40,17 @@ def test_the_public_functions_are_pinned_and_leave_matplotlib_alone():
             "goodness",
             "identities",
         ),
-        *("identity_sums", "peaks", "pulls", "ranking", "separation", "w_matrix", "widths", "yields"),
+        *(
+            "identity_sums",
+            "pairs",
+            "peaks",
+            "pulls",
+            "ranking",
+            "separation",
+            "w_matrix",
+            "widths",
+            "yields",
+        ),
     ]
     code = (
         "import sys, idfit.exports; assert 'matplotlib' not in sys.modules; "

@@ -1,7 +1,6 @@
 """Dask and batch jobs must give the single-process result. The cluster is real, and on loopback."""
 
 import json
-import logging
 import os
 import pickle
 import shutil
@@ -15,7 +14,7 @@ import pytest
 import idfit
 from idfit.pipeline.job import load_job
 from idfit.pipeline.plan import make_plan
-from idfit.pipeline.samples import Counting
+from idfit.pipeline.samples import Counting, Reading
 from idfit.scaling import cluster as cluster_module
 
 distributed = pytest.importorskip("distributed")
@@ -38,16 +37,6 @@ def table(config, files):
     config["windows"] = {"fwd": "eta > 0", "bwd": "eta <= 0"}
     config["moments"] |= {"compare": True, "observables": ["b_corr(pi.fwd, pi.bwd)", "cumulant(K, 3)"]}
     return config
-
-
-@pytest.fixture(scope="module")
-def client():
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
-    with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
 
 
 def assert_same(result, expected):
@@ -97,7 +86,7 @@ class TestCluster:
     def test_tracks_stay_where_they_were_read(self, table, client):
         client.wait_for_workers(2)
         plan = make_plan(load_job(table))
-        sample = cluster_module.ClusterSample(client, plan)
+        sample = cluster_module.ClusterSample(client, Reading(plan.source, plan.binning), plan.job.memory)
         holders = client.who_has(sample._shares)
         sizes = client.nbytes([share.key for share in sample._shares], summary=False)
         assert sum(sizes.values()) > sample.tally.tracks_kept

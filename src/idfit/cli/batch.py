@@ -21,23 +21,21 @@ ANOTHER_ROUND = 3
 
 
 def _part(arguments: Arguments) -> None:
-    from idfit.pipeline.job import load_job
-    from idfit.pipeline.plan import make_plan
-    from idfit.scaling.batch import run_part
+    from idfit.scaling.batch import plan_in, run_part
 
-    plan = make_plan(load_job(arguments.config), arguments.templates)
+    plan = plan_in(arguments.folder, arguments.config, arguments.templates)
     show(f"Wrote {run_part(plan, arguments.part, arguments.of, arguments.folder)}")
 
 
 def _merge(arguments: Arguments) -> int:
     from idfit.io.folder import claimed
-    from idfit.pipeline.job import load_job
     from idfit.pipeline.output import deliver
-    from idfit.pipeline.plan import make_plan
-    from idfit.scaling.batch import merge_parts
+    from idfit.scaling.batch import merge_parts, plan_in
 
     with claimed(arguments.output):
-        outcome = merge_parts(make_plan(load_job(arguments.config), arguments.templates), arguments.folder)
+        outcome = merge_parts(
+            plan_in(arguments.folder, arguments.config, arguments.templates), arguments.folder
+        )
         if isinstance(outcome, int):
             show(f"No result yet: run every `idfit part` again for round {outcome}, then merge again.")
             return ANOTHER_ROUND

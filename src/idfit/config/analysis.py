@@ -15,6 +15,9 @@ from idfit.config.columns import InputTables
 from idfit.config.corrections import CorrectionsSection
 from idfit.config.model import OWN_KEYS, ModelSection, SpeciesModel, own_keys
 from idfit.config.moments import MomentsSection, SpeciesCounting
+from idfit.config.other_events import GeneratedSection
+from idfit.config.pairs import PairsSection
+from idfit.config.publication import PublicationSection
 from idfit.config.section import Section
 from idfit.config.species.cuts import SpeciesCut
 from idfit.config.species.samples import SpeciesSamples
@@ -55,10 +58,16 @@ class Config(InputTables):
     """Sets of tracks that are counted apart, each a name and a selection. They must not overlap."""
     moments: MomentsSection = Field(default_factory=MomentsSection)
     """What is reconstructed."""
+    pairs: dict[str, PairsSection] = Field(default_factory=dict)
+    """Pair correlations, by a name for each quantity."""
+    generated: GeneratedSection | None = None
+    """The particles that a simulation has generated."""
     corrections: CorrectionsSection = Field(default_factory=CorrectionsSection)
     """Corrections to the moments."""
     checks: ChecksSection = Field(default_factory=ChecksSection)
     """The tests of the method's assumptions."""
+    publication: PublicationSection = Field(default_factory=PublicationSection)
+    """The reaction, the energy, names and units."""
     resources: ResourcesSection = Field(default_factory=ResourcesSection)
     """Limits on memory."""
     # The commands that use these three check them.

@@ -133,6 +133,20 @@ class ClassAxis(CellAxis):
     narrow_width: Annotated[FiniteFloat, Field(gt=0), NOT_BOOLEAN] | None = None
     """Compute the moments in bins of this width and average them within each class: the centrality bin-width
     correction."""
+    percentiles: (
+        Annotated[tuple[Annotated[_Number, Field(ge=0, le=100)], ...], Field(min_length=2)] | None
+    ) = None
+    """Classes by the share of the selected events, in per cent and without any weights, instead of edges.
+    They count from the highest value, so 0–5 is the most central. `narrow_width` stays in the unit of the
+    column."""
+
+    @model_validator(mode="after")
+    def _percentiles_alone(self) -> Self:
+        if self.percentiles and (self.values or self.edges or self.range or self.bins):
+            raise ValueError("give either percentiles, or values, edges or a range")
+        if np.any(np.diff(self.percentiles or ()) <= 0):
+            raise ValueError(f"{list(self.percentiles or ())} must be in rising order")
+        return self
 
     def narrow_axis(self, column: str, place: str) -> tuple[Any, np.ndarray]:
         """The axis on which events are binned, and for each of its bins the class that it is part of."""

@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, FiniteFloat, StrictBool, model_validator
 
 from idfit.config.input import Texts
+from idfit.config.other_events import SubtractSection
 from idfit.config.section import Section
 from idfit.errors import ConfigError
 from idfit.events.binning import edges_of
@@ -267,6 +268,9 @@ def _dotted(given: Any) -> Any:
 class CorrectionsSection(Section):
     """`[corrections]`: applied after identification and efficiency, in a fixed order."""
 
+    subtract: SubtractSection | None = None
+    """Events of an unwanted kind, such as collisions outside the target, which a second sample shows
+    alone."""
     efficiency_spread: Annotated[EfficiencySpreadSection, BeforeValidator(_number_as_table)] | None = None
     """An efficiency that varies between events: its relative rms, or a table."""
     pileup: PileupSection | None = None
@@ -304,4 +308,9 @@ class CorrectionsSection(Section):
         spread = self.efficiency_spread.on_classes(axes, has_reference) if self.efficiency_spread else None
         volume, warnings = self.volume.on_classes(axes, owners, order) if self.volume else (None, [])
         pileup = self.pileup.on_classes(axes) if self.pileup else None
-        return Corrections(spread, pileup, volume, self._feed_down(names), tuple(warnings))
+        share = (
+            Uncertain("share to subtract", self.subtract.share, self.subtract.sigma)
+            if self.subtract
+            else None
+        )
+        return Corrections(spread, pileup, volume, self._feed_down(names), tuple(warnings), share)

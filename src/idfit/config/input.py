@@ -120,7 +120,15 @@ class InputKeys(Section):
     those of the data. By default those of `[columns]`."""
 
 
-class InputSection(InputKeys):
+class EventKeys(InputKeys):
+    """The keys of `[input]`, which another sample of whole events has too."""
+
+    weight: str | None = None
+    """The weight of each event in all averages over events, as an event column or an expression. The line
+    shapes are fitted without it."""
+
+
+class InputSection(EventKeys):
     """Where the tracks are, how they form events, and which of them are used."""
 
     def as_tagged(self, inherited: tuple[str, ...]) -> InputSection:

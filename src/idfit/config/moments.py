@@ -5,9 +5,18 @@ from __future__ import annotations
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, FiniteFloat, StrictBool, StrictInt, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    FiniteFloat,
+    StrictBool,
+    StrictInt,
+    field_validator,
+    model_validator,
+)
 
 from idfit.config.section import Section
+from idfit.config.species.acceptance import AcceptanceMap, condition_or_map
 from idfit.config.species.efficiency import EfficiencySetting
 from idfit.moments.method import METHODS, MOMENTUM_MODES
 
@@ -15,9 +24,12 @@ from idfit.moments.method import METHODS, MOMENTUM_MODES
 class SpeciesCounting(Section):
     """The keys of `[species.X]` that say which of its particles are counted."""
 
-    acceptance: str | None = None
+    acceptance: Annotated[str | AcceptanceMap | None, BeforeValidator(condition_or_map)] = None
     """A condition on the tracks that are counted as this species, in which `rapidity(pT, eta)` takes its
-    mass. The pooled method takes none."""
+    mass. Or a map of 0 and 1, as `"file.root:map"` or a table. The pooled method takes none."""
+    truth: str | None = None
+    """In a simulation, the condition that a track is of this species, such as `"abs(pdg) == 321"`. Each
+    result then also gets its value from these labels."""
     efficiency: EfficiencySetting | None = None
     """The probability that a particle gives an analysed track: a number, a column or an expression,
     `"file.root:map"`, or a table."""

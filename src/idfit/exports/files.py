@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from idfit.config.publication import PublicationSection
 from idfit.exports.hepdata import write_hepdata
 from idfit.exports.root import write_root
-from idfit.exports.rows import Row, sides
+from idfit.exports.rows import Error, Row, sides
 from idfit.exports.tidy import write_csv
 from idfit.moments.estimate import Estimate, independent_errors, records
-from idfit.results.classes import estimate_in
+from idfit.results.classes import PairPoint, estimate_in
 from idfit.results.result import ClassResult, Result
 
-PATTERNS = ("results.csv", "results.root", "hepdata/*.yaml")
+PATTERNS = ("results.csv", "results.root", "pairs.csv", "hepdata/*.yaml")
 """The files that `write_exports` writes."""
 
 
@@ -24,14 +25,15 @@ def leading_quantities(result: Result) -> list[str]:
 
 
 def values_beside(entry: ClassResult, key: str) -> dict[str, tuple[float, float]]:
-    """The uncorrected value of a result, that from cuts, and its difference from that, with their errors."""
+    """The values of a result without corrections, from cuts and from labels, and its differences."""
     found = {
         "uncorrected": entry.uncorrected and estimate_in(entry.uncorrected, key),
         "cuts": entry.cuts and estimate_in(entry.cuts.moments, key),
+        "truth": entry.truth and estimate_in(entry.truth, key),
     }
     estimates = {name: each for name, each in found.items() if isinstance(each, Estimate)}
-    if "cuts" in estimates:
-        estimates["minus_cuts"] = entry.values[key] - estimates["cuts"]
+    for name in [name for name in ("cuts", "truth") if name in estimates]:
+        estimates[f"minus_{name}"] = entry.values[key] - estimates[name]
     return {name: (each.value, each.error) for name, each in estimates.items()}
 
 
@@ -66,7 +68,33 @@ def result_rows(result: Result) -> list[Row]:
     return [row for entry in entries for row in _class_rows(entry, quantities, note)]
 
 
-def _independent(row: Row) -> Row:
+def pair_row(entry: ClassResult, point: PairPoint, errors: Mapping[str, Error]) -> Row:
+    """The separation stands among the class columns, so that tables have it as a further variable."""
+    label, beside = {**entry.label, f"Δ{point.table}": point.separation}, {}
+    if point.estimate is not None and point.truth is not None:
+        estimates = {"truth": point.truth, "minus_truth": point.estimate - point.truth}
+        beside = {name: (each.value, each.error) for name, each in estimates.items()}
+    value = None if point.estimate is None else point.estimate.value
+    return Row(f"{point.observable} in {point.table}", value, errors, label, beside=beside)
+
+
+def pair_rows(result: Result) -> list[Row]:
+    """Each pair observable at each separation in every class."""
+    rows = []
+    for entry in result.classes:
+        for point in entry.pair_points:
+            errors = {} if point.estimate is None else records([point.estimate])[0]
+            rows.append(
+                pair_row(entry, point, {name: size for name, size in errors.items() if name != "value"})
+            )
+    return rows
+
+
+def with_total_error(row: Row) -> Row:
+    return replace(row, errors={name: size for name, size in row.errors.items() if name == "error_total"})
+
+
+def with_independent_errors(row: Row) -> Row:
     """With errors that add in quadrature, as the parts from the events and the fit do not."""
     if not row.defined:
         return row
@@ -81,7 +109,9 @@ def write_exports(result: Result, folder: Path) -> None:
     folder, leading = Path(folder), set(leading_quantities(result))
     warnings = "\n".join(f"Warning: {text}" for text in result.warnings)
     write_csv(rows, folder / "results.csv")
-    write_root(rows, folder / "results.root", "error", leading, warnings)
-    write_hepdata(
-        [_independent(row) for row in rows if row.quantity in leading], folder / "hepdata", warnings
-    )
+    if pairs := pair_rows(result):
+        write_csv(pairs, folder / "pairs.csv")
+    write_root(rows, folder / "results.root", "error", leading, warnings, pairs)
+    published = [*(row for row in rows if row.quantity in leading), *pairs]
+    publication = PublicationSection.of(result.record)
+    write_hepdata(list(map(with_independent_errors, published)), folder / "hepdata", warnings, publication)

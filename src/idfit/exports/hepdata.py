@@ -11,6 +11,7 @@ from typing import Any
 
 import yaml
 
+from idfit.config.publication import PublicationSection
 from idfit.exports.rows import FORMAT, Row, against_acceptance, against_class, safe_names, sides
 
 _DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
@@ -38,69 +39,109 @@ def _point(row: Row) -> dict[str, Any]:
     return {"value": round(row.number, digits), "errors": errors}
 
 
-def _variable(name: str, values: Sequence[Any]) -> Variable:
+def _header(key: str, publication: PublicationSection, suffix: str = "") -> dict[str, str]:
+    """A name that the user has given may hold TeX, and is taken as it is."""
+    name = publication.names.get(key, _text(key)) + suffix
+    return {"name": name, **({"units": publication.units[key]} if key in publication.units else {})}
+
+
+def _variable(name: str, values: Sequence[Any], publication: PublicationSection) -> Variable:
     entries = [
         {"low": float(value[0]), "high": float(value[1])} if isinstance(value, list) else {"value": value}
         for value in values
     ]
-    return {"header": {"name": _text(name)}, "values": entries}
+    return {"header": _header(name, publication), "values": entries}
 
 
-def _dependent(name: str, rows: Sequence[Row], class_name: str = "") -> list[Variable]:
+def _dependent(
+    name: str, rows: Sequence[Row], publication: PublicationSection, class_name: str = ""
+) -> list[Variable]:
     """The values, and the uncorrected ones if there are any."""
-    qualifiers = {"qualifiers": [{"name": "class", "value": _text(class_name)}]} if class_name else {}
-    series = {name: rows}
+    given: list[dict[str, Any]] = [
+        {"name": "RE", "value": publication.reaction},
+        {"name": "SQRT(S)/NUCLEON", "value": publication.energy, "units": "GeV"},
+        {"name": "class", "value": _text(class_name)},
+    ]
+    qualifiers = [qualifier for qualifier in given if qualifier["value"]]
+    series = {"": rows}
     if any("uncorrected" in row.beside for row in rows):
-        series[f"{name}, uncorrected"] = [row.other("uncorrected") for row in rows]
+        series[", uncorrected"] = [row.other("uncorrected") for row in rows]
     return [
-        {"header": {"name": _text(title)}, **copy.deepcopy(qualifiers), "values": list(map(_point, points))}
-        for title, points in series.items()
+        {
+            "header": _header(name, publication, suffix),
+            **({"qualifiers": copy.deepcopy(qualifiers)} if qualifiers else {}),
+            "values": list(map(_point, points)),
+        }
+        for suffix, points in series.items()
     ]
 
 
-def _tables(rows: Sequence[Row]) -> Iterator[tuple[str, str, list[Variable], list[Variable]]]:
+def _tables(
+    rows: Sequence[Row], publication: PublicationSection
+) -> Iterator[tuple[str, str, list[Variable], list[Variable]]]:
     """The file name, description, independent and dependent variables of each table."""
     names = safe_names(row.quantity for row in rows)
+
+    def shown(key: str) -> str:
+        return _header(key, publication)["name"]
+
     if plain := [row for row in rows if not row.label and not row.acceptance]:
-        quantities = _variable("quantity", [_text(row.quantity) for row in plain])
-        yield "results", "Moments and observables", [quantities], _dependent("value", plain)
+        headers = [_header(row.quantity, publication) for row in plain]
+        listed = [each["name"] + (f" [{each['units']}]" if "units" in each else "") for each in headers]
+        quantities = _variable("quantity", listed, publication)
+        yield "results", "Moments and observables", [quantities], _dependent("value", plain, publication)
     for quantity, points in against_class(row for row in rows if row.label).items():
-        columns = [_variable(column, [row.label[column] for row in points]) for column in points[0].label]
-        title = f"{quantity} against {' and '.join(points[0].label)}"
-        yield f"class_{names[quantity]}", title, columns, _dependent(quantity, points)
+        keys = list(dict.fromkeys(column for row in points for column in row.label))
+        columns = [_variable(key, [row.label.get(key, "-") for row in points], publication) for key in keys]
+        title = f"{shown(quantity)} against {' and '.join(map(shown, keys))}"
+        yield f"class_{names[quantity]}", title, columns, _dependent(quantity, points, publication)
     for quantity, classes in against_acceptance(rows).items():
         steps = {row.limit: row for points in classes.values() for row in points}
         column = f"upper limit of {next(iter(next(iter(steps.values())).acceptance))}"
-        series = [
-            variable
-            for name, points in classes.items()
-            for at in [{row.limit: row for row in points}]
-            for variable in _dependent(
-                quantity, [at.get(x, Row(quantity, None)) for x in sorted(steps)], name
+        series = []
+        for name, points in classes.items():
+            at = {row.limit: row for row in points}
+            series += _dependent(
+                quantity, [at.get(x, Row(quantity, None)) for x in sorted(steps)], publication, name
             )
-        ]
-        title = f"{quantity} against the {column}"
-        yield f"acceptance_{names[quantity]}", title, [_variable(column, sorted(steps))], series
+        title = f"{shown(quantity)} against the {shown(column)}"
+        yield f"acceptance_{names[quantity]}", title, [_variable(column, sorted(steps), publication)], series
 
 
-def write_hepdata(rows: Sequence[Row], folder: Path, comment: str = "") -> None:
-    """HEPData adds the errors of a row in quadrature, so give only independent ones."""
+def write_hepdata(
+    rows: Sequence[Row],
+    folder: Path,
+    comment: str = "",
+    publication: PublicationSection | None = None,
+    energies: Sequence[float] = (),
+) -> None:
+    """HEPData adds the errors of a row in quadrature, so give only independent ones.
+
+    `energies` are those of a series of data sets.
+    """
 
     def dump(name: str, documents: list[dict[str, Any]]) -> None:
         text = yaml.dump_all(documents, Dumper=_DUMPER, sort_keys=False, default_flow_style=None)
         (folder / name).write_text(f"# Written by idfit, format {FORMAT}\n{text}", encoding="utf-8")
 
     folder.mkdir(parents=True, exist_ok=True)
-    documents: list[dict[str, Any]] = [
-        {"comment": _text(f"Reconstructed with the identity method by idfit. {comment}".strip())}
-    ]
-    for name, description, independent, dependent in _tables(rows):
+    publication = publication or PublicationSection()
+    opening = [publication.comment, "Reconstructed with the identity method by idfit.", _text(comment)]
+    documents: list[dict[str, Any]] = [{"comment": " ".join(filter(None, opening))}]
+    keywords: dict[str, list[Any]] = {
+        "phrases": ["Multiplicity Fluctuations"],
+        "reactions": [publication.reaction] if publication.reaction else [],
+        "cmenergies": list(energies) or ([publication.energy] if publication.energy else []),
+    }
+    for name, description, independent, dependent in _tables(rows, publication):
         dump(f"{name}.yaml", [{"independent_variables": independent, "dependent_variables": dependent}])
         documents.append(
             {
                 "name": name,
-                "description": _text(description),
-                "keywords": [{"name": "phrases", "values": ["Multiplicity Fluctuations"]}],
+                "description": description,
+                "keywords": [
+                    {"name": key, "values": list(values)} for key, values in keywords.items() if values
+                ],
                 "data_file": f"{name}.yaml",
             }
         )

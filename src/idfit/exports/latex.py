@@ -6,9 +6,11 @@ import math
 import re
 import textwrap
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+from idfit.config.publication import PublicationSection
 from idfit.exports.notation import typeset
 from idfit.exports.rows import FORMAT, Row, sides
 from idfit.exports.tex_text import escape
@@ -61,7 +63,27 @@ def _measurement(row: Row) -> str:
     return rf"$({text}) \times 10^{{{int(power)}}}$" if power else f"${text}$"
 
 
+class GivenName(str):
+    """A heading that the user has written, in which TeX between dollars is kept."""
+
+    __slots__ = ()
+
+
+def with_given_names(rows: Sequence[Row], publication: PublicationSection) -> list[Row]:
+    """The rows with the names and units that the config gives their quantities."""
+
+    def heading(key: str) -> str:
+        if key not in publication.names and key not in publication.units:
+            return key
+        unit = f" ({publication.units[key]})" if key in publication.units else ""
+        return GivenName(publication.names.get(key, key) + unit)
+
+    return [replace(row, quantity=heading(row.quantity)) for row in rows]
+
+
 def _quantity(text: str, names: Sequence[str]) -> str:
+    if isinstance(text, GivenName) and text.count("$") % 2 == 0:
+        return "$".join(part if i % 2 else escape(part) for i, part in enumerate(text.split("$")))
     if not (formula := typeset(text, names)):
         return escape(text)
     if len(text) > 30:

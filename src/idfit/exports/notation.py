@@ -41,6 +41,13 @@ def symbol(name: str) -> str | None:
     )
 
 
+def _quantity(text: str) -> str:
+    """Only a plain column is typeset."""
+    if not text.isalnum():
+        raise ValueError(text)
+    return r"p_{\mathrm{T}}" if text.lower() == "pt" else rf"\mathrm{{{text}}}"
+
+
 def _inner(node: Subformula, strength: int) -> str:
     return f"({_tex(node)})" if _STRENGTH.get(node.kind, 4) < strength else _tex(node)
 
@@ -55,7 +62,8 @@ def _product(node: Subformula) -> str:
     given = powers([int(c.text) if c.kind == "number" else c.text for c in node.children])
     bodies, orders = [_tex(by_text[text]) for text, _ in given], [power for _, power in given]
     if name in ("mean", "moment"):
-        counts = (_power(f"N_{{{body}}}", n) for body, n in zip(bodies, orders, strict=True))
+        variables = [f"({body})" if "\\Sigma_" in body else f"N_{{{body}}}" for body in bodies]
+        counts = (_power(variable, n) for variable, n in zip(variables, orders, strict=True))
         return rf"\langle {' '.join(counts)}\rangle"
     if name in ("skellam", "poisson"):
         net = " - ".join([bodies[0], *(_inner(by_text[text], 2) for text, _ in given[1:])])
@@ -82,6 +90,12 @@ def _tex(node: Subformula) -> str:
         return rf"\mathrm{{{node.text}}}"
     if kind == "name":
         return symbol(node.text) or ""
+    if kind == "quantity":
+        return _quantity(node.text)
+    if kind == "call" and node.function.lower() in ("sum", "pt_correlator"):
+        counted, x = map(_tex, parts)
+        correlator = rf"\langle\delta {x}\,\delta {x}\rangle_{{{counted}}}/\langle {x}\rangle^{{2}}"
+        return rf"\Sigma_{{{counted}}}\,{x}" if node.function.lower() == "sum" else correlator
     if kind == "call" and node.function.lower() == "canonical":
         return _canonical(node)
     if kind == "call":

@@ -11,6 +11,7 @@ import boost_histogram as bh
 import numpy as np
 
 from idfit.exports.rows import FORMAT, Row, against_acceptance, against_class, class_edges, safe_names, sides
+from idfit.results.labels import describe
 
 
 def _titled(axis: Any, title: str) -> Any:
@@ -44,11 +45,34 @@ def _histogram(title: str, rows: Sequence[Row], error: str, *axes: Any) -> bh.Hi
     return histogram
 
 
-def write_root(rows: Sequence[Row], path: Path, error: str, leading: Collection[str], comment: str) -> None:
+def _pair_histograms(rows: Sequence[Row], error: str) -> dict[str, bh.Histogram]:
+    """One for each pair observable and class, whose bins are centred on the separations."""
+    series: dict[tuple[str, str, str], list[Row]] = {}
+    for row in rows:
+        *of_class, (column, _) = row.label.items()
+        series.setdefault((describe(dict(of_class)), row.quantity, column), []).append(row)
+    folders, names = (safe_names(key[i] for key in series) for i in range(2))
+    found = {}
+    for (place, quantity, column), points in series.items():
+        step = points[1].label[column] if len(points) > 1 else 1.0
+        axis = _titled(bh.axis.Regular(len(points), -step / 2, (len(points) - 0.5) * step), column)
+        title = ", ".join(filter(None, [quantity, place]))
+        found[f"pairs/{folders[place]}/{names[quantity]}"] = _histogram(title, points, error, axis)
+    return found
+
+
+def write_root(
+    rows: Sequence[Row],
+    path: Path,
+    error: str,
+    leading: Collection[str],
+    comment: str,
+    pairs: Sequence[Row] = (),
+) -> None:
     """Every class needs the same quantities. `error` names the error that the bins get.
 
     One histogram holds all quantities; the `leading` ones get their own against class and acceptance. These
-    have the total error, if the rows have one.
+    have the total error, if the rows have one. `pairs` are the rows of pair correlations.
     """
     import uproot  # Slow to import, and a fit or a run without output has no need of it.
 
@@ -78,5 +102,6 @@ def write_root(rows: Sequence[Row], path: Path, error: str, leading: Collection[
             title = ", ".join(filter(None, [quantity, name]))
             key = f"acceptance/{folders[name]}/{names[quantity]}"
             objects[key] = _histogram(title, points, error, _acceptance_axis(points))
+    objects |= _pair_histograms(pairs, error)
     with path.open("w+b") as file, uproot.recreate(file, compression=None) as output:
         output.update(objects)

@@ -10,7 +10,7 @@ import math
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from idfit.expressions.arithmetic import FUNCTIONS
 from idfit.utilities import InputError, did_you_mean
@@ -62,6 +62,28 @@ class Node:
         if self.operation == "call":
             return self.value in ("bit", "isnan", "isfinite")
         return self.operation in ("compare", "and", "or", "not")
+
+
+class Derived(NamedTuple):
+    """A column that the parser has named after the lists that it is made from.
+
+    It is the number of values that meet the condition `argument`, or with `looked_up` the element of that
+    column to which the index `argument` points.
+    """
+
+    argument: str
+    looked_up: str | None = None
+
+    @classmethod
+    def of(cls, name: str) -> Derived | None:
+        if match := re.fullmatch(r"count\((.+)\)", name, re.DOTALL):
+            return cls(match[1])
+        match = re.fullmatch(r"(`[^`]+`)\[(.+)\]", name, re.DOTALL)
+        return cls(match[2], match[1]) if match else None
+
+    @property
+    def texts(self) -> tuple[str, ...]:
+        return (self.argument, self.looked_up) if self.looked_up else (self.argument,)
 
 
 def shortened(text: str) -> str:
@@ -234,14 +256,24 @@ class _Parser:
             return self.call(name)
         if plain and name in _CONSTANTS:
             return self.constant(_CONSTANTS[name], name)
-        indices = []
+        indices: list[int] = []
         while self.at("["):
             self.advance()
+            if self.kind in ("name", "quoted") and not indices:
+                return self.node("column", value=(f"`{name}`[{self.enclosed(']')}]", ()))
             if not re.fullmatch("[0-9]{1,9}", self.token):
-                self.refuse(f"the index of '{name}' must be a whole number, counted from 0")
+                self.refuse(f"the index of '{name}' must be a whole number, counted from 0, or a column")
             indices.append(int(self.advance()))
             self.expect("]")
         return self.node("column", value=(name, tuple(indices)))
+
+    def enclosed(self, bracket: str) -> str:
+        """The text of an expression that is evaluated on other rows than ours, up to its closing bracket."""
+        start = self.position
+        self.nested(self.disjunction)
+        text = self.text[start : self.position].strip()
+        self.expect(bracket)
+        return text
 
     def constant(self, value: float, name: str = "") -> Node:
         # The type is part of the value because 1 == 1.0 == True.
@@ -258,6 +290,12 @@ class _Parser:
     def call(self, typed: str) -> Node:
         name = re.sub(r"^(TMath::|std::|np\.|numpy\.|math\.)", "", typed).lower()
         name = _ALIASES.get(name, re.sub("^arc", "a", name))
+        if name in ("count", "any"):
+            self.advance()
+            counted = self.node("column", value=(f"count({self.enclosed(')')})", ()))
+            return (
+                counted if name == "count" else self.node("compare", counted, self.constant(0), value=(">",))
+            )
         if name not in FUNCTIONS:
             self.refuse(f"unknown function '{typed[:40]}'{did_you_mean(name[:40], FUNCTIONS)}")
         self.advance()

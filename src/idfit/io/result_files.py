@@ -14,10 +14,11 @@ import numpy as np
 
 from idfit.errors import ConfigError
 from idfit.io.json_files import check_format, read_json, write_json
+from idfit.io.pair_files import pair_arrays, read_pairs, under
 from idfit.io.spectra_files import read_spectra, write_spectra
 from idfit.io.template_files import read_templates, write_templates
 from idfit.moments.cut_counting.result import CutCounts
-from idfit.moments.estimate import ERROR_PARTS, covariance_matrix, records
+from idfit.moments.estimate import ERROR_PARTS, Estimate, covariance_matrix, records
 from idfit.moments.multiplicities import Moments, from_arrays, to_arrays
 from idfit.results.classes import estimate_in
 from idfit.results.findings import Finding
@@ -46,7 +47,31 @@ _RESULT_KEYS = (
     "fits",
 )
 _ERRORS = ("error", "error_total", *(part.key for part in ERROR_PARTS if not part.optional))
-_DIFFERENCES = {"other_method": "difference", "cuts": "cuts_difference"}
+_DIFFERENCES = {"other_method": "difference", "cuts": "cuts_difference", "truth": "truth_difference"}
+
+
+def _beside(name: str, estimate: Estimate, other: Estimate) -> dict[str, Any]:
+    """Another value of a result, and the difference from it with its paired error."""
+    (alone, difference), prefix = records([other, estimate - other]), _DIFFERENCES[name]
+    return {name: alone, prefix: difference["value"], f"{prefix}_error": difference["error"]}
+
+
+def _pairs_content(entry: ClassResult) -> dict[str, Any]:
+    content: dict[str, Any] = {
+        name: {"separation": table.separation, "values": {text: [] for text in table.values}}
+        for name, table in entry.pairs.items()
+    }
+    for point in entry.pair_points:
+        value: dict[str, Any] = {
+            **dict.fromkeys(("value", *_ERRORS)),
+            "undefined": "no pair of bins has particles",
+        }
+        if point.estimate is not None:
+            value = records([point.estimate])[0] | (
+                {} if point.truth is None else _beside("truth", point.estimate, point.truth)
+            )
+        content[point.table]["values"][point.observable].append(value)
+    return content
 
 
 def _entry_content(entry: ClassResult) -> dict[str, Any]:
@@ -56,12 +81,7 @@ def _entry_content(entry: ClassResult) -> dict[str, Any]:
     for key, estimate in entry.values.items():
         for name, moments in entry.cross_checks.items():
             if (other := estimate_in(moments, key)) is not None:
-                (alone, difference), prefix = records([other, estimate - other]), _DIFFERENCES[name]
-                values[key] |= {
-                    name: alone,
-                    prefix: difference["value"],
-                    f"{prefix}_error": difference["error"],
-                }
+                values[key] |= _beside(name, estimate, other)
         if entry.uncorrected is not None:
             before = estimate_in(entry.uncorrected, key)
             values[key] |= {
@@ -76,6 +96,8 @@ def _entry_content(entry: ClassResult) -> dict[str, Any]:
         **({"acceptance": entry.acceptance} if entry.acceptance else {}),
     }
     content |= {"events": entry.events, "values": values}
+    if entry.pairs:
+        content["pairs"] = _pairs_content(entry)
     if entry.cuts:
         content["cuts"] = {"purity": entry.cuts.purity, "efficiency": entry.cuts.efficiency}
     if keys := [key for key in entry.headline() if key in entry.values]:
@@ -144,7 +166,7 @@ def fit_content(result: Result) -> dict[str, Any]:
 def _stored_moments(result: Result) -> Iterator[tuple[str, Moments]]:
     for i, entry in enumerate((*result.classes, *result.scan)):
         kinds = {"moments": entry.moments, "other": entry.other_method, "uncorrected": entry.uncorrected}
-        for kind, moments in {**kinds, "cuts": entry.cross_checks.get("cuts")}.items():
+        for kind, moments in {**kinds, "cuts": entry.cross_checks.get("cuts"), "truth": entry.truth}.items():
             if moments is not None:
                 yield f"{i}/{kind}/", moments
 
@@ -156,6 +178,8 @@ def save(result: Result, folder: Path) -> dict[str, Any]:
         for prefix, moments in _stored_moments(result)
         for key, array in to_arrays(moments).items()
     }
+    for number, entry in enumerate(result.classes):
+        arrays |= pair_arrays(number, entry)
     np.savez(folder / "replicas.npz", format=FORMAT, **arrays)
     content = results_content(result)
     # Indenting is slow, and nobody reads so many values by eye.
@@ -224,10 +248,7 @@ def _entries(content: dict[str, Any], path: Path) -> list[ClassResult]:
 
 def _entry(number: int, content: dict[str, Any], arrays: dict[str, np.ndarray]) -> ClassResult:
     def stored(kind: str) -> Moments | None:
-        prefix = f"{number}/{kind}/"
-        selected = {
-            key.removeprefix(prefix): array for key, array in arrays.items() if key.startswith(prefix)
-        }
+        selected = under(f"{number}/{kind}/", arrays)
         return from_arrays(selected) if selected else None
 
     moments, counted, values = stored("moments"), stored("cuts"), content["values"]
@@ -247,4 +268,6 @@ def _entry(number: int, content: dict[str, Any], arrays: dict[str, np.ndarray]) 
         np.array(content["w_matrix"]) if "w_matrix" in content else None,
         stored("uncorrected"),
         None if counted is None else CutCounts(counted, **content["cuts"]),
+        stored("truth"),
+        read_pairs(content.get("pairs", {}), under(f"{number}/pairs/", arrays)),
     )

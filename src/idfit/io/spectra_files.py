@@ -54,6 +54,8 @@ class _Arrays(dict[str, np.ndarray]):
 
 def _fit_content(entry: ClassFit, arrays: _Arrays) -> dict[str, Any]:
     content = {"counts": arrays.packed(compact(entry.counts))}
+    if entry.truth:
+        content["truth"] = {name: arrays.packed(compact(counts)) for name, counts in entry.truth.items()}
     if (shifts := entry.shape_replicas) is not None:
         table = np.vstack([shifts.subsamples, *shifts.independent.values()]).astype(np.float32)
         content["shape_replicas"] = {"shifts": arrays.packed(table), "sources": list(shifts.independent)}
@@ -124,7 +126,14 @@ def _class_fit(label: Label, templates: Templates, stored: dict[str, Any], array
         table, sources = arrays.unpacked(found["shifts"]), found["sources"]
         subsamples, independent = np.split(table, [len(table) - len(sources)])
         shifts = TemplateReplicas(subsamples, dict(zip(sources, independent, strict=True)))
-    return ClassFit(label, templates, counts, fit, stored_shape_replicas=shifts)
+    return ClassFit(
+        label,
+        templates,
+        counts,
+        fit,
+        stored_shape_replicas=shifts,
+        truth=arrays.to_fields(stored.get("truth", {})),
+    )
 
 
 class StoredSpectra(NamedTuple):

@@ -6,19 +6,19 @@ import os
 import platform
 import sys
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from idfit import __version__
 from idfit.checks import cell_limits, missing_species
-from idfit.errors import ConfigError
-from idfit.events.reading.completion import why_no_moments
+from idfit.events.reading.origin import origin_of
 from idfit.fitting import Fit
 from idfit.io.json_files import plain
 from idfit.pipeline.calibration import read_calibration
 from idfit.pipeline.histogram_input import read_spectrum
 from idfit.pipeline.job import Job
 from idfit.pipeline.plan import Plan
-from idfit.pipeline.samples import Sample, WithPasses
+from idfit.pipeline.samples import Sample, WithPasses, require_whole_events
 from idfit.pipeline.stages.checks import EventChecks
 from idfit.pipeline.stages.fit import Fitted, fit_histogram, fit_tracks, outside_range
 from idfit.pipeline.stages.moments import Solved, solve_moments
@@ -47,9 +47,14 @@ def analyse(plan: Plan, sample: Sample, fitted: Fitted | None = None, *, checks:
     }
     solved = None
     if plan.moments:
-        if refusal := why_no_moments(plan.source, sample.tally):
-            raise ConfigError(refusal)
-        solved, found = _moments(plan.moments, plan.checks if checks else None, sample, fitted)
+        require_whole_events(plan.source, sample.tally)
+        origin = origin_of(plan.source, plan.binning)
+        solved, found = _moments(plan.moments, plan.checks if checks else None, sample, fitted, origin)
+        if solved.true_spectra:
+            fits = {i: replace(entry, truth=solved.true_spectra[i]) for i, entry in fitted.fits.items()}
+            fitted = replace(fitted, fits=fits)
+        if percentiles := plan.moments.classes.percentiles:
+            record["percentiles"] = percentiles
         findings += found
         method, *others = (request.method.name for request in plan.moments.requests)
         record |= {"method": method, "errors": config.moments.errors, "subsamples": plan.binning.subsamples}
@@ -61,12 +66,16 @@ def analyse(plan: Plan, sample: Sample, fitted: Fitted | None = None, *, checks:
 
 
 def _moments(
-    settings: MomentSettings, checks: CheckSettings | None, sample: Sample, fitted: Fitted
+    settings: MomentSettings,
+    checks: CheckSettings | None,
+    sample: Sample,
+    fitted: Fitted,
+    origin: frozenset[int],
 ) -> tuple[Solved, list[Finding]]:
     with stage("Solving for the moments"):
         checker = EventChecks(checks, settings, fitted) if checks else None
         sample = WithPasses(sample, checks=checker.census_pass if checker else None)
-        solved = solve_moments(settings, sample, fitted, checks=checks)
+        solved = solve_moments(settings, sample, fitted, checks=checks, origin=origin)
     if not (checker and (census := sample.outcome("checks"))):
         return solved, []
     with stage("Checking the assumptions"):

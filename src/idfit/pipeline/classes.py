@@ -23,20 +23,34 @@ class Classes:
     """The wide class of each narrow one."""
     labels: tuple[Label, ...]
     """Of the wide classes."""
+    percentiles: Mapping[str, Mapping[str, list[float]]]
+    """By column, the edges of classes that are percentiles, and the share of the events above each."""
 
 
-def build_classes(sections: Mapping[str, ClassAxis]) -> Classes:
+def build_classes(
+    sections: Mapping[str, ClassAxis], percentiles: Mapping[str, Mapping[str, list[float]]]
+) -> Classes:
+    """`percentiles` has the edges, in falling order, of each axis that is given by percentiles."""
+    sections = {
+        column: section.model_copy(update={"edges": percentiles[column]["edges"][::-1]})
+        if section.percentiles
+        else section
+        for column, section in sections.items()
+    }
     wide = [section.axis(column, f"classes.{column}") for column, section in sections.items()]
     narrow = [section.narrow_axis(column, f"classes.{column}") for column, section in sections.items()]
     axes = tuple(axis for axis, _ in narrow)
     if count_cells(axes) > MAX_CLASSES:
         raise ConfigError(f"{count_cells(axes):,} classes exceed the limit of {MAX_CLASSES:,}")
     owners = np.zeros(1, dtype=np.int64)
-    for axis, (_, wide_bin) in zip(wide, narrow, strict=True):
-        owners = (owners[:, None] * axis.size + wide_bin).ravel()
-    bins = [
-        list(a) if is_category(a) else list(map(list, itertools.pairwise(edges_of(a).tolist()))) for a in wide
-    ]
-    return Classes(
-        axes, owners, tuple(dict(zip(sections, each, strict=True)) for each in itertools.product(*bins))
-    )
+    bins = []
+    for section, axis, (_, wide_bin) in zip(sections.values(), wide, narrow, strict=True):
+        owners = (
+            owners[:, None] * axis.size + (axis.size - 1 - wide_bin if section.percentiles else wide_bin)
+        ).ravel()
+        if is_category(axis):
+            bins.append(list(axis))
+        else:
+            bins.append(list(map(list, itertools.pairwise(section.percentiles or edges_of(axis).tolist()))))
+    labels = tuple(dict(zip(sections, each, strict=True)) for each in itertools.product(*bins))
+    return Classes(axes, owners, labels, percentiles)

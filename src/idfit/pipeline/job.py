@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -35,6 +35,8 @@ class Job:
     base: Path
     data: Source | bh.Histogram | None = None
     """Stands in for the files of [input]."""
+    percentiles: dict[str, dict[str, list[float]]] = field(default_factory=dict)
+    """The edges of classes that have been measured so far. Jobs on the same data may share them."""
 
     @property
     def source(self) -> Source:

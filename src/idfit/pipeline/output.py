@@ -19,10 +19,14 @@ PathLike = str | os.PathLike[str]
 REPORT = ("report.html", "plots/*.png", "plots/*.svg")
 
 
+def issue_warnings(messages: Iterable[str], stacklevel: int = 3) -> None:
+    for message in messages:
+        warnings.warn(message, AnalysisWarning, stacklevel=stacklevel)
+
+
 def deliver(result: Result, folder: PathLike | None, report: bool) -> Result:
     """Issue the warnings, and write the results. They are in place before the report is begun."""
-    for message in result.warnings:
-        warnings.warn(message, AnalysisWarning, stacklevel=3)
+    issue_warnings(result.warnings, stacklevel=4)
     if folder is None:
         return result
     _write_results(result, Path(folder))

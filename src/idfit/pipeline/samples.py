@@ -10,18 +10,23 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any, Protocol, TypeVar, cast
+from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
 
+from idfit.errors import ConfigError
 from idfit.events.binning import Binning
 from idfit.events.counting import narrow_counts
+from idfit.events.errors import InputError
+from idfit.events.reading.completion import why_no_moments
 from idfit.events.reading.reader import read
 from idfit.events.source import Source
 from idfit.events.store import MEMORY, Chunk, Tracks
 from idfit.events.tally import Tally
+from idfit.moments.rounds import Rounds
 from idfit.progress import stage
 from idfit.utilities import Message
 
@@ -81,8 +86,8 @@ class RoundOutcome:
     extras: Mapping[str, Any]
 
     def __add__(self, other: RoundOutcome) -> RoundOutcome:
-        both = [name for name in self.extras if name in other.extras]
-        extras = {name: merge(self.extras[name], other.extras[name]) for name in both}
+        names = dict.fromkeys([*self.extras, *other.extras])
+        extras = {name: merge(self.extras.get(name), other.extras.get(name)) for name in names}
         return RoundOutcome(merge(self.main, other.main), extras)
 
 
@@ -100,6 +105,86 @@ class Round:
         if isinstance(chunks, Iterator):
             raise TypeError("a round needs chunks that it can go through more than once")
         return self.each(lambda job: job(chunks))
+
+
+@dataclass(frozen=True)
+class On:
+    """A pass over one of the further samples of an analysis, which is named by `sample`."""
+
+    sample: str
+    job: Pass
+
+    def __call__(self, chunks: Iterable[Chunk]) -> Any:
+        raise TypeError(f"this pass is for the sample {self.sample}")
+
+
+def on_sample(sample: str, calculation: Rounds[Outcome]) -> Rounds[Outcome]:
+    """A calculation whose passes go over a further sample."""
+    reply: Any = None
+    while True:
+        try:
+            passes = calculation.send(reply)
+        except StopIteration as finished:
+            return cast(Outcome, finished.value)
+        reply = yield {name: On(sample, job) for name, job in passes.items()}
+
+
+class Reading(NamedTuple):
+    """What makes a sample."""
+
+    source: Source
+    binning: Binning
+
+
+class WithOthers:
+    """A sample and its further ones, which `read` reads when a pass is first `On` them."""
+
+    def __init__(
+        self, sample: Sample, others: Mapping[str, Reading], read: Callable[[Reading], Sample]
+    ) -> None:
+        self._sample, self._readings, self._read = sample, others, read
+        self._others: dict[str, Sample] = {}
+
+    @property
+    def tally(self) -> Tally:
+        return self._sample.tally
+
+    @property
+    def warnings(self) -> tuple[Message, ...]:
+        ours = self._sample.warnings
+        theirs = (
+            each.at(name)
+            for name, other in self._others.items()
+            for each in other.warnings
+            if each not in ours
+        )
+        return (*ours, *theirs)
+
+    def run(self, job: Callable[[Iterable[Chunk]], Outcome]) -> Outcome:
+        if isinstance(job, Round) and any(isinstance(each, On) for each in (job.main, *job.extras.values())):
+            return cast(Outcome, job.each(self.run))
+        if not isinstance(job, On):
+            return self._sample.run(job)
+        if job.sample not in self._others:
+            reading = self._readings[job.sample]
+            with naming_sample(job.sample):
+                self._others[job.sample] = self._read(reading)
+                require_whole_events(reading.source, self._others[job.sample].tally)
+        return cast(Outcome, self._others[job.sample].run(job.job))
+
+
+@contextmanager
+def naming_sample(name: str) -> Iterator[None]:
+    """Let faults of the input say which further sample they are about."""
+    try:
+        yield
+    except (InputError, ConfigError) as error:
+        raise type(error)(f"{name}: {error}") from None
+
+
+def require_whole_events(source: Source, tally: Tally) -> None:
+    if refusal := why_no_moments(source, tally):
+        raise ConfigError(refusal)
 
 
 def run_together(sample: Sample, passes: Mapping[str, Pass]) -> dict[str, Any]:

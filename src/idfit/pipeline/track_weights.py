@@ -12,7 +12,7 @@ import boost_histogram as bh
 import numpy as np
 
 from idfit.config.analysis import Config
-from idfit.config.species.acceptance import needs_mass, with_mass
+from idfit.config.species.acceptance import AcceptanceMap, needs_mass, with_mass
 from idfit.config.species.efficiency import EfficiencyValue, title_suits
 from idfit.errors import ConfigError
 from idfit.events.binning import Binning, edges_of
@@ -55,11 +55,25 @@ def window_cells(config: Config, binning: Binning) -> np.ndarray | None:
     return np.array([np.broadcast_to(window(columns) != 0, binning.n_cells) for window in windows])
 
 
+def for_species(config: Config, text: str, species: str, place: str) -> str:
+    """The expression to evaluate for each track that counts as this species."""
+    try:
+        columns = config.input.columns
+        plain = [name for name in columns if not needs_mass(expanded(name, columns))]
+        if needs_mass(whole := expanded(text, columns, keep=plain)):
+            section, known = config.species.get(species), particle(species)
+            text = with_mass(whole, species, (section and section.mass) or (known[0] if known else None))
+        Expression(text)
+    except InputError as error:
+        raise ConfigError(f"{place}: {error}") from None
+    return text
+
+
 def track_weights(
-    config: Config, base: Path, species: Sequence[str], binning: Binning, per_track: bool
+    config: Config, base: Path, species: Sequence[str], binning: Binning, *, by_truth: bool
 ) -> TrackWeights:
-    """Toys have no columns. For them `per_track` is false, and expressions hold at the centres of bins."""
-    builder = _Builder(config, base, binning, per_track)
+    """With `by_truth`, each species accepts only the tracks that have its label."""
+    builder = _Builder(config, base, binning)
     efficiencies: dict[str, Efficiency] = {}
     weightings = []
     for name in species:
@@ -67,24 +81,28 @@ def track_weights(
         found = dict(builder.efficiencies(name))
         efficiencies |= found
         lookups = [found.get(f"{name}.{window}") or found.get(name) for window in config.windows or [""]]
-        acceptance = scanned = None
-        if section and section.acceptance:
+        acceptance = scanned = accepted = None
+        if section and isinstance(section.acceptance, AcceptanceMap):
+            accepted = builder.acceptance_map(section.acceptance, name)
+        elif section and isinstance(section.acceptance, str) and section.acceptance:
             acceptance = builder.for_tracks(section.acceptance, name, f"species.{name}.acceptance")
+        if by_truth:
+            label = (section and section.truth) or "false"
+            acceptance = f"({label}) and ({acceptance})" if acceptance else label
         if config.moments.scan and scans_by_species(config) and name != BACKGROUND:
             scanned = builder.for_tracks(config.moments.scan.column, name, "moments.scan")
         by_window = tuple(each.lookup if each else None for each in lookups)
-        weightings.append(Weighting(acceptance, scanned, by_window if any(by_window) else ()))
+        weightings.append(Weighting(acceptance, scanned, by_window if any(by_window) else (), accepted))
     different = tuple(dict.fromkeys(weightings))
     limits = config.moments.scan.limits if config.moments.scan and scans_by_species(config) else ()
     factors = TrackFactors(different, tuple(map(different.index, weightings)), limits)
-    return TrackWeights(
-        efficiencies, factors or TrackFactors(), tuple(builder.warnings), tuple(builder.needs_tracks)
-    )
+    factors = replace(factors or TrackFactors(), event_weight=config.input.weight or None)
+    return TrackWeights(efficiencies, factors, tuple(builder.warnings), tuple(builder.needs_tracks))
 
 
 class _Builder:
-    def __init__(self, config: Config, base: Path, binning: Binning, per_track: bool) -> None:
-        self._config, self._base, self._cells, self._per_track = config, base, binning.cells, per_track
+    def __init__(self, config: Config, base: Path, binning: Binning) -> None:
+        self._config, self._base, self._cells = config, base, binning.cells
         self._axes: dict[str, tuple[Axis, np.ndarray]] = {}
         """By column: the axis, and its bin for (classes, 1) or (1, cells)."""
         for axes, shape in ((binning.classes, (-1, 1)), (binning.cells, (1, -1))):
@@ -95,23 +113,35 @@ class _Builder:
         self.needs_tracks: list[str] = []
 
     def for_tracks(self, text: str, species: str, place: str) -> str:
-        """The expression to evaluate for each track that counts as this species."""
-        try:
-            columns = self._config.input.columns
-            plain = [name for name in columns if not needs_mass(expanded(name, columns))]
-            if needs_mass(whole := expanded(text, columns, keep=plain)):
-                section, known = self._config.species.get(species), particle(species)
-                text = with_mass(whole, species, (section and section.mass) or (known[0] if known else None))
-            Expression(text)
-        except InputError as error:
-            raise ConfigError(f"{place}: {error}") from None
-        self._needs_tracks(f"{place} needs '{text}' for each track, as it is not given by the cells")
+        text = for_species(self._config, text, species, place)
+        self.needs_tracks.append(f"{place} needs '{text}' for each track, as it is not given by the cells")
         return text
 
-    def _needs_tracks(self, reason: str) -> None:
-        if not self._per_track:
-            raise ConfigError(f"{reason}. Toys have no such columns, so leave it out")
-        self.needs_tracks.append(reason)
+    def _map_lookup(self, found: Map, names: Sequence[str], species: str, place: str, origin: str) -> Lookup:
+        """A map, with the `names` along its axes. Maps with the same axes share the bins of the tracks."""
+        texts = tuple(self.for_tracks(name, species, place) for name in names)
+        axes = tuple(
+            bh.axis.Variable(edges_of(axis), metadata=text, underflow=False, overflow=False)
+            for axis, text in zip(found.axes, texts, strict=True)
+        )
+        numbers = {each.number: each.axes for each in self._lookups.values() if each.axes}
+        number = next((n for n, other in numbers.items() if other == axes), len(numbers))
+        text = None if found.points is None else texts[0]
+        lookup = Lookup(f"{place} ({origin})", text, axes, number, found.values.ravel(), found.points)
+        return self._lookups.setdefault((origin, *texts), lookup)
+
+    def acceptance_map(self, section: AcceptanceMap, species: str) -> Lookup:
+        place = f"species.{species}.acceptance"
+        try:
+            found = read_map(section.file, section.histogram, base=self._base)
+        except InputError as error:
+            raise ConfigError(f"{place}: {error}") from None
+        if found.points is not None or not np.isin(found.values, (0, 1)).all():
+            raise ConfigError(
+                f"{place}: a map of the acceptance holds only 0 and 1; other values are an efficiency"
+            )
+        names = self._map_axes(found, section, place)
+        return self._map_lookup(found, names, species, place, f"{section.file}:{section.histogram}")
 
     def efficiencies(self, species: str) -> Iterator[tuple[str, Efficiency]]:
         """The efficiency of a species, or one for each of its windows, with its key."""
@@ -143,9 +173,7 @@ class _Builder:
             if section.value is None:
                 return self._from_map(given, section, species, place)
             expression = Expression(expanded(section.value, self._config.input.columns, keep=self._axes))
-            exact = {
-                name for name, (axis, _) in self._axes.items() if is_category(axis) or not self._per_track
-            }
+            exact = {name for name, (axis, _) in self._axes.items() if is_category(axis)}
             if set(expression.columns) <= exact and not needs_mass(expression.text):
                 columns = {name: centres(self._axes[name][0])[self._axes[name][1]] for name in exact}
                 return replace(given, values=np.atleast_2d(expression(columns)).astype(float))
@@ -162,7 +190,7 @@ class _Builder:
             holding = [_containing(a, self._axes[name][0]) for a, name in zip(found.axes, names, strict=True)]
             if all((bins >= 0).all() for bins in holding):
                 at = np.broadcast_arrays(*(b[self._axes[n][1]] for b, n in zip(holding, names, strict=True)))
-                if not (self._per_track and min(at[0].shape) > 1):
+                if min(at[0].shape) == 1:
                     errors = None if found.errors is None else found.errors[tuple(at)]
                     bins = np.ravel_multi_index(tuple(at), found.values.shape)
                     return replace(
@@ -172,23 +200,16 @@ class _Builder:
                 name, axis = next(
                     (n, a) for n, a, b in zip(names, found.axes, holding, strict=True) if b.min() < 0
                 )
-                self._needs_tracks(
+                self.needs_tracks.append(
                     f"{place}: a cell or class in {name} does not lie within one bin of the histogram "
                     f"({axis.size} bins from {axis.edges[0]:g} to {axis.edges[-1]:g})"
                 )
-        texts = tuple(self.for_tracks(name, species, place) for name in names)
-        axes = tuple(
-            bh.axis.Variable(edges_of(axis), metadata=text, underflow=False, overflow=False)
-            for axis, text in zip(found.axes, texts, strict=True)
-        )
-        numbers = {each.number: each.axes for each in self._lookups.values() if each.axes}
-        number = next((n for n, other in numbers.items() if other == axes), len(numbers))
-        text = None if found.points is None else texts[0]
-        lookup = Lookup(f"{place} ({given.origin})", text, axes, number, found.values.ravel(), found.points)
         errors = None if found.errors is None else found.errors.ravel()
-        return replace(given, lookup=self._lookups.setdefault((given.origin, *texts), lookup), errors=errors)
+        return replace(
+            given, lookup=self._map_lookup(found, names, species, place, given.origin), errors=errors
+        )
 
-    def _map_axes(self, found: Map, section: EfficiencyValue, place: str) -> Sequence[str]:
+    def _map_axes(self, found: Map, section: EfficiencyValue | AcceptanceMap, place: str) -> Sequence[str]:
         """The column along each axis of a map. A title that says otherwise is refused without `axes`."""
         names = section.axes or [axis.metadata for axis in self._cells]
         titles = [axis.metadata or "" for axis in found.axes]

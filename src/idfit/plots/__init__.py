@@ -7,6 +7,7 @@ from idfit.plots.comparison import compare
 from idfit.plots.diagnostics import correlations, goodness
 from idfit.plots.identity import identities, identity_sums, w_matrix
 from idfit.plots.impacts import error_budget, ranking
+from idfit.plots.pair_correlations import pairs
 from idfit.plots.series import against_acceptance, against_class
 from idfit.plots.spectra import bands, cell, pulls
 from idfit.plots.trends import peaks, separation, widths, yields
@@ -22,6 +23,7 @@ __all__ = [
     "goodness",
     "identities",
     "identity_sums",
+    "pairs",
     "peaks",
     "pulls",
     "ranking",

@@ -10,7 +10,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from idfit.moments.estimate import STEP, Columns, Estimate
+from idfit.moments.columns import STEP, Columns
+from idfit.moments.estimate import Estimate
 from idfit.plots import style
 from idfit.plots.view import class_of, fit_of
 from idfit.results.budget import error_contributions

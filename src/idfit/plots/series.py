@@ -13,7 +13,6 @@ from matplotlib.figure import Figure
 
 from idfit.exports.rows import Row, sides
 from idfit.moments.errors import UndefinedError
-from idfit.moments.estimate import Estimate
 from idfit.moments.observables.formula import canonical_baseline
 from idfit.plots import style
 from idfit.results.classes import estimate_in
@@ -31,9 +30,12 @@ _BASELINES = {
 """The values of some observables for independent Poisson multiplicities of different species."""
 
 
-def _class_axis(panel: Axes, rows: Sequence[Row]) -> tuple[Array, Array | None, list[str]]:
-    """The place and half-width of each row on the first class column, and the name of its series."""
-    column = next(iter(rows[0].label), "")
+def _class_axis(panel: Axes, rows: Sequence[Row], along: str | None) -> tuple[Array, Array | None, list[str]]:
+    """The place and half-width of each row on one column of its label, and the name of its series.
+
+    That is the first column, whose single values are mere names, or else the numbers of `along`.
+    """
+    column = along or next(iter(rows[0].label), "")
     bins = [row.label.get(column, "all events") for row in rows]
     series = [describe({key: bin_ for key, bin_ in row.label.items() if key != column}) for row in rows]
     panel.set_xlabel("centrality" if column.lower() == "cent" else style.column_label(column))
@@ -41,6 +43,11 @@ def _class_axis(panel: Axes, rows: Sequence[Row]) -> tuple[Array, Array | None, 
         low, high = np.array(bins, dtype=float).T
         panel.set_xlim(low.min(), high.max())
         return (low + high) / 2, (high - low) / 2, series
+    if along and not any(isinstance(value, str) for value in bins):
+        x = np.array(bins, dtype=float)
+        margin = 0.06 * (np.ptp(x) or abs(x[0]) or 1.0)
+        panel.set_xlim(x.min() - margin, x.max() + margin)
+        return x, None, series
     values = list(dict.fromkeys(bins))
     style.named_ticks(panel.xaxis, np.arange(len(values)), [style.literal(str(value)) for value in values])
     panel.set_xlim(-0.5, len(values) - 0.5)
@@ -82,6 +89,7 @@ def draw(
     *,
     formula: str | None = None,
     nominal: float | None = None,
+    along: str | None = None,
     ax: Axes | None = None,
 ) -> Figure:
     """The rows of one quantity. Their first error is drawn as bars, and a second as boxes.
@@ -94,7 +102,7 @@ def draw(
     if rows[0].acceptance:
         x, half, series = _acceptance_axis(panel, rows, nominal), None, [row.class_name for row in rows]
     else:
-        x, half, series = _class_axis(panel, rows)
+        x, half, series = _class_axis(panel, rows, along)
     groups, span = list(dict.fromkeys(series)), np.ptp(panel.get_xlim())
     gap = np.diff(np.unique(x)).min(initial=span)
     spread = min(0.5 * gap, 0.1 * span)
@@ -127,6 +135,8 @@ def draw(
         )
         before = np.array([row.other("uncorrected").number for row in rows])[members]
         panel.plot(places, before, marker, ms=6, mfc="none", color=colour, alpha=0.6, gid="uncorrected")
+        true = np.array([row.other("truth").number for row in rows])[members]
+        panel.plot(places, true, "x", ms=7, color=style.INK, zorder=3, gid="truth")
         if errors[members, 1].any():
             down, up = errors[members, 1].T
             box = min(0.03 * span, 0.5 * gap / len(groups))
@@ -139,6 +149,8 @@ def draw(
         panel.plot([], [], color=colour, label="canonical", **_BASELINE_STYLE)
     if any("uncorrected" in row.beside for row in rows):
         panel.plot([], [], "o", mfc="none", color=style.GREY, label="before corrections")
+    if any("truth" in row.beside for row in rows):
+        panel.plot([], [], "x", color=style.INK, label="truth")
     for pattern, value in _BASELINES.items():
         if re.fullmatch(pattern, (formula or rows[0].quantity).replace(" ", "")) and np.isfinite(y).any():
             panel.axhline(value, color=style.GREY, ls="--", lw=1, zorder=0, label="Poisson")
@@ -162,8 +174,9 @@ def _row(entry: ClassResult, quantity: str) -> Row:
         estimate = None
     if estimate is None:
         return Row(quantity, None, {}, entry.label, entry.acceptance)
-    before = entry.uncorrected and estimate_in(entry.uncorrected, quantity)
-    beside = {"uncorrected": (before.value, before.error_total)} if isinstance(before, Estimate) else {}
+    others = {"uncorrected": entry.uncorrected, "truth": entry.truth}
+    found = {name: estimate_in(moments, quantity) for name, moments in others.items() if moments}
+    beside = {name: (each.value, each.error_total) for name, each in found.items() if each is not None}
     return Row(
         quantity,
         estimate.value,

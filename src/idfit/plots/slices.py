@@ -23,6 +23,8 @@ class Slices(NamedTuple):
     components: Array
     """(cells, components, bins)"""
     pulls: Array
+    truth: Array
+    """The tracks with the label of each component, shaped alike. Without labels there are no components."""
 
 
 def pulls_of(counts: Array, expected: Array, variances: Array) -> Array:
@@ -104,4 +106,10 @@ def slices(view: View, cells: Array, signal: int, most: int) -> Slices:
     components = _merged(_rows(components, len(cells)), bounds)
     expected = components.sum(1)
     spread = counts * track_weight(expected, variances)
-    return Slices(start, step, size, counts, spread, components, pulls_of(counts, expected, variances))
+    truth = np.zeros_like(components if view.truth else components[:, :0])
+    for j, name in enumerate(view.templates.species):
+        if name in view.truth:
+            truth[:, j] = _merged(_rows(view.projected(view.truth[name][cells], signal), len(cells)), bounds)[
+                :, 0
+            ]
+    return Slices(start, step, size, counts, spread, components, pulls_of(counts, expected, variances), truth)

@@ -50,6 +50,10 @@ def _draw_cell(view: View, at: int, signal: int, top: Axes, bottom: Axes, log: b
         colour = view.colours[j]
         top.fill_between(x, part, color=colour, alpha=0.18, lw=0)
         lines += top.plot(x, part, color=colour, lw=1.3, zorder=1.5, label=style.species_label(name))
+    for true, colour in zip(shown.truth[0], view.colours, strict=False):
+        top.stairs(true[:size], edges, color=colour, lw=1.1, ls="--", zorder=1.8, gid="truth")
+    if view.truth:
+        lines += top.plot([], [], "--", color=style.GREY, lw=1.1, label="true labels")
     if log:
         style.logarithmic(top, max(0.5 * counts[filled].min(initial=highest), 1e-6 * highest), 3 * highest)
     else:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import LogLocator, NullFormatter, NullLocator
 
 from idfit.exports.notation import symbol, typeset
@@ -73,6 +74,15 @@ def literal(text: str, longest: int = 90) -> str:
     text = re.sub(r"[\x00-\x1f\x7f]", " ", text if len(text) <= longest else text[: longest - 1] + "…")
     # A legend leaves out a label that starts with an underscore.
     return " " * text.startswith("_") + text.replace("$", r"\$")
+
+
+def given_label(text: str) -> str:
+    """A user's heading, with its TeX if matplotlib can read that."""
+    try:
+        MathTextParser("path").parse(text)
+    except ValueError:
+        return literal(text)
+    return text
 
 
 def species_label(name: str) -> str:

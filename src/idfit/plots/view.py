@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -33,6 +33,8 @@ class View:
     templates: Templates
     counts: Array
     fit: FitRecord | None
+    truth: Mapping[str, Array] = field(default_factory=dict)
+    """The spectrum of each true label, in a simulation."""
 
     @property
     def quality(self) -> Quality:
@@ -197,7 +199,7 @@ def view_of(source: Fitted) -> View:
             raise ValueError(f"this result has {len(source.fits)} fits: pass one of `result.fits`")
         source = source.fits[0]
     if isinstance(source, ClassFit):
-        return View(describe(source.label), source.templates, source.counts, source.fit)
+        return View(describe(source.label), source.templates, source.counts, source.fit, source.truth)
     if isinstance(source, FitRecord):
         return View("", source.templates, source.counts, source)
     if not isinstance(source, View):

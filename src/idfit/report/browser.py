@@ -46,6 +46,7 @@ def _spectra(view: View, cells: Array, signal: int, bins: int) -> dict[str, Any]
         "counts": _packed(shown.counts, "<f4"),
         "components": _packed(np.diff(steps, prepend=0), "<i2"),
         "pulls": _packed(np.rint(10 * shown.pulls).clip(-32_000, 32_000), "<i2"),
+        "truth": _packed(shown.truth, "<f4") if view.truth else None,
     }
 
 

@@ -14,7 +14,7 @@ from idfit.plots.view import View, fit_of
 from idfit.report import page
 from idfit.report.gallery import Gallery
 from idfit.results.budget import error_contributions
-from idfit.results.overview import correction_tables, cut_tables, results_tables
+from idfit.results.overview import correction_tables, cut_tables, pair_table, results_tables, truth_tables
 from idfit.results.result import ClassResult, Result
 from idfit.results.tables import DisplayTable
 
@@ -22,6 +22,7 @@ _MOST_PLOTTED = 8
 _MOST_CLASSES = 100
 _MOST_ROWS = 5000
 _CORRECTIONS = {
+    "subtract": "the events of the second sample's kind",
     "efficiency_spread": "an efficiency that varies between events",
     "pileup": "pile-up",
     "volume": "volume fluctuations",
@@ -66,6 +67,18 @@ def _corrections(result: Result) -> list[str]:
     ]
 
 
+def _truth(result: Result) -> list[str]:
+    if not (tables := truth_tables(result.classes[:_MOST_CLASSES])):
+        return []
+    origin = (
+        "the generated particles"
+        if "generated" in result.record.get("config", {})
+        else "the labels of the same tracks"
+    )
+    text = f"The truth comes from {origin}. The noise that both values share cancels in the difference."
+    return [page.tag("h3", "Closure against the truth"), page.note(text), page.grid(*map(page.table, tables))]
+
+
 def results_section(result: Result, gallery: Gallery) -> list[str]:
     if not result.classes:
         return []
@@ -87,6 +100,7 @@ def results_section(result: Result, gallery: Gallery) -> list[str]:
         *(map(page.table, results_tables(result.classes[:_MOST_CLASSES])) if several else ()),
         page.grid(*figures),
         *_corrections(result),
+        *_truth(result),
         page.folded("Each class in full", _class_tables(result.classes))
         if several
         else _class_tables(result.classes),
@@ -94,6 +108,18 @@ def results_section(result: Result, gallery: Gallery) -> list[str]:
         page.folded("All moments", _class_tables(result.classes, everything=True)),
         page.folded("The steps of the scan", _class_tables(result.scan)) if result.scan else "",
     ]
+
+
+def pairs_section(result: Result, gallery: Gallery) -> list[str]:
+    parts: list[str] = []
+    for name, table in result.classes[0].pairs.items() if result.classes else ():
+        figures = [
+            gallery.add(f"pairs {name} {text}", plots.pairs(result, name, text), f"{text} against Δ{name}")
+            for text in table.values
+        ]
+        tables = [page.table(pair_table(entry, name)) for entry in result.classes[:_MOST_CLASSES]]
+        parts += [page.grid(*figures), page.folded(f"The values against Δ{name}", page.grid(*tables))]
+    return parts
 
 
 def _conditioning_table(result: Result) -> str:

@@ -39,6 +39,7 @@ def write_report(result: Result, folder: Path, name: str = "") -> None:
         sections: dict[str, Sequence[str]] = {
             "Verdict": verdict.section(result, views, gallery),
             "Results": outcomes.results_section(result, gallery),
+            "Pairs": outcomes.pairs_section(result, gallery),
             "Checks": checks.section(result, gallery),
             "Fit": fits.section(views, len(result.classes), gallery),
             "Cells": browser.section(views),

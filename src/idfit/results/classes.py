@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from idfit.moments.cut_counting.result import CutCounts
 from idfit.moments.errors import MomentError, UndefinedError
 from idfit.moments.estimate import ERROR_PARTS, Estimate, records, rounded
 from idfit.moments.multiplicities import Moments
+from idfit.moments.pairs import PairCorrelations
 from idfit.results.frames import place_columns
 from idfit.results.labels import Label, describe
 from idfit.results.tables import DisplayTable, as_html
@@ -31,6 +32,20 @@ def estimate_in(moments: Moments, key: str) -> Estimate | None:
         return moments[key]
     except MomentError:
         return None
+
+
+class PairPoint(NamedTuple):
+    """One pair observable at one separation."""
+
+    table: str
+    observable: str
+    separation: float
+    estimate: Estimate | None
+    truth: Estimate | None
+
+    @property
+    def key(self) -> str:
+        return f"{self.observable} at Δ{self.table} = {self.separation:g}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +72,10 @@ class ClassResult:
         The moments before `[corrections]`; None without any.
     cuts
         The moments from counting with cuts, and the purity and efficiency of each cut; None without cuts.
+    truth
+        The moments from a simulation's true labels, or of its generated particles; None without `truth`.
+    pairs
+        The pair correlations, by the name of their table. ``entry.pairs["y"]["r2(K, K)"]`` is a list.
     """
 
     label: Label
@@ -68,16 +87,39 @@ class ClassResult:
     w_matrix: np.ndarray | None = field(default=None, repr=False)
     uncorrected: Moments | None = field(default=None, repr=False)
     cuts: CutCounts | None = field(default=None, repr=False)
+    truth: Moments | None = field(default=None, repr=False)
+    pairs: Mapping[str, PairCorrelations] = field(default_factory=dict, repr=False)
 
     def __getitem__(self, key: str) -> Estimate:
         if self.moments is None:
             raise MomentError(f"the class {self.name} has no moments")
-        return self.moments[key]
+        return self.pair_values[key] if key in self.pair_values else self.moments[key]
+
+    @property
+    def pair_points(self) -> list[PairPoint]:
+        """Each pair observable at each separation."""
+        return [
+            PairPoint(
+                name,
+                observable,
+                separation,
+                estimates[step],
+                table.truth[observable][step] if table.truth else None,
+            )
+            for name, table in self.pairs.items()
+            for observable, estimates in table.values.items()
+            for step, separation in enumerate(table.separation)
+        ]
+
+    @cached_property
+    def pair_values(self) -> dict[str, Estimate]:
+        """Those that are defined, by keys such as ``r2(K, K) at Δy = 0.1``."""
+        return {point.key: point.estimate for point in self.pair_points if point.estimate is not None}
 
     def __contains__(self, key: object) -> bool:
-        return (
-            isinstance(key, str) and self.moments is not None and estimate_in(self.moments, key) is not None
-        )
+        if not isinstance(key, str) or self.moments is None:
+            return False
+        return key in self.pair_values or estimate_in(self.moments, key) is not None
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.values)
@@ -97,9 +139,12 @@ class ClassResult:
 
     def rows(self) -> list[dict[str, Any]]:
         """Each result with its class and its errors, as a row of a DataFrame."""
-        place, numbers = place_columns(self.label, self.acceptance), records(list(self.values.values()))
+        place, values = place_columns(self.label, self.acceptance), {**self.values, **self.pair_values}
+        separations = {point.key: {"separation": point.separation} for point in self.pair_points}
+        numbers = records(list(values.values()))
         return [
-            {**place, "quantity": key, **record} for key, record in zip(self.values, numbers, strict=True)
+            {**place, "quantity": key, **separations.get(key, {}), **record}
+            for key, record in zip(values, numbers, strict=True)
         ]
 
     @property
@@ -140,8 +185,12 @@ class ClassResult:
 
     @property
     def cross_checks(self) -> dict[str, Moments]:
-        """The other ways in which the same events were counted: "other_method" and "cuts"."""
-        found = {"other_method": self.other_method, "cuts": self.cuts.moments if self.cuts else None}
+        """The other ways in which the same events were counted: "other_method", "cuts" and "truth"."""
+        found = {
+            "other_method": self.other_method,
+            "cuts": self.cuts.moments if self.cuts else None,
+            "truth": self.truth,
+        }
         return {name: moments for name, moments in found.items() if moments is not None}
 
     def table(self, keys: Sequence[str] | None = None) -> DisplayTable:
@@ -198,6 +247,8 @@ class ClassFit:
         unless it was loaded or belongs to a study.
     replicas
         How the parameters move with the subsamples; None unless moments were taken with this fit.
+    truth
+        In a simulation, the spectrum of the tracks that have each species' label.
     """
 
     label: Label
@@ -206,6 +257,7 @@ class ClassFit:
     fit: FitRecord | None = field(default=None, repr=False)
     replicas: TemplateReplicas | None = field(default=None, repr=False)
     stored_shape_replicas: TemplateReplicas | None = field(default=None, repr=False)
+    truth: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
 
     @property
     def shape_parameters(self) -> np.ndarray:

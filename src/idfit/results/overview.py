@@ -58,6 +58,36 @@ def correction_tables(classes: Sequence[ClassResult]) -> list[DisplayTable]:
     return tables
 
 
+def truth_tables(classes: Sequence[ClassResult]) -> list[DisplayTable]:
+    """The leading results of each class beside a simulation's truth."""
+    tables = []
+    for entry in classes:
+        rows = []
+        for key in entry.headline() if entry.truth else ():
+            if entry.truth and key in entry.values and (true := estimate_in(entry.truth, key)) is not None:
+                difference = entry.values[key] - true
+                pull = f"{difference.value / difference.error_total:+.1f}" if difference.error_total else ""
+                rows.append([key, str(entry.values[key]), str(true), str(difference), pull])
+        if rows:
+            tables.append(DisplayTable(entry.name, ["quantity", "value", "truth", "difference", "σ"], rows))
+    return tables
+
+
+def pair_table(entry: ClassResult, name: str) -> DisplayTable:
+    table = entry.pairs[name]
+    columns = {**table.values, **{f"true {text}": values for text, values in table.truth.items()}}
+    rows = [
+        [
+            f"{separation:g}",
+            *("undefined" if values[i] is None else str(values[i]) for values in columns.values()),
+        ]
+        for i, separation in enumerate(table.separation)
+    ]
+    return DisplayTable(
+        ", ".join(filter(None, ["Pair correlations", entry.name])), [f"Δ{name}", *columns], rows
+    )
+
+
 def cut_tables(classes: Sequence[ClassResult]) -> list[DisplayTable]:
     """The purity and efficiency of each cut of the cross-check, if there is one."""
     rows = [

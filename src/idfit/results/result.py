@@ -14,7 +14,7 @@ from idfit.moments.estimate import Estimate
 from idfit.results.classes import ClassFit, ClassResult
 from idfit.results.findings import Finding
 from idfit.results.frames import place_columns
-from idfit.results.overview import checks_line, cut_tables, fit_tables, results_tables
+from idfit.results.overview import checks_line, cut_tables, fit_tables, pair_table, results_tables
 from idfit.results.tables import DisplayTable, as_html, as_text, in_blocks
 from idfit.utilities import Message, data_frame
 
@@ -111,7 +111,8 @@ class Result:
         )
 
     def tables(self) -> list[DisplayTable]:
-        return [*results_tables(self.classes), *cut_tables(self.classes[:1]), *fit_tables(self.fits)]
+        pairs = [pair_table(entry, name) for entry in self.classes[:1] for name in entry.pairs]
+        return [*results_tables(self.classes), *pairs, *cut_tables(self.classes[:1]), *fit_tables(self.fits)]
 
     def remarks(self) -> list[str]:
         """The lines below the tables: the verdict of the checks, the notes and the faults."""

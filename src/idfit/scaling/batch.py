@@ -7,6 +7,7 @@ down the orders: what the next round must compute.
 
 from __future__ import annotations
 
+import json
 import uuid
 from dataclasses import replace
 from pathlib import Path
@@ -16,13 +17,23 @@ from idfit.errors import ConfigError
 from idfit.events.reading.survey import split
 from idfit.events.tally import Tally
 from idfit.pipeline.analysis import analyse
-from idfit.pipeline.plan import Plan
-from idfit.pipeline.samples import Counting, Pass, Round, RoundOutcome, merge
+from idfit.pipeline.job import load_job
+from idfit.pipeline.plan import Plan, make_plan
+from idfit.pipeline.samples import (
+    Counting,
+    On,
+    Pass,
+    Round,
+    RoundOutcome,
+    merge,
+    naming_sample,
+    require_whole_events,
+)
 from idfit.results.result import Result
 from idfit.scaling import part_files, placement
 from idfit.scaling.fingerprints import Fingerprint
-from idfit.scaling.shares import SplitSample, read_share, run_on, tally_of
-from idfit.utilities import cached_property
+from idfit.scaling.shares import SplitSample, read_share, run_on, share_of, tally_of
+from idfit.utilities import cached_property, replacing
 
 # The extra pass of round 2 that counts the spectra again, if round 1 could not know the subsamples.
 _RECOUNT = "spectra"
@@ -36,8 +47,29 @@ def _orders(folder: Path, number: int) -> Path:
     return folder / f"round-{number}.orders.npz"
 
 
+def plan_in(folder: Path, config: Path, templates: Path | None) -> Plan:
+    """The plan of a batch analysis.
+
+    Once a job has measured the edges of percentiles, the folder keeps them.
+    """
+    path = folder / "percentiles.json"
+    known = json.loads(path.read_bytes()) if path.exists() else {}
+    plan = make_plan(replace(load_job(config), percentiles=dict(known)), templates)
+    if plan.job.percentiles != known:
+        with replacing(path) as scratch:
+            Path(scratch).write_text(json.dumps(plan.job.percentiles), encoding="utf-8")
+    return plan
+
+
 def _as_round(job: Pass) -> Round:
     return job if isinstance(job, Round) else Round(job, {})
+
+
+def _other_samples(job: Round) -> list[str]:
+    """The further samples that the passes of a round are on."""
+    return list(
+        dict.fromkeys(each.sample for each in (job.main, *job.extras.values()) if isinstance(each, On))
+    )
 
 
 def run_part(plan: Plan, part: int, parts: int, folder: Path) -> Path:
@@ -60,17 +92,30 @@ def run_part(plan: Plan, part: int, parts: int, folder: Path) -> Path:
         if orders["recount"]:
             job = Round(job.main, {**job.extras, _RECOUNT: counting})
         sources = placement.restored(source, orders["placement"], part - 1, parts)
-    header |= fingerprint.header([name for each in sources for name in (*each.files, *each.event_files)])
+    other_parts = {
+        name: share_of(split(plan.others[name].source), part - 1, parts) for name in _other_samples(job)
+    }
+    read = [*sources, *(each for of_sample in other_parts.values() for each in of_sample)]
+    header |= fingerprint.header([name for each in read for name in (*each.files, *each.event_files)])
     share = read_share(sources, plan.binning, plan.job.memory)
     path = folder / f"round-{number}.part-{part}-of-{parts}.npz"
     header["tally"] = tally_of(share).to_dict()
-    part_files.write(path, header, part_files.arrays_of(run_on(share, job)))
+    others = {}
+    for name, of_sample in other_parts.items():
+        with naming_sample(name):
+            others[name] = read_share(of_sample, plan.others[name].binning, plan.job.memory)
+    header["other tallies"] = {name: tally_of(tracks).to_dict() for name, tracks in others.items()}
+    outcome = job.each(
+        lambda each: run_on(others[each.sample], each.job) if isinstance(each, On) else run_on(share, each)
+    )
+    part_files.write(path, header, part_files.arrays_of(outcome))
     return path
 
 
 class _MergedSample(SplitSample):
     def __init__(self, plan: Plan, folder: Path) -> None:
         self._source, self._folder, self._fingerprint, self.round = plan.source, folder, Fingerprint(plan), 0
+        self._others = plan.others
         paths = sorted(folder.glob("[!.]*.npz"))
         self._headers = {path: part_files.read(path, arrays=False)[0] for path in paths}
         self._fingerprint.check(self._headers)
@@ -151,8 +196,33 @@ class _MergedSample(SplitSample):
         else:
             outcome = self._outcome(self.round)
         self._outcomes.pop(self.round, None)
-        outcome = self.completed(wanted, outcome)
+        outcome = self._with_empty_events(wanted, outcome)
         return outcome if wanted is job else outcome.main
+
+    def _other(self, name: str) -> SplitSample:
+        """A further sample, as the jobs of this round have found it."""
+        source, binning = self._others[name]
+        tallies = (self._headers[path]["other tallies"][name] for path in self._parts(self.round))
+        with naming_sample(name):
+            sample = SplitSample(source, binning, merge(*map(Tally.from_dict, tallies)))
+            require_whole_events(source, sample.tally)
+        self.warnings += tuple(
+            each.at(name) for each in sample.warnings if not {each, each.at(name)} & {*self.warnings}
+        )
+        return sample
+
+    def _with_empty_events(self, job: Round, outcome: RoundOutcome) -> RoundOutcome:
+        others = {name: self._other(name) for name in _other_samples(job)}
+
+        def completed(each: Pass, found: Any) -> Any:
+            return (
+                others[each.sample].completed(each.job, found)
+                if isinstance(each, On)
+                else self.completed(each, found)
+            )
+
+        extras = {name: completed(each, outcome.extras[name]) for name, each in job.extras.items()}
+        return RoundOutcome(completed(job.main, outcome.main), extras)
 
     def _order(self, job: Round) -> None:
         """Write the orders of this round and stop, unless its jobs have had them already."""

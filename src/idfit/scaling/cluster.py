@@ -23,7 +23,7 @@ from idfit.events.reading.survey import split
 from idfit.events.source import Source
 from idfit.events.store import Tracks
 from idfit.pipeline.plan import Plan
-from idfit.pipeline.samples import Pass, merge
+from idfit.pipeline.samples import Pass, Reading, Sample, WithOthers, merge, read_sample
 from idfit.progress import stage
 from idfit.scaling.shares import SplitSample, run_on, share_of, tally_of
 
@@ -153,12 +153,14 @@ def read_shares(client: Any, source: Source, binnings: Sequence[Binning], memory
 
 
 class ClusterSample(SplitSample):
-    """The tracks of a plan on a cluster: read now, or binning `number` of `shares` that are read already."""
+    """Tracks on a cluster: read now, or binning `number` of `shares` that are read already."""
 
-    def __init__(self, client: Any, plan: Plan, shares: Sequence[Any] = (), number: int = 0) -> None:
+    def __init__(
+        self, client: Any, reading: Reading, memory: int, shares: Sequence[Any] = (), number: int = 0
+    ) -> None:
         self._client, self._number = client, number
-        self._shares = shares or read_shares(client, plan.source, [plan.binning], plan.job.memory)
-        super().__init__(plan.source, plan.binning, self._on_holders(None, lambda *_: None))
+        self._shares = shares or read_shares(client, reading.source, [reading.binning], memory)
+        super().__init__(reading.source, reading.binning, self._on_holders(None, lambda *_: None))
 
     def run(self, job: Pass) -> Any:
         with stage("Passing over the tracks") as advance:
@@ -222,3 +224,14 @@ class ClusterSample(SplitSample):
             groups = (futures[i : i + _BRANCHES] for i in range(0, len(futures), _BRANCHES))
             futures = [self._client.submit(merge, *group, priority=1) for group in groups]
         return futures[0]
+
+
+def open_sample(plan: Plan, client: Any = None, already_read: Sample | None = None) -> Sample:
+    """The tracks of a plan with its further samples, on a cluster if there is a `client`."""
+
+    def read(reading: Reading) -> Sample:
+        if client is None:
+            return read_sample(*reading, plan.job.memory)
+        return ClusterSample(client, reading, plan.job.memory)
+
+    return WithOthers(already_read or read(Reading(plan.source, plan.binning)), plan.others, read)

@@ -19,7 +19,7 @@ from idfit.events.reading.containers import friend_files
 from idfit.io.json_files import plain
 from idfit.pipeline.plan import Plan
 
-_IRRELEVANT = ("resources", "variations", "study", "closure")
+_IRRELEVANT = ("resources", "variations", "study", "closure", "publication")
 _BLOCK_BYTES = 2**16
 _LOCAL_BLOCKS, _REMOTE_BLOCKS = 64, 2
 _OPEN_AT_ONCE = 8
@@ -70,7 +70,10 @@ class Fingerprint:
         # The order of keys matters: it is that of the species, cells and windows.
         self._digests = {f"[{key}]": _short(table[key]) for key in table if key not in _IRRELEVANT}
         self._source = plan.source
-        self.files = (*plan.source.files, *plan.source.event_files)
+        sources = [plan.source, *(reading.source for reading in plan.others.values())]
+        self.files = tuple(
+            dict.fromkeys(name for each in sources for name in (*each.files, *each.event_files))
+        )
         names = [*self.files, *filter(None, [plan.templates_file])]
         self._digests["the input files"] = _short([os.path.basename(name) for name in names])
 

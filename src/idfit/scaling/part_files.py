@@ -27,13 +27,16 @@ from idfit.io.json_files import plain
 from idfit.moments.corrections.reference import PowerSums, ReferenceSums
 from idfit.moments.corrections.shared_efficiency import CountHistogram
 from idfit.moments.cut_counting.purity import OfferedTracks
+from idfit.moments.marks import SumRequest
 from idfit.moments.method import Method
 from idfit.moments.request import Request
 from idfit.moments.solver.cell_sums import CellSummation, CellSums
+from idfit.moments.solver.pair_sums import PairSummation
 from idfit.moments.solver.sums import Summation, Sums
 from idfit.moments.weights.drift import DriftSummation
 from idfit.moments.weights.track_factors import Lookup, TrackFactors, Weighting
-from idfit.pipeline.samples import Counting, Round, RoundOutcome
+from idfit.pipeline.samples import Counting, On, Round, RoundOutcome
+from idfit.pipeline.stages.truth import TrueSpectra
 from idfit.templates.axes import axis_from_dict, axis_to_dict
 from idfit.utilities import replacing
 
@@ -43,7 +46,11 @@ _TREE = "structure"
 RECORDS: dict[str, type] = {
     "round": Round,
     "round outcome": RoundOutcome,
+    "on another sample": On,
     "counting": Counting,
+    "true spectra": TrueSpectra,
+    "pair summation": PairSummation,
+    "sum request": SumRequest,
     "binning": Binning,
     "summation": Summation,
     "sums": Sums,

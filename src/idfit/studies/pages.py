@@ -1,15 +1,18 @@
-"""study.html and closure.html."""
+"""study.html, closure.html and series.html."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
+
+from matplotlib.figure import Figure
 
 from idfit.exports.files import leading_quantities
 from idfit.plots.images import image, plain_style
 from idfit.report import checks, page
 from idfit.report.gallery import Gallery
+from idfit.results.tables import DisplayTable
 from idfit.studies import plots
 from idfit.studies.closure.outcome import Closure
 from idfit.studies.systematics.outcome import Study
@@ -58,6 +61,11 @@ def _figures(study: Study, gallery: Gallery) -> tuple[list[str], list[str]]:
             results.append(gallery.add(f"class {q}", plots.results(study, q), caption))
         if any(q in entry.nominal.values for entry in study.scan):
             results.append(gallery.add(f"acceptance {q}", plots.results(study, q, scan=True), caption))
+    for name, table in study.nominal.classes[0].pairs.items():
+        results += [
+            gallery.add(f"pairs {name} {text}", plots.pairs(study, name, text), caption)
+            for text in table.values
+        ]
     return results, _shift_figures(study, quantities, gallery)
 
 
@@ -166,3 +174,24 @@ def write_closure_page(closure: Closure, folder: Path, name: str) -> None:
     write_text(
         folder / "closure.html", page.document(page.title_of("closure test", name, closure.record), sections)
     )
+
+
+def write_series_page(
+    tables: Sequence[DisplayTable],
+    figures: Mapping[str, Callable[[], Figure]],
+    caveats: Sequence[str],
+    folder: Path,
+    name: str,
+) -> None:
+    """`figures` has the function that draws each quantity."""
+    gallery = Gallery(folder / "series_plots")
+    with plain_style():
+        drawn = [
+            gallery.add(key, draw(), f"{key}: statistical bars and systematic boxes")
+            for key, draw in figures.items()
+        ]
+    banner = page.banner("good", "Every data set is usable")
+    if caveats:
+        banner = page.banner("bad", "Some data sets are not usable, or incomplete", caveats)
+    sections = {"Verdict": [banner], "Results": [page.grid(*drawn), page.grid(*map(page.table, tables))]}
+    write_text(folder / "series.html", page.document(page.title_of("series", name, {}), sections))

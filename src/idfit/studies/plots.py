@@ -12,12 +12,14 @@ from matplotlib.figure import Figure
 from idfit.exports.rows import Row
 from idfit.moments.errors import MomentError
 from idfit.plots import series, style
+from idfit.plots.pair_correlations import draw_pairs
 from idfit.studies.closure.outcome import Closure
 from idfit.studies.systematics.combination import MODEL_SOURCE
 from idfit.studies.systematics.outcome import ClassStudy, Study
 from idfit.studies.systematics.pairing import estimate_of
+from idfit.studies.systematics.rows import study_pair_rows, totals
 
-__all__ = ["pulls", "results", "shifts"]
+__all__ = ["pairs", "pulls", "results", "shifts"]
 
 _MOST_NAMED = 60
 _PANELS_IN_A_ROW = 4
@@ -91,6 +93,11 @@ def results(study: Study, quantity: str, *, scan: bool = False, ax: Axes | None 
         study.classes[0][quantity]  # Raises the reason.
     limit = series.nominal_limit(study.nominal) if scan else None
     return series.draw_entries([entry.nominal for entry in entries], rows, limit, ax)
+
+
+def pairs(study: Study, table: str, observable: str, *, ax: Axes | None = None) -> Figure:
+    """A pair observable against the separation: statistical bars and systematic boxes."""
+    return draw_pairs(list(map(totals, study_pair_rows(study))), table, observable, ax)
 
 
 def side_by_side(study: Study, quantities: Sequence[str]) -> Figure:

@@ -79,6 +79,8 @@ class VariationSection(Section):
     """Overrides of `[species]`."""
     windows: Overrides | None = None
     """Overrides of `[windows]`."""
+    pairs: Overrides | None = None
+    """Overrides of `[pairs]`."""
     moments: Overrides | None = None
     """Overrides of `[moments]`, other than `seed`, `subsamples` and `errors`."""
     columns: Overrides | None = None

@@ -5,8 +5,8 @@ import pytest
 from scipy import optimize, special, stats
 
 from idfit.moments import MomentError, Moments, series
+from idfit.moments.columns import STEP, Columns
 from idfit.moments.errors import UndefinedError
-from idfit.moments.estimate import STEP, Columns
 from idfit.moments.observables.formula import canonical_baseline, parse
 
 NAMES = ("p.pos", "p.neg")

@@ -176,7 +176,9 @@ def test_sums_by_cell_equal_plain_numpy():
     sets, group = rng.integers(0, 2, 100), rng.integers(0, groups, 100)
     found, expected = (np.zeros((groups, n, windows, cells, 2, 3)) for n in (levels, levels + 1))
     events = (sets, group, kernels.by_group(group))
-    kernels.sum_by_cell(offsets, code, window, rings, factors, *events, table, (0, 0, 0), found)
+    kernels.sum_by_cell(
+        offsets, code, window[None], rings, factors, *events[:2], None, events[2], table, (0, 0, 0), found
+    )
     for i in range(2):
         rows = table[sets.repeat(6), code] * factors[i, :, None].astype(float)
         np.add.at(expected, (group.repeat(6), rings[i], window, code // bins, i), rows)

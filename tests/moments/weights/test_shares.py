@@ -4,7 +4,7 @@ import boost_histogram as bh
 import numpy as np
 import pytest
 
-from idfit.moments.estimate import Columns
+from idfit.moments.columns import Columns
 from idfit.moments.method import POOLED
 from idfit.moments.request import Request
 from idfit.moments.settings import Setup

@@ -119,13 +119,6 @@ def test_toys_are_uncorrected_and_say_so_and_the_data_are_checked(nominal, quiet
     assert "common-gain" in [check["name"] for check in outcome.checks]
 
 
-def test_what_needs_the_columns_of_tracks_is_refused(nominal):
-    nominal["moments"]["method"] = "robust"
-    nominal["species"]["p"]["acceptance"] = "abs(eta) < 0.5"
-    with pytest.raises(idfit.ConfigError, match=r"species\.p\.acceptance.*Toys have no such columns"):
-        idfit.closure(nominal)
-
-
 def test_small_toys_with_narrow_classes_have_no_bias_that_the_data_lack(quietly):
     """With plain sample cumulants, 50 events in each narrow class would bias κ₄/κ₂ by −6 × 25 / 50."""
     rng, ratio = np.random.default_rng(0), "cumulant(p, 4) / cumulant(p, 2)"
@@ -138,5 +131,5 @@ def test_small_toys_with_narrow_classes_have_no_bias_that_the_data_lack(quietly)
         "moments": {"order": 4, "subsamples": 10, "observables": [ratio]},
     }
     data = {"event": event, "x": rng.normal(100, 5, len(event)), "c": event % 40}
-    check = quietly(idfit.closure, config, data=data, toys=40, events=2000)[ratio]
+    check = quietly(idfit.closure, config, data=data, toys=90, events=2000)[ratio]
     assert abs(check.bias) < 3.5 * check.bias_error < 2

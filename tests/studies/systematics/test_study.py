@@ -230,7 +230,7 @@ def test_a_cut_without_its_efficiencies_is_warned_of(study, nominal):
 
 
 def test_every_section_of_the_analysis_can_vary():
-    fixed = {"checks", "resources", "variations", "study", "closure"}
+    fixed = {"checks", "resources", "variations", "study", "closure", "generated", "publication"}
     assert Config.model_fields.keys() - fixed <= VariationSection.model_fields.keys()
 
 

@@ -1,12 +1,36 @@
-"""Expressions that depend on a species, through its mass in ``rapidity(pT, eta)``."""
+"""The acceptance of a species, and expressions that depend on its mass through ``rapidity(pT, eta)``."""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
+from typing import Any
 
+from idfit.config.section import Section
 from idfit.errors import ConfigError
 
 _CALL = re.compile(r"(?<![\w.])rapidity\s*\(")
+
+
+class AcceptanceMap(Section):
+    """A histogram that is 1 where a species is counted, and 0 elsewhere.
+
+    Tracks outside it are not counted.
+    """
+
+    file: str
+    """The ROOT file."""
+    histogram: str
+    """The map in that file."""
+    axes: tuple[str, ...] | None = None
+    """The column or expression along each axis of the map, such as `["p", "pT", "phi"]`. By default they are
+    those of the cells."""
+
+
+def condition_or_map(given: Any) -> Any:
+    if isinstance(given, str) and (match := re.fullmatch(r"(.+\.root):(.+)", given)):
+        return AcceptanceMap(file=match[1], histogram=match[2])
+    return AcceptanceMap.model_validate(given) if isinstance(given, Mapping) else given
 
 
 def _ends_without_mass(text: str) -> list[int]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,8 +13,9 @@ from idfit.events.formats.table import Batch, Column, Table
 from idfit.events.reading.bin_indices import Binner
 from idfit.events.reading.piece import Piece, differ
 from idfit.events.source import Source
+from idfit.events.tables.event_counts import EventCounts
 from idfit.events.tables.event_table import EventTable
-from idfit.events.tables.frame import Frame, Runs, element, entry_frame, first_jagged, raw_ids, track_frame
+from idfit.events.tables.frame import Frame, Runs, column_of, entry_frame, first_jagged, raw_ids, track_frame
 from idfit.events.tables.names import Names, as_text
 from idfit.events.tally import Tally
 from idfit.expressions.expression import Reference
@@ -58,13 +59,19 @@ def class_conflict(place: str, event_id: int, texts: tuple[str, ...]) -> InputEr
 class Decoder:
     """Knows which columns of one table the binnings need, and turns batches of them into pieces.
 
-    A binning that does not fit the table is put into `failures`, and the others go on.
+    A binning that does not fit the table is put into `failures`, and the others go on. `count_rows` counts
+    the rows of each event that meet a condition, in all tables of the unit.
     """
 
     def __init__(
-        self, source: Source, table: Table, events: EventTable | None, binners: Mapping[int, Binner]
+        self,
+        source: Source,
+        table: Table,
+        events: EventTable | None,
+        binners: Mapping[int, Binner],
+        count_rows: Callable[[str], EventCounts | None],
     ) -> None:
-        self.source, self.events = source, events
+        self.source, self.events, self._count_rows = source, events, count_rows
         self.event = event_column(source, table)
         self.names = Names(source, table, *(events.tables[:1] if events else ()))
         self.failures: dict[int, InputError] = {}
@@ -104,6 +111,7 @@ class Decoder:
         self.event_selects[number] = select
         texts = [text for text in (*(axis.metadata for axis in binning.classes), select) if text]
         texts += binning.event_values
+        self._count_over_rows([*binning.track_texts, *texts])
         if events is None:
             return columns + names.columns(texts)
         for text in (*binning.track_texts, *texts):
@@ -120,6 +128,16 @@ class Decoder:
             binner.class_key(select), lambda: binner.classes(events.frame, select)
         )
         return columns
+
+    def _count_over_rows(self, texts: list[str]) -> None:
+        """Make the counts in these expressions known that run over several rows."""
+        references = (reference for text in texts for reference in self.names.expression(text).references)
+        for name, _ in references if self.event else ():
+            derived = self.names.derived.get(name)
+            if derived and not derived.looked_up and (counts := self._count_rows(derived.argument)):
+                self.names.event_counts[name] = counts
+                if self.events:
+                    self.events.names.event_counts[name] = counts
 
     def without_tracks(self, number: int, binner: Binner) -> Piece | None:
         """The events of the event table, if there is one, that no track has referred to."""
@@ -198,7 +216,7 @@ class _View:
         return Origin(self.batch.place, "event", bool(signed))
 
     def _element(self, reference: Reference) -> Column:
-        return element(self.batch, *self.names.origins[reference][1:])
+        return column_of(self.names, self.batch, reference)
 
     def _entry_classes(self, number: int, binner: Binner) -> np.ndarray:
         select = self.decoder.event_selects[number]

@@ -7,13 +7,13 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 
 from idfit.events.binning import Binning
 from idfit.events.codes import Siblings
 from idfit.events.errors import InputError, UnreadableError
 from idfit.events.formats.storage import is_remote
-from idfit.events.formats.table import Batch
+from idfit.events.formats.table import Batch, Table
 from idfit.events.packing import ArrayStore
 from idfit.events.reading.assembly import Assembler
 from idfit.events.reading.bin_indices import Binner
@@ -23,6 +23,7 @@ from idfit.events.reading.decoding import Decoded, Decoder
 from idfit.events.reading.survey import refuse_or_skip, split
 from idfit.events.source import Source, Unit
 from idfit.events.store import MEMORY, Block, Tracks
+from idfit.events.tables.event_counts import count_by_event
 from idfit.events.tables.event_table import EventTable
 from idfit.events.tables.merged import kept_apart
 from idfit.events.tally import Tally
@@ -232,13 +233,23 @@ class _Reading:
                 )
                 tables += filter(None, [container.events(folder)])
             events = EventTable(source, tables) if tables else None
+
+            def tracks_in(container: Container, folder: str) -> Table:
+                table = container.tracks(folder)
+                merged = events and events.numbered and len(tables) == 1 and not source.event_scope
+                return kept_apart(source, table, events) if events and merged else table
+
+            def all_tracks() -> Iterator[Table]:
+                for name, folder in unit.places:
+                    with closing(Container(source, name)) as container:
+                        yield tracks_in(container, folder)
+
+            count_rows = cache(lambda condition: count_by_event(source, all_tracks(), condition))
             for name, folder in unit.places:
                 if earlier := {other: containers.pop(other) for other in list(containers) if other != name}:
                     yield _only(self._close, earlier)
-                table = opened(name).tracks(folder)
-                if events and events.numbered and len(tables) == 1 and not source.event_scope:
-                    table = kept_apart(source, table, events)
-                decoder = Decoder(source, table, events, self.binners)
+                table = tracks_in(opened(name), folder)
+                decoder = Decoder(source, table, events, self.binners, count_rows)
                 for number, error in decoder.failures.items():
                     self._drop(number, error)
                 for load, fraction in (

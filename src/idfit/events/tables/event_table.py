@@ -61,6 +61,8 @@ class EventTable:
         """One value for each event."""
         if self.refusal:
             raise InputError(self.refusal)
+        if counts := self.names.event_counts.get(reference[0]):
+            return counts(self.ids)
         if reference not in self._columns:
             text = as_text((f"`{reference[0]}`", reference[1]))
             # A reference is to a stored column: named ones have been written out already.

@@ -53,6 +53,65 @@ def element(batch: Batch, name: str, indices: tuple[int, ...]) -> Column:
     return Column(values, offsets)
 
 
+def column_of(names: Names, batch: Batch, reference: Reference) -> Column:
+    """What a reference to the first table means in a batch. A derived column is added to the batch."""
+    _, name, indices = names.origins[reference]
+    if name not in batch.columns:
+        batch.columns[name] = _derived(names, batch, name)
+    return element(batch, name, indices)
+
+
+def _derived(names: Names, batch: Batch, name: str) -> Column:
+    if name in names.event_counts:
+        return Column(names.event_counts[name](raw_ids(names, batch, names.source.event or "")))
+    argument, looked_up = names.derived[name]
+    if looked_up:
+        return _looked_up(names.stored, batch, looked_up, argument)
+    if not first_jagged(names.stored, batch, argument):
+        raise InputError(
+            f"{batch.place}: {name} needs lists of tracks, or the event id of each row in `event`"
+        )
+    return Column(counted_in_entries(names.stored, batch, argument))
+
+
+def _on_own_rows(names: Names, batch: Batch, text: str) -> tuple[Frame, np.ndarray | None]:
+    """The frame of the lists that an expression uses, and their offsets; or else the frame of the entries."""
+    entries, jagged = entry_frame(names, batch), first_jagged(names, batch, text)
+    if jagged is None:
+        return entries, None
+    return track_frame(entries, batch, jagged), column_of(names, batch, jagged).offsets
+
+
+def counted_in_entries(names: Names, batch: Batch, condition: str) -> np.ndarray:
+    """How many values of each entry meet a condition."""
+    frame, offsets = _on_own_rows(names, batch, condition)
+    holds = frame.holds(condition)
+    return holds.astype(np.int64) if offsets is None else np.diff(offsets_of(holds)[offsets])
+
+
+def _looked_up(names: Names, batch: Batch, target: str, index: str) -> Column:
+    """The element of each entry's list that an index points to. A negative index gives NaN."""
+    lists = column_of(names, batch, names.expression(target).references[0])
+    if lists.offsets is None:
+        raise InputError(f"{batch.place}: {target} is no list, so '{index}' cannot be an index into it")
+    frame, offsets = _on_own_rows(names, batch, index)
+    places = whole(frame.values(index), f"the index '{index}'").astype(np.int64)
+    entries = np.arange(batch.size) if offsets is None else np.repeat(np.arange(batch.size), np.diff(offsets))
+    if (beyond := places >= np.diff(lists.offsets)[entries]).any():
+        row = int(beyond.argmax())
+        raise InputError(
+            f"{batch.locate(int(entries[row]))}: the index '{index}' is {places[row]}, but {target} has only "
+            f"{np.diff(lists.offsets)[entries[row]]} values. If such a value means none, make it negative "
+            "with where(…)"
+        )
+    values, known = (
+        np.full(len(places), np.nan, np.result_type(native(lists.values), np.float32)),
+        places >= 0,
+    )
+    values[known] = lists.values[lists.offsets[entries[known]] + places[known]]
+    return Column(values, offsets)
+
+
 def _filled(batch: Batch, name: str, values: np.ndarray, counts: np.ndarray) -> np.ndarray:
     size = values.shape[1]
     if (wrong := (counts < 0) | (counts > size)).any():
@@ -100,7 +159,7 @@ def entry_frame(names: Names, batch: Batch, joined: Callable[[Reference], np.nda
     def fetch(reference: Reference) -> np.ndarray:
         if joined and names.origins[reference][0]:
             return joined(reference)
-        column = element(batch, *names.origins[reference][1:])
+        column = column_of(names, batch, reference)
         if column.offsets is not None and not column.is_single:
             entry = int((np.diff(column.offsets) != 1).argmax())
             raise InputError(
@@ -116,7 +175,9 @@ def first_jagged(names: Names, batch: Batch, text: str) -> Reference | None:
     """The column of an expression that has a value for each track, if any has."""
     origins = {reference: names.origins[reference] for reference in names.expression(text).references}
     columns = {
-        reference: element(batch, *origin[1:]) for reference, origin in origins.items() if not origin[0]
+        reference: column_of(names, batch, reference)
+        for reference, origin in origins.items()
+        if not origin[0]
     }
     lists = [reference for reference, column in columns.items() if column.offsets is not None]
     return min(lists, key=lambda reference: columns[reference].is_single, default=None)
@@ -125,12 +186,16 @@ def first_jagged(names: Names, batch: Batch, text: str) -> Reference | None:
 def track_frame(entries: Frame, batch: Batch, jagged: Reference) -> Frame:
     """A frame with a row for each value of the jagged column `jagged`. Flat columns are repeated to match."""
     names = entries.names
-    offsets = element(batch, *names.origins[jagged][1:]).offsets
+    offsets = column_of(names, batch, jagged).offsets
     assert offsets is not None
 
     def fetch(reference: Reference) -> np.ndarray:
-        table, name, indices = names.origins[reference]
-        if table or (column := element(batch, name, indices)).offsets is None or column.is_single:
+        in_event_table = names.origins[reference][0]
+        if (
+            in_event_table
+            or (column := column_of(names, batch, reference)).offsets is None
+            or column.is_single
+        ):
             return np.repeat(entries.column(reference), np.diff(offsets))
         if not np.array_equal(column.offsets, offsets):
             entry = int((column.offsets != offsets).argmax()) - 1
@@ -148,7 +213,7 @@ def raw_ids(names: Names, batch: Batch, text: str) -> np.ndarray:
     """The event id of each entry, as integers of any size and byte order."""
     expression = names.expression(text)
     if expression.is_column:
-        column = element(batch, *names.origins[expression.references[0]][1:])
+        column = column_of(names, batch, expression.references[0])
         if column.offsets is None and column.values.dtype.kind in "iu":
             return column.values
     values = entry_frame(names, batch).values(text)

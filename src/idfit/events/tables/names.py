@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import lru_cache
+
+import numpy as np
 
 from idfit.events.errors import InputError
 from idfit.events.formats.table import Table
 from idfit.events.source import Source
 from idfit.expressions.definitions import expanded
 from idfit.expressions.expression import Expression, Reference
-from idfit.expressions.syntax import shortened
-from idfit.utilities import nearest
+from idfit.expressions.syntax import Derived, shortened
+from idfit.utilities import cached_property, nearest
 
 parsed = lru_cache(maxsize=1024)(Expression)
 
@@ -28,21 +31,30 @@ class Names:
     """
 
     def __init__(self, source: Source, *tables: Table) -> None:
-        self.tables = tables
+        self.source, self.tables = source, tables
+        #: The columns that are made from lists, by name.
+        self.derived: dict[str, Derived] = {}
+        #: For counts over the rows of an event: the function from event ids to them, by name.
+        self.event_counts: dict[str, Callable[[np.ndarray], np.ndarray]] = {}
         self._expressions: dict[str, Expression] = {}
         #: For each reference: the number of its table, the column there, and the indices that remain.
         self.origins: dict[Reference, tuple[int, str, tuple[int, ...]]] = {}
         self._definitions = dict(source.columns)
         # A tagged sample may store a column that the data define by others, which it lacks.
         for name in list(self._definitions) if source.tagged else ():
-            if not self.has(name) and self._stored(name):
+            if not self.has(name) and self._is_stored(name):
                 del self._definitions[name]
 
-    def _stored(self, name: str) -> bool:
+    @cached_property
+    def stored(self) -> Names:
+        """The names of the first table, for expressions whose named columns are written out already."""
+        return Names(replace(self.source, columns=()), self.tables[0])
+
+    def _is_stored(self, name: str) -> bool:
         return any(table.find(name) for table in self.tables)
 
     def _quoted(self, text: str) -> str:
-        return f"`{text}`" if "`" not in text and not text.isidentifier() and self._stored(text) else text
+        return f"`{text}`" if "`" not in text and not text.isidentifier() and self._is_stored(text) else text
 
     def expression(self, text: str) -> Expression:
         if text not in self._expressions:
@@ -70,7 +82,12 @@ class Names:
         origins = [
             self.origins[reference] for text in texts for reference in self.expression(text).references
         ]
-        return list(dict.fromkeys(name for number, name, _ in origins if number == table))
+        needed = []
+        for name in (
+            name for number, name, _ in origins if number == table and name not in self.event_counts
+        ):
+            needed += self.stored.columns(self.derived[name].texts) if name in self.derived else [name]
+        return list(dict.fromkeys(needed))
 
     def _origin(
         self, reference: Reference, text: str, expression: Expression
@@ -81,6 +98,12 @@ class Names:
                 return number, found, indices
             if indices and (found := table.find(as_text(reference))):
                 return number, found, ()
+        if name in self.event_counts:
+            return 0, name, ()
+        if derived := Derived.of(name):
+            self.stored.columns(derived.texts)
+            self.derived[name] = derived
+            return 0, name, ()
         known = [column for table in self.tables for column in table.names]
         known += [defined for defined in self._definitions if defined != name]
         guess = nearest(name, known) or ""

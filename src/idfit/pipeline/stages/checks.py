@@ -56,7 +56,7 @@ class EventChecks:
         self._settings, self._sets = settings, list(fitted.sets.values())
         self._all_events_listed = checks.all_events_listed
         binning, run, wide = settings.binning, checks.run, len(settings.classes.labels)
-        request, acceptances = settings.requests[0], _acceptances(settings)
+        request, acceptances = settings.requests[0].plain, _acceptances(settings)
         within_cells = binning.labelled and settings.setup.window_cells is None
         selected = within_cells or bool(acceptances) or wide > settings.set_of_class.max() + 1
         labels = 1 + request.window_count * request.levels if selected else 0
@@ -175,7 +175,8 @@ class EventChecks:
             step, window, members = steps[level], windows[w], np.flatnonzero(owners == acceptance).tolist()
             names = {j: ".".join(filter(None, [species[j], window])) for j in members}
             means = {j: (name, step[name]) for j, name in names.items() if name in (step.moments or ())}
-            restricted = census.acceptances.weightings[acceptance].acceptance
+            weighting = census.acceptances.weightings[acceptance]
+            restricted = weighting.acceptance or weighting.accepted
             parts = [
                 f"the acceptance of {', '.join(species[j] for j in members)}" * bool(restricted),
                 f"the window {window}" * bool(window),

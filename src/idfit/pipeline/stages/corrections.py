@@ -68,9 +68,12 @@ class Corrector:
     beyond: float
 
     def __call__(
-        self, narrow: ByPlace, entries: Sequence[ClassResult]
+        self, narrow: ByPlace, entries: Sequence[ClassResult], unwanted: ByPlace | None = None
     ) -> tuple[list[Moments | None], Messages]:
-        """The moments for each entry that has some, and warnings. The acceptance varies fastest in them."""
+        """The moments for each entry that has some, and warnings. The acceptance varies fastest in them.
+
+        `unwanted` are those of the sample to subtract.
+        """
         settings, owners = self.settings, self.settings.classes.owners
         levels = len(entries) // len(settings.classes.labels)
         found: list[Moments | None] = [None] * len(entries)
@@ -79,13 +82,18 @@ class Corrector:
             parts = {number: part for (at, number), part in narrow.items() if at == level}
             chain = None
             if settings.corrections:
+                others = {number: part for (at, number), part in (unwanted or {}).items() if at == level}
                 chain = start_chain(
-                    settings.corrections, parts, owners, self.reference, self.beyond, self.histogram
+                    settings.corrections, parts, owners, self.reference, self.beyond, self.histogram, others
                 )
                 messages += [("", text) for text in chain.warnings]
             for wide, entry in enumerate(entries[level::levels]):
                 members = [part for number, part in parts.items() if owners[number] == wide]
-                if entry.moments is None or not {*members[0].names} - {*entry.moments.withheld}:
+                if (
+                    entry.moments is None
+                    or not members
+                    or not {*members[0].owners} - {*entry.moments.withheld}
+                ):
                     continue
                 try:
                     if chain:
@@ -188,10 +196,12 @@ def corrected(
     sample: WithPasses,
     entries: Sequence[ClassResult],
     outcomes: Sequence[Reconstruction],
+    unwanted: Sequence[ByPlace | None],
 ) -> tuple[list[ClassResult], Messages]:
     """The entries with corrected moments that know their class, and warnings.
 
-    `outcomes` holds the narrow classes by the configured method, and then by any other.
+    `outcomes` holds the narrow classes by the configured method, and then by any other. `unwanted` holds
+    those of the sample to subtract.
     """
     corrector, corrections, messages = prepare(settings, sample), settings.corrections, Messages()
     if settings.setup.reference:
@@ -202,8 +212,8 @@ def corrected(
         logger.info("correcting %d narrow classes", len(settings.classes.owners))
         plain = replace(corrector, settings=replace(settings, corrections=Corrections()))
         uncorrected, _ = plain(outcomes[0].moments, entries)
-    moments, found = corrector(outcomes[0].moments, entries)
-    others = corrector(outcomes[1].moments, entries)[0] if len(outcomes) > 1 else nothing
+    moments, found = corrector(outcomes[0].moments, entries, unwanted[0])
+    others = corrector(outcomes[1].moments, entries, unwanted[1])[0] if len(outcomes) > 1 else nothing
     messages += [*found, *(("", text) for text in (*corrections.warnings, *_pileup_doubts(settings, sample)))]
     results = []
     for entry, final, other, before in zip(entries, moments, others, uncorrected, strict=True):

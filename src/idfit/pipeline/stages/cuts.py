@@ -6,6 +6,7 @@ import logging
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,9 +16,10 @@ from idfit.moments.cut_counting.result import CutCounts
 from idfit.moments.method import ROBUST
 from idfit.moments.reconstruction import identity_table
 from idfit.moments.request import Request
+from idfit.moments.rounds import alone
 from idfit.moments.solver.given import count_with_weights
 from idfit.moments.weights.identities import TemplateSet
-from idfit.pipeline.samples import WithPasses
+from idfit.pipeline.samples import WithPasses, run_together
 from idfit.pipeline.stages.corrections import Messages, prepare
 from idfit.pipeline.stages.settings import MomentSettings
 from idfit.results.classes import ClassResult
@@ -31,7 +33,7 @@ _UNCOUNTED_SHARE = 0.002
 def _request(first: Request, species: Sequence[int]) -> Request:
     """Follow to the full order only those multiplicities with a cut that the identity method follows."""
     named = tuple(first.names[v] for v in first.followed if v % len(first.species) in species)
-    return replace(first, method=ROBUST, named=named or None, order=first.order if named else 1)
+    return replace(first.plain, method=ROBUST, named=named or None, order=first.order if named else 1)
 
 
 def with_cuts(
@@ -52,7 +54,7 @@ def with_cuts(
     job = OfferedTracks(request, identity_table(sets), cells, set_of_class, owners, setup.factors, (*cuts,))
     shared = WithPasses(sample, offered=job)
     table = np.array([each.weights.reshape(-1, k) for each in cut_sets])
-    counted = count_with_weights(shared.run, request, table, set_of_class, setup)
+    counted = alone(partial(run_together, shared), count_with_weights(request, table, set_of_class, setup))
     offered = shared.outcome("offered").cumsum(axis=2)
 
     qualities: list[dict[str, list[float]]] = []

@@ -2,39 +2,36 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterator, Sequence
+import sys
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from idfit.checks.momentum_modes import NAME as MODES_CHECK
 from idfit.moments.corrections.bin_width import bin_width_corrected
 from idfit.moments.errors import MomentError
-from idfit.moments.multiplicities import Moments, as_subsamples, withholding
-from idfit.moments.reconstruction import Reconstruction, doubts, reconstruct_classes
+from idfit.moments.estimate import Estimate
+from idfit.moments.multiplicities import Moments, as_subsamples, restricted_to, withholding
+from idfit.moments.pairs import PairCorrelations, correlation
+from idfit.moments.reconstruction import PreparedTemplates, Reconstruction, doubts, reconstruct_classes
 from idfit.moments.request import Request
+from idfit.moments.rounds import Rounds, side_by_side
 from idfit.moments.solver.linear_system import check_separation
 from idfit.moments.solver.sums import Place
 from idfit.moments.weights.identities import TemplateSet
-from idfit.pipeline.samples import Sample, run_together
-from idfit.pipeline.stages import corrections, cuts
-from idfit.pipeline.stages.corrections import Messages
-from idfit.pipeline.stages.fit import Fitted, outside_range
-from idfit.pipeline.stages.settings import CheckSettings, MomentSettings
+from idfit.pipeline.samples import Sample, on_sample, run_together
+from idfit.pipeline.stages import corrections, cuts, remarks, truth
+from idfit.pipeline.stages.corrections import ByPlace, Corrector, Messages
+from idfit.pipeline.stages.fit import Fitted
+from idfit.pipeline.stages.settings import SUBTRACTED, CheckSettings, MomentSettings, TruthSettings
 from idfit.results.classes import ClassResult
-from idfit.templates.axes import cell_bins, is_category
-from idfit.utilities import Message, located
+from idfit.utilities import Message
 
 # The share of events that may lie in narrow classes too small for the highest order.
 _LEFT_OUT = 0.02
-# Being blind to a drift is worth a note if it raises the mean square of a weight by this factor.
-_COSTLY = 1.5
-# The share of an acceptance from which the last bin of a cell axis counts as filled.
-_FILLED = 1e-3
-_NOTED_OUTSIDE = 0.002
 
 
 class Solved(NamedTuple):
@@ -46,6 +43,8 @@ class Solved(NamedTuple):
         For the checks, as in `Reconstructions`.
     finer
         For the checks: each class and step of the scan by name, to second order with more momentum modes.
+    true_spectra
+        For each set of templates, the spectrum of each true label; empty without labels.
     """
 
     classes: tuple[ClassResult, ...]
@@ -56,6 +55,7 @@ class Solved(NamedTuple):
     drift: np.ndarray | None
     drift_kinds: tuple[str, ...]
     finer: dict[str, Moments]
+    true_spectra: list[dict[str, np.ndarray]]
 
 
 def _finer_request(settings: MomentSettings) -> Request | None:
@@ -67,64 +67,173 @@ def _finer_request(settings: MomentSettings) -> Request | None:
 
 
 def solve_moments(
-    settings: MomentSettings, sample: Sample, fitted: Fitted, *, checks: CheckSettings | None = None
+    settings: MomentSettings,
+    sample: Sample,
+    fitted: Fitted,
+    *,
+    checks: CheckSettings | None = None,
+    origin: frozenset[int] = frozenset(),
 ) -> Solved:
-    """The moments of each class and acceptance by each method, with all corrections.
+    """The moments and pair correlations of each class and acceptance by each method, with all corrections.
 
-    What the `checks` need of the weights is measured as well.
+    What the `checks` need of the weights is measured as well. `origin` is that of the results' columns.
     """
     sample = corrections.with_reference(settings, sample)
-    sets, set_of_class = list(fitted.sets.values()), fitted.positions(settings.set_of_class)
-    # The subsamples of narrow classes are too small to be solved alone, so each is left out instead.
-    by_jackknife = settings.by_subsamples and not settings.setup.columns.alone
-    if by_jackknife:
-        sets = [_left_out(chosen) for chosen in sets]
+    templates = prepared_templates(settings, fitted)
     finer = _finer_request(settings) if checks and MODES_CHECK not in checks.skip else None
-    requests = list(dict.fromkeys([*settings.requests, *([finer] if finer else [])]))
-    found, drift, kinds = reconstruct_classes(
-        partial(run_together, sample),
-        requests,
-        sets,
-        set_of_class,
-        replace(settings.setup, checked=bool(checks)),
-    )
-    outcomes = found[: len(settings.requests)]
+    calculations = _calculations(settings, templates, finer, checked=bool(checks))
+    found = side_by_side(partial(run_together, sample), calculations)
+    reconstructed, drift, kinds = found["moments"]
+    outcomes = reconstructed[: len(settings.requests)]
 
     entries, messages = _entries(settings, outcomes[0], fitted)
-    entries, found_too = corrections.corrected(settings, sample, entries, outcomes)
+    unwanted = [_unwanted(found, "moments", number) for number in range(len(outcomes))]
+    entries, found_too = corrections.corrected(settings, sample, entries, outcomes, unwanted)
     messages += found_too
     if all(entry.moments is None for entry in entries):
         failures = [message for message in messages if message[1].code == "no-moments"]
         raise MomentError(f"no class has moments; {': '.join(failures[0])}")
-    entries, found_too = cuts.with_cuts(settings, sample, sets, set_of_class, entries)
+    entries, found_too = cuts.with_cuts(settings, sample, templates.sets, templates.set_of_class, entries)
     messages += found_too
-    if named := {name: text for name, text in settings.observables.items() if name != text}:
-        entries = [entry.with_each(partial(replace, named=named)) for entry in entries]
     messages += [
         (each.name, why) for each in entries if each.moments for why in each.moments.withheld.values()
     ]
 
+    corrector = corrections.prepare(settings, sample)
+    if settings.truth:
+        true = _true(settings.truth, corrector, found["true moments"], entries)
+        entries = [replace(entry, truth=each) for entry, each in zip(entries, true, strict=True)]
+    finish = partial(_finished, settings, origin)
+    entries = [entry.with_each(finish) for entry in entries]
+    classes = [entry for entry in entries if not entry.acceptance]
+    for name in settings.pairs:
+        classes = _with_pairs(name, corrector, found, classes, finish)
+    messages += truth.differences(entries)
+
     finer_moments = {}
-    if finer and (found[-1].degrees > outcomes[0].degrees).any():
-        finer_moments = _averaged(settings, found[-1], entries)
-    if by_jackknife:
-        entries = [entry.with_each(as_subsamples) for entry in entries]
-        finer_moments = {name: as_subsamples(moments) for name, moments in finer_moments.items()}
+    if finer and (reconstructed[-1].degrees > outcomes[0].degrees).any():
+        finer_moments = {
+            name: finish(each) for name, each in _averaged(settings, reconstructed[-1], entries).items()
+        }
     notes = [
-        *_notes(settings, outcomes),
-        *_outside_notes(settings, fitted, entries),
-        *(_cut_by_cells(settings, outcomes[0]) if sample.tally.tracks_outside_cells else ()),
+        *remarks.percentile_notes(settings),
+        *remarks.notes_on_weights(settings, outcomes),
+        *remarks.outside_notes(settings, fitted, entries),
+        *(remarks.cut_by_cells(settings, outcomes[0]) if sample.tally.tracks_outside_cells else ()),
     ]
     return Solved(
-        classes=tuple(entry for entry in entries if not entry.acceptance),
+        classes=tuple(classes),
         scan=tuple(entry for entry in entries if entry.acceptance),
-        warnings=(*settings.warnings, *_once(messages, len(entries)), *_undefined(entries)),
+        warnings=(
+            *settings.warnings,
+            *remarks.once(messages, len(entries)),
+            *remarks.undefined_observables(entries),
+        ),
         w_sample=outcomes[0].w_sample,
         notes=tuple(notes),
         drift=drift,
         drift_kinds=kinds,
         finer=finer_moments,
+        true_spectra=found.get("true spectra", []),
     )
+
+
+def _by_jackknife(settings: MomentSettings) -> bool:
+    """The subsamples of narrow classes are too small to be solved alone, so each is left out instead."""
+    return settings.by_subsamples and not settings.setup.columns.alone
+
+
+def prepared_templates(settings: MomentSettings, fitted: Fitted) -> PreparedTemplates:
+    sets = [_left_out(chosen) if _by_jackknife(settings) else chosen for chosen in fitted.sets.values()]
+    setup = settings.setup
+    return PreparedTemplates(sets, fitted.positions(settings.set_of_class), setup.along, setup.fallback)
+
+
+def _calculations(
+    settings: MomentSettings, templates: PreparedTemplates, finer: Request | None, *, checked: bool
+) -> dict[str, Rounds[Any]]:
+    """The moments and each table of pairs: of the events, of those to subtract, and from the true labels."""
+    wanted = {"moments": (settings.requests, settings.setup)}
+    wanted |= {f"pairs {name}": ((each.request,), each.setup) for name, each in settings.pairs.items()}
+    calculations: dict[str, Rounds[Any]] = {
+        name: reconstruct_classes(requests, templates, setup) for name, (requests, setup) in wanted.items()
+    }
+    requests = list(dict.fromkeys([*settings.requests, *([finer] if finer else [])]))
+    calculations["moments"] = reconstruct_classes(
+        requests, templates, replace(settings.setup, checked=checked)
+    )
+    for name, (own, setup) in wanted.items() if settings.corrections.subtracted else ():
+        # Raw moments are subtracted, and only plain sample cumulants give these without bias.
+        others = reconstruct_classes(own, templates, replace(setup, sparse=sys.maxsize), as_fitted=False)
+        calculations[f"unwanted {name}"] = on_sample(SUBTRACTED, others)
+    if labels := settings.truth:
+        calculations["true spectra"] = truth.true_spectra(settings)
+        calculations["true moments"] = truth.true_moments(
+            labels, labels.moments.requests[0], labels.moments.setup
+        )
+        for name, each in labels.moments.pairs.items():
+            calculations[f"true pairs {name}"] = truth.true_moments(labels, each.request, each.setup)
+    return calculations
+
+
+def _unwanted(found: Mapping[str, Any], name: str, method: int = 0) -> ByPlace | None:
+    outcome = found.get(f"unwanted {name}")
+    return None if outcome is None else outcome.outcomes[method].moments
+
+
+def _true(
+    labels: TruthSettings, corrector: Corrector, narrow: ByPlace, entries: Sequence[ClassResult]
+) -> list[Moments | None]:
+    """For each entry, the corrected moments of those species that have a label."""
+    corrected, _ = replace(corrector, settings=labels.moments)(narrow, entries)
+    found: list[Moments | None] = []
+    for moments in corrected:
+        owners = moments.owners if moments else ()
+        known = [name for name in owners if {name, name.rpartition(".")[0]} & {*labels.labels}]
+        found.append(restricted_to(moments, known) if moments and known else None)
+    return found
+
+
+def _finished(settings: MomentSettings, origin: frozenset[int], moments: Moments) -> Moments:
+    """Moments as the user gets them."""
+    moments = as_subsamples(moments) if _by_jackknife(settings) else moments
+    named = {name: text for name, text in settings.observables.items() if name != text}
+    return replace(moments, named=named, columns=replace(moments.columns, origin=origin))
+
+
+def _with_pairs(
+    name: str,
+    corrector: Corrector,
+    found: Mapping[str, Any],
+    classes: Sequence[ClassResult],
+    finish: Callable[[Moments], Moments],
+) -> list[ClassResult]:
+    """The classes with one more table of pair correlations."""
+    settings, key = corrector.settings, f"pairs {name}"
+    table = settings.pairs[name]
+
+    def observables(moments: Moments | None) -> dict[str, list[Estimate | None]]:
+        nothing: list[Estimate | None] = [None] * len(table.bins.separations)
+        finished = moments and finish(moments)
+        return {
+            text: correlation(finished, text, table.names, table.bins) if finished else nothing
+            for text in table.observables
+        }
+
+    measured, _ = corrector(found[key].outcomes[0].moments, classes, _unwanted(found, key))
+    true = _true(settings.truth, corrector, found[f"true {key}"], classes) if settings.truth else None
+    return [
+        replace(
+            entry,
+            pairs={
+                **entry.pairs,
+                name: PairCorrelations(
+                    table.bins.separations, observables(measured[i]), observables(true[i]) if true else {}
+                ),
+            },
+        )
+        for i, entry in enumerate(classes)
+    ]
 
 
 def _places(settings: MomentSettings, outcome: Reconstruction, wide: int, level: int) -> list[Place]:
@@ -166,8 +275,7 @@ def _averaged(
     for number, entry in enumerate(entries):
         if entry.moments is not None:
             places = _places(settings, outcome, *divmod(number, settings.requests[0].levels))
-            averaged = bin_width_corrected([outcome.moments[place] for place in places])
-            found[entry.name] = replace(averaged, named=entry.moments.named)
+            found[entry.name] = bin_width_corrected([outcome.moments[place] for place in places])
     return found
 
 
@@ -205,94 +313,3 @@ def _class_result(
             )
         )
     return replace(empty, moments=moments, w_matrix=w_matrix), found
-
-
-def _once(messages: Messages, places: int) -> Iterator[Message]:
-    """Each warning once for all classes. Of those that differ only in their numbers, the first speaks."""
-    kinds: dict[str, Messages] = {}
-    for place, message in messages:
-        without_numbers = re.sub(r"(?<![\w.])[-−]?\d[\d.,]*(e[-+]?\d+)?", "", message)
-        kinds.setdefault(without_numbers, []).append((place, message))
-    for alike in kinds.values():
-        first_place, first = alike[0]
-        if all(message == first for _, message in alike):
-            yield from located(alike, places)
-            continue
-        others = "; ".join(dict.fromkeys(place for place, _ in alike if place != first_place))
-        statement = f"{first.statement} (likewise in {others})" if others else first.statement
-        yield Message(first.code, statement, first.remedy, first.place).at(first_place)
-
-
-def _notes(settings: MomentSettings, outcomes: Sequence[Reconstruction]) -> Iterator[Message]:
-    yield from {note.code: note for outcome in reversed(outcomes) for note in outcome.notes}.values()
-    request, ratios = settings.requests[0], outcomes[0].noise_ratio
-    reported = sorted({v % len(ratios) for v in request.reported})
-    if costly := [f"{request.species[j]} ({ratios[j]:.1f} times)" for j in reported if ratios[j] > _COSTLY]:
-        yield Message(
-            "drift-cost",
-            "a common drift looks much like a change of the species here, so protection against it "
-            f"raises the mean square weight, and with it the errors, of {', '.join(costly)}",
-            'If the detector is known to be steady, moments.drift = "none" saves that',
-        )
-    degrees = outcomes[0].degrees
-    if fewer := [
-        f"{request.species[j]} ({degrees[j]})" for j in reported if degrees[j] < request.method.polynomials
-    ]:
-        yield Message(
-            "fewer-modes",
-            "the bands cross over so much of the counted momenta that fewer momentum modes were used "
-            f"for {', '.join(fewer)}; finer correlations in momentum are not resolved",
-        )
-
-
-def _outside_notes(
-    settings: MomentSettings, fitted: Fitted, entries: Sequence[ClassResult]
-) -> Iterator[Message]:
-    """The larger shares of species that lie outside the signal range, in the class where each is largest."""
-    withheld = {
-        name.partition(".")[0] for entry in entries if entry.moments for name in entry.moments.withheld
-    }
-    by_set = [outside_range(chosen.templates) for chosen in fitted.sets.values()]
-    largest = {name: max(shares[name] for shares in by_set) for name in by_set[0] if name not in withheld}
-    if listed := [f"{share:.1%} of {name}" for name, share in largest.items() if share > _NOTED_OUTSIDE]:
-        effect = "the moments are corrected for that" if settings.setup.outside_range else "it is not counted"
-        yield Message(
-            "outside-range", f"the share outside the signal range is {', '.join(listed)}, and {effect}"
-        )
-
-
-def _cut_by_cells(settings: MomentSettings, outcome: Reconstruction) -> Iterator[Message]:
-    """A note for each acceptance that is still filled where the cells end."""
-    cells = settings.binning.cells
-    for j, name in enumerate(settings.requests[0].species):
-        if outcome.accepted is None or name not in settings.with_acceptance:
-            continue
-        ends = []
-        for axis, bins in zip(cells, cell_bins(cells), strict=True):
-            if is_category(axis) or axis.size < 2:
-                continue
-            yields = np.bincount(bins, outcome.accepted[:, j])
-            density = yields / axis.widths
-            ends += [
-                f"{axis.metadata} = {axis.edges[end]:g}"
-                for end, inner in ((0, 1), (-1, -2))
-                if density[end] > density[inner] / 2 and yields[end] > _FILLED * yields.sum()
-            ]
-        if ends:
-            yield Message(
-                "acceptance-end",
-                f"the acceptance of {name} reaches the end of the cells at {' and '.join(ends)}. Tracks "
-                "beyond are not counted, even if they meet it",
-                "Extend the cells",
-                place=" and ".join(ends),
-            )
-
-
-def _undefined(entries: list[ClassResult]) -> Iterator[Message]:
-    """One warning for each observable that is undefined anywhere. The results give every cause."""
-    for text in entries[0].observables:
-        undefined = (entry for entry in entries if entry.moments and text in entry.undefined)
-        if hit := [each for each in undefined if each.undefined[text] not in each.moments.withheld.values()]:  # type: ignore[union-attr]
-            where = hit[0].name + (f" (and {len(hit) - 1} more)" if len(hit) > 1 else "")
-            remedy = "Add events, or quote its parts"
-            yield Message("undefined", hit[0].undefined[text], remedy, text).at(where.strip())

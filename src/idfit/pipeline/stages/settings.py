@@ -12,12 +12,17 @@ from idfit.events.binning import Binning
 from idfit.fitting.model import Model, component_names
 from idfit.moments.corrections.inputs import Corrections
 from idfit.moments.cut_counting.cuts import Cut
+from idfit.moments.pairs import PairBins
 from idfit.moments.request import Request
 from idfit.moments.settings import Setup
 from idfit.pipeline.classes import Classes
 from idfit.results.labels import Label
 from idfit.templates import Templates
 from idfit.utilities import Message
+
+# The names of the further samples: the events to subtract, the same tracks with their labels and in any
+# signal range, and the generated particles.
+SUBTRACTED, LABELLED, GENERATED = "corrections.subtract", "truth", "generated"
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,31 @@ class FitSettings:
 
 
 @dataclass(frozen=True)
+class PairSettings:
+    """One table of `[pairs]`. `names` are all multiplicities."""
+
+    request: Request
+    setup: Setup
+    bins: PairBins
+    observables: tuple[str, ...]
+    names: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class TruthSettings:
+    """How a simulation's true labels are counted."""
+
+    labels: Mapping[str, str]
+    """The condition of each species that has one."""
+    labelled: Binning
+    """That of the sample `LABELLED`."""
+    sample: str
+    """The sample whose moments are the truth: `LABELLED` or `GENERATED`."""
+    moments: MomentSettings
+    """For that sample."""
+
+
+@dataclass(frozen=True)
 class MomentSettings:
     """What is reconstructed, and how it is corrected."""
 
@@ -69,6 +99,8 @@ class MomentSettings:
     """The species that have an acceptance of their own."""
     warnings: tuple[Message, ...]
     """Doubts about the config."""
+    pairs: Mapping[str, PairSettings]
+    truth: TruthSettings | None = None
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,7 @@ async function readCell(data, fit, cell) {
     const [start, step, size, weight] = rowOf(await unpack(packed.frame, Float32Array), index, 4);
     const steps = await unpack(packed.components, Int16Array);
     const row = (table, at) => rowOf(table, at, packed.bins).slice(0, size);
+    const labelled = packed.truth && (await unpack(packed.truth, Float32Array));
     const component = (_, j) => {
       let level = 0;
       return row(steps, index * k + j).map((d) => data.floor * weight * Math.expm1((level += d) / data.logSteps));
@@ -43,6 +44,7 @@ async function readCell(data, fit, cell) {
       counts: row(await unpack(packed.counts, Float32Array), index),
       pulls: row(await unpack(packed.pulls, Int16Array), index).map((tenths) => tenths / 10),
       components: fit.species.map(component),
+      truth: labelled ? fit.species.map((_, j) => row(labelled, index * k + j)) : [],
       weight,
     };
   });

@@ -6,7 +6,7 @@ function cropped(spectrum, range) {
   const part = (row) => row.slice(first, end);
   if (part(spectrum.counts).length < 2) return spectrum;
   const [edges, components] = [spectrum.edges.slice(first, end + 1), spectrum.components.map(part)];
-  return { ...spectrum, edges, components, counts: part(spectrum.counts), pulls: part(spectrum.pulls) };
+  return { ...spectrum, edges, components, truth: spectrum.truth.map(part), counts: part(spectrum.counts), pulls: part(spectrum.pulls) };
 }
 
 function onDrag(plot, area, finish) {
@@ -24,7 +24,7 @@ function onDrag(plot, area, finish) {
   };
 }
 
-function drawSpectrum({ name, edges, counts, weight, components, pulls }, { title, species, colours, log, zoom }) {
+function drawSpectrum({ name, edges, counts, weight, components, truth, pulls }, { title, species, colours, log, zoom }) {
   const [left, right, top, middle, below, bottom] = [78, 690, 8, 310, 320, 400];
   const centres = counts.map((_, b) => (edges[b] + edges[b + 1]) / 2);
   const total = centres.map((_, b) => components.reduce((sum, part) => sum + part[b], 0));
@@ -40,11 +40,16 @@ function drawSpectrum({ name, edges, counts, weight, components, pulls }, { titl
   const pull = (value) => (below + bottom) / 2 - ((bottom - below) * value) / (2 * limit);
   const curve = (values) => "M" + values.map((n, b) => `${x(centres[b])},${y(n)}`).join("L");
   const legend = [["data", INK], ["model", RED], ...species.map((each, j) => [each, colours[j]])];
+  if (truth.length) legend.push(["true labels (dashed)", "#8a919c"]);
   const { svg, plot } = chart(title, legend, 710, 445);
 
   components.forEach((part, j) => {
     plot.append(path(`${curve(part)}V${middle}H${x(centres[0])}Z`, { fill: colours[j], "fill-opacity": 0.18 }));
     plot.append(path(curve(part), { stroke: colours[j], "stroke-width": 1.5, class: "component" }));
+  });
+  truth.forEach((part, j) => {
+    const steps = part.map((n, b) => `${b ? "V" : `M${x(edges[0])},`}${y(n)}H${x(edges[b + 1])}`);
+    plot.append(path(steps.join(""), { stroke: colours[j], "stroke-dasharray": "4 3", class: "truth" }));
   });
   plot.append(path(curve(total), { stroke: RED, "stroke-width": 1.7 }));
   counts.forEach((n, b) => {

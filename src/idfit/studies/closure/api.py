@@ -23,9 +23,8 @@ from idfit.pipeline.calibration import read_calibration
 from idfit.pipeline.job import make_job
 from idfit.pipeline.output import PathLike
 from idfit.pipeline.plan import Plan, make_plan
-from idfit.pipeline.samples import Sample, read_sample
 from idfit.pipeline.stages.fit import fit_tracks
-from idfit.scaling.cluster import ClusterSample, connected
+from idfit.scaling.cluster import connected, open_sample
 from idfit.studies.closure.ensemble import run_toys
 from idfit.studies.closure.files import write_closure
 from idfit.studies.closure.outcome import ClassClosure, Closure
@@ -81,16 +80,20 @@ def _closure(config: ConfigLike, chosen: dict[str, int], data: Any, client: Any)
     making = _generating_plan(plan, settings.generate, f"{origin}: closure.generate")
     toy_plan, toy_making = _for_toys(plan), _for_toys(making)
 
-    sample: Sample = (
-        ClusterSample(client, making) if client else read_sample(plan.source, making.binning, plan.job.memory)
-    )
+    sample = open_sample(making, client)
     calibration = read_calibration(plan.samples, plan.binning, job.memory)
     own = calibration if making is plan else read_calibration(making.samples, making.binning, job.memory)
     fitted = fit_tracks(making.fit, sample, own)
     measured = analyse(making, sample, fitted)
-    assert toy_making.moments is not None
+    assert toy_making.moments is not None and making.moments is not None
     generator = ToyGenerator(
-        toy_making.moments, sample, fitted, measured, seed=settings.seed, memory=job.memory
+        toy_making.moments,
+        sample,
+        fitted,
+        measured,
+        sampled=making.moments,
+        seed=settings.seed,
+        memory=job.memory,
     )
     del sample, fitted
     size = settings.events or min(generator.events, math.ceil(DEFAULT_TRACKS / generator.tracks_per_event))
@@ -129,17 +132,20 @@ def _closure(config: ConfigLike, chosen: dict[str, int], data: Any, client: Any)
 
 
 def _for_toys(plan: Plan) -> Plan:
-    """The analysis without what toys neither need nor have: checks, corrections and `error_model`."""
+    """The analysis without what toys neither need nor have, such as checks, corrections and `error_model`."""
     job = plan.job
-    table = {key: value for key, value in job.table.items() if key != "corrections"}
+    table = {
+        key: value for key, value in job.table.items() if key not in ("corrections", "pairs", "generated")
+    }
+    table["input"] = {key: value for key, value in table.get("input", {}).items() if key != "weight"}
     table["model"] = {**table.get("model", {}), "error_model": False}
     table["checks"] = {"enabled": False}
     table["moments"] = {**table.get("moments", {}), "compare": False, "subsamples": plan.binning.subsamples}
     table["species"] = {
-        name: {key: value for key, value in keys.items() if key not in SpeciesCut.model_fields}
+        name: {key: value for key, value in keys.items() if key not in (*SpeciesCut.model_fields, "truth")}
         for name, keys in table["species"].items()
     }
-    return make_plan(make_job(table, job.base, "the toys", job.data), per_track=False)
+    return make_plan(replace(make_job(table, job.base, "the toys", job.data), percentiles=job.percentiles))
 
 
 def _generating_plan(plan: Plan, generate: GenerateSection, place: str) -> Plan:
@@ -157,7 +163,7 @@ def _generating_plan(plan: Plan, generate: GenerateSection, place: str) -> Plan:
     if not job.config.signal.edges:
         table["signal"] = {**table["signal"], "bins": plan.binning.signals[0].size}
     table["moments"] = {**table.get("moments", {}), "subsamples": plan.binning.subsamples}
-    making = make_plan(make_job(table, job.base, place, job.data))
+    making = make_plan(replace(make_job(table, job.base, place, job.data), percentiles=job.percentiles))
     if lost := job.config.species.keys() - making.job.config.species:
         raise ConfigError(f"{place}: the species {min(lost)} is analysed, so the toys must have it")
     return making
@@ -195,6 +201,10 @@ def _not_mimicked(plan: Plan) -> Iterator[str]:
         )
     if config.corrections != CorrectionsSection():
         yield "the effects that [corrections] removes. The toys test the uncorrected values"
+    if config.pairs:
+        yield "correlations between the momenta of particles, so [pairs] is left out"
+    if config.input.weight:
+        yield "the weights of the events"
     if config.model.law:
         yield (
             "departures from the fitted curves. Under a law the errors allow for them, so pulls can be "

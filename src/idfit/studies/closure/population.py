@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from idfit.moments import series
-from idfit.moments.estimate import Columns
+from idfit.moments.columns import Columns
 from idfit.moments.multiplicities import Moments
 from idfit.moments.series import Basis
 
@@ -22,8 +22,9 @@ _BLOCK_NUMBERS = 2**22
 def measured_shape(moments: Moments) -> tuple[np.ndarray, np.ndarray]:
     """The means and their covariance matrix. What was not reconstructed is as for independent Poissons."""
     basis, cumulants = moments.basis, moments.coefficients[:, 0] * moments.basis.factorials
-    means = cumulants[basis.of_degree(1)].clip(0)
-    second = basis.up[basis.of_degree(1)]
+    count = len(moments.names)
+    means = cumulants[basis.of_degree(1)][:count].clip(0)
+    second = basis.up[basis.of_degree(1)][:count, :count]
     return means, np.where(second >= 0, cumulants[second], np.diag(means))
 
 
@@ -81,19 +82,27 @@ def pool_cumulants(pool: np.ndarray, basis: Basis) -> np.ndarray:
     return cumulants
 
 
-def true_moments(like: Moments, cumulants: np.ndarray, accepted: np.ndarray) -> Moments:
-    """Those of a pool, if each particle is counted with the probability `accepted` of its multiplicity."""
-    basis, columns = like.basis, Columns(2)
-    if (accepted < 1).any():
-        scale = np.prod(accepted**basis.exponents, axis=1)[:, None]
-        cumulants = series.from_factorial(basis, series.to_factorial(basis, cumulants) * scale)
+def _particles(moments: Moments) -> np.ndarray:
+    """How many particles of each multiplicity each term is about, (terms, multiplicities)."""
+    return np.asarray(moments.basis.exponents @ np.equal.outer(moments.owners, moments.names))
+
+
+def plain_basis(moments: Moments) -> Basis:
+    """The terms of the multiplicities alone that those of some moments follow from."""
+    return Basis(map(tuple, _particles(moments).tolist()))
+
+
+def true_moments(like: Moments, cumulants: np.ndarray, per_particle: np.ndarray) -> Moments:
+    """Those of a pool with these `cumulants`, whose particles are counted or marked independently.
+
+    `per_particle` is what one adds on average to each variable: its probability to be counted, or its mark.
+    """
+    basis, plain, columns = like.basis, plain_basis(like), Columns(2)
+    terms = [plain.index[tuple(alpha)] for alpha in _particles(like).tolist()]
+    factorial = (series.to_factorial(plain, cumulants)[:, 0] * plain.factorials)[terms]
+    factorial *= np.prod(per_particle**basis.exponents, axis=1) / basis.factorials
+    values = np.repeat(series.from_factorial(basis, factorial[:, None]), len(columns), axis=1)
     events = np.full(len(columns), like.events)
     return Moments(
-        like.names,
-        basis,
-        np.repeat(cumulants, len(columns), axis=1),
-        events,
-        columns,
-        like.class_number,
-        named=like.named,
+        like.names, basis, values, events, columns, like.class_number, named=like.named, parts=like.parts
     )

@@ -1,7 +1,7 @@
 """Toys of an analysis: binned tracks drawn from its fitted templates.
 
 They are made in the form that the reader gives, so cells, classes, windows and acceptances are kept
-whatever the expressions that define them.
+whatever the expressions that define them. Each track takes the kinematics of a real one.
 """
 
 from __future__ import annotations
@@ -22,7 +22,14 @@ from idfit.pipeline.samples import Chunks, Outcome, Sample
 from idfit.pipeline.stages.fit import Fitted
 from idfit.pipeline.stages.settings import MomentSettings
 from idfit.results.result import Result
-from idfit.studies.closure.population import make_pool, measured_shape, pool_cumulants, true_moments
+from idfit.studies.closure.places import Places, survey
+from idfit.studies.closure.population import (
+    make_pool,
+    measured_shape,
+    plain_basis,
+    pool_cumulants,
+    true_moments,
+)
 from idfit.templates import Templates
 from idfit.utilities import Message
 
@@ -33,24 +40,27 @@ _POOL_NUMBERS = 200_000_000
 
 @dataclass(frozen=True, eq=False)
 class _Stream:
-    """Tracks of one species: their shares in (labels, cells), and its line shape (cells, bins)."""
+    """Tracks of one species: their shares in the places, and its line shape (cells, bins)."""
 
     species: int
     shares: np.ndarray
     shape: np.ndarray
     window: int = 0
-    inside: np.ndarray | float = 1.0
-    """The share of each cell's particles whose signal lies in the range."""
+    seen: np.ndarray | float = 1.0
+    """The share of each place's particles that gives a track, but for the efficiency of its cell."""
 
-    def draw(self, weights: np.ndarray, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """The labels and codes of tracks whose places follow `weights`, in random order."""
-        cells, bins = self.shape.shape
-        in_place = rng.multinomial(size, weights.ravel() / weights.sum())
-        places = np.flatnonzero(in_place)
-        counts = rng.multinomial(in_place[places], self.shape[places % cells])
-        flat = np.repeat((places[:, None] * bins + np.arange(bins)).ravel(), counts.ravel())
-        rng.shuffle(flat)
-        return np.divmod(flat, cells * bins)
+    def draw(
+        self, weights: np.ndarray, cells: np.ndarray, size: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The places and codes of tracks in random order. Each place has one of the `weights` and `cells`."""
+        places = rng.permutation(
+            np.repeat(np.arange(len(weights)), rng.multinomial(size, _normalised(weights)))
+        )
+        places = places[np.argsort(cells[places], kind="stable")]
+        in_cell = np.bincount(cells[places], minlength=len(self.shape))
+        codes = np.repeat(np.arange(self.shape.size), rng.multinomial(in_cell, self.shape).ravel())
+        order = rng.permutation(size)
+        return places[order], codes[order]
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +77,7 @@ class _Population:
         For each step of the scan, and last for the whole acceptance.
     """
 
+    places: Places
     pool: np.ndarray
     counted: list[_Stream]
     others: list[_Stream]
@@ -83,34 +94,6 @@ def _shapes(templates: Templates) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class _Occupancy:
-    """The pass that counts the tracks by (class, label, cell), and after them the events by narrow class."""
-
-    shape: tuple[int, int, int]
-    owners: np.ndarray
-    bins: int
-
-    def __call__(self, chunks: Iterable[Chunk]) -> np.ndarray:
-        events, tracks = np.zeros(len(self.owners)), np.zeros(np.prod(self.shape))
-        for chunk in chunks:
-            events += np.bincount(chunk.event_class, minlength=len(events))
-            wide = np.repeat(self.owners[chunk.event_class], np.diff(chunk.offsets))
-            place = (wide * self.shape[1] + (1 if chunk.label is None else chunk.label)) * self.shape[2]
-            tracks += np.bincount(place + chunk.code.astype(np.int64) // self.bins, minlength=len(tracks))
-        return np.concatenate([tracks, events])
-
-
-def _occupancy(settings: MomentSettings, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
-    """The events of each narrow class, and the tracks by (class, label, cell)."""
-    binning, request = settings.binning, settings.requests[0]
-    shape = (len(settings.classes.labels), 1 + request.levels * request.window_count, binning.n_cells)
-    tracks, events = np.split(
-        sample.run(_Occupancy(shape, settings.classes.owners, binning.n_bins)), [np.prod(shape)]
-    )
-    return events, tracks.reshape(shape)
-
-
-@dataclass(frozen=True)
 class ToySample:
     tally: Tally
     chunks: Callable[[], Iterable[Chunk]]
@@ -121,7 +104,7 @@ class ToySample:
 
 
 class ToyGenerator:
-    """Draws toys like the tracks of `sample`, whose analysis gave `fitted` and `result`.
+    """Draws toys like the tracks of `sample`, whose analysis (`sampled`) gave `fitted` and `result`.
 
     The toys are what the detector counts, so they follow the moments before any `[corrections]`.
     """
@@ -133,6 +116,7 @@ class ToyGenerator:
         fitted: Fitted,
         result: Result,
         *,
+        sampled: MomentSettings,
         seed: int,
         memory: int,
     ) -> None:
@@ -144,51 +128,73 @@ class ToyGenerator:
             efficiency_table(request, settings.setup.efficiencies, cells, window)
             for window in range(request.window_count)
         ]
-        self._narrow_events, tracks = _occupancy(settings, sample)
+        self._narrow_events, places = survey(settings, sample, sampled)
         self._populations = {
-            wide: self._population(wide, entry.uncorrected or entry.moments, tracks[wide])
+            wide: self._population(wide, entry.uncorrected or entry.moments, places[wide])
             for wide, entry in enumerate(result.classes)
             if entry.moments is not None
         }
         self._narrow_events *= np.isin(settings.classes.owners, list(self._populations))
         self.events = round(self._narrow_events.sum())
-        self.tracks_per_event = tracks[list(self._populations)].sum() / self.events
+        self.tracks_per_event = sum(places[wide].tracks.sum() for wide in self._populations) / self.events
 
     def truths(self, wide: int) -> list[Moments]:
         """For each step of the scan and then the whole acceptance; none for a class without moments."""
         return self._populations[wide].truths if wide in self._populations else []
 
-    def _population(self, wide: int, moments: Moments, tracks: np.ndarray) -> _Population:
+    def _population(self, wide: int, moments: Moments, places: Places) -> _Population:
         settings, request = self._settings, self._settings.requests[0]
         narrow = np.flatnonzero(settings.classes.owners == wide)
         templates, k = self._templates[settings.set_of_class[narrow[0]]], len(request.species)
         shapes = _shapes(templates)
         composition = _normalised(templates.yields.clip(0) * shapes.any(axis=2), 1)
-        left = tracks[:, :, None] * composition / self._narrow_events[narrow].sum()
+        left = places.tracks[:, None] * composition[places.cell] / self._narrow_events[narrow].sum()
+        everywhere, no_events = np.arange(len(places.cell)), np.empty(0, np.uint16)
+        as_tracks = places.chunk(
+            everywhere,
+            everywhere,
+            settings.binning.labelled,
+            offsets=no_events,
+            subsample=no_events,
+            event_class=no_events,
+        )
+        windows, rings, factors = settings.setup.factors.of(as_tracks, request)
+        weightings, inside = settings.setup.factors.indices(request), settings.setup.inside(templates)
         counted = []
-        inside = settings.setup.inside(templates)
         for window, j in (divmod(v, k) for v in request.reported if request.names[v] in moments.names):
-            labels, produced = slice(1 + window, None, request.window_count), np.zeros(tracks.shape)
+            accepted = (windows == window) & (factors[weightings[j]] > 0)
+            seen = np.where(accepted, inside[places.cell, j] / np.maximum(factors[weightings[j]], 1), 1.0)
             efficiency = np.average(self._efficiency[window][narrow, :, j], 0, self._narrow_events[narrow])
-            produced[labels] = left[labels, :, j] / (efficiency * inside[:, j])
-            left[labels, :, j] = 0
-            counted.append(_Stream(j, _normalised(produced), shapes[:, j], window, inside[:, j]))
-        others = [_Stream(j, left[:, :, j], shapes[:, j]) for j in range(k) if left[:, :, j].any()]
+            produced = accepted * left[:, j] / (efficiency[places.cell] * seen)
+            left[accepted, j] = 0
+            counted.append(_Stream(j, _normalised(produced), shapes[:, j], window, seen))
+        others = [_Stream(j, left[:, j], shapes[:, j]) for j in range(k) if left[:, j].any()]
 
         means, covariance = measured_shape(moments)
         means *= [stream.shares.any() for stream in counted]
         size = np.clip(_POOL_NUMBERS // (len(moments.basis) * len(settings.classes.labels)), *_POOL_EVENTS)
         pool = make_pool(means, covariance, size, np.random.default_rng([self._seed, 0, wide]))
-        cumulants = pool_cumulants(pool, moments.basis)
-        ends = 1 + request.window_count * np.arange(1, request.levels + 1)
-        accepted = [np.array([1 - stream.shares[end:].sum() for stream in counted]) for end in ends]
-        return _Population(pool, counted, others, [true_moments(moments, cumulants, a) for a in accepted])
+        truths, cumulants = [], pool_cumulants(pool, plain_basis(moments))
+        for level in range(request.levels):
+            shares = {
+                name: stream.shares * (rings[weightings[stream.species]] <= level)
+                for name, stream in zip(moments.names, counted, strict=True)
+            }
+            per_particle = [shares[name].sum() for name in moments.names] + [
+                shares[part.multiplicity] @ np.nan_to_num(part.mark.of(places.track_values), posinf=0)
+                for part in moments.parts
+                if part.mark
+            ]
+            truths.append(true_moments(moments, cumulants, np.array(per_particle)))
+        return _Population(places, pool, counted, others, truths)
 
     def sample(self, toy: int, events: int) -> ToySample:
         """A toy that does not fit into memory is drawn again for each pass."""
-        tracks = round(events * self.tracks_per_event)
+        binning, tracks = self._settings.binning, round(events * self.tracks_per_event)
         tally = Tally(events_read=events, tracks_read=tracks, tracks_kept=tracks)
-        if 5 * tracks + 12 * events > self._memory:
+        if (
+            5 + 4 * len(binning.track_values) + 2 * len(binning.track_bins)
+        ) * tracks + 12 * events > self._memory:
             return ToySample(tally, lambda: self._chunks(toy, events))
         chunks = list(self._chunks(toy, events))
         return ToySample(tally, lambda: chunks)
@@ -204,25 +210,28 @@ class ToyGenerator:
                     yield self._chunk(population, narrow, min(step, size - start), rng)
 
     def _chunk(self, population: _Population, narrow: int, size: int, rng: np.random.Generator) -> Chunk:
-        binning = self._settings.binning
+        binning, places = self._settings.binning, population.places
         produced = population.pool[rng.integers(len(population.pool), size=size)].T
         weights = [
-            s.shares * s.inside * self._efficiency[s.window][narrow, :, s.species] for s in population.counted
+            s.shares * s.seen * self._efficiency[s.window][narrow, places.cell, s.species]
+            for s in population.counted
         ]
         counts = [rng.binomial(n, min(w.sum(), 1.0)) for n, w in zip(produced, weights, strict=True)]
         weights += [stream.shares for stream in population.others]
         counts += [rng.poisson(stream.shares.sum(), size) for stream in population.others]
         offsets = offsets_of(np.sum(counts, axis=0))
-        code, label = np.empty(offsets[-1], binning.code_type), np.empty(offsets[-1], np.uint8)
+        code, chosen = np.empty(offsets[-1], binning.code_type), np.empty(offsets[-1], np.int64)
         free = offsets[:-1].copy()
         for stream, weight, n in zip((*population.counted, *population.others), weights, counts, strict=True):
             if total := int(n.sum()):
                 rows = np.repeat(free - offsets_of(n)[:-1], n) + np.arange(total)
-                label[rows], code[rows] = stream.draw(weight, total, rng)
+                chosen[rows], code[rows] = stream.draw(weight, places.cell, total, rng)
                 free += n
         subsample = rng.integers(binning.subsamples, size=size, dtype=np.uint16)
         classes = np.full(size, narrow, np.uint16)
-        return Chunk(offsets, code, label if binning.labelled else None, subsample, classes)
+        return places.chunk(
+            chosen, code, binning.labelled, offsets=offsets, subsample=subsample, event_class=classes
+        )
 
     def calibration(self, toy: int, real: Calibration) -> Calibration:
         """Pure samples with as many tracks in each cell as the real ones, on average."""

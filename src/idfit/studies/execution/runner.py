@@ -18,7 +18,7 @@ from idfit.pipeline.calibration import Calibration
 from idfit.pipeline.stages.fit import fit_tracks
 from idfit.progress import stage as progress
 from idfit.results.result import Result
-from idfit.scaling.cluster import result_of, sent
+from idfit.scaling.cluster import open_sample, result_of, sent
 from idfit.studies.execution.cache import Cache
 from idfit.studies.execution.digests import digest
 from idfit.studies.execution.fits import CountedSample, Quality, StoredFit, fit_stage, for_plots, shifted
@@ -141,7 +141,7 @@ class Runner:
         if task is not self._nominal:
             fitted = stored.fitted
         fitted = replace(fitted, warnings=(*calibration.warnings, *fitted.warnings), files=calibration.files)
-        result = analyse(plan, sample, fitted, checks=task is self._nominal)
+        result = analyse(plan, open_sample(plan, self._client, sample), fitted, checks=task is self._nominal)
         if task is self._nominal:
             kept = [replace(entry, fit=entry.fit and SavedFit.of(entry.fit)) for entry in result.fits]
             result = replace(result, fits=tuple(kept))

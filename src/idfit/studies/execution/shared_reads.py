@@ -18,7 +18,7 @@ from idfit.events.source import Source
 from idfit.events.store import Chunk, Tracks
 from idfit.pipeline.calibration import Calibration, calibration_reads, read_calibration
 from idfit.pipeline.plan import Plan
-from idfit.pipeline.samples import Counting, LocalSample, Outcome, Round, Sample
+from idfit.pipeline.samples import Counting, LocalSample, Outcome, Reading, Round, Sample
 from idfit.progress import stage
 from idfit.scaling.cluster import ClusterSample, read_shares
 from idfit.studies.execution.digests import digest, memory_identity
@@ -135,7 +135,7 @@ def _samples(batch: Sequence[_Group], memory: int, client: Any) -> list[Sample |
     samples: list[Sample | InputError] = []
     for number, group in enumerate(batch):
         try:
-            samples.append(ClusterSample(client, group.tasks[0].plan, shares, number))
+            samples.append(ClusterSample(client, Reading(source, group.binning), memory, shares, number))
         except InputError as error:
             samples.append(error)
     return samples

@@ -22,7 +22,7 @@ from idfit.templates import Templates
 from idfit.utilities import Message
 
 # The keys of [input] that apply to tracks in memory too.
-_APPLY_TO_DATA = {"select", "event_select", "columns", "counter"}
+_APPLY_TO_DATA = {"select", "event_select", "columns", "counter", "weight"}
 _NOT_FITTED = {*SpeciesCounting.model_fields, *SpeciesCut.model_fields, "calibration"}
 
 
@@ -104,7 +104,12 @@ class Planner:
         if self._data is not None and job.config.input.files == nominal.job.config.input.files:
             self._check_data(job.config)
             job = make_job(table, self._base, "its config", self._data)
-        plan, warnings = make_plan(job, templates), list[Message]()
+        plan, warnings = (
+            make_plan(replace(job, percentiles=nominal.job.percentiles), templates),
+            list[Message](),
+        )
+        # The truth is compared with the nominal alone.
+        plan = replace(plan, moments=plan.moments and replace(plan.moments, truth=None))
         if plan.fit.model is not None:
             plan = replace(plan, fit=replace(plan.fit, model=replace(plan.fit.model, error_model=False)))
         if plan.source.files != nominal.source.files:
@@ -134,7 +139,9 @@ class Planner:
         )
         model = _model_settings(config)
         model_key = digest(code_identity(), model, list(inputs.named_in(model)), given)
-        settings = config.model_dump(exclude={"resources": True, "moments": {"subsamples"}})
+        settings = config.model_dump(
+            exclude={"resources": True, "publication": True, "moments": {"subsamples"}}
+        )
         samples = [source for source, _ in calibration_reads(plan.samples, plan.binning).values()]
         key = digest(
             model_key,

@@ -190,7 +190,7 @@ def _mismatches(outcome: Study, name: str) -> Iterator[Message]:
     for entry in (*outcome.classes, *outcome.scan):
         nominal, other = entry.nominal, entry.partners[name]
         absent = np.isnan(entry.full_budget.shifts[list(entry.partners).index(name)])
-        keys = [key for key, lacks in zip(nominal.values, absent, strict=True) if lacks]
+        keys = [key for key, lacks in zip(entry.keys, absent, strict=True) if lacks]
         lacking += [f"{key} in {nominal.name}" if nominal.name else key for key in keys]
         if other is not None and list(other.label.values()) != list(nominal.label.values()):
             moved.append(f"{other.name} with {nominal.name}")

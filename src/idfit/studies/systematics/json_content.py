@@ -6,6 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 from idfit.io.result_files import results_content
+from idfit.results.classes import ClassResult
 from idfit.studies.systematics.measurements import ClassStudy, joint_covariance
 from idfit.studies.systematics.outcome import Study
 
@@ -19,12 +20,23 @@ def _entries(content: Content) -> list[Content]:
     return [*content["results"], *content.get("scan", ())]
 
 
+def _values(content: Content, entry: ClassResult) -> dict[str, Content]:
+    """The stored values of an entry by key, with those of its pair correlations."""
+    tables = content.get("pairs", {}).values()
+    of_pairs = [value for table in tables for series in table["values"].values() for value in series]
+    return {
+        **content["values"],
+        **dict(zip((point.key for point in entry.pair_points), of_pairs, strict=True)),
+    }
+
+
 def _add_systematics(content: Content, entry: ClassStudy) -> None:
     budget = entry.full_budget
-    for value in content["values"].values():
+    values = _values(content, entry.nominal)
+    for value in values.values():
         value["systematic"] = None
-    for k, key in enumerate(entry.nominal.values):
-        content["values"][key] |= {
+    for k, key in enumerate(entry.keys):
+        values[key] |= {
             "systematic": budget.total[k],
             "systematic_up": budget.sides[0, k],
             "systematic_down": budget.sides[1, k],
@@ -42,17 +54,15 @@ def _variation(study: Study, name: str, source: str) -> Content:
     result = study.variations[name]
     content = {**results_content(result), "source": source, "fits": study.quality[name]}
     by_entry = dict(zip((*result.classes, *result.scan), _entries(content), strict=True))
-    for stored in by_entry.values():
-        for value in stored["values"].values():
+    for own, stored in by_entry.items():
+        for value in _values(stored, own).values():
             value |= {**dict.fromkeys(SHIFT_KEYS), "counted": False}
             value.pop("error_model", None)
     for entry in (*study.classes, *study.scan):
         if (other := entry.partners[name]) is not None:
-            budget, values = entry.full_budget, by_entry[other]["values"]
+            budget, values = entry.full_budget, _values(by_entry[other], other)
             row = budget.variations.index(name)
-            for key, *numbers in zip(
-                entry.nominal.values, *(c[row].tolist() for c in budget.tables), strict=True
-            ):
+            for key, *numbers in zip(entry.keys, *(c[row].tolist() for c in budget.tables), strict=True):
                 if key in values:
                     values[key] |= dict(zip(SHIFT_KEYS, numbers, strict=True))
     return content

@@ -44,6 +44,8 @@ def estimate_of(entry: ClassResult | None, key: str) -> Estimate | None:
     """A result, or None if the class lacks it or it is undefined there."""
     if entry is None or entry.moments is None:
         return None
+    if key in entry.pair_values:
+        return entry.pair_values[key]
     return entry.values[key] if key in entry.values else estimate_in(entry.moments, key)
 
 

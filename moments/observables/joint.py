@@ -1,0 +1,102 @@
+"""From the cumulants of the reconstructed variables to those of linear combinations and sums."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from idfit.moments import series
+from idfit.moments.errors import MomentError
+from idfit.moments.marks import Part, marks_up_to
+from idfit.moments.observables.syntax import Combination
+from idfit.moments.series import Basis
+
+if TYPE_CHECKING:
+    from idfit.moments.multiplicities import Moments
+
+
+def joint_cumulants(
+    moments: Moments, box: Basis, combinations: Sequence[Combination], independent: bool
+) -> np.ndarray:
+    """The cumulant series (terms of `box`, columns) whose variables are the `combinations`.
+
+    With `independent`, all correlations between particles are left out.
+    """
+    if box.order > moments.order and not independent:
+        raise MomentError(f"this needs moments of order {box.order}, and they go up to order {moments.order}")
+    # By combination: the coefficient of each count, and then those of the sums of each quantity.
+    table = np.reshape(combinations, (len(combinations), -1, len(moments.names)))
+    if independent or table[:, 1:].any():
+        return _by_substitution(moments, box, table, independent)
+    return _of_multiplicities(moments, box, table[:, 0])
+
+
+def _lacking(names: Sequence[str]) -> MomentError:
+    return MomentError(
+        f"these moments of {', '.join(names)} were not reconstructed: only the multiplicities and sums that "
+        "the configured observables name were followed beyond their means"
+    )
+
+
+def _of_multiplicities(moments: Moments, box: Basis, combinations: np.ndarray) -> np.ndarray:
+    """Cumulants are multilinear, so each product of combinations is expanded into the multiplicities."""
+    source = moments.basis
+    polynomials: list[dict[int, float]] = [{0: 1.0}]
+    values = np.zeros((len(box), len(moments.columns)))
+    for term in range(1, len(box)):
+        product: dict[int, float] = defaultdict(float)
+        combination = combinations[box.factors[term]]
+        for v in np.flatnonzero(combination):
+            for lower, coefficient in polynomials[box.parents[term]].items():
+                product[source.up[lower, v]] += coefficient * combination[v]
+        if -1 in product:
+            raise _lacking([moments.names[v] for v in np.flatnonzero(combinations.any(axis=0))])
+        polynomials.append(product)
+        rows = list(product)
+        weights = np.array(list(product.values())) * source.factorials[rows]
+        values[term] = weights @ moments.coefficients[rows] / box.factorials[term]
+    return values
+
+
+def _substitutes(moments: Moments, box: Basis, table: np.ndarray) -> dict[int, np.ndarray]:
+    """The series in t that stands for each variable of the factorial cumulants; see `idfit.moments.marks`."""
+    quantities, found = moments.quantities, {}
+    place = {part: v for v, part in enumerate(moments.parts, len(moments.names))}
+    for v in np.flatnonzero(table.any(axis=(0, 1))).tolist():
+        # What one particle adds to the combinations: a constant, and a multiple of each quantity.
+        linear = np.zeros((1 + len(quantities), len(box), 1))
+        linear[:, box.of_degree(1), 0] = table[:, :, v].T
+        of_count = series.exp(box, linear[0])
+        found[v] = of_count * (box.degrees > 0)[:, None]
+        for mark in marks_up_to(quantities, box.order):
+            product = of_count * mark.sign / math.prod(map(math.factorial, Counter(mark.factors).values()))
+            for text in mark.factors:
+                product = series.multiply(box, product, linear[1 + quantities.index(text)])
+            if product.any():
+                if (part := Part(moments.names[v], mark)) not in place:
+                    raise _lacking([moments.names[v]])
+                found[place[part]] = product
+    return found
+
+
+def _by_substitution(moments: Moments, box: Basis, table: np.ndarray, independent: bool) -> np.ndarray:
+    source, substitutes = moments.basis, _substitutes(moments, box, table)
+    factorial = series.to_factorial(source, moments.coefficients)
+    values = np.zeros((len(box), len(moments.columns)))
+    # The products of one degree that do not vanish, by their variables: each with its term and its series.
+    products: dict[tuple[int, ...], tuple[int, np.ndarray]] = {(): (0, (box.degrees == 0)[:, None] * 1.0)}
+    for _ in range(1 if independent else box.order):
+        longer = {}
+        for (variables, (term, product)), v in itertools.product(products.items(), substitutes):
+            if variables[-1:] <= (v,) and (extended := series.multiply(box, product, substitutes[v])).any():
+                if source.up[term, v] < 0:
+                    raise _lacking(list(dict.fromkeys(moments.owners[each] for each in (*variables, v))))
+                longer[(*variables, v)] = source.up[term, v], extended
+                values += extended * factorial[source.up[term, v]]
+        products = longer
+    return values
