@@ -18,67 +18,15 @@ on Linux and macOS.
 from __future__ import annotations
 
 import argparse
-import json
-import os
-import shutil
-import statistics
-import subprocess
 import sys
-import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from samples import five_species, paper_job, three_species
+from timing import IDFIT, READ_ONLY, measure, write_config
 
 JOBS = ("paper", "tenfold", "cuts", "simple", "cells", "methods")
 METHODS = ("pooled", "resolved")
-READ_ONLY = Path(__file__).with_name("read_only.py")
-IDFIT = [sys.executable, "-m", "idfit"]
-# An editable install must be allowed to keep its byte code, as an installed wheel has it.
-ENVIRONMENT = {key: value for key, value in os.environ.items() if key != "PYTHONDONTWRITEBYTECODE"}
-
-
-class Cost(NamedTuple):
-    seconds: float
-    gigabytes: float
-    megabytes_written: float
-
-
-def once(command: list[str], output: Path | None = None) -> Cost:
-    """The folder `output` is emptied first, so that a study starts without a cache."""
-    if output:
-        shutil.rmtree(output, ignore_errors=True)
-    start = time.perf_counter()
-    process = subprocess.Popen(
-        command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, env=ENVIRONMENT
-    )
-    messages = process.stderr.read() if process.stderr else ""
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(f"{' '.join(command)} failed:\n{messages}")
-    seconds, peak = time.perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    written = sum(path.stat().st_size for path in output.rglob("*") if path.is_file()) if output else 0
-    return Cost(seconds, peak / 1e9, written / 1e6)
-
-
-def measure(commands: list[list[str]], repeats: int, output: Path | None = None) -> list[Cost]:
-    """The commands take turns, so that a slow spell of the machine hits them alike."""
-    for command in commands:
-        # A study runs the same code on the same file as the run before it.
-        if "study" not in command:
-            once(command, output)
-    rounds = [[once(command, output) for command in commands] for _ in range(repeats)]
-    return [
-        Cost(statistics.median(seconds), max(gigabytes), max(written))
-        for costs in zip(*rounds, strict=True)
-        for seconds, gigabytes, written in [zip(*costs, strict=True)]
-    ]
-
-
-def toml(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{key} = {toml(item)}" for key, item in value.items()) + "}"
-    return json.dumps(value)
 
 
 class Case(NamedTuple):
@@ -129,7 +77,7 @@ def commands_of(job: str, folder: Path, cases: list[Case]) -> list[list[str]]:
     commands = []
     for number, (_, config, (command, *options)) in enumerate(cases):
         file = folder / f"{Path(config['input']['files'][0]).stem}-{job}-{number}.toml"
-        file.write_text("".join(f"{key} = {toml(value)}\n" for key, value in config.items()))
+        write_config(file, config)
         commands.append([*IDFIT, command, str(file), "-o", str(folder / "out"), *options])
     return commands
 
@@ -160,7 +108,7 @@ def main() -> None:
     for job, branches, cases in rows:
         reading = [sys.executable, str(READ_ONLY), cases[0].config["input"]["files"][0], *branches]
         read, *costs = measure([reading, *commands_of(job, folder, cases)], repeats, folder / "out")
-        for case, (seconds, gigabytes, written) in zip(cases, costs, strict=True):
+        for case, (seconds, _, gigabytes, written) in zip(cases, costs, strict=True):
             print(
                 f"| {case.name} | {read.seconds:.2f} s | {seconds:.2f} s | {seconds / read.seconds:.2f} | "
                 f"{seconds / costs[0].seconds:.2f} | {gigabytes:.2f} GB | {written:.1f} MB |",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -90,6 +91,43 @@ def _paper_events(size: int, rng: np.random.Generator) -> dict[str, Any]:
         "hits": rng.triangular(60, 150, 160, total).astype(np.uint8),
     }
     return {"cent": cent.astype(np.float32), **{name: ak.unflatten(x, counts) for name, x in tracks.items()}}
+
+
+def _sweep_events(size: int, tracks_per_event: float, rng: np.random.Generator) -> dict[str, Any]:
+    """Events with thermal spectra, a skewed dE/dx, and a time of flight for two tracks in three."""
+    cent = rng.uniform(0, 80, size)
+    counts = rng.poisson(tracks_per_event * (1.6 - 0.015 * cent) * rng.gamma(30, 1 / 30, size))
+    total = int(counts.sum())
+    species = rng.choice(3, total, p=[0.68, 0.12, 0.20])
+    mass = np.array([_MASSES[name] for name in ("pi", "K", "p")])[species]
+    pt, eta = 0.25 + rng.gamma(1.6, 0.16 + 0.15 * mass), rng.uniform(-0.7, 0.7, total)
+    p = pt * np.cosh(eta)
+    mass_squared = rng.normal(mass**2, np.hypot(0.03 * mass**2, 0.02 * p**2))
+    tracks = {
+        "dEdx": _dedx(p, mass) * rng.lognormal(0, 0.07, total),
+        "m2": np.where(rng.random(total) < 2 / 3, mass_squared, np.nan),
+        "pT": pt,
+        "eta": eta,
+    }
+    tracks = {name: column.astype(np.float32) for name, column in tracks.items()}
+    tracks["sign"] = 2 * rng.integers(2, size=total, dtype=np.int8) - 1
+    tracks["pdg"] = np.array([211, 321, 2212], dtype=np.int32)[species] * tracks["sign"]
+    columns = {"cent": cent.astype(np.float32), "w": rng.uniform(0.5, 1.5, size).astype(np.float32)}
+    return columns | {name: ak.unflatten(column, counts) for name, column in tracks.items()}
+
+
+def sweep_file(folder: Path, tracks: int, tracks_per_event: int) -> Path:
+    """A zlib tree with one entry per event, for the sweep over all features."""
+    path, size = folder / f"sweep-{tracks}-{tracks_per_event}.root", tracks // tracks_per_event
+    if not path.exists():
+        print(f"Making {path}", file=sys.stderr)
+        rng, step = np.random.default_rng(2), 500_000 // tracks_per_event
+        with replacing(path) as scratch, uproot.recreate(scratch) as file:
+            types = {name: ak.type(column).content for name, column in _sweep_events(1, 5, rng).items()}
+            tree = file.mktree("tracks", types, counter_name=lambda _: "ntracks")
+            for done in range(0, size, step):
+                tree.extend(_sweep_events(min(step, size - done), tracks_per_event, rng))
+    return path.absolute()
 
 
 def paper_job(folder: Path, tracks: int) -> dict[str, Any]:

@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from run import IDFIT, Cost, once, toml
 from samples import TRACKS_PER_EVENT, five_species
+from timing import IDFIT, Cost, once, write_config
 
 from idfit import events
 
@@ -78,8 +78,8 @@ def main() -> None:
     cuts = {"cuts": {"scan": {"input": {"select": [f"abs(eta) < {limit / 100}" for limit in range(60, 80)]}}}}
 
     def cost(config: dict[str, Any], command: str, varied: dict[str, Any]) -> Cost:
-        file, table = folder / "study.toml", {**config, "variations": varied}
-        file.write_text("".join(f"{key} = {toml(value)}\n" for key, value in table.items()))
+        file = folder / "study.toml"
+        write_config(file, {**config, "variations": varied})
         return once([*IDFIT, command, str(file), "-o", str(output), "--no-report"])
 
     more = {**variations(), "both": {"input": {"select": "bit(cutBit, 0) and bit(cutBit, 1)"}}}

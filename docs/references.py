@@ -26,9 +26,11 @@ from idfit.config.simulation import SimulationConfig
 from idfit.fitting.laws.registry import LAWS
 from idfit.fitting.likelihood import priors
 from idfit.moments.estimate import ErrorPart
+from idfit.moments.pairs import PairCorrelations
 from idfit.results.classes import ClassFit, ClassResult
 from idfit.studies import settings
 from idfit.studies.closure import outcome as closure
+from idfit.studies.series import Series
 from idfit.studies.systematics import outcome as study
 from idfit.templates.line_shapes.forms import BUILT_IN
 
@@ -50,6 +52,8 @@ MODULES = (
 RETURNED = (
     ClassResult,
     ClassFit,
+    PairCorrelations,
+    Series,
     study.Study,
     study.Measurement,
     study.Shift,

@@ -23,8 +23,10 @@ from idfit.fitting.simulated.tuning import tuned
 from idfit.fitting.uncertainty.refits import Profiles, profile_yields
 from idfit.templates.errors import TemplateError
 from idfit.templates.templates import Templates
+from idfit.utilities import single_threaded_blas
 
 
+@single_threaded_blas
 def fit(
     spectrum: bh.Histogram,
     model: Model,

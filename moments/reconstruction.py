@@ -37,7 +37,7 @@ from idfit.moments.weights.track_factors import ChunkLike
 from idfit.templates import TemplateReplicas, Templates
 from idfit.templates.axes import Axis, axis_name, axis_to_dict, is_category
 from idfit.templates.modes import Drift
-from idfit.utilities import Message, cached_property, in_threads, kernel
+from idfit.utilities import Message, cached_property, in_threads, kernel, single_threaded_blas
 
 logger = logging.getLogger(__name__)
 
@@ -402,6 +402,7 @@ class TracksLike(Protocol):
     def __iter__(self) -> Iterator[ChunkLike]: ...
 
 
+@single_threaded_blas
 def reconstruct(
     tracks: TracksLike,
     templates: Templates,

@@ -106,11 +106,28 @@ def _add_products(
             out[c, column] += scale * left[a, column] * right[b, column]
 
 
-def multiply(basis: Basis, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+def multiply(
+    basis: Basis, left: np.ndarray, right: np.ndarray, products: np.ndarray | None = None
+) -> np.ndarray:
+    """The product of two series. Where many terms are zero, `products` can list the rows that remain."""
     out = np.zeros(left.shape)
-    rows = basis.products
+    rows = basis.products if products is None else products
     _add_products(rows, np.ones(len(rows)), np.ascontiguousarray(left), np.ascontiguousarray(right), out)
     return out
+
+
+@cache
+def products_from(basis: Basis, left_degree: int, right_degree: int) -> np.ndarray:
+    """The rows of `Basis.products` whose two factors have at least these degrees."""
+    left, right, _ = basis.degrees[basis.products].T
+    return np.asarray(basis.products[(left >= left_degree) & (right >= right_degree)])
+
+
+def derivative(basis: Basis, series: np.ndarray, variable: int) -> np.ndarray:
+    """The derivative of a series by one of its variables. Its terms of the highest degree are zero."""
+    raised = basis.up[:, variable]
+    powers = np.where(raised >= 0, basis.exponents[:, variable] + 1, 0)
+    return np.asarray(powers[:, None] * series[raised])
 
 
 def exp(basis: Basis, series: np.ndarray) -> np.ndarray:

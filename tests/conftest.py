@@ -1,9 +1,11 @@
 import json
 import logging
 import os
+import warnings
 from pathlib import Path
 
 import pytest
+import yaml
 
 # Tests run in parallel processes; threads inside each would only compete.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -94,3 +96,23 @@ def client():
         distributed.Client(cluster, set_as_default=False) as client,
     ):
         yield client
+
+
+@pytest.fixture
+def hepdata_tables():
+    """Validate a submission offline, and return its tables by name."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "jsonschema", DeprecationWarning)
+        from hepdata_validator.full_submission_validator import FullSubmissionValidator
+
+    def read(folder):
+        validator = FullSubmissionValidator(autoload_remote_schemas=False)
+        with warnings.catch_warnings():
+            # The validator leaves its files open.
+            warnings.simplefilter("ignore", ResourceWarning)
+            valid = validator.validate(directory=str(folder))
+        assert valid, [each.message for found in validator.get_messages().values() for each in found]
+        _, *tables = yaml.safe_load_all((folder / "submission.yaml").read_text())
+        return {each["name"]: yaml.safe_load((folder / each["data_file"]).read_text()) for each in tables}
+
+    return read

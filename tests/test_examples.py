@@ -80,3 +80,14 @@ def test_the_asymmetric_gaussians_fit_na61(reference_data, tmp_path):
     fit = idfit.fit(shutil.copy(EXAMPLES / "own_model" / "asymmetric_gaussians.toml", tmp_path)).fits[0].fit
     assert fit.valid and fit.quality.total_misplaced < 0.01
     assert {"d", "few", "some"} <= fit.quality.parameters.keys()
+
+
+def test_the_energy_scan_finds_its_truth_and_makes_a_valid_submission(tmp_path, hepdata_tables):
+    python(EXAMPLES / "energy_scan" / "simulate.py", "--events", 20_000, "-o", tmp_path)
+    pulls = np.array(re.findall(r"pull (\S+)", python(EXAMPLES / "energy_scan" / "scan.py", tmp_path)), float)
+    assert len(pulls) == 3 * 4 and np.abs(pulls).max() < 4
+    tables = hepdata_tables(tmp_path / "out" / "scan" / "series_hepdata")
+    (sigma,) = (table for name, table in tables.items() if "sigma_pt" in name)
+    assert [point["value"] for point in sigma["independent_variables"][0]["values"]] == [6.3, 8.8, 17.3]
+    labels = {error["label"] for error in sigma["dependent_variables"][0]["values"][0]["errors"]}
+    assert {"stat", "sys,cells", "sys,shape"} <= labels

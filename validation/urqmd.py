@@ -8,6 +8,7 @@ Each π, K and p gets a dE/dx from MPD's truth at its momentum. The fit is blind
 from __future__ import annotations
 
 import os
+import tempfile
 import warnings
 from pathlib import Path
 from typing import Any
@@ -120,9 +121,43 @@ def protons_with_losses(tracks: Tracks, events: int, rng: np.random.Generator) -
     show(generated, results)
 
 
+def truth_sums_and_pairs(tracks: Tracks, events: int, rng: np.random.Generator) -> None:
+    """Tracks are lost at random, and the generated particles give the truth."""
+    tracks = {name: values[tracks["p"] > 0.3] for name, values in tracks.items()}
+    efficiency = 0.9 * (1 - np.exp(-tracks["pT"] / 0.25)) * (1 - 0.2 * np.tanh(tracks["eta"]) ** 2)
+    seen = rng.random(len(efficiency)) < efficiency
+    table = config(events, 0.3, "robust")
+    table["species"] = {
+        name: {"truth": f"abs(pdg) == {code}", "efficiency": "efficiency"} for name, code in CODES.items()
+    }
+    observables = ["mean(K)", "omega(K)", "nu_dyn(pi, K)", "pt_correlator(p, pT)", "sigma(sum(p, pT), p)"]
+    table["moments"] |= {"order": 2, "observables": observables}
+    balance = "balance(K.pos, K.neg)"
+    table["pairs"] = {
+        "y": {"column": "rapidity(pT, eta)", "range": [-1, 1], "bins": 5, "observables": [balance]}
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "generated.parquet"
+        ak.to_parquet(ak.Array(tracks), path)
+        table["generated"] = {"files": [path], "events": events}
+        data = {name: values[seen] for name, values in (tracks | {"efficiency": efficiency}).items()}
+        (result,) = idfit.run(table, data=data).classes
+    print("With losses: value ± error_total, the generated value, and the pull of their paired difference")
+    pairs = [(name, result[name], result.truth[name]) for name in observables]
+    found = result.pairs["y"]
+    pairs += [
+        (f"{balance} at {separation:.1f}", *values)
+        for separation, *values in zip(found.separation, found[balance], found.truth[balance], strict=True)
+    ]
+    for name, value, truth in pairs:
+        difference = value - truth
+        print(f"  {name:30}{value!s:>24}{truth.value:12.5f}{difference.value / difference.error_total:+8.1f}")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", idfit.AnalysisWarning)
     generator = np.random.default_rng(0)
     sample = particles(Path(os.environ["IDFIT_REFERENCE_DATA"]), generator)
     three_methods(*sample)
     protons_with_losses(*sample, generator)
+    truth_sums_and_pairs(*sample, generator)

@@ -33,7 +33,11 @@ def k_statistics(basis: Basis, powers: Sequence[np.ndarray]) -> np.ndarray:
     products: list[np.ndarray] = []
     total, choices = np.zeros(powers[0].shape), np.ones(len(events))
     for r in range(1, basis.order + 1):
-        mixed = sum((-1) ** i * series.multiply(basis, products[-1 - i], centred[i]) for i in range(r - 1))
+        mixed = np.zeros(total.shape)
+        for m in range(1, r):
+            # A product of m factors X has no terms below degree m.
+            rows = series.products_from(basis, r - m, m)
+            mixed -= (-1) ** m * series.multiply(basis, products[r - m - 1], centred[m - 1], rows)
         products.append((mixed - (-1) ** r * centred[r - 1]) / r)
         choices *= np.maximum(events - r + 1, 1) / r
         total -= (-1) ** r / r * (events >= r) * products[-1] / choices

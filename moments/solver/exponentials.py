@@ -138,17 +138,18 @@ def sum_exponentials(
 
     Place 0 sums the weights.
 
-    `inputs` has the monomials, (events, monomials). Events of one group should be adjacent.
+    `inputs` has the monomials, (monomials, events). Events of one group should be adjacent.
     """
-    events, width = inputs.shape
+    width, events = inputs.shape
     work = np.zeros((np.int64(rows.max()) + 1, _EVENTS_AT_ONCE))
     work[width] = 1.0
     ends, owners = np.empty(_EVENTS_AT_ONCE, np.uint64), np.empty(_EVENTS_AT_ONCE, np.uint64)
     for first in range(0, events, _EVENTS_AT_ONCE):
         size, runs = min(_EVENTS_AT_ONCE, events - first), 0
+        for i in range(np.uint64(width)):
+            for lane in range(np.uint64(size)):
+                work[i, lane] = inputs[i, np.uint64(first) + lane]
         for e in range(size):
-            for i in range(np.uint64(width)):
-                work[i, np.uint64(e)] = inputs[np.uint64(first + e), i]
             group = groups[first + e]
             out[group, 0] += 1.0 if weights is None else weights[first + e]
             if e == size - 1 or groups[first + e + 1] != group:
@@ -156,9 +157,11 @@ def sum_exponentials(
                 runs += 1
         for output in range(len(rows)):
             row, place = rows[output], places[output]
+            step = starts[output]
+            left, right, scale = pairs[step, 0], pairs[step, 1], scales[step]
             for e in range(_EVENTS_AT_ONCE):
-                work[row, e] = 0.0
-            for step in range(np.uint64(starts[output]), np.uint64(starts[output + 1])):
+                work[row, e] = scale * work[left, e] * work[right, e]
+            for step in range(starts[output] + 1, starts[output + 1]):
                 left, right, scale = pairs[step, 0], pairs[step, 1], scales[step]
                 for e in range(_EVENTS_AT_ONCE):
                     work[row, e] += scale * work[left, e] * work[right, e]

@@ -11,15 +11,21 @@ import numpy as np
 
 from idfit.utilities import kernel
 
-# The tracks of one event and window go through in blocks, padded to whole vectors of the processor.
-_BLOCK, _VECTOR = 256, 8
+# The number of events that are worked on side by side. Their sums must fit into the processor's cache.
+_LANES = 128
+_NEARBY_EVENTS = 2**16
 
 
 def by_group(groups: np.ndarray) -> np.ndarray:
-    """The order in which to take events, so that the tables of one group stay in the processor's cache."""
+    """The order in which to take events, so that the tables of one group stay in the processor's cache.
+
+    Only nearby events change places, so that their tracks stay in the cache too.
+    """
     if not (last := groups.max(initial=0)):
         return np.arange(len(groups))
-    return np.argsort(groups.astype(np.min_scalar_type(last)), kind="stable")
+    groups = groups.astype(np.min_scalar_type(last))
+    starts = range(0, len(groups), _NEARBY_EVENTS)
+    return np.concatenate([s + np.argsort(groups[s : s + _NEARBY_EVENTS], kind="stable") for s in starts])
 
 
 def fixed_length(length: int) -> tuple[int, ...]:
@@ -111,32 +117,56 @@ def sum_by_bin(
 
 
 @numba.njit(inline="always")
-def _add_monomials(
-    monomials: np.ndarray,
-    tracks: int,
+def _assign_lanes(tracks: np.ndarray, lanes: np.ndarray, row_starts: np.ndarray, start: int) -> int:
+    """Lay out the tracks of some events in rows, of which row k holds the k-th track of each event.
+
+    The events take their `lanes` in a row by falling number of `tracks`, so that no row has gaps. The rows
+    follow each other from `start`. Returns their number.
+    """
+    rows = 0
+    for count in tracks:
+        rows = max(rows, count)
+    events_with = np.zeros(rows + 1, np.int64)
+    for count in tracks:
+        events_with[count] += 1
+    events_with_more = np.zeros(rows + 1, np.int64)
+    for count in range(rows, 0, -1):
+        events_with_more[count - 1] = events_with_more[count] + events_with[count]
+
+    row_starts[0] = start
+    for row in range(rows):
+        row_starts[row + 1] = row_starts[row] + events_with_more[row]
+    next_lane = events_with_more
+    for event in range(len(tracks)):
+        lanes[event] = next_lane[tracks[event]]
+        next_lane[tracks[event]] += 1
+    return rows
+
+
+@numba.njit(inline="always")
+def _add_row(
+    weights: np.ndarray,
+    start: np.uint64,
+    length: np.uint64,
     first: int,
-    species: int,
     stop: int,
     parents: np.ndarray,
     factors: np.ndarray,
+    monomials: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Sum the rows `first` to `stop` over the tracks. The first rows are given, and the others products."""
-    padded = np.uint64(tracks + -tracks % _VECTOR)
-    for place in range(np.uint64(first), np.uint64(first + species)):
-        for track in range(np.uint64(tracks), padded):
-            monomials[place, track] = 0.0
-        total = 0.0
-        for track in range(padded):
-            total += monomials[place, track]
-        sums[place] += total
-    for place in range(np.uint64(first + species), np.uint64(stop)):
-        parent, factor, total = parents[place], factors[place], 0.0
-        for track in range(padded):
-            product = monomials[parent, track] * monomials[factor, track]
-            monomials[place, track] = product
-            total += product
-        sums[place] += total
+    """Add the monomials `first` to `stop` of one row of tracks to the `sums`, (monomials, lanes)."""
+    for a in range(np.uint64(len(weights))):
+        place = np.uint64(first) + a
+        for lane in range(length):
+            monomials[place, lane] = weights[a, start + lane]
+            sums[place, lane] += weights[a, start + lane]
+    for place in range(np.uint64(first + len(weights)), np.uint64(stop)):
+        parent, factor = parents[place], factors[place]
+        for lane in range(length):
+            product = monomials[parent, lane] * monomials[factor, lane]
+            monomials[place, lane] = product
+            sums[place, lane] += product
 
 
 @kernel(error_model="numpy", fastmath={"reassoc", "contract"})
@@ -158,9 +188,9 @@ def sum_dual_powers(
     parents: np.ndarray,
     factors: np.ndarray,
 ) -> np.ndarray:
-    """The monomials of the dual weights, summed over the tracks of `events`: (events, monomials).
+    """The monomials of the dual weights, summed over the tracks of each of `events`: (monomials, events).
 
-    Tracks are first sorted by window, so that the inner loops run over tracks and vectorise.
+    The inner loops run over events, so that they vectorise however few tracks an event has.
 
     Parameters
     ----------
@@ -174,41 +204,74 @@ def sum_dual_powers(
         As in `Monomials`. The first monomials of a window are its dual weights.
     """
     _, windows, cells, _, _ = duals.shape
-    bins, width, size = np.uint32(table.shape[1] // cells), len(features), len(species) * len(features)
+    bins, width = np.uint32(table.shape[1] // cells), len(features)
     flat_table, flat_duals = table.reshape(-1), duals.reshape(-1)
-    out: np.ndarray = np.zeros((len(events), len(parents)))
-    monomials = np.zeros((len(parents), _BLOCK + _VECTOR))
-    members, sizes = np.empty((windows + 1, _BLOCK), np.uint64), np.zeros(windows + 1, np.uint64)
-    for n, event in enumerate(events):
-        first_row = np.uint64(event_set[event] * table.shape[1])
-        for first in range(offsets[event], offsets[event + 1], _BLOCK):
-            sizes[:] = 0
-            for track in range(np.uint64(first), np.uint64(min(first + _BLOCK, offsets[event + 1]))):
-                own = window_of_label[1 if label is None else label[track]]
-                members[own, sizes[own]] = track
-                sizes[own] += np.uint64(1)
-            for w in range(np.uint64(windows)):
-                tracks, start = sizes[w], np.uint64(starts[w])
-                if not tracks:
-                    continue
-                first_cell = np.uint64((event_owner[event] * windows + np.int64(w)) * cells)
-                for i in range(tracks):
-                    bin_ = np.uint32(code[members[w, i]])
-                    row = (first_row + bin_) * np.uint64(width)
-                    matrix = (first_cell + bin_ // bins) * np.uint64(size)
-                    for a in range(len(species)):
-                        weight = 0.0
-                        for p in range(width):
-                            coefficient = flat_duals[matrix + np.uint64(a * width + p)]
-                            weight += coefficient * flat_table[row + np.uint64(p)]
-                        monomials[start + np.uint64(a), i] = weight
-                if track_factors is not None:
-                    for a in range(np.uint64(len(species))):
-                        of_a = np.uint64(weightings[a])
-                        for i in range(tracks):
-                            monomials[start + a, i] *= track_factors[of_a, members[w, i]]
-                stop = starts[w + np.uint64(1)]
-                _add_monomials(
-                    monomials, np.int64(tracks), starts[w], len(species), stop, parents, factors, out[n]
+    out = np.empty((len(parents), len(events)))
+    monomials, sums = np.empty((len(parents), _LANES)), np.empty((len(parents), _LANES))
+    lanes, rows = np.empty((windows, _LANES), np.uint64), np.empty(windows, np.int64)
+
+    for first in range(0, len(events), _LANES):
+        block = events[first : first + _LANES]
+        # List the counted tracks of the block, and count those of each event and window.
+        most = total = 0
+        for event in block:
+            most = max(most, offsets[event + 1] - offsets[event])
+            total += offsets[event + 1] - offsets[event]
+        counted, ends = np.empty(total + 1, np.uint64), np.zeros(len(block) + 1, np.uint64)
+        windows_of, row_of = np.empty(total + 1, np.uint8), np.empty(total + 1, np.uint32)
+        tracks, listed = np.zeros((windows + 1, len(block)), np.int64), np.uint64(0)
+        for n in range(np.uint64(len(block))):
+            for track in range(np.uint64(offsets[block[n]]), np.uint64(offsets[block[n] + 1])):
+                window = window_of_label[1 if label is None else label[track]]
+                counted[listed], windows_of[listed], row_of[listed] = track, window, tracks[window, n]
+                tracks[window, n] += 1
+                listed += np.uint64(window < windows)
+            ends[n + np.uint64(1)] = listed
+
+        row_starts, start = np.empty((windows, most + 1), np.uint64), 0
+        for w in range(windows):
+            rows[w] = _assign_lanes(tracks[w], lanes[w], row_starts[w], start)
+            start = np.int64(row_starts[w, rows[w]])
+
+        weights = np.empty((len(species), np.int64(listed)))
+        for n in range(np.uint64(len(block))):
+            first_row = np.uint64(event_set[block[n]] * table.shape[1])
+            first_window = np.uint64(event_owner[block[n]] * windows)
+            for i in range(ends[n], ends[n + np.uint64(1)]):
+                track, window = counted[i], windows_of[i]
+                place = row_starts[window, row_of[i]] + lanes[window, n]
+                bin_ = np.uint32(code[track])
+                row = (first_row + bin_) * np.uint64(width)
+                cell = (first_window + window) * np.uint64(cells) + bin_ // bins
+                matrix = cell * np.uint64(len(species) * width)
+                for a in range(len(species)):
+                    weight = 0.0
+                    for p in range(width):
+                        weight += (
+                            flat_duals[matrix + np.uint64(a * width + p)] * flat_table[row + np.uint64(p)]
+                        )
+                    if track_factors is not None:
+                        weight *= track_factors[np.uint64(weightings[a]), track]
+                    weights[a, place] = weight
+
+        for place in range(np.uint64(len(parents))):
+            for lane in range(_LANES):
+                sums[place, lane] = 0.0
+        for w in range(windows):
+            for k in range(rows[w]):
+                length = row_starts[w, k + 1] - row_starts[w, k]
+                _add_row(
+                    weights,
+                    row_starts[w, k],
+                    length,
+                    starts[w],
+                    starts[w + 1],
+                    parents,
+                    factors,
+                    monomials,
+                    sums,
                 )
+            for place in range(np.uint64(starts[w]), np.uint64(starts[w + 1])):
+                for n in range(np.uint64(len(block))):
+                    out[place, np.uint64(first) + n] = sums[place, lanes[w, n]]
     return out

@@ -8,94 +8,75 @@ its own.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from functools import cache
 
-import numba
 import numpy as np
 
 from idfit.moments import series
 from idfit.moments.errors import MomentError
 from idfit.moments.method import POOLED
 from idfit.moments.request import Request
-from idfit.moments.series import full_basis
-from idfit.moments.solver.kernels import fixed_length
+from idfit.moments.series import Basis, full_basis
 from idfit.templates.response import response as cell_response
 from idfit.utilities import Message, kernel
 
-_BATCH_COLUMNS, _BATCH_NUMBERS = (16, 4), 4_000_000
 _SINGULAR = 1e-9
 _WEAK = 0.01
 
 
-@numba.njit(inline="always")
-def _add_product(width: tuple[int, ...], total: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
-    for column in range(len(width)):
-        total[column] += left[column] * right[column]
-
-
 @kernel(fastmath={"contract"})
-def _inverse_powers(
-    width: tuple[int, ...],
+def _fill_inverse_powers(
     logs: np.ndarray,
     inverse: np.ndarray,
-    out: np.ndarray,
-    rows: np.ndarray,
-    row_starts: np.ndarray,
+    products: np.ndarray,
+    product_starts: np.ndarray,
     starts: np.ndarray,
     parents: np.ndarray,
     factors: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """Fill out[β, α, column] with term α of G^β, where K(G(s)) = s.
+    """Fill out[β, α] with term α of G^β, where K(G(s)) = s.
 
-    `logs` is K, (species, terms, columns), and `inverse` that of its linear part. The terms of degree d begin
-    at `starts[d]`, and the products `rows` that give them at `row_starts[d]`. A product of several G needs
-    only their lower terms, so the degrees follow one from the other.
+    `logs` is K, (species, terms), and `inverse` is the inverse of its linear part. The terms of degree d
+    begin at `starts[d]`, and the `products` that give them at `product_starts[d]`. A product of several G
+    needs only their lower terms, so the degrees follow one from the other.
     """
     species = len(logs)
     out[0, 0] = 1.0
-    out[1 : species + 1, 1 : species + 1] = inverse
-    rest, undoing = np.empty(logs.shape[::2]), -inverse
+    for p, j in np.ndindex(species, species):
+        out[1 + p, 1 + j] = inverse[p, j]
     for degree in range(2, len(starts) - 1):
         for power in range(2, degree + 1):
-            for term in range(starts[power], starts[power + 1]):
-                beta, parent, single = out[term], out[parents[term]], out[1 + factors[term]]
-                for row in range(row_starts[degree], row_starts[degree + 1]):
-                    a, b, c = rows[row, 0], rows[row, 1], rows[row, 2]
+            for beta in range(starts[power], starts[power + 1]):
+                for row in range(product_starts[degree], product_starts[degree + 1]):
+                    a, b, c = products[row, 0], products[row, 1], products[row, 2]
                     if a >= starts[power - 1] and b > 0:
-                        _add_product(width, beta[c], parent[a], single[b])
+                        out[beta, c] += out[parents[beta], a] * out[1 + factors[beta], b]
         for alpha in range(starts[degree], starts[degree + 1]):
-            rest[:] = 0.0
             for j in range(species):
-                for term in range(starts[2], starts[degree + 1]):
-                    _add_product(width, rest[j], logs[j, term], out[term, alpha])
+                nonlinear = 0.0
+                for beta in range(starts[2], starts[degree + 1]):
+                    nonlinear += logs[j, beta] * out[beta, alpha]
                 for p in range(species):
-                    _add_product(width, out[1 + p, alpha], undoing[p, j], rest[j])
+                    out[1 + p, alpha] -= inverse[p, j] * nonlinear
 
 
-@kernel(fastmath={"contract"})
-def _unfold_window(
-    width: tuple[int, ...],
-    logs: np.ndarray,
-    inverse: np.ndarray,
-    steps: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    terms: np.ndarray,
-    ends: np.ndarray,
-    given: np.ndarray,
-) -> np.ndarray:
-    """The series with one window solved. All arrays have the columns last, and `width` is their number.
-
-    `terms[outside, inside]` is the place of a term in the series, or −1; `ends` closes each degree.
-    """
-    size, out = logs.shape[1], np.zeros(given.shape)
-    matrices = np.zeros((size, size, given.shape[1]))
-    _inverse_powers(width, logs, inverse, matrices, *steps)
-    for places in terms:
-        for alpha, target in enumerate(places):
-            for beta in range(ends[alpha] if target >= 0 else 0):
-                _add_product(width, out[target], matrices[beta, alpha], given[places[beta]])
-    return out
+def _inverse_powers(basis: Basis, logs: np.ndarray) -> np.ndarray:
+    """The matrix (β, α) that substitutes t = G(s) into a series. `logs` is K, (species, terms)."""
+    starts = np.searchsorted(basis.degrees, np.arange(basis.order + 2))
+    matrix = np.zeros((len(basis), len(basis)))
+    _fill_inverse_powers(
+        logs=np.ascontiguousarray(logs),
+        inverse=np.linalg.inv(logs[:, basis.of_degree(1)]),
+        products=basis.products,
+        product_starts=np.searchsorted(basis.products[:, 2], starts),
+        starts=starts,
+        parents=basis.parents,
+        factors=basis.factors,
+        out=matrix,
+    )
+    return matrix
 
 
 @cache
@@ -114,31 +95,52 @@ def _window_terms(species: int, windows: int, order: int, window: int) -> np.nda
     return terms
 
 
+@cache
+def _window_products(species: int, windows: int, order: int, window: int) -> np.ndarray:
+    """The rows of `Basis.products` whose first factor has variables of this window, and no others."""
+    products = full_basis(species * windows, order).products
+    return products[np.isin(products[:, 0], _window_terms(species, windows, order, window)[0, 1:])]
+
+
 def unfold(w_series: np.ndarray, response: np.ndarray, order: int) -> np.ndarray:
-    """Solve for the series of N, given that of W.
+    """Solve for the series of N, given that of W, with one exact solution for each column.
 
     `w_series` is (terms, columns) over the variables window × species, and `response` is
     (columns, windows, species, terms of one window).
     """
+    columns = range(len(response))
+    return np.hstack([unfold_replicas(w_series[:, [i]], response[[i]], order) for i in columns])
+
+
+def unfold_replicas(w_series: np.ndarray, response: np.ndarray, order: int) -> np.ndarray:
+    """As `unfold`, for columns whose responses differ little from that of the first.
+
+    All columns take the G of the first, which gives H(s) = W(G(s)). A column's own K then leaves
+    K(G(s)) = s + ε(s), and to first order in ε the series of N is H − ε·∇H.
+    """
     columns, windows, species, size = response.shape
-    basis = full_basis(species, order)
-    starts, rows = np.searchsorted(basis.degrees, np.arange(order + 2)), basis.products
-    products = (rows.astype(np.uint32), np.searchsorted(rows[:, 2], starts))
-    steps, ends = (*products, starts, basis.parents, basis.factors), starts[basis.degrees + 1]
-    # The last batch of columns is filled up with repeats.
-    width = next((width for width in _BATCH_COLUMNS if width * size**2 <= _BATCH_NUMBERS), 1)
-    chosen = np.resize(np.arange(columns), (batches := math.ceil(columns / width), width))
-    response = response[chosen]
-    logs = series.log(basis, (response / basis.factorials).T.reshape(size, -1)).reshape(response.T.shape)
-    logs = np.ascontiguousarray(logs.transpose(4, 2, 1, 0, 3))
-    inverse = np.ascontiguousarray(np.linalg.inv(response[..., basis.of_degree(1)]).transpose(0, 2, 3, 4, 1))
-    parts = list(np.ascontiguousarray(w_series[:, chosen].swapaxes(0, 1), dtype=float))
-    for batch, window in np.ndindex(batches, windows):
-        terms, at = _window_terms(species, windows, order, window), (batch, window)
-        parts[batch] = _unfold_window(
-            fixed_length(width), logs[at], inverse[at], steps, terms, ends, parts[batch]
-        )
-    return np.hstack(parts)[:, :columns]
+    basis, whole = full_basis(species, order), full_basis(species * windows, order)
+    solved = np.array(w_series, dtype=float, order="C")
+    for window in range(windows):
+        moments = (response[:, window] / basis.factorials).T
+        logs = series.log(basis, moments.reshape(size, -1)).reshape(size, species, columns)
+        matrix = _inverse_powers(basis, logs[:, :, 0].T)
+
+        terms = _window_terms(species, windows, order, window)
+        lengths = (terms >= 0).sum(axis=1)
+        for length in np.unique(lengths):
+            places = terms[lengths == length, :length]
+            solved[places] = matrix[:length, :length].T @ solved[places]
+
+        epsilon = np.tensordot(matrix, logs - logs[:, :, :1], axes=(0, 0))
+        products = _window_products(species, windows, order, window)
+        change, embedded = np.zeros(solved.shape), np.zeros(solved.shape)
+        for j in range(species):
+            embedded[terms[0]] = epsilon[:, j]
+            gradient = series.derivative(whole, solved, window * species + j)
+            change += series.multiply(whole, embedded, gradient, products)
+        solved -= change
+    return solved
 
 
 def check_separation(w_matrix: np.ndarray, names: Sequence[str], order: int) -> list[Message]:

@@ -76,7 +76,8 @@ class PooledSolver:
             return response(weights_in(identities, cells, bins), spectra, basis.parents, basis.factors, terms)
 
         (pooled,) = self.selections.vary([self._pooled], respond, first_order)
-        return pooled[..., :-1] @ to_all, 1 / np.where(pooled[..., -1] > 0, pooled[..., -1], 1.0)
+        all_terms = np.tensordot(pooled[..., :-1], to_all, axes=1)
+        return all_terms, 1 / np.where(pooled[..., -1] > 0, pooled[..., -1], 1.0)
 
     def solve(self, sums: Sums) -> dict[Place, Moments]:
         """The moments of each (level, class) that has events."""
@@ -87,6 +88,8 @@ class PooledSolver:
         produced = selections.of_species(self._usable(selections.shares.nominal)) / tables
         changes = efficiency_sources(request, setup.efficiencies, selections.members, produced, {})
         (responses, inside), results = self._responses(), {}
+        # Subsamples that were fitted on their own differ too much for a step of first order.
+        unfold = linear_system.unfold if selections.columns.alone else linear_system.unfold_replicas
         for level, member in np.ndindex(selections.shape[:2]):
             place = (level, int(selections.members[member]))
             if sums.has_events(place[1]):
@@ -97,7 +100,7 @@ class PooledSolver:
                     place,
                     selections.columns,
                     setup,
-                    partial(linear_system.unfold, response=responses[level, member], order=request.order),
+                    partial(unfold, response=responses[level, member], order=request.order),
                     efficiency[level][member][:, :, None] * np.moveaxis(inside[level, member], 0, -1),
                     {name: change[level, member] for name, change in changes.items()},
                 )

@@ -201,11 +201,13 @@ class Summation:
         return np.concatenate(by_part, axis=4) if len(by_part) > 1 else np.ascontiguousarray(self.duals)
 
     def _summing(self, chunk: ChunkLike) -> Callable[[np.ndarray], list[np.ndarray]]:
-        """The function from some events of a chunk to their monomials in each level, (events, monomials)."""
+        """The function from some events of a chunk to their monomials in each level, (monomials, events)."""
         request, monomials = self.request, self._monomials
         event_set = self.sets[chunk.event_class]
         if self.duals is None:
-            return lambda events: list(self._identities(chunk, events, event_set).cumsum(1).swapaxes(0, 1))
+            return lambda events: list(
+                self._identities(chunk, events, event_set).cumsum(1).transpose(1, 2, 0)
+            )
         event_owner = (np.arange(request.classes) if self.owners is None else self.owners)[chunk.event_class]
         by_level = list(zip(self._duals_by_window, self.factors.by_level(chunk, request), strict=True))
         first_rows = len(self.factors.weightings) * np.arange(request.part_count)
@@ -243,11 +245,11 @@ class Summation:
         if not len(new):
             return
         summing = self._summing(chunk)
-        order = kernels.by_group(chunk.event_class)
+        order = np.argsort(chunk.event_class, kind="stable")
         starts, stops = np.searchsorted(chunk.event_class[order], [new, new + 1])
         for number, start, stop in zip(new, starts, stops, strict=True):
             by_level = summing(order[start : min(stop, start + _EVENTS_FOR_A_SHIFT)])
-            shift[:, number] = [inputs[:, self._monomials.means].mean(axis=0) for inputs in by_level]
+            shift[:, number] = [inputs[self._monomials.means].mean(axis=1) for inputs in by_level]
 
     def _add(self, chunk: ChunkLike, sums: Sums) -> None:
         request, monomials, basis = self.request, self._monomials, self.request.basis
@@ -266,21 +268,23 @@ class Summation:
         for start in range(0, len(order), step):
             events = order[start : start + step]
             own_weights = None if weights is None else weights[events]
+            own_groups = groups[events]
+            own_classes = own_groups // request.subsamples
             for level, inputs in enumerate(summing(events)):
                 inputs = np.ascontiguousarray(inputs)
                 if self.reference and level == request.levels - 1:
                     reference = sum(chunk.event_values[text][events] for text in self.reference)
                     products = np.stack([np.ones(len(events)), reference], axis=1)[:, :, None]
-                    place = (classes[events], chunk.subsample[events])
+                    place = (own_classes, chunk.subsample[events])
                     np.add.at(
                         sums.with_reference,
                         place,
-                        products * inputs[:, None, monomials.means[: len(request.names)]],
+                        products * inputs[monomials.means[: len(request.names)]].T[:, None],
                     )
-                _centre(inputs, classes[events], monomials.means, sums.shift[level])
-                _add_squares(inputs, classes[events], square_places, squared, sums.squares[level])
+                _centre(inputs, own_classes, monomials.means, sums.shift[level])
+                _add_squares(inputs, own_classes, square_places, squared, sums.squares[level])
                 out = sums.parts[level].reshape(request.classes * request.subsamples, -1)
-                sum_exponentials(inputs, groups[events], own_weights, *recurrence, out)
+                sum_exponentials(inputs, own_groups, own_weights, *recurrence, out)
 
 
 def count_events(groups: np.ndarray, weights: np.ndarray | None, tallies: np.ndarray) -> None:
@@ -296,7 +300,7 @@ def count_events(groups: np.ndarray, weights: np.ndarray | None, tallies: np.nda
 def _centre(inputs: np.ndarray, classes: np.ndarray, means: np.ndarray, shift: np.ndarray) -> None:
     for event, number in enumerate(classes):
         for variable, place in enumerate(means):
-            inputs[event, place] -= shift[number, variable]
+            inputs[place, event] -= shift[number, variable]
 
 
 @kernel
@@ -305,4 +309,4 @@ def _add_squares(
 ) -> None:
     for event, number in enumerate(classes):
         for i, place in enumerate(places):
-            out[number, variables[i]] += inputs[event, place]
+            out[number, variables[i]] += inputs[place, event]

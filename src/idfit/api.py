@@ -17,8 +17,10 @@ from idfit.results.labels import describe
 from idfit.results.result import Result
 from idfit.scaling.cluster import connected, open_sample
 from idfit.templates import Templates
+from idfit.utilities import single_threaded_blas
 
 
+@single_threaded_blas
 def run(
     config: ConfigLike,
     output: PathLike | None = None,
@@ -51,6 +53,7 @@ def run(
         return deliver(_read_and_analyse(plan, client), output, report)
 
 
+@single_threaded_blas
 def fit(
     config: ConfigLike,
     output: PathLike | None = None,

@@ -271,7 +271,7 @@ class LongTail(SinhArcsinh):
 SHAPES.register(Learnt)
 
 
-BUILT_IN = frozenset(SHAPES.values())
+BUILT_IN = tuple(SHAPES.values())
 
 
 def shape_named(name: str | LineShape, clusters: Mapping[int, float] | None = None) -> LineShape:

@@ -1,7 +1,5 @@
-import warnings
 
 import pytest
-import yaml
 
 from idfit.exports.rows import Row
 
@@ -20,23 +18,3 @@ def rows():
             for limit in (0.25, 0.5)
         ),
     ]
-
-
-@pytest.fixture
-def hepdata_tables():
-    """Validate a submission offline, and return its tables by name."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "jsonschema", DeprecationWarning)
-        from hepdata_validator.full_submission_validator import FullSubmissionValidator
-
-    def read(folder):
-        validator = FullSubmissionValidator(autoload_remote_schemas=False)
-        with warnings.catch_warnings():
-            # The validator leaves its files open.
-            warnings.simplefilter("ignore", ResourceWarning)
-            valid = validator.validate(directory=str(folder))
-        assert valid, [each.message for found in validator.get_messages().values() for each in found]
-        _, *tables = yaml.safe_load_all((folder / "submission.yaml").read_text())
-        return {each["name"]: yaml.safe_load((folder / each["data_file"]).read_text()) for each in tables}
-
-    return read

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
@@ -97,6 +98,29 @@ class Chunk:
     track_values: Mapping[str, np.ndarray] = field(default_factory=dict)
     event_names: EventNames | None = None
     track_bins: tuple[np.ndarray, ...] = ()
+
+    def divided(self, size: int) -> Iterator[Chunk]:
+        """The events in parts that each hold about `size` tracks and events. No part is empty."""
+        events = len(self.subsample)
+        parts = max(1, round((len(self.code) + events) / size))
+        for first, stop in pairwise(np.unique(np.linspace(0, events, parts + 1).astype(int))):
+            yield self._between(first, stop)
+
+    def _between(self, first: int, stop: int) -> Chunk:
+        events = slice(first, stop)
+        tracks = slice(self.offsets[first], self.offsets[stop])
+        names = self.event_names
+        return Chunk(
+            offsets=self.offsets[first : stop + 1] - tracks.start,
+            code=self.code[tracks],
+            label=None if self.label is None else self.label[tracks],
+            subsample=self.subsample[events],
+            event_class=self.event_class[events],
+            event_values={text: values[events] for text, values in self.event_values.items()},
+            track_values={text: values[tracks] for text, values in self.track_values.items()},
+            event_names=names and EventNames(names.numbers[events], names.origins, names.ends - first),
+            track_bins=tuple(bins[tracks] for bins in self.track_bins),
+        )
 
 
 def offsets_of(counts: np.ndarray) -> np.ndarray:

@@ -14,11 +14,12 @@ from idfit.events.chunk import ADDED, UNCLASSED, Chunk, EventNames, Origin, offs
 from idfit.events.codes import Codes, MarkedCodes, unpacked_codes
 from idfit.events.packing import ArrayStore, Ids, Packed, unpacked
 from idfit.events.tally import Tally
-from idfit.utilities import Message
+from idfit.utilities import Message, cores
 
 MEMORY = 600_000_000
-# Smaller blocks are joined when handed out, so that the cost per chunk does not count.
-_SMALLEST_CHUNK = 2**20
+# The tracks and events that all threads together work on at one time. More would only take memory, and
+# with far fewer the cost for each chunk would count.
+_IN_FLIGHT, _SMALLEST_CHUNK = 2**20, 2**16
 
 
 @dataclass(frozen=True)
@@ -90,16 +91,16 @@ class Tracks:
         return sum(block.bytes_in_memory for block in self.blocks)
 
     def __iter__(self) -> Iterator[Chunk]:
-        chunks = map(self._chunk, self._groups())
-        return (chunk for chunk in chunks if len(chunk.subsample))
+        wanted = max(_IN_FLIGHT // max(cores(), 2), _SMALLEST_CHUNK)
+        return (part for blocks in self._groups(wanted) for part in self._chunk(blocks).divided(wanted))
 
-    def _groups(self) -> Iterator[list[Block]]:
-        """The blocks that make each chunk."""
+    def _groups(self, least: int) -> Iterator[list[Block]]:
+        """Neighbouring blocks that together hold at least so many tracks and events."""
         group, size = [], 0
         for block in self.blocks:
             group.append(block)
             size += block.codes.size + block.counts.size
-            if size >= _SMALLEST_CHUNK:
+            if size >= least:
                 yield group
                 group, size = [], 0
         if group:

@@ -156,7 +156,7 @@ def _rapidity(pt: np.ndarray, eta: np.ndarray, mass: np.ndarray | None = None) -
             "rapidity(pT, eta) takes a species' mass only in its acceptance or efficiency and in "
             "moments.scan; elsewhere write rapidity(pT, eta, mass)"
         )
-    return np.arcsinh(pt * np.sinh(eta) / np.hypot(pt, mass))
+    return np.arcsinh(pt * np.sinh(eta) / np.sqrt(pt * pt + mass * mass))
 
 
 def _erf(values: np.ndarray) -> np.ndarray:

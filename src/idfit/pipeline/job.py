@@ -24,6 +24,7 @@ from idfit.expressions.definitions import expanded
 from idfit.fitting.model import Model
 from idfit.fitting.simulated.samples import SIMULATION
 from idfit.pipeline.calibration import SampleInput
+from idfit.utilities import cached_property
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Job:
     percentiles: dict[str, dict[str, list[float]]] = field(default_factory=dict)
     """The edges of classes that have been measured so far. Jobs on the same data may share them."""
 
-    @property
+    @cached_property
     def source(self) -> Source:
         return self.data if isinstance(self.data, Source) else self.config.input.source(self.base)
 

@@ -9,7 +9,7 @@ jobs.
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import reduce
@@ -22,7 +22,7 @@ from idfit.events.binning import Binning
 from idfit.events.counting import narrow_counts
 from idfit.events.errors import InputError
 from idfit.events.reading.completion import why_no_moments
-from idfit.events.reading.reader import read
+from idfit.events.reading.reader import or_raise, read_many
 from idfit.events.source import Source
 from idfit.events.store import MEMORY, Chunk, Tracks
 from idfit.events.tally import Tally
@@ -265,5 +265,11 @@ class LocalSample:
 
 
 def read_sample(source: Source, binning: Binning, memory: int = MEMORY) -> LocalSample:
+    return read_samples(source, [binning], memory)[0]
+
+
+def read_samples(source: Source, binnings: Sequence[Binning], memory: int) -> list[LocalSample]:
+    """The tracks of one source in several binnings, from one pass over its files."""
     with stage("Reading tracks") as advance:
-        return LocalSample(read(source, binning, memory=memory, progress=advance))
+        results = read_many(source, binnings, memory=memory, progress=advance)
+    return [LocalSample(or_raise(tracks)) for tracks in results]

@@ -23,8 +23,10 @@ from idfit.pipeline.samples import read_sample, run_together
 from idfit.pipeline.stages.fit import fit_tracks
 from idfit.pipeline.stages.moments import prepared_templates
 from idfit.templates import Templates
+from idfit.utilities import single_threaded_blas
 
 
+@single_threaded_blas
 def tracks(
     config: ConfigLike,
     columns: Sequence[str] = (),

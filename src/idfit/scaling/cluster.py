@@ -23,7 +23,7 @@ from idfit.events.reading.survey import split
 from idfit.events.source import Source
 from idfit.events.store import Tracks
 from idfit.pipeline.plan import Plan
-from idfit.pipeline.samples import Pass, Reading, Sample, WithOthers, merge, read_sample
+from idfit.pipeline.samples import Pass, Reading, Sample, WithOthers, merge, read_sample, read_samples
 from idfit.progress import stage
 from idfit.scaling.shares import SplitSample, run_on, share_of, tally_of
 
@@ -229,9 +229,19 @@ class ClusterSample(SplitSample):
 def open_sample(plan: Plan, client: Any = None, already_read: Sample | None = None) -> Sample:
     """The tracks of a plan with its further samples, on a cluster if there is a `client`."""
 
+    samples: dict[int, Sample] = {}
+    if client is None and already_read is None:
+        # Further samples of the same files share their decompression.
+        binnings = [
+            plan.binning,
+            *(each.binning for each in plan.others.values() if each.source is plan.source),
+        ]
+        already_read, *others = read_samples(plan.source, binnings, plan.job.memory)
+        samples = dict(zip(map(id, binnings[1:]), others, strict=True))
+
     def read(reading: Reading) -> Sample:
-        if client is None:
-            return read_sample(*reading, plan.job.memory)
-        return ClusterSample(client, reading, plan.job.memory)
+        if client is not None:
+            return ClusterSample(client, reading, plan.job.memory)
+        return samples.get(id(reading.binning)) or read_sample(*reading, plan.job.memory)
 
     return WithOthers(already_read or read(Reading(plan.source, plan.binning)), plan.others, read)

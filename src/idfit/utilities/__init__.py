@@ -1,6 +1,6 @@
 """Small tools that every stage may use. They know nothing of physics."""
 
-from idfit.utilities.cpus import thread_limit
+from idfit.utilities.cpus import single_threaded_blas, thread_limit
 from idfit.utilities.errors import InputError
 from idfit.utilities.files import decoded, replacing, write_text
 from idfit.utilities.frames import data_frame
@@ -28,6 +28,7 @@ __all__ = [
     "ordered_map",
     "own_process",
     "replacing",
+    "single_threaded_blas",
     "thread_limit",
     "write_text",
 ]

@@ -5,11 +5,14 @@ from __future__ import annotations
 import functools
 import math
 import os
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ContextDecorator, ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
-# OPENBLAS_NUM_THREADS and MKL_NUM_THREADS are not among them: each speaks for its library alone.
+# These speak for their library alone, and the others for the whole process.
+_BLAS_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "OMP_THREAD_LIMIT",
@@ -67,7 +70,7 @@ def thread_limit(threads: int | None) -> Iterator[None]:
         raise ValueError(f"the number of threads must be at least 1, not {threads}")
     count = threads or allowed_cores()
     wanted = {"IDFIT_THREADS": count, "OMP_NUM_THREADS": count}
-    wanted |= {name: min(_count_in(name) or 1, count) for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")}
+    wanted |= {name: min(_count_in(name) or 1, count) for name in _BLAS_VARIABLES}
     before = {name: os.environ.get(name) for name in wanted}
     os.environ.update({name: str(value) for name, value in wanted.items()})
     try:
@@ -78,3 +81,39 @@ def thread_limit(threads: int | None) -> Iterator[None]:
                 os.environ.pop(name, None)
             else:
                 os.environ[name] = value
+
+
+class _SingleThreadedBlas(ContextDecorator):
+    """Keeps BLAS to one thread while any analysis runs, unless the user has set its threads.
+
+    Our own threads fill the cores, and those of BLAS would only spin beside them. The setting belongs to the
+    whole process, so it is restored when the last of several concurrent analyses ends.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._restoring = ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users and not any(map(_count_in, _BLAS_VARIABLES)):
+                self._restoring.enter_context(_loaded_libraries().limit(limits=1, user_api="blas"))
+            self._users += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._restoring.close()
+
+
+@functools.cache
+def _loaded_libraries() -> Any:
+    import scipy.linalg  # noqa: F401  # SciPy brings its own BLAS, which must be loaded to be found.
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+single_threaded_blas = _SingleThreadedBlas()

@@ -80,6 +80,14 @@ def _without_cache_if_broken() -> Iterator[None]:
         logger.info("Compiled code cannot be kept with this version of numba: %r", error)
 
 
+@functools.cache
+def _announce_compiling() -> None:
+    logger.warning(
+        "idfit is compiling its loops for this machine. That takes up to half a minute, and later runs "
+        "reuse them."
+    )
+
+
 class _KernelCache:
     """One file for each signature, named by all that its code depends on, and checked when it is read."""
 
@@ -132,6 +140,7 @@ class _KernelCache:
                     content = (folder / name).read_bytes()
                     if hashlib.sha256(content[32:]).digest() == content[:32]:
                         return CompileResult._rebuild(context, *pickle.loads(content[32:]))  # noqa: SLF001
+        _announce_compiling()
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:

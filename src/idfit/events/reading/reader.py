@@ -27,9 +27,11 @@ from idfit.events.tables.event_counts import count_by_event
 from idfit.events.tables.event_table import EventTable
 from idfit.events.tables.merged import kept_apart
 from idfit.events.tally import Tally
-from idfit.utilities import in_threads, ordered_map
+from idfit.utilities import cores, in_threads, ordered_map
 
 CHUNK_SIZE = 2**19
+# A thread needs about this much to decompress a batch of tracks and evaluate its expressions.
+_BYTES_FOR_A_THREAD = 75_000_000
 
 Progress = Callable[[int, int], None]
 Action = Callable[[], object]
@@ -64,7 +66,7 @@ def read(
     InputError
         If the input is damaged or does not fit its description, or if nothing is kept.
     """
-    return _or_raise(read_many(source, [binning], chunk_size=chunk_size, memory=memory, progress=progress)[0])
+    return or_raise(read_many(source, [binning], chunk_size=chunk_size, memory=memory, progress=progress)[0])
 
 
 def read_many(
@@ -98,7 +100,7 @@ def read_part(
     progress: Progress | None = None,
 ) -> Tracks:
     """Read one of the parts from `split`. Pass the sum of all parts' tallies to `finish` afterwards."""
-    return _or_raise(_Reading([binning], chunk_size, memory, progress).run(split(part))[0])
+    return or_raise(_Reading([binning], chunk_size, memory, progress).run(split(part))[0])
 
 
 def read_part_many(
@@ -108,7 +110,7 @@ def read_part_many(
     return _Reading(binnings, CHUNK_SIZE, memory, None).run(split(part))
 
 
-def _or_raise(result: Tracks | InputError) -> Tracks:
+def or_raise(result: Tracks | InputError) -> Tracks:
     if isinstance(result, InputError):
         raise result
     return result
@@ -151,6 +153,7 @@ class _Reading:
         if chunk_size < 1:
             raise InputError(f"chunk_size must be positive, not {chunk_size}")
         self.binnings, self.chunk_size, self.progress = binnings, chunk_size, progress
+        self.memory = memory
         self.stores = [ArrayStore(memory // len(binnings)) for _ in binnings]
         self.blocks: list[list[Block]] = [[] for _ in binnings]
         self.tallies = [Tally() for _ in binnings]
@@ -167,8 +170,9 @@ class _Reading:
     def run(self, parts: list[Source]) -> list[Tracks | InputError]:
         self.total = sum(_weight(name) for part in parts for name in part.files or [""])
         steps = (step for part in parts if self.binners for step in self._steps_of_part(part))
+        threads = min(cores(), max(2, self.memory // _BYTES_FOR_A_THREAD))
         try:
-            with closing(ordered_map(operator.call, steps)) as actions:
+            with closing(ordered_map(operator.call, steps, threads=threads, ahead=threads + 2)) as actions:
                 for action in actions:
                     action()
         finally:

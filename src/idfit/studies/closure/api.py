@@ -32,13 +32,14 @@ from idfit.studies.closure.toys import ToyGenerator
 from idfit.studies.overrides import builtin, leaves, overridden, split_key
 from idfit.studies.settings import ClosureSection, GenerateSection
 from idfit.studies.variations import analysis_keys
-from idfit.utilities import Message
+from idfit.utilities import Message, single_threaded_blas
 
 DEFAULT_TRACKS = 5_000_000
 # The chance that a sound analysis gets a warning of a bias, and likewise of a wrong pull width.
 _FALSE_ALARM = 0.005
 
 
+@single_threaded_blas
 def closure(
     config: ConfigLike,
     output: PathLike | None = None,

@@ -30,9 +30,10 @@ from idfit.studies.systematics.pairing import partner
 from idfit.studies.systematics.track_loss import trivial_shifts
 from idfit.studies.variations import Variation, analysis_keys, expand
 from idfit.templates import Templates
-from idfit.utilities import Message, located
+from idfit.utilities import Message, located, single_threaded_blas
 
 
+@single_threaded_blas
 def study(
     config: ConfigLike,
     output: PathLike | None = None,
