@@ -6,7 +6,7 @@ import itertools
 import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
@@ -16,19 +16,35 @@ from idfit.moments.marks import Part, marks_up_to
 from idfit.moments.observables.syntax import Combination
 from idfit.moments.series import Basis
 
-if TYPE_CHECKING:
-    from idfit.moments.multiplicities import Moments
+
+class CumulantSeries(Protocol):
+    """What this module needs of `idfit.moments.Moments`, which describes each member."""
+
+    @property
+    def names(self) -> tuple[str, ...]: ...
+    @property
+    def owners(self) -> tuple[str, ...]: ...
+    @property
+    def quantities(self) -> tuple[str, ...]: ...
+    @property
+    def parts(self) -> tuple[Part, ...]: ...
+    @property
+    def basis(self) -> Basis: ...
+    @property
+    def coefficients(self) -> np.ndarray: ...
 
 
 def joint_cumulants(
-    moments: Moments, box: Basis, combinations: Sequence[Combination], independent: bool
+    moments: CumulantSeries, box: Basis, combinations: Sequence[Combination], independent: bool
 ) -> np.ndarray:
     """The cumulant series (terms of `box`, columns) whose variables are the `combinations`.
 
     With `independent`, all correlations between particles are left out.
     """
-    if box.order > moments.order and not independent:
-        raise MomentError(f"this needs moments of order {box.order}, and they go up to order {moments.order}")
+    if box.order > moments.basis.order and not independent:
+        raise MomentError(
+            f"this needs moments of order {box.order}, and they go up to order {moments.basis.order}"
+        )
     # By combination: the coefficient of each count, and then those of the sums of each quantity.
     table = np.reshape(combinations, (len(combinations), -1, len(moments.names)))
     if independent or table[:, 1:].any():
@@ -43,11 +59,11 @@ def _lacking(names: Sequence[str]) -> MomentError:
     )
 
 
-def _of_multiplicities(moments: Moments, box: Basis, combinations: np.ndarray) -> np.ndarray:
+def _of_multiplicities(moments: CumulantSeries, box: Basis, combinations: np.ndarray) -> np.ndarray:
     """Cumulants are multilinear, so each product of combinations is expanded into the multiplicities."""
     source = moments.basis
     polynomials: list[dict[int, float]] = [{0: 1.0}]
-    values = np.zeros((len(box), len(moments.columns)))
+    values = np.zeros((len(box), moments.coefficients.shape[1]))
     for term in range(1, len(box)):
         product: dict[int, float] = defaultdict(float)
         combination = combinations[box.factors[term]]
@@ -63,7 +79,7 @@ def _of_multiplicities(moments: Moments, box: Basis, combinations: np.ndarray) -
     return values
 
 
-def _substitutes(moments: Moments, box: Basis, table: np.ndarray) -> dict[int, np.ndarray]:
+def _substitutes(moments: CumulantSeries, box: Basis, table: np.ndarray) -> dict[int, np.ndarray]:
     """The series in t that stands for each variable of the factorial cumulants; see `idfit.moments.marks`."""
     quantities, found = moments.quantities, {}
     place = {part: v for v, part in enumerate(moments.parts, len(moments.names))}
@@ -84,10 +100,10 @@ def _substitutes(moments: Moments, box: Basis, table: np.ndarray) -> dict[int, n
     return found
 
 
-def _by_substitution(moments: Moments, box: Basis, table: np.ndarray, independent: bool) -> np.ndarray:
+def _by_substitution(moments: CumulantSeries, box: Basis, table: np.ndarray, independent: bool) -> np.ndarray:
     source, substitutes = moments.basis, _substitutes(moments, box, table)
     factorial = series.to_factorial(source, moments.coefficients)
-    values = np.zeros((len(box), len(moments.columns)))
+    values = np.zeros((len(box), moments.coefficients.shape[1]))
     # The products of one degree that do not vanish, by their variables: each with its term and its series.
     products: dict[tuple[int, ...], tuple[int, np.ndarray]] = {(): (0, (box.degrees == 0)[:, None] * 1.0)}
     for _ in range(1 if independent else box.order):

@@ -61,13 +61,15 @@ def test_small_chunks_hold_the_same_events(toy, binning, monkeypatch, memory, la
         name_events=True,
     )
     plain = read(source, settings, chunk_size=100)
-    monkeypatch.setattr(store, "_SMALLEST_CHUNK", 60)
+    whole = listed(plain)
+    monkeypatch.setattr(store, "_SMALLEST_CHUNK", 30)
+    monkeypatch.setattr(store, "_IN_FLIGHT", 0)
     tracks = read(source, settings, chunk_size=100, memory=memory)
-    assert len(list(tracks)) > 1
+    assert len(list(tracks)) > len(tracks.blocks) > 1
     if layout == "shuffled":  # the rows of an event have no order
-        assert [event[:4] for event in listed(tracks)] == [event[:4] for event in listed(plain)]
+        assert [event[:4] for event in listed(tracks)] == [event[:4] for event in whole]
     else:
-        assert listed(tracks) == listed(plain)
+        assert listed(tracks) == whole
     assert np.array_equal(
         count_tracks(tracks, settings, np.arange(13)), count_tracks(iter(plain), settings, np.arange(13))
     )

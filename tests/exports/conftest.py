@@ -1,4 +1,3 @@
-
 import pytest
 
 from idfit.exports.rows import Row

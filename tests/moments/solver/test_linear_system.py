@@ -107,11 +107,24 @@ def test_sixth_cumulants_at_2000_tracks():
     np.testing.assert_allclose(solved, pure * means[basis.factors], atol=1e-8)
 
 
-@pytest.mark.parametrize("width", [16, 4, 1])
-def test_each_column_is_unfolded_with_its_own_response(monkeypatch, width):
-    """Poisson multiplicities again. 21 columns leave the last batch partly empty."""
+@pytest.mark.parametrize("windows", [1, 2])
+def test_replicas_follow_their_responses_to_first_order(windows):
     basis, rng = full_basis(3, 4), np.random.default_rng(0)
-    monkeypatch.setattr(linear_system, "_BATCH_NUMBERS", width * len(basis) ** 2)
+    steps = np.array([0, 1e-3, 1e-4]).reshape(3, 1, 1, 1)
+    densities = DENSITIES * (1 + steps * rng.normal(size=(windows, 3, 4)))
+    identities = densities / densities.sum(axis=2, keepdims=True)
+    powers = np.prod(identities[:, :, None] ** basis.exponents[:, :, None], axis=3)
+    response = densities / densities.sum(axis=3, keepdims=True) @ powers.mT
+    given = np.tile(rng.normal(size=(len(full_basis(3 * windows, 4)), 1)), 3)
+    exact, linear = unfold(given, response, 4), linear_system.unfold_replicas(given, response, 4)
+    misses = np.abs(linear - exact).max(axis=0)[1:] / np.abs(exact - exact[:, :1]).max(axis=0)[1:]
+    np.testing.assert_allclose(linear[:, 0], exact[:, 0], rtol=1e-10)
+    assert misses[0] < 0.02 and misses[1] == pytest.approx(misses[0] / 10, rel=0.1)
+
+
+def test_each_column_is_unfolded_with_its_own_response():
+    """Poisson multiplicities again."""
+    basis, rng = full_basis(3, 4), np.random.default_rng(0)
     densities, means = DENSITIES * rng.uniform(0.7, 1.3, (21, 3, 4)), rng.uniform(1, 50, (21, 3))
     identities = densities / densities.sum(axis=1, keepdims=True)
     powers = np.prod(identities[:, None] ** basis.exponents[:, :, None], axis=2)
