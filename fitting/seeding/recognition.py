@@ -47,6 +47,8 @@ class Bands:
         The species whose curve passes through a peak beside another species' in several slices.
     purity
         The share of the main species in all peaks.
+    peaks
+        The most that `merit` could be.
     """
 
     law: Law
@@ -59,6 +61,7 @@ class Bands:
     explained: float = 0.0
     traced: tuple[str, ...] = ()
     purity: float = 0.0
+    peaks: float = 1.0
 
     def _between(self, table: Array, p: Array) -> Array:
         return _interpolation(self.momentum, p) @ table
@@ -104,6 +107,7 @@ class Bands:
                 name for name, n in zip(self.names, peaks, strict=True) if n >= min(2, ridges.slices / 2)
             ),
             purity=float(np.average(on_main, weights=ridges.tracks)),
+            peaks=float(np.sqrt(ridges.weight).sum()),
         )
 
 

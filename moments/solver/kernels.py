@@ -157,10 +157,10 @@ def _add_row(
 ) -> None:
     """Add the monomials `first` to `stop` of one row of tracks to the `sums`, (monomials, lanes)."""
     for a in range(np.uint64(len(weights))):
-        place = np.uint64(first) + a
+        mean = np.uint64(first) + a
         for lane in range(length):
-            monomials[place, lane] = weights[a, start + lane]
-            sums[place, lane] += weights[a, start + lane]
+            monomials[mean, lane] = weights[a, start + lane]
+            sums[mean, lane] += weights[a, start + lane]
     for place in range(np.uint64(first + len(weights)), np.uint64(stop)):
         parent, factor = parents[place], factors[place]
         for lane in range(length):
@@ -231,7 +231,7 @@ def sum_dual_powers(
         row_starts, start = np.empty((windows, most + 1), np.uint64), 0
         for w in range(windows):
             rows[w] = _assign_lanes(tracks[w], lanes[w], row_starts[w], start)
-            start = np.int64(row_starts[w, rows[w]])
+            start += tracks[w].sum()
 
         weights = np.empty((len(species), np.int64(listed)))
         for n in range(np.uint64(len(block))):

@@ -11,7 +11,7 @@ from idfit.config.analysis import ConfigLike
 from idfit.io.folder import claimed
 from idfit.pipeline.analysis import analyse, analyse_histogram
 from idfit.pipeline.job import load_job
-from idfit.pipeline.output import PathLike, deliver
+from idfit.pipeline.output import PathLike, deliver, main_files
 from idfit.pipeline.plan import Plan, make_plan
 from idfit.results.labels import describe
 from idfit.results.result import Result
@@ -29,6 +29,7 @@ def run(
     templates: PathLike | Templates | None = None,
     data: Any = None,
     client: Any = None,
+    force: bool = False,
 ) -> Result:
     """Read tracks, fit their spectra, and reconstruct the moments with joint errors.
 
@@ -47,8 +48,11 @@ def run(
         `idfit.events.Source`.
     client
         A Dask client, or the address of a scheduler, whose workers are to read the files.
+    force
+        Whether to replace files in `output` that idfit did not write.
     """
-    with claimed(output):
+    files = main_files(fitted=templates is None, moments=True, report=report)
+    with claimed(output, force=force, files=files):
         plan = make_plan(load_job(config, data), templates)
         return deliver(_read_and_analyse(plan, client), output, report)
 
@@ -62,6 +66,7 @@ def fit(
     data: Any = None,
     client: Any = None,
     start: Result | None = None,
+    force: bool = False,
 ) -> Result:
     """Fit the templates only, to tracks or to a histogram.
 
@@ -69,7 +74,7 @@ def fit(
     whose fit gives the start values. That is quicker when you try one setting after another.
     """
     starts = {describe(entry.label): entry.templates for entry in start.fits} if start is not None else {}
-    with claimed(output):
+    with claimed(output, force=force, files=main_files(fitted=True, moments=False, report=report)):
         job = load_job(config, data)
         if job.config.input.histogram or isinstance(job.data, bh.Histogram):
             result = analyse_histogram(job, starts.get(""))

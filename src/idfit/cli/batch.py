@@ -29,10 +29,11 @@ def _part(arguments: Arguments) -> None:
 
 def _merge(arguments: Arguments) -> int:
     from idfit.io.folder import claimed
-    from idfit.pipeline.output import deliver
+    from idfit.pipeline.output import deliver, main_files
     from idfit.scaling.batch import merge_parts, plan_in
 
-    with claimed(arguments.output):
+    files = main_files(fitted=arguments.templates is None, moments=True, report=arguments.report)
+    with claimed(arguments.output, force=arguments.force, files=files):
         outcome = merge_parts(
             plan_in(arguments.folder, arguments.config, arguments.templates), arguments.folder
         )

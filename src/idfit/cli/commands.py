@@ -18,6 +18,7 @@ from idfit.cli.common import (
     Arguments,
     add_analysis,
     add_command,
+    add_force,
     add_logging,
     add_strict,
     add_templates,
@@ -34,14 +35,14 @@ def _simulate(arguments: Arguments) -> None:
     from idfit.progress import stage
 
     with stage("Simulating") as advance:
-        text = simulate_file(arguments.config, arguments.output, advance)
+        text = simulate_file(arguments.config, arguments.output, advance, force=arguments.force)
     show(text)
 
 
 def _analyse(arguments: Arguments) -> int:
     from idfit import api
 
-    common = {"report": arguments.report, "client": arguments.scheduler}
+    common = {"report": arguments.report, "client": arguments.scheduler, "force": arguments.force}
     if arguments.command == "fit":
         result = api.fit(arguments.config, arguments.output, **common)
     else:
@@ -53,7 +54,7 @@ def _analyse(arguments: Arguments) -> int:
 def _report(arguments: Arguments) -> None:
     from idfit.studies.loading import redraw
 
-    show(f"Written {' and '.join(map(str, redraw(arguments.folder)))}")
+    show(f"Written {' and '.join(map(str, redraw(arguments.folder, arguments.force)))}")
 
 
 def _idhim(arguments: Arguments) -> None:
@@ -61,7 +62,13 @@ def _idhim(arguments: Arguments) -> None:
 
     show(
         *solve_files(
-            arguments.types, arguments.bins, arguments.rhos, arguments.meanW, arguments.out, arguments.verbose
+            arguments.types,
+            arguments.bins,
+            arguments.rhos,
+            arguments.meanW,
+            arguments.out,
+            arguments.verbose,
+            force=arguments.force,
         )
     )
 
@@ -100,6 +107,8 @@ def parser_of_commands() -> argparse.ArgumentParser:
     idhim.add_argument("-W", "--meanW", type=Path, default=Path("meanW.tsv"), help="the moments of W")
     idhim.add_argument("-o", "--out", type=Path, help="the file to write; without it the moments are printed")
     idhim.add_argument("-v", "--verbose", action="store_true", help="also print the moments")
+    for each in (simulate, report, idhim):
+        add_force(each)
     return parser
 
 

@@ -48,8 +48,13 @@ def add_analysis(commands: Commands, name: str, action: Action, text: str) -> ar
         "-o", "--output", type=Path, default=Path("out"), help="the output folder (default: out)"
     )
     added.add_argument("--no-report", dest="report", action="store_false", help="write no plots or report")
+    add_force(added)
     add_threads(added)
     return added
+
+
+def add_force(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--force", action="store_true", help="replace files that idfit did not write")
 
 
 def _positive(text: str) -> int:

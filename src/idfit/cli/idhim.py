@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from idfit.errors import ConfigError
+from idfit.io.folder import staging_named
 from idfit.moments.solver.linear_system import solve
 from idfit.utilities import Message, decoded, write_text
 
@@ -71,7 +72,7 @@ def _w_moments(path: Path, species: list[str]) -> dict[tuple[int, ...], float]:
 
 
 def solve_files(
-    types: Path, bins: Path, rhos: Path, mean_w: Path, out: Path | None, verbose: bool
+    types: Path, bins: Path, rhos: Path, mean_w: Path, out: Path | None, verbose: bool, *, force: bool = False
 ) -> tuple[str, list[Message]]:
     """Solve and write `out`. Returns the text to print, and warnings."""
     species = _names(types)
@@ -89,6 +90,7 @@ def solve_files(
         )
     table = "".join("\t".join(map(repr, (*alpha, value))) + "\n" for alpha, value in moments.items())
     if out is not None:
-        write_text(out, table)
+        with staging_named(out.parent, [out.name], force) as scratch:
+            write_text(scratch / out.name, table)
     shown = "\t".join([*species, "moment"]) + "\n" + table if verbose or out is None else ""
     return (shown + (f"Wrote {len(moments)} moments to {out}" if out else "")).rstrip(), warnings

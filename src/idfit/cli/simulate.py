@@ -17,13 +17,16 @@ from idfit.errors import ConfigError
 from idfit.events.reading.columns import read_columns
 from idfit.events.simulation.samplers import Sampler
 from idfit.io import json_files
+from idfit.io.folder import staging_named
 from idfit.templates.particles import bethe_bloch, particle
-from idfit.utilities import nearest, replacing
+from idfit.utilities import nearest
 
 TRUTH_FORMAT = 1
 
 
-def simulate_file(config: Path, output: Path, progress: Callable[[int, int], None] | None = None) -> str:
+def simulate_file(
+    config: Path, output: Path, progress: Callable[[int, int], None] | None = None, *, force: bool = False
+) -> str:
     """Write simulated tracks to `output`, and their truth beside it. Returns a summary to print."""
     config, output = Path(config), Path(output)
     table = read_toml(config)
@@ -50,9 +53,9 @@ def simulate_file(config: Path, output: Path, progress: Callable[[int, int], Non
     }
     truth_path = output.with_suffix(".truth.json")
     # Both files are complete before either takes its place.
-    with replacing(truth_path) as new_truth, replacing(output) as new_tracks:
-        simulation.write(new_tracks, layout=layout, progress=progress)
-        json_files.write_json(new_truth, truth)
+    with staging_named(output.parent, [output.name, truth_path.name], force) as scratch:
+        simulation.write(scratch / output.name, layout=layout, progress=progress)
+        json_files.write_json(scratch / truth_path.name, truth)
     means = ", ".join(f"{name} {moments[name]:.4f}" for name in simulation.species)
     lines = [
         f"Wrote {simulation.events:,} events with {tracks:,} tracks to {output}",

@@ -5,13 +5,23 @@ from __future__ import annotations
 from contextlib import suppress
 from pathlib import Path
 
-from idfit.cli.common import Arguments, Commands, add_analysis, add_command, add_strict, show, strict_status
+from idfit.cli.common import (
+    Arguments,
+    Commands,
+    add_analysis,
+    add_command,
+    add_force,
+    add_strict,
+    show,
+    strict_status,
+)
 
 
 def _study(arguments: Arguments) -> int:
     from idfit.studies.systematics.api import study
 
     options = {"report": arguments.report, "client": arguments.scheduler, "prune": arguments.prune}
+    options["force"] = arguments.force
     outcome = study(arguments.config, arguments.output, **options)
     total, cached = 1 + len(outcome.variations), len(outcome.cached)
     closing = f"Computed {total - cached} analyses and took {cached} from the cache"
@@ -22,7 +32,7 @@ def _study(arguments: Arguments) -> int:
 def _closure(arguments: Arguments) -> int:
     from idfit.studies.closure.api import closure
 
-    options = {"report": arguments.report, "client": arguments.scheduler}
+    options = {"report": arguments.report, "client": arguments.scheduler, "force": arguments.force}
     outcome = closure(
         arguments.config, arguments.output, toys=arguments.toys, events=arguments.events, **options
     )
@@ -44,7 +54,11 @@ def _collect(arguments: Arguments) -> int:
     if named and len(members) < len(arguments.folders):
         raise ConfigError("give every folder its own value, as in 7.7=out_low 17.3=out_high, or give none")
     series = collect(
-        members or arguments.folders, arguments.output, axis=arguments.axis, report=arguments.report
+        members or arguments.folders,
+        arguments.output,
+        axis=arguments.axis,
+        report=arguments.report,
+        force=arguments.force,
     )
     show(f"{series!r}\n\nWritten to {arguments.output}")
     return strict_status(arguments, not series.caveats)
@@ -77,4 +91,5 @@ def add_commands(commands: Commands) -> None:
         "-o", "--output", type=Path, default=Path("out"), help="the output folder (default: out)"
     )
     series.add_argument("--no-report", dest="report", action="store_false", help="write no plots or page")
+    add_force(series)
     add_strict(series)

@@ -8,8 +8,8 @@ from itertools import pairwise
 
 import numpy as np
 
-# Classes of events that are left out.
-UNCLASSED, REJECTED = 65534, 65535
+# Classes of events that are left out: those outside all classes, and those that fail the event selection.
+UNCLASSED, UNCLASSED_FOR_NAN, REJECTED, REJECTED_FOR_NAN = range(65532, 65536)
 
 
 @dataclass(frozen=True)

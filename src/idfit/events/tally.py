@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from itertools import zip_longest
@@ -59,6 +60,11 @@ class Tally:
     id_ranges: tuple[tuple[int, int, int], ...] = ()
     #: Events that had to be put together from rows that are not adjacent.
     regrouped: int = 0
+    #: Among the rejected and the unclassed events, those that have NaN in a deciding column.
+    rejected_for_nan: int = 0
+    unclassed_for_nan: int = 0
+    #: For each cell column and each condition, the tracks that it loses because of a NaN.
+    lost_for_nan: Mapping[str, int] = field(default_factory=dict)
     notes: tuple[Message, ...] = ()
 
     @property
@@ -72,6 +78,8 @@ class Tally:
             theirs = getattr(other, name)
             if name in ("passed", "by_subsample", "by_rows") and mine and theirs:
                 merged[name] = tuple(map(sum, zip_longest(mine, theirs, fillvalue=0)))
+            elif name == "lost_for_nan":
+                merged[name] = dict(Counter(mine) + Counter(theirs))
             else:
                 merged[name] = {**mine, **theirs} if name == "skipped" else mine + theirs
         merged["notes"] = tuple(dict.fromkeys(merged["notes"]))

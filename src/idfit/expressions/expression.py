@@ -96,6 +96,11 @@ class Expression:
         except InputError as error:
             raise type(error)(f"expression '{shortened(self.text)}': {error}") from None
 
+    def undefined(self, fetch: Fetch, known: dict[Node, np.ndarray]) -> np.ndarray:
+        """Where the value is NaN, or where a condition could go either way if a NaN in it were a number."""
+        with np.errstate(all="ignore"):
+            return _Evaluation(fetch, known).undefined(self._tree)
+
 
 @dataclass(frozen=True)
 class _Evaluation:
@@ -111,6 +116,21 @@ class _Evaluation:
 
     def truth(self, node: Node) -> np.ndarray:
         return self.as_condition(node, self.value(node))
+
+    def undefined(self, node: Node) -> np.ndarray:
+        value = self.value(node)
+        if value.dtype.kind != "b":
+            return np.asarray(np.isnan(value))
+        if node.operation in ("call", "column", "constant"):
+            return np.zeros((), bool)
+        of_operands = [self.undefined(operand) for operand in node.operands]
+        undefined = reduce(np.logical_or, of_operands)
+        if node.operation in ("and", "&", "or", "|"):
+            # One operand that is false settles an "and", and one that is true an "or".
+            settling = node.operation in ("or", "|")
+            for operand, own in zip(node.operands, of_operands, strict=True):
+                undefined = undefined & (own | (self.truth(operand) != settling))
+        return np.asarray(undefined)
 
     def as_condition(self, node: Node, values: np.ndarray) -> np.ndarray:
         if values.dtype.kind != "b" and _flips_bits(node):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
 import shutil
 import signal
@@ -10,12 +11,42 @@ import tempfile
 import threading
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
+
+import xxhash
 
 from idfit.errors import ConfigError
 
-_LISTING = ".idfit-files"
+_LISTING, _LISTING_OF_NAMED = ".idfit-files", ".idfit-named-files"
+_forced = ContextVar("forced", default=False)
 _STOPPING = ("SIGINT", "SIGTERM", "SIGHUP")
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return str(hashlib.file_digest(file, xxhash.xxh3_64).hexdigest())
+
+
+def _listed(listing: Path) -> dict[str, str]:
+    """The files that we wrote into a folder, each with the digest of its content if that was noted."""
+    lines = listing.read_text("utf-8", "replace").splitlines() if listing.exists() else []
+    return dict(line.partition("\t")[::2] for line in lines)
+
+
+def _refuse_foreign(folder: Path, names: Iterable[str], listed: Mapping[str, str]) -> None:
+    """Refuse to replace a file that we did not write, or that has been changed since."""
+    if _forced.get():
+        return
+    for name in sorted(names):
+        path = folder / name
+        if not path.is_file() or (name in listed and listed[name] in ("", _digest(path))):
+            continue
+        cause = "it has been changed since idfit wrote it" if name in listed else "idfit did not write it"
+        raise ConfigError(
+            f"{path} would be replaced, but {cause}. Choose another output, move that file, or replace it "
+            "with --force (in Python, force=True)"
+        )
 
 
 def check_folder(output: str | os.PathLike[str] | None) -> None:
@@ -28,10 +59,18 @@ def check_folder(output: str | os.PathLike[str] | None) -> None:
 
 
 @contextmanager
-def claimed(output: str | os.PathLike[str] | None, kind: str = "run") -> Iterator[None]:
+def claimed(
+    output: str | os.PathLike[str] | None,
+    kind: str = "run",
+    *,
+    force: bool = False,
+    files: Iterable[str] = (),
+) -> Iterator[None]:
     """Hold a folder for the length of a run, and refuse it if another of the same `kind` does.
 
-    A run, a study and a closure test write different files, so they may share a folder.
+    A run, a study and a closure test write different files, so they may share a folder. If one of the
+    `files` that will be written is there and is not ours, that is refused now rather than after the work.
+    With `force`, files that are not ours are replaced within the block.
     """
     check_folder(output)
     if output is None:
@@ -47,6 +86,8 @@ def claimed(output: str | os.PathLike[str] | None, kind: str = "run") -> Iterato
                 raise ConfigError(
                     f"another {kind} is writing to {output}: wait for it to end, or choose another folder"
                 ) from None
+            stack.callback(_forced.reset, _forced.set(force))
+            _refuse_foreign(folder, files, _listed(folder / _LISTING))
             yield
     finally:
         for each in new:
@@ -133,11 +174,12 @@ def _exchange(changes: Mapping[Path, Path | None], attic: Path) -> None:
 
 
 @contextmanager
-def staging(folder: Path, outdated: Iterable[str] = ()) -> Iterator[Path]:
+def staging(folder: Path, outdated: Iterable[str] = (), listing: str = _LISTING) -> Iterator[Path]:
     """Yield a scratch folder whose files move into `folder` only once all of them are written.
 
     Files that we wrote earlier, that match the `outdated` patterns and that are not replaced would
-    contradict the new ones, and are removed. A list in the folder tells them from the user's own.
+    contradict the new ones, and are removed. A list in the folder tells them from the user's own, which
+    are never replaced unless the folder was `claimed` by force.
     """
     folder.mkdir(parents=True, exist_ok=True)
     scratch = Path(tempfile.mkdtemp(prefix=".writing-", dir=folder))
@@ -148,15 +190,30 @@ def staging(folder: Path, outdated: Iterable[str] = ()) -> Iterator[Path]:
             with (scratch / name).open("rb+") as file:
                 os.fsync(file.fileno())
         with _locked(folder / ".writing-moves.lock", wait=True), _uninterrupted():
-            listing = folder / _LISTING
-            ours = set(listing.read_text("utf-8", "replace").splitlines()) if listing.exists() else set()
+            listed = _listed(folder / listing)
             found = {path.relative_to(folder).as_posix() for each in outdated for path in folder.glob(each)}
-            stale = (found & ours) - new
-            (scratch / _LISTING).write_text("".join(f"{n}\n" for n in sorted(ours - stale | new)), "utf-8")
+            stale = (found & listed.keys()) - new
+            _refuse_foreign(folder, new | stale, listed)
+            listed = {name: digest for name, digest in listed.items() if name not in stale}
+            listed |= {name: _digest(scratch / name) for name in new}
+            lines = (f"{name}\t{digest}\n" for name, digest in sorted(listed.items()))
+            (scratch / listing).write_text("".join(lines), "utf-8")
             changes: dict[Path, Path | None] = {folder / name: None for name in stale}
-            changes |= {folder / name: scratch / name for name in (*sorted(new), _LISTING)}
+            changes |= {folder / name: scratch / name for name in (*sorted(new), listing)}
             _exchange(changes, Path(tempfile.mkdtemp(dir=scratch)))
     except OSError as error:
         raise OSError(f"cannot write to {folder}: {error.strerror or error}") from error
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
+
+
+@contextmanager
+def staging_named(folder: Path, names: Iterable[str], force: bool) -> Iterator[Path]:
+    """As `staging`, for files whose names the user chose, such as simulated tracks.
+
+    They have a list of their own, since a run must not take them for its earlier output.
+    """
+    with ExitStack() as stack:
+        stack.callback(_forced.reset, _forced.set(force))
+        _refuse_foreign(folder, names, _listed(folder / _LISTING_OF_NAMED))
+        yield stack.enter_context(staging(folder, listing=_LISTING_OF_NAMED))

@@ -19,6 +19,18 @@ PathLike = str | os.PathLike[str]
 REPORT = ("report.html", "plots/*.png", "plots/*.svg")
 
 
+def main_files(*, fitted: bool, moments: bool, report: bool) -> list[str]:
+    """The files of a run or a fit whose names are known before the work is done."""
+    names = ["spectra.npz"]
+    if fitted:
+        names += ["fit.json", "templates.json"]
+    if moments:
+        names += ["results.json", "replicas.npz", "results.csv", "results.root", "hepdata/submission.yaml"]
+    if report:
+        names.append("report.html")
+    return names
+
+
 def issue_warnings(messages: Iterable[str], stacklevel: int = 3) -> None:
     for message in messages:
         warnings.warn(message, AnalysisWarning, stacklevel=stacklevel)

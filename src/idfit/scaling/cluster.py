@@ -12,7 +12,7 @@ import time
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from idfit.errors import ConfigError
@@ -26,6 +26,7 @@ from idfit.pipeline.plan import Plan
 from idfit.pipeline.samples import Pass, Reading, Sample, WithOthers, merge, read_sample, read_samples
 from idfit.progress import stage
 from idfit.scaling.shares import SplitSample, run_on, share_of, tally_of
+from idfit.scaling.workers import WorkerWatch
 
 _BRANCHES = 4
 _FEWEST_SHARES = 64
@@ -131,7 +132,7 @@ def _visit(number: int, job: Pass | None, *shares: Share) -> Any:
 
 def read_shares(client: Any, source: Source, binnings: Sequence[Binning], memory: int) -> list[Any]:
     """Futures of the shares of a source, once all are read. `memory` is for each worker."""
-    from distributed import as_completed
+    from distributed import wait
 
     if not source.files:
         raise ConfigError("a cluster reads files; tracks in memory are analysed without a client")
@@ -143,12 +144,20 @@ def read_shares(client: Any, source: Source, binnings: Sequence[Binning], memory
         Share(share_of(parts, number, count), binnings, memory * min(workers, count) // count)
         for number in range(count)
     )
+    watch = WorkerWatch(client)
+    watch.check()
     shares = [client.submit(_read, share, pure=False) for share in unread]
     with stage("Reading tracks") as advance:
-        for done, future in enumerate(as_completed(shares, loop=client.loop), 1):
-            if future.status == "error":
-                result_of(future)
-            advance(done, count)
+        finished: list[Any] = []
+        while len(finished) < count:
+            with suppress(TimeoutError), client.as_current():
+                wait(shares, _PATIENCE_SECONDS)
+            finished = [share for share in shares if share.done()]
+            watch.check()
+            for share in finished:
+                if share.status in ("error", "cancelled"):
+                    result_of(share)
+            advance(len(finished), count)
     return shares
 
 
@@ -159,6 +168,7 @@ class ClusterSample(SplitSample):
         self, client: Any, reading: Reading, memory: int, shares: Sequence[Any] = (), number: int = 0
     ) -> None:
         self._client, self._number = client, number
+        self._watch = WorkerWatch(client)
         self._shares = shares or read_shares(client, reading.source, [reading.binning], memory)
         super().__init__(reading.source, reading.binning, self._on_holders(None, lambda *_: None))
 
@@ -175,6 +185,7 @@ class ClusterSample(SplitSample):
         tasks: list[tuple[str, list[int], Any]] = []
         attempts, root = Counter[int](), None
         while True:
+            self._watch.check()
             threads = self._client.nthreads()
             tasks = [task for task in tasks if task[0] in threads]
             assigned = {number for _, numbers, _ in tasks for number in numbers}

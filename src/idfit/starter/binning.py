@@ -169,8 +169,13 @@ def _round_step(most: float) -> float:
     return power * max(factor for factor in (1, 2, 5) if factor * power <= most * 1.000001)
 
 
-def round_signal_axis(region: Region, rounded_to: float, options: Options) -> dict[str, object]:
-    """`range` and `bins` in round numbers. A bin holds whole steps of a signal that is `rounded_to` them."""
+def round_signal_axis(
+    region: Region, rounded_to: float, limits: tuple[float, float], options: Options
+) -> dict[str, object]:
+    """`range` and `bins` in round numbers. A bin holds whole steps of a signal that is `rounded_to` them.
+
+    The range leaves out the `limits` at which the signal saturates.
+    """
     low, high = options.range or region.signal
     step = _round_step(max(region.bin_width, (high - low) / _MOST_BINS * 1.5))
     offset = 0.0
@@ -181,6 +186,10 @@ def round_signal_axis(region: Region, rounded_to: float, options: Options) -> di
         step, offset = rounded_to * max(1, round(step / rounded_to)), rounded_to / 2
     if not options.range:
         low, high = math.floor(low / step) * step + offset, math.ceil(high / step) * step + offset
+        while low <= limits[0]:
+            low += step
+        while high >= limits[1]:
+            high -= step
     return {"range": [_round(low), _round(high)], "bins": options.bins or max(round((high - low) / step), 1)}
 
 
@@ -232,9 +241,14 @@ def histogram_signal_axis(edges: Array, region: Region, side: int, options: Opti
     return _axis(edges, np.arange(first, min(last + merged, len(edges)), merged))
 
 
-def histogram_cells(edges: Array, region: Region, unit: float, options: Options) -> dict[str, object]:
-    """Cells on the `edges` of a histogram. They are equal, unless the options leave no freedom for that."""
-    first, last = _nearest_edges(edges, tuple(bound / unit for bound in region.momenta or ()))
+def histogram_cells(
+    edges: Array, momenta: Array, region: Region, unit: float, options: Options
+) -> dict[str, object]:
+    """Cells on the `edges` of a histogram. They are equal, unless the options leave no freedom for that.
+
+    `momenta` are those that the edges stand for.
+    """
+    first, last = _nearest_edges(momenta, tuple(bound / unit for bound in region.momenta or ()))
     if options.cells or options.momentum_range:
         return _axis(edges, np.unique(np.rint(np.linspace(first, last, region.cells + 1)).astype(int)))
     merged = -(-(last - first) // region.cells)

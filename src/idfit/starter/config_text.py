@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from idfit.errors import ConfigError
-from idfit.events.formats.storage import is_remote
+from idfit.events.formats.remote import is_remote
 from idfit.fitting.laws.registry import LAWS
-from idfit.starter.candidates.ranking import Candidate, doubts, rank
+from idfit.starter.candidates.ranking import Candidate, doubts, open_question, rank
 from idfit.starter.candidates.tracks import TrackCandidate
 from idfit.starter.contents import Contents, opened, printable
 from idfit.starter.options import NONE, Options
@@ -60,6 +60,9 @@ def starter_config(path: str, folder: Path, options: Options) -> Starter:
     command = (
         None if best.evidence.spectrum is None and not options.range else "run" if whole_events else "fit"
     )
+    if open_question(best, options):
+        body = [f"# {line}" if line.startswith(("[species.", "mean =")) else line for line in body]
+        command = None
     return Starter(_document(path, folder, [*choices, *warnings], body), tuple(choices), warnings, command)
 
 

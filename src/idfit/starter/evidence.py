@@ -22,6 +22,7 @@ from idfit.templates.axes import Array
 _LAWS = {
     "dedx": ("bethe-bloch", "log-bethe-bloch"),
     "m2": ("mass-squared",),
+    "mass": ("mass-squared",),
     "beta": ("beta",),
     "invbeta": ("inverse-beta",),
     "nsigma": ("n-sigma",),
@@ -89,6 +90,15 @@ class BandEvidence:
     def sharpness(self) -> float:
         """Larger where the signal follows the momentum more closely."""
         return self.spectrum.information if self.spectrum else 0.0
+
+    @property
+    def merit(self) -> float:
+        """How well a law describes the peaks, to compare several readings of the same spectrum."""
+        return (
+            self.bands.explained + 0.1 * self.bands.merit / self.bands.peaks
+            if self.bands and self.shows_bands
+            else 0.0
+        )
 
     @property
     def summary(self) -> str:

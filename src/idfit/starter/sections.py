@@ -105,7 +105,7 @@ def for_tracks(best: TrackCandidate, contents: Contents, options: Options) -> It
     yield from section("signal")
     yield key("column", best.signal, "a column or an expression")
     axis = (
-        round_signal_axis(region, best.step, options)
+        round_signal_axis(region, best.step, best.limits, options)
         if region
         else {"range": list(options.range or (0, 200)), "bins": options.bins or 200}
     )
@@ -177,7 +177,9 @@ def for_histogram(best: HistogramCandidate, contents: Contents, options: Options
     momentum = names[best.momentum] if best.momentum is not None and region.momenta else ""
     cells = None
     if best.momentum is not None and region.momenta:
-        cells = histogram_cells(edges[best.momentum], region, unit, options)
+        cells = histogram_cells(
+            edges[best.momentum], best.momentum_encoding(edges[best.momentum]), region, unit, options
+        )
         if wanted and best.mirrored and not (charges or options.momentum_range):
             cells, gap = on_both_sides(cells, edges[best.momentum])
             if gap:
@@ -192,7 +194,11 @@ def for_histogram(best: HistogramCandidate, contents: Contents, options: Options
     ):
         side = 1
         yield key("column", "abs(signal)", "it is signed by the charge")
-    for name, value in histogram_signal_axis(edges[best.signal], region, side, options).items():
+    if best.signal_encoding:
+        yield key("column", best.signal_encoding.text("signal"), "from the axis to the signal")
+    first, stop = best.signal_bins
+    signal_edges = best.signal_encoding(edges[best.signal][first : None if stop is None else stop + 1])
+    for name, value in histogram_signal_axis(signal_edges, region, side, options).items():
         yield key(name, value, "on edges of the histogram" * (name == "range"))
     if cells or best.charge is not None:
         yield from section("cells", "each has its own spectrum")
@@ -200,7 +206,7 @@ def for_histogram(best: HistogramCandidate, contents: Contents, options: Options
         yield key(momentum, cells)
     if best.charge is not None:
         yield key("sign", _charge_cells(edges[best.charge]))
-    yield from _model(evidence, momentum, region, options)
+    yield from _model(evidence, momentum and best.momentum_encoding.text(momentum), region, options)
     yield from _species(region.species, evidence, side)
     yield from _moments(region.species, "for `idfit run`, which needs tracks in [input]")
 

@@ -5,8 +5,13 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
-SIGNALS = ("dedx", "m2", "beta", "invbeta", "nsigma", "tof", "signal")
+SIGNALS = ("dedx", "m2", "beta", "invbeta", "nsigma", "mass", "tof", "signal")
 """The quantities that identify a particle. "tof" and "signal" leave the law open."""
+
+
+def _words_in(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
 
 _GREEK = {"β": "Beta", "σ": "Sigma", "π": "Pi", "η": "Eta", "θ": "Theta", "φ": "Phi", "Δ": "Delta", "²": "2"}
 _UNIT = r"(?i:[kmg]ev|a\.? ?u\.?|arb|cm|mm|ns|ps|adc|rad|deg|%)"
@@ -28,6 +33,7 @@ _COMPOUNDS = [
 _WORDS = {
     "dedx": "dedx ionisation ionization",
     "m2": "m2",
+    "mass": "mass",
     "beta": "beta",
     "invbeta": "invbeta",
     "nsigma": "nsigma",
@@ -45,116 +51,17 @@ _WORDS = {
 }
 _QUANTITY = {word: quantity for quantity, words in _WORDS.items() for word in words.split()}
 # Words that make a name mean something else, whatever stands beside them.
-_OTHER = [
-    "n",
-    "nb",
-    "num",
-    "nhit",
-    "nhits",
-    "hit",
-    "hits",
-    "ncl",
-    "ncls",
-    "cls",
-    "nclus",
-    "ncluster",
-    "nclusters",
-    "cluster",
-    "clusters",
-    "points",
-    "pts",
-    "rows",
-    "nom",
-    "err",
-    "error",
-    "errors",
-    "unc",
-    "sigma",
-    "res",
-    "resolution",
-    "chi",
-    "ndf",
-    "length",
-    "len",
-    "path",
-    "exp",
-    "expected",
-    "pred",
-    "diff",
-    "delta",
-    "pull",
-    "prob",
-    "probability",
-    "likelihood",
-    "disc",
-    "discr",
-    "discriminator",
-    "ias",
-    "bdt",
-    "score",
-    "flag",
-    "flags",
-    "status",
-    "quality",
-    "info",
-    "map",
-    "bit",
-    "bits",
-    "mask",
-    "id",
-    "index",
-    "idx",
-    "pdg",
-    "dca",
-    "phi",
-    "vertex",
-    "vtx",
-    "position",
-    "time",
-    "run",
-    "mult",
-    "multiplicity",
-    "refmult",
-    "weight",
-    "eff",
-    "efficiency",
-    "cov",
-    "rapidity",
-    "energy",
-    "net",
-]
-_FILLERS = [
-    "f",
-    "m",
-    "h",
-    "hist",
-    "histo",
-    "my",
-    "track",
-    "tracks",
-    "trk",
-    "tr",
-    "rec",
-    "reco",
-    "tot",
-    "total",
-    "abs",
-    "mag",
-    "inner",
-    "tpc",
-    "tof",
-    "primary",
-    "global",
-    "lab",
-    "vs",
-    "all",
-    "val",
-    "value",
-    "particle",
-    "part",
-    "log",
-    "ln",
-]
+_OTHER = _words_in(
+    "n nb num nhit nhits hit hits ncl ncls cls nclus ncluster nclusters cluster clusters points pts rows "
+    "nom err error errors unc sigma res resolution chi ndf length len path exp expected pred diff delta "
+    "pull prob probability likelihood disc discr discriminator ias bdt score flag flags status quality "
+    "info map bit bits mask id index idx pdg dca phi vertex vtx position time run mult multiplicity "
+    "refmult weight eff efficiency cov rapidity energy net "
+)
+_FILLERS = _words_in(
+    "f m h hist histo my track tracks trk tr rec reco tot total abs mag inner tpc tof primary global lab "
+    "vs all val value particle part log ln lg "
+)
 _LOGS = frozenset(("ln", "log", "lg"))
 _SIMULATED = frozenset(("mc", "true", "truth", "gen", "sim"))
 _SPECIES = {
@@ -226,6 +133,8 @@ def _signal(found: list[str]) -> str:
     quantity = next((name for name in ("nsigma", *SIGNALS) if name in quantities), "")
     if quantity == "signal" and {"tpc", "its"} & set(found):
         return "dedx"
+    if quantity == "mass" and "tof" not in found and set(found) - _FILLERS != {"mass"}:
+        return ""  # It is more likely an invariant mass.
     return "tof" if quantity == "signal" and "tof" in found else quantity
 
 
@@ -242,7 +151,9 @@ def meaning(name: str) -> Meaning:
     score = 1 - 0.1 * min(len(unknown), 3) - 0.5 * bool(_SIMULATED & {*found, *context})
     score += 0.05 * ("primary" in context) - 0.02 * parent.count(".")
     if signal:
-        score += 0.1 * ("tpc" in found) - 0.5 * (signal in ("tof", "signal"))
+        score += 0.1 * ("tpc" in found) - 0.5 * (
+            signal in ("tof", "signal") or (signal == "mass" and "tof" not in found)
+        )
         hypothesis = species_in(found) if signal == "nsigma" else ""
         return Meaning(
             signal, score, _detector(found) or _detector(context), hypothesis, bool(_LOGS & set(found))
@@ -254,7 +165,7 @@ def meaning(name: str) -> Meaning:
         quantity = "centrality"
     if quantity == "p" and re.search("(?i)tpc|inner|pin$", own):
         score += 0.2  # The momentum in the detector is the one that sets the signal.
-    if quantity:
+    if quantity and quantity != "mass":
         return Meaning(quantity, score)
     return Meaning("signal", 0.2) if own == "x" else Meaning()
 

@@ -88,11 +88,11 @@ def _load_study(folder: Path) -> Study:
         raise ConfigError(f"the study in {folder} is damaged ({error!r})") from None
 
 
-def redraw(folder: Path) -> list[Path]:
+def redraw(folder: Path, force: bool = False) -> list[Path]:
     """Draw the pages of a folder again from its stored files, and return their paths."""
     pages = []
     for kind in _kinds(folder):
-        with claimed(folder, kind):
+        with claimed(folder, kind, force=force):
             if kind == "run":
                 write_pages(load_result(folder), folder, REPORT)
                 pages.append(folder / "report.html")

@@ -183,6 +183,7 @@ def collect(
     *,
     axis: str = ENERGY,
     report: bool = True,
+    force: bool = False,
 ) -> Series:
     """Join the results or studies of several data sets, with one set of tables and one HEPData submission.
 
@@ -197,6 +198,8 @@ def collect(
         The name of what differs, such as "sqrt_s" or "system".
     report
         Whether the output includes the plots and ``series.html``.
+    force
+        Whether to replace files in `output` that idfit did not write.
 
     Returns
     -------
@@ -220,7 +223,7 @@ def collect(
         raise ConfigError("a series needs at least one data set")
     series = Series(axis, opened)
     if output is not None:
-        with claimed(output, "series"), staging(Path(output), _OUTDATED) as scratch:
+        with claimed(output, "series", force=force), staging(Path(output), _OUTDATED) as scratch:
             _write(series, scratch, Path(output).resolve().name if report else None)
     return series
 

@@ -158,12 +158,11 @@ class TextTable(Table):
         cells = self._cells(text, first_line)
         if cells is None:
             return Batch({name: Column(np.empty(0, np.int64)) for name in names}, 0, self.place, locate)
-        columns = {
-            name: Column(
-                self._numbers(cells.column(self._dialect.header.index(name)).combine_chunks(), name, locate)
-            )
-            for name in names
-        }
+        columns = {}
+        for name in names:
+            written = cells.column(self._dialect.header.index(name)).combine_chunks()
+            values = self._numbers(written, name, locate)
+            columns[name] = Column(values, rounded=_rounded_whole_number(written, values))
         return Batch(columns, cells.num_rows, self.place, locate)
 
     def _numbers(self, cells: Any, name: str, locate: Callable[[int], str]) -> np.ndarray:
@@ -203,6 +202,26 @@ class TextTable(Table):
         )
         refuse(pc.invert(valid), "is not a number")
         return np.asarray(text.cast(pa.float64()))
+
+
+def _rounded_whole_number(cells: Any, values: np.ndarray) -> str | None:
+    """A cell such as 1.23401e+06, if the column has lost the last digits of its whole numbers in that way.
+
+    R writes an exact 100000 as 1e+05 too, but only here and there among numbers that have all their digits.
+    """
+    if values.dtype.kind != "f" or (values[:64] != np.rint(values[:64])).any():
+        return None
+    found = pc.extract_regex(cells, r"[0-9][.,]?(?P<decimals>[0-9]*)[eE]\+?(?P<exponent>[0-9]+)")
+    decimals = pc.utf8_length(pc.struct_field(found, "decimals")).fill_null(0).to_numpy()
+    exponents = pc.struct_field(found, "exponent").cast(pa.int64()).fill_null(0).to_numpy()
+    short = decimals < exponents
+    if not short.any():
+        return None
+    as_large = np.abs(values) >= np.abs(values[short]).min()
+    one_round_number = decimals[short].max() < 2 and np.ptp(values[short]) == 0
+    if one_round_number or short.sum() < as_large.sum() / 2:
+        return None
+    return str(cells[int(np.argmax(np.where(short, decimals, -1)))].as_py()).strip()
 
 
 def _cast(cells: Any, kind: Any) -> np.ndarray | None:

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import glob
 import os
+import posixpath
 import re
 from collections.abc import Iterable, Iterator
 from itertools import takewhile
 from pathlib import Path
-from urllib.parse import unquote
+from urllib.parse import unquote, urlsplit
 
 from idfit.events.errors import InputError, UnreadableError, reading
-from idfit.events.formats.storage import is_remote, open_binary
+from idfit.events.formats.remote import has_wildcard, is_remote, matching
+from idfit.events.formats.storage import accessing, open_binary
 from idfit.utilities import decoded, nearest
 
 _SUFFIXES = {".root": "ROOT", ".parquet": "Parquet", ".pq": "Parquet"}
@@ -41,10 +43,10 @@ def resolve(patterns: Iterable[str | os.PathLike[str]], base: Path) -> tuple[str
 
 def _expand(pattern: str, base: Path, lists: tuple[Path, ...]) -> Iterator[str]:
     if is_remote(pattern):
-        yield pattern
+        yield from _expand_remote(pattern, ())
         return
     for path in _matches(os.path.expanduser(pattern), base):
-        entries = _list_entries(path)
+        entries = _list_entries(str(path))
         if entries is None:
             # A plainer name for messages, unless '..' after a link makes it another file.
             plain = os.path.normpath(path)
@@ -59,6 +61,24 @@ def _expand(pattern: str, base: Path, lists: tuple[Path, ...]) -> Iterator[str]:
                 yield from _expand(entry, folder, (*lists, path.resolve()))
             except InputError as error:
                 raise InputError(f"{path}, line {line}: {error}") from None
+
+
+def _expand_remote(pattern: str, lists: tuple[str, ...]) -> Iterator[str]:
+    """As `_expand`, for a URL. A list is known by its name, and its entries are relative to its folder."""
+    with accessing(pattern):
+        urls = sorted(matching(pattern), key=_natural) if has_wildcard(pattern) else [pattern]
+    if not urls:
+        raise InputError(f"no file matches {pattern}, or its server does not list folders")
+    for url in urls:
+        if url in lists:
+            raise InputError(f"the list {url} includes itself")
+        entries = _list_entries(url) if urlsplit(url).path.lower().endswith(_LISTS) else None
+        if entries is None:
+            yield url
+            continue
+        folder = posixpath.dirname(url.partition("?")[0])
+        for _, entry in entries:
+            yield from _expand_remote(entry if is_remote(entry) else f"{folder}/{entry}", (*lists, url))
 
 
 def _matches(pattern: str, base: Path) -> list[Path]:
@@ -94,26 +114,26 @@ def partition_of(name: str) -> dict[str, str]:
     return dict(reversed(pairs))
 
 
-def _natural(path: Path) -> list[str | int]:
+def _natural(path: Path | str) -> list[str | int]:
     """Sorts part2 before part10, so that events keep the order in which they were written."""
     return [int(part) if i % 2 else part for i, part in enumerate(re.split("([0-9]+)", str(path)))]
 
 
-def _list_entries(path: Path) -> list[tuple[int, str]] | None:
+def _list_entries(path: str) -> list[tuple[int, str]] | None:
     """The numbered lines of a text file that lists files, or None for any other file."""
-    if path.name.lower().endswith((*_SUFFIXES, *_TABLES, ".gz")):
+    if path.lower().endswith((*_SUFFIXES, *_TABLES, ".gz")):
         return None
     entries: list[tuple[int, str]] = []
-    with reading(str(path)):
-        if format_of(str(path)) != "text":
+    with reading(path):
+        if format_of(path) != "text":
             return None
-        with decoded(path.open("rb")) as lines:
+        with decoded(open_binary(path)) as lines:
             for number, line in enumerate(lines, 1):
                 entry = line.strip().strip("\"'")
                 if not entry or entry.startswith("#"):
                     continue
                 named = entry.lower().endswith((*_SUFFIXES, *_TABLES, *_LISTS)) or is_remote(entry)
-                if not (entries or named or os.path.isfile(path.parent / entry)):
+                if not (entries or named or os.path.isfile(Path(path).parent / entry)):
                     return None
                 entries.append((number, entry))
     if not entries:

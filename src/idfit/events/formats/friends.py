@@ -98,6 +98,13 @@ def _aligned(main: Table, friend: Table, keys: tuple[str, str], place: str) -> T
             f"{main.entries:,}, '{keys[1]}' has {friend.entries:,}. To match rows by an id, give the table "
             "of events as `event_table` or `event_files`"
         )
+    for key, table in zip(keys, (main, friend), strict=True):
+        if table.reshuffled:
+            raise InputError(
+                f"{place}: the entries of '{key}' were reshuffled when ROOT wrote them with several threads, "
+                f"so '{keys[0]}' and '{keys[1]}' cannot be matched entry by entry. Give the friend an index "
+                "(BuildIndex), match it by an id as `event_files`, or write it with one thread"
+            )
     return friend
 
 
@@ -117,6 +124,7 @@ class Friends(Table):
     ) -> None:
         self.place, self._named, self._stored = place, dict(tables), stored
         self._key, self._main = next(iter(tables.items()))
+        self.aliases = self._main.aliases
         self._aligned = {
             key: table if key == self._key else _aligned(self._main, table, (self._key, key), place)
             for key, table in tables.items()

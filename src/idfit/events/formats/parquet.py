@@ -15,20 +15,22 @@ import pyarrow.parquet as pq
 from idfit.events.chunk import offsets_of
 from idfit.events.errors import InputError, reading
 from idfit.events.formats.files import partition_of
-from idfit.events.formats.storage import is_remote, open_binary
+from idfit.events.formats.remote import is_remote
+from idfit.events.formats.storage import open_binary
 from idfit.events.formats.table import Column, Table
 
 
 class ParquetTable(Table):
     """Flat columns, lists, and structs or lists of structs, whose members have dotted names.
 
-    A folder such as ``sign=-1`` above the file gives it a column with that value.
+    A folder such as ``sign=-1`` above the file gives it a column with that value. So does the named
+    RangeIndex of pandas, of which only the start and the step are stored.
     """
 
     def __init__(self, name: str) -> None:
         self.place = name
         with reading(name), self._opened() as file:
-            self._metadata = file.metadata
+            self._metadata, pandas = file.metadata, file.schema_arrow.pandas_metadata
             self._extended = {field.name for field in file.schema_arrow if _has_extension(field.type)}
             leaves = [leaf for field in file.schema_arrow for leaf in _leaves(field.type, (field.name,))]
         groups = (self._metadata.row_group(number) for number in range(self._metadata.num_row_groups))
@@ -39,7 +41,12 @@ class ParquetTable(Table):
             name for name in self._leaves if sum(".".join(path) == name for path, _ in leaves) > 1
         }
         self._partition = {key: text for key, text in partition_of(name).items() if key not in self._leaves}
-        self.names = [*self._leaves, *self._partition]
+        self._ranges = {
+            index["name"]: range(index["start"], index["stop"], index["step"])
+            for index in (pandas or {}).get("index_columns", ())
+            if isinstance(index, dict) and index["name"] and index["name"] not in self._leaves
+        }
+        self.names = [*self._leaves, *self._partition, *self._ranges]
 
     @contextmanager
     def _opened(self, **options: Any) -> Iterator[Any]:
@@ -54,13 +61,15 @@ class ParquetTable(Table):
         return int(self._starts[-1])
 
     def type_of(self, name: str) -> str:
+        if name in self._ranges:
+            return "int64"
         return "partition" if name in self._partition else self._leaves[name][2]
 
     def boundaries(self, names: Sequence[str]) -> Sequence[int]:
         return self._starts
 
     def width(self, name: str) -> float:
-        if name in self._partition:
+        if name not in self._leaves:
             return 1.0
         group = self._metadata.row_group(0)
         numbers = [self._leaves[name][0]] if self._aligned else range(group.num_columns)
@@ -69,6 +78,13 @@ class ParquetTable(Table):
     def column(self, name: str, start: int, stop: int) -> Column:
         if name in self._partition:
             return Column(np.full(stop - start, _number(self._partition[name], f"{self.place}: '{name}'")))
+        if name in self._ranges:
+            if len(self._ranges[name]) != self.entries:
+                raise InputError(
+                    f"{self.place}: the index '{name}' was written for other rows than the file has"
+                )
+            rows = self._ranges[name][start:stop]
+            return Column(np.arange(rows.start, rows.stop, rows.step, dtype=np.int64))
         if name in self._repeated:
             raise InputError(f"{self.place} has several columns named '{name}'")
         number, path, _ = self._leaves[name]
@@ -133,6 +149,8 @@ def _column(array: Any, fields: tuple[str, ...], what: str) -> Column:
             array = array.flatten()
         else:
             break
+    if pa.types.is_null(array.type):
+        array = array.cast(pa.float64())
     kind = array.type
     if not any(
         test(kind)

@@ -7,30 +7,27 @@ from __future__ import annotations
 
 import io
 import os
-import re
 import threading
 import weakref
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import IO, Any
 
 from idfit.events.errors import InputError, cause_of
+from idfit.events.formats.remote import file_system, is_remote, retried
 
 Range = tuple[int, int]
 
-_PACKAGES = {"root": "fsspec-xrootd", "roots": "fsspec-xrootd", "s3": "s3fs", "gs": "gcsfs", "gcs": "gcsfs"}
 # Ranges that are closer than this are fetched in one request.
 _GAP = 2**15
-_BUFFER = 2**16
-
-
-def is_remote(name: str) -> bool:
-    return re.match(r"[a-z][a-z0-9+]+://", name) is not None
+_BUFFER, _CACHED_BLOCKS = 2**16, 64
 
 
 @contextmanager
-def _accessing(name: str) -> Iterator[None]:
+def accessing(name: str) -> Iterator[None]:
+    """Turn any failure to reach a file into an `InputError`."""
     try:
         yield
     except (InputError, MemoryError):
@@ -52,7 +49,7 @@ class Storage:
         inside = [
             (min(max(0, start), self.size), min(max(0, start, stop), self.size)) for start, stop in ranges
         ]
-        with _accessing(self.name):
+        with accessing(self.name):
             return self._read(inside)
 
     def _read(self, ranges: list[Range]) -> list[Any]:
@@ -91,17 +88,42 @@ class _Remote(Storage):
 
     def __init__(self, name: str) -> None:
         self.name = name
-        self.system, self.path = _file_system(name)
-        size = self.system.size(self.path)
+        self.system, self.path = file_system(name)
+        size = retried(name, lambda: self.system.size(self.path))
         if size is None:
             raise self._no_ranges()
         self.size = size
+        self._cached_block = lru_cache(_CACHED_BLOCKS)(self._block)
 
     def _no_ranges(self) -> InputError:
         return InputError(
             f"the server of {self.name} does not send parts of a file (byte ranges); download the file, and "
             "name the copy"
         )
+
+    def _fetch(self, starts: list[int], stops: list[int]) -> list[bytes]:
+        """These ranges from the server."""
+
+        def request() -> list[bytes]:
+            parts = self.system.cat_ranges([self.path] * len(starts), starts, stops)
+            for part, start, stop in zip(parts, starts, stops, strict=True):
+                if isinstance(part, Exception):
+                    raise part
+                if len(part) > stop - start:
+                    raise self._no_ranges()
+                if len(part) < stop - start:
+                    raise OSError("the transfer broke off")
+            return list(parts)
+
+        return retried(self.name, request)
+
+    def _block(self, number: int) -> bytes:
+        return self._fetch([number * _BUFFER], [min((number + 1) * _BUFFER, self.size)])[0]
+
+    def _from_blocks(self, start: int, stop: int) -> bytes:
+        first, last = start // _BUFFER, (stop - 1) // _BUFFER
+        content = b"".join(map(self._cached_block, range(first, last + 1)))
+        return content[start - first * _BUFFER : stop - first * _BUFFER]
 
     def _read(self, ranges: list[Range]) -> list[Any]:
         from fsspec.utils import merge_offset_ranges
@@ -110,37 +132,25 @@ class _Remote(Storage):
         if not wanted:
             return [b""] * len(ranges)
         firsts, lasts = map(list, zip(*wanted, strict=True))
-        paths, starts, stops = merge_offset_ranges([self.path] * len(wanted), firsts, lasts, max_gap=_GAP)
-        parts = self.system.cat_ranges(paths, starts, stops)
-        for part, start, stop in zip(parts, starts, stops, strict=True):
-            if isinstance(part, Exception):
-                raise part
-            if len(part) != stop - start:
-                raise self._no_ranges() if len(part) > stop - start else OSError("the transfer broke off")
+        _, starts, stops = merge_offset_ranges([self.path] * len(wanted), firsts, lasts, max_gap=_GAP)
+        if len(starts) == 1 and stops[0] - starts[0] < _BUFFER:
+            # Headers and small baskets come one by one, and mostly beside the previous one.
+            parts = [self._from_blocks(starts[0], stops[0])]
+        else:
+            parts = self._fetch(starts, stops)
         owners = (max(bisect_right(starts, start) - 1, 0) for start, _ in ranges)
         return [
             memoryview(parts[owner])[start - starts[owner] : stop - starts[owner]]
             for owner, (start, stop) in zip(owners, ranges, strict=True)
         ]
 
-
-def _file_system(name: str) -> tuple[Any, str]:
-    import fsspec
-
-    protocol = name.partition("://")[0]
-    try:
-        fsspec.get_filesystem_class(protocol)
-    except (ImportError, ValueError) as error:
-        package = _PACKAGES.get(protocol)
-        remedy = f"`pip install {package}`" if package else f"fsspec says: {cause_of(error)}"
-        remedy += " (with the package xrootd)" * protocol.startswith("root")
-        raise InputError(f"{name} needs a package for {protocol}:// that is missing; {remedy}") from None
-    return fsspec.core.url_to_fs(name)
+    def close(self) -> None:
+        self._cached_block.cache_clear()
 
 
 def open_storage(name: str) -> Storage:
     """Open a path or a URL."""
-    with _accessing(name):
+    with accessing(name):
         return _Remote(name) if is_remote(name) else _Local(name)
 
 
@@ -169,5 +179,5 @@ def open_binary(name: str, buffer: int = _BUFFER) -> IO[bytes]:
     """A path or a URL as a seekable file. Each request for a URL fetches at least `buffer` bytes."""
     if is_remote(name):
         return io.BufferedReader(_Stream(open_storage(name)), buffer)
-    with _accessing(name):
+    with accessing(name):
         return open(name, "rb")

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,8 @@ class Column:
     values: np.ndarray
     offsets: np.ndarray | None = None
     filled: np.ndarray | None = None
+    rounded: str | None = None
+    """If whole numbers were written with too few digits to tell them apart, one of them as it was written."""
 
     def __len__(self) -> int:
         return len(self.values) if self.offsets is None else len(self.offsets) - 1
@@ -112,6 +115,10 @@ class Table:
     friends: tuple[tuple[str, str, str], ...] = ()
     #: The expressions by which the table is matched to another, if it has stored any.
     index: tuple[str, ...] = ()
+    #: Whether the entries were written in no particular order, as ROOT's threads do.
+    reshuffled = False
+    #: The expressions that the table has stored under names of their own.
+    aliases: Mapping[str, str] = MappingProxyType({})
     #: Says which other table of the file has a column, if any has.
     neighbours: Callable[[str], str] | None = None
 
@@ -210,7 +217,7 @@ class Wrapped(Table):
     """A table that is another one, but for what a subclass changes."""
 
     def __init__(self, table: Table) -> None:
-        self.table, self.place = table, table.place
+        self.table, self.place, self.aliases = table, table.place, table.aliases
 
     @property
     def names(self) -> Collection[str]:  # type: ignore[override]

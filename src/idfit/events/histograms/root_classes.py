@@ -135,7 +135,16 @@ def _refuse_saturated(item: Any, bins: FilledBins, kind: np.dtype, place: str) -
     # Scaling moves the limit, but leaves a flat top.
     may_be_full = values.max() >= full or (np.count_nonzero(values == values.max()) > 2 and values.max() % 1)
     counted = item.member("fTsumw")
-    if at_limit or (may_be_full and counted - bins.values.sum() > _ROUNDING * abs(counted)):
+    lost = may_be_full and counted - bins.values.sum() > _ROUNDING * abs(counted)
+    if item.classname.startswith("THn"):
+        # A THn sums its weights only with Sumw2, and its whole numbers wrap round instead of stopping.
+        unweighted = item.member("fTsumw2") < 0
+        missing = (item.member("fEntries") if unweighted else counted) - bins.values.sum()
+        if kind.kind == "i":
+            lost = missing > full
+        elif unweighted:
+            lost = values.max() >= full and abs(missing) > _ROUNDING * bins.values.sum()
+    if at_limit or lost:
         wider = re.sub(r"^(TH[123]|THnSparse|THn).*", r"\1D", item.classname)
         raise InputError(
             f"{place} is saturated, or is a sum of histograms that were: a {item.classname} stops counting "

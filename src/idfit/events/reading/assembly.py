@@ -14,7 +14,7 @@ from itertools import pairwise
 import numpy as np
 
 from idfit.events.binning import Binning
-from idfit.events.chunk import REJECTED, UNCLASSED, Origin, offsets_of
+from idfit.events.chunk import REJECTED, REJECTED_FOR_NAN, UNCLASSED, UNCLASSED_FOR_NAN, Origin, offsets_of
 from idfit.events.codes import Codes, Siblings, unpacked_codes
 from idfit.events.packing import ArrayStore, Ids, Packed, unpacked
 from idfit.events.reading.decoding import Decoded, class_conflict
@@ -176,10 +176,13 @@ class Assembler:
         binning, unit = self._binning, self._unit
         ids = piece.ids + np.uint64(unit.first) if unit.first else piece.ids
         subsample = spread(ids, binning.subsamples, binning.seed, unit.salt)
+        left_out = piece.classes[piece.classes >= UNCLASSED]
         tally = Tally(
             events_read=len(piece),
-            events_rejected=int(np.count_nonzero(piece.classes == REJECTED)),
-            events_unclassed=int(np.count_nonzero(piece.classes == UNCLASSED)),
+            events_rejected=int(np.count_nonzero(left_out >= REJECTED)),
+            events_unclassed=int(np.count_nonzero(left_out < REJECTED)),
+            rejected_for_nan=int(np.count_nonzero(left_out == REJECTED_FOR_NAN)),
+            unclassed_for_nan=int(np.count_nonzero(left_out == UNCLASSED_FOR_NAN)),
             by_subsample=tuple(np.bincount(subsample, minlength=binning.subsamples).tolist()),
             by_rows=(len(piece), *(int(np.count_nonzero(piece.rows == rows)) for rows in (1, 2))),
             id_ranges=((int(ids.min()), int(ids.max()), len(piece)),) if self._by_rows else (),

@@ -10,7 +10,7 @@ from itertools import combinations, pairwise
 import numpy as np
 
 from idfit.events.binning import Binning, Grid
-from idfit.events.chunk import REJECTED, UNCLASSED
+from idfit.events.chunk import REJECTED, REJECTED_FOR_NAN, UNCLASSED, UNCLASSED_FOR_NAN
 from idfit.events.errors import InputError
 from idfit.events.reading.piece import INVALID, OUTSIDE_CELLS, OUTSIDE_RANGE, Piece
 from idfit.events.tables.frame import Frame
@@ -57,8 +57,14 @@ class Binner:
             _add_axis(code, frame.values(grid.text), grid, grid.size, -1, -1, np.nan)
         classes = code.astype(np.uint16)
         classes[code < 0] = UNCLASSED
+        for grid in self._classes:
+            if (undefined := frame.undefined(grid.text)) is not None:
+                classes[undefined] = UNCLASSED_FOR_NAN
         if event_select:
-            classes[~frame.holds(event_select)] = REJECTED
+            rejected = ~frame.holds(event_select)
+            classes[rejected] = REJECTED
+            if (undefined := frame.undefined(event_select)) is not None:
+                classes[rejected & undefined] = REJECTED_FOR_NAN
         return classes
 
     def class_key(self, event_select: str | None) -> tuple[object, ...]:
@@ -92,8 +98,14 @@ class Binner:
         if classes.max(initial=0) >= UNCLASSED:
             chosen = np.repeat(classes < UNCLASSED, rows)
             seen = int(np.count_nonzero(chosen))
+        lost_for_nan: dict[str, int] = {}
         if binning.select:
             selected = frame.values(binning.select, condition=True)
+            if frame.undefined(binning.select) is not None:
+                rejected = codes.inside & ~selected
+                lost_for_nan |= _undefined(
+                    frame, binning.select, rejected if chosen is None else rejected & chosen
+                )
             chosen = selected if chosen is None else chosen & selected
 
         def among_chosen(mask: np.ndarray | None) -> int:
@@ -107,6 +119,9 @@ class Binner:
             label = frame.shared(
                 ("label", binning.count, binning.windows, binning.scan), lambda: self._labels(frame)
             )
+        for grid in self._cells:
+            lost_for_nan |= _undefined(frame, grid.text, chosen)
+        lost_for_nan |= self._uncounted_for_nan(frame, keep)
         counts, code, label = _compacted(offsets, rows, keep, codes.code, label)
         n_chosen = frame.size if chosen is None else int(np.count_nonzero(chosen))
         outside, invalid = among_chosen(codes.outside_cells), among_chosen(codes.invalid)
@@ -119,11 +134,28 @@ class Binner:
             tracks_invalid=invalid,
             tracks_outside_range=n_chosen - outside - invalid - len(code),
             passed=passed,
+            lost_for_nan=lost_for_nan,
         )
         with np.errstate(over="ignore"):
             track_values = tuple(frame.values(text)[keep].astype(np.float32) for text in binning.track_values)
         track_values += tuple(_bins(frame, grids)[keep] for grids in self._maps)
         return Piece(ids, rows, counts, classes, code, label, event_values, track_values), tally
+
+    def _uncounted_for_nan(self, frame: Frame, kept: np.ndarray) -> dict[str, int]:
+        """For each condition on the counted tracks, how many fail it only because of a NaN."""
+        binning = self.binning
+        found: dict[str, int] = {}
+        conditions = [binning.count, *(text for _, text in binning.windows), *binning.scan[-1:]]
+        for text in filter(None, [*conditions, *binning.track_values]):
+            if frame.undefined(text) is None:
+                continue
+            # Of the tracks' values, the acceptances are conditions. NaN in any other is refused where it
+            # counts.
+            if text in conditions or frame.values(text).dtype.kind == "b":
+                found |= _undefined(frame, text, kept & ~frame.holds(text))
+        for grid in (grid for grids in self._maps for grid in grids):
+            found |= _undefined(frame, grid.text, kept)
+        return found
 
     def _codes(self, frame: Frame) -> np.ndarray:
         code = np.zeros(frame.size, np.int32)
@@ -173,6 +205,14 @@ class Binner:
             passed = [np.count_nonzero(mask & counted) for mask in windows]
         passed += [np.count_nonzero(frame.holds(text) & counted) for text in binning.scan]
         return tuple(map(int, (np.count_nonzero(counted), *passed)))
+
+
+def _undefined(frame: Frame, text: str, among: np.ndarray | None) -> dict[str, int]:
+    """The number of some tracks for which NaN leaves an expression without a value, if there are any."""
+    if (undefined := frame.undefined(text)) is None:
+        return {}
+    count = int(np.count_nonzero(undefined if among is None else undefined & among))
+    return {text: count} if count else {}
 
 
 def _compacted(

@@ -202,6 +202,7 @@ def _warnings(source: Source, binning: Binning, tally: Tally) -> Iterator[Messag
             "Include that loss in the efficiencies",
             place=source.name,
         )
+    yield from _losses_for_nan(source, binning, tally)
     if source.tagged:
         return
     if tally.ungrouped:
@@ -234,6 +235,23 @@ def _warnings(source: Source, binning: Binning, tally: Tally) -> Iterator[Messag
             "With one entry per event, leave `event` out",
             place=source.name,
         )
+
+
+def _losses_for_nan(source: Source, binning: Binning, tally: Tally) -> Iterator[Message]:
+    class_columns = " or ".join(axis.metadata for axis in binning.classes)
+    losses = [(text, count, tally.tracks_read, "tracks") for text, count in tally.lost_for_nan.items()]
+    losses.append((class_columns, tally.unclassed_for_nan, tally.events_read, "events"))
+    losses.append((binning.event_select or "", tally.rejected_for_nan, tally.events_read, "events"))
+    for text, count, total, noun in losses:
+        if count:
+            yield Message(
+                "nan-column",
+                f"{source.name}: {count:,} {noun} ({100 * count / total:.2g}%) are left out because of NaN "
+                f"in '{text}'",
+                f"Mend the column. If these {noun} are not meant to count, say so with isfinite() in "
+                f"`{'select' if noun == 'tracks' else 'event_select'}`",
+                place=source.name,
+            )
 
 
 def _partitioned(source: Source) -> bool:

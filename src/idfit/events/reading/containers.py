@@ -15,7 +15,8 @@ from idfit.events.errors import InputError, UnreadableError, listed, reading
 from idfit.events.formats.arrays import ArrayTable
 from idfit.events.formats.files import format_of
 from idfit.events.formats.friends import Friends
-from idfit.events.formats.storage import is_remote, open_binary
+from idfit.events.formats.remote import is_remote
+from idfit.events.formats.storage import open_binary
 from idfit.events.formats.table import Table
 from idfit.events.source import Source
 from idfit.events.tables.counted import with_counter

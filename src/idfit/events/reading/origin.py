@@ -10,7 +10,7 @@ import numpy as np
 
 from idfit.events.binning import Binning
 from idfit.events.formats.arrays import ArrayTable
-from idfit.events.formats.storage import is_remote
+from idfit.events.formats.remote import is_remote
 from idfit.events.source import Source
 from idfit.events.tables.names import Names
 

@@ -12,7 +12,7 @@ from functools import cache, partial
 from idfit.events.binning import Binning
 from idfit.events.codes import Siblings
 from idfit.events.errors import InputError, UnreadableError
-from idfit.events.formats.storage import is_remote
+from idfit.events.formats.remote import is_remote
 from idfit.events.formats.table import Batch, Table
 from idfit.events.packing import ArrayStore
 from idfit.events.reading.assembly import Assembler

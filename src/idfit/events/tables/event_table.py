@@ -41,6 +41,11 @@ class EventTable:
         self.names = Names(source, tables[0])
         key = key_of(source, tables[0])
         self.numbered = key is None
+        if key is None and any(table.reshuffled for table in tables):
+            raise InputError(
+                f"{self.place}: its entries were reshuffled when ROOT wrote them with several threads, so "
+                "tracks cannot refer to them by number. Set `event_key` to a column with the event's id"
+            )
         if key is None:
             self.ids = np.arange(sum(table.entries for table in tables), dtype=np.uint64)
         else:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -152,6 +153,18 @@ class Frame:
     def holds(self, text: str) -> np.ndarray:
         return self.shared(("holds", text), lambda: self.values(text, condition=True))
 
+    def undefined(self, text: str) -> np.ndarray | None:
+        """The rows in which a NaN leaves an expression without a value; None if no column has NaN."""
+        expression = self.names.expression(text)
+
+        def has_nan(reference: Reference) -> bool:
+            values = self.column(reference)
+            return values.dtype.kind == "f" and bool(np.isnan(values).any())
+
+        if not any(self.shared(("NaN", each), partial(has_nan, each)) for each in expression.references):
+            return None
+        return np.broadcast_to(expression.undefined(self.column, self._known), self.size)
+
 
 def entry_frame(names: Names, batch: Batch, joined: Callable[[Reference], np.ndarray] | None = None) -> Frame:
     """A frame with one row for each entry of the batch. `joined` gives the columns of an event table."""
@@ -216,6 +229,12 @@ def raw_ids(names: Names, batch: Batch, text: str) -> np.ndarray:
         column = column_of(names, batch, expression.references[0])
         if column.offsets is None and column.values.dtype.kind in "iu":
             return column.values
+    for name in names.columns([text]):
+        if rounded := batch.columns[name].rounded:
+            raise InputError(
+                f"{batch.place}: the event id '{name}' is written as {rounded}, which has lost its last "
+                "digits, so different events would be merged. Write the ids as whole numbers"
+            )
     values = entry_frame(names, batch).values(text)
     if values.dtype.kind == "f" and np.isnan(values).any():
         raise InputError(f"{batch.locate(int(np.isnan(values).argmax()))}: the event id '{text}' is missing")

@@ -39,7 +39,8 @@ class Names:
         self._expressions: dict[str, Expression] = {}
         #: For each reference: the number of its table, the column there, and the indices that remain.
         self.origins: dict[Reference, tuple[int, str, tuple[int, ...]]] = {}
-        self._definitions = dict(source.columns)
+        aliases = {name: text for table in reversed(tables) for name, text in table.aliases.items()}
+        self._definitions = aliases | dict(source.columns)
         # A tagged sample may store a column that the data define by others, which it lacks.
         for name in list(self._definitions) if source.tagged else ():
             if not self.has(name) and self._is_stored(name):

@@ -144,11 +144,15 @@ class SampledRows:
 
     def charges(self, signal: ColumnInfo) -> list[ColumnFormula]:
         """Columns that have the sign of the charge, the likeliest first."""
-        return [
-            formula
-            for quantity in ("charge", "qoverp", "qoverpt")
-            for formula in self.named(quantity, signal)
+        found = [
+            each for quantity in ("charge", "qoverp", "qoverpt") for each in self.named(quantity, signal)
         ]
+        # STAR signs the number of hits, which cannot be negative by itself.
+        for column in self.columns:
+            own = column.preview if {"hits", "nhits"} & set(words(column.name)) else None
+            if own and own.span and own.span[0] < -1 < 1 < own.span[1] and self.beside(signal, column):
+                found.append(self.plain(column))
+        return found
 
     def event(self) -> ColumnInfo | None:
         """The event id of a table with one row for each track."""

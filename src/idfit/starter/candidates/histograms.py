@@ -14,6 +14,7 @@ import numpy as np
 
 from idfit.errors import ConfigError
 from idfit.starter.contents import Contents, HistogramInfo, reason
+from idfit.starter.encodings import AS_STORED, Encoding, momentum_encodings, signal_encoding, without_spikes
 from idfit.starter.evidence import BandEvidence, weigh
 from idfit.starter.options import NONE, Options
 from idfit.starter.spectrum import of_histogram
@@ -36,6 +37,9 @@ _log = logging.getLogger(__name__)
 _TRIED, _BINS = 200, 10_000_000
 # A signal axis with fewer bins is taken for a count or a code.
 _FEWEST_BINS = 25
+# An axis without a title is the momentum itself if the bands have this merit, or if no logarithm gains the
+# margin.
+_BEYOND_DOUBT, _MARGIN = 1.0, 0.03
 _CHARGE_WORDS = (("negative", "positive"), ("neg", "pos"), ("minus", "plus"))
 _ABSCISSA = {"p": 1.0, "pt": 0.1, "": 0.0}
 
@@ -54,6 +58,8 @@ class HistogramCandidate:
         Whether this is one species of several that have a histogram each.
     mirrored
         Whether the momentum is signed by the charge, and has tracks on both sides of zero.
+    signal_bins
+        The first bin of the signal and the one after the last, without those in which it saturates.
     """
 
     evidence: BandEvidence
@@ -65,6 +71,9 @@ class HistogramCandidate:
     side: int = 1
     partial: bool = False
     mirrored: bool = False
+    signal_encoding: Encoding = AS_STORED
+    momentum_encoding: Encoding = AS_STORED
+    signal_bins: tuple[int, int | None] = (0, None)
 
     @property
     def score(self) -> float:
@@ -184,7 +193,41 @@ def _weighed(view: HistogramCandidate, options: Options) -> HistogramCandidate |
         and counts[..., 0].sum() > 10 * counts[..., 1].sum()
     ):
         edges, counts = edges[1:], counts[..., 1:]  # Tracks without this signal were filled at zero.
-    momenta = None if view.momentum is None else item.edges[view.momentum]
+    elif side == 1 and len(edges) == len(item.edges[view.signal]) and not holds_pions:
+        kept = without_spikes(counts.reshape(-1, len(edges) - 1).sum(axis=0))
+        edges, counts = edges[kept.start : kept.stop + 1], counts[..., kept]
+        view = replace(view, signal_bins=(kept.start, kept.stop))
+    totals = counts.reshape(-1, len(edges) - 1).sum(axis=0).clip(0)
+    encoding = signal_encoding(named, (edges[1:] + edges[:-1]) / 2, totals)
+    view = replace(view, side=side, signal_encoding=encoding)
+
+    encodings = [AS_STORED]
+    if view.momentum is not None:
+        stored = item.edges[view.momentum]
+        encodings = list(momentum_encodings(item.titles[view.momentum], stored[0], stored[-1]))
+    best = None
+    for each in encodings:
+        found = _with_evidence(replace(view, momentum_encoding=each), encoding(edges), counts, options)
+        if found is None or (each.guessed and not view.abscissa and not found.evidence.shows_bands):
+            continue
+        if not each and found.evidence.merit > _BEYOND_DOUBT:
+            return found
+        if best is None or found.evidence.merit > best.evidence.merit + (
+            0 if best.momentum_encoding else _MARGIN
+        ):
+            best = found
+    return best
+
+
+def _with_evidence(
+    view: HistogramCandidate, edges: Array, counts: Array, options: Options
+) -> HistogramCandidate | None:
+    """The candidate with what its contents show, or None if they speak against it.
+
+    `edges` are the signal's.
+    """
+    item, named = view.parts[0], view.evidence.named
+    momenta = None if view.momentum is None else view.momentum_encoding(item.edges[view.momentum])
     spectrum = of_histogram(momenta, edges, counts, int(np.sign(sum(options.momentum_range))))
     if spectrum is None:
         return None
@@ -192,6 +235,9 @@ def _weighed(view: HistogramCandidate, options: Options) -> HistogramCandidate |
     place = item.name.rpartition("/")[0] if named.quantity == "nsigma" else item.name
     expected = "" if view.parts[1:] else species_named_in(place)
     evidence = weigh(named, spectrum, momenta is not None, options, expected)
+    _log.debug(
+        "%s, as %s: %s, merit %.3f", view.label, view.momentum_encoding.form, evidence.summary, evidence.merit
+    )
     # An axis that nothing calls a momentum must be confirmed by bands.
     if not evidence.plausible or (
         momenta is not None and not view.abscissa and not evidence.confirms_momentum
@@ -201,7 +247,7 @@ def _weighed(view: HistogramCandidate, options: Options) -> HistogramCandidate |
     if momenta is not None:
         totals = counts.sum(axis=1)
         mirrored = min(totals[momenta[1:] <= 0].sum(), totals[momenta[:-1] >= 0].sum()) > 0.02 * totals.sum()
-    return replace(view, evidence=evidence, side=side, mirrored=bool(mirrored))
+    return replace(view, evidence=evidence, mirrored=bool(mirrored))
 
 
 def _same_axes(one: HistogramInfo, other: HistogramInfo) -> bool:

@@ -52,6 +52,25 @@ def _axis_names(contents: Contents) -> set[str]:
     return {name for i, title in axes for name in (title, str(i + 1), "xyz"[i : i + 1])}
 
 
+def open_question(candidate: Candidate, options: Options) -> Message | None:
+    """What the user must say before this candidate can be fitted: if its bands are not where its name says."""
+    evidence = candidate.evidence
+    if evidence.bands or options.law or options.species or candidate.momentum is None:
+        return None
+    if evidence.spectrum is None or evidence.spectrum.tracks < _FEW_TRACKS:
+        return None
+    # Peaks of any other signal may stand still, as those of a simple simulation do.
+    if not evidence.law and evidence.named.quantity != "nsigma":
+        return None
+    return Message(
+        "init-question",
+        "The contents show no bands of particles where the names would put them, so the species are left "
+        "out. The signal or the momentum may be scaled, or stored in another form",
+        "Give each as an expression in its usual unit, with --signal and --momentum or in the config. If "
+        "they are right as they are, give --species, or remove the # before the species.",
+    )
+
+
 def doubts(candidate: Candidate, options: Options) -> Iterator[Message]:
     """What the user should know before trusting a fit of this candidate."""
     evidence = candidate.evidence
@@ -63,7 +82,9 @@ def doubts(candidate: Candidate, options: Options) -> Iterator[Message]:
             "Run `idfit init` on a fuller file.",
         )
         return
-    if bands is None and (evidence.law or len(evidence.peaks) < 2):
+    if question := open_question(candidate, options):
+        yield question
+    elif bands is None and (evidence.law or len(evidence.peaks) < 2):
         yield Message(
             "init-guess",
             "The contents show no bands of particles, so the choice rests on the name alone",
@@ -93,6 +114,13 @@ def doubts(candidate: Candidate, options: Options) -> Iterator[Message]:
             "poorly-determined",
             f"No band of {' or '.join(bands.hidden)} stands apart from the others. It is listed since it "
             "may be there, but its yield will rest on the line shape.",
+        )
+    if isinstance(candidate, HistogramCandidate) and candidate.momentum_encoding.guessed:
+        yield Message(
+            "init-momentum",
+            f"No title says how the momentum is stored. The bands fit best if it is "
+            f"{candidate.momentum_encoding.text('x')} in GeV/c, with x along the axis",
+            "Confirm that, or correct `momentum` in [model].",
         )
     if candidate.transverse and evidence.law:
         yield Message(

@@ -9,12 +9,14 @@ import numpy as np
 
 from idfit.events import InputError, Source
 from idfit.events.reading.columns import read_columns
+from idfit.starter.encodings import without_spikes
 from idfit.templates.axes import Array
 
 _log = logging.getLogger(__name__)
 
 # The most numbers that are read from a table in all, the tracks that are kept of them, and the files.
 _NUMBERS, _TRACKS, _FILES = 12_000_000, 400_000, 4
+_NOT_MEASURED = (-999, -9999)
 
 
 def read_sample(
@@ -53,7 +55,24 @@ def marks(values: Array) -> list[float]:
         return []
     ordinary = np.sort(counts)[-min(len(counts), 6)]
     piled = (counts > 10 * ordinary) & (distinct == np.rint(distinct))
-    return [float(mark) for mark in distinct[piled | np.isin(distinct, (-999, -9999))]]
+    return [float(mark) for mark in distinct[piled | np.isin(distinct, _NOT_MEASURED)]]
+
+
+def saturation(values: Array) -> list[float]:
+    """The lowest and the highest value that a column can store, where tracks pile up at them; else ∓inf."""
+    distinct, counts = np.unique(
+        values[np.isfinite(values) & ~np.isin(values, _NOT_MEASURED)], return_counts=True
+    )
+    kept, limits = without_spikes(counts), [-np.inf, np.inf]
+    if len(distinct) < 20:
+        return limits
+    # A mark for "not measured" stands apart from all other values, or is zero.
+    near = 0.1 * (distinct[-2] - distinct[1])
+    if kept.start and distinct[1] - distinct[0] < near and distinct[0] != 0:
+        limits[0] = float(distinct[0])
+    if kept.stop < len(counts) and distinct[-1] - distinct[-2] < near:
+        limits[1] = float(distinct[-1])
+    return limits
 
 
 def both_signs(values: Array, least: float) -> bool:

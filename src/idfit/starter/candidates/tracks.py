@@ -13,8 +13,16 @@ from idfit.errors import ConfigError
 from idfit.events import InputError, Source
 from idfit.events.tables.names import Names
 from idfit.starter.candidates.columns import ColumnFormula, SampledRows, event_table, rows_of
-from idfit.starter.candidates.sample import both_signs, is_count, marks, read_sample, signed_by_charge
+from idfit.starter.candidates.sample import (
+    both_signs,
+    is_count,
+    marks,
+    read_sample,
+    saturation,
+    signed_by_charge,
+)
 from idfit.starter.contents import ColumnInfo, Contents, reason
+from idfit.starter.encodings import momentum_encodings, signal_encoding
 from idfit.starter.evidence import BandEvidence, weigh
 from idfit.starter.options import NONE, Options
 from idfit.starter.spectrum import of_tracks, step_of
@@ -62,6 +70,8 @@ class TrackCandidate:
         The next best expression for the momentum.
     columns
         All that are used, the signal's first.
+    limits
+        The values at which the signal saturates.
     """
 
     evidence: BandEvidence
@@ -74,6 +84,7 @@ class TrackCandidate:
     missing: float = 0.0
     runner_up: str | None = None
     columns: tuple[ColumnInfo, ...] = ()
+    limits: tuple[float, float] = (-np.inf, np.inf)
 
     @property
     def score(self) -> float:
@@ -211,8 +222,11 @@ class _Search:
         text, values, named = signal.text, sample[signal.text], signal.columns[0].meaning
         if named.quantity not in SIGNALS:
             named = Meaning("signal", 0.5) if self.options.signal else Meaning()
-        missing = marks(values)
+        saturated = saturation(values)
+        missing = [mark for mark in marks(values) if mark not in saturated]
         good = np.isfinite(values) & ~np.isin(values, missing)
+        missing_share = float((~good).sum() / max(len(good), 1))
+        good &= ~np.isin(values, saturated)
         operand = text if text == self.rows.spelt(signal.columns[0]) else f"({text})"
         select = " and ".join(f"{operand} != {mark:.10g}" for mark in missing) or None
         values, charge = values[good], _sign(charges, sample)
@@ -220,19 +234,25 @@ class _Search:
         if named.quantity == "dedx" and not named.logarithmic and signed_by_charge(values):
             sign = sign or (f"sign({text})" if both_signs(values, 0.02) else None)
             text, values = f"abs({text})", np.abs(values)
-        layout = TrackLayout((), False, None, None, None)
+        encoding = signal_encoding(named, values)
+        limits = encoding(np.array(saturated))
+        values = encoding(values)
         base = TrackCandidate(
-            BandEvidence(named),
-            layout,
-            text,
-            None,
-            select,
-            sign,
-            step_of(values),
-            float((~good).sum() / max(len(good), 1)),
+            evidence=BandEvidence(named),
+            layout=TrackLayout((), False, None, None, None),
+            signal=encoding.text(text),
+            momentum=None,
+            select=select,
+            sign=sign,
+            step=step_of(values),
+            missing=missing_share,
+            limits=(float(limits[0]), float(limits[1])),
         )
         tried = (
-            self._against(base, values, way, sample[way.text][good]) for way in momenta if way.text in sample
+            self._against(base, values, way, decoded)
+            for stored in momenta
+            if stored.text in sample
+            for way, decoded in _decoded(stored, sample[stored.text][good])
         )
         # Of several momenta, the true one gives the sharpest bands.
         found = sorted(filter(None, tried), key=lambda one: -one.score - one.evidence.sharpness)
@@ -277,6 +297,19 @@ class _Search:
         return replace(
             base, evidence=weigh(base.evidence.named, spectrum, p is not None, self.options, expected)
         )
+
+
+def _decoded(momentum: ColumnFormula, stored: Array) -> Iterator[tuple[ColumnFormula, Array]]:
+    """A momentum and its values.
+
+    A column that is named for a logarithm is read in each way that it may mean.
+    """
+    finite = stored[np.isfinite(stored) & (stored > -100)]
+    if len(momentum.columns) > 1 or not momentum.score or not len(finite):
+        yield momentum, stored
+        return
+    for encoding in momentum_encodings(momentum.text, finite.min(), finite.max()):
+        yield replace(momentum, text=encoding.text(momentum.text)), encoding(stored)
 
 
 def _sign(charges: list[ColumnFormula], sample: dict[str, Array]) -> ColumnFormula | None:

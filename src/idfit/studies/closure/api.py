@@ -49,6 +49,7 @@ def closure(
     report: bool = True,
     data: Any = None,
     client: Any = None,
+    force: bool = False,
 ) -> Closure:
     """Draw toys from the templates fitted to the data, analyse each, and compare with their truth.
 
@@ -58,13 +59,14 @@ def closure(
 
     Parameters
     ----------
-    config, output, report, data, client
+    config, output, report, data, client, force
         As for `idfit.run`. The workers of a cluster analyse the toys too.
     toys, events
         The number of toys and of events in each, in place of those in ``[closure]``.
     """
     chosen = builtin({key: value for key, value in (("toys", toys), ("events", events)) if value is not None})
-    with claimed(output, "closure test"), connected(client) as cluster:
+    files = ["closure.json", "closure.csv", *(["closure.html"] if report else [])]
+    with claimed(output, "closure test", force=force, files=files), connected(client) as cluster:
         outcome = _closure(config, chosen, data, cluster)
         if output is not None:
             write_closure(outcome, Path(output), report)

@@ -44,6 +44,7 @@ def study(
     data: Any = None,
     client: Any = None,
     prune: bool = False,
+    force: bool = False,
 ) -> Study:
     """Repeat an analysis with each variation, and combine the shifts into systematic errors.
 
@@ -53,7 +54,7 @@ def study(
 
     Parameters
     ----------
-    config, report, templates, data, client
+    config, report, templates, data, client, force
         As for `idfit.run`.
     output
         The folder to write to. It keeps the finished stages too, so that a later call computes only
@@ -64,7 +65,7 @@ def study(
     prune
         Whether to remove from the folder's cache all that this study does not use.
     """
-    with claimed(output, "study"):
+    with claimed(output, "study", force=force, files=["study.json", "study.csv", "study.tex"]):
         planner, wanted, tasks, sources = _planned(config, variations, templates, data)
         with _cache(output) as cache, connected(client) as cluster:
             runner = Runner(planner.nominal, cache, cluster)

@@ -43,6 +43,23 @@ def _keys(directory: Any, prefix: str) -> Iterator[tuple[str, Any]]:
             yield from _keys(key.get(), f"{prefix}{name}/")
 
 
+class Model_TMethodCall(uproot.models.TObject.Model_TObject):
+    """ROOT 5 stores these in the functions that are attached to a histogram, as a bare TObject."""
+
+
+uproot.classes.setdefault("TMethodCall", Model_TMethodCall)
+
+
+def _other_version(name: str, known: list[str]) -> str:
+    """The version of an AO2D table that a folder has, such as O2trackextra_001 for O2trackextra_002."""
+
+    def stem(text: str) -> str:
+        return re.sub(r"_[0-9]{3}$", "", text)
+
+    versions = [other for other in known if stem(other) == stem(name)]
+    return versions[0] if len(versions) == 1 else name
+
+
 class RootFile:
     """An open ROOT file. Of an object that was saved in several cycles, only the latest is seen."""
 
@@ -60,7 +77,10 @@ class RootFile:
                 self.classes: dict[str, str] = {path: key.classname() for path, key in self._keys.items()}
             # A file that was closed has written the list of its free bytes.
             if not self.classes and not self._file.fSeekFree:
-                raise UnreadableError(f"{name} holds nothing, and was not closed when it was written")
+                raise UnreadableError(
+                    f"{name} was not closed when it was written, so it has no list of its contents. ROOT "
+                    f"recovers what was saved, if you copy it with `hadd recovered.root {name}`"
+                )
         except BaseException:
             self.close()
             raise
@@ -134,6 +154,8 @@ class RootFile:
 
     def table(self, folder: str, name: str) -> Table:
         known = self.tables_in(folder)
+        if folder and name not in known:
+            name = _other_version(name, known)
         if name not in known:
             where = f"{self.name}:{folder}" if folder else self.name
             remedy = (

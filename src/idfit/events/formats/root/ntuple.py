@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from idfit.events.errors import decoding
+from idfit.events.errors import InputError, decoding
 from idfit.events.formats.table import Column, Table, column_from_awkward
 
 
@@ -27,6 +27,30 @@ class NTupleTable(Table):
         pages = (page for cluster in self._pages for column in cluster for page in column.pages)
         checked = (page.locator for page in pages if page.has_checksum)
         ntuple.file.source.verify_when_read([(at.offset, at.offset + at.num_bytes) for at in checked])
+        self._misaligned = self._mend_late_fields()
+
+    def _mend_late_fields(self) -> set[str]:
+        """Correct where the fields begin that were added after the first entry. Returns those that we cannot.
+
+        Their earlier values are not stored, and are read as zero. hadd stores those zeros, but still says
+        that the field begins later, so all its values would be shifted.
+        """
+        misaligned = set()
+        for number, column in enumerate(self._ntuple.column_records):
+            field = self._ntuple.field_records[column.field_id]
+            if (
+                not self.entries
+                or column.first_element_index <= 0
+                or field.parent_field_id != column.field_id
+            ):
+                continue
+            clusters = (cluster[number] for cluster in self._pages if number < len(cluster))
+            stored = sum(page.num_elements for cluster in clusters for page in cluster.pages)
+            if stored == self.entries:
+                column.first_element_index = 0
+            elif stored + column.first_element_index != self.entries:
+                misaligned.add(field.field_name)
+        return misaligned
 
     @property
     def entries(self) -> int:
@@ -48,6 +72,11 @@ class NTupleTable(Table):
 
     def column(self, name: str, start: int, stop: int) -> Column:
         what = f"{self.place}: column '{name}'"
+        if name.partition(".")[0] in self._misaligned:
+            raise InputError(
+                f"{what} was added after the first entry, and its values no longer match the entries, as "
+                "happens when such files are merged. List the files as they were before"
+            )
         # uproot fills its description of a field on first use, and another thread would see it half done.
         with decoding(what), nullcontext() if name in self._known else self._lock:
             array = self._fields[name].array(entry_start=start, entry_stop=stop, array_cache=None)

@@ -22,6 +22,7 @@ _NO_MEMBERS = re.compile(
     r"(.*<)?(unsigned |u?int|U?Int|[Ff]loat|[Dd]ouble|[Bb]ool|short|long|char|string)\w* ?>*"
 )
 _MEMBERWISE = 0x40
+_ENTRIES_RESHUFFLED = 1 << 19
 _CONTAINERS = (uproot.containers.AsVector, uproot.containers.AsRVec, uproot.containers.AsSet)
 
 
@@ -51,6 +52,10 @@ class TreeTable(Table):
         self._paths = {same[0][0]: name for name, same in found.items() if len(same) == 1}
         self._offsets: dict[str, list[int]] = {}
         self.names = self._leaves
+        self.reshuffled = bool(tree.member("@fBits") & _ENTRIES_RESHUFFLED)
+        # In ROOT's formulae, ^ is the power.
+        aliases = tree.aliases.items()
+        self.aliases = {name: text.replace("^", "**") for name, text in aliases if name not in self.names}
 
     def _members(self, branch: Any) -> list[str]:
         leaves = branch.member("fLeaves")
@@ -152,7 +157,7 @@ class TreeTable(Table):
         options = {"entry_start": start, "entry_stop": stop, "array_cache": None}
         try:
             if layout is None:
-                return column_from_awkward(leaf.branch.array(library="ak", **options), what)
+                return column_from_awkward(_unnested(leaf.branch.array(library="ak", **options)), what)
             if layout.jagged:
                 lists = leaf.branch.array(layout.interpretation, library="ak", **options).layout
                 column = Column(np.asarray(lists.content.to_backend_array()), np.asarray(lists.offsets))
@@ -204,6 +209,15 @@ def _refuse_memberwise(basket: Any) -> None:
         raise NotImplementedError("it is unsplit, and its objects are written member by member")
 
 
+def _unnested(array: Any) -> Any:
+    """A list in a collection that has one object in each entry, such as STAR's triggers, is that entry's."""
+    import awkward as ak
+
+    if array.ndim == 3 and ak.all(ak.num(array, axis=1) == 1):
+        return array[:, 0]
+    return array
+
+
 def _plain(name: str) -> str:
     return re.sub(r"\[\w*\]", "", name)
 
@@ -212,6 +226,9 @@ def _holds_numbers(branch: Any) -> bool:
     """Whether uproot sees one container of numbers. On other objects it may allocate without bounds."""
     with suppress(Exception):
         model = branch.interpretation.model
+        if isinstance(model, uproot.containers.AsArray):
+            # A member of the objects in a collection.
+            model = model.values if isinstance(model.values, _CONTAINERS) else None
         if isinstance(model, _CONTAINERS):
             return isinstance(
                 model.keys if isinstance(model, uproot.containers.AsSet) else model.values, np.dtype

@@ -1,0 +1,116 @@
+"""The forms in which experiments store a signal or a momentum, and the way back from each."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from idfit.expressions.expression import Expression
+from idfit.starter.vocabulary import Meaning, words
+from idfit.templates.axes import Array
+
+# STAR keeps nσ times 1000 and β times 20,000, and ALICE keeps nσ in steps of 0.05.
+_N_SIGMA_FACTORS = (1, 10, 20, 100, 1000, 10_000)
+_BETA_FACTORS = (1, 100, 1000, 10_000, 20_000, 30_000, 50_000, 100_000)
+# NA49 and NA61 bin in charge × ln(c·p), with a factor c that keeps the logarithm positive.
+_LOG_FACTORS = (1, 10, 20, 100, 1000)
+# A bin or a value at the end of the range is a spike if it holds this many times as much as its neighbours.
+_SPIKE = 8
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """How a stored number becomes the quantity: a rising function, written with {} for that number.
+
+    `guessed` says that only the bands speak for it, and no name.
+    """
+
+    form: str = "{}"
+    guessed: bool = False
+
+    def __bool__(self) -> bool:
+        return self.form != "{}"
+
+    def __call__(self, stored: Array) -> Array:
+        return np.asarray(Expression(self.text("x"))({"x": stored}), dtype=float)
+
+    def text(self, stored: str) -> str:
+        """The expression of the quantity, given that of the stored number."""
+        plain = stored.replace(".", "_").isidentifier() or not self
+        return self.form.replace("{}", stored if plain else f"({stored})")
+
+
+AS_STORED = Encoding()
+
+
+def signal_encoding(named: Meaning, values: Array, counts: Array | None = None) -> Encoding:
+    """That of a signal, from its name and the size of its `values`. Those of a histogram have `counts`."""
+    weights = np.ones(len(values)) if counts is None else counts
+    if not weights.sum() > 0:
+        return AS_STORED
+    first, middle, third = np.quantile(values, [0.25, 0.5, 0.75], weights=weights, method="inverted_cdf")
+    if named.quantity == "mass":
+        # A negative mass stands for a negative m². Most tracks are lighter than 5 GeV, and heavier than 5
+        # MeV.
+        square = "{} * abs({})" if values.min() < 0 else "{}**2"
+        return Encoding(f"{square} / 1e6" if middle > 5 else square)
+    factor = 1
+    if named.quantity in ("beta", "invbeta") and middle > 0:
+        factor = _nearest(_BETA_FACTORS, third if named.quantity == "beta" else first)
+    elif named.quantity == "nsigma":
+        factor = _nearest(_N_SIGMA_FACTORS, _width_of_tallest(values, weights))
+    return Encoding(f"{{}} / {factor}") if factor > 1 else AS_STORED
+
+
+def _nearest(factors: tuple[int, ...], size: float) -> int:
+    return min(factors, key=lambda factor: abs(np.log(max(size, 1e-9) / factor)))
+
+
+def _width_of_tallest(values: Array, weights: Array) -> float:
+    """About the σ of the tallest peak, from the shortest interval that holds a quarter of all tracks."""
+    shares = np.linspace(0.005, 0.995, 100)
+    quantiles = np.quantile(values, shares, weights=weights, method="inverted_cdf")
+    # That interval is 0.64σ for a single Gaussian, and about σ if the peak has two thirds of the tracks.
+    return 1.3 * float(np.min(quantiles[25:] - quantiles[:-25]))
+
+
+def momentum_encodings(name: str, low: float, high: float) -> Iterator[Encoding]:
+    """The likely ones for a momentum with this name or title, whose values lie between `low` and `high`.
+
+    The sign of a momentum, which is that of the charge, is kept.
+    """
+    found = words(name)
+    logarithmic = bool({"log", "lg", "ln"} & set(found))
+    if not logarithmic:
+        yield AS_STORED
+    if (found and not logarithmic) or max(-low, high) > 12:
+        return
+    decimal = "lg" in found or ("log", "10") in pairwise(found)
+    powers = ["10**{}"] if decimal else ["exp({})"] if "ln" in found else ["10**{}", "exp({})"]
+    signed = low < 0 < high and (not found or bool({"q", "charge", "sign", "z"} & set(found)))
+    for power in powers:
+        if not (signed and found):
+            yield Encoding(power, guessed=not found or len(powers) > 1)
+            if high > 2:
+                yield Encoding(f"{power} / 1000", guessed=True)
+        for factor in _LOG_FACTORS if signed else ():
+            size = power.replace("{}", "abs({})")
+            yield Encoding(f"sign({{}}) * {size}" + (f" / {factor}" if factor > 1 else ""), guessed=True)
+
+
+def without_spikes(counts: Array) -> slice:
+    """What remains of ordered bins or values without a spike at either end, where a number saturates."""
+    filled = np.flatnonzero(counts)
+    if len(filled) < 20:
+        return slice(0, len(counts))
+    least = max(30, 0.001 * counts.sum())
+
+    def is_spike(end: int, inner: Array) -> bool:
+        return bool(counts[end] > max(least, _SPIKE * counts[inner].max()))
+
+    start = filled[0] + 1 if is_spike(filled[0], filled[1:6]) else 0
+    stop = filled[-1] if is_spike(filled[-1], filled[-6:-1]) else len(counts)
+    return slice(int(start), int(stop))
