@@ -13,7 +13,8 @@ from idfit.moments.method import ROBUST, Method
 from idfit.moments.series import Basis, Exponent, exponents_up_to, full_basis
 
 BACKGROUND = "background"
-MAX_ORDER = 24
+# The factorials of higher orders do not fit into 64 bits.
+MAX_ORDER = 20
 MAX_MOMENTS = 20_000
 MAX_MOMENTS_PER_WINDOW = 3_500
 MAX_STORED_SUMS = 200_000_000

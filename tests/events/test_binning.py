@@ -157,7 +157,7 @@ def test_many_binnings_equal_single_reads(toy, store, files, binning, contents):
 def test_limits():
     x = axis(1000, 0, 1)
     for settings, message in [
-        ({"cells": (x, x, x)}, "1,000,000,000 cells × 1,000 signal bins exceed the limit of 50,000,000"),
+        ({"cells": (x, x, x)}, "1,000,000,000 cells × 1,000 signal bins exceed the limit of 20,000,000"),
         ({"classes": (x, x)}, "1,000,000 classes exceed the limit of 10,000"),
         ({"subsamples": 10**6}, "subsamples must be from 1 to 10,000"),
         ({"scan": ("x < 1",) * 255}, "must not exceed 255"),

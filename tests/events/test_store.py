@@ -29,6 +29,13 @@ def test_spilling_to_disk_changes_nothing(toy, binning, contents, memory, shuffl
     assert np.array_equal(next(iter(spilled)).label, next(iter(held)).label)
 
 
+def test_the_parts_of_a_chunk_name_the_files_of_their_events(toy, binning, store, files):
+    paths = [store(name, toy.jagged()) for name in ("a.root", "b.root")]
+    (chunk,) = read(files(paths), binning(name_events=True))
+    names = [part.event_names[i] for part in chunk.divided(100) for i in range(len(part.subsample))]
+    assert names == [f"entry {i} of {path}:tracks" for path in paths for i in range(len(toy.counts))]
+
+
 def listed(chunks):
     """All that the chunks say of each event."""
     return [

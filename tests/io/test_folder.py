@@ -152,3 +152,37 @@ def test_a_run_that_fails_leaves_no_folder(tmp_path):
     with pytest.raises(ZeroDivisionError), output.claimed(tmp_path / "a" / "out"):
         raise ZeroDivisionError
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", ["results.csv", "templates.json", "plots/fit.png", "hepdata/class_pi.yaml"])
+def test_a_file_of_the_user_is_replaced_only_by_force(config, tracks, tmp_path, name):
+    config["input"] = {"files": list(tracks)}
+    idfit.run(config, tmp_path / "first", report=name.endswith("png"))
+    if "hepdata" in name:
+        name = f"hepdata/{min(path.name for path in (tmp_path / 'first' / 'hepdata').iterdir())}"
+    for folder, cause in (("first", "changed since"), ("second", "did not write it")):
+        path = tmp_path / folder / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text("mine")
+        with pytest.raises(idfit.ConfigError, match=cause):
+            idfit.run(config, tmp_path / folder, report=name.endswith("png"))
+        assert path.read_text() == "mine"
+    idfit.run(config, tmp_path / folder, report=name.endswith("png"), force=True)
+    assert path.read_bytes() != b"mine"
+
+
+def test_the_list_of_an_earlier_release_still_tells_our_files(earlier, command):
+    folder, _, config = earlier
+    names = [line.partition("\t")[0] for line in (folder / ".idfit-files").read_text().splitlines()]
+    (folder / ".idfit-files").write_text("".join(f"{name}\n" for name in names))
+    assert command("run", config, "-o", folder, "--no-report")[0] == 0
+
+
+def test_simulated_tracks_replace_only_simulated_ones_and_are_no_output_of_a_run(tmp_path, command, config):
+    toy, path = tmp_path / "toy.toml", tmp_path / "results.root"
+    toy.write_text("events = 100\nspecies.K = { multiplicity = 2, mean = 68, width = 4 }\n")
+    path.write_text("real data")
+    assert command("simulate", toy, "-o", path)[0] == 1 and path.read_text() == "real data"
+    assert command("simulate", toy, "-o", path, "--force")[0] == command("simulate", toy, "-o", path)[0] == 0
+    with pytest.raises(idfit.ConfigError, match=r"results\.root would be replaced"):
+        idfit.run(config | {"input": {"files": [str(path)]}}, tmp_path)

@@ -16,17 +16,23 @@ SOURCES = {
     for name in names
     if name.endswith(".py")
 }
-IMPORTED_AS = {"pyyaml": "yaml", "boost-histogram": "boost_histogram", "dask": "distributed"}
+IMPORTED_AS = {
+    "pyyaml": "yaml",
+    "boost-histogram": "boost_histogram",
+    "dask": "distributed",
+    "xrootd": "XRootD",
+}
 
 
 def test_the_dependencies_are_the_libraries_that_are_imported():
     project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
     requirements = [
         *project["dependencies"],
-        *(x for extra in ("dask", "frames") for x in project["optional-dependencies"][extra]),
+        *(x for extra in ("dask", "frames", "xrootd") for x in project["optional-dependencies"][extra]),
     ]
     assert all(">=" in requirement for requirement in requirements)
     declared = {re.match(r"[\w-]+", requirement)[0] for requirement in requirements}
+    declared.remove("fsspec-xrootd")  # fsspec imports it.
     imported = set()
     for node in (node for text in SOURCES.values() for node in ast.walk(ast.parse(text))):
         if isinstance(node, ast.Import):

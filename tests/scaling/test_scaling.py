@@ -5,6 +5,7 @@ import os
 import pickle
 import shutil
 import signal
+import threading
 import time
 from dataclasses import astuple
 
@@ -16,6 +17,7 @@ from idfit.pipeline.job import load_job
 from idfit.pipeline.plan import make_plan
 from idfit.pipeline.samples import Counting, Reading
 from idfit.scaling import cluster as cluster_module
+from idfit.scaling import workers
 
 distributed = pytest.importorskip("distributed")
 FILES = 7
@@ -168,3 +170,21 @@ class TestBatch:
         (farm.parts / "round-1.part-1-of-2.npz").unlink()
         write_config(tmp_path / "a.toml", table | {"signal": {"column": "dEdx", "range": [25, 120]}})
         assert "differs in [signal]" in refusal()
+
+
+def test_workers_with_another_version_are_refused(table, client, monkeypatch):
+    monkeypatch.setattr(idfit, "__version__", "0.0.1")
+    with pytest.raises(idfit.ConfigError, match=r"another version of idfit .* than this process \(0\.0\.1\)"):
+        idfit.run(table, client=client)
+
+
+def test_a_cluster_without_workers_says_that_it_waits(table, caplog, monkeypatch):
+    monkeypatch.setattr(workers, "_FIRST_NOTICE_SECONDS", 0)
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp", "processes": False}
+    with (
+        distributed.LocalCluster(n_workers=0, **options) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        threading.Timer(1, cluster.scale, [1]).start()
+        assert idfit.fit(table, client=client).fits[0].fit.valid
+    assert "has no workers yet" in caplog.text

@@ -2,8 +2,12 @@
 
 import tomllib
 
+import boost_histogram as bh
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
+import uproot
 
 MASSES = {"e": 0.000511, "pi": 0.1396, "K": 0.4937, "p": 0.9383, "d": 1.8756}
 HADRONS = {"pi": 0.75, "K": 0.1, "p": 0.15}
@@ -64,3 +68,32 @@ def init(tmp_path, command):
         return config, tomllib.loads(config.read_text(encoding="utf-8")), text
 
     return run
+
+
+@pytest.fixture
+def table(tmp_path, detector):
+    """A Parquet file whose columns are given as the detector's keys, or as functions of its tracks."""
+
+    def write(tracks=None, **columns):
+        tracks = tracks or detector()
+        values = {name: own(tracks) if callable(own) else tracks[own] for name, own in columns.items()}
+        pq.write_table(pa.table(values), tmp_path / "a.parquet")
+        return tmp_path / "a.parquet"
+
+    return write
+
+
+@pytest.fixture
+def histograms(tmp_path):
+    """A ROOT file of histograms, each given as (title, values, bins, low, high) for every axis."""
+
+    def write(named):
+        with uproot.recreate(tmp_path / "h.root") as file:
+            for name, axes in named.items():
+                histogram = bh.Histogram(*(bh.axis.Regular(*axis[2:]) for axis in axes))
+                for own, axis in zip(histogram.axes, axes, strict=True):
+                    own.label = axis[0]
+                file[name] = histogram.fill(*(axis[1] for axis in axes))
+        return tmp_path / "h.root"
+
+    return write

@@ -3,10 +3,7 @@
 from dataclasses import dataclass
 
 import awkward as ak
-import boost_histogram as bh
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
 import uproot
 
@@ -17,35 +14,6 @@ from idfit.fitting.laws.time_of_flight import InverseBeta
 pytestmark = pytest.mark.filterwarnings("ignore::idfit.errors.AnalysisWarning")
 
 WITH_ELECTRONS = {"e": 0.02, "pi": 0.75, "K": 0.1, "p": 0.13}
-
-
-@pytest.fixture
-def table(tmp_path, detector):
-    """A Parquet file whose columns are given as the detector's keys, or as functions of its tracks."""
-
-    def write(tracks=None, **columns):
-        tracks = tracks or detector()
-        values = {name: own(tracks) if callable(own) else tracks[own] for name, own in columns.items()}
-        pq.write_table(pa.table(values), tmp_path / "a.parquet")
-        return tmp_path / "a.parquet"
-
-    return write
-
-
-@pytest.fixture
-def histograms(tmp_path):
-    """A ROOT file of histograms, each given as (title, values, bins, low, high) for every axis."""
-
-    def write(named):
-        with uproot.recreate(tmp_path / "h.root") as file:
-            for name, axes in named.items():
-                histogram = bh.Histogram(*(bh.axis.Regular(*axis[2:]) for axis in axes))
-                for own, axis in zip(histogram.axes, axes, strict=True):
-                    own.label = axis[0]
-                file[name] = histogram.fill(*(axis[1] for axis in axes))
-        return tmp_path / "h.root"
-
-    return write
 
 
 def momentum_of(keys):
@@ -222,7 +190,7 @@ def test_if_nothing_fits_it_says_so(table, init, command, tmp_path):
 
 def test_a_name_that_the_contents_do_not_bear_out_is_doubted(table, init):
     flat = np.random.default_rng(0).uniform(0, 1, 30_000)
-    assert "rests on the name alone" in init(table(p="p", dEdx=lambda _: flat))[2]
+    assert "show no bands of particles" in init(table(p="p", dEdx=lambda _: flat))[2]
 
 
 def test_options_override_each_choice(table, init):

@@ -7,8 +7,10 @@ import time
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from idfit import utilities
+from idfit.utilities import single_threaded_blas
 
 
 @pytest.fixture
@@ -112,3 +114,19 @@ def test_the_quota_of_either_kind_of_cgroup(tmp_path, groups, files, expected):
     for name, text in files.items():
         utilities.write_text(tmp_path / "sys/fs/cgroup" / name, text + "\n")
     assert utilities.cpus.cgroup_quota(tmp_path) == expected
+
+
+def test_blas_keeps_to_one_thread_until_the_last_analysis_ends(monkeypatch):
+    def threads():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        monkeypatch.delenv(name, raising=False)
+    with single_threaded_blas:
+        pass
+    with threadpool_limits(2, "blas"):
+        with single_threaded_blas:
+            with single_threaded_blas:
+                assert threads() == {1}
+            assert threads() == {1}
+        assert threads() == {2}

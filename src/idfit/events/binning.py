@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 
 Axis: TypeAlias = "bh.axis.Regular | bh.axis.Variable | bh.axis.IntCategory"
 
-MAX_CODES = 50_000_000
+# The fit and the weights take about 300 bytes for each cell and signal bin.
+MAX_CODES = 20_000_000
 MAX_CLASSES = 10_000
 MAX_SUBSAMPLES = 10_000
 MAX_LABELS = 255

@@ -100,6 +100,9 @@ def _momenta(evidence: BandEvidence, spectrum: Spectrum) -> tuple[float, float]:
         worst = bands.separation(p)[:, hadrons[1:], hadrons[:-1]].min(axis=1)
         merged = np.flatnonzero(worst < (3.0 if timed else 1.5))
         start, stop = p[0], p[merged[0]] if len(merged) else last
+        # Where nσ saturates, the protons come onto the axis only after the others have merged.
+        arrivals = _inside(bands, spectrum, p)[:, hadrons].argmax(axis=0)
+        stop = max(stop, 1.3 * p[arrivals.max()])
     if stop <= start and not timed and start > 2:
         stop = last  # On the relativistic rise the bands never part, and every momentum helps.
     # A small sample needs most of its tracks.

@@ -61,7 +61,10 @@ def signal_encoding(named: Meaning, values: Array, counts: Array | None = None) 
     if named.quantity in ("beta", "invbeta") and middle > 0:
         factor = _nearest(_BETA_FACTORS, third if named.quantity == "beta" else first)
     elif named.quantity == "nsigma":
-        factor = _nearest(_N_SIGMA_FACTORS, _width_of_tallest(values, weights))
+        width = _width_of_tallest(values, weights)
+        # Another species' peak can be many σ wide, so small factors need whole numbers too.
+        if width > 70 or np.diff(np.unique(values[:20_000])).min(initial=np.inf) > 0.99:
+            factor = _nearest(_N_SIGMA_FACTORS, width)
     return Encoding(f"{{}} / {factor}") if factor > 1 else AS_STORED
 
 

@@ -65,7 +65,7 @@ def test_variants_give_the_clean_result(signals, name):
         ("gid;x\n1;10,5\n2;11,5\n2;1.020,25\n", "line 4: '1.020,25' in column 'x' has a point"),
         ("gid,x,x\n1,10,11\n", "line 1: 'x' may mean"),
         ("1,10.5\n2,11.5\n", "has no header"),
-        ("gid,x\n1.23457E+18,10\n", "too large for float64 to hold exactly"),
+        ("gid,x\n1.23457E+18,10\n", "has lost its last digits"),
         (b"PK\3\4\0\0", "save a spreadsheet as CSV"),
     ],
 )

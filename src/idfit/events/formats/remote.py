@@ -119,6 +119,7 @@ def matching(url: str) -> list[str]:
     """The URLs of the files that a pattern matches. Its query, such as a token, goes to each."""
     pattern, mark, query = url.partition("?")
     system, path = file_system(pattern)
+    system.dircache.clear()  # Files may have been added since an earlier run in this process.
     found = retried(url, lambda: system.glob(path, detail=True))
     names = [name for name, details in found.items() if details["type"] != "directory"]
     return [system.unstrip_protocol(name) + mark + query for name in names]

@@ -89,7 +89,9 @@ class _Remote(Storage):
     def __init__(self, name: str) -> None:
         self.name = name
         self.system, self.path = file_system(name)
-        size = retried(name, lambda: self.system.size(self.path))
+        # Some servers answer nothing but requests for a range. This one stands for the whole file.
+        options = {"headers": {"Range": f"bytes=0-{2**48}"}} if name.startswith("http") else {}
+        size = retried(name, lambda: self.system.info(self.path, **options))["size"]
         if size is None:
             raise self._no_ranges()
         self.size = size

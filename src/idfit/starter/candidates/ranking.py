@@ -53,7 +53,7 @@ def _axis_names(contents: Contents) -> set[str]:
 
 
 def open_question(candidate: Candidate, options: Options) -> Message | None:
-    """What the user must say before this candidate can be fitted: if its bands are not where its name says."""
+    """What the user must say before a candidate can be fitted whose bands belie its name."""
     evidence = candidate.evidence
     if evidence.bands or options.law or options.species or candidate.momentum is None:
         return None
