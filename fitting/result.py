@@ -12,9 +12,9 @@ import numpy as np
 from idfit.fitting.diagnostics.quality import assess, covariance_of
 from idfit.fitting.diagnostics.table_noise import bin_units
 from idfit.fitting.diagnostics.unlisted import (
-    Guests,
     MissingSpecies,
     Peaks,
+    UnlistedSpecies,
     confirmed,
     hidden_species,
     missing_species,
@@ -28,11 +28,11 @@ from idfit.fitting.optimize.minuit import FEW, profile
 from idfit.fitting.optimize.per_cell import Solution
 from idfit.fitting.record import FitRecord
 from idfit.fitting.simulated.warnings import smoothed_warnings
-from idfit.fitting.uncertainty.freedom import freedom_of
+from idfit.fitting.uncertainty.linearised_fit import widen
 from idfit.fitting.uncertainty.model_error import Aspects, model_error
 from idfit.fitting.uncertainty.propagation import Response
 from idfit.fitting.uncertainty.refits import Profiles, with_refits
-from idfit.fitting.uncertainty.widened import widen
+from idfit.fitting.uncertainty.shape_nuisances import freedom_of
 from idfit.templates.axes import Array
 from idfit.templates.modes import Drift
 from idfit.templates.templates import Templates
@@ -152,7 +152,7 @@ def _beyond_the_model(
     """The model's errors of the yields, its changes, and the tests for unlisted species, in one pass."""
     freedom = freedom_of(solution, response, momenta)
     aspects = Aspects(freedom, solution.minimum.state.quantities.shape[1])
-    guests = Guests(solution, unlisted, freedom)
+    guests = UnlistedSpecies(solution, unlisted, freedom)
     widened = widen(solution, freedom, [aspects, guests])
     return *model_error(response, widened, aspects), missing_species(widened, guests, aspects, momenta)
 

@@ -15,9 +15,9 @@ from dataclasses import replace
 import numpy as np
 
 from idfit.moments import series
-from idfit.moments.columns import STEP
 from idfit.moments.estimate import EVENTS
 from idfit.moments.multiplicities import Moments, widened
+from idfit.moments.replica_layout import STEP
 
 # With so many tuples, the jackknife of the first three orders needs no help. Higher ones rest on the tail.
 _MANY_TUPLES, _SAFE_ORDER = 30, 3

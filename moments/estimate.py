@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from idfit.moments.columns import Columns, common_columns
+from idfit.moments.replica_layout import ReplicaLayout, common_columns
 
 EVENTS = "events"
 EFFICIENCY = "efficiency"
@@ -49,7 +49,7 @@ class ErrorPart:
     def key(self) -> str:
         return f"error_{self.name}"
 
-    def of(self, values: np.ndarray, columns: Columns) -> np.ndarray:
+    def of(self, values: np.ndarray, columns: ReplicaLayout) -> np.ndarray:
         """This part of the errors of `values`, whose last axis is the columns."""
         chosen = np.array([part_of(source) is self for source in columns.sources], dtype=bool)
         variance = (columns.deviations(values, 3)[..., chosen] ** 2).sum(-1)
@@ -86,7 +86,7 @@ class Estimate(NDArrayOperatorsMixin):
         in_error=False,
     )
 
-    def __init__(self, values: np.ndarray, columns: Columns) -> None:
+    def __init__(self, values: np.ndarray, columns: ReplicaLayout) -> None:
         self.replicas, self.columns = values, columns
 
     @property
@@ -143,7 +143,7 @@ def part_of(source: str) -> ErrorPart:
     return next(named, vars(Estimate)["error_fit"])
 
 
-def _joint_deviations(values: np.ndarray, columns: Columns) -> np.ndarray:
+def _joint_deviations(values: np.ndarray, columns: ReplicaLayout) -> np.ndarray:
     """The deviations (last axis) whose products add up to the covariance that `error` stands for."""
     counted = np.array([part_of(source).in_error for source in columns.sources], dtype=bool)
     return np.concatenate([columns.deviations(values, 0), columns.deviations(values, 3)[..., counted]], -1)
@@ -180,7 +180,7 @@ def _to_common_digit(value: float, errors: Sequence[float]) -> tuple[str, ...]:
     return tuple(f"{x / 10**power:z.{power - last}f}e{power}" for x in (value, *errors))
 
 
-def _aligned(estimates: Sequence[Estimate]) -> tuple[np.ndarray, Columns]:
+def _aligned(estimates: Sequence[Estimate]) -> tuple[np.ndarray, ReplicaLayout]:
     columns = common_columns([estimate.columns for estimate in estimates])
     return np.array([estimate.columns.widen(estimate.replicas, columns) for estimate in estimates]), columns
 

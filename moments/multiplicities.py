@@ -10,13 +10,13 @@ from dataclasses import astuple, dataclass, field, replace
 import numpy as np
 
 from idfit.moments import series
-from idfit.moments.columns import Columns
 from idfit.moments.errors import MomentError, UndefinedError
 from idfit.moments.estimate import Estimate
 from idfit.moments.marks import Mark, Part
 from idfit.moments.observables.formula import parse
 from idfit.moments.observables.joint import joint_cumulants
 from idfit.moments.observables.syntax import Combination, meanings
+from idfit.moments.replica_layout import ReplicaLayout
 from idfit.moments.series import Basis, box_basis
 from idfit.utilities import Message, cached_property
 
@@ -34,7 +34,7 @@ class Moments(Mapping[str, Estimate]):
     coefficients: np.ndarray
     """Of the cumulant generating series, (terms of `basis`, `columns`)."""
     replica_events: np.ndarray
-    columns: Columns
+    columns: ReplicaLayout
     class_number: int | None = None
     """Which of the reported classes it is, for observables that take one number for each."""
     plug_in: Moments | None = None
@@ -182,7 +182,7 @@ def restricted_to(moments: Moments, names: Collection[str]) -> Moments:
     )
 
 
-def widened(moments: Moments, wider: Columns) -> Moments:
+def widened(moments: Moments, wider: ReplicaLayout) -> Moments:
     """The moments in columns with more sources."""
     widen, weights = moments.columns.widen, moments.replica_weights
     return replace(
@@ -244,7 +244,7 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> Moments:
         Basis(map(tuple, arrays["exponents"].tolist())),
         arrays["cumulants"],
         arrays["events"],
-        Columns.from_arrays(arrays),
+        ReplicaLayout.from_arrays(arrays),
         int(arrays["class_number"]) if "class_number" in arrays else None,
         withheld={
             name: Message("withheld", why) for name, why in np.asarray(arrays.get("withheld", [])).tolist()

@@ -12,13 +12,13 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from idfit.moments.columns import Columns
 from idfit.moments.corrections.efficiency import Efficiency, efficiency_table
 from idfit.moments.corrections.outside_range import beyond_extrapolation
 from idfit.moments.counting_floor import with_counting_floor
 from idfit.moments.errors import MomentError, MomentWarning
 from idfit.moments.method import MOMENTUM_MODES, Method
 from idfit.moments.multiplicities import Moments, withholding
+from idfit.moments.replica_layout import ReplicaLayout
 from idfit.moments.request import Request
 from idfit.moments.rounds import Rounds, alone
 from idfit.moments.settings import Setup
@@ -458,7 +458,7 @@ def reconstruct(
         counts += np.bincount(chunk.code, minlength=len(counts))
     chosen = TemplateSet(templates, counts.reshape(shape), replicas)
     setup = Setup(
-        Columns(binning.subsamples, seed=binning.seed),
+        ReplicaLayout(binning.subsamples, seed=binning.seed),
         labelled=bool(windows or binning.count),
         efficiencies={
             name: Efficiency(np.ravel(value) if np.ndim(value) else value)

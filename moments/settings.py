@@ -8,9 +8,9 @@ from typing import Literal
 
 import numpy as np
 
-from idfit.moments.columns import Columns
 from idfit.moments.corrections.efficiency import Efficiency
 from idfit.moments.corrections.outside_range import shares_inside
+from idfit.moments.replica_layout import ReplicaLayout
 from idfit.moments.request import Request, check_stored
 from idfit.moments.weights.track_factors import TrackFactors
 from idfit.templates import Templates
@@ -46,7 +46,7 @@ class Setup:
         Narrow classes of fewer events also get `Moments.plug_in`, since pile-up will join them.
     """
 
-    columns: Columns
+    columns: ReplicaLayout
     labelled: bool = False
     efficiencies: Mapping[str, Efficiency] = field(default_factory=dict)
     factors: TrackFactors = field(default_factory=TrackFactors)

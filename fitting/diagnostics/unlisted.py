@@ -13,9 +13,9 @@ from idfit.fitting.errors import FitError
 from idfit.fitting.laws.momenta import Momenta
 from idfit.fitting.model import BACKGROUND, Model, Species, component_names, known_particles, species_of
 from idfit.fitting.optimize.per_cell import Solution
-from idfit.fitting.uncertainty.freedom import Freedom, gaussian_like, offsets_of
+from idfit.fitting.uncertainty.linearised_fit import Design, LinearisedFit
 from idfit.fitting.uncertainty.model_error import Aspects
-from idfit.fitting.uncertainty.widened import Design, Widened
+from idfit.fitting.uncertainty.shape_nuisances import ShapeNuisances, gaussian_like, offsets_of
 from idfit.templates.alternatives import gaussian_integrals
 from idfit.templates.axes import Array
 from idfit.templates.line_shapes.lines import Peak
@@ -121,7 +121,7 @@ def hidden_species(
     return found
 
 
-def _distances(places: list[Array | None], freedom: Freedom) -> Array:
+def _distances(places: list[Array | None], freedom: ShapeNuisances) -> Array:
     """From a peak to the nearest listed one in each cell, in widths."""
     squares = [
         (2 * (at[:, 0] - listed[..., 0]) / (np.abs(at[:, 1]) + np.abs(listed[..., 1]) + 1e-100)) ** 2
@@ -131,10 +131,10 @@ def _distances(places: list[Array | None], freedom: Freedom) -> Array:
     return np.asarray(np.sqrt(np.where(freedom.places[0, ..., 1] != 0, sum(squares), np.inf).min(0)))
 
 
-class Guests:
+class UnlistedSpecies:
     """Collects how a peak of each unlisted particle, at a few places, would enter the fit."""
 
-    def __init__(self, solution: Solution, unlisted: Peaks, freedom: Freedom) -> None:
+    def __init__(self, solution: Solution, unlisted: Peaks, freedom: ShapeNuisances) -> None:
         self.names: list[str] = []
         self._places: list[list[Array | None]] = []
         tracks, edges = solution.problem.spectra.data.counts.sum(1), solution.problem.edges[0]
@@ -181,7 +181,7 @@ def _shape(places: list[Array | None], design: Design, spectra: list[Array]) -> 
 
 
 def missing_species(
-    widened: Widened, guests: Guests, aspects: Aspects, momenta: Momenta | None
+    widened: LinearisedFit, guests: UnlistedSpecies, aspects: Aspects, momenta: Momenta | None
 ) -> tuple[MissingSpecies, ...]:
     """A score test for each guest, most significant first. The widened line shapes compete with it."""
     if not guests.names or momenta is None:

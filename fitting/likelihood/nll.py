@@ -10,7 +10,6 @@ from typing import TypeVar
 import numpy as np
 
 from idfit.fitting.likelihood.abundances import Abundances
-from idfit.fitting.likelihood.borrowing import Borrowed
 from idfit.fitting.likelihood.bounds import Bounds
 from idfit.fitting.likelihood.channel import Bins, Channel
 from idfit.fitting.likelihood.data import Spectra
@@ -18,6 +17,7 @@ from idfit.fitting.likelihood.held_yield import HeldYield
 from idfit.fitting.likelihood.parameters import Parameters
 from idfit.fitting.likelihood.priors import Priors
 from idfit.fitting.likelihood.regularisation import ORDER, Smoothness
+from idfit.fitting.likelihood.shared_constraints import SharedConstraint
 from idfit.fitting.optimize.arrowhead import Arrowhead, Sparse
 from idfit.fitting.optimize.kernels import pull_back
 from idfit.templates.axes import Array
@@ -48,13 +48,13 @@ class Problem:
     priors: Priors
     smoothness: Smoothness | None = None
     wall: float = 0.0
-    borrowed: Borrowed | None = None
+    borrowed: SharedConstraint | None = None
     abundances: Abundances | None = None
     held_yield: HeldYield | None = None
     bounds: Bounds | None = None
 
     @property
-    def penalties(self) -> list[Smoothness | Borrowed | Abundances | HeldYield | Bounds]:
+    def penalties(self) -> list[Smoothness | SharedConstraint | Abundances | HeldYield | Bounds]:
         """Those that tie several parameters together."""
         penalties = (self.smoothness, self.borrowed, self.abundances, self.held_yield, self.bounds)
         return [penalty for penalty in penalties if penalty is not None]

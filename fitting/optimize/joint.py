@@ -13,7 +13,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from idfit.fitting.likelihood import hyperparameters
-from idfit.fitting.likelihood.borrowing import Borrowed, Quadratic, class_spread, through_spread
 from idfit.fitting.likelihood.builder import assemble
 from idfit.fitting.likelihood.data import Spectra
 from idfit.fitting.likelihood.merging import with_merged_bins
@@ -26,6 +25,12 @@ from idfit.fitting.likelihood.nll import (
     information,
 )
 from idfit.fitting.likelihood.parameters import Parameters
+from idfit.fitting.likelihood.shared_constraints import (
+    Quadratic,
+    SharedConstraint,
+    class_spread,
+    through_spread,
+)
 from idfit.fitting.likelihood.spread import with_spread
 from idfit.fitting.model import Model
 from idfit.fitting.optimize.fisher_scoring import minimise, movable
@@ -78,11 +83,11 @@ class Shared:
         precision = vectors * sizes.clip(0) @ vectors.T
         return Quadratic(precision, precision @ self.of(problem, state) - slope * self.unit)
 
-    def borrowed(self, problem: Problem, evidence: Quadratic) -> Borrowed:
+    def borrowed(self, problem: Problem, evidence: Quadratic) -> SharedConstraint:
         sizes, vectors = np.linalg.eigh(evidence.precision)
         centre = self.origin + self.unit * (vectors @ (evidence.pull @ vectors / sizes))
         root = vectors * np.sqrt(sizes) @ vectors.T / self.unit[:, None]
-        return Borrowed(self.names, self.at(problem), centre, root @ root.T, root)
+        return SharedConstraint(self.names, self.at(problem), centre, root @ root.T, root)
 
 
 @dataclass(frozen=True, eq=False)

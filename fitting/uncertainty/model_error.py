@@ -10,10 +10,10 @@ import numpy as np
 
 from idfit.fitting.likelihood.nll import Problem, to_parameters
 from idfit.fitting.optimize.per_cell import source
-from idfit.fitting.uncertainty.freedom import Freedom
+from idfit.fitting.uncertainty.linearised_fit import Design, LinearisedFit
 from idfit.fitting.uncertainty.misfit import misfit_blocks
 from idfit.fitting.uncertainty.propagation import Response
-from idfit.fitting.uncertainty.widened import Design, Widened
+from idfit.fitting.uncertainty.shape_nuisances import ShapeNuisances
 from idfit.templates.alternatives import DISTORTIONS
 from idfit.templates.axes import Array
 
@@ -27,7 +27,7 @@ _ROUNDING = 1e-12
 class Aspects:
     """Collects the gradients of each component's yield, of its slope in momentum, and of its purity."""
 
-    def __init__(self, freedom: Freedom, n_slots: int) -> None:
+    def __init__(self, freedom: ShapeNuisances, n_slots: int) -> None:
         _, count, cells, _ = freedom.places.shape
         self.gradients = np.zeros((cells, n_slots + freedom.changes, len(_SHARE_LEFT), count))
         self.yields, self.pure = np.zeros((2, cells, count))
@@ -62,7 +62,9 @@ def _from_misfit(response: Response, merged: Problem, gradients: Array) -> Array
     return response.factor.solve(to_parameters(response.problem, response.state, pulls))
 
 
-def model_error(response: Response, widened: Widened, aspects: Aspects) -> tuple[Array, dict[str, Array]]:
+def model_error(
+    response: Response, widened: LinearisedFit, aspects: Aspects
+) -> tuple[Array, dict[str, Array]]:
     """The model's error of each component's total yield, and the `model_changes` of the templates.
 
     Each alternative is the change that goes with one standard deviation more of one aspect, at fixed values
@@ -86,7 +88,7 @@ def model_error(response: Response, widened: Widened, aspects: Aspects) -> tuple
     return spreads[:count], _changes(widened, list(mixtures), theta @ chosen, shifts @ chosen)
 
 
-def _changes(widened: Widened, aspects: list[int], theta: Array, shifts: Array) -> dict[str, Array]:
+def _changes(widened: LinearisedFit, aspects: list[int], theta: Array, shifts: Array) -> dict[str, Array]:
     problem, freedom = widened.problem, widened.freedom
     signals, count = freedom.places.shape[:2]
     terms = freedom.basis.shape[1]

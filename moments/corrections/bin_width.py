@@ -12,9 +12,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from idfit.moments import series
-from idfit.moments.columns import common_columns
 from idfit.moments.errors import MomentError
 from idfit.moments.multiplicities import Moments
+from idfit.moments.replica_layout import common_columns
 from idfit.moments.series import Basis
 
 

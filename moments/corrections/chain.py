@@ -12,7 +12,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from idfit.moments.columns import Columns, common_columns
 from idfit.moments.corrections.bin_width import bin_width_corrected
 from idfit.moments.corrections.efficiency_spread import at_constant_efficiency, factor_moments
 from idfit.moments.corrections.feed_down import of_primaries
@@ -24,6 +23,7 @@ from idfit.moments.corrections.volume import at_fixed_volume, volume_cumulants
 from idfit.moments.errors import MomentError
 from idfit.moments.estimate import Estimate
 from idfit.moments.multiplicities import Moments, widened
+from idfit.moments.replica_layout import ReplicaLayout, common_columns
 from idfit.utilities import Message
 
 # A narrow class with fewer events, or counts of the reference, takes the volume's cumulants of a neighbour.
@@ -71,7 +71,9 @@ def _without_feed_down(feed_down: tuple[FeedDown, ...], moments: Moments) -> Mom
     return replace(moments, coefficients=primaries)
 
 
-def _measured_volume(texts: tuple[str, ...], reference: Narrow) -> dict[int, tuple[np.ndarray, Columns]]:
+def _measured_volume(
+    texts: tuple[str, ...], reference: Narrow
+) -> dict[int, tuple[np.ndarray, ReplicaLayout]]:
     """The v_n of the narrow classes of one wide class, from their reference multiplicities."""
     text = "' and '".join(texts)
     filled = {

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from idfit.moments.columns import STEP, Columns
 from idfit.moments.estimate import CORRECTIONS
+from idfit.moments.replica_layout import STEP, ReplicaLayout
 from idfit.utilities import Message
 
 SMALL_CLASS = 50
@@ -26,7 +26,7 @@ class Uncertain:
     def source(self) -> str:
         return f"{CORRECTIONS} {self.name}"
 
-    def in_columns(self, columns: Columns) -> np.ndarray:
+    def in_columns(self, columns: ReplicaLayout) -> np.ndarray:
         """The value in each column: nominal, except in that of its source."""
         values = np.full(len(columns), self.value)
         if self.sigma:

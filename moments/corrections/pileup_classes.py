@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from idfit.moments.columns import common_columns
 from idfit.moments.corrections.inputs import Pileup
 from idfit.moments.corrections.pileup import group_cumulants, significant_groups, single_collisions
 from idfit.moments.errors import MomentError
 from idfit.moments.multiplicities import Moments
+from idfit.moments.replica_layout import common_columns
 from idfit.utilities import Message
 
 _SIGNIFICANCE = 5.0

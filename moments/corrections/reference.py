@@ -9,10 +9,10 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from idfit.moments import series
-from idfit.moments.columns import Columns
 from idfit.moments.corrections.bin_width import k_statistics
 from idfit.moments.errors import MomentError
 from idfit.moments.multiplicities import Moments
+from idfit.moments.replica_layout import ReplicaLayout
 from idfit.moments.series import Basis, full_basis
 
 
@@ -60,7 +60,9 @@ class PowerSums:
             )
         return PowerSums(total, shift, self.order)
 
-    def moments(self, columns: Columns, narrow: Container[int] = (), sparse: int = 0) -> dict[int, Moments]:
+    def moments(
+        self, columns: ReplicaLayout, narrow: Container[int] = (), sparse: int = 0
+    ) -> dict[int, Moments]:
         """The cumulants of M in each class that has events; k-statistics in the `narrow` ones.
 
         Those of fewer than `sparse` events keep their sample cumulants, as `Moments.plug_in` does.

@@ -11,10 +11,10 @@ from dataclasses import replace
 import numpy as np
 
 from idfit.moments import series
-from idfit.moments.columns import common_columns
 from idfit.moments.corrections.inputs import Uncertain
 from idfit.moments.errors import MomentError
 from idfit.moments.multiplicities import Moments, widened
+from idfit.moments.replica_layout import common_columns
 
 _LEAST_LEFT = 0.01
 """A class in which a smaller share of the events is left, in any replica, is dropped."""

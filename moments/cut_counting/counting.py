@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from idfit.moments.columns import Columns, common_columns
 from idfit.moments.corrections.feed_down import of_primaries
 from idfit.moments.cut_counting.cuts import Cut, kept_bins
 from idfit.moments.multiplicities import Moments, restricted_to, widened
+from idfit.moments.replica_layout import ReplicaLayout, common_columns
 from idfit.moments.settings import Setup
 from idfit.moments.weights.identities import TemplateSet
 from idfit.moments.weights.variation import VariedResponse, weights_in
@@ -80,7 +80,7 @@ class CutSet:
         return _ratio(responses, responses[..., :1], 1.0)
 
 
-def of_cut_species(moments: Moments, drifts: Mapping[str, np.ndarray], columns: Columns) -> Moments:
+def of_cut_species(moments: Moments, drifts: Mapping[str, np.ndarray], columns: ReplicaLayout) -> Moments:
     """The moments of the multiplicities in `drifts`, whose efficiencies move by those factors."""
     moments = restricted_to(moments, drifts)
     wider = common_columns([columns, moments.columns])

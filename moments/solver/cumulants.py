@@ -9,22 +9,22 @@ from functools import lru_cache
 import numpy as np
 
 from idfit.moments import series
-from idfit.moments.columns import STEP, Columns
 from idfit.moments.corrections.bin_width import k_statistics
 from idfit.moments.multiplicities import Moments
+from idfit.moments.replica_layout import STEP, ReplicaLayout
 from idfit.moments.request import Request, wanted_terms
 from idfit.moments.settings import Setup
 from idfit.moments.solver.sums import Place, Sums
 
 
-def _sizes(sums: Sums, number: int, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
-    """For each row of `Columns.vary`, a class's effective number of events (Σw)²/Σw², and their weight Σw."""
+def _sizes(sums: Sums, number: int, columns: ReplicaLayout) -> tuple[np.ndarray, np.ndarray]:
+    """In each replica, the effective number of events (Σw)²/Σw² of a class, and their weight Σw."""
     _, weights, squares = columns.vary(sums.tallies[number]).T
     return np.divide(weights**2, squares, out=np.zeros(len(weights)), where=squares > 0), weights
 
 
-def summed_cumulants(sums: Sums, place: Place, columns: Columns, unbiased: bool) -> np.ndarray:
-    """The logarithm of the mean series of a class that has events, for each row of `Columns.vary`."""
+def summed_cumulants(sums: Sums, place: Place, columns: ReplicaLayout, unbiased: bool) -> np.ndarray:
+    """The logarithm of the mean series of a class that has events, for each row of `ReplicaLayout.vary`."""
     basis = sums.request.basis
     events, weights = _sizes(sums, place[1], columns)
     # Weighted events are taken as so many events of one weight.
@@ -47,7 +47,7 @@ def summed_cumulants(sums: Sums, place: Place, columns: Columns, unbiased: bool)
 def solved_moments(
     sums: Sums,
     place: Place,
-    columns: Columns,
+    columns: ReplicaLayout,
     setup: Setup,
     identify: Callable[[np.ndarray], np.ndarray],
     efficiency: np.ndarray,

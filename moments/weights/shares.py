@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from idfit.moments.columns import Columns
+from idfit.moments.replica_layout import ReplicaLayout
 from idfit.moments.weights.features import Features
 from idfit.moments.weights.identities import TemplateSet
 from idfit.utilities import kernel
@@ -322,7 +322,7 @@ class Shares:
         chosen: TemplateSet,
         observed: np.ndarray | None,
         occupied: np.ndarray,
-        columns: Columns,
+        columns: ReplicaLayout,
         features: Features | None = None,
     ) -> None:
         self._alone, self._occupied = columns.alone, occupied[:, :, None]
@@ -356,7 +356,7 @@ class Shares:
         self.assumed[solved] = blind / np.maximum(prior.sum(axis=1), 1e-300)
 
     def at(self, yields: np.ndarray, response: np.ndarray, row: int) -> tuple[np.ndarray, np.ndarray]:
-        """The yields, and the changes of the `amplitudes`, in row `row` of `Columns.vary`.
+        """The yields, and the changes of the `amplitudes`, in row `row` of `ReplicaLayout.vary`.
 
         The templates have these `yields` (cells, species) and this `response` (cells, features, species).
         """

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from idfit.moments.columns import STEP, Columns
 from idfit.moments.estimate import MODEL
+from idfit.moments.replica_layout import STEP, ReplicaLayout
 from idfit.moments.weights.identities import TemplateSet
 from idfit.templates import Templates
 from idfit.templates.components import joined_edges
@@ -29,7 +29,7 @@ def weights_in(weights: np.ndarray, cells: slice, bins: np.ndarray | None) -> np
     return weights[cells] if bins is None else weights[cells].take(bins, axis=2)
 
 
-def _variations(chosen: TemplateSet, columns: Columns) -> Iterator[tuple[Variation, list[int]]]:
+def _variations(chosen: TemplateSet, columns: ReplicaLayout) -> Iterator[tuple[Variation, list[int]]]:
     """Each change of the templates, and the columns that use it."""
     joint, events, fit, sources = (range(len(columns))[columns.block(n)] for n in range(4))
     if chosen.replicas is None:
@@ -82,7 +82,7 @@ class VariedResponse:
     limit, beyond which a line shape is not defined.
     """
 
-    def __init__(self, chosen: TemplateSet, respond: Respond, columns: Columns) -> None:
+    def __init__(self, chosen: TemplateSet, respond: Respond, columns: ReplicaLayout) -> None:
         self._chosen, self._respond = chosen, respond
         self._wanted, self.users = zip(*_variations(chosen, columns), strict=True)
         templates = chosen.templates

@@ -10,7 +10,7 @@ from scipy import stats
 
 from idfit.events import Binning, Source, read
 from idfit.events.binning import edges_of
-from idfit.events.reading.piece import spread
+from idfit.events.reading.binned_batch import spread
 from idfit.events.tables.frame import Runs
 
 AXES = {

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from idfit.moments import reconstruct
-from idfit.moments.columns import Columns
+from idfit.moments.replica_layout import ReplicaLayout
 from idfit.moments.weights import variation
 from idfit.moments.weights.identities import TemplateSet
 from idfit.templates import TemplateReplicas, Templates
@@ -90,7 +90,7 @@ def test_first_order_yields_follow_the_share_of_a_peak_that_is_in_range():
     shifts = 1e-4 * np.random.default_rng(0).normal(size=(2, len(templates.parameters)))
     chosen = TemplateSet(templates, 1e4 * templates.probabilities.sum(axis=1), TemplateReplicas(shifts, {}))
     varied = variation.VariedResponse(
-        chosen, lambda cells, bins, rows: rows.sum(2, keepdims=True), Columns(2)
+        chosen, lambda cells, bins, rows: rows.sum(2, keepdims=True), ReplicaLayout(2)
     )
     assert varied.linear
     for number, shift in enumerate(shifts, 1):

@@ -14,8 +14,8 @@ import idfit
 from idfit import events
 from idfit.errors import ConfigError
 from idfit.moments import MomentError
-from idfit.moments.columns import Columns
 from idfit.moments.corrections.reference import ReferenceSums
+from idfit.moments.replica_layout import ReplicaLayout
 
 pytestmark = pytest.mark.filterwarnings("ignore::idfit.AnalysisWarning")
 
@@ -228,6 +228,6 @@ def test_sums_of_the_reference_merge_and_keep_their_digits():
         for part in np.split(np.sort(values), 3)
     ]
     job = pickle.loads(pickle.dumps(ReferenceSums("M", 4, 2, 3)))
-    (number, moments), *others = (job(chunks[:1]) + job(chunks[1:])).moments(Columns(3)).items()
+    (number, moments), *others = (job(chunks[:1]) + job(chunks[1:])).moments(ReplicaLayout(3)).items()
     assert (number, others) == (1, [])
     assert moments["central_moment(reference, 4)"].value == pytest.approx(stats.moment(values, 4), rel=1e-10)

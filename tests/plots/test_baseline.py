@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from idfit.moments import Moments, series
-from idfit.moments.columns import Columns
+from idfit.moments.replica_layout import ReplicaLayout
 from idfit.plots.series import against_acceptance, against_class
 from idfit.results.result import ClassResult, Result
 
@@ -10,7 +10,7 @@ BARYONS = (100, 40)
 
 
 def entry(number, limit=None):
-    columns, mean = Columns(2), 0.3 * BARYONS[number] * (limit or 1) + number
+    columns, mean = ReplicaLayout(2), 0.3 * BARYONS[number] * (limit or 1) + number
     values = np.outer([0, mean, mean / 2], np.ones(len(columns)))
     moments = Moments(("p",), series.full_basis(1, 2), values, np.full(len(columns), 1e3), columns, number)
     label, acceptance = {"cent": [10 * number, 10 * number + 10]}, {"abs(y)": limit} if limit else {}

@@ -21,12 +21,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::idfit.AnalysisWarning")
 
 
 @dataclass(frozen=True)
-class Census:
+class CheckSums:
     events: int
     tracks: np.ndarray
 
     def __add__(self, other):
-        return Census(self.events + other.events, self.tracks + other.tracks)
+        return CheckSums(self.events + other.events, self.tracks + other.tracks)
 
 
 @dataclass(frozen=True)
@@ -38,12 +38,12 @@ class CensusTaking:
 
     def __call__(self, chunks):
         tracks = sum(len(chunk.code) for chunk in chunks)
-        return Census(sum(len(chunk.subsample) for chunk in chunks), self.weights[1] * tracks)
+        return CheckSums(sum(len(chunk.subsample) for chunk in chunks), self.weights[1] * tracks)
 
 
 @pytest.fixture(autouse=True)
 def as_ours(monkeypatch):
-    for kind in (Census, CensusTaking):
+    for kind in (CheckSums, CensusTaking):
         monkeypatch.setitem(part_files.RECORDS, kind.__name__, kind)
 
 

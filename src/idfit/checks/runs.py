@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from idfit.checks.census import RUN_SUMS
+from idfit.checks.check_sums import RUN_SUMS
 from idfit.checks.common_gain import CommonMode
 from idfit.checks.criteria import TOLERATED_BIAS, some, threshold
 from idfit.checks.histograms import SparseSums

@@ -50,7 +50,7 @@ def _constant(value: Any) -> Any:
     return value if isinstance(value, dict) else {"values": [value]}
 
 
-Columns = dict[str, Annotated[ColumnSection, BeforeValidator(_constant)]]
+ReplicaLayout = dict[str, Annotated[ColumnSection, BeforeValidator(_constant)]]
 
 
 class TaggedSection(Section):
@@ -98,7 +98,7 @@ class SimulatedSpecies(Section):
     """Tagged real tracks, drawn with replacement."""
     template: str | None = None
     """The species in `templates` to draw from, if it has another name there."""
-    columns: Columns = Field(default_factory=dict)
+    columns: ReplicaLayout = Field(default_factory=dict)
     """Further columns of this species alone."""
 
     @model_validator(mode="after")
@@ -142,9 +142,9 @@ class SimulationConfig(Section):
     """One table for each species."""
     correlated: tuple[CorrelatedSection, ...] = ()
     """Groups of species that are produced together."""
-    columns: Columns = Field(default_factory=dict)
+    columns: ReplicaLayout = Field(default_factory=dict)
     """Further columns of every track, independent of its signal. A number is a constant."""
-    event_columns: Columns = Field(default_factory=dict)
+    event_columns: ReplicaLayout = Field(default_factory=dict)
     """Columns of the events, independent of their multiplicities."""
 
     @model_validator(mode="after")

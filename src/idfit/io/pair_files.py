@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from idfit.moments.columns import Columns
 from idfit.moments.estimate import Estimate
 from idfit.moments.pairs import PairCorrelations
+from idfit.moments.replica_layout import ReplicaLayout
 from idfit.results.classes import ClassResult
 
 
@@ -44,7 +44,7 @@ def read_pairs(content: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> 
     def estimates(prefix: str, size: int) -> list[Estimate | None]:
         if not (own := under(prefix, arrays)):
             return [None] * size
-        columns = Columns.from_arrays(own)
+        columns = ReplicaLayout.from_arrays(own)
         return [None if np.isnan(row[0]) else Estimate(row, columns) for row in own["replicas"]]
 
     found = {}

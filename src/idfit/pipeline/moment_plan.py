@@ -14,13 +14,13 @@ from idfit.errors import ConfigError
 from idfit.events.binning import Binning
 from idfit.events.errors import InputError
 from idfit.expressions.expression import Expression
-from idfit.moments.columns import Columns
 from idfit.moments.corrections.efficiency import efficiency_table
 from idfit.moments.corrections.inputs import SMALL_CLASS
 from idfit.moments.errors import MomentError
 from idfit.moments.method import Method
 from idfit.moments.observables.formula import parse, sums_in
 from idfit.moments.observables.syntax import meanings, quantities_in
+from idfit.moments.replica_layout import ReplicaLayout
 from idfit.moments.request import Request
 from idfit.moments.settings import Setup
 from idfit.pipeline.classes import Classes
@@ -101,7 +101,7 @@ def _setup(config: Config, binning: Binning, classes: Classes, weights: TrackWei
     # A subsample of a narrow class has too few events to stand alone, so each is left out instead.
     alone = moments.errors == "subsamples" and not narrow
     return Setup(
-        columns=Columns(binning.subsamples, alone=alone, seed=moments.seed),
+        columns=ReplicaLayout(binning.subsamples, alone=alone, seed=moments.seed),
         labelled=binning.labelled,
         efficiencies=weights.efficiencies,
         factors=weights.factors,

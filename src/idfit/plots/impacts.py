@@ -10,8 +10,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from idfit.moments.columns import STEP, Columns
 from idfit.moments.estimate import Estimate
+from idfit.moments.replica_layout import STEP, ReplicaLayout
 from idfit.plots import style
 from idfit.plots.view import class_of, fit_of
 from idfit.results.budget import error_contributions
@@ -32,7 +32,7 @@ class Ranking(NamedTuple):
     """The largest shift that the finite number of replicas is likely to fake."""
 
 
-def _replicas(class_fit: ClassFit, columns: Columns) -> Array:
+def _replicas(class_fit: ClassFit, columns: ReplicaLayout) -> Array:
     """The shifts of the line-shape parameters in the columns of a result."""
     chosen, sources = class_fit.shape_parameters, {}
     table = np.zeros((len(chosen), len(columns)))

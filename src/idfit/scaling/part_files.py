@@ -18,7 +18,7 @@ import boost_histogram as bh
 import numpy as np
 
 import idfit
-from idfit.checks.census import Census, CensusPass
+from idfit.checks.check_sums import CheckSummation, CheckSums
 from idfit.checks.histograms import EventHistograms, SparseSums
 from idfit.errors import ConfigError
 from idfit.events.binning import Binning
@@ -66,8 +66,8 @@ RECORDS: dict[str, type] = {
     "reference sums": PowerSums,
     "count histogram": CountHistogram,
     "offered tracks": OfferedTracks,
-    "check summation": CensusPass,
-    "check sums": Census,
+    "check summation": CheckSummation,
+    "check sums": CheckSums,
     "event histograms": EventHistograms,
     "sparse sums": SparseSums,
     "event origin": Origin,

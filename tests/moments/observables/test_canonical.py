@@ -5,16 +5,16 @@ import pytest
 from scipy import optimize, special, stats
 
 from idfit.moments import MomentError, Moments, series
-from idfit.moments.columns import STEP, Columns
 from idfit.moments.errors import UndefinedError
 from idfit.moments.observables.formula import canonical_baseline, parse
+from idfit.moments.replica_layout import STEP, ReplicaLayout
 
 NAMES = ("p.pos", "p.neg")
 
 
 def with_means(*means, error=0.0):
     """Moments that hold only means; the first has an error."""
-    columns = Columns(2, ("fit",))
+    columns = ReplicaLayout(2, ("fit",))
     values = np.repeat(np.array([0.0, *means])[:, None], len(columns), axis=1)
     values[1, -1] += STEP * error
     return Moments(NAMES, series.full_basis(2, 1), values, np.full(len(columns), 1000.0), columns)

@@ -4,8 +4,8 @@ import boost_histogram as bh
 import numpy as np
 import pytest
 
-from idfit.moments.columns import Columns
 from idfit.moments.method import POOLED
+from idfit.moments.replica_layout import ReplicaLayout
 from idfit.moments.request import Request
 from idfit.moments.settings import Setup
 from idfit.moments.solver.classes import Selections
@@ -20,7 +20,9 @@ def test_nested_acceptances_get_their_yields_also_where_the_bands_cross(peaks):
     rings = np.array([[100, 300], [500, 50]])[:, None] * np.array([1.0, 2.0, 3.0])[:, None]
     by_cell = np.einsum("cpj,rcj->rcp", chosen.w_matrices, rings).reshape(1, 1, 2, 1, 3, 1, 2)
     request = Request(templates.species, 1, POOLED, levels=2, subsamples=2)
-    selections = Selections(request, Setup(Columns(2)), chosen, np.arange(1), by_cell.repeat(2, axis=1) / 2)
+    selections = Selections(
+        request, Setup(ReplicaLayout(2)), chosen, np.arange(1), by_cell.repeat(2, axis=1) / 2
+    )
     assert selections.shares.nominal == pytest.approx(rings.cumsum(axis=0), rel=1e-3)
     assert (selections.shares.assumed > 0.2).all()
 
@@ -29,7 +31,7 @@ def selections_of(chosen, yields):
     """One selection with these yields, (cells, species), in two equal subsamples."""
     by_cell = np.einsum("cpj,cj->cp", chosen.w_matrices, yields).reshape(1, 1, 1, 1, len(yields), 1, 2)
     request = Request(chosen.templates.species, 1, POOLED, subsamples=2)
-    return Selections(request, Setup(Columns(2)), chosen, np.arange(1), by_cell.repeat(2, axis=1) / 2)
+    return Selections(request, Setup(ReplicaLayout(2)), chosen, np.arange(1), by_cell.repeat(2, axis=1) / 2)
 
 
 def test_the_yields_follow_a_change_of_the_response(peaks):

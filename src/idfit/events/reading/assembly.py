@@ -17,8 +17,8 @@ from idfit.events.binning import Binning
 from idfit.events.chunk import REJECTED, REJECTED_FOR_NAN, UNCLASSED, UNCLASSED_FOR_NAN, Origin, offsets_of
 from idfit.events.codes import Codes, Siblings, unpacked_codes
 from idfit.events.packing import ArrayStore, Ids, Packed, unpacked
+from idfit.events.reading.binned_batch import BinnedBatch, differ, joined, spread
 from idfit.events.reading.decoding import Decoded, class_conflict
-from idfit.events.reading.piece import Piece, differ, joined, spread
 from idfit.events.source import Source, Unit
 from idfit.events.store import Block
 from idfit.events.tally import Tally
@@ -31,7 +31,7 @@ _SORTABLE = 48
 
 
 @dataclass(frozen=True)
-class _StoredPiece:
+class _StoredBatch:
     """A piece on the array store."""
 
     block: Block
@@ -42,11 +42,11 @@ class _StoredPiece:
     def of(
         cls,
         store: ArrayStore,
-        piece: Piece,
+        piece: BinnedBatch,
         subsample: np.ndarray,
         origin: Origin,
         siblings: Siblings | None = None,
-    ) -> _StoredPiece:
+    ) -> _StoredBatch:
         pack = partial(Packed, store)
         block = Block(
             pack(piece.counts),
@@ -60,9 +60,9 @@ class _StoredPiece:
         )
         return cls(block, Ids.of(store, piece.ids), pack(piece.rows))
 
-    def piece(self, binning: Binning) -> Piece:
+    def piece(self, binning: Binning) -> BinnedBatch:
         block = self.block
-        return Piece(
+        return BinnedBatch(
             unpacked([self.ids], np.uint64),
             unpacked([self.rows], np.int64),
             unpacked([block.counts], np.int64),
@@ -83,9 +83,9 @@ class Assembler:
         self._source, self._unit, self._binning = source, unit, binning
         self._store, self._chunk_size = store, chunk_size
         self._place = ":".join(filter(None, unit.places[0])) or source.name
-        self._stored: list[_StoredPiece] = []
+        self._stored: list[_StoredBatch] = []
         self._tracks, self._events = Tally(), Tally()
-        self._open: Piece | None = None
+        self._open: BinnedBatch | None = None
         self._entries = self._descents = 0
         self._last: np.uint64 | None = None
         self._by_rows = False
@@ -115,7 +115,7 @@ class Assembler:
         piece, self._open = piece.cut(len(piece) - 1)
         self._keep_runs(piece, siblings)
 
-    def close(self, without_tracks: Piece | None) -> tuple[list[Block], Tally]:
+    def close(self, without_tracks: BinnedBatch | None) -> tuple[list[Block], Tally]:
         """Finish the unit. `without_tracks` has the remaining events of its event table, if it has one."""
         if self._open is not None:
             self._keep_runs(self._open)
@@ -144,7 +144,7 @@ class Assembler:
             self._first_entry = self._entries
         self._origin = replace(origin, signed=origin.signed or self._origin.signed)
 
-    def _require_agreement(self, piece: Piece) -> None:
+    def _require_agreement(self, piece: BinnedBatch) -> None:
         """Neighbouring runs with one id must have one class, and the same event values."""
         same, binning = piece.ids[1:] == piece.ids[:-1], self._binning
         texts = [binning.event_texts, *((text,) for text in binning.event_values)]
@@ -152,7 +152,7 @@ class Assembler:
             if (conflict := same & differ(values[1:], values[:-1])).any():
                 raise class_conflict(self._place, int(piece.ids[conflict.argmax()]), named)
 
-    def _keep_runs(self, piece: Piece, siblings: Siblings | None = None) -> None:
+    def _keep_runs(self, piece: BinnedBatch, siblings: Siblings | None = None) -> None:
         if not len(piece):
             return
         descends = np.empty(len(piece), bool)
@@ -165,14 +165,14 @@ class Assembler:
         self._descents += int(np.count_nonzero(descends))
         self._keep(piece, siblings)
 
-    def _keep(self, piece: Piece, siblings: Siblings | None = None) -> None:
+    def _keep(self, piece: BinnedBatch, siblings: Siblings | None = None) -> None:
         self._record(self._finished(piece, siblings))
 
-    def _record(self, finished: tuple[_StoredPiece, Tally]) -> None:
+    def _record(self, finished: tuple[_StoredBatch, Tally]) -> None:
         self._stored.append(finished[0])
         self._events += finished[1]
 
-    def _finished(self, piece: Piece, siblings: Siblings | None = None) -> tuple[_StoredPiece, Tally]:
+    def _finished(self, piece: BinnedBatch, siblings: Siblings | None = None) -> tuple[_StoredBatch, Tally]:
         binning, unit = self._binning, self._unit
         ids = piece.ids + np.uint64(unit.first) if unit.first else piece.ids
         subsample = spread(ids, binning.subsamples, binning.seed, unit.salt)
@@ -187,7 +187,7 @@ class Assembler:
             by_rows=(len(piece), *(int(np.count_nonzero(piece.rows == rows)) for rows in (1, 2))),
             id_ranges=((int(ids.min()), int(ids.max()), len(piece)),) if self._by_rows else (),
         )
-        return _StoredPiece.of(self._store, piece, subsample, self._origin, siblings), tally
+        return _StoredBatch.of(self._store, piece, subsample, self._origin, siblings), tally
 
     def _ids_may_repeat(self) -> bool:
         """False if the ids are known to be merely unsorted, as ids made from bunch crossings are."""
@@ -206,11 +206,11 @@ class Assembler:
         size = max(runs, self._tracks.tracks_kept // 2)
         # Beyond this many buckets, keeping track of their parts would cost more than it saves.
         count = min(size // self._chunk_size + 1, 4096, int(size**0.5) // 8 + 1)
-        buckets: list[list[_StoredPiece]] = [[] for _ in range(count)]
+        buckets: list[list[_StoredBatch]] = [[] for _ in range(count)]
 
         waiting, self._stored, self._events = self._stored[::-1], [], Tally()
 
-        def groups() -> Iterator[list[_StoredPiece]]:
+        def groups() -> Iterator[list[_StoredBatch]]:
             """Each piece is given up once it is taken, which frees its memory for its parts."""
             while waiting:
                 group = [waiting.pop()]
@@ -241,7 +241,7 @@ class Assembler:
             )
         self._events += Tally(regrouped=events if events < runs else 0, notes=notes)
 
-    def _distribute(self, group: list[_StoredPiece], count: int) -> dict[int, _StoredPiece]:
+    def _distribute(self, group: list[_StoredBatch], count: int) -> dict[int, _StoredBatch]:
         piece = joined([stored.piece(self._binning) for stored in group])
         bucket = spread(piece.ids, count)
         piece = piece.take(np.argsort(bucket, kind="stable"))
@@ -249,10 +249,10 @@ class Assembler:
         for number, (start, stop) in enumerate(pairwise(offsets_of(np.bincount(bucket)).tolist())):
             if stop > start:
                 part, piece = piece.cut(stop - start)
-                parts[number] = _StoredPiece.of(self._store, part, np.empty(0, np.uint16), self._origin)
+                parts[number] = _StoredBatch.of(self._store, part, np.empty(0, np.uint16), self._origin)
         return parts
 
-    def _merge(self, bucket: list[_StoredPiece]) -> tuple[_StoredPiece, Tally]:
+    def _merge(self, bucket: list[_StoredBatch]) -> tuple[_StoredBatch, Tally]:
         piece = joined([stored.piece(self._binning) for stored in bucket])
         piece = piece.take(np.argsort(piece.ids))
         self._require_agreement(piece)

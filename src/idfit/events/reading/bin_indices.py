@@ -12,7 +12,7 @@ import numpy as np
 from idfit.events.binning import Binning, Grid
 from idfit.events.chunk import REJECTED, REJECTED_FOR_NAN, UNCLASSED, UNCLASSED_FOR_NAN
 from idfit.events.errors import InputError
-from idfit.events.reading.piece import INVALID, OUTSIDE_CELLS, OUTSIDE_RANGE, Piece
+from idfit.events.reading.binned_batch import INVALID, OUTSIDE_CELLS, OUTSIDE_RANGE, BinnedBatch
 from idfit.events.tables.frame import Frame
 from idfit.events.tally import Tally
 
@@ -76,10 +76,12 @@ class Binner:
             frame.shared(("exact", text), partial(_exact, frame, text)) for text in self.binning.event_values
         )
 
-    def without_tracks(self, ids: np.ndarray, classes: np.ndarray, values: tuple[np.ndarray, ...]) -> Piece:
+    def without_tracks(
+        self, ids: np.ndarray, classes: np.ndarray, values: tuple[np.ndarray, ...]
+    ) -> BinnedBatch:
         none, code = np.zeros(len(ids), np.int64), np.empty(0, self._code_type)
         track_values = tuple(np.empty(0, np.uint8) for _ in (*self.binning.track_values, *self._maps))
-        return Piece(ids, none, none, classes, code, np.empty(0, np.uint8), values, track_values)
+        return BinnedBatch(ids, none, none, classes, code, np.empty(0, np.uint8), values, track_values)
 
     def piece(
         self,
@@ -89,7 +91,7 @@ class Binner:
         classes: np.ndarray,
         event_values: tuple[np.ndarray, ...],
         locate: Callable[[int], str],
-    ) -> tuple[Piece, Tally]:
+    ) -> tuple[BinnedBatch, Tally]:
         """Bin the tracks of a frame, which `offsets` divides into runs."""
         binning = self.binning
         rows = frame.shared("rows", lambda: np.diff(offsets))
@@ -139,7 +141,7 @@ class Binner:
         with np.errstate(over="ignore"):
             track_values = tuple(frame.values(text)[keep].astype(np.float32) for text in binning.track_values)
         track_values += tuple(_bins(frame, grids)[keep] for grids in self._maps)
-        return Piece(ids, rows, counts, classes, code, label, event_values, track_values), tally
+        return BinnedBatch(ids, rows, counts, classes, code, label, event_values, track_values), tally
 
     def _uncounted_for_nan(self, frame: Frame, kept: np.ndarray) -> dict[str, int]:
         """For each condition on the counted tracks, how many fail it only because of a NaN."""

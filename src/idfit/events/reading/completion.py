@@ -14,7 +14,7 @@ from idfit.events.binning import Binning, edges_of, is_category
 from idfit.events.chunk import ADDED, Chunk, EventNames
 from idfit.events.errors import InputError, listed
 from idfit.events.formats.files import partition_of
-from idfit.events.reading.piece import spread
+from idfit.events.reading.binned_batch import spread
 from idfit.events.source import Source
 from idfit.events.tally import Tally
 from idfit.utilities import Message

@@ -11,7 +11,7 @@ from idfit.events.chunk import Origin
 from idfit.events.errors import InputError, UnreadableError, listed
 from idfit.events.formats.table import Batch, Column, Table
 from idfit.events.reading.bin_indices import Binner
-from idfit.events.reading.piece import Piece, differ
+from idfit.events.reading.binned_batch import BinnedBatch, differ
 from idfit.events.source import Source
 from idfit.events.tables.event_counts import EventCounts
 from idfit.events.tables.event_table import EventTable
@@ -35,7 +35,7 @@ class Decoded:
         The table that it is from.
     """
 
-    piece: Piece
+    piece: BinnedBatch
     tally: Tally
     numbered: bool
     whole: bool
@@ -139,7 +139,7 @@ class Decoder:
                 if self.events:
                     self.events.names.event_counts[name] = counts
 
-    def without_tracks(self, number: int, binner: Binner) -> Piece | None:
+    def without_tracks(self, number: int, binner: Binner) -> BinnedBatch | None:
         """The events of the event table, if there is one, that no track has referred to."""
         if self.events is None:
             return None

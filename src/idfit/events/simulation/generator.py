@@ -16,7 +16,7 @@ import numpy as np
 from idfit.events.errors import InputError, listed
 from idfit.events.formats.table import Column
 from idfit.events.packing import ArrayStore, Packed, unpacked
-from idfit.events.reading.piece import offsets_of
+from idfit.events.reading.binned_batch import offsets_of
 from idfit.events.simulation.samplers import Sampler
 from idfit.events.source import Source
 from idfit.events.store import MEMORY

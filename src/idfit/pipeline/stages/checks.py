@@ -18,7 +18,7 @@ from idfit.checks import (
     runs,
     selection_shapes,
 )
-from idfit.checks.census import Census, CensusPass
+from idfit.checks.check_sums import CheckSummation, CheckSums
 from idfit.checks.spectra import ModelSpectra
 from idfit.moments.reconstruction import identity_table
 from idfit.moments.solver.classes import solvers_for
@@ -61,7 +61,7 @@ class EventChecks:
         selected = within_cells or bool(acceptances) or wide > settings.set_of_class.max() + 1
         labels = 1 + request.window_count * request.levels if selected else 0
         bins = wide * len(acceptances.weightings) * labels * binning.n_cells * binning.n_bins
-        self.census_pass = CensusPass(
+        self.census_pass = CheckSummation(
             table=identity_table(self._sets),
             set_of_class=fitted.positions(settings.set_of_class),
             wide_of_class=settings.classes.owners,
@@ -98,7 +98,7 @@ class EventChecks:
             for signal, kind in enumerate(kinds)
         ]
 
-    def findings(self, census: Census, solved: Solved) -> list[Finding]:
+    def findings(self, census: CheckSums, solved: Solved) -> list[Finding]:
         """Those of each class that has moments, and then those of the runs."""
         threads = solvers_for(self._sets[0])
         by_set = in_threads(partial(self._of_set, census, solved), range(len(self._sets)), threads)
@@ -107,7 +107,7 @@ class EventChecks:
             found += runs.check(census.runs, next(iter(self._modes(self._sets[0], solved.drift_kinds)), None))
         return found
 
-    def _of_set(self, census: Census, solved: Solved, number: int) -> list[Finding]:
+    def _of_set(self, census: CheckSums, solved: Solved, number: int) -> list[Finding]:
         """The findings of the classes that use one set of templates."""
         settings, chosen, trials = self._settings, self._sets[number], len(solved.classes)
         request, modes = settings.requests[0], self._modes(chosen, solved.drift_kinds)

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import special
 
 from idfit.moments import series
-from idfit.moments.columns import Columns
 from idfit.moments.multiplicities import Moments
+from idfit.moments.replica_layout import ReplicaLayout
 from idfit.moments.series import Basis
 
 _ROUNDS = 4
@@ -97,7 +97,7 @@ def true_moments(like: Moments, cumulants: np.ndarray, per_particle: np.ndarray)
 
     `per_particle` is what one adds on average to each variable: its probability to be counted, or its mark.
     """
-    basis, plain, columns = like.basis, plain_basis(like), Columns(2)
+    basis, plain, columns = like.basis, plain_basis(like), ReplicaLayout(2)
     terms = [plain.index[tuple(alpha)] for alpha in _particles(like).tolist()]
     factorial = (series.to_factorial(plain, cumulants)[:, 0] * plain.factorials)[terms]
     factorial *= np.prod(per_particle**basis.exponents, axis=1) / basis.factorials

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from idfit.events.counting import as_histogram
-from idfit.events.reading.piece import offsets_of
+from idfit.events.reading.binned_batch import offsets_of
 from idfit.events.store import Chunk
 from idfit.events.tally import Tally
 from idfit.moments.corrections.efficiency import efficiency_table

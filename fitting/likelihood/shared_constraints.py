@@ -12,7 +12,7 @@ from idfit.templates.axes import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Borrowed:
+class SharedConstraint:
     """A penalty on the parameters `at`, which are common ones.
 
     Attributes

@@ -22,7 +22,7 @@ _NO_RUNS = SparseSums(np.zeros((0, 2)), np.zeros((0, len(RUN_SUMS))))
 
 
 @dataclass
-class Census:
+class CheckSums:
     """What the checks know of the events. Censuses of different events merge with `+`."""
 
     spectra: np.ndarray
@@ -32,8 +32,8 @@ class Census:
     runs: SparseSums
     """`RUN_SUMS` by (run, wide class)."""
 
-    def __add__(self, other: Census) -> Census:
-        return Census(
+    def __add__(self, other: CheckSums) -> CheckSums:
+        return CheckSums(
             self.spectra + other.spectra, self.multiplicities + other.multiplicities, self.runs + other.runs
         )
 
@@ -55,8 +55,8 @@ def _add_spectra(
 
 
 @dataclass(frozen=True)
-class CensusPass:
-    """Call it on chunks to get their `Census`."""
+class CheckSummation:
+    """Call it on chunks to get their `CheckSums`."""
 
     table: np.ndarray
     """The identities, (sets of templates, cells × bins, species)."""
@@ -75,15 +75,15 @@ class CensusPass:
     """With `run`, the weights for the drift of the first signal, (sets of templates, cells × bins, 1)."""
     title: ClassVar[str] = "Checking the events"
 
-    def __call__(self, chunks: Iterable[Chunk]) -> Census:
+    def __call__(self, chunks: Iterable[Chunk]) -> CheckSums:
         return accumulate(chunks, self._empty, self._add)
 
-    def _empty(self) -> Census:
+    def _empty(self) -> CheckSums:
         shape = (int(self.wide_of_class.max()) + 1, len(self.acceptances.weightings), self.labels)
         coarse = -(-(self.table.shape[1] // self.cells) // self.merging)
         # With so many bins, none of them holds 2³² tracks.
         spectra = np.zeros((*shape, self.cells, coarse), np.uint32 if self.cells > 100 else np.int64)
-        return Census(spectra, EventHistograms.empty(), _NO_RUNS)
+        return CheckSums(spectra, EventHistograms.empty(), _NO_RUNS)
 
     @cached_property
     def _merged(self) -> np.ndarray:
@@ -100,7 +100,7 @@ class CensusPass:
             (1 + rings * np.uint8(self.request.window_count) + window) * (rings < self.request.levels)
         )
 
-    def _add(self, chunk: Chunk, total: Census) -> None:
+    def _add(self, chunk: Chunk, total: CheckSums) -> None:
         request, species = self.request, len(self.request.species)
         events, event_set = (
             by_group(self.wide_of_class[chunk.event_class]),

@@ -16,7 +16,7 @@ _OF_DATA_SET = " [data set "
 
 
 @dataclass(frozen=True)
-class Columns:
+class ReplicaLayout:
     """The meaning of the columns in which a result is evaluated.
 
     Column 0 is nominal. Three blocks of one column per subsample follow: events and fit varied
@@ -30,7 +30,7 @@ class Columns:
     seed: int = 0
     origin: frozenset[int] = field(default=frozenset(), repr=False)
     """Digests of the files or arrays that the events come from. Results that share none are independent."""
-    joined: tuple[Columns, ...] = ()
+    joined: tuple[ReplicaLayout, ...] = ()
     """For a combination of independent results, the layout of each data set. Their subsamples follow each
     other within every block, and each source says which data set it belongs to."""
 
@@ -61,7 +61,7 @@ class Columns:
         scale = 1 / (n * (n - 1)) if self.alone else (n - 1) / n
         return (part - part.mean(axis=-1, keepdims=True)) * math.sqrt(scale)
 
-    def widen(self, values: np.ndarray, wider: Columns) -> np.ndarray:
+    def widen(self, values: np.ndarray, wider: ReplicaLayout) -> np.ndarray:
         """`values` in columns with more sources. A source that they lack leaves them nominal."""
         if wider is self or wider == self:
             return values
@@ -72,15 +72,15 @@ class Columns:
         return values[..., [*range(first), *(place.get(source, 0) for source in wider.sources)]]
 
     @property
-    def data_sets(self) -> tuple[Columns, ...]:
+    def data_sets(self) -> tuple[ReplicaLayout, ...]:
         """The layout of each independent data set, without sources."""
         return self.joined or (replace(self, sources=()),)
 
-    def shares_events(self, other: Columns) -> bool:
+    def shares_events(self, other: ReplicaLayout) -> bool:
         """Whether two data sets may have events in common. One of unknown origin may have."""
         return not (self.origin and other.origin and self.origin.isdisjoint(other.origin))
 
-    def sources_among(self, data_sets: Sequence[Columns]) -> list[str]:
+    def sources_among(self, data_sets: Sequence[ReplicaLayout]) -> list[str]:
         """The names that our sources have in a combination of these data sets."""
         places = [_place_among(own, data_sets) for own in self.data_sets]
         if not self.joined:
@@ -88,7 +88,7 @@ class Columns:
         split = (source[:-1].rpartition(_OF_DATA_SET) for source in self.sources)
         return [f"{name}{_OF_DATA_SET}{places[int(number)]}]" for name, _, number in split]
 
-    def _beside_others(self, values: np.ndarray, wider: Columns) -> np.ndarray:
+    def _beside_others(self, values: np.ndarray, wider: ReplicaLayout) -> np.ndarray:
         """`values` in the columns of a combination.
 
         They stay nominal in the subsamples of other data sets.
@@ -116,23 +116,23 @@ class Columns:
         }
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Columns:
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> ReplicaLayout:
         subsamples, alone, seed = arrays["layout"].tolist()
         origin = frozenset(np.asarray(arrays.get("origin", [])).tolist())
         return cls(subsamples, tuple(arrays["sources"].tolist()), bool(alone), seed, origin)
 
 
-def _place_among(data_set: Columns, data_sets: Sequence[Columns]) -> int:
+def _place_among(data_set: ReplicaLayout, data_sets: Sequence[ReplicaLayout]) -> int:
     """The first of the data sets that shares its events; their number if none does."""
     return next((i for i, other in enumerate(data_sets) if data_set.shares_events(other)), len(data_sets))
 
 
-def common_columns(layouts: Sequence[Columns]) -> Columns:
+def common_columns(layouts: Sequence[ReplicaLayout]) -> ReplicaLayout:
     """The columns in which results with these layouts can be combined."""
     if all(layout is layouts[0] for layout in layouts):
         return layouts[0]
     distinct = dict.fromkeys(layouts)
-    data_sets: list[Columns] = []
+    data_sets: list[ReplicaLayout] = []
     for own in (own for layout in distinct for own in layout.data_sets):
         if (place := _place_among(own, data_sets)) == len(data_sets):
             data_sets.append(own)
@@ -148,4 +148,4 @@ def common_columns(layouts: Sequence[Columns]) -> Columns:
         sources = dict.fromkeys(source for layout in distinct for source in layout.sources)
         return replace(data_sets[0], sources=tuple(sources))
     sources = dict.fromkeys(source for layout in distinct for source in layout.sources_among(data_sets))
-    return Columns(sum(each.subsamples for each in data_sets), tuple(sources), joined=tuple(data_sets))
+    return ReplicaLayout(sum(each.subsamples for each in data_sets), tuple(sources), joined=tuple(data_sets))

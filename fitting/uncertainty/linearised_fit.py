@@ -14,7 +14,7 @@ from idfit.fitting.likelihood.misfit import misfit_sizes
 from idfit.fitting.likelihood.nll import Problem, State, gradient_of, information, to_parameters
 from idfit.fitting.optimize.arrowhead import Factor
 from idfit.fitting.optimize.per_cell import Solution
-from idfit.fitting.uncertainty.freedom import Freedom
+from idfit.fitting.uncertainty.shape_nuisances import ShapeNuisances
 from idfit.templates.alternatives import DISTORTIONS, GAUSSIAN, distorted
 from idfit.templates.axes import Array
 
@@ -29,7 +29,8 @@ class Design(NamedTuple):
     Attributes
     ----------
     slopes
-        Of the expected contents by each slot and then by each change of the `Freedom`: (cells, rows, bins).
+        Of the expected contents by each slot and then by each change of the `ShapeNuisances`: (cells, rows,
+        bins).
     owner
         The component that each row changes, or −1.
     contents
@@ -48,7 +49,12 @@ class Design(NamedTuple):
 
 
 def _design(
-    problem: Problem, freedom: Freedom, channel: Channel, misfit: Array, quantities: Array, cells: Array
+    problem: Problem,
+    freedom: ShapeNuisances,
+    channel: Channel,
+    misfit: Array,
+    quantities: Array,
+    cells: Array,
 ) -> Design:
     expected, by_slot, padded = channel.expectation(
         quantities, cells, channel.bins(problem.edges), problem.least_yield
@@ -79,7 +85,7 @@ def _design(
 
 
 @dataclass(frozen=True, eq=False)
-class Widened:
+class LinearisedFit:
     """The parameters θ of the further freedom, which have a unit prior, with those of the fit profiled.
 
     Attributes
@@ -95,7 +101,7 @@ class Widened:
     """
 
     problem: Problem
-    freedom: Freedom
+    freedom: ShapeNuisances
     state: State
     factor: Factor
     coupling: Array
@@ -116,7 +122,9 @@ class Widened:
         return white, self.freedom.root.T @ direct - self.coupling.T @ white
 
 
-def widen(solution: Solution, freedom: Freedom, visitors: Sequence[Callable[[Design], None]]) -> Widened:
+def widen(
+    solution: Solution, freedom: ShapeNuisances, visitors: Sequence[Callable[[Design], None]]
+) -> LinearisedFit:
     """Linearise a fit with this freedom. The `visitors` see each piece of the data, in the one pass made."""
     values, quantities = solution.minimum.values, solution.minimum.state.quantities
     problem = with_merged_bins(solution.loosened, values, solution.bands).for_errors()
@@ -149,4 +157,4 @@ def widen(solution: Solution, freedom: Freedom, visitors: Sequence[Callable[[Des
     covariance = vectors / (1 + sizes.clip(0)) @ vectors.T
     gradient = -factor.whiten(gradient_of(problem, state)[:, None])[:, 0]
     score = root.T @ (pulls[:, n_slots:].T @ basis).ravel() - coupling.T @ gradient
-    return Widened(problem, freedom, state, factor, coupling, covariance, covariance @ score, gradient)
+    return LinearisedFit(problem, freedom, state, factor, coupling, covariance, covariance @ score, gradient)

@@ -17,7 +17,7 @@ OUTSIDE_CELLS, INVALID, OUTSIDE_RANGE = -1, -2, -3
 
 
 @dataclass(frozen=True)
-class Piece:
+class BinnedBatch:
     """Runs of adjacent rows with one event id, and their kept tracks.
 
     Attributes
@@ -45,7 +45,7 @@ class Piece:
     def __len__(self) -> int:
         return len(self.counts)
 
-    def cut(self, at: int) -> tuple[Piece, Piece]:
+    def cut(self, at: int) -> tuple[BinnedBatch, BinnedBatch]:
         """The runs before `at`, and the rest, as views."""
         if at < len(self) // 2:
             track = int(self.counts[:at].sum())
@@ -53,26 +53,26 @@ class Piece:
             track = len(self.code) - int(self.counts[at:].sum())
         return self._view(slice(at), slice(track)), self._view(slice(at, None), slice(track, None))
 
-    def take(self, order: np.ndarray) -> Piece:
+    def take(self, order: np.ndarray) -> BinnedBatch:
         """The runs in another order."""
         return self._with(order, partial(reordered, offsets=offsets_of(self.counts), order=order))
 
-    def merged(self, starts: np.ndarray) -> Piece:
+    def merged(self, starts: np.ndarray) -> BinnedBatch:
         """The piece with fewer runs: those that `starts` leaves out become part of the one before."""
         rows, counts = np.add.reduceat(self.rows, starts), np.add.reduceat(self.counts, starts)
         return replace(self._view(starts, slice(None)), rows=rows, counts=counts)
 
-    def without_first(self) -> Piece:
+    def without_first(self) -> BinnedBatch:
         """The piece with the tracks of its first run given to the second. This changes its arrays."""
         self.rows[1] += self.rows[0]
         self.counts[1] += self.counts[0]
         return self._view(slice(1, None), slice(None))
 
-    def _view(self, runs: slice | np.ndarray, tracks: slice) -> Piece:
+    def _view(self, runs: slice | np.ndarray, tracks: slice) -> BinnedBatch:
         return self._with(runs, lambda values: values[tracks])
 
-    def _with(self, runs: slice | np.ndarray, of_tracks: Callable[[np.ndarray], np.ndarray]) -> Piece:
-        return Piece(
+    def _with(self, runs: slice | np.ndarray, of_tracks: Callable[[np.ndarray], np.ndarray]) -> BinnedBatch:
+        return BinnedBatch(
             self.ids[runs],
             self.rows[runs],
             self.counts[runs],
@@ -85,7 +85,7 @@ class Piece:
         )
 
 
-def joined(pieces: Sequence[Piece]) -> Piece:
+def joined(pieces: Sequence[BinnedBatch]) -> BinnedBatch:
     """One piece, in new arrays, with the runs of all."""
 
     def join(parts: Any) -> Any:
@@ -95,7 +95,7 @@ def joined(pieces: Sequence[Piece]) -> Piece:
             else np.concatenate(parts)
         )
 
-    return Piece(*join([tuple(vars(piece).values()) for piece in pieces]))
+    return BinnedBatch(*join([tuple(vars(piece).values()) for piece in pieces]))
 
 
 def differ(one: np.ndarray, other: np.ndarray) -> np.ndarray:

@@ -30,7 +30,7 @@ _OFFSETS, _PLATEAU_OFFSETS = (0.0, -1.0, 1.0), (0.0, -1.0, 1.0, -2.0, 2.0, -3.0,
 
 
 @dataclass(frozen=True, eq=False)
-class Freedom:
+class ShapeNuisances:
     """Changes of the model with a Gaussian prior, each a smooth function over the cells.
 
     The changes are the `DISTORTIONS` by signal and component, and then a further share of each cell's tracks
@@ -160,7 +160,7 @@ def _best_hidden(solution: Solution, places: Array, j: int) -> Array:
     return np.column_stack([centres[np.arange(len(centres)), cover.argmax(1)], places[j, :, 1]])
 
 
-def freedom_of(solution: Solution, response: Response, momenta: Momenta | None) -> Freedom:
+def freedom_of(solution: Solution, response: Response, momenta: Momenta | None) -> ShapeNuisances:
     """The freedom of every peak. A plain table or a background is taken as given."""
     problem, quantities = solution.problem, solution.minimum.state.quantities
     signals, count, basis = len(problem.edges), len(problem.components), _basis(problem, momenta)
@@ -185,4 +185,4 @@ def freedom_of(solution: Solution, response: Response, momenta: Momenta | None) 
             np.outer(common[i, :, m], common[i, :, m]) + np.diag(apart[i, :, m] ** 2)
         )
         root[np.ix_(of_lines[i, :, m, 0], of_lines[i, :, m, 0])] = vectors * np.sqrt(sizes.clip(0))
-    return Freedom(places, hiding, basis, root[:, root.any(0)])
+    return ShapeNuisances(places, hiding, basis, root[:, root.any(0)])
