@@ -36,5 +36,6 @@ install-check:
 
 benchmark: $(VENV)/.run
 	$(BIN)/python benchmarks/run.py
+	$(BIN)/python benchmarks/sweep.py
 	$(BIN)/python benchmarks/fit.py
 	$(BIN)/python benchmarks/study.py --folder benchmarks/data

@@ -37,7 +37,7 @@ SCAN = {
     "moments": {"scan": {"column": f"abs({RAPIDITY})", "limits": [0.1, 0.2, 0.3, 0.4]}},
 }
 PAIRS = {"column": RAPIDITY, "range": [-0.6, 0.6], "bins": 20, "observables": ["balance(K.pos, K.neg)"]}
-TIME_OF_FLIGHT = {"column": "m2", "range": [-0.3, 1.4], "bins": 85, "model": {"law": "m2"}}
+TIME_OF_FLIGHT = {"column": "m2", "range": [-0.3, 1.4], "bins": 85}
 OWN_SHAPE = {"formula": "exp(-log(1 + s * z)**2 / (2 * s**2))", "parameters": {"s": 0.07}}
 
 
@@ -63,7 +63,15 @@ FEATURES = {
     "sparse": Feature("The same at 1 track an event", CLASSES, ("cent",), tracks_per_event=1),
     "order": Feature("Order 6 in 80 narrow classes", NARROW | {"moments": {"order": 6}}, ("cent",)),
     "scan": Feature("A rapidity scan with efficiencies by track", SCAN),
-    "tof": Feature("A second signal", {"signal": {"bins": 225}, "second_signal": TIME_OF_FLIGHT}, ("m2",)),
+    "tof": Feature(
+        "A second signal",
+        {
+            "signal": {"bins": 225},
+            "second_signal": TIME_OF_FLIGHT,
+            "model": {"second": {"law": "mass-squared"}},
+        },
+        ("m2",),
+    ),
     "own": Feature("An own line shape", {"model": {"shape": OWN_SHAPE}}),
     "corrections": Feature(
         "Pile-up and feed-down",
