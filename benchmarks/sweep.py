@@ -38,7 +38,7 @@ SCAN = {
 }
 PAIRS = {"column": RAPIDITY, "range": [-0.6, 0.6], "bins": 20, "observables": ["balance(K.pos, K.neg)"]}
 TIME_OF_FLIGHT = {"column": "m2", "range": [-0.3, 1.4], "bins": 85}
-OWN_SHAPE = {"formula": "exp(-log(1 + s * z)**2 / (2 * s**2))", "parameters": {"s": 0.07}}
+OWN_SHAPE = {"formula": "exp(-(z * (1 - s * tanh(z / 8)))**2 / 2)", "parameters": {"s": 0.25}}
 
 
 @dataclass(frozen=True)
