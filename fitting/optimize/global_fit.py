@@ -1,4 +1,8 @@
-"""The global fit under a law: rounds of minimisation and tuning on all cells."""
+"""The global fit under a law, in which all cells are fitted together.
+
+`draft` makes a preliminary fit on merged signal bins and estimates the hyperparameters. `finish` then
+minimises on all bins.
+"""
 
 from __future__ import annotations
 
@@ -27,11 +31,15 @@ from idfit.templates.templates import Templates
 _log = logging.getLogger(__name__)
 
 _FIRST_TRACKS = 2e4
+"""In the first minimisation, no cell has more weight than this many tracks."""
 _ATTEMPTS = 3
+"""The most times that a law is linearised again, or that scoring and MIGRAD alternate."""
 
 
-def _resumed(problem: Problem, bands: Sequence[Band], start: Templates | None) -> Array | None:
-    """The parameters that give the shapes of an earlier fit, if it had the same model and cells."""
+def _values_from_earlier_fit(
+    problem: Problem, bands: Sequence[Band], start: Templates | None
+) -> Array | None:
+    """Return start values that reproduce the shapes of an earlier fit, if it had the same model and cells."""
     parameters = problem.parameters
     if (
         start is None
@@ -43,46 +51,68 @@ def _resumed(problem: Problem, bands: Sequence[Band], start: Templates | None) -
         return None
     earlier = dict(zip(start.fitted_names, start.parameters.tolist(), strict=False))
     values = np.array([earlier[name] for name in parameters.names]).clip(parameters.low, parameters.high)
-    known = start.yields.any(1) & problem.spectra.data.filled
-    afresh = ~parameters.free
-    afresh[: parameters.n_local] |= ~known[parameters.cell]
-    # The laws are written around their start values, so equal parameters need not give equal peaks.
-    peaks = [(band, np.where(known[:, None], start.quantities[:, band.slots], np.nan)) for band in bands]
-    return nearest(problem, np.where(afresh, parameters.start, values), peaks, 1e6)
+    filled_in_both = start.yields.any(1) & problem.spectra.data.filled
+    use_default = ~parameters.free
+    use_default[: parameters.n_local] |= ~filled_in_both[parameters.cell]
+    values = np.where(use_default, parameters.start, values)
+    # The laws are expanded around their start values, so equal parameters need not give equal peaks.
+    peaks = [
+        (band, np.where(filled_in_both[:, None], start.quantities[:, band.slots], np.nan)) for band in bands
+    ]
+    return nearest(problem, values, peaks, 1e6)
 
 
 def _with_earlier_yields(problem: Problem, values: Array, start: Templates) -> Array:
-    """The earlier composition, which unlike a new sharing out is smooth through the crossings."""
-    parameters, values, before = problem.parameters, values.copy(), start.yields.sum(1)
-    growth = problem.spectra.data.counts.sum(1) / np.where(before > 0, before, np.inf)
+    """Return the values with the yields of an earlier fit, scaled to the tracks of each cell.
+
+    Unlike the yields from `share_out`, these are smooth in momentum where two bands cross.
+    """
+    parameters = problem.parameters
+    values = values.copy()
+    earlier_totals = start.yields.sum(1)
+    scale = problem.spectra.data.counts.sum(1) / np.where(earlier_totals > 0, earlier_totals, np.inf)
     for component in start.components:
         at = parameters.local(f"{component.name}.yield")
-        earlier = growth * start.quantities[:, component.area]
-        values[at] = np.where(parameters.free[at] & (before > 0), earlier, values[at])
+        scaled_yields = scale * start.quantities[:, component.area]
+        values[at] = np.where(parameters.free[at] & (earlier_totals > 0), scaled_yields, values[at])
     for name, sample in problem.spectra.tagged.items():
         at = parameters.local(f"{name}.tagged")
-        inside = start.inside[:, start.species.index(name)].clip(0.05)
-        values[at] = sample.counts.sum(1) / inside
+        share_in_range = start.inside[:, start.species.index(name)].clip(0.05)
+        values[at] = sample.counts.sum(1) / share_in_range
     return values
 
 
-def _with_earlier_sizes(problem: Problem, start: Templates) -> Problem:
-    """The sizes of the corrections that the earlier values and errors imply; tuning may have two optima."""
-    parameters, position = problem.parameters, {name: i for i, name in enumerate(start.fitted_names)}
+def _with_earlier_prior_widths(problem: Problem, start: Templates) -> Problem:
+    """Return the problem with the widths of the priors that an earlier fit implies.
+
+    The width of a family is the root of the mean of (value − centre)² + error² over its members. The start
+    matters because the marginal likelihood of the widths may have two maxima.
+    """
+    parameters = problem.parameters
+    earlier_position = {name: i for i, name in enumerate(start.fitted_names)}
     members = np.flatnonzero(parameters.family.astype(bool) & np.isfinite(parameters.sigma))
-    at = [position[parameters.names[i]] for i in members]
-    squares = (start.parameters[at] - parameters.centre[members]) ** 2 + (start.deviations[:, at] ** 2).sum(0)
-    family, sigma = np.unique(parameters.family[members], return_inverse=True)[1], parameters.sigma.copy()
-    sizes = np.sqrt(np.bincount(family, squares) / np.bincount(family))[family]
-    sigma[members] = np.maximum(sizes, 1e-4 * sigma[members])
+    at = [earlier_position[parameters.names[i]] for i in members]
+    variances = (start.deviations[:, at] ** 2).sum(0)
+    squares = (start.parameters[at] - parameters.centre[members]) ** 2 + variances
+    family = np.unique(parameters.family[members], return_inverse=True)[1]
+    family_widths = np.sqrt(np.bincount(family, squares) / np.bincount(family))
+    sigma = parameters.sigma.copy()
+    sigma[members] = np.maximum(family_widths[family], 1e-4 * sigma[members])
     return replace(problem, parameters=replace(parameters, sigma=sigma))
 
 
 @dataclass(frozen=True, eq=False)
 class Tuning:
-    """Where the rounds of a draft ended. Those on a similar spectrum then have little left to do.
+    """The parameters and hyperparameters of a `Draft`, as a start for the fit of a similar spectrum.
 
-    `sigma` has the constraints of the parameters of `templates`, and `roughness` that of each yield.
+    Attributes
+    ----------
+    templates
+        The fitted parameters, without errors.
+    sigma
+        The width of the prior of each of these parameters.
+    roughness
+        The `Smoothness.roughness` of the fit. It is empty if the fit had no such penalty.
     """
 
     templates: Templates
@@ -90,20 +120,35 @@ class Tuning:
     roughness: Array
 
     def applied(self, problem: Problem) -> Problem:
-        """A problem with the same parameters, in any order, at these sizes."""
-        parameters, smoothness = problem.parameters, problem.smoothness
-        sizes = dict(zip(self.templates.fitted_names, self.sigma.tolist(), strict=True))
-        earlier = np.array([sizes[name] for name in parameters.names])
-        estimated = parameters.family.astype(bool) & np.isfinite(parameters.sigma + earlier)
+        """Return the problem with these hyperparameters. It must have the same parameters, in any order."""
+        parameters = problem.parameters
+        sigma_by_name = dict(zip(self.templates.fitted_names, self.sigma.tolist(), strict=True))
+        earlier_sigma = np.array([sigma_by_name[name] for name in parameters.names])
+        estimated = parameters.family.astype(bool) & np.isfinite(parameters.sigma + earlier_sigma)
+        parameters = replace(parameters, sigma=np.where(estimated, earlier_sigma, parameters.sigma))
+        smoothness = problem.smoothness
         if smoothness is not None and smoothness.roughness.shape == self.roughness.shape:
             smoothness = replace(smoothness, roughness=self.roughness)
-        parameters = replace(parameters, sigma=np.where(estimated, earlier, parameters.sigma))
         return replace(problem, parameters=parameters, smoothness=smoothness)
 
 
 @dataclass(frozen=True, eq=False)
 class Draft:
-    """A global fit that has found its way on merged signal bins. `spectra` has them all."""
+    """A preliminary global fit on merged signal bins.
+
+    Attributes
+    ----------
+    spectra
+        The spectra with all their bins.
+    problem, state
+        The likelihood on the merged bins, and the point that the fit has reached.
+    bands
+        The peak of each component on each signal.
+    places
+        For each signal, the first guess of its peaks: an `Outline` under a law, and else a `PeakGuess`.
+    held, pinned
+        The peaks and the parameters that were fixed because the data do not show them; see `Solution`.
+    """
 
     spectra: Spectra
     problem: Problem
@@ -119,11 +164,28 @@ class Draft:
 
     @property
     def tuning(self) -> Tuning:
-        problem, values = self.problem, self.state.values
-        axes, model = (self.spectra.cells, self.spectra.signals), (problem.components, problem.layout)
-        templates = Templates(*axes, values, np.zeros((0, len(values))), *model, problem.parameters.names)
+        problem = self.problem
+        values = self.state.values
+        no_deviations = np.zeros((0, len(values)))
+        templates = Templates(
+            cells=self.spectra.cells,
+            signals=self.spectra.signals,
+            parameters=values,
+            deviations=no_deviations,
+            components=problem.components,
+            parameter_map=problem.layout,
+            fitted_names=problem.parameters.names,
+        )
         roughness = np.zeros(0) if problem.smoothness is None else problem.smoothness.roughness
         return Tuning(templates, problem.parameters.sigma, roughness)
+
+
+def _assemble(
+    spectra: Spectra, model: Model, places: Sequence[PeakGuess | Outline]
+) -> tuple[Problem, list[Band]]:
+    return assemble(
+        spectra, model, [place.curves if isinstance(place, Outline) else place for place in places]
+    )
 
 
 def draft(
@@ -133,72 +195,102 @@ def draft(
     start: Templates | Tuning | None,
     tick: Callable[[], None] = lambda: None,
 ) -> Draft:
+    """Make the preliminary global fit on merged signal bins, and estimate its hyperparameters.
+
+    `places` has the first guess of the peaks of each signal. An earlier fit, `start`, gives the start values
+    if it had the same model and cells. `tick` is called once for each round, to report the progress.
+    """
     guesses = {i: place for i, place in enumerate(places) if isinstance(place, PeakGuess)}
     outlines = {i: place for i, place in enumerate(places) if isinstance(place, Outline)}
-    problem, bands = assemble(spectra, model, [p.curves if isinstance(p, Outline) else p for p in places])
+    momenta = next(iter(outlines.values())).curves.momenta
+    problem, bands = _assemble(spectra, model, places)
     problem, held, pinned = hold_unseen(problem, bands, guesses)
+
     earlier = start.templates if isinstance(start, Tuning) else start
-    momenta, resumed = next(iter(outlines.values())).curves.momenta, _resumed(problem, bands, earlier)
-    values = on_outlines(problem, bands, outlines) if resumed is None else resumed
-    problem, values = begin(with_merged_bins(problem, values, bands), bands, momenta, values, _FIRST_TRACKS)
-    if earlier is not None and resumed is not None:
-        problem = (
-            start.applied(problem) if isinstance(start, Tuning) else _with_earlier_sizes(problem, earlier)
-        )
+    earlier_values = _values_from_earlier_fit(problem, bands, earlier)
+    values = on_outlines(problem, bands, outlines) if earlier_values is None else earlier_values
+    problem = with_merged_bins(problem, values, bands)
+    problem, values = begin(problem, bands, momenta, values, _FIRST_TRACKS)
+    if earlier is not None and earlier_values is not None:
+        if isinstance(start, Tuning):
+            problem = start.applied(problem)
+        else:
+            problem = _with_earlier_prior_widths(problem, earlier)
         values = _with_earlier_yields(problem, values, earlier)
         if problem.smoothness is not None:
             values = problem.smoothness.centred(values, problem.parameters.sigma)
     else:
         values = descend(problem, values, 0.5, 60).values
+        # The peaks have moved, so the bins are merged anew.
         problem = with_merged_bins(problem.on(spectra), values, bands)
+
     problem, state = tuned(problem, values, bands, momenta, tick)
-    return _with_fresh_tangents(Draft(spectra, problem, state, bands, places, held, pinned), model)
+    found = Draft(
+        spectra=spectra, problem=problem, state=state, bands=bands, places=places, held=held, pinned=pinned
+    )
+    return _relinearised(found, model)
 
 
-def _with_fresh_tangents(found: Draft, model: Model) -> Draft:
-    """The draft with a user's law linearised again, where the fit has ended."""
+def _relinearised_places(found: Draft) -> list[PeakGuess | Outline] | None:
+    """Return the draft's places with each law linearised at the fitted values, or None if no law changes."""
+    by_name = dict(zip(found.problem.parameters.names, found.state.values.tolist(), strict=True))
+    places = list(found.places)
+    changed = False
+    for signal, place in enumerate(found.places):
+        if not isinstance(place, Outline):
+            continue
+        curves = place.curves
+        prefix = "second." if signal else ""
+        fitted = {
+            name.removeprefix(prefix): value for name, value in by_name.items() if name.startswith(prefix)
+        }
+        momentum = curves.momenta.centre[curves.filled]
+        law = curves.law.linearised_at(fitted, momentum, list(curves.particles.values()))
+        places[signal] = replace(place, curves=replace(curves, law=law))
+        if law is not curves.law:
+            changed = True
+    return places if changed else None
+
+
+def _relinearised(found: Draft, model: Model) -> Draft:
+    """Linearise a user's law again at the fitted values and refit, until the law no longer changes."""
     for _ in range(_ATTEMPTS):
-        problem, values = found.problem, found.state.values
-        places, moved = list(found.places), False
-        for i, place in enumerate(places):
-            if isinstance(place, Outline):
-                curves, prefix = place.curves, "second." * i
-                named = zip(problem.parameters.names, values.tolist(), strict=True)
-                fitted = {name.removeprefix(prefix): x for name, x in named if name.startswith(prefix)}
-                law = curves.law.linearised_at(
-                    fitted, curves.momenta.centre[curves.filled], list(curves.particles.values())
-                )
-                places[i], moved = (
-                    replace(place, curves=replace(curves, law=law)),
-                    moved or law is not curves.law,
-                )
-        if not moved:
+        places = _relinearised_places(found)
+        if places is None:
             break
-        fresh, bands = assemble(
-            found.spectra, model, [p.curves if isinstance(p, Outline) else p for p in places]
-        )
-        if fresh.parameters.names != problem.parameters.names:
+        rebuilt, bands = _assemble(found.spectra, model, places)
+        if rebuilt.parameters.names != found.problem.parameters.names:
             break
-        problem = with_spread(
-            replace(problem, layout=fresh.layout, bounds=fresh.bounds), values, bands, found.momenta
-        )
+        values = found.state.values
+        problem = replace(found.problem, layout=rebuilt.layout, bounds=rebuilt.bounds)
+        problem = with_spread(problem, values, bands, found.momenta)
         state = minimise(problem, values, tolerance=0.05, iterations=25).state
         found = replace(found, problem=problem, state=state, bands=bands, places=places)
     return found
 
 
 def finish(found: Draft) -> Solution:
-    """The minimum on all bins. MIGRAD judges it, unless it is a class's and scoring converged."""
+    """Minimise a draft on all signal bins.
+
+    MIGRAD validates the minimum, except in the fit of a class of events in which scoring has converged.
+    """
     problem = found.problem.on(found.spectra)
+    is_class = problem.borrowed is not None
+    tolerance = 0.02 if is_class else 2e-3
     state = evaluate(problem, found.state.values, like=found.state)
-    for _ in range(_ATTEMPTS):  # where Minuit finds a way further down, scoring follows it
-        minimum = minimise(
-            problem, state, tolerance=2e-3 if problem.borrowed is None else 0.02, iterations=150, errors=True
-        )
-        if problem.borrowed is None or not minimum.converged.all():
+    for _ in range(_ATTEMPTS):  # If the fit has not converged, scoring goes on from where MIGRAD ended.
+        minimum = minimise(problem, state, tolerance=tolerance, iterations=150, errors=True)
+        if not is_class or not minimum.converged.all():
             minimum = confirm(problem, minimum)
         _log.info("minimum on all bins: −ln L = %.2f", objective(problem, minimum.state))
         if minimum.converged.all():
             break
         state = evaluate(problem, minimum.values)
-    return Solution(problem, minimum, found.bands, found.held, np.zeros_like(found.held), found.pinned)
+    return Solution(
+        problem=problem,
+        minimum=minimum,
+        bands=found.bands,
+        held=found.held,
+        strayed=np.zeros_like(found.held),
+        pinned=found.pinned,
+    )

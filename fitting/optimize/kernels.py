@@ -1,4 +1,9 @@
-"""The compiled loops of the fit's linear algebra, on sparse matrices in compressed rows and on bands."""
+"""The compiled loops of the fit's linear algebra.
+
+A sparse matrix is passed in compressed sparse row (CSR) form: row r has the entries ``starts[r]`` up to
+``starts[r + 1]`` of `columns` and `values`. A band matrix has the shape (rows, width), and ``band[i, d]`` is
+its entry (i, i − d). Indices are cast to unsigned integers, which lets numba vectorise the loops.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +16,7 @@ from idfit.utilities import kernel
 
 @numba.njit(inline="always")
 def add_scaled(target: Array, row: int, factor: float, source: Array, other: int, size: int) -> None:
-    """Add the first `size` entries of one row to those of another. Unsigned indices let it vectorise."""
+    """Do ``target[row, :size] += factor * source[other, :size]``."""
     i, j = np.uint64(row), np.uint64(other)
     for m in range(np.uint64(size)):
         target[i, m] += factor * source[j, m]
@@ -19,7 +24,11 @@ def add_scaled(target: Array, row: int, factor: float, source: Array, other: int
 
 @kernel
 def _next_group(starts: Array, columns: Array, n_slots: int, first: int, n_local: int, seen: Array) -> int:
-    """The end of the cells from `first` on with nearly the same common parameters, which become `seen`."""
+    """Return the end of a group of cells, from `first` on, that use nearly the same common parameters.
+
+    The group ends with the cell that brings their number above 1.5 times that of the first cell. The common
+    parameters of the group are marked in `seen`.
+    """
     seen[:], count, most = False, 0, len(seen)
     for c in range(first, (len(starts) - 1) // n_slots):
         for i in range(np.uint64(starts[c * n_slots]), np.uint64(starts[(c + 1) * n_slots])):
@@ -36,7 +45,11 @@ def _next_group(starts: Array, columns: Array, n_slots: int, first: int, n_local
 def add_blocks(
     starts: Array, columns: Array, values: Array, blocks: Array, band: Array, border: Array, corner: Array
 ) -> None:
-    """Of the corner, only the lower triangle is filled. A group of cells is summed in its own parameters."""
+    """Add Σ_cells Jᵀ · block · J to the `band`, the `border` and the lower triangle of the `corner`.
+
+    J is the sparse Jacobian, (cells · slots, parameters), and `blocks` is (cells, slots, slots). Each group
+    of cells is summed in a small dense matrix that has only the parameters which the group uses.
+    """
     n_local, n_slots, first = len(band), blocks.shape[1], 0
     seen, own = np.zeros(len(corner), np.bool_), np.empty(band.shape[1], np.int64)
     place = np.full(n_local + len(corner), -1)
@@ -48,25 +61,27 @@ def add_blocks(
             place[n_local + used[m]] = m
         # A cell's local parameters come after the group's common ones.
         size = count + len(own)
-        turned, half, full = np.empty((size, n_slots)), np.empty((n_slots, size)), np.zeros((size, size))
+        jt_block = np.empty((size, n_slots))
+        block_j = np.empty((n_slots, size))
+        dense = np.zeros((size, size))
         for c in range(first, last):
             row, local, block = c * n_slots, 0, blocks[c]
-            turned.reshape(-1)[:] = 0.0
+            jt_block.reshape(-1)[:] = 0.0
             for a in range(n_slots):
                 for i in range(np.uint64(starts[row + a]), np.uint64(starts[row + a + 1])):
                     column = np.uint64(columns[i])
                     if place[column] < 0:
                         place[column], own[local], local = count + local, column, local + 1
-                    add_scaled(turned, place[column], values[i], block, a, n_slots)
+                    add_scaled(jt_block, place[column], values[i], block, a, n_slots)
             for slot in range(np.uint64(n_slots)):
                 for n in range(np.uint64(count + local)):
-                    half[slot, n] = turned[n, slot]
+                    block_j[slot, n] = jt_block[n, slot]
             for a in range(n_slots):
                 for i in range(np.uint64(starts[row + a]), np.uint64(starts[row + a + 1])):
                     at = place[np.uint64(columns[i])]
-                    add_scaled(full, at, values[i], half, a, at + 1)
+                    add_scaled(dense, at, values[i], block_j, a, at + 1)
             for m in range(local):
-                target, source = border[own[m]], full[count + m]
+                target, source = border[own[m]], dense[count + m]
                 for n in range(np.uint64(count)):
                     target[np.uint64(used[n])] += source[n]
                 for k in range(m + 1):
@@ -74,12 +89,13 @@ def add_blocks(
                 source[:], place[own[m]] = 0.0, -1
         for m in range(count):
             for k in range(m + 1):
-                corner[used[m], used[k]] += full[m, k]
+                corner[used[m], used[k]] += dense[m, k]
         first = last
 
 
 @kernel
 def add_rows(band: Array, first: Array, rows: Array) -> None:
+    """Add the outer product of each of the `rows` with itself to the band. Row r starts at ``first[r]``."""
     for r in range(len(rows)):
         for i in range(rows.shape[1]):
             if rows[r, i] != 0:
@@ -89,7 +105,7 @@ def add_rows(band: Array, first: Array, rows: Array) -> None:
 
 @kernel(fastmath={"contract"})
 def pull_back(starts: Array, columns: Array, values: Array, slots: Array, out: Array) -> None:
-    """Add to `out` the transposed sparse matrix times `slots`, (rows, m)."""
+    """Add Jᵀ · slots to `out`, (parameters, m), for the sparse matrix J and `slots` of shape (rows, m)."""
     for row in range(len(slots)):
         entries = range(np.uint64(starts[row]), np.uint64(starts[row + 1]))
         if slots.shape[1] == 1:
@@ -103,7 +119,9 @@ def pull_back(starts: Array, columns: Array, values: Array, slots: Array, out: A
 
 @kernel(error_model="numpy")
 def cholesky(band: Array, extra: Array, free: Array) -> Array:
-    lower, width = np.zeros_like(band), band.shape[1]
+    """Return the band matrix L with L Lᵀ = band + diag(extra). Rows that are not `free` become unit rows."""
+    lower = np.zeros_like(band)
+    width = band.shape[1]
     for i in range(len(band)):
         if not free[i]:
             lower[i, 0] = 1
@@ -125,7 +143,11 @@ def cholesky(band: Array, extra: Array, free: Array) -> Array:
 
 @kernel(error_model="numpy", fastmath={"contract"})
 def substitute(lower: Array, free: Array, right: Array, transposed: bool, out: Array) -> None:
-    """Solve for the rows that are `free`, and zero the others. `out` may be `right`."""
+    """Solve L · out = right, or Lᵀ · out = right if `transposed`, for the band matrix L = `lower`.
+
+    `right` and `out` have the shape (rows, m), and may be the same array. For a factor from `cholesky`, the
+    rows that are not `free` become zero.
+    """
     size, width = len(lower), np.uint64(out.shape[1])
     factors, rows, row = (
         np.empty(lower.shape[1] + 3),
@@ -154,7 +176,7 @@ def substitute(lower: Array, free: Array, right: Array, transposed: bool, out: A
 
 @kernel(error_model="numpy")
 def inverse_band(lower: Array) -> Array:
-    """The entries of the inverse that lie within the band, by Takahashi's recursion."""
+    """Return the entries of (L Lᵀ)⁻¹ that lie within the band of L = `lower`, by Takahashi's recursion."""
     size, width = lower.shape
     inverse = np.zeros_like(lower)
     for j in range(size - 1, -1, -1):
@@ -169,7 +191,11 @@ def inverse_band(lower: Array) -> Array:
 
 @kernel(fastmath={"contract"})
 def push_forward(starts: Array, columns: Array, values: Array, inverse: Array, n_slots: int) -> Array:
-    """The covariance that the local parameters, with the band `inverse`, give the slots of each cell."""
+    """Return the diagonal blocks of J V Jᵀ, one for each cell, as (cells · slots, slots).
+
+    V is the covariance of the local parameters, given as the band matrix `inverse`. The columns of the sparse
+    Jacobian J that belong to common parameters are skipped.
+    """
     n_rows = len(starts) - 1
     local = np.zeros((n_rows, n_slots))
     for row in range(n_rows):
@@ -187,7 +213,7 @@ def push_forward(starts: Array, columns: Array, values: Array, inverse: Array, n
 
 @kernel(error_model="numpy", fastmath={"contract"})
 def inverted(lower: Array) -> Array:
-    """The inverse of a lower triangular matrix."""
+    """Return the inverse of a dense lower triangular matrix."""
     inverse, row = np.zeros(lower.shape), np.empty((1, len(lower)))
     for i in range(len(lower)):
         row[:], row[0, i] = 0.0, 1.0

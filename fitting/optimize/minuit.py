@@ -1,4 +1,4 @@
-"""Minuit on a fit: the last minimisation and its verdict, and profiles for MINOS and contours."""
+"""The use of Minuit: to finish and validate a minimisation, and for MINOS intervals and contours."""
 
 from __future__ import annotations
 
@@ -15,11 +15,11 @@ from idfit.fitting.optimize.fisher_scoring import Minimum, minimise, movable
 from idfit.templates.axes import Array
 
 FEW = 40
-"""Up to this many free parameters, Minuit gets them all."""
+"""Minuit varies all free parameters if there are at most this many."""
 
 
 class _Cost:
-    """A function that gives its value and gradient together, for Minuit's separate calls."""
+    """A cost function for Minuit, which computes value and gradient together and caches the latest pair."""
 
     errordef = Minuit.LIKELIHOOD
 
@@ -40,94 +40,122 @@ class _Cost:
 
 
 def confirm(problem: Problem, minimum: Minimum) -> Minimum:
-    """Let MIGRAD finish the minimisation and judge it.
+    """Let MIGRAD finish the minimisation and decide whether it has converged.
 
-    It works in the basis where the expected information is the unit matrix, so the strong
-    correlations of overlapping peaks do not trouble it. In a large fit it gets the common parameters,
-    and the per-cell ones are profiled. Many independent cells are only confirmed where scoring stalled.
+    MIGRAD works in the basis where the information matrix is the unit matrix, so the strong correlations of
+    overlapping peaks do not trouble it. In a large fit it varies the common parameters, and the per-cell ones
+    follow linearly. Of many independent cells, it gets only the first 200 in which scoring did not converge.
     """
-    parameters, state = problem.parameters, minimum.state
-    free = movable(problem, state.values, gradient_of(problem, state))
+    parameters = problem.parameters
+    free = movable(problem, minimum.values, gradient_of(problem, minimum.state))
     if not problem.independent or free.sum() <= FEW:
-        return _migrad(problem, minimum, free, None)
+        return _migrad(problem, minimum, free, cells=None)
     for cell in np.flatnonzero(~minimum.converged)[:200]:
         in_cell = np.zeros_like(free)
         in_cell[: parameters.n_local] = parameters.cell == cell
-        minimum = _migrad(problem, minimum, free & in_cell, np.array([cell]))
+        minimum = _migrad(problem, minimum, free & in_cell, cells=np.array([cell]))
     return Minimum(evaluate(problem, minimum.values), minimum.converged)
 
 
 def _migrad(problem: Problem, minimum: Minimum, free: Array, cells: Array | None) -> Minimum:
-    parameters, n_local = problem.parameters, problem.parameters.n_local
+    """Run MIGRAD from a minimum over the `free` parameters, on the given cells or on all."""
+    parameters = problem.parameters
     origin = minimum.state if cells is None else evaluate(problem, minimum.values, cells)
     factor = information(problem, origin).factor(free, np.zeros(len(free)))
-    profiled = free.sum() > FEW and cells is None
-    varied = np.append(np.flatnonzero(free[:n_local] & (not profiled)), np.arange(n_local, factor.white_size))
+
+    # Choose the coordinates of the white basis that Minuit varies.
+    locals_profiled = free.sum() > FEW and cells is None
+    varied = np.arange(parameters.n_local, factor.white_size)
+    if not locals_profiled:
+        varied = np.append(np.flatnonzero(free[: parameters.n_local]), varied)
     if not len(varied):
         return minimum
-    white = np.zeros((factor.white_size, len(varied)))
-    white[varied, np.arange(len(varied))] = 1
-    basis, level = factor.colour(white), objective(problem, origin)
+    unit_vectors = np.zeros((factor.white_size, len(varied)))
+    unit_vectors[varied, np.arange(len(varied))] = 1
+    basis = factor.colour(unit_vectors)
+    nll_at_origin = objective(problem, origin)
 
     @functools.lru_cache(maxsize=3)
     def state_at(point: tuple[float, ...]) -> State:
+        if not any(point):
+            return origin
         values = (origin.values + basis @ np.array(point)).clip(parameters.low, parameters.high)
-        return evaluate(problem, values, cells, like=origin) if any(point) else origin
+        return evaluate(problem, values, cells, like=origin)
 
     def cost(point: Array) -> tuple[float, Array]:
         state = state_at(tuple(point))
-        gradient = gradient_of(problem, state)
-        slope = factor.whiten((gradient * movable(problem, state.values, gradient))[:, None])[:, 0]
-        return objective(problem, state) - level, slope[varied]
+        gradient = _white_gradient(problem, state, factor)
+        return objective(problem, state) - nll_at_origin, gradient[varied]
 
     function = _Cost(cost)
     minuit = Minuit(
         function, np.zeros(len(varied)), grad=function.grad, g2=lambda point: np.ones(len(varied))
     )
-    minuit.errors, minuit.strategy = 1.0, 0
-    minuit.tol = max(10.0, 1e-6 * level)  # an EDM of 0.01: a seventh of a standard deviation
-    minuit.migrad(ncall=60 if profiled else 600, iterate=1)
-    state, converged = minimum.state, minimum.converged.copy()
-    if minuit.fval < 0:
-        state = state_at(tuple(minuit.values))
-    # Where a parameter has no effect, such as the width of an absent peak, there is no minimum for
-    # Minuit to accept. Scoring's verdict then stands, provided that Minuit found nothing lower.
-    where = slice(None) if cells is None else cells
-    agreed = converged[where] & (minuit.fval > -0.5)
-    converged[where] = agreed | (minuit.valid and (not profiled or _locals_settled(problem, state, factor)))
+    minuit.errors = 1.0
+    minuit.strategy = 0
+    minuit.tol = max(10.0, 1e-6 * nll_at_origin)  # 10 is an EDM of 0.01: a seventh of a standard deviation.
+    minuit.migrad(ncall=60 if locals_profiled else 600, iterate=1)
+    state = state_at(tuple(minuit.values)) if minuit.fval < 0 else minimum.state
+
+    valid = minuit.valid
+    if valid and locals_profiled:
+        valid = _locals_converged(problem, state, factor)
+    # Where a parameter has no effect, such as the width of an absent peak, there is no minimum for Minuit to
+    # accept. A fit that converged in scoring then stays converged, unless Minuit got clearly lower.
+    converged = minimum.converged.copy()
+    fitted_cells = slice(None) if cells is None else cells
+    still_converged = converged[fitted_cells] & (minuit.fval > -0.5)
+    converged[fitted_cells] = still_converged | valid
     return Minimum(state, converged)
 
 
-def _locals_settled(problem: Problem, state: State, factor: Factor) -> bool:
+def _white_gradient(problem: Problem, state: State, factor: Factor) -> Array:
+    """Return the gradient by the movable parameters, in the white basis of `factor`."""
     gradient = gradient_of(problem, state)
-    slope = factor.whiten((gradient * movable(problem, state.values, gradient))[:, None])
-    return bool((slope[: problem.parameters.n_local] ** 2).sum() < 1)
+    projected = gradient * movable(problem, state.values, gradient)
+    return factor.whiten(projected[:, None])[:, 0]
+
+
+def _locals_converged(problem: Problem, state: State, factor: Factor) -> bool:
+    """Return whether refitting the per-cell parameters is predicted to lower χ² by less than 1."""
+    local_gradient = _white_gradient(problem, state, factor)[: problem.parameters.n_local]
+    return bool((local_gradient**2).sum() < 1)
 
 
 def profile(problem: Problem, values: Array, chosen: Sequence[int], covariance: Array) -> Minuit:
-    """Minuit, at its minimum, on the chosen parameters; all other free ones are refitted at each call."""
-    parameters, at = problem.parameters, np.array(chosen)
-    others = parameters.free.copy()
-    others[at] = False
-    # The chosen parameters keep their constraints, which `objective` counts only while they are free.
-    inner = replace(problem, parameters=replace(parameters, free=others))
-    level = objective(problem, evaluate(problem, values))
+    """Return a Minuit object, after MIGRAD, for the profile likelihood of the `chosen` parameters.
+
+    All other free parameters are refitted at each call. `values` is the minimum of the fit, and `covariance`
+    is the covariance of the chosen parameters.
+    """
+    parameters = problem.parameters
+    at = np.array(chosen)
+    nuisance = parameters.free.copy()
+    nuisance[at] = False
+    conditional = replace(problem, parameters=replace(parameters, free=nuisance))
+    nll_at_minimum = objective(problem, evaluate(problem, values))
 
     def cost(point: Array) -> tuple[float, Array]:
         trial = values.copy()
         trial[at] = point
-        state = minimise(inner, trial, tolerance=1e-6).state if others.any() else evaluate(problem, trial)
-        return objective(problem, state) - level, gradient_of(problem, state)[at]
+        if nuisance.any():
+            state = minimise(conditional, trial, tolerance=1e-6).state
+        else:
+            state = evaluate(problem, trial)
+        # `objective` counts only the constraints of free parameters, so it needs the original problem.
+        return objective(problem, state) - nll_at_minimum, gradient_of(problem, state)[at]
 
-    function, errors = _Cost(cost), np.sqrt(covariance.diagonal())
-    curvature = (
-        np.linalg.pinv(covariance / errors / errors[:, None], hermitian=True) / errors / errors[:, None]
-    )
+    errors = np.sqrt(covariance.diagonal())
+    correlation = covariance / errors / errors[:, None]
+    hessian = np.linalg.pinv(correlation, hermitian=True) / errors / errors[:, None]
     names = [parameters.names[i] for i in chosen]
-    minuit = Minuit(function, values[at], grad=function.grad, hessian=lambda point: curvature, name=names)
+    function = _Cost(cost)
+    minuit = Minuit(function, values[at], grad=function.grad, hessian=lambda point: hessian, name=names)
     minuit.errors = errors
-    # Minuit bends the scale of a limited parameter, so only limits within sight are passed on.
+    # Minuit transforms a limited parameter nonlinearly, so it gets only the limits within ten errors.
     for name, i, error in zip(names, chosen, errors, strict=True):
-        low, high = parameters.low[i], parameters.high[i]
-        minuit.limits[name] = tuple(b if abs(b - values[i]) < 10 * error else None for b in (low, high))
+        limits = parameters.low[i], parameters.high[i]
+        minuit.limits[name] = tuple(
+            limit if abs(limit - values[i]) < 10 * error else None for limit in limits
+        )
     return minuit.migrad()

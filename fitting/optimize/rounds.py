@@ -20,6 +20,7 @@ _log = logging.getLogger(__name__)
 
 ROUNDS = 10
 _SIZE_STEPS = 4
+"""The most updates of the widths of the priors in one round."""
 
 
 def tuned(
@@ -29,26 +30,33 @@ def tuned(
     momenta: Momenta,
     tick: Callable[[], None],
 ) -> tuple[Problem, State]:
-    """Tune and minimise in turn, until the tuning no longer moves the minimum."""
-    settled, default = False, problem.parameters.default_sigma
+    """Estimate the hyperparameters and minimise in turn, until the minimum no longer moves.
+
+    The last round only estimates the hyperparameters. `tick` reports the progress, and is called `ROUNDS`
+    times even if fewer rounds are needed.
+    """
+    default_sigma = problem.parameters.default_sigma
     if problem.smoothness is not None:
         problem = replace(problem, smoothness=replace(problem.smoothness, robust=True))
-    for remaining in reversed(range(ROUNDS)):
+    converged = False
+    for number in range(1, ROUNDS + 1):
         tick()
-        if settled:
+        if converged:
             continue
-        problem = hyperparameters.with_measured_weight(with_spread(problem, values, bands, momenta), values)
+        problem = with_spread(problem, values, bands, momenta)
+        problem = hyperparameters.with_measured_weight(problem, values)
         state = evaluate(problem, values)
-        problem = hyperparameters.with_sizes(problem, state, default, _SIZE_STEPS)
-        if remaining:
+        problem = hyperparameters.with_sizes(problem, state, default_sigma, _SIZE_STEPS)
+        if number < ROUNDS:
             minimum = minimise(problem, state, tolerance=0.05, iterations=25)
-            values, settled = minimum.values, minimum.state is state
+            values = minimum.values
+            converged = minimum.state is state  # No step was taken.
             _log.info(
                 "round %d: −ln L = %.2f, median weight of the data %.3g",
-                ROUNDS - remaining,
+                number,
                 objective(problem, minimum.state),
                 np.median(problem.mean_weight[0, problem.filled]),
             )
-        if settled:
-            problem = hyperparameters.with_sizes(problem, state, default, 3 * _SIZE_STEPS)
+        if converged:
+            problem = hyperparameters.with_sizes(problem, state, default_sigma, 3 * _SIZE_STEPS)
     return problem, state
