@@ -1,6 +1,6 @@
-"""The allowance for misfit: further noise under each peak whose shape does not describe the data.
+"""The allowance for misfit: extra variance under each peak whose shape does not describe the data.
 
-At 1e8 tracks the smallest fault of a line shape would otherwise outvote the law, and errors would shrink far
+At 1e8 tracks the smallest fault of a line shape would otherwise outweigh the law, and errors would shrink far
 below what the model can deliver. A wrong shape moves the tracks of a species between bins, but makes and
 loses none. With the contents μ_j of species j, their sum Y_j and the size s_j of its misfit, the counts of a
 cell therefore have the covariance
@@ -23,14 +23,14 @@ from idfit.templates.axes import Array
 
 @dataclass(frozen=True, eq=False)
 class Allowance:
-    """The allowance in one sample.
+    """The allowance for misfit in one sample.
 
     Attributes
     ----------
     sizes
         s, the variance of the misfit over the Poisson one, (cells, components).
     quantities
-        The slots at which the rest was computed, (cells, slots).
+        The values of the slots at which the weights and roots were computed, (cells, slots).
     weights, roots
         μ / D, (cells, bins), and R, (cells, components, bins).
     mean_weight
@@ -45,13 +45,18 @@ class Allowance:
 
     @classmethod
     def of(cls, sizes: Array, quantities: Array, contents: Array, strays: Array, unit: Array) -> Allowance:
-        """From the `contents` (cells, components, bins), the `strays` in each bin, and each cell's unit."""
+        """Compute the allowance for a misfit of these `sizes`.
+
+        `contents` is μ_j, (cells, components, bins). `strays` is the flat content that each bin expects
+        beside the model, and `unit` the content that one track adds; both are (cells,).
+        """
         expected = contents.sum(1) + strays[:, None]
         variances = expected + np.einsum("cj,cjb->cb", sizes, contents)
         weights = expected / variances
         # By Woodbury's identity, with U_j = μ_j √(s_j / Y_j): RᵀR = D⁻¹ Uᵀ (1 − U D⁻¹ Uᵀ)⁻¹ U D⁻¹.
-        factors = contents * np.sqrt(sizes / (contents.sum(-1) + 1e-100))[..., None]
-        divided = factors / variances[:, None]
-        values, vectors = np.linalg.eigh(np.eye(sizes.shape[1]) - divided @ factors.mT)
-        roots = (vectors.mT @ divided) / np.sqrt(values.clip(1e-12) * unit[:, None])[..., None]
-        return cls(sizes, quantities, weights, roots, (weights * expected).sum(1) / expected.sum(1))
+        u = contents * np.sqrt(sizes / (contents.sum(-1) + 1e-100))[..., None]
+        u_over_d = u / variances[:, None]
+        eigenvalues, eigenvectors = np.linalg.eigh(np.eye(sizes.shape[1]) - u_over_d @ u.mT)
+        roots = (eigenvectors.mT @ u_over_d) / np.sqrt(eigenvalues.clip(1e-12) * unit[:, None])[..., None]
+        mean_weight = (weights * expected).sum(1) / expected.sum(1)
+        return cls(sizes=sizes, quantities=quantities, weights=weights, roots=roots, mean_weight=mean_weight)

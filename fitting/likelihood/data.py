@@ -30,12 +30,14 @@ class BinContents:
     def of(cls, values: Array, variances: Array) -> BinContents:
         if np.array_equal(values, variances):
             return cls(values, np.broadcast_to(1.0, values.shape))
-        # Pool over neighbours, since a bin's own ratio would be correlated with its content.
-        overall = variances.sum() / values.sum()
-        in_cell = (variances.sum(1, keepdims=True) + 3 * overall**2) / (
-            values.sum(1, keepdims=True) + 3 * overall
-        )
-        return cls(values, (_nearby(variances) + 10 * in_cell**2) / (_nearby(values) + 10 * in_cell))
+        # The unit is variance / content. A bin's own ratio would be correlated with its content, so the ratio
+        # is pooled over nearby bins. Ten pseudo-tracks draw it towards the ratio of the cell, and three draw
+        # that towards the overall ratio.
+        overall_unit = variances.sum() / values.sum()
+        cell_variances = variances.sum(1, keepdims=True) + 3 * overall_unit**2
+        cell_unit = cell_variances / (values.sum(1, keepdims=True) + 3 * overall_unit)
+        unit = (_moving_sum(variances) + 10 * cell_unit**2) / (_moving_sum(values) + 10 * cell_unit)
+        return cls(values, unit)
 
     @property
     def tracks(self) -> Array:
@@ -49,18 +51,30 @@ class BinContents:
 
     @cached_property
     def cell_unit(self) -> Array:
+        """The mean content that one track adds in each cell, (cells,)."""
         tracks = self.tracks.sum(1)
         return np.where(tracks > 0, self.counts.sum(1) / np.maximum(tracks, 1e-300), self.unit[:, 0])
 
 
-def _nearby(table: Array, radius: int = 2) -> Array:
+def _moving_sum(table: Array, radius: int = 2) -> Array:
+    """Sum each bin of a (cells, bins) table with the `radius` bins on either side."""
     padded = np.pad(table, ((0, 0), (radius, radius)))
     return np.lib.stride_tricks.sliding_window_view(padded, 2 * radius + 1, axis=1).sum(-1)
 
 
 @dataclass(frozen=True, eq=False)
 class Spectra:
-    """Everything that is fitted: the data, tagged samples, and (contents, variances) of tables."""
+    """All histograms that enter a fit.
+
+    Attributes
+    ----------
+    data, tagged
+        The spectrum, and the calibration samples of tagged tracks by species.
+    tables
+        The contents and the variances of each tabulated shape, by component.
+    smoothed
+        The smoothed shapes from simulations. They are also in `tables`, for start values and merged cells.
+    """
 
     cells: tuple[Axis, ...]
     signals: tuple[Axis, ...]
@@ -68,7 +82,6 @@ class Spectra:
     tagged: dict[str, BinContents]
     tables: dict[str, tuple[Array, Array]]
     smoothed: SmoothedShapes = field(default_factory=SmoothedShapes)
-    """Shapes from simulations. For start values, and on merged cells, they stand among the tables."""
 
     @property
     def edges(self) -> list[Array]:
@@ -77,17 +90,17 @@ class Spectra:
     def mapped(
         self, merge: Callable[[Array], Array], cells: tuple[Axis, ...], signals: tuple[Axis, ...]
     ) -> Spectra:
-        """With cells or bins merged by a function of a (cells, bins) table."""
+        """Return the spectra on new axes. `merge` sums a (cells, bins) table into the new cells and bins."""
 
         def sample(full: BinContents) -> BinContents:
             return BinContents.of(merge(full.counts), merge(full.counts * full.unit))
 
         tagged = {name: sample(full) for name, full in self.tagged.items()}
         tables = {name: (merge(table), merge(variances)) for name, (table, variances) in self.tables.items()}
-        return Spectra(cells, signals, sample(self.data), tagged, tables)
+        return Spectra(cells, signals, data=sample(self.data), tagged=tagged, tables=tables)
 
     def marginal(self, index: int) -> Spectra:
-        """The spectra of one signal alone."""
+        """Return the spectra of one signal alone."""
         if len(self.signals) == 1:
             return self
         return self.mapped(
@@ -96,12 +109,15 @@ class Spectra:
 
 
 def project(table: Array, signals: tuple[Axis, ...], index: int) -> Array:
-    """Sum a (cells, bins) table over the other signal, if there is one."""
+    """Project a (cells, bins) table onto one signal.
+
+    The projection onto the second signal leaves out its last bin, which holds the tracks that lack it.
+    """
     grid = table.reshape(len(table), signals[0].size, -1)
     return np.ascontiguousarray(grid.sum(1)[:, :-1] if index else grid.sum(2))
 
 
-def _counted(values: Array, variances: Array | None, label: str) -> BinContents:
+def _checked_contents(values: Array, variances: Array | None, label: str) -> BinContents:
     if not values.any():
         raise FitError(f"{label} is empty: check the signal range, the cells and the selection")
     if variances is None or not variances.any():
@@ -113,10 +129,10 @@ def _counted(values: Array, variances: Array | None, label: str) -> BinContents:
 
 
 def taken_for_counts(spectrum: bh.Histogram, calibration: Mapping[str, bh.Histogram]) -> list[Message]:
-    """Warnings for the histograms that `gather` accepts though they may be weighted."""
-    labelled = {"the spectrum": spectrum} | {
-        f"the calibration sample of {n}": h for n, h in calibration.items()
-    }
+    """Return warnings for the histograms that `gather` accepts though they may be weighted."""
+    labelled = {"the spectrum": spectrum}
+    for name, histogram in calibration.items():
+        labelled[f"the calibration sample of {name}"] = histogram
     return [
         Message(
             "no-variances",
@@ -131,11 +147,13 @@ def taken_for_counts(spectrum: bh.Histogram, calibration: Mapping[str, bh.Histog
 
 def gather(spectrum: bh.Histogram, model: Model, calibration: Mapping[str, bh.Histogram]) -> Spectra:
     """Check the histograms of a fit and bring them onto the spectrum's axes."""
-    species, n_signals = species_of(model), len(signals_of(model))
+    species = species_of(model)
+    n_signals = len(signals_of(model))
     cells, signals = split_axes(spectrum, n_signals)
-    data = _counted(*contents(spectrum, n_signals, "the spectrum"), "the spectrum")
+    data = _checked_contents(*contents(spectrum, n_signals, "the spectrum"), "the spectrum")
     smoothed = smoothed_shapes(model, calibration, cells, signals, data.tracks)
-    tagged, tables = {}, smoothed.tables(signals)
+    tagged = {}
+    tables = smoothed.tables(signals)
     for name, histogram in calibration.items():
         if name.endswith(SIMULATION) or (name in smoothed.shapes and species[name].tabulated):
             continue
@@ -146,13 +164,14 @@ def gather(spectrum: bh.Histogram, model: Model, calibration: Mapping[str, bh.Hi
             )
         if species[name].histogram is not None:
             raise FitError(f"{name} has both a histogram and a calibration sample: keep one")
-        sample = _counted(*on_axes(histogram, cells, signals, label), label)
+        sample = _checked_contents(*on_axes(histogram, cells, signals, label), label)
         if sample.counts.shape != data.counts.shape:
             raise FitError(f"{label} needs the same cell axes as the spectrum")
         if species[name].tabulated:
             tables[name] = (sample.counts, sample.counts * sample.unit)
         else:
             tagged[name] = sample
+
     histograms = {name: entry.histogram for name, entry in species.items()} | {BACKGROUND: model.background}
     for name, shape in histograms.items():
         if isinstance(shape, bh.Histogram):
@@ -160,7 +179,8 @@ def gather(spectrum: bh.Histogram, model: Model, calibration: Mapping[str, bh.Hi
             if not values.any():
                 raise FitError(f"the histogram of {name} is empty inside the signal range")
             tables[name] = (values, np.zeros_like(values) if variances is None else variances)
+
     for name, entry in species.items():
         if (entry.tabulated or entry.impurity) and name not in calibration:
             raise FitError(f"{name} is set to be tabulated or impure, but has no calibration sample")
-    return Spectra(cells, signals, data, tagged, tables, smoothed)
+    return Spectra(cells, signals, data=data, tagged=tagged, tables=tables, smoothed=smoothed)

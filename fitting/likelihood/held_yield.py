@@ -1,4 +1,4 @@
-"""A spring that draws the total yield of one species away from its fitted value, to trace its profile."""
+"""A constraint that moves the total yield of one species, to scan its profile likelihood."""
 
 from __future__ import annotations
 
@@ -32,7 +32,8 @@ class HeldYield:
         return gradient
 
     def add_curvature(self, values: Array, matrix: Arrowhead) -> None:
-        """The curvature would tie all cells together. The spring is soft, so scoring converges without it."""
+        """Add nothing: the curvature would couple all cells, and scoring converges without it."""
 
     def pulls(self, values: Array, signs: Callable[[Iterable[str]], Array]) -> float:
+        """Return 0, since this constraint is no source of uncertainty."""
         return 0.0

@@ -1,4 +1,4 @@
-"""What the user has said of each parameter: for a species, for all species, or for some cells."""
+"""The user's settings for each parameter: for a species, for all species, or for some cells."""
 
 from __future__ import annotations
 
@@ -20,6 +20,7 @@ InCells = list[tuple[Array, Parameter]]
 
 
 def _cells_of(override: Override, cells: Sequence[Axis], filled: Array) -> Array:
+    """Return the mask of the filled cells whose centres pass the selection of an override."""
     pairs = zip(cells, cell_bins(cells), strict=True)
     columns = {axis_name(axis, f"axis{i}"): centres(axis)[bins] for i, (axis, bins) in enumerate(pairs)}
     try:
@@ -32,7 +33,10 @@ def _cells_of(override: Override, cells: Sequence[Axis], filled: Array) -> Array
 
 
 class SettingsLookup:
-    """Finds the settings of each parameter, and remembers which were asked for."""
+    """Finds the settings of each parameter, and remembers which were asked for.
+
+    In all methods, `index` is the number of the signal, `name` the species, and `key` the parameter.
+    """
 
     def __init__(self, model: Model, cells: Sequence[Axis], filled: Array) -> None:
         self._species = species_of(model)
@@ -43,16 +47,17 @@ class SettingsLookup:
             for name, species in self._species.items():
                 self._settings[i, name] = settings_of(on_signal(species, i))
         self._asked: dict[tuple[int, str], set[str]] = {}
-        self._labels: dict[str, Parameter] = {}
+        # The settings of the parameters that are shared under a label, merged over all that use the label.
+        self._shared: dict[str, Parameter] = {}
         for settings in self._settings.values():
             for setting in settings.values():
                 if label := setting.shared:
-                    self._labels[label] = merge_shared(self._labels.get(label, setting), setting)
+                    self._shared[label] = merge_shared(self._shared.get(label, setting), setting)
         self._overrides = [(override, _cells_of(override, cells, filled)) for override in model.overrides]
         self._overridable: dict[str, set[str]] = {}
 
     def own(self, index: int, name: str) -> dict[str, Parameter]:
-        """The settings of one species on a signal, or with an empty name those of the model."""
+        """Return the settings of one species on a signal, or the settings of the model if `name` is empty."""
         return self._settings[index, name]
 
     def allow(self, index: int, keys: Iterable[str]) -> None:
@@ -60,67 +65,85 @@ class SettingsLookup:
         self._asked.setdefault((index, ""), set()).update(keys)
 
     def setting(self, index: int, name: str, key: str, personal: bool) -> tuple[str, Parameter | None]:
-        """The name and the settings of a parameter. Unless it is `personal`, species share it by default."""
+        """Return the full name and the setting of a parameter.
+
+        The setting of the species comes first, and then that of the model. Without either, the parameter
+        belongs to this species if it is `personal`, and is otherwise shared by all species.
+        """
         owners = [name] if key in ("mean", "yield") else [name, ""]
         for owner in owners:
             self._asked.setdefault((index, owner), set()).add(key)
-        owner = next(
-            (o for o in owners if key in self._settings.get((index, o), {})), name if personal else ""
-        )
+        default_owner = name if personal else ""
+        owner = next((each for each in owners if key in self._settings.get((index, each), {})), default_owner)
         setting = self._settings.get((index, owner), {}).get(key)
         if setting is not None and setting.shared:
-            return setting.shared, self._labels[setting.shared]
+            return setting.shared, self._shared[setting.shared]
         return full_name(owner, index, key), setting
 
     def in_cells(self, index: int, name: str, key: str) -> InCells:
-        """The overrides of a parameter of one species."""
-        key, found = full_name("", index, key), list[tuple[Array, Parameter]]()
+        """Return the overrides of a parameter of one species. Where they overlap, the later one holds."""
+        key = full_name("", index, key)
         for owner in (name, ""):
             self._overridable.setdefault(owner, set()).add(key)
+        found: InCells = []
         for override, cells in self._overrides:
             given = override.species.get(name, {}).get(key, override.parameters.get(key))
-            if given is not None:
-                setting = as_parameter(given)
-                if setting.shared or setting.all_cells:
-                    raise FitError(f"in an override, {key} cannot be shared, nor be one for all cells")
-                found = [*((earlier & ~cells, each) for earlier, each in found), (cells, setting)]
+            if given is None:
+                continue
+            setting = as_parameter(given)
+            if setting.shared or setting.all_cells:
+                raise FitError(f"in an override, {key} cannot be shared, nor be one for all cells")
+            found = [(earlier_cells & ~cells, earlier) for earlier_cells, earlier in found]
+            found.append((cells, setting))
         return [(cells, setting) for cells, setting in found if cells.any()]
 
     def refuse_unused(self) -> None:
+        """Raise a `FitError` if a setting or an override names a parameter that was never asked for."""
+        self._refuse_unused_settings()
+        self._refuse_unused_overrides()
+
+    def _refuse_unused_settings(self) -> None:
         for (index, owner), settings in self._settings.items():
             asked = self._asked.get((index, owner), set())
             for key, setting in settings.items():
-                # The mean of a tabulated species only says which peak is which.
-                hint = (
-                    owner
-                    and self._species[owner].is_table
-                    and key in ("mean", "width")
-                    and setting.start_only
-                )
-                if key not in asked and not hint:
-                    where = (owner or "the model") + " on the second signal" * index
-                    known = ", ".join(sorted(asked)) or "none"
-                    raise FitError(f"{where} has no parameter '{key}' with its shape and law; it has {known}")
+                # A start value for the mean or width of a tabulated species only says which peak is which.
+                tabulated = owner and self._species[owner].is_table
+                only_a_hint = tabulated and key in ("mean", "width") and setting.start_only
+                if key in asked or only_a_hint:
+                    continue
+                where = owner or "the model"
+                if index:
+                    where += " on the second signal"
+                known = ", ".join(sorted(asked)) or "none"
+                raise FitError(f"{where} has no parameter '{key}' with its shape and law; it has {known}")
+
+    def _refuse_unused_overrides(self) -> None:
         for override, _ in self._overrides:
             for owner, given in {"": override.parameters, **override.species}.items():
-                known = ", ".join(sorted(self._overridable.get(owner, ()))) or "nothing"
-                for key in given.keys() - self._overridable.get(owner, set()):
+                overridable = self._overridable.get(owner, set())
+                unknown = given.keys() - overridable
+                if unknown:
+                    key = next(iter(unknown))
+                    known = ", ".join(sorted(overridable)) or "nothing"
                     raise FitError(
                         f"an override cannot set '{key}' for {owner or 'all species'}; it can set {known}"
                     )
 
 
 def full_name(species: str, index: int, key: str) -> str:
-    """Such as ``K.second.width``."""
-    return ".".join(filter(None, (species, "second" * index, key)))
+    """Return the full name of a parameter on signal `index`, such as ``K.second.width``."""
+    signal = "second" if index else ""
+    return ".".join(part for part in (species, signal, key) if part)
 
 
 def overridden(spec: Spec, default: Spec, overrides: InCells, label: str) -> Spec:
-    """A parameter of each cell. In the cells of an override, that is applied to the `default` instead."""
+    """Apply overrides to the `spec` of a per-cell parameter.
+
+    In its cells, an override replaces the user's general setting: it is applied to `default`, not to `spec`.
+    """
+    per_cell_fields = [each.name for each in fields(Spec) if each.name not in ("family", "scope")]
     for cells, setting in overrides:
         other = default.given(setting, label)
-        numbers = (each.name for each in fields(Spec) if each.name not in ("family", "scope"))
-        spec = replace(
-            spec, **{key: np.where(cells, getattr(other, key), getattr(spec, key)) for key in numbers}
-        )
+        changes = {key: np.where(cells, getattr(other, key), getattr(spec, key)) for key in per_cell_fields}
+        spec = replace(spec, **changes)
     return spec

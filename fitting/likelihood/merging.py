@@ -1,6 +1,6 @@
-"""A problem on signal bins that are merged where they are far finer than any peak.
+"""The merging of signal bins that are much finer than the peaks.
 
-The rounds in which a global fit finds its way need no more, and cost a fraction.
+The preliminary rounds of a global fit need no finer bins, and are much faster on the merged ones.
 """
 
 from __future__ import annotations
@@ -15,34 +15,45 @@ from idfit.fitting.likelihood.nll import Problem
 from idfit.templates.axes import Array
 
 _BINS_PER_WIDTH = 1.5
-_MOST_CELLS = 300
+_SAMPLED_CELLS = 300
+"""The number of cells whose peaks are sampled to choose the bins."""
 
 
-def _kept(edges: Array, means: Array, widths: Array) -> list[int]:
-    """The edges to keep. Bins may grow with the distance from the nearest peak."""
-    kept, last = [0], len(edges) - 1
+def _edges_to_keep(edges: Array, means: Array, widths: Array) -> list[int]:
+    """Return the indices of the edges to keep. Bins may grow with their distance from the peaks."""
+    last = len(edges) - 1
+    kept = [0]
     while kept[-1] < last:
-        at = edges[kept[-1]]
-        allowed = np.maximum(widths, np.abs(at - means) / 3).min() / _BINS_PER_WIDTH
-        kept.append(int(np.clip(np.searchsorted(edges, at + allowed, "right") - 1, kept[-1] + 1, last)))
+        left = edges[kept[-1]]
+        max_bin_width = np.maximum(widths, np.abs(left - means) / 3).min() / _BINS_PER_WIDTH
+        right = np.searchsorted(edges, left + max_bin_width, "right") - 1
+        kept.append(int(np.clip(right, kept[-1] + 1, last)))
     return kept
 
 
 def with_merged_bins(problem: Problem, values: Array, bands: Sequence[Band]) -> Problem:
-    """The same parameters on fewer bins. Tabulated shapes have no known width, so they keep all."""
-    spectra, signals = problem.spectra, problem.spectra.signals
-    if spectra.tables or len(bands) < len(signals) * sum(c.name != "background" for c in problem.components):
+    """Return the problem on merged signal bins.
+
+    All bins are kept if any species has no known width, as with a tabulated shape.
+    """
+    spectra = problem.spectra
+    signals = spectra.signals
+    n_species = sum(component.name != "background" for component in problem.components)
+    if spectra.tables or len(bands) < len(signals) * n_species:
         return problem
-    cells = problem.filled[np.linspace(0, len(problem.filled) - 1, _MOST_CELLS).astype(int)]
-    quantities, kept = problem.layout.quantities(values)[cells], []
+    cells = problem.filled[np.linspace(0, len(problem.filled) - 1, _SAMPLED_CELLS).astype(int)]
+    quantities = problem.layout.quantities(values)[cells]
+    kept = []
     for i, edges in enumerate(problem.edges):
         means, widths = quantities[:, np.array([band.slots for band in bands if band.signal == i])].T
-        kept.append(_kept(edges, means.ravel(), np.abs(widths).ravel()))
+        kept.append(_edges_to_keep(edges, means.ravel(), np.abs(widths).ravel()))
 
     def merge(table: Array) -> Array:
         grid = np.add.reduceat(table.reshape(len(table), signals[0].size, -1), kept[0][:-1], axis=1)
-        # The last edge of a second signal opens the bin of the tracks that lack it.
-        return (np.add.reduceat(grid, kept[1], axis=2) if len(kept) == 2 else grid).reshape(len(table), -1)
+        if len(kept) == 2:
+            # The last edge of a second signal starts the bin of the tracks that lack it.
+            grid = np.add.reduceat(grid, kept[1], axis=2)
+        return grid.reshape(len(table), -1)
 
     axes = tuple(bh.axis.Variable(edges[at]) for edges, at in zip(problem.edges, kept, strict=True))
     return problem.on(spectra.mapped(merge, spectra.cells, axes))

@@ -1,4 +1,4 @@
-"""How much each peak misfits, from the χ² under it."""
+"""The size of the misfit of each peak, estimated from the χ² under it."""
 
 from __future__ import annotations
 
@@ -9,30 +9,41 @@ from idfit.fitting.likelihood.nll import Problem
 from idfit.templates.axes import Array
 
 _LEAST_TRACKS = 3.0
-# Standard deviations by which χ² must exceed chance: of one peak in one cell, and of all its cells.
-_IN_A_CELL, _IN_ALL = 4.0, 2.0
+"""Only bins that expect more tracks than this count in χ²."""
+# The standard deviations by which the χ² of a peak must exceed its expectation: in one cell, and in all
+# cells.
+_THRESHOLD_IN_CELL = 4.0
+_THRESHOLD_OVERALL = 2.0
 
 
 def misfit_sizes(problem: Problem, channel: Channel, quantities: Array) -> Array:
-    """The variance of the misfit under each of the channel's peaks over its Poisson one, (cells, components).
+    """Return the variance of each peak's misfit in units of its Poisson variance, (cells, components).
 
-    It is the peak's χ² beyond chance, shared among a few features. What no single cell shows beyond doubt is
-    spread over the cells by their tracks. Under a law all of it is, since the cells have one shape.
+    This is s in (8) of docs/likelihood.md: the significant excess of χ² under the peak, divided by the number
+    of modes of a misfit. An excess that is not significant in a single cell is shared among the cells in
+    proportion to their tracks. With a smoothness penalty, which implies a law and so one shape for all cells,
+    the whole excess is shared.
     """
     sums = np.zeros((4, problem.n_cells, len(channel.components)))
 
-    def work(cells: Array) -> None:
+    def sum_over_bins(cells: Array) -> None:
         unit = channel.sample.unit[cells]
-        tracks = channel.parts(quantities, cells, problem.edges) / unit[:, None]
-        expected, found = tracks.sum(1), channel.sample.counts[cells] / unit
+        tracks = channel.parts(quantities, cells, problem.edges) / unit[:, None]  # (cells, components, bins)
+        expected = tracks.sum(1)
+        observed = channel.sample.counts[cells] / unit
+        # The χ² of a bin is divided among the components by their shares of its tracks.
         shares = tracks / np.where(expected > _LEAST_TRACKS, expected, np.inf)[:, None]
-        squares = (found - expected) ** 2 / np.maximum(expected, found - 3 * np.sqrt(expected)).clip(1)
-        sums[:, cells] = [part.sum(-1) for part in (shares * squares[:, None], shares, 2 * shares**2, tracks)]
+        bin_variance = np.maximum(expected, observed - 3 * np.sqrt(expected)).clip(1)
+        bin_chi2 = (observed - expected) ** 2 / bin_variance
+        sums[:, cells] = [
+            part.sum(-1) for part in (shares * bin_chi2[:, None], shares, 2 * shares**2, tracks)
+        ]
 
-    problem.in_chunks(work, problem.filled)
-    chi2, bins, variance, tracks = sums
-    local = (chi2 - bins - _IN_A_CELL * np.sqrt(variance) - 1).clip(0)
+    problem.in_chunks(sum_over_bins, problem.filled)
+    chi2, ndf, chi2_variance, tracks = sums
+    cell_excess = (chi2 - ndf - _THRESHOLD_IN_CELL * np.sqrt(chi2_variance) - 1).clip(0)
     if problem.smoothness is not None:
-        local[:] = 0
-    spread = ((chi2 - bins - local).sum(0) - _IN_ALL * np.sqrt(variance.sum(0))).clip(0)
-    return (local + spread * tracks / (tracks.sum(0) + 1e-100)) / problem.misfit_features
+        cell_excess[:] = 0
+    remainder = (chi2 - ndf - cell_excess).sum(0)
+    shared_excess = (remainder - _THRESHOLD_OVERALL * np.sqrt(chi2_variance.sum(0))).clip(0)
+    return (cell_excess + shared_excess * tracks / (tracks.sum(0) + 1e-100)) / problem.misfit_features

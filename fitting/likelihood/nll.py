@@ -1,4 +1,9 @@
-"""The extended binned likelihood, with its analytic gradient and expected information."""
+"""The extended binned likelihood, with its analytic gradient and expected information.
+
+The parameters enter through *slots*, which are the quantities of each cell: its yields, means, widths and
+shape parameters. Derivatives are first taken by slot, and then by parameter with the chain rule. The
+equations are (1) and (2) in docs/likelihood.md.
+"""
 
 from __future__ import annotations
 
@@ -28,16 +33,36 @@ from idfit.utilities import cached_property, in_threads, kernel
 Result = TypeVar("Result")
 
 _BINS_WORTH_JOINING = 150
-# Smaller pieces of work would suit the cache better, but pass the GIL between threads too often.
-_CHUNK_NUMBERS, _PULLED_NUMBERS = 2**20, 2**18
+"""Empty bins are merged only in spectra with more bins than this."""
+# The sizes of the pieces of work in `Problem.in_chunks` and in `add_by_parameter`, in array entries. Smaller
+# pieces would suit the cache better, but would pass the GIL between threads too often.
+_CHUNK_NUMBERS = 2**20
+_PULLED_NUMBERS = 2**18
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A likelihood with its penalties. The first channel is the data.
+    """A likelihood with its penalties.
 
-    `data_weight` (channels, cells) is a factor on the likelihood, by which a rough start counts fewer tracks.
-    `wall` is the χ² that a misfit still weighs, and so the stiffness of the `walled` parameters' walls.
+    Attributes
+    ----------
+    channels
+        The fitted samples: first the data, and then the tagged samples.
+    layout
+        The map from the parameters to the slots of each cell.
+    data_weight
+        A factor on the log-likelihood, (channels, cells). It is below 1 while a fit is far from its minimum.
+    smoothness, abundances
+        The penalty on the roughness of the composition, and the priors on the ratios of the yields.
+    wall
+        W in (6) of docs/likelihood.md: the χ² that a misfit still contributes after its allowance. It is the
+        strength of the quartic penalty ("wall") on the `walled` parameters.
+    borrowed
+        In the fit of a class of events, the constraint from the other classes.
+    held_yield
+        The constraint that is used to scan the profile likelihood of a total yield.
+    bounds
+        The user's limits and constraints on means and widths that follow a law.
     """
 
     spectra: Spectra
@@ -55,7 +80,7 @@ class Problem:
 
     @property
     def penalties(self) -> list[Smoothness | SharedConstraint | Abundances | HeldYield | Bounds]:
-        """Those that tie several parameters together."""
+        """The penalties that couple several parameters."""
         penalties = (self.smoothness, self.borrowed, self.abundances, self.held_yield, self.bounds)
         return [penalty for penalty in penalties if penalty is not None]
 
@@ -78,17 +103,17 @@ class Problem:
 
     @cached_property
     def filled(self) -> Array:
-        """The cells in which any sample has tracks."""
+        """The indices of the cells in which any sample has tracks."""
         return np.flatnonzero(sum(channel.sample.counts.sum(1) for channel in self.channels))
 
     @property
     def least_yield(self) -> float:
-        """The yield, in tracks a cell, below which errors stop shrinking."""
+        """The yield, in tracks per cell, below which errors stop shrinking."""
         return 1.0 if self.smoothness is None else 1 / len(self.filled)
 
     @property
     def misfit_features(self) -> float:
-        """The number of independent features that a misfit has in each cell."""
+        """The number of independent modes that a misfit has in each cell: F in (8) of docs/likelihood.md."""
         return self.priors["misfit_modes"] / (1 if self.smoothness is None else self.priors["misfit_cells"])
 
     @property
@@ -98,48 +123,78 @@ class Problem:
         return np.array([ones if c.allowance is None else c.allowance.mean_weight for c in self.channels])
 
     def allowing(self, sizes: Sequence[Array], quantities: Array) -> Problem:
-        """The problem with an allowance for a misfit of these `sizes`, (cells, components) by channel."""
+        """Return the problem with an allowance for misfit.
+
+        `sizes` is (cells, components) for each channel.
+        """
         pairs = zip(self.channels, sizes, strict=True)
         return replace(self, channels=tuple(c.allowing(size, quantities, self.edges) for c, size in pairs))
 
     def weighted(self, data_weight: Array) -> Problem:
-        """The same problem with another weight on the data."""
+        """Return the problem with another weight on the data."""
         return replace(self, data_weight=data_weight)
 
     def for_errors(self) -> Problem:
-        """The problem whose information gives the errors: no yield is held tighter than rounding allows."""
+        """Return the problem whose information matrix gives the errors.
+
+        It has no walls, and its smoothness penalty ties no yield more tightly than rounding allows.
+        """
         if self.smoothness is None:
             return replace(self, wall=0.0)
         data = self.spectra.data
-        noise = np.sqrt((data.counts * data.unit).sum(1) / self.mean_weight[0])[self.parameters.order]
-        return replace(self, wall=0.0, smoothness=replace(self.smoothness, error_floor=5e-5 * noise))
+        error_of_total = np.sqrt((data.counts * data.unit).sum(1) / self.mean_weight[0])
+        error_floor = 5e-5 * error_of_total[self.parameters.order]
+        return replace(self, wall=0.0, smoothness=replace(self.smoothness, error_floor=error_floor))
 
     def on(self, spectra: Spectra) -> Problem:
-        """The same problem on other signal bins."""
+        """Return the problem for other spectra with the same cells, such as those with merged signal bins."""
         samples = {"": spectra.data, **spectra.tagged}
         channels = []
         for channel in self.channels:
-            moved, allowance = replace(channel, sample=samples[channel.name]), channel.allowance
-            if allowance is not None:
-                moved = moved.allowing(allowance.sizes, allowance.quantities, spectra.edges)
+            moved = replace(channel, sample=samples[channel.name])
+            if channel.allowance is not None:
+                moved = moved.allowing(channel.allowance.sizes, channel.allowance.quantities, spectra.edges)
             channels.append(moved)
         return replace(self, spectra=spectra, channels=tuple(channels))
 
     def bins(self, channel: Channel, cells: Array) -> Bins:
-        """Those on which to evaluate some cells. Independent cells come in changing company, and keep all."""
-        worth = not self.independent and channel.sample.counts.shape[1] > _BINS_WORTH_JOINING
-        return channel.bins(self.edges, cells if worth else None)
+        """Return the signal bins on which to evaluate some cells.
+
+        Empty bins are merged only if the cells are coupled. Independent cells are evaluated in changing
+        groups, and their likelihood must not depend on the group.
+        """
+        merge_empty = not self.independent and channel.sample.counts.shape[1] > _BINS_WORTH_JOINING
+        return channel.bins(self.edges, cells if merge_empty else None)
 
     def in_chunks(self, work: Callable[[Array], Result], cells: Array, rows: int = 0) -> list[Result]:
-        """Run `work` on equal pieces of `cells`, whose slopes and further `rows` of bins fit the cache."""
-        numbers = (self.layout.offset.shape[1] + rows) * self.spectra.data.counts.shape[1]
-        count = math.ceil(len(cells) / max(1, _CHUNK_NUMBERS // numbers))
-        return in_threads(work, np.array_split(cells, count) if count else [])
+        """Run `work` in threads on equal chunks of `cells`, and return its results.
+
+        The chunks are sized so that an array (cells, slots + `rows`, bins) fits into the cache.
+        """
+        entries_per_cell = (self.layout.offset.shape[1] + rows) * self.spectra.data.counts.shape[1]
+        n_chunks = math.ceil(len(cells) / max(1, _CHUNK_NUMBERS // entries_per_cell))
+        return in_threads(work, np.array_split(cells, n_chunks) if n_chunks else [])
 
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """The likelihood at one point: −ln L of each cell, and its gradient and curvature by slot."""
+    """The likelihood, without its penalties, at one point.
+
+    Attributes
+    ----------
+    values
+        The values of the parameters, (parameters,).
+    quantities
+        The values of the slots, (cells, slots).
+    loss
+        −ln L of each cell, (cells,).
+    gradient, curvature
+        The gradient of `loss` by slot, (cells, slots), and its approximate Hessian, (cells, slots, slots).
+    expected
+        Whether the curvature is the expected information at exactly this point.
+    by_parameter
+        The cache of `data_information`, which is empty or holds one matrix.
+    """
 
     values: Array
     quantities: Array
@@ -147,43 +202,57 @@ class State:
     gradient: Array
     curvature: Array
     expected: bool = False
-    """Whether the curvature is the expected information at this very point."""
     by_parameter: list[Arrowhead] = field(default_factory=list)
-    """The curvature by parameter, once it has been asked for."""
     _jacobian: list[Sparse] = field(default_factory=list, init=False)
 
     def jacobian(self, layout: ParameterMap) -> Sparse:
-        """d quantities / d parameters here."""
-        self._jacobian[:] = known = self._jacobian[:] or [layout.jacobian(self.values, self.quantities)]
-        return known[0]
+        """Return d quantities / d parameters at this point, which is computed once and then cached."""
+        cached = self._jacobian[:]  # A copy, since another thread may call `forget`.
+        if not cached:
+            cached = [layout.jacobian(self.values, self.quantities)]
+        self._jacobian[:] = cached
+        return cached[0]
 
     def forget(self) -> None:
-        """Free what is large, and is made again if it is asked for."""
+        """Free the cached matrices, which are computed again when they are needed."""
         self.by_parameter.clear()
         self._jacobian.clear()
 
 
 @kernel(error_model="numpy")
-def _compare(counts: Array, unit: Array, expected: Array, guarded: bool) -> tuple[Array, Array, Array]:
-    loss, pull, curvature = np.zeros(len(counts)), np.empty_like(counts), np.empty_like(counts)
+def _poisson_terms(counts: Array, unit: Array, expected: Array, guarded: bool) -> tuple[Array, Array, Array]:
+    """Return −ln L of each cell, (cells,), and its slope and curvature by each expectation, (cells, bins).
+
+    With the counts n and their expectations μ, both (cells, bins),
+
+        −ln L = Σ_bins [μ − n + n ln(n / μ)] / unit
+
+    The curvature is the expected one, 1 / (μ · unit). If `guarded`, it is raised towards the observed one in
+    bins where n exceeds μ by over two standard deviations.
+    """
+    loss = np.zeros(len(counts))
+    slope = np.empty_like(counts)
+    curvature = np.empty_like(counts)
     for c in range(counts.shape[0]):
         for b in range(counts.shape[1]):
-            n, mu, weight = counts[c, b], expected[c, b], 1 / unit[c, b]
+            n, mu = counts[c, b], expected[c, b]
+            weight = 1 / unit[c, b]
             if n == 0:
                 loss[c] += weight * mu
             else:
-                # As a deviance, which keeps its precision at any number of counts.
+                # This form of the deviance keeps its precision at any number of counts.
                 excess = (mu - n) / n
                 loss[c] += weight * n * (excess - (np.log1p(excess) if excess > -0.5 else np.log(mu / n)))
-            pull[c, b] = weight * (1 - n / mu)
+            slope[c, b] = weight * (1 - n / mu)
             # Far above the model, the expected curvature is too low and steps would overshoot.
             observed = n - 2 * np.sqrt(mu * unit[c, b]) if guarded and n > mu else 0.0
             curvature[c, b] = weight * max(mu, observed) / (mu * mu)
-    return loss, pull, curvature
+    return loss, slope, curvature
 
 
 @kernel
 def _scatter(target: Array, cells: Array, slots: Array, blocks: Array) -> None:
+    """Add `blocks`, (cells, slots, slots), to the entries of `target` for these `cells` and `slots`."""
     for c in range(len(cells)):
         for a in range(len(slots)):
             row = target[cells[c], slots[a]]
@@ -199,129 +268,179 @@ def evaluate(
     errors: bool = False,
     like: State | None = None,
 ) -> State:
-    """The likelihood of some cells. With `errors`, the curvature is the expected information.
+    """Evaluate −ln L, without the penalties, and its derivatives by slot.
 
-    The curvature is most of the work; that of `like`, a point nearby, can stand in for it.
+    Parameters
+    ----------
+    values
+        The values of the parameters, (parameters,).
+    cells
+        The indices of the cells to evaluate, by default all filled ones. The others get a loss of 0.
+    errors
+        Whether the curvature is to be the expected information. Otherwise it is raised in bins that lie far
+        above the model, which suits minimisation.
+    like
+        A state nearby, whose curvature is reused. The curvature is most of the work.
+
+    Returns
+    -------
+    State
+        The likelihood at `values`. A cell in which it is not finite gets an infinite loss and no gradient.
     """
     quantities = problem.layout.quantities(values)
     n_cells, n_slots = quantities.shape
-    loss, gradient = np.zeros(n_cells), np.zeros((n_cells, n_slots))
-    blocks = np.zeros((n_cells, n_slots, n_slots)) if like is None else like.curvature
+    loss = np.zeros(n_cells)
+    gradient = np.zeros((n_cells, n_slots))
+    curvature = np.zeros((n_cells, n_slots, n_slots)) if like is None else like.curvature
+    least_yield = problem.least_yield if errors else 0.0
 
-    def work(chunk: Array) -> None:
+    def add_channel(channel: Channel, data_weight: Array, chunk: Array) -> None:
+        bins = problem.bins(channel, chunk)
+        expected, derivatives, expected_for_variance = channel.expectation(
+            quantities, chunk, bins, least_yield
+        )
+        counts, unit = map(np.ascontiguousarray, channel.contents(chunk, bins))
+        misfit_weights, misfit_roots = channel.weighing(chunk, bins)
+        unit = np.ascontiguousarray(unit / (misfit_weights * data_weight[:, None]))
+        chunk_loss, bin_slope, bin_curvature = _poisson_terms(counts, unit, expected, not errors)
+        if misfit_roots is not None:
+            # The allowance for misfit adds ½ |R (n − μ)|².
+            misfit_roots = misfit_roots * np.sqrt(data_weight)[:, None, None]
+            residuals = misfit_roots @ (counts - expected)[:, :, None]
+            chunk_loss += (residuals**2).sum((1, 2)) / 2
+            bin_slope -= (residuals.mT @ misfit_roots)[:, 0]
+        loss[chunk] += chunk_loss
+        with np.errstate(all="ignore"):
+            gradient[chunk[:, None], channel.slots] += (derivatives @ bin_slope[:, :, None])[:, :, 0]
+            if like is not None:
+                return
+            if misfit_roots is not None:
+                residual_derivatives = derivatives @ misfit_roots.mT
+                _scatter(curvature, chunk, channel.slots, residual_derivatives @ residual_derivatives.mT)
+            if errors:
+                bin_curvature = 1 / (expected_for_variance * unit)
+            derivatives *= np.sqrt(bin_curvature)[:, None, :]
+            _scatter(curvature, chunk, channel.slots, derivatives @ derivatives.transpose(0, 2, 1))
+
+    def add_chunk(chunk: Array) -> None:
         for channel, data_weight in zip(problem.channels, problem.data_weight[:, chunk], strict=True):
-            bins = problem.bins(channel, chunk)
-            expected, slopes, padded = channel.expectation(
-                quantities, chunk, bins, problem.least_yield * errors
-            )
-            counts, unit = map(np.ascontiguousarray, channel.contents(chunk, bins))
-            weights, roots = channel.weighing(chunk, bins)
-            unit = np.ascontiguousarray(unit / (weights * data_weight[:, None]))
-            deviance, pull, weight = _compare(counts, unit, expected, not errors)
-            if roots is not None:
-                roots = roots * np.sqrt(data_weight)[:, None, None]
-                misses = roots @ (counts - expected)[:, :, None]
-                deviance += (misses**2).sum((1, 2)) / 2
-                pull -= (misses.mT @ roots)[:, 0]
-            loss[chunk] += deviance
-            with np.errstate(all="ignore"):
-                gradient[chunk[:, None], channel.slots] += (slopes @ pull[:, :, None])[:, :, 0]
-                if like is None and roots is not None:
-                    summed = slopes @ roots.mT
-                    _scatter(blocks, chunk, channel.slots, summed @ summed.mT)
-                if like is None:
-                    slopes *= np.sqrt(1 / (padded * unit) if errors else weight)[:, None, :]
-                    _scatter(blocks, chunk, channel.slots, slopes @ slopes.transpose(0, 2, 1))
+            add_channel(channel, data_weight, chunk)
 
-    problem.in_chunks(work, problem.filled if cells is None else cells)
-    broken = ~np.isfinite(loss + np.abs(gradient).sum(1) + np.einsum("cii->c", blocks))
-    loss[broken], gradient[broken] = np.inf, 0
+    problem.in_chunks(add_chunk, problem.filled if cells is None else cells)
+    not_finite = ~np.isfinite(loss + np.abs(gradient).sum(1) + np.einsum("cii->c", curvature))
+    loss[not_finite] = np.inf
+    gradient[not_finite] = 0
     if like is not None:
         return replace(
             like, values=values, quantities=quantities, loss=loss, gradient=gradient, expected=False
         )
-    blocks[broken] = 0
-    return State(values, quantities, loss, gradient, blocks, errors)
+    curvature[not_finite] = 0
+    return State(
+        values=values,
+        quantities=quantities,
+        loss=loss,
+        gradient=gradient,
+        curvature=curvature,
+        expected=errors,
+    )
 
 
 def constraints(problem: Problem, values: Array) -> Array:
-    """The penalty of each parameter's Gaussian constraint, and of its wall."""
-    parameters, away = problem.parameters, values - problem.parameters.centre
-    return 0.5 * parameters.free * away**2 * (parameters.sigma**-2 + _walls(problem, values))
+    """Return the penalty from the Gaussian constraint and the wall of each free parameter, (parameters,).
+
+    These are the terms of (5) and (6) in docs/likelihood.md.
+    """
+    parameters = problem.parameters
+    deviation = values - parameters.centre
+    return 0.5 * parameters.free * deviation**2 * (parameters.sigma**-2 + _wall_stiffness(problem, values))
 
 
-def _walls(problem: Problem, values: Array) -> Array:
-    """The χ² of each parameter's quartic wall, over its squared distance from the centre."""
-    parameters, stiffness = problem.parameters, np.zeros(len(values))
+def _wall_stiffness(problem: Problem, values: Array) -> Array:
+    """Return the χ² of each parameter's quartic wall, divided by its squared distance from the centre."""
+    parameters = problem.parameters
     at = np.flatnonzero(parameters.walled)
-    distance = problem.priors["wall"] * parameters.default_sigma[at]
-    stiffness[at] = problem.wall * (values[at] - parameters.centre[at]) ** 2 / distance**4
+    wall_distance = problem.priors["wall"] * parameters.default_sigma[at]
+    stiffness = np.zeros(len(values))
+    stiffness[at] = problem.wall * (values[at] - parameters.centre[at]) ** 2 / wall_distance**4
     return stiffness
 
 
 def constraint_slopes(problem: Problem, values: Array) -> tuple[Array, Array]:
-    """The gradient of `constraints`, and their curvature with the faint ridge."""
-    parameters, walls = problem.parameters, _walls(problem, values)
-    return (values - parameters.centre) * (parameters.sigma**-2 + 2 * walls), parameters.stiffness + 6 * walls
+    """Return the first and the second derivative of `constraints`, both (parameters,).
+
+    The second includes the weak ridge of `Parameters.stiffness`. Fixed parameters are not masked.
+    """
+    parameters = problem.parameters
+    walls = _wall_stiffness(problem, values)
+    gradient = (values - parameters.centre) * (parameters.sigma**-2 + 2 * walls)
+    curvature = parameters.stiffness + 6 * walls
+    return gradient, curvature
 
 
 def objective(problem: Problem, state: State) -> float:
-    """−ln L with all penalties."""
+    """Return −ln L with all penalties."""
     penalties = sum(penalty.penalty(state.values) for penalty in problem.penalties)
     return float(state.loss.sum() + constraints(problem, state.values).sum() + penalties)
 
 
 def to_parameters(problem: Problem, state: State, by_slot: Array, factors: Array | None = None) -> Array:
-    """Gradients by slot, (cells, slots, m), as gradients by parameter.
+    """Turn gradients by slot, (cells, slots, m), into gradients by parameter, (parameters, m).
 
-    With `factors` (cells, k), the gradients times each in turn: k·m columns.
+    With `factors`, (cells, k), the gradients are multiplied by each column in turn, which gives k·m columns.
     """
     by_slot = by_slot.reshape(*state.gradient.shape, -1)
-    width = by_slot.shape[2] * (1 if factors is None else factors.shape[1])
+    n_columns = by_slot.shape[2] * (1 if factors is None else factors.shape[1])
 
     def of_cells(cells: slice) -> Array:
-        return by_slot[cells] if factors is None else by_slot[cells, :, None] * factors[cells, None, :, None]
+        if factors is None:
+            return by_slot[cells]
+        return by_slot[cells, :, None] * factors[cells, None, :, None]
 
-    return add_by_parameter(problem, state, of_cells, np.zeros((len(state.values), width)))
+    return add_by_parameter(problem, state, of_cells, np.zeros((len(state.values), n_columns)))
 
 
 def add_by_parameter(problem: Problem, state: State, of_cells: Callable[[slice], Array], out: Array) -> Array:
-    """Add `to_parameters` to `out`, for gradients that are made for a few cells at a time, to save memory."""
-    (starts, columns, values), (n_cells, n_slots) = state.jacobian(problem.layout), state.gradient.shape
-    step = max(1, _PULLED_NUMBERS // (n_slots * out.shape[1]))
-    for first in range(0, n_cells, step):
-        flat = np.ascontiguousarray(of_cells(slice(first, first + step))).reshape(-1, out.shape[1])
-        pull_back(starts[first * n_slots :], columns, values, flat, out)
+    """Turn gradients by slot into gradients by parameter, add them to `out`, (parameters, m), and return it.
+
+    To save memory, `of_cells` is asked for the gradients, (cells, slots, m), of a few cells at a time.
+    """
+    starts, columns, values = state.jacobian(problem.layout)
+    n_cells, n_slots = state.gradient.shape
+    cells_per_chunk = max(1, _PULLED_NUMBERS // (n_slots * out.shape[1]))
+    for first in range(0, n_cells, cells_per_chunk):
+        by_slot = np.ascontiguousarray(of_cells(slice(first, first + cells_per_chunk)))
+        pull_back(starts[first * n_slots :], columns, values, by_slot.reshape(-1, out.shape[1]), out)
     return out
 
 
 def gradient_of(problem: Problem, state: State) -> Array:
-    """The gradient of `objective`."""
-    gradient = (
-        to_parameters(problem, state, state.gradient)[:, 0] + constraint_slopes(problem, state.values)[0]
-    )
+    """Return the gradient of `objective`, (parameters,)."""
+    from_data = to_parameters(problem, state, state.gradient)[:, 0]
+    gradient = from_data + constraint_slopes(problem, state.values)[0]
     for penalty in problem.penalties:
         gradient += penalty.gradient(state.values)
     return gradient
 
 
 def data_information(problem: Problem, state: State) -> Arrowhead:
-    """The curvature of the likelihood alone."""
+    """Return the curvature of −ln L by parameter, without the penalties. The matrix is cached in `state`."""
     parameters = problem.parameters
     if not state.by_parameter:
+        # The band needs room for the neighbouring cells that the smoothness penalty couples.
+        coupled_cells = 1 if problem.smoothness is None else ORDER + 1
         matrix = Arrowhead.from_blocks(
-            state.jacobian(problem.layout),
-            state.curvature,
-            parameters.n_local,
-            len(state.values) - parameters.n_local,
-            max(1, parameters.per_cell * (1 if problem.smoothness is None else ORDER + 1)),
+            jacobian=state.jacobian(problem.layout),
+            blocks=state.curvature,
+            n_local=parameters.n_local,
+            n_common=len(state.values) - parameters.n_local,
+            width=max(1, parameters.per_cell * coupled_cells),
         )
         state.by_parameter.append(matrix)
     return state.by_parameter[0]
 
 
 def information(problem: Problem, state: State) -> Arrowhead:
-    """The curvature of `objective`."""
+    """Return the information matrix, which stands for the Hessian of `objective`."""
     matrix = data_information(problem, state).copy()
     matrix.add_diagonal(constraint_slopes(problem, state.values)[1])
     for penalty in problem.penalties:
@@ -330,8 +449,9 @@ def information(problem: Problem, state: State) -> Arrowhead:
 
 
 def penalty_pulls(problem: Problem, values: Array, signs: Callable[[Iterable[str]], Array]) -> Array | float:
-    """Random gradients (parameters, draws) with the covariance of all penalties but the single constraints.
+    """Draw random gradients, (parameters, draws), that carry the uncertainty of `problem.penalties`.
 
-    `signs` gives random ±1, (names, draws), that depend on nothing but the names.
+    The constraints on single parameters are not included. `signs` gives random ±1, (names, draws), that
+    depend on nothing but the names.
     """
     return sum((penalty.pulls(values, signs) for penalty in problem.penalties), 0.0)

@@ -20,24 +20,27 @@ MAX_COMMON = 3000
 
 @dataclass(frozen=True)
 class Spec:
-    """One parameter, or one in each cell; then the numbers may be arrays over the cells.
+    """The specification of a parameter. For a per-cell parameter, the numbers may be arrays over the cells.
 
     Attributes
     ----------
     ridge_width
-        A change so large that nothing is known any more; it bounds steps and errors.
+        The width of a very weak Gaussian that enters only the curvature. It keeps steps and errors finite
+        where the data do not determine the parameter.
     centre, sigma
-        A Gaussian constraint.
+        The centre and the width of a Gaussian constraint.
     family
-        Constraints of one family have a common size, which is estimated from the data.
+        The constraints of one family have a common width, which is estimated from the data.
     watched
         Whether ending at a limit deserves a warning; a yield of zero does not.
     main
-        Whether it is listed in summaries.
+        Whether the parameter is listed in summaries.
     walled
-        Whether it tells species apart, so that a misfit must not push it far beyond its constraint.
+        Whether the parameter makes species differ in width or shape. A quartic penalty then keeps a misfit
+        from pushing it far beyond its constraint.
     scope
-        Whether classes have it ``"shared"``, fit it ``"apart"``, or it belongs to their ``"yields"``.
+        The role in a joint fit of classes: ``"shared"`` by them, fitted ``"apart"`` in each, or part of the
+        smooth curve of their ``"yields"``.
     """
 
     start: Any
@@ -54,7 +57,7 @@ class Spec:
     scope: str = "shared"
 
     def given(self, setting: Parameter | None, name: str) -> Spec:
-        """With a user's settings applied."""
+        """Return the specification with a user's setting applied. `name` is for the error message."""
         if setting is None:
             return self
         spec = self
@@ -74,19 +77,35 @@ class Spec:
 
 
 class Term(NamedTuple):
-    """Parameters, by the builder's numbers, and their weights in a slot; both (cells, m)."""
+    """A weighted sum of m parameters that enters a slot.
+
+    Attributes
+    ----------
+    numbers
+        The `Builder`'s numbers of the parameters, (cells, m): 0, 1, … for the common ones, and −1, −2, … for
+        the per-cell ones.
+    weights
+        The weight of each parameter, (cells, m).
+    logged
+        Whether the logarithms of the parameters are summed.
+    """
 
     numbers: Array
     weights: Array
     logged: bool = False
 
     def times(self, factor: Any) -> Term:
+        """Return the term times a number, or times one number for each cell."""
         return Term(self.numbers, self.weights * np.reshape(factor, (-1, 1)), self.logged)
 
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """All parameters as arrays: first `per_cell` for each cell in `order`, then the common ones."""
+    """All parameters of a fit, with each field of `Spec` as an array (parameters,).
+
+    The local parameters come first: those in `local_names` for each cell, with the cells in `order`. The
+    common parameters follow.
+    """
 
     names: tuple[str, ...]
     local_names: tuple[str, ...]
@@ -104,7 +123,7 @@ class Parameters:
     walled: Array
     scope: Array
     default_sigma: Array
-    """The constraints before their sizes were estimated."""
+    """The widths of the constraints before they were estimated from the data."""
 
     @property
     def per_cell(self) -> int:
@@ -116,11 +135,11 @@ class Parameters:
 
     @property
     def stiffness(self) -> Array:
-        """The curvature of the constraints. A faint ridge bounds what the data cannot fix."""
+        """The curvature of the Gaussian constraints, plus the weak ridge of `Spec.ridge_width`."""
         return self.sigma**-2 + self.ridge_width**-2
 
     def local(self, name: str) -> Array:
-        """The positions of a per-cell parameter, cell by cell."""
+        """Return the position of a per-cell parameter in each cell, (cells,)."""
         return np.argsort(self.order) * self.per_cell + self.local_names.index(name)
 
     @property
@@ -131,7 +150,7 @@ class Parameters:
 
 @dataclass
 class Builder:
-    """Collects parameters by name; a name that comes again is the same parameter."""
+    """Collects the parameters and the slots of a fit. A name that is declared again is the same parameter."""
 
     order: Array
     _local: dict[str, tuple[int, Spec]] = field(default_factory=dict)
@@ -139,47 +158,54 @@ class Builder:
     _slots: list[tuple[list[Term], Any, Any]] = field(default_factory=list)
 
     def local(self, name: str, spec: Spec) -> Term:
-        """A parameter that each cell has for itself."""
+        """Declare a parameter that each cell has for itself."""
         number, _ = self._local.setdefault(name, (-1 - len(self._local), spec))
         return self._term(number)
 
     def common(self, name: str, spec: Spec) -> Term:
-        """A parameter of all cells."""
+        """Declare a parameter that is common to all cells."""
         return self._term(self.number(name, spec))
 
     def number(self, name: str, spec: Spec) -> int:
+        """Declare a common parameter, and return its number."""
         if len(self._common) >= MAX_COMMON and name not in self._common:
             raise FitError(f"the cells have more than {MAX_COMMON} parameters in common: split fewer axes")
         return self._common.setdefault(name, (len(self._common), spec))[0]
 
     @property
     def common_specs(self) -> dict[str, Spec]:
-        """Those of the common parameters, by name and in the order of their numbers."""
+        """The specifications of the common parameters, by name and in the order of their numbers."""
         return {name: spec for name, (_, spec) in self._common.items()}
 
     def common_values(self, known: Mapping[str, float]) -> Array:
-        """The common parameters by number: the known values, and the start of the others."""
+        """Return the values of the common parameters by number: as `known`, and else the start values."""
         return np.array([known.get(name, spec.start) for name, (_, spec) in self._common.items()])
 
     def _term(self, number: int) -> Term:
         return Term(np.full((len(self.order), 1), number), np.ones((len(self.order), 1)))
 
     def slot(self, *terms: Term, offset: Any = 0.0, sign: Any = 0.0) -> int:
-        """A per-cell quantity: the sum of the terms, or `sign` times its exponential."""
+        """Declare a quantity of each cell, and return the number of its slot.
+
+        The quantity is s = offset + Σ terms where `sign` is 0, and sign · exp(s) elsewhere.
+        """
         self._slots.append((list(terms), offset, sign))
         return len(self._slots) - 1
 
     def replaced(self, slot: int, cells: Array, term: Term) -> int:
-        """A new slot that is `term` in the marked cells, and the given slot in the others."""
+        """Declare a new slot that is `term` in the marked cells, and the given slot in the others."""
         terms, offset, sign = self._slots[slot]
         kept = (each.times(~cells) for each in terms)
         return self.slot(*kept, term.times(cells), offset=offset * ~cells, sign=sign * ~cells)
 
     def finish(self) -> tuple[Parameters, ParameterMap]:
+        """Return all parameters, and the map from them to the slots."""
         n_cells = len(self.order)
-        local, common = ([spec for _, spec in specs.values()] for specs in (self._local, self._common))
+        local = [spec for _, spec in self._local.values()]
+        common = [spec for _, spec in self._common.values()]
 
         def column(key: str, dtype: type) -> Array:
+            """Gather one field of all specifications. A common parameter takes the median of an array."""
             by_cell: Array = np.empty((n_cells, len(local)), dtype)
             for i, spec in enumerate(local):
                 by_cell[:, i] = getattr(spec, key)
@@ -204,18 +230,34 @@ class Builder:
         return parameters, self._layout(parameters)
 
     def _layout(self, parameters: Parameters) -> ParameterMap:
-        n_cells, size = len(self.order), len(parameters.names)
-        terms = [(slot, term) for slot, (terms, _, _) in enumerate(self._slots) for term in terms]
-        numbers = np.concatenate([term.numbers for _, term in terms], axis=1)
-        weights = np.concatenate([term.weights for _, term in terms], axis=1)
-        lengths = [term.numbers.shape[1] for _, term in terms]
-        first = np.argsort(self.order)[:, None] * parameters.per_cell
-        columns = np.where(numbers < 0, first - 1 - numbers, parameters.n_local + numbers)
-        columns += size * np.repeat([term.logged for _, term in terms], lengths)
-        rows = np.arange(n_cells)[:, None] * len(self._slots) + np.repeat([s for s, _ in terms], lengths)
-        used = weights != 0
-        starts = np.append(0, np.cumsum(np.bincount(rows[used], minlength=n_cells * len(self._slots))))
-        offset, sign = np.empty((2, n_cells, len(self._slots)))
-        for slot, entry in enumerate(self._slots):
-            offset[:, slot], sign[:, slot] = entry[1:]
-        return ParameterMap(offset, sign, starts, columns[used], weights[used], size)
+        """Build the sparse map from the parameters to the slots, with one row for each cell and slot."""
+        n_cells = len(self.order)
+        n_slots = len(self._slots)
+        n_parameters = len(parameters.names)
+        terms = [term for slot_terms, _, _ in self._slots for term in slot_terms]
+        slot_of_term = [slot for slot, (slot_terms, _, _) in enumerate(self._slots) for _ in slot_terms]
+        lengths = [term.numbers.shape[1] for term in terms]
+
+        # These arrays have the shape (cells, entries), with the entries of all terms side by side.
+        numbers = np.concatenate([term.numbers for term in terms], axis=1)
+        weights = np.concatenate([term.weights for term in terms], axis=1)
+        first_of_cell = np.argsort(self.order)[:, None] * parameters.per_cell
+        columns = np.where(numbers < 0, first_of_cell - 1 - numbers, parameters.n_local + numbers)
+        # The columns for the logarithms of the parameters follow those for the parameters themselves.
+        columns += n_parameters * np.repeat([term.logged for term in terms], lengths)
+        rows = np.arange(n_cells)[:, None] * n_slots + np.repeat(slot_of_term, lengths)
+        nonzero = weights != 0
+
+        entries_per_row = np.bincount(rows[nonzero], minlength=n_cells * n_slots)
+        offset, sign = np.empty((2, n_cells, n_slots))
+        for slot, (_, slot_offset, slot_sign) in enumerate(self._slots):
+            offset[:, slot] = slot_offset
+            sign[:, slot] = slot_sign
+        return ParameterMap(
+            offset=offset,
+            sign=sign,
+            starts=np.append(0, np.cumsum(entries_per_row)),
+            columns=columns[nonzero],
+            weights=weights[nonzero],
+            size=n_parameters,
+        )

@@ -2,10 +2,14 @@
 
 It acts on the logarithm of each yield over that of the commonest species, so a cell's total stays free,
 and on the shares of tracks that lack a second signal. Its tails are heavy: where peaks are apart and
-the data show a kink, such as an acceptance edge, the penalty gives way.
+the data show a kink, such as an acceptance edge, the penalty grows only logarithmically.
 
 Several rows of cells share one such curve, to which each charge adds a slope and a curvature of its own. Each
 row has its own level, and departs further from the curve only as far as the data show that rows do.
+
+A *feature* is one smoothed quantity: a log ratio of yields, or a missing share. A *run* is a set of
+`ORDER` + 1 neighbouring cells in a row, over which one finite difference is taken. The penalty is (7) in
+docs/likelihood.md.
 """
 
 from __future__ import annotations
@@ -24,75 +28,99 @@ from idfit.templates.axes import Array, cell_bins
 from idfit.utilities import cached_property, kernel
 
 ORDER = 3
+"""The order of the derivative that is penalised."""
 _MODES = 16
 """The most modes of the curve that the rows share."""
 _FINEST = 3e-6
-"""No difference between neighbours is held tighter than this, or rounding would swamp the data."""
+"""No difference between neighbours is constrained more tightly than this, or rounding would swamp the
+data."""
 
 
 def differences(log_momentum: Array, chain: Array, order: int = ORDER) -> tuple[Array, Array]:
-    """First cell and coefficients of each run of neighbours; their squares add up to ∫ (∂ⁿu)² d ln p.
+    """Return the finite differences of this `order` along the rows of cells; `chain` is each cell's row.
 
-    Every run has `ORDER` + 1 cells, of which one of a lower order uses some.
+    They are scaled so that their squares add up to ∫ (∂ⁿu / ∂(ln p)ⁿ)² d ln p.
+
+    Returns
+    -------
+    first
+        The first cell of each run, (runs,).
+    coefficients
+        The coefficients of its cells, (runs, `ORDER` + 1). A difference of a lower order is padded with
+        zeros.
     """
     first = np.arange(len(chain) - order if len(chain) > ORDER else 0)
-    at = log_momentum[first[:, None] + np.arange(order + 1)]
-    usable = (chain[first] == chain[first + order]) & (np.diff(at) > 0).all(1)
-    first, at = first[usable], at[usable]
-    gaps = at[:, :, None] - at[:, None, :] + np.eye(order + 1)
-    start, coefficients = np.minimum(first, len(chain) - ORDER - 1), np.zeros((len(first), ORDER + 1))
-    used = math.factorial(order) / gaps.prod(-1) * np.sqrt((at[:, -1:] - at[:, :1]) / order)
-    np.put_along_axis(coefficients, (first - start)[:, None] + np.arange(order + 1), used, axis=1)
-    return start, coefficients
+    points = log_momentum[first[:, None] + np.arange(order + 1)]
+    usable = (chain[first] == chain[first + order]) & (np.diff(points) > 0).all(1)
+    first, points = first[usable], points[usable]
+
+    # The derivative is n! times the divided difference, and each run stands for one mean step in ln p.
+    gaps = points[:, :, None] - points[:, None, :] + np.eye(order + 1)
+    mean_step = (points[:, -1:] - points[:, :1]) / order
+    unpadded = math.factorial(order) / gaps.prod(-1) * np.sqrt(mean_step)
+
+    padded_first = np.minimum(first, len(chain) - ORDER - 1)
+    coefficients = np.zeros((len(first), ORDER + 1))
+    np.put_along_axis(coefficients, (first - padded_first)[:, None] + np.arange(order + 1), unpadded, axis=1)
+    return padded_first, coefficients
 
 
 def curve_bases(momenta: Momenta, filled: Array) -> list[Array]:
-    """The curves that rows share, (cells, modes): the bends of all, and a parabola for each charge.
+    """Return the bases, each (cells, modes), of the curve that the rows share.
 
-    There are none if there is but one row.
+    The first basis is for all rows. Each further one is a line and a parabola for one charge but the first.
+    With a single row there is only the first basis, and it has no modes.
     """
     basis = _curve_basis(momenta, filled)
-    charges = np.unique(momenta.charge[filled])[1:] if basis.size else ()
+    if not basis.size:
+        return [basis]
+    charges = np.unique(momenta.charge[filled])[1:]
     return [basis, *(basis[:, :2] * (momenta.charge == charge)[:, None] for charge in charges)]
 
 
 def _curve_basis(momenta: Momenta, filled: Array) -> Array:
-    """The curves for the rows of the `filled` cells.
+    """Return the modes, (cells, modes), of the curve that all rows of the `filled` cells share.
 
-    The first two are a line and a parabola. The rest have ∫ (∂³u)² d ln p = 1 and no such product with
-    each other, so that the penalty on their sum is a constraint on each coefficient.
+    The first two are a line and a parabola in ln p. The rest are orthonormal under ∫ ∂³u ∂³v d ln p, so that
+    the penalty on their sum is an independent constraint on each coefficient.
     """
-    bins, chain = cell_bins(momenta.cells)[momenta.axis], momenta.chain
-    counts = np.bincount(bins)
-    log = (np.bincount(bins, np.log(momenta.centre)) / counts)[bins].round(9)
-    known = np.unique(log[filled])
-    if len(np.unique(chain[filled])) < 2 or len(known) <= ORDER:
-        return np.zeros((len(log), 0))
-    # Many bins are thinned, as only smooth modes are kept.
-    knots = known[np.unique(np.linspace(0, len(known) - 1, 6 * _MODES).round().astype(int))]
+    # Each cell takes the mean ln p of its bin on the momentum axis.
+    bins = cell_bins(momenta.cells)[momenta.axis]
+    log_p = (np.bincount(bins, np.log(momenta.centre)) / np.bincount(bins))[bins].round(9)
+    distinct = np.unique(log_p[filled])
+    n_rows = len(np.unique(momenta.chain[filled]))
+    if n_rows < 2 or len(distinct) <= ORDER:
+        return np.zeros((len(log_p), 0))
+    # Only the smoothest modes are kept, so a subset of the bins is enough for the knots.
+    knots = distinct[np.unique(np.linspace(0, len(distinct) - 1, 6 * _MODES).round().astype(int))]
     first, coefficients = differences(knots, np.zeros(len(knots)))
-    matrix = np.zeros((len(first), len(knots)))
-    np.put_along_axis(matrix, first[:, None] + np.arange(ORDER + 1), coefficients, axis=1)
-    _, sizes, modes = np.linalg.svd(matrix, full_matrices=False)
-    modes = (modes * np.sign(modes[:, -1:]) / sizes[:, None])[::-1][: _MODES - 2]
-    centred = log - knots.mean()
-    return np.column_stack([centred, centred**2 / 2, _cubic(knots, modes.T, log)])
+    derivative = np.zeros((len(first), len(knots)))
+    np.put_along_axis(derivative, first[:, None] + np.arange(ORDER + 1), coefficients, axis=1)
+    _, singular_values, modes = np.linalg.svd(derivative, full_matrices=False)
+    normalised = modes * np.sign(modes[:, -1:]) / singular_values[:, None]
+    smoothest = normalised[::-1][: _MODES - 2]
+    centred = log_p - knots.mean()
+    return np.column_stack([centred, centred**2 / 2, _interpolate_cubic(knots, smoothest.T, log_p)])
 
 
-def _cubic(knots: Array, values: Array, x: Array) -> Array:
-    """Each column of `values`, interpolated through the four nearest knots."""
-    near = (np.searchsorted(knots, x) - 2).clip(0, len(knots) - 4)[:, None] + np.arange(4)
-    at, others = knots[near], ~np.eye(4, dtype=bool)
-    ratios = np.where(
-        others, (x[:, None] - at)[:, None, :] / (at[:, :, None] - at[:, None, :] + np.eye(4)), 1
-    )
-    return np.einsum("cn,cnm->cm", ratios.prod(-1), values[near])
+def _interpolate_cubic(knots: Array, values: Array, x: Array) -> Array:
+    """Interpolate each column of `values`, (knots, m), to x by Lagrange's formula on four nearby knots."""
+    nearby = (np.searchsorted(knots, x) - 2).clip(0, len(knots) - 4)[:, None] + np.arange(4)
+    points = knots[nearby]
+    ratios = (x[:, None] - points)[:, None, :] / (points[:, :, None] - points[:, None, :] + np.eye(4))
+    weights = np.where(~np.eye(4, dtype=bool), ratios, 1).prod(-1)
+    return np.einsum("cn,cnm->cm", weights, values[nearby])
 
 
 @kernel
 def _add_border(
     border: Array, first: Array, rows: Array, columns: Array, scale: Array, shared: Array
 ) -> None:
+    """Add the part of JᵀJ that couples the local parameters to the coefficients of the shared curve.
+
+    `first` is the first parameter of each run, and `columns` the first coefficient of each feature. `rows`
+    and `scale` are as in `Squares`, and `shared` is as in `Smoothness`.
+    """
     for r in range(len(first)):
         for f in range(len(columns)):
             for i in range(rows.shape[2]):
@@ -104,7 +132,17 @@ def _add_border(
 
 
 class Squares(NamedTuple):
-    """The residuals (runs, features), their slopes by the run's own parameters, and by the derivative."""
+    """The smoothness penalty, linearised as a sum of squared residuals.
+
+    Attributes
+    ----------
+    residuals
+        The weighted residuals, (runs, features).
+    rows
+        Their derivatives by the local parameters of the run, (runs, features, (`ORDER` + 1) · per_cell).
+    scale
+        The factor that turns a finite difference into a weighted residual, (runs, features).
+    """
 
     residuals: Array
     rows: Array
@@ -113,35 +151,41 @@ class Squares(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Smoothness:
-    """Cells are counted in the order of the parameters here, and only filled ones.
+    """The smoothness penalty. Its cells are the filled ones, in the order of the parameters.
 
     Attributes
     ----------
     names
-        Of the features: the yields but the first, then the missing shares.
-    first, coefficients, kind, labels
-        Of each run of cells. `kind` is 0 for a third derivative and 1 for a first, and `labels` counts the
-        run's row and its bin on the momentum axis.
-    shared, curves
-        The derivatives of the modes of the rows' common curve, (runs, modes), and where their coefficients
-        are among the parameters, (features, modes).
+        The names of the features: all smoothed yields but the reference, and then the missing shares.
+    first, coefficients
+        The first cell of each run, and the coefficients of its finite difference; see `differences`.
+    kind
+        For each run, 0 if it is a third derivative and 1 if it is a first.
+    labels
+        The row of each run and its bin on the momentum axis, (2, runs).
+    shared
+        The finite differences of the modes of the curve that the rows share, (runs, modes).
+    curves
+        The positions of the coefficients of that curve among the parameters, (features, modes).
+    per_cell
+        The number of parameters in each cell.
     yields, missing
-        Which of a cell's parameters are smoothed. The first yield is the reference.
+        The positions of the smoothed parameters within a cell. The first yield is the reference.
     least
-        In each cell, a yield below which a species is as good as absent.
+        In each cell, a small number that is added to the yields to keep their logarithms finite.
     idle
-        The runs that hold a fixed yield, and so have no penalty, (runs, features).
+        The runs that contain a fixed yield, and so have no penalty, (runs, features).
     inside
         The share of each smoothed yield that lies inside the signal range, (cells, yields).
     roughness, default_roughness
-        The expected size of each derivative, (kinds, features), as estimated and before.
+        The expected size of each derivative, (kinds, features): as estimated, and by default.
     kink
-        The squared pull beyond which the penalty gives way.
+        The squared pull beyond which the robust penalty grows only logarithmically.
     robust
-        Whether the tails are heavy yet; a fit starts without.
+        Whether the penalty has its heavy tails. A fit starts with a quadratic penalty.
     error_floor
-        For errors: by cell, the yield below which no difference is known. The logarithm of an absent species
-        would hold its yields so tightly that rounding, and not the data, would decide their error.
+        For errors only: in each cell, the least uncertainty that the penalty leaves to a yield. Without it,
+        the logarithm would tie the yields of an absent species so tightly that rounding decides their error.
     """
 
     names: tuple[str, ...]
@@ -164,75 +208,96 @@ class Smoothness:
     error_floor: Array | None = None
     _last: list[tuple[Array, Squares]] = field(default_factory=list, init=False)
 
-    def _table(self, values: Array) -> Array:
+    def _by_cell(self, values: Array) -> Array:
+        """Return a view of the local parameters of the filled cells, (cells, per_cell)."""
         return values[: len(self.least) * self.per_cell].reshape(-1, self.per_cell)
 
-    def _padded(self, values: Array) -> Array:
-        return self._table(values)[:, self.yields].clip(0) + self.least[:, None]
+    def _positive_yields(self, values: Array) -> Array:
+        """Return the smoothed yields plus `least`, (cells, yields)."""
+        return self._by_cell(values)[:, self.yields].clip(0) + self.least[:, None]
 
     @cached_property
-    def _sizes(self) -> Array:
+    def _widths(self) -> Array:
+        """The width of the constraint on each finite difference, (runs, features)."""
         finest = _FINEST * np.linalg.norm(self.coefficients, axis=1, keepdims=True)
         return np.where(self.idle, 1e30, np.hypot(self.roughness[self.kind], finest))
 
     @cached_property
     def _cells(self) -> Array:
+        """The cells of each run, (runs, `ORDER` + 1)."""
         return self.first[:, None] + np.arange(ORDER + 1)
 
     def residuals(self, values: Array) -> Array:
-        """The derivatives, less those of the common curve, in units of their size: (runs, features)."""
-        padded = self._padded(values)
-        features = np.hstack([np.log(padded[:, 1:] / padded[:, :1]), self._table(values)[:, self.missing]])
+        """Return the pulls (derivative − derivative of the shared curve) / width, (runs, features)."""
+        yields = self._positive_yields(values)
+        log_ratios = np.log(yields[:, 1:] / yields[:, :1])
+        features = np.hstack([log_ratios, self._by_cell(values)[:, self.missing]])
         derivatives = np.einsum("rn,rnf->rf", self.coefficients, features[self._cells])
-        return (derivatives - self.shared @ values[self.curves].T) / self._sizes
+        return (derivatives - self.shared @ values[self.curves].T) / self._widths
 
     def centred(self, values: Array, sigma: Array) -> Array:
-        """The values with the common curve that suits their yields, under its constraints `sigma`."""
-        values, residuals = values.copy(), self.residuals(values)
-        for at, sizes, misses in zip(self.curves, self._sizes.T, residuals.T, strict=True):
-            basis = self.shared / sizes[:, None]
-            normal = basis.T @ basis + np.diag(sigma[at] ** -2)
-            values[at] = np.linalg.solve(normal, basis.T @ (misses + basis @ values[at]))
+        """Return the values with the shared curve fitted to their yields by least squares.
+
+        `sigma` has the widths of the constraints, (parameters,), which act on the coefficients of the curve.
+        """
+        residuals = self.residuals(values)
+        values = values.copy()
+        for at, widths, feature_residuals in zip(self.curves, self._widths.T, residuals.T, strict=True):
+            design = self.shared / widths[:, None]
+            normal_matrix = design.T @ design + np.diag(sigma[at] ** -2)
+            values[at] = np.linalg.solve(normal_matrix, design.T @ (feature_residuals + design @ values[at]))
         return values
 
     def penalty(self, values: Array) -> float:
         squares = self.residuals(values) ** 2
-        return float((self.kink * np.log1p(squares / self.kink) if self.robust else squares).sum() / 2)
+        if self.robust:
+            squares = self.kink * np.log1p(squares / self.kink)
+        return float(squares.sum() / 2)
 
     def linearised(self, values: Array) -> Squares:
-        """The penalty as a sum of squares around these values; weighted, if it is robust."""
-        for known, linearised in self._last:
-            if np.array_equal(known, values):
-                return linearised
-        residuals, padded, ratios = self.residuals(values), self._padded(values), len(self.yields) - 1
+        """Return the penalty as a sum of squares around these values. The latest result is cached.
+
+        The residuals of the robust penalty are weighted, as in iteratively reweighted least squares.
+        """
+        for cached_values, cached in self._last:
+            if np.array_equal(cached_values, values):
+                return cached
+        residuals = self.residuals(values)
+        n_ratios = len(self.yields) - 1
         weight = 1 / np.sqrt(1 + residuals**2 / self.kink) if self.robust else np.ones_like(residuals)
-        scale, inverse = weight / self._sizes, self.coefficients[:, :, None] / padded[self._cells]
+        scale = weight / self._widths
+        # The derivative of each finite difference of ln(yield) by the yields: (runs, cells of a run, yields).
+        by_yield = self.coefficients[:, :, None] / self._positive_yields(values)[self._cells]
         if self.error_floor is not None:
-            steepest = np.abs(inverse).max(1)
-            tightness = scale[:, :ratios] * np.maximum(steepest[:, 1:], steepest[:, :1])
-            scale[:, :ratios] /= np.hypot(1, tightness * self.error_floor[self.first, None])
+            steepest = np.abs(by_yield).max(1)
+            inverse_error = scale[:, :n_ratios] * np.maximum(steepest[:, 1:], steepest[:, :1])
+            scale[:, :n_ratios] /= np.hypot(1, inverse_error * self.error_floor[self.first, None])
+
         rows = np.zeros((len(self.first), len(self.names), ORDER + 1, self.per_cell))
-        for f, column in enumerate([*self.yields[1:], *self.missing]):
-            rows[:, f, :, column] = scale[:, [f]] * (
-                inverse[:, :, f + 1] if f < ratios else self.coefficients
-            )
-            if f < ratios:
-                rows[:, f, :, self.yields[0]] = -scale[:, [f]] * inverse[:, :, 0]
+        reference = self.yields[0]
+        for feature, column in enumerate(self.yields[1:]):
+            rows[:, feature, :, column] = scale[:, [feature]] * by_yield[:, :, feature + 1]
+            rows[:, feature, :, reference] = -scale[:, [feature]] * by_yield[:, :, 0]
+        for feature, column in enumerate(self.missing, n_ratios):
+            rows[:, feature, :, column] = scale[:, [feature]] * self.coefficients
         linearised = Squares(residuals * weight, rows.reshape(*scale.shape, -1), scale)
         self._last[:] = [(values.copy(), linearised)]
         return linearised
 
     def times(self, values: Array, steps: Array) -> Array:
-        """The change of the residuals, (runs, features, m), for steps (parameters, m)."""
+        """Return J · steps, (runs, features, m), for the residuals' Jacobian J and steps (parameters, m)."""
         _, rows, scale = self.linearised(values)
-        local = rows @ steps[self.first[:, None] * self.per_cell + np.arange(rows.shape[2])]
-        return local - scale[..., None] * (self.shared @ steps[self.curves]).transpose(1, 0, 2)
+        parameters_of_run = self.first[:, None] * self.per_cell + np.arange(rows.shape[2])
+        from_local = rows @ steps[parameters_of_run]
+        from_curve = scale[..., None] * (self.shared @ steps[self.curves]).transpose(1, 0, 2)
+        return from_local - from_curve
 
     def transposed(self, values: Array, amounts: Array) -> Array:
-        """The residuals' gradients times `amounts` (runs, features, m), summed: (parameters, m)."""
+        """Return Jᵀ · amounts, (parameters, m), for the residuals' Jacobian J and (runs, features, m)."""
         _, rows, scale = self.linearised(values)
-        columns = self.first[:, None, None] * self.per_cell + np.arange(rows.shape[2])
-        starts, columns = np.arange(scale.size + 1) * rows.shape[2], np.broadcast_to(columns, rows.shape)
+        parameters_of_run = self.first[:, None, None] * self.per_cell + np.arange(rows.shape[2])
+        columns = np.broadcast_to(parameters_of_run, rows.shape)
+        starts = np.arange(scale.size + 1) * rows.shape[2]
         out = np.zeros((len(values), amounts.shape[2]))
         pull_back(starts, columns.ravel(), rows.ravel(), amounts.reshape(scale.size, -1), out)
         out[self.curves] -= self.shared.T @ (amounts * scale[..., None]).transpose(1, 0, 2)
@@ -242,39 +307,53 @@ class Smoothness:
         return self.transposed(values, self.linearised(values).residuals[..., None])[:, 0]
 
     def add_curvature(self, values: Array, matrix: Arrowhead) -> None:
+        """Add the Gauss–Newton curvature JᵀJ of the penalty to the matrix."""
         _, rows, scale = self.linearised(values)
-        first, common = self.first * self.per_cell, self.curves - len(matrix.band)
-        matrix.add_rows(np.repeat(first, len(self.names)), rows.reshape(scale.size, -1))
-        if self.curves.size:
-            _add_border(matrix.border, first, rows, common[:, 0].copy(), scale, self.shared)
-            for at, factors in zip(common, scale.T, strict=True):
-                basis = self.shared * factors[:, None]
-                matrix.corner[np.ix_(at, at)] += basis.T @ basis
+        first_parameter = self.first * self.per_cell
+        matrix.add_rows(np.repeat(first_parameter, len(self.names)), rows.reshape(scale.size, -1))
+        if not self.curves.size:
+            return
+        in_corner = self.curves - len(matrix.band)
+        _add_border(matrix.border, first_parameter, rows, in_corner[:, 0].copy(), scale, self.shared)
+        for at, feature_scale in zip(in_corner, scale.T, strict=True):
+            design = self.shared * feature_scale[:, None]
+            matrix.corner[np.ix_(at, at)] += design.T @ design
 
     def pulls(self, values: Array, signs: Callable[[Iterable[str]], Array]) -> Array:
-        """Random gradients (parameters, draws) whose covariance is the penalty's curvature."""
+        """Draw random gradients, (parameters, draws), whose covariance is the curvature of the penalty.
+
+        The sign of a residual is the product of signs for its row and kind, momentum bin, and feature.
+        """
         rows, bins = self.labels
-        draws = signs(f"row {i}" for i in range(2 * rows.max() + 2))[2 * rows + self.kind]
-        draws = draws * signs(f"momentum bin {b}" for b in range(bins.max() + 1))[bins]
-        return self.transposed(values, draws[:, None] * signs(self.names))
+        row_signs = signs(f"row {i}" for i in range(2 * rows.max() + 2))[2 * rows + self.kind]
+        bin_signs = signs(f"momentum bin {b}" for b in range(bins.max() + 1))[bins]
+        return self.transposed(values, (row_signs * bin_signs)[:, None] * signs(self.names))
 
     def floors(self, values: Array, low: Array) -> Array:
-        """The lower limits for a straight step, given that `bend` follows it."""
-        low, old = low.copy(), self._padded(values)
-        least = self._table(low)[:, self.yields].clip(0) + self.least[:, None]
-        self._table(low)[:, self.yields] = self._table(values)[:, self.yields] + old * np.log(least / old)
+        """Return the lower limits for a linear step that `bend` will turn into a step in ln(yield).
+
+        `bend` turns y + Δ into about y · exp(Δ / y), which reaches the limit at Δ = y · ln(limit / y).
+        """
+        yields = self._positive_yields(values)
+        longest_step = yields * np.log(self._positive_yields(low) / yields)
+        low = low.copy()
+        self._by_cell(low)[:, self.yields] = self._by_cell(values)[:, self.yields] + longest_step
         return low
 
     def bend(self, values: Array, trial: Array) -> None:
-        """Make a step in the yields straight in their logarithms, as the penalty sees them, in place.
+        """Change `trial` in place, so that the step from `values` is linear in the logarithms of the yields.
 
-        Each cell's total inside the range, which the data fix best, still changes as in the straight step.
+        The penalty is nearly quadratic in those logarithms. Each cell's total inside the signal range, which
+        the data determine best, still changes as in the linear step, but falls at most to a tenth.
         """
-        old = self._padded(values)
-        change = self._table(trial)[:, self.yields] - self._table(values)[:, self.yields]
-        # Beyond a few e-folds of growth, the straight step that the data ask for is the better guess.
-        new = old * np.exp((change / old).clip(-30, 2)) * (change / old - 1).clip(1)
-        before, straight, bent = (np.vecdot(each, self.inside)[:, None] for each in (old, old + change, new))
-        self._table(trial)[:, self.yields] = (
-            new * np.maximum(straight, 0.1 * before) / bent - self.least[:, None]
-        )
+        old = self._positive_yields(values)
+        change = self._by_cell(trial)[:, self.yields] - self._by_cell(values)[:, self.yields]
+        relative_change = change / old
+        # Beyond two e-folds the growth goes on linearly, which is closer to what the data ask for.
+        new = old * np.exp(relative_change.clip(-30, 2)) * (relative_change - 1).clip(1)
+
+        def total_in_range(yields: Array) -> Array:
+            return np.asarray(np.vecdot(yields, self.inside)[:, None])
+
+        target_total = np.maximum(total_in_range(old + change), 0.1 * total_in_range(old))
+        self._by_cell(trial)[:, self.yields] = new * target_total / total_in_range(new) - self.least[:, None]

@@ -1,4 +1,4 @@
-"""What one class borrows from the others: a correlated Gaussian on the parameters that they share."""
+"""The correlated Gaussian constraint that other classes of events put on the shared parameters of a class."""
 
 from __future__ import annotations
 
@@ -13,12 +13,12 @@ from idfit.templates.axes import Array
 
 @dataclass(frozen=True, eq=False)
 class SharedConstraint:
-    """A penalty on the parameters `at`, which are common ones.
+    """The penalty ½ (θ − centre)ᵀ · precision · (θ − centre) on the common parameters θ at positions `at`.
 
     Attributes
     ----------
     root
-        Times its transpose, the variance of the penalty's gradient: as a rule the `precision`.
+        A matrix R for which R Rᵀ is the covariance of the penalty's gradient. Usually R Rᵀ = `precision`.
     """
 
     names: tuple[str, ...]
@@ -28,8 +28,8 @@ class SharedConstraint:
     root: Array
 
     def penalty(self, values: Array) -> float:
-        away = values[self.at] - self.centre
-        return float(away @ self.precision @ away / 2)
+        deviation = values[self.at] - self.centre
+        return float(deviation @ self.precision @ deviation / 2)
 
     def gradient(self, values: Array) -> Array:
         gradient = np.zeros(len(values))
@@ -41,7 +41,7 @@ class SharedConstraint:
         matrix.corner[np.ix_(common, common)] += self.precision
 
     def pulls(self, values: Array, signs: Callable[[Iterable[str]], Array]) -> Array:
-        """Random gradients (parameters, draws), which are alike in all classes."""
+        """Draw random gradients, (parameters, draws), from random signs that are the same in all classes."""
         draws = self.root @ signs(self.names)
         pulls = np.zeros((len(values), draws.shape[1]))
         pulls[self.at] = draws
@@ -50,7 +50,7 @@ class SharedConstraint:
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """A Gaussian likelihood of x, exp(`pull` · x − x · `precision` · x / 2). Independent ones add."""
+    """A Gaussian likelihood of x, exp(`pull` · x − x · `precision` · x / 2). `+` multiplies two."""
 
     precision: Array
     pull: Array
@@ -63,27 +63,38 @@ class Quadratic:
 
 
 def through_spread(evidence: Quadratic, spread: float) -> tuple[Quadratic, Array]:
-    """The evidence on what differs from x by `spread`, and the matrix that carries a pull to it."""
-    carry = np.linalg.inv(np.eye(len(evidence.pull)) + spread**2 * evidence.precision)
-    precision = carry @ evidence.precision
-    return Quadratic((precision + precision.T) / 2, carry @ evidence.pull), carry
+    """Convolve a Gaussian likelihood of x with N(0, spread²), to get that of a quantity scattered around x.
+
+    Also returns the matrix T = (1 + spread² · precision)⁻¹, which turns the old `pull` into the new one.
+    """
+    transfer = np.linalg.inv(np.eye(len(evidence.pull)) + spread**2 * evidence.precision)
+    precision = transfer @ evidence.precision
+    return Quadratic((precision + precision.T) / 2, transfer @ evidence.pull), transfer
 
 
 def class_spread(classes: Sequence[Quadratic], prior: Quadratic, most: float) -> float:
-    """How far classes differ: the largest spread whose marginal likelihood is within ½ of the best."""
-    spreads, modes, levels = (
-        most * np.geomspace(1e-3, 1, 13),
-        [np.linalg.eigh(c.precision) for c in classes],
-        [],
-    )
+    """Estimate how far the shared parameters differ between classes: η in (10) of docs/likelihood.md.
+
+    The result is the largest spread, on a grid up to `most`, whose log marginal likelihood is within ½ of the
+    maximum.
+    """
+    spreads = most * np.geomspace(1e-3, 1, 13)
+    decompositions = [np.linalg.eigh(evidence.precision) for evidence in classes]
+    log_likelihoods = []
     for spread in spreads:
-        total, level = prior, 0.0
-        for evidence, (sizes, vectors) in zip(classes, modes, strict=True):
-            kept, pull = 1 / (1 + spread**2 * sizes), evidence.pull @ vectors
-            level += np.log(kept).sum() + spread**2 * kept @ pull**2
-            total += Quadratic(vectors * (sizes * kept) @ vectors.T, vectors @ (kept * pull))
-        level += (
-            total.pull @ np.linalg.solve(total.precision, total.pull) - np.linalg.slogdet(total.precision)[1]
+        # Integrate over the deviation of each class from the mean, in the eigenbasis of its precision.
+        of_mean = prior
+        twice_log_likelihood = 0.0
+        for evidence, (eigenvalues, eigenvectors) in zip(classes, decompositions, strict=True):
+            shrinkage = 1 / (1 + spread**2 * eigenvalues)
+            pull = evidence.pull @ eigenvectors
+            twice_log_likelihood += np.log(shrinkage).sum() + spread**2 * shrinkage @ pull**2
+            precision = eigenvectors * (eigenvalues * shrinkage) @ eigenvectors.T
+            of_mean += Quadratic(precision, eigenvectors @ (shrinkage * pull))
+        # Integrate over the mean.
+        log_determinant = np.linalg.slogdet(of_mean.precision)[1]
+        twice_log_likelihood += (
+            of_mean.pull @ np.linalg.solve(of_mean.precision, of_mean.pull) - log_determinant
         )
-        levels.append(level / 2)
-    return float(spreads[np.array(levels) >= max(levels) - 0.5].max())
+        log_likelihoods.append(twice_log_likelihood / 2)
+    return float(spreads[np.array(log_likelihoods) >= max(log_likelihoods) - 0.5].max())

@@ -48,7 +48,7 @@ _log = logging.getLogger(__name__)
 
 _MAX_SWEEPS = 6
 _SWEEP_TOLERANCE = 0.3
-"""The sweeps end when no class would gain more than this in χ² per shared parameter from another one."""
+"""The sweeps end when a further sweep would lower no class's χ² by this much per shared parameter."""
 
 
 @dataclass(frozen=True, eq=False)
