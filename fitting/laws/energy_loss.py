@@ -19,38 +19,52 @@ from idfit.templates.modes import GAIN, Drift
 from idfit.templates.particles import bethe_bloch
 
 CHARGE_POWER = 2.2
-_GRID = tuple(itertools.product((0.55, 0.7, 0.85, 1.0, 1.15, 1.3, 1.5, 1.75), (0.2, 0.6, 1.0, 1.4)))
+"""The default power of the charge in the energy loss."""
+_STEEPNESS_AND_RISE = tuple(
+    itertools.product((0.55, 0.7, 0.85, 1.0, 1.15, 1.3, 1.5, 1.75), (0.2, 0.6, 1.0, 1.4))
+)
 """The steepness and rise of the curves that the search tries."""
-_BASES = (1.0, 1 / np.log(10))
+_LOG_SCALES = (1.0, 1 / np.log(10))
+"""The values of `scale` for the natural and for the common logarithm."""
 
 
 def loss_parts(beta_gamma: Array) -> Array:
-    """ln dE/dx of the standard curve, parted smoothly into the fall, the rise and a mark of the plateau."""
+    """Split ln dE/dx of the standard Bethe–Bloch curve smoothly into its falling and its rising part.
+
+    The result is (..., 3): the fall F and the rise R, whose sum is ln dE/dx, and a step E that goes from 0 to
+    1 on the Fermi plateau.
+    """
     beta_gamma = np.maximum(beta_gamma, 0.03)
-    log, rising = np.log(bethe_bloch(beta_gamma)), 1 / (1 + (3.6 / beta_gamma) ** 2)
-    return np.stack([log * (1 - rising), log * rising, 1 / (1 + (100 / beta_gamma) ** 2)], axis=-1)
+    log_loss = np.log(bethe_bloch(beta_gamma))
+    rising_share = 1 / (1 + (3.6 / beta_gamma) ** 2)
+    plateau = 1 / (1 + (100 / beta_gamma) ** 2)
+    return np.stack([log_loss * (1 - rising_share), log_loss * rising_share, plateau], axis=-1)
 
 
-def _cost(steepness: float, rise: float) -> float:
-    return ((steepness - 1) / PRIORS["steepness"].size) ** 2 / 2 + ((rise - 1) / PRIORS["rise"].size) ** 2 / 2
+def _prior_cost(steepness: float, rise: float) -> float:
+    """Return −ln L of the Gaussian priors of the steepness and the rise, which are centred at 1."""
+    steepness_pull = (steepness - 1) / PRIORS["steepness"].size
+    rise_pull = (rise - 1) / PRIORS["rise"].size
+    return steepness_pull**2 / 2 + rise_pull**2 / 2
 
 
 def log_curves(p: Array, masses: Array, charges: Array) -> list[tuple[Array, Array, float]]:
-    """For each curve of the search, ln dE/dx (momenta, species), its error and the curve's prior cost."""
+    """Return for each trial curve ln dE/dx and its error, both (momenta, species), and its prior penalty."""
     parts = loss_parts(p[:, None] * charges / masses)
     return [
         (
             parts @ [steepness, rise, 0] + CHARGE_POWER * np.log(charges),
             0.05 * parts[..., 0] + 0.1 * parts[..., 1],
-            _cost(steepness, rise),
+            _prior_cost(steepness, rise),
         )
-        for steepness, rise in _GRID
+        for steepness, rise in _STEEPNESS_AND_RISE
     ]
 
 
 def curve_terms(terms: Terms, particle: Particle, steepness: float = 1.0, rise: float = 1.0) -> list[Term]:
-    """The terms of ln(dE/dx / scale) that depend on βγ alone, with these start values."""
-    (mass, charge), priors = particle, terms.priors
+    """Return the terms of ln(dE/dx / scale) that depend on βγ alone, with these start values."""
+    mass, charge = particle
+    priors = terms.priors
     fall, rising, plateau = np.moveaxis(loss_parts(terms.p * charge / mass), -1, 0)
     return [
         terms.named("steepness", Spec(steepness, 1.0, centre=1.0, sigma=priors["steepness"]), fall),
@@ -61,22 +75,28 @@ def curve_terms(terms: Terms, particle: Particle, steepness: float = 1.0, rise: 
 
 
 def charge_terms(terms: Terms, particle: Particle) -> list[Term]:
+    """Return the term charge_power · ln z of ln dE/dx. A singly charged particle has none."""
+    _, charge = particle
     spec = Spec(CHARGE_POWER, 1.0, centre=CHARGE_POWER, sigma=terms.priors["charge_power"])
-    return [] if particle[1] == 1 else [terms.named("charge_power", spec, np.log(particle[1]))]
+    return [] if charge == 1 else [terms.named("charge_power", spec, np.log(charge))]
 
 
 def narrowing(terms: Terms, particle: Particle) -> Term:
-    """The term by which the relative width falls as the ionisation grows."""
-    fall, rise, _ = np.moveaxis(loss_parts(terms.p * particle[1] / particle[0]), -1, 0)
+    """Return the term −narrowing · (F + R), by which the relative width falls as the ionisation grows."""
+    mass, charge = particle
+    fall, rise, _ = np.moveaxis(loss_parts(terms.p * charge / mass), -1, 0)
     return terms.named("narrowing", Spec(0.0, 1.0, sigma=terms.priors["narrowing"]), -(fall + rise))
 
 
 def _times(summands: Sequence[Term], factor: Array | float) -> list[Term]:
+    """Multiply each term by `factor`, a number or an array (cells, 5)."""
     return [term._replace(weights=term.weights * np.asarray(factor)[..., None]) for term in summands]
 
 
 @dataclass(frozen=True, eq=False)
 class _EnergyLoss(Law):
+    """The base class of the laws whose signal is a function of dE/dx."""
+
     parameters: ClassVar = {
         **Law.parameters,
         "steepness": "The power to which the 1/β² fall of the standard dE/dx curve is raised.",
@@ -90,7 +110,13 @@ class _EnergyLoss(Law):
 
 @dataclass(frozen=True, eq=False)
 class BetheBloch(_EnergyLoss):
-    """dE/dx: `scale` times the standard curve, with a width of `resolution` times the peak."""
+    """The law of dE/dx: `scale` times the standard curve, with a width of `resolution` times the peak.
+
+    With F, R and E from `loss_parts`, the charge z and the smooth corrections C,
+
+        ln peak = ln scale + steepness · F + rise · R + plateau · E + charge_power · ln z + C_peak
+        ln width = ln peak + ln resolution − narrowing · (F + R) + C_width
+    """
 
     name = "bethe-bloch"
     quantity = "dE/dx"
@@ -101,38 +127,46 @@ class BetheBloch(_EnergyLoss):
         self, p: Array, masses: Array, charges: Array, anchors: Sequence[Anchor], bin_width: float
     ) -> list[Trial]:
         anchors = [anchor for anchor in anchors if anchor.tallest]
-        resolution, trials = float(np.clip(min(a.width / abs(a.mean) for a in anchors), 0.005, 0.4)), []
-        for log, error, cost in log_curves(p, masses, charges):
+        narrowest = min(anchor.width / abs(anchor.mean) for anchor in anchors)
+        resolution = float(np.clip(narrowest, 0.005, 0.4))
+        trials = []
+        for log_loss, relative_error, cost in log_curves(p, masses, charges):
+            # Each of these scales puts the band of one species through one anchor.
             scales = [
-                a.mean / np.exp([np.interp(a.momentum, p, column) for column in log.T]) for a in anchors
+                anchor.mean / np.exp([np.interp(anchor.momentum, p, band) for band in log_loss.T])
+                for anchor in anchors
             ]
             for scale in distinct(np.concatenate(scales), resolution / 2):
-                mean = scale * np.exp(log)
-                trials.append(Trial(mean, resolution * mean, mean * error, cost))
+                mean = scale * np.exp(log_loss)
+                trials.append(Trial(mean, resolution * mean, mean * relative_error, cost))
         return trials
 
     def through(self, p: Array, masses: Array, charges: Array, mean: Array, width: Array) -> Self:
         standard = np.exp(loss_parts(p[:, None] * charges / masses) @ [1, 1, 0]) * charges**CHARGE_POWER
-        scale, resolution = np.median(mean / standard), np.median(width / mean)
+        scale = np.median(mean / standard)
+        resolution = np.median(width / mean)
         return replace(self, scale=float(scale), resolution=float(resolution))
 
     def finest_detail(self, anchors: Sequence[Anchor]) -> tuple[float, float]:
         return 0.0, min(0.2, *(a.width / abs(a.mean) for a in anchors if a.tallest))
 
     def peak_and_width(self, terms: Terms, species: str, clustered: bool) -> tuple[Sum, Sum]:
-        widening = self.width_terms(terms, species)
-        level, particle = terms.named("scale", self.scale_spec(), 1.0, True), terms.particles[species]
-        relative = [
+        log_width = self.width_terms(terms, species)
+        log_scale = terms.named("scale", self.scale_spec(), 1.0, logged=True)
+        particle = terms.particles[species]
+        log_loss = [
             *curve_terms(terms, particle),
             *terms.corrections(species, "peak", "loss", np.ones_like(terms.p)),
             *charge_terms(terms, particle),
         ]
         if clustered:
-            widening += _times(relative, CLUSTER_POWER)
+            log_width += _times(log_loss, CLUSTER_POWER)
         else:
-            widening += [*relative, narrowing(terms, particle)]
+            log_width += [*log_loss, narrowing(terms, particle)]
         zeros = np.zeros_like(terms.p)
-        return Sum(zeros, (level, *relative), terms.sign), Sum(zeros, (level, *widening), 1.0)
+        return Sum(zeros, (log_scale, *log_loss), sign=terms.sign), Sum(
+            zeros, (log_scale, *log_width), sign=1.0
+        )
 
     def drift(self, p: Array) -> Drift:
         return GAIN
@@ -140,13 +174,15 @@ class BetheBloch(_EnergyLoss):
 
 @dataclass(frozen=True, eq=False)
 class CompressedLoss(_EnergyLoss):
-    """`offset` + `scale` × (r^λ − 1)/λ, where r is dE/dx over that of a reference and λ is `power`.
+    """The law of a Box–Cox transform of dE/dx: signal = `offset` + `scale` × (r^λ − 1)/λ.
 
-    At λ = 0 that is ln r. The peak is linear in its parameters around the start values, which the rough
-    fits bring close.
+    Here r is dE/dx over that of the `reference` particle, if there is one, and λ is `power`. At λ = 0 the
+    transform is ln r. The peak is linearised in its parameters around their start values, which the rough
+    fits bring close to the final ones.
     """
 
     powers: ClassVar[tuple[float, ...]] = (0.0,)
+    """The values of λ that the search tries."""
 
     steepness: float = 1.0
     rise: float = 1.0
@@ -160,56 +196,70 @@ class CompressedLoss(_EnergyLoss):
 
     @staticmethod
     def compressed(log: Array, power: float) -> tuple[Array, Array]:
-        """(r^λ − 1)/λ, and its derivative by ln r."""
-        return np.expm1(power * log) / power if power else log, np.exp(power * log)
+        """Return (r^λ − 1)/λ and its derivative with respect to ln r, for `log` = ln r and λ = `power`."""
+        value = np.expm1(power * log) / power if power else log
+        return value, np.exp(power * log)
 
     def log_ratio(self, p: Array, mass: Array | float, charge: Array | float) -> Array:
-        """ln r at the start values."""
+        """Return ln r at the start values of the steepness and the rise."""
 
-        def standard(mass: Array | float, charge: Array | float) -> Array:
-            return loss_parts(p * charge / mass) @ [self.steepness, self.rise, 0] + CHARGE_POWER * np.log(
-                charge
-            )
+        def log_loss(mass: Array | float, charge: Array | float) -> Array:
+            parts = loss_parts(p * charge / mass)
+            return parts @ [self.steepness, self.rise, 0] + CHARGE_POWER * np.log(charge)
 
-        return standard(mass, charge) - (0 if self.reference is None else standard(*self.reference))
+        of_reference = 0 if self.reference is None else log_loss(*self.reference)
+        return log_loss(mass, charge) - of_reference
 
     def through(self, p: Array, masses: Array, charges: Array, mean: Array, width: Array) -> Self:
-        found, weight = [], 1 / np.hypot(width, 0.1 * (mean - np.median(mean))).ravel()
-        for power, (steepness, rise) in itertools.product(self.powers, _GRID):
+        """Fit the scale and the offset by least squares for each trial curve, and return the best law."""
+        weight = 1 / np.hypot(width, 0.1 * (mean - np.median(mean))).ravel()
+        has_offset = self.reference is None
+        scored_laws = []
+        for power, (steepness, rise) in itertools.product(self.powers, _STEEPNESS_AND_RISE):
             law = replace(self, steepness=steepness, rise=rise, power=power)
             curve, slope = self.compressed(law.log_ratio(p[:, None], masses, charges), power)
-            basis = np.stack([curve.ravel(), np.full(curve.size, self.reference is None)], 1)
-            scale, offset = np.linalg.lstsq(basis * weight[:, None], mean.ravel() * weight)[0]
-            miss = np.mean(((basis @ [scale, offset] - mean.ravel()) * weight) ** 2)
+            design = np.stack([curve.ravel(), np.full(curve.size, has_offset)], 1)
+            scale, offset = np.linalg.lstsq(design * weight[:, None], mean.ravel() * weight)[0]
+            mean_square = np.mean(((design @ [scale, offset] - mean.ravel()) * weight) ** 2)
+            # If the fitted scale is not positive, take the one that makes the resolution 7%.
             scale = float(scale) if scale > 0 else float(np.median(width)) / 0.07
             law = replace(law, scale=scale, offset=float(offset), resolution=float(np.median(width / slope)))
-            found.append((100 * miss + _cost(steepness, rise) + law.unit_cost(), law))
-        return min(found, key=lambda pair: pair[0])[1]
+            scored_laws.append((100 * mean_square + _prior_cost(steepness, rise) + law.unit_cost(), law))
+        return min(scored_laws, key=lambda pair: pair[0])[1]
 
     def peak_and_width(self, terms: Terms, species: str, clustered: bool) -> tuple[Sum, Sum]:
-        widening, particle, priors = self.width_terms(terms, species), terms.particles[species], terms.priors
-        log, shared = self.log_ratio(terms.p, *particle), []
-        curve, slope = self.compressed(log, self.power)
+        log_width = self.width_terms(terms, species)
+        particle = terms.particles[species]
+        priors = terms.priors
+        start_log_ratio = self.log_ratio(terms.p, *particle)
+        curve, slope = self.compressed(start_log_ratio, self.power)
+
+        # ln r is ln dE/dx of the particle minus that of the reference. It vanishes for the reference itself.
+        log_ratio = []
         is_reference = not np.ndim(particle[0]) and particle == self.reference
         for sign, member in ((1, particle), (-1, self.reference)):
             if member is not None and not is_reference:
-                parts = curve_terms(terms, member, self.steepness, self.rise) + charge_terms(terms, member)
-                shared += _times(parts, sign)
-                widening += _times([narrowing(terms, member)], sign)
-        known = np.inf if self.reference is None else priors["n_sigma_offset"]
+                log_loss = curve_terms(terms, member, self.steepness, self.rise) + charge_terms(terms, member)
+                log_ratio += _times(log_loss, sign)
+                log_width += _times([narrowing(terms, member)], sign)
+
+        offset_sigma = np.inf if self.reference is None else priors["n_sigma_offset"]
         peak = [
             terms.named("scale", self.scale_spec(), curve),
-            terms.named("offset", Spec(self.offset, 100 * self.resolution, sigma=known), 1.0),
-            *_times(shared, self.scale * slope),
+            terms.named("offset", Spec(self.offset, 100 * self.resolution, sigma=offset_sigma), 1.0),
+            *_times(log_ratio, self.scale * slope),
             *terms.corrections(species, "peak", "loss", self.scale * slope),
         ]
-        if len(self.powers) > 1:
-            change = (self.compressed(log, self.power + 1e-4)[0] - curve) / 1e-4
+        if len(self.powers) > 1:  # The parameter "bend" is a small change of λ.
+            by_power = (self.compressed(start_log_ratio, self.power + 1e-4)[0] - curve) / 1e-4
             peak.append(
-                terms.named("bend", Spec(0.0, 1.0, sigma=priors["n_sigma_bend"]), self.scale * change)
+                terms.named("bend", Spec(0.0, 1.0, sigma=priors["n_sigma_bend"]), self.scale * by_power)
             )
-        widening += _times(shared if self.power else [], self.power)
-        return Sum(-self.scale * slope * log, tuple(peak), 0.0), Sum(0 * log, tuple(widening), 1.0)
+        if self.power:
+            log_width += _times(log_ratio, self.power)
+        # The constant makes the terms in ln r count only by their change from the start values.
+        constant = -self.scale * slope * start_log_ratio
+        return Sum(constant, tuple(peak), sign=0.0), Sum(0 * start_log_ratio, tuple(log_width), sign=1.0)
 
     def drift(self, p: Array) -> Drift:
         return Drift("gain", np.array([[self.scale - self.power * self.offset, self.power, 0.0]]))
@@ -217,7 +267,7 @@ class CompressedLoss(_EnergyLoss):
 
 @dataclass(frozen=True, eq=False)
 class LogBetheBloch(CompressedLoss):
-    """The logarithm of dE/dx in any unit. `scale` is 1 for the natural one, and 1/ln 10 for the common."""
+    """The law of log dE/dx in any unit. `scale` is 1 for the natural logarithm, and 1/ln 10 for base 10."""
 
     name = "log-bethe-bloch"
     quantity = "ln dE/dx"
@@ -226,26 +276,36 @@ class LogBetheBloch(CompressedLoss):
         self, p: Array, masses: Array, charges: Array, anchors: Sequence[Anchor], bin_width: float
     ) -> list[Trial]:
         anchors = [anchor for anchor in anchors if anchor.tallest]
-        width, trials = min(anchor.width for anchor in anchors), []
-        scales = [scale for scale in _BASES if 0.015 < width / scale < 0.3]
-        odd = 0.0 if scales else ODD_UNIT
-        for scale in scales or width / np.array([0.04, 0.07, 0.12]):
-            for log, error, cost in log_curves(p, masses, charges):
-                offsets = [a.mean - scale * np.interp(a.momentum, p, band) for a in anchors for band in log.T]
-                for offset in np.unique(np.rint(np.array(offsets) / width * 2)) * width / 2:
-                    trials.append(
-                        Trial(offset + scale * log, np.full(log.shape, width), scale * error, cost + odd)
-                    )
+        width = min(anchor.width for anchor in anchors)
+        # A base of the logarithm is plausible if it implies a resolution between 1.5% and 30%.
+        scales = [scale for scale in _LOG_SCALES if 0.015 < width / scale < 0.3]
+        unit_cost = 0.0
+        if not scales:
+            scales = list(width / np.array([0.04, 0.07, 0.12]))
+            unit_cost = ODD_UNIT
+        trials = []
+        for scale in scales:
+            for log_loss, error, cost in log_curves(p, masses, charges):
+                offsets = [
+                    anchor.mean - scale * np.interp(anchor.momentum, p, band)
+                    for anchor in anchors
+                    for band in log_loss.T
+                ]
+                rounded_offsets = np.unique(np.rint(np.array(offsets) / width * 2)) * width / 2
+                for offset in rounded_offsets:
+                    mean = offset + scale * log_loss
+                    trials.append(Trial(mean, np.full(mean.shape, width), scale * error, cost + unit_cost))
         return trials
 
     def through(self, p: Array, masses: Array, charges: Array, mean: Array, width: Array) -> Self:
+        """Fit the bands. If the scale is near that of a usual base, move the rest into steepness and rise."""
         law = super().through(p, masses, charges, mean, width)
-        base = min(_BASES, key=lambda base: abs(np.log(law.scale / base)))
+        base = min(_LOG_SCALES, key=lambda base: abs(np.log(law.scale / base)))
         excess = law.scale / base
         if not 0.6 < excess < 1.6:
             return law
         return replace(law, scale=base, steepness=law.steepness * excess, rise=law.rise * excess)
 
     def scale_spec(self) -> Spec:
-        """The scale would do the same as the steepness and the rise together."""
+        """Fix the scale, because it is degenerate with the steepness and the rise together."""
         return Spec(self.scale, self.scale, free=False)

@@ -1,4 +1,4 @@
-"""The momentum of each cell, and how cells line up along it."""
+"""The momentum of each cell, and the rows that the cells form along the momentum."""
 
 from __future__ import annotations
 
@@ -14,14 +14,14 @@ from idfit.templates.axes import Array, Axis, axis_name, cell_bins, centres, is_
 from idfit.utilities import cached_property, did_you_mean
 
 FRACTIONS = (1 - np.cos(np.linspace(0, np.pi, 5))) / 2
-"""Where across a cell the laws are evaluated; the third is its centre."""
+"""The five fractions of a cell's momentum range at which laws are evaluated. The third is the centre."""
 
 _USUAL_NAMES = ("p", "ptot", "p_tot", "mom", "momentum", "ptpc", "rigidity")
 _CHARGE_NAMES = re.compile(r"sign|charge|^f?q$", re.IGNORECASE)
 
 
 class HasMomentum(Protocol):
-    """A model, as far as it says what the momentum of a cell is."""
+    """Any model that says which axis or function gives the momentum of a cell."""
 
     @property
     def momentum(self) -> str | Callable[[Mapping[str, Array]], Array] | None: ...
@@ -42,10 +42,17 @@ class Interior(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Momenta:
-    """Momenta at `FRACTIONS` of each cell, (cells, 5), and the axis along which they change most finely.
+    """The momenta of all cells.
 
-    If they change along several axes, `across` runs from a cell's lowest momentum to its highest, and
-    `interior` samples the cell.
+    Attributes
+    ----------
+    axis
+        The index of the cell axis along which the momentum is binned most finely.
+    across
+        The size of the momentum at `FRACTIONS` of each cell, (cells, 5). If the momentum changes along
+        several axes, it spans the range from the cell's lowest momentum to its highest.
+    interior
+        The integration points inside the cells, if the momentum changes along several axes.
     """
 
     cells: tuple[Axis, ...]
@@ -55,18 +62,21 @@ class Momenta:
 
     @cached_property
     def central(self) -> Array:
-        """The weights (cells, 5) that make a cell's own value of what is known at `FRACTIONS`.
+        """The weights, (cells, 5), that reduce values at `FRACTIONS` to one value for each cell.
 
-        It is the centre's, or with an `interior` the mean. There most tracks are far from the middle of the
-        range, and a fit that moved the peak there would not settle.
+        They pick the centre or, with an `interior`, give the mean over the cell. In that case most tracks are
+        far from the middle of the momentum range, and a fit that moved the peak there would not converge.
         """
         if self.interior is None:
             return np.tile(np.eye(len(FRACTIONS))[2], (len(self.across), 1))
-        powers = [self.interior.fractions**k @ self.interior.weights for k in reversed(range(len(FRACTIONS)))]
-        return np.transpose(powers) @ np.linalg.inv(np.vander(FRACTIONS))
+        # Average the polynomial through the five values, using the moments of the fraction in each cell.
+        fractions, weights = self.interior.fractions, self.interior.weights
+        moments = [fractions**k @ weights for k in reversed(range(len(FRACTIONS)))]
+        return np.transpose(moments) @ np.linalg.inv(np.vander(FRACTIONS))
 
     @cached_property
     def centre(self) -> Array:
+        """The central momentum of each cell, (cells,)."""
         return (self.across * self.central).sum(1)
 
     def scaled(self, factor: float) -> Momenta:
@@ -79,34 +89,41 @@ class Momenta:
 
     @property
     def _falling(self) -> Array:
+        """Whether |p| falls along the axis in each cell, as on the negative side of a signed axis."""
         return np.asarray(self.across[:, -1] < self.across[:, 0])
 
     @cached_property
     def charge(self) -> Array:
-        """0 or 1 for the charge of each cell, as far as a signed momentum or an axis of the sign tells it."""
+        """The charge of each cell as a label 0 or 1, from a signed momentum or a sign axis; else all 0."""
         if self.is_signed:
             return self._falling.astype(int)
         for i, (axis, bins) in enumerate(zip(self.cells, cell_bins(self.cells), strict=True)):
-            of_sign = is_category(axis) and {-1, 1} <= set(axis) <= {-1, 0, 1}
-            if i != self.axis and (of_sign or _CHARGE_NAMES.search(axis_name(axis))):
+            has_sign_values = is_category(axis) and {-1, 1} <= set(axis) <= {-1, 0, 1}
+            if i != self.axis and (has_sign_values or _CHARGE_NAMES.search(axis_name(axis))):
                 return np.asarray(centres(axis)[bins] > centres(axis).mean(), dtype=int)
         return np.zeros(len(self.across), dtype=int)
 
     @property
     def chain(self) -> Array:
-        """A number for each row of cells along the momentum; a signed axis has a row on either side."""
+        """The index of the row that each cell belongs to.
+
+        A signed axis has one row on either side of zero.
+        """
         bins = cell_bins(self.cells)
         bins[self.axis] = self._falling
         sizes = [2 if i == self.axis else axis.size for i, axis in enumerate(self.cells)]
         return np.asarray(np.ravel_multi_index(tuple(bins), sizes))
 
     def order(self, filled: Array) -> Array:
-        """The cells chain by chain in rising momentum, with the empty ones last."""
+        """Return the indices of the cells, row by row in rising momentum, with the empty ones last."""
         return np.lexsort((self.centre, self.chain, ~filled))
 
 
-def _across(cells: Sequence[Axis], index: int) -> dict[str, Array]:
-    """The columns of all cells, (cells, 5): one runs across its bin, the others sit at their centres."""
+def _columns_across(cells: Sequence[Axis], index: int) -> dict[str, Array]:
+    """Return the coordinates of all cells by axis name, each (cells, 5).
+
+    The coordinate of axis `index` runs across its bin at `FRACTIONS`. The others are the bin centres.
+    """
     columns = {}
     for i, (axis, bins) in enumerate(zip(cells, cell_bins(cells), strict=True)):
         values = np.repeat(centres(axis)[bins, None], len(FRACTIONS), axis=1)
@@ -116,19 +133,22 @@ def _across(cells: Sequence[Axis], index: int) -> dict[str, Array]:
     return columns
 
 
-def _spanned(
+def _over_several_axes(
     cells: Sequence[Axis],
     axes: tuple[int, ...],
     momentum: Callable[[Mapping[str, Array]], Array],
     along: Array,
 ) -> tuple[Array, Interior]:
-    """The momenta across cells in which they change along several axes; `along` the first, they are known."""
-    rules = [
-        np.polynomial.legendre.leggauss(12 if i == 0 else 24 // (len(axes) - 1) ** 2)
-        for i in range(len(axes))
-    ]
-    offsets = np.reshape(np.meshgrid(*(points / 2 for points, _ in rules), indexing="ij"), (len(axes), -1))
-    weights = np.prod(np.meshgrid(*(weights / 2 for _, weights in rules), indexing="ij"), axis=0).ravel()
+    """Return `Momenta.across` and `Momenta.interior` for a momentum that changes along several `axes`.
+
+    `along` (cells, 5) holds the momenta across the first of those axes alone.
+    """
+    n_points = [12] + [24 // (len(axes) - 1) ** 2] * (len(axes) - 1)
+    rules = [np.polynomial.legendre.leggauss(n) for n in n_points]
+    offset_grids = np.meshgrid(*(points / 2 for points, _ in rules), indexing="ij")
+    weight_grids = np.meshgrid(*(weights / 2 for _, weights in rules), indexing="ij")
+    offsets = np.reshape(offset_grids, (len(axes), -1))
+    weights = np.prod(weight_grids, axis=0).ravel()
     columns = {}
     for i, (axis, bins) in enumerate(zip(cells, cell_bins(cells), strict=True)):
         values = np.repeat(centres(axis)[bins, None], len(weights), axis=1)
@@ -138,12 +158,14 @@ def _spanned(
     p = np.abs(np.asarray(momentum(columns), dtype=float))
     low, high = p.min(1, keepdims=True), p.max(1, keepdims=True)
     # The order of the ends says in which direction the momentum grows along the first axis.
-    start, end = np.where(np.abs(along[:, -1:]) < np.abs(along[:, :1]), (high, low), (low, high))
+    falling = np.abs(along[:, -1:]) < np.abs(along[:, :1])
+    start, end = np.where(falling, (high, low), (low, high))
     fractions = (p - start) / np.where(high > low, end - start, 1)
     return start + (end - start) * FRACTIONS, Interior(axes, offsets, weights, fractions)
 
 
 def _named_axis(cells: Sequence[Axis], ranged: list[int], name: str | None) -> int:
+    """Find the index of the momentum axis among the non-category axes `ranged`, by `name` or a usual name."""
     names = {axis_name(cells[i], f"axis{i}"): i for i in ranged}
     if name in names:
         return names[name]
@@ -158,7 +180,7 @@ def _named_axis(cells: Sequence[Axis], ranged: list[int], name: str | None) -> i
 
 
 def usual_momentum(cells: Sequence[Axis]) -> Array | None:
-    """The size of the momentum at the centre of each cell, if an axis is named like one."""
+    """Return |p| at the centre of each cell, or None if no axis has a usual name of a momentum."""
     for axis, bins in zip(cells, cell_bins(cells), strict=True):
         if not is_category(axis) and axis_name(axis).lower() in _USUAL_NAMES:
             return np.abs(centres(axis))[bins]
@@ -166,23 +188,25 @@ def usual_momentum(cells: Sequence[Axis]) -> Array | None:
 
 
 def momenta_of(cells: tuple[Axis, ...], model: HasMomentum) -> Momenta:
+    """Compute the momenta of the cells from the axis or the function that the model names."""
     ranged = [i for i, axis in enumerate(cells) if not is_category(axis)]
     if not ranged:
         raise FitError("a law needs cells in momentum, even if only one: add that axis, or drop the law")
     interior = None
     if callable(model.momentum):
-        options = {i: np.asarray(model.momentum(_across(cells, i)), dtype=float) for i in ranged}
-        index = max(ranged, key=lambda i: np.ptp(options[i], axis=1).mean() * cells[i].size ** 2)
-        signed = options[index]
-        others = [i for i in ranged if i != index and np.ptp(options[i], axis=1).any()]
+        along = {i: np.asarray(model.momentum(_columns_across(cells, i)), dtype=float) for i in ranged}
+        # The main axis is that with the largest product of its range of momentum and its number of bins.
+        index = max(ranged, key=lambda i: np.ptp(along[i], axis=1).mean() * cells[i].size ** 2)
+        signed = along[index]
+        others = [i for i in ranged if i != index and np.ptp(along[i], axis=1).any()]
         if others:
-            signed, interior = _spanned(cells, (index, *others), model.momentum, signed)
+            signed, interior = _over_several_axes(cells, (index, *others), model.momentum, signed)
     else:
         index = _named_axis(cells, ranged, model.momentum)
-        signed = list(_across(cells, index).values())[index]
+        signed = list(_columns_across(cells, index).values())[index]
     if not np.isfinite(signed).all() or not np.ptp(signed, axis=1).any():
         raise FitError("the momentum must be finite in every cell, and change along a cell axis")
     across = np.abs(signed)
-    return Momenta(
-        cells, index, np.maximum(across, 0.05 * across.max(axis=1, keepdims=True) + 1e-9), interior
-    )
+    # The laws diverge at p = 0, so no momentum lies below 5% of the highest in its cell.
+    lowest = 0.05 * across.max(axis=1, keepdims=True) + 1e-9
+    return Momenta(cells, index, np.maximum(across, lowest), interior)

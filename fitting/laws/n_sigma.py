@@ -23,7 +23,10 @@ _USUAL_FLIGHT_SCALE = 125.0
 
 @dataclass(frozen=True, eq=False)
 class NSigma(Law):
-    """nσ of the particle `hypothesis`. `scale` is one over the resolution that the signal was divided by."""
+    """The law of nσ with respect to the particle `hypothesis`.
+
+    `scale` is one over the resolution that the signal was divided by.
+    """
 
     name = "n-sigma"
     quantity = "nσ"
@@ -42,11 +45,12 @@ class NSigma(Law):
                 f"the hypothesis '{hypothesis}' is no known particle, nor a species with a mass"
                 + did_you_mean(hypothesis, [*particles, *PARTICLES])
             )
+        hypotheses = [named] if named else list(dict.fromkeys(particles.values()))
         return [
             kind(hypothesis=tried)
             for name, kind in zip(DETECTORS, (LossNSigma, FlightNSigma), strict=True)
             if detector in (None, name)
-            for tried in ([named] if named else dict.fromkeys(particles.values()))
+            for tried in hypotheses
         ]
 
     def allows(self, width: float) -> bool:
@@ -57,30 +61,36 @@ class NSigma(Law):
         return next((name for name, known in PARTICLES.items() if known == self.hypothesis), None)
 
     def __str__(self) -> str:
-        of = self.hypothesis_name or f"the mass {self.hypothesis[0]:g}"
-        return f"nσ of {of} in {'a time of flight' if self.time_of_flight else 'dE/dx'}"
+        hypothesis = self.hypothesis_name or f"the mass {self.hypothesis[0]:g}"
+        detector = "a time of flight" if self.time_of_flight else "dE/dx"
+        return f"nσ of {hypothesis} in {detector}"
 
 
-def _scales(
-    p: Array, curve: Array, anchors: Sequence[Anchor], low: float, high: float, step: float, count: int = 7
+def _trial_scales(
+    p: Array, curve: Array, anchors: Sequence[Anchor], *, low: float, high: float, step: float, count: int = 7
 ) -> Array:
-    """The scales that put a band (momenta, species) on an anchor, and a coarse grid for where none shows."""
+    """Return the scales that put a band of `curve` (momenta, species) through an anchor away from zero.
+
+    A grid of `count` scales from `low` to `high` is added, in case the spectrum shows no such peak. Scales
+    far outside that range are dropped, and the rest are thinned to the relative `step`.
+    """
     found = [np.geomspace(low, high, count)]
-    for anchor in (anchor for anchor in anchors if abs(anchor.mean) > 1.5 * anchor.width):
-        at = np.array([np.interp(anchor.momentum, p, column) for column in curve.T])
-        found.append(anchor.mean / at[at != 0])
+    for anchor in anchors:
+        if abs(anchor.mean) > 1.5 * anchor.width:
+            at_anchor = np.array([np.interp(anchor.momentum, p, band) for band in curve.T])
+            found.append(anchor.mean / at_anchor[at_anchor != 0])
     scales = np.concatenate(found)
     return distinct(scales[(scales > low / 2) & (scales < 2 * high)], step)
 
 
 def _usual_width(anchors: Sequence[Anchor]) -> float:
-    """The width of the hypothesis' own peak, which is 1 if the signal is well calibrated."""
+    """Estimate the width of the hypothesis' own peak, which is 1 if the signal is well calibrated."""
     return float(np.clip(min(anchor.width for anchor in anchors if anchor.tallest), 0.5, 2))
 
 
 @dataclass(frozen=True, eq=False)
 class LossNSigma(NSigma, CompressedLoss):
-    """(x − x₀)/σ or ln(x/x₀)/σ of dE/dx, whichever the bands follow."""
+    """The law of nσ in dE/dx, defined as (x − x₀)/σ or as ln(x/x₀)/σ, whichever the bands follow."""
 
     powers = (0.0, 1.0)
 
@@ -91,29 +101,31 @@ class LossNSigma(NSigma, CompressedLoss):
     def trials(
         self, p: Array, masses: Array, charges: Array, anchors: Sequence[Anchor], bin_width: float
     ) -> list[Trial]:
-        width, trials = _usual_width(anchors), []
-        expected = log_curves(p, *np.array(self.hypothesis)[:, None])
-        # The scale and the steepness do much the same here, so few of the latter need trying.
-        for (log, error, cost), (zero, common, _) in list(
-            zip(log_curves(p, masses, charges), expected, strict=True)
-        )[::3]:
+        width = _usual_width(anchors)
+        of_species = log_curves(p, masses, charges)
+        of_hypothesis = log_curves(p, *np.array(self.hypothesis)[:, None])
+        trials = []
+        # The scale and the steepness are nearly degenerate here, so only every third curve is tried.
+        for (log_loss, error, cost), (log_expected, expected_error, _) in zip(
+            of_species[::3], of_hypothesis[::3], strict=True
+        ):
             for power in self.powers:
-                curve, slope = self.compressed(log - zero, power)
-                for scale in _scales(p, curve, anchors, 6, 30, 0.08):
-                    trials.append(
-                        Trial(scale * curve, width * slope, scale * slope * abs(error - common), cost)
-                    )
+                curve, slope = self.compressed(log_loss - log_expected, power)
+                for scale in _trial_scales(p, curve, anchors, low=6, high=30, step=0.08):
+                    mean_error = scale * slope * abs(error - expected_error)
+                    trials.append(Trial(scale * curve, width * slope, mean_error, cost))
         return trials
 
 
 @dataclass(frozen=True, eq=False)
 class FlightNSigma(NSigma, InverseBeta):
-    """(t − t₀)/σ of a time of flight. How σ changes with momentum is fitted."""
+    """The law of nσ in a time of flight, (t − t₀)/σ. The dependence of σ on momentum is fitted."""
 
     units = ()
 
     def signal(self, p: Array, inverse: Array) -> tuple[Array, Array]:
-        return inverse - inverse_beta(p, self.hypothesis[0] / self.hypothesis[1]), np.ones_like(inverse)
+        mass, charge = self.hypothesis
+        return inverse - inverse_beta(p, mass / charge), np.ones_like(inverse)
 
     def trials(
         self, p: Array, masses: Array, charges: Array, anchors: Sequence[Anchor], bin_width: float
@@ -122,11 +134,14 @@ class FlightNSigma(NSigma, InverseBeta):
         width = np.full(curve.shape, _usual_width(anchors))
         return [
             Trial(scale * curve, width, 0.1 * scale * np.abs(curve), replace(self, scale=scale).unit_cost())
-            for scale in _scales(p, curve, anchors, 20, 400, 0.05, count=25)
+            for scale in _trial_scales(p, curve, anchors, low=20, high=400, step=0.05, count=25)
         ]
 
     def unit_cost(self) -> float:
-        """The scale is the path over c·σ, which is some 3 m over 80 ps, within a factor of two."""
+        """Return the penalty of a log-normal prior on the scale L/(c·σ).
+
+        The flight path L is about 3 m and σ about 80 ps, and their ratio is known within a factor of two.
+        """
         return float(np.log(self.scale / _USUAL_FLIGHT_SCALE) / 0.6) ** 2 / 2
 
     def unphysical(self, edges: Array) -> Array:

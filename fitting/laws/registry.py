@@ -22,7 +22,7 @@ LAWS.update({law.name: law for law in _BUILT_IN})
 
 
 def law_parameters() -> dict[str, str]:
-    """The meaning of each parameter that a user may set, of all registered laws."""
+    """Return the meaning of each parameter that a user may set, over all registered laws."""
     return {key: meaning for law in LAWS.values() for key, meaning in law.parameters.items()}
 
 
@@ -33,7 +33,22 @@ def register(kind: Registered) -> Registered:
     """A class decorator that lets a config name your own line shape or law by its attribute `name`.
 
     A shape is a subclass of `LineShape`. A law is any class with the method ``mean``, and optionally
-    ``width`` and the attribute ``corrections``, which are those of a `Curve`.
+    ``width`` and the attribute ``corrections``, which mean the same as in a `Curve`.
+
+    Parameters
+    ----------
+    kind
+        The class of the shape or law.
+
+    Returns
+    -------
+    type
+        The same class, unchanged.
+
+    Raises
+    ------
+    FitError
+        If the class has no `name` or that of a built-in shape or law, or is neither a shape nor a law.
 
     Examples
     --------
