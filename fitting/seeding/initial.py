@@ -1,4 +1,4 @@
-"""Where the peaks of each signal start: from the spectrum, the other signal or an earlier fit."""
+"""Start values for the peaks of each signal: from the spectrum, the other signal or an earlier fit."""
 
 from __future__ import annotations
 
@@ -24,23 +24,26 @@ from idfit.templates.templates import Templates
 
 
 def _earlier_peaks(start: Templates, name: str, index: int) -> tuple[Array, Array]:
-    """Mean and width of a species in the cells of earlier templates; NaN where they do not tell."""
-    nothing = np.full(len(start.yields), np.nan)
+    """Return the Gaussian mean and width of a species on signal `index` in each cell of earlier templates.
+
+    They are NaN where the templates do not determine them.
+    """
+    unknown = np.full(len(start.yields), np.nan)
     if name not in start.species:
-        return nothing, nothing
+        return unknown, unknown
     j = start.species.index(name)
     lines = start.components[j].lines
     if not lines or not isinstance(line := lines[index], Peak):
         shape = project(start.probabilities[:, j], start.signals, index)
-        return robust_peak(start.signals[index].edges, shape, 0)
+        return robust_peak(start.signals[index].edges, shape, least=0)
     mean, width, *values = start.quantities[:, line.slots].T
     centre, spread = centre_and_spread(line.shape, tuple(float(np.median(column)) for column in values))
     known = np.where(start.yields.any(1), 1.0, np.nan)
     return known * (mean + line.mirror * centre * width), known * spread * width
 
 
-def _comparable(spectra: Spectra, start: Templates | None, index: int) -> bool:
-    """Whether earlier templates are of the same signal, on cells of the same columns."""
+def _is_comparable(spectra: Spectra, start: Templates | None, index: int) -> bool:
+    """Return whether earlier templates have the same signal and the same cell axes, in any binning."""
     if start is None or index >= len(start.signals):
         return False
     old, new = ((*t.cells, t.signals[index]) for t in (start, spectra))
@@ -48,7 +51,7 @@ def _comparable(spectra: Spectra, start: Templates | None, index: int) -> bool:
 
 
 def _earlier_hint(spectra: Spectra, model: Model, start: Templates, index: int) -> tuple[Array, Array]:
-    """The earlier peaks of the nearest cell."""
+    """Return the means and widths, (cells, species), that the nearest cell of earlier templates has."""
     nearest = [
         np.abs(centres(new)[:, None] - centres(old)).argmin(1)[bins]
         for new, old, bins in zip(spectra.cells, start.cells, cell_bins(spectra.cells), strict=True)
@@ -59,102 +62,128 @@ def _earlier_hint(spectra: Spectra, model: Model, start: Templates, index: int) 
 
 
 def _earlier_bands(spectra: Spectra, model: Model, start: Templates, index: int) -> Earlier | None:
-    """The earlier peaks against momentum, if they cover all species and most of the new range."""
-    mean, width = np.array([_earlier_peaks(start, name, index) for name in known_particles(model)]).transpose(
-        1, 2, 0
-    )
+    """Return the peaks of earlier templates as functions of momentum, with their line shape.
+
+    The result is None unless they cover all species and most of the new momentum range, and leave no doubt
+    about the variant of the law or the unit of momentum.
+    """
+    peaks = np.array([_earlier_peaks(start, name, index) for name in known_particles(model)])
+    mean, width = peaks.transpose(1, 2, 0)
     known = np.isfinite(mean).all(1) & (width > 0).all(1)
     momentum, group = np.unique(momenta_of(start.cells, model).centre[known], return_inverse=True)
     laws = laws_of(model, signals_of(model)[0])
     wanted = momenta_of(spectra.cells, model).centre[spectra.data.filled]
-    if (
-        len(laws) > 1
-        or len(momentum) < 3
-        or wanted.min() < 0.8 * momentum[0]
-        or wanted.max() > 1.3 * momentum[-1]
-        or momentum[-1] > 50
-    ):
+    if len(laws) > 1 or len(momentum) < 3:
         return None
-    mean = np.abs(mean) if laws[0].signed else mean
-    means, widths = (
-        np.stack([np.bincount(group, c) / np.bincount(group) for c in t[known].T], 1) for t in (mean, width)
-    )
-    lines = [c.lines[index] for c in start.components if c.lines and isinstance(c.lines[index], Peak)]
-    shape, values = None, {}
-    if lines and isinstance(line := lines[0], Peak) and model.tail in (None, line.shape.tail):
-        medians = np.median(start.quantities[known][:, line.slots[2:]], axis=0)
-        shape, values = line.shape.form, dict(zip(line.shape.parameters, medians, strict=True))
-    return Earlier(Candidate(momentum, means, widths, laws[0]), shape, values)
+    outside_range = wanted.min() < 0.8 * momentum[0] or wanted.max() > 1.3 * momentum[-1]
+    maybe_in_mev = momentum[-1] > 50
+    if outside_range or maybe_in_mev:
+        return None
+    if laws[0].signed:
+        mean = np.abs(mean)
+
+    def average_by_momentum(table: Array) -> Array:
+        return np.stack([np.bincount(group, column) / np.bincount(group) for column in table[known].T], 1)
+
+    bands = Candidate(momentum, average_by_momentum(mean), average_by_momentum(width), laws[0])
+    lines = (component.lines[index] for component in start.components if component.lines)
+    first_peak = next((line for line in lines if isinstance(line, Peak)), None)
+    if first_peak is None or model.tail not in (None, first_peak.shape.tail):
+        return Earlier(bands, shape=None, shape_values={})
+    medians = np.median(start.quantities[known][:, first_peak.slots[2:]], axis=0)
+    return Earlier(bands, first_peak.shape.form, dict(zip(first_peak.shape.parameters, medians, strict=True)))
 
 
-def _unfolded(spectra: Spectra, model: Model, index: int, place: PeakGuess | Outline) -> tuple[Array, Array]:
-    """Each species' peak on the other signal, from how its share on signal `index` changes along it."""
-    marginal, alone = spectra.marginal(index), one_signal(model, index)
-    problem, bands = assemble(marginal, alone, [place if isinstance(place, PeakGuess) else place.curves])
+def _peaks_on_other_signal(
+    spectra: Spectra, model: Model, index: int, place: PeakGuess | Outline
+) -> tuple[Array, Array]:
+    """Estimate each species' mean and width, (cells, species), on the signal that is not `index`.
+
+    The line shapes on signal `index` are taken from `place`. In each bin of the other signal, the yields of
+    the species are fitted by expectation–maximisation, which gives each species' spectrum in that other
+    signal.
+    """
+    seed = place if isinstance(place, PeakGuess) else place.curves
+    problem, bands = assemble(spectra.marginal(index), one_signal(model, index), [seed])
     if isinstance(place, PeakGuess):
         values = share_out(problem, problem.parameters.start)
     else:
-        problem, values = begin(
-            problem, bands, place.curves.momenta, on_outlines(problem, bands, {0: place}), np.inf
-        )
-    quantities, cells, k = problem.layout.quantities(values), np.arange(problem.n_cells), len(model.species)
-    shapes = np.concatenate(
-        [c.evaluate(quantities, cells, problem.edges, False) for c in problem.components], 1
-    ).clip(0)
-    grid = spectra.data.tracks.reshape(len(cells), spectra.signals[0].size, -1)[:, :, :-1]
-    grid = grid.transpose(0, 2, 1) if index else grid
-    areas = quantities[:, [c.area for c in problem.components], None] + 1e-9
-    other = areas / areas.sum(1, keepdims=True) * grid.sum(1)[:, None, :]
+        values = on_outlines(problem, bands, {0: place})
+        problem, values = begin(problem, bands, place.curves.momenta, values=values, tracks=np.inf)
+    quantities = problem.layout.quantities(values)
+    cells = np.arange(problem.n_cells)
+    by_component = [c.evaluate(quantities, cells, problem.edges, False) for c in problem.components]
+    shapes = np.concatenate(by_component, 1).clip(0)
+
+    # The counts become (cells, bins of this signal, bins of the other), without tracks that lack a second
+    # signal.
+    counts = spectra.data.tracks.reshape(len(cells), spectra.signals[0].size, -1)[:, :, :-1]
+    if index == 1:
+        counts = counts.transpose(0, 2, 1)
+    yields = quantities[:, [c.area for c in problem.components], None] + 1e-9
+    # The unfolded spectra are (cells, components, bins of the other signal).
+    unfolded = yields / yields.sum(1, keepdims=True) * counts.sum(1)[:, None, :]
     for _ in range(40):
-        other *= shapes @ (grid / (shapes.transpose(0, 2, 1) @ other + 1e-9))
-    found = [robust_peak(spectra.edges[1 - index], other[:, j], 5) for j in range(k)]
-    mean, width = np.array(found).transpose(1, 2, 0)
-    lost = place.unseen if isinstance(place, PeakGuess) else False
-    return np.where(lost, np.nan, mean), np.where(lost, np.nan, width)
+        unfolded *= shapes @ (counts / (shapes.transpose(0, 2, 1) @ unfolded + 1e-9))
+    peaks = [
+        robust_peak(spectra.edges[1 - index], unfolded[:, j], least=5) for j in range(len(model.species))
+    ]
+    mean, width = np.array(peaks).transpose(1, 2, 0)
+    unseen = place.unseen if isinstance(place, PeakGuess) else False
+    return np.where(unseen, np.nan, mean), np.where(unseen, np.nan, width)
 
 
 def place_signals(spectra: Spectra, model: Model, start: Templates | None) -> list[PeakGuess | Outline]:
-    """Start values for each signal. Of two, the clearer one tells which peak is which on the other."""
+    """Find start values for each signal: an `Outline` under a law, and else a `PeakGuess`.
+
+    With two signals that do not both have a law, the clearer one tells which peak is which on the other.
+    """
     signals = signals_of(model)
 
     def place(index: int, hint: tuple[Array, Array] | None = None) -> PeakGuess | Outline:
-        marginal, alone = spectra.marginal(index), one_signal(model, index)
-        earlier = start if _comparable(spectra, start, index) else None
+        marginal = spectra.marginal(index)
+        signal_model = one_signal(model, index)
+        earlier = start if _is_comparable(spectra, start, index) else None
         if not marginal.data.counts.any():
             raise FitError("no track has the second signal inside its range: check the column and the range")
-        if alone.law:
-            return outline(
-                marginal, alone, _earlier_bands(spectra, alone, earlier, index) if earlier else None
-            )
-        return guess_peaks(
-            marginal, alone, _earlier_hint(spectra, alone, earlier, index) if earlier else hint
-        )
+        if signal_model.law:
+            bands = _earlier_bands(spectra, signal_model, earlier, index) if earlier else None
+            return outline(marginal, signal_model, bands)
+        if earlier:
+            hint = _earlier_hint(spectra, signal_model, earlier, index)
+        return guess_peaks(marginal, signal_model, hint)
 
     if len(signals) == 1 or all(signal.law for signal in signals):
         return [place(index) for index in range(len(signals))]
     places = {index: place(index) for index, signal in enumerate(signals) if signal.law}
-    for index in () if places else (0, 1):
-        with contextlib.suppress(FitError):
-            places[index] = place(index)
     if not places:
-        return [place(0), place(1)]
-    leader = min(places, key=lambda i: _doubt(places[i]))
-    places[1 - leader] = place(1 - leader, _unfolded(spectra, model, leader, places[leader]))
+        for index in (0, 1):
+            with contextlib.suppress(FitError):
+                places[index] = place(index)
+    if not places:
+        return [place(0), place(1)]  # Both have failed, so this raises the error of the first.
+    clearer = min(places, key=lambda index: _ambiguity(places[index]))
+    other = 1 - clearer
+    places[other] = place(other, _peaks_on_other_signal(spectra, model, clearer, places[clearer]))
     return [places[0], places[1]]
 
 
-def _doubt(place: PeakGuess | Outline) -> tuple[float, int, float]:
-    """Peaks that are not seen, warnings, and then how close the closest two peaks usually are."""
+def _ambiguity(place: PeakGuess | Outline) -> tuple[float, int, float]:
+    """Return a sort key that is smaller for the signal that identifies the species more clearly.
+
+    It holds the share of unseen peaks, the number of warnings, and minus the median separation of the two
+    closest peaks.
+    """
     if isinstance(place, Outline):
         return 0.0, len(place.warnings), -np.inf
-    rank = np.argsort(place.mean, axis=1)
-    mean, width = (np.take_along_axis(table, rank, 1) for table in (place.mean, place.width))
+    order = np.argsort(place.mean, axis=1)
+    mean, width = (np.take_along_axis(table, order, 1) for table in (place.mean, place.width))
     gaps = (np.diff(mean) / (width[:, 1:] + width[:, :-1])).min(1, initial=1e9)
     return float(place.unseen.mean()), len(place.warnings), -float(np.median(gaps))
 
 
 def earlier_values(problem: Problem, start: Templates | None) -> Array | None:
-    """The parameters of earlier templates, if they have the same cells and the same parameters."""
+    """Return start values from earlier templates, or None unless cells and parameters are the same."""
     parameters = problem.parameters
     if start is None or start.cells != problem.spectra.cells or start.fitted_names != parameters.names:
         return None

@@ -1,4 +1,4 @@
-"""In which order species take the peaks of a free fit, when no mean says so."""
+"""The order in which species are assigned to the peaks of a free fit when no means are given."""
 
 from __future__ import annotations
 
@@ -16,18 +16,26 @@ _OUTNUMBERED = 2.0
 
 
 def masses_of(model: Model) -> Array:
-    """m/z of each species; NaN for one without a mass, and for electrons, which keep no order in dE/dx."""
+    """Return the mass of each species.
+
+    It is NaN if it is unknown, and for electrons, whose dE/dx has no fixed order relative to the others.
+    """
     found = [identify(name, species) for name, species in species_of(model).items()]
     return np.array([known[0] if known and known[0] > 0.01 else np.nan for known in found])
 
 
-def _is_speed(peaks: Peaks, masses: Array) -> bool:
-    """Whether the peaks are the speeds of these rising masses at one momentum; a continuum is no peak."""
+def _peaks_are_speeds(peaks: Peaks, masses: Array) -> bool:
+    """Return whether the peaks fit β = p/√(p² + m²) at one momentum, for some of these rising masses.
+
+    Peaks over five times as wide as the narrowest are taken for a continuum, and ignored.
+    """
     narrow = peaks.width < 5 * peaks.width.min()
-    speed, width = peaks.mean[narrow][::-1], peaks.width[narrow][::-1]
+    speed = peaks.mean[narrow][::-1]
+    width = peaks.width[narrow][::-1]
     if len(speed) < 2 or not 0.05 < speed[-1] < 1 or speed[0] > 1.05:
         return False
     for chosen in itertools.combinations(masses, len(speed)):
+        # The slowest peak and the largest mass fix the momentum.
         p = chosen[-1] * speed[-1] / np.sqrt(1 - speed[-1] ** 2)
         if (np.abs(speed - p / np.hypot(p, chosen)) < 2 * width + 0.01).all():
             return True
@@ -35,28 +43,40 @@ def _is_speed(peaks: Peaks, masses: Array) -> bool:
 
 
 def falls_with_mass(model: Model, found: list[Peaks], expected: Array) -> bool:
-    """Whether heavier species have the smaller signal: by the means that are given, or as it is a speed.
+    """Decide whether heavier species have the smaller signal, from the given means or because it is β.
 
-    `found` and `expected` (cells, species) are of the size of the signal.
+    Each cell votes with its number of tracks. The peaks `found` in each cell and the `expected` means
+    (cells, species) refer to the absolute value of the signal.
     """
     masses = masses_of(model)
     if np.isnan(masses).any() or len(masses) < 2:
         return False
-    rank, votes = np.argsort(np.argsort(masses)), 0.0
+    mass_rank = np.argsort(np.argsort(masses))
+    votes = 0.0
     for peaks, stated in zip(found, expected, strict=True):
         known = np.isfinite(stated)
         if known.sum() > 1:
             votes -= peaks.tracks.sum() * np.sign(np.cov(masses[known], stated[known])[0, 1])
         elif len(peaks) == len(masses):
-            at = np.abs(peaks.mean[:, None] - stated[known]).argmin(0)
-            told = int((at == len(masses) - 1 - rank[known]).sum()) - int((at == rank[known]).sum())
-            votes += peaks.tracks.sum() * (told or (1 if _is_speed(peaks, np.sort(masses)) else -1))
+            # At most one mean is given. Its peak may have the rank of its mass, or the opposite rank.
+            peak_rank = np.abs(peaks.mean[:, None] - stated[known]).argmin(0)
+            as_if_falling = np.count_nonzero(peak_rank == len(masses) - 1 - mass_rank[known])
+            as_if_rising = np.count_nonzero(peak_rank == mass_rank[known])
+            vote = int(as_if_falling - as_if_rising)
+            if vote == 0:
+                vote = 1 if _peaks_are_speeds(peaks, np.sort(masses)) else -1
+            votes += peaks.tracks.sum() * vote
     return bool(votes > 0)
 
 
 def default_order(model: Model, among: list[int], falling: bool) -> tuple[list[int], Message | None]:
-    """Species in the order of their peaks when nothing else tells it, and a warning if that is a guess."""
-    names, masses = list(model.species), masses_of(model)[among]
+    """Order the species `among` by the size of their signal: by mass if possible, and else as listed.
+
+    `falling` says that heavier species have the smaller signal. A warning is returned too if the order is a
+    guess.
+    """
+    names = list(model.species)
+    masses = masses_of(model)[among]
     by_mass = bool(np.isfinite(masses).all()) and len(set(masses)) == len(among)
     order = [among[i] for i in np.argsort(masses)] if by_mass else among
     if len(among) < 2 or (by_mass and (falling or order == among)):
@@ -73,8 +93,9 @@ def default_order(model: Model, among: list[int], falling: bool) -> tuple[list[i
 
 
 def doubt_of_order(model: Model, found: list[Peaks], momentum: Array | None) -> Message | None:
-    """A warning if peaks that were taken in the order of mass look as if they had the opposite one."""
-    names, masses = list(model.species), masses_of(model)
+    """Return a warning if peaks that were assigned in the order of mass seem to have the opposite order."""
+    names = list(model.species)
+    masses = masses_of(model)
     complete = [c for c, peaks in enumerate(found) if len(peaks) == len(names)]
     if len(names) < 2 or np.isnan(masses).any() or not complete:
         return None

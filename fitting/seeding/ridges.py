@@ -10,24 +10,29 @@ import numpy as np
 from idfit.templates.axes import Array
 
 _SIGNIFICANCE = 3.5
-_MOST_SLICES, _MOST_PEAKS = 40, 5
-# A window stands out most from the two beside it when it is this many standard deviations of a peak wide.
-# It then exceeds their mean by the second share of the peak.
-_WINDOW, _CAUGHT = 2.45, 0.67
-# A peak with less than this share of its slice is faint.
-_FAINT = 0.03
+_MOST_SLICES = 40
+_MOST_PEAKS = 5
+
+_WINDOW_SIGMAS = 2.45
+"""The width, in σ of a Gaussian peak, of the window that stands out most from the two windows beside it."""
+
+_EXCESS_SHARE = 0.67
+"""The share of the peak's tracks by which that window exceeds the mean of the two beside it."""
+
+_FAINT_SHARE = 0.03
+"""A peak with less than this share of its slice is faint, and counts for less."""
 
 
 @dataclass(frozen=True, eq=False)
 class Ridges:
-    """One element for each peak of each slice.
+    """The peaks in all momentum slices of a spectrum. Each array has one element for each peak.
 
     Attributes
     ----------
     spread
         The rms of ln p in the peak's slice.
     tracks, weight
-        What the peak holds, and how much it counts as evidence: 1, or less for a faint one.
+        The number of tracks in the peak, and its weight as evidence: 1, or less for a faint peak.
     main
         Whether the peak is the fullest of its slice.
     """
@@ -45,74 +50,118 @@ class Ridges:
 
     @property
     def slices(self) -> int:
+        """The number of slices that have a peak."""
         return int(self.main.sum())
 
     def steady(self) -> tuple[Array, float]:
-        """The places of the peaks that stay put in most slices, and the share of all peaks that they are."""
+        """Find the positions at which over half of the slices have a peak, whatever their momentum.
+
+        Returns those positions in rising order, and the weighted share of all peaks that lie at them.
+        """
         near = np.abs(self.position[:, None] - self.position) < 0.8 * np.minimum.outer(self.width, self.width)
-        free, places = np.ones(len(self), bool), []
-        while free.any():
-            members = near[np.argmax((near & free).sum(axis=1) * free)] & free
+        remaining = np.ones(len(self), bool)
+        positions = []
+        while remaining.any():
+            neighbours = np.where(remaining, (near & remaining).sum(axis=1), 0)
+            members = near[neighbours.argmax()] & remaining
             if members.sum() <= self.slices / 2:
                 break
-            places.append(np.median(self.position[members]))
-            free &= ~members
-        return np.sort(places), float(np.average(~free, weights=self.weight)) if len(self) else 0.0
+            positions.append(np.median(self.position[members]))
+            remaining &= ~members
+        share = float(np.average(~remaining, weights=self.weight)) if len(self) else 0.0
+        return np.sort(positions), share
 
 
 def _slices(momenta: Array, totals: Array) -> Iterator[slice]:
-    """Groups of rows that are narrow in momentum, but hold enough tracks to show a peak."""
-    log = np.log(np.maximum(momenta, 0.02))
-    enough, narrowest = np.clip(totals.sum() / 25, 50, 1500), max(np.ptp(log) / _MOST_SLICES, 0.04)
+    """Yield ranges of momentum bins that are narrow, but hold enough tracks to show a peak.
+
+    `momenta` are the edges of the bins, and `totals` their numbers of tracks.
+    """
+    log_p = np.log(np.maximum(momenta, 0.02))
+    enough_tracks = np.clip(totals.sum() / 25, 50, 1500)
+    min_span = max(np.ptp(log_p) / _MOST_SLICES, 0.04)
     start = 0
     for stop in range(1, len(totals) + 1):
-        span, tracks = log[stop] - log[start], totals[start:stop].sum()
-        if not tracks or (span >= narrowest and tracks >= enough) or span > 0.4 or stop == len(totals):
+        span = log_p[stop] - log_p[start]
+        tracks = totals[start:stop].sum()
+        is_complete = span >= min_span and tracks >= enough_tracks
+        if not tracks or is_complete or span > 0.4 or stop == len(totals):
             if tracks >= 20:
                 yield slice(start, stop)
             start = stop
 
 
 def standing_peaks(edges: Array, counts: Array) -> Iterator[tuple[float, float, float]]:
-    """Position, width and tracks of each window that holds more than both of its neighbours."""
-    size = len(counts)
-    widths = np.unique(np.rint(np.geomspace(1, max(size / 4, 1), 24)).astype(int))[:, None]
-    below, starts = np.append(0, np.cumsum(counts)), np.arange(size)
-    left, middle, right = np.diff([below[(starts + k * widths).clip(0, size)] for k in range(-1, 3)], axis=0)
+    """Yield the position, width and number of tracks of each significant peak, the tallest first.
+
+    Windows of many widths slide over the spectrum. A peak is a window that holds significantly more tracks
+    than the equally wide windows on its left and right. The tables below are (window widths, first bins).
+    """
+    n_bins = len(counts)
+    widths = np.unique(np.rint(np.geomspace(1, max(n_bins / 4, 1), 24)).astype(int))[:, None]
+    starts = np.arange(n_bins)
+    cumulative = np.append(0, np.cumsum(counts))
+    at_window_edges = [cumulative[(starts + k * widths).clip(0, n_bins)] for k in range(-1, 3)]
+    left, middle, right = np.diff(at_window_edges, axis=0)
     excess = middle - (left + right) / 2
-    stands = excess > np.maximum(_SIGNIFICANCE * np.sqrt(middle + (left + right) / 4), 0.08 * middle)
+    excess_error = np.sqrt(middle + (left + right) / 4)
+    is_peak = excess > np.maximum(_SIGNIFICANCE * excess_error, 0.08 * middle)
     # Where the axis or a cut ends the spectrum, what is left of a slope would pass for a peak.
-    stands &= (middle > np.maximum(left, right)) & (starts >= widths) & (starts + 2 * widths <= size)
-    height = np.where(stands, excess / widths, 0)
+    is_peak &= (middle > np.maximum(left, right)) & (starts >= widths) & (starts + 2 * widths <= n_bins)
+    height = np.where(is_peak, excess / widths, 0)
     found: list[tuple[float, float]] = []
     for _ in range(_MOST_PEAKS):
-        scale, start = np.unravel_index(height.argmax(), height.shape)
-        if height[scale, start] <= 0:
+        row, start = np.unravel_index(height.argmax(), height.shape)
+        if height[row, start] <= 0:
             return
-        width = widths[scale, 0]
-        first, last = edges[start], edges[start + width]
-        sides = left[scale, start], right[scale, start]
-        shift = (sides[1] - sides[0]) / (4 * excess[scale, start])
-        tracks = excess[scale, start] / _CAUGHT
-        position, sigma = (first + last) / 2 + shift * (last - first), (last - first) / _WINDOW
-        # A lopsided peak is found at two scales.
-        if all(abs(position - other) > sigma + wide for other, wide in found):
+        width = widths[row, 0]
+        low, high = edges[start], edges[start + width]
+        shift = (right[row, start] - left[row, start]) / (4 * excess[row, start])
+        position = (low + high) / 2 + shift * (high - low)
+        sigma = (high - low) / _WINDOW_SIGMAS
+        # An asymmetric peak is found with two window widths, and must count only once.
+        if all(abs(position - other) > sigma + other_sigma for other, other_sigma in found):
             found.append((position, sigma))
-            yield position, sigma, tracks
-        height[(starts < start + width + (width == 1)) & (starts + widths > start - (width == 1))] = 0
+            yield position, sigma, excess[row, start] / _EXCESS_SHARE
+        # Discard the windows that overlap this one or, if it is a single bin, touch it.
+        margin = 1 if width == 1 else 0
+        height[(starts < start + width + margin) & (starts + widths > start - margin)] = 0
 
 
 def find_ridges(momenta: Array, edges: Array, counts: Array) -> Ridges:
-    """Every clear peak of `counts` (rows, bins), whose rows have the edges `momenta`."""
-    totals, centres = counts.sum(axis=1), (momenta[1:] + momenta[:-1]) / 2
-    log, within = np.log(centres), (np.diff(momenta) / centres) ** 2 / 12
+    """Find the significant peaks of `counts` (momentum bins, signal bins) in slices of momentum.
+
+    `momenta` and `edges` are the bin edges of the momentum and of the signal.
+    """
+    totals = counts.sum(axis=1)
+    centres = (momenta[1:] + momenta[:-1]) / 2
+    log_p = np.log(centres)
+    variance_in_bin = (np.diff(momenta) / centres) ** 2 / 12
     found = []
     for rows in _slices(momenta, totals):
-        mean = np.average(log[rows], weights=totals[rows])
-        spread = np.sqrt(np.average((log[rows] - mean) ** 2 + within[rows], weights=totals[rows]))
+        mean_log_p = np.average(log_p[rows], weights=totals[rows])
+        variance = np.average((log_p[rows] - mean_log_p) ** 2 + variance_in_bin[rows], weights=totals[rows])
         peaks = sorted(standing_peaks(edges, counts[rows].sum(axis=0)), key=lambda peak: -peak[2])
-        found += [
-            (np.exp(mean), spread, *peak, peak[2] / totals[rows].sum(), not i) for i, peak in enumerate(peaks)
-        ]
-    momentum, spreads, position, width, tracks, share, main = np.reshape(found, (-1, 7)).T
-    return Ridges(momentum, spreads, position, width, tracks, np.sqrt(share / _FAINT).clip(max=1), main > 0)
+        for rank, (peak_position, peak_width, peak_tracks) in enumerate(peaks):
+            peak_share = peak_tracks / totals[rows].sum()
+            found.append(
+                (
+                    np.exp(mean_log_p),
+                    np.sqrt(variance),
+                    peak_position,
+                    peak_width,
+                    peak_tracks,
+                    peak_share,
+                    rank,
+                )
+            )
+    momentum, spread, position, width, tracks, share, ranks = np.reshape(found, (-1, 7)).T
+    return Ridges(
+        momentum=momentum,
+        spread=spread,
+        position=position,
+        width=width,
+        tracks=tracks,
+        weight=np.sqrt(share / _FAINT_SHARE).clip(max=1),
+        main=ranks == 0,
+    )
