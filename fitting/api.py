@@ -1,4 +1,4 @@
-"""The fit from end to end: start values, minimisation, errors and verdict."""
+"""The fit from end to end: start values, minimisation, errors and validity."""
 
 from __future__ import annotations
 
@@ -45,43 +45,71 @@ def fit(
     spectrum
         Counts with the cell axes first and the signal last. Tracks that lack a second signal are in the
         overflow of its axis.
+    model
+        The species, their line shapes and, for a global fit, the law.
     calibration
         Spectra of tagged tracks by species, on the same axes or finer ones.
     start
         Earlier templates to start from. Their binning and shapes may differ.
     progress
-        Called with the steps done and their number.
+        Called with the number of steps done and the total number of steps.
+
+    Returns
+    -------
+    Fit
+        The fitted templates with their uncertainty, the quality of the fit, and its warnings.
 
     Raises
     ------
     FitError
         If the histograms or the model cannot be used. A fit that merely fails to converge is returned
         with ``valid`` false and a warning.
+
+    Examples
+    --------
+    >>> import boost_histogram as bh
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> signals = np.append(rng.normal(50, 4, 8000), rng.normal(90, 6, 2000))
+    >>> spectrum = bh.Histogram(bh.axis.Regular(100, 20, 120)).fill(signals)
+    >>> result = fit(spectrum, Model(["pi", "p"]))
+    >>> result.valid
+    True
+    >>> result.templates.yields.round(-2)
+    array([[8000., 2000.]])
     """
-    steps, done = 2 + ROUNDS * bool(model.law or (model.second and model.second.law)), itertools.count()
+    calibration = calibration or {}
+    has_law = model.law or (model.second and model.second.law)
+    n_steps = 2 + ROUNDS if has_law else 2
+    steps_done = itertools.count()
 
-    def tick() -> None:
+    def report_step() -> None:
         if progress is not None:
-            progress(next(done), steps)
+            progress(next(steps_done), n_steps)
 
+    profiles = None
     try:
-        tick()
-        spectra = gather(spectrum, model, calibration or {})
-        places = place_signals(spectra, model, start)
-        tick()
-        if any(isinstance(place, Outline) for place in places):
-            found = draft(spectra, model, places, start, tick)
-            solution, places = finish(found), list(found.places)
-            profiles = profile_yields(found.problem, found.state) if model.error_model else None
+        report_step()
+        spectra = gather(spectrum, model, calibration)
+        seeds = place_signals(spectra, model, start)
+        report_step()
+        if any(isinstance(seed, Outline) for seed in seeds):
+            preliminary = draft(spectra, model, seeds, start, report_step)
+            solution = finish(preliminary)
+            seeds = list(preliminary.places)
+            if model.error_model:
+                profiles = profile_yields(preliminary.problem, preliminary.state)
         else:
-            guesses = {i: place for i, place in enumerate(places) if isinstance(place, PeakGuess)}
+            guesses = {i: seed for i, seed in enumerate(seeds) if isinstance(seed, PeakGuess)}
             problem, bands = assemble(spectra, model, list(guesses.values()))
-            solution = tuned(fit_freely(problem, bands, guesses, earlier_values(problem, start)))
-            profiles = None
+            start_values = earlier_values(problem, start)
+            solution = tuned(fit_freely(problem, bands, guesses, start_values))
     except TemplateError as error:
         raise FitError(str(error)) from None
-    result = concluded(solution, places, spectrum, model, calibration or {}, profiles)
-    tick()
+    result = concluded(
+        solution, seeds, spectrum=spectrum, model=model, calibration=calibration, profiles=profiles
+    )
+    report_step()
     return with_unlisted_verdict(result)
 
 
@@ -94,15 +122,23 @@ def concluded(
     profiles: Profiles | None,
     draws: int | None = None,
 ) -> Fit:
-    """The fit of a solution, with the laws and the warnings of the search that led to it."""
+    """Turn a solution into a `Fit`, adding the momenta, drifts and warnings from the search for start values.
+
+    `places` holds the start values of each signal. `profiles` and `draws` are passed on to `conclude`.
+    """
     curves = [place.curves if isinstance(place, Outline) else None for place in places]
-    momenta = next((found.momenta for found in curves if found), None)
-    drifts = tuple(found.law.drift(found.momenta.centre) if found else None for found in curves)
-    warnings = [
-        *(text for place in places for text in place.warnings),
-        *taken_for_counts(spectrum, calibration),
-    ]
-    refit = functools.partial(fit, spectrum, calibration=calibration)
+    momenta = next((curve.momenta for curve in curves if curve), None)
+    drifts = tuple(curve.law.drift(curve.momenta.centre) if curve else None for curve in curves)
+    warnings = [warning for place in places for warning in place.warnings]
+    warnings.extend(taken_for_counts(spectrum, calibration))
     return conclude(
-        solution, spectrum, model, momenta, warnings, drifts if momenta else (), refit, draws, profiles
+        solution,
+        spectrum=spectrum,
+        model=model,
+        momenta=momenta,
+        warnings=warnings,
+        drifts=drifts if momenta else (),
+        refit=functools.partial(fit, spectrum, calibration=calibration),
+        draws=draws,
+        profiles=profiles,
     )

@@ -1,4 +1,4 @@
-"""The fits of several classes of events, and their replicas."""
+"""The joint fit of several classes of events, and its jackknife replicas."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ import numpy as np
 
 from idfit.fitting.api import concluded, fit
 from idfit.fitting.errors import FitError
-from idfit.fitting.likelihood.data import BinContents, gather
+from idfit.fitting.likelihood.data import BinContents, Spectra, gather
 from idfit.fitting.model import Model, signals_of, species_of
 from idfit.fitting.optimize.global_fit import Tuning, draft, finish
 from idfit.fitting.optimize.joint import Joint, Shared, fit_jointly
@@ -30,13 +30,15 @@ from idfit.utilities import in_threads
 
 _log = logging.getLogger(__name__)
 
-# Errors that serve only the warnings and the degrees of freedom come from few draws, in so large a fit.
-_ROUGH_DRAWS, _WORTH_DRAWS = 32, 1000
+# In a rough fit with more than `_WORTH_DRAWS` parameters, the errors that serve only the warnings and the
+# degrees of freedom are estimated from `_ROUGH_DRAWS` random draws.
+_ROUGH_DRAWS = 32
+_WORTH_DRAWS = 1000
 
 
 @contextlib.contextmanager
 def naming(name: str) -> Iterator[None]:
-    """Put the name of a class before the errors of its fit."""
+    """Re-raise a `FitError` or `TemplateError` as a `FitError` that starts with the name of the class."""
     try:
         yield
     except (FitError, TemplateError) as error:
@@ -44,20 +46,33 @@ def naming(name: str) -> Iterator[None]:
 
 
 def can_share(model: Model, calibration: Collection[str]) -> bool:
-    """Whether classes can be fitted jointly. Tagged or simulated tracks are not of any one class."""
-    tables = any(species.is_table for species in species_of(model).values())
-    return all(signal.law for signal in signals_of(model)) and not tables and not calibration
+    """Return whether classes can be fitted jointly.
+
+    Every signal needs a law. Tagged tracks and tabulated or simulated shapes rule out a joint fit, because
+    they do not belong to any one class.
+    """
+    has_tables = any(species.is_table for species in species_of(model).values())
+    return all(signal.law for signal in signals_of(model)) and not has_tables and not calibration
 
 
 @dataclass(frozen=True, eq=False)
 class JointFit:
-    """The fit of each class. One that did not converge with the others has been fitted by itself."""
+    """The result of fitting several classes jointly.
+
+    Attributes
+    ----------
+    names, fits
+        The name and the fit of each class. A class that did not converge with the others was fitted alone.
+    joint
+        How the classes constrain each other's shared parameters.
+    tuning
+        The tuning of the fit to the sum of all classes, from which a later fit can start.
+    """
 
     names: Sequence[str]
     fits: Sequence[Fit]
     joint: Joint
     tuning: Tuning
-    """That of the sum of all classes."""
 
 
 def fit_classes(
@@ -70,121 +85,185 @@ def fit_classes(
 ) -> JointFit:
     """Fit named classes that share the curve and the shape, each with its own yields, gain and width.
 
-    It begins at the `starts` of an earlier fit of classes, and at its `tuning` if that fit was joint.
-    `rough` says that nobody will read the errors of single cells and parameters.
+    The sum of all classes is fitted first, and the classes start from that fit.
+
+    Parameters
+    ----------
+    spectra
+        The spectrum of each class, by name.
+    starts
+        The templates of each class from an earlier fit, to start from.
+    tuning
+        The tuning of that earlier fit, if it was a joint one.
+    progress
+        Called with the number of steps done and the total number of steps.
+    rough
+        Whether the errors of single cells and parameters may be approximate, because nobody will read them.
     """
     starts = starts or {}
-    start = tuning.templates if tuning else max(starts.values(), key=lambda t: t.yields.sum(), default=None)
-    steps, done = ROUNDS + 3, itertools.count()
+    start: Templates | None
+    if tuning:
+        start = tuning.templates
+    else:
+        start = max(starts.values(), key=lambda templates: templates.yields.sum(), default=None)
+    n_steps = ROUNDS + 3
+    steps_done = itertools.count()
 
-    def tick() -> None:
-        progress(next(done), steps)
+    def report_step() -> None:
+        progress(next(steps_done), n_steps)
 
-    tick()
-    parts = []
+    report_step()
+    class_spectra = []
     for name, spectrum in spectra.items():
         with naming(name):
-            parts.append(gather(spectrum, model, {}))
-    counts, variances = (sum(p.data.counts * p.data.unit**power for p in parts) for power in (0, 1))
-    whole = replace(parts[0], data=BinContents.of(np.asarray(counts), np.asarray(variances)))
+            class_spectra.append(gather(spectrum, model, {}))
+    summed = _sum_of_classes(class_spectra)
     with naming(""):
-        places = place_signals(whole, model, start)
-        tick()
-        pooled = draft(whole, model, places, tuning or start, tick)
+        seeds = place_signals(summed, model, start)
+        report_step()
+        pooled = draft(summed, model, seeds, tuning or start, report_step)
     earlier = [(starts[name], tuning.templates) if tuning and name in starts else None for name in spectra]
     with naming(""):
-        joint, tuning = fit_jointly(pooled, parts, model, earlier), pooled.tuning
+        joint = fit_jointly(pooled, class_spectra, model, earlier)
+        tuning = pooled.tuning
         profiles = profile_yields(pooled.problem, pooled.state) if model.error_model else None
     del pooled
-    progress(steps - 1, steps)
+    progress(n_steps - 1, n_steps)
 
-    def finished(index: int) -> Fit:
-        (name, spectrum), found = list(spectra.items())[index], joint.drafts[index]
+    def finish_class(index: int) -> Fit:
+        name, spectrum = list(spectra.items())[index]
+        preliminary = joint.drafts[index]
         with naming(name):
-            solution = finish(found)
-            if solution.minimum.converged.all():
-                draws = _ROUGH_DRAWS if rough and len(found.state.values) > _WORTH_DRAWS else None
-                result = concluded(solution, found.places, spectrum, model, {}, profiles, draws)
-                for state in (found.state, result.response.state):
-                    state.forget()
-                minimum = replace(solution.minimum, state=result.response.state)
-                return replace(result, solution=replace(solution, minimum=minimum))
-            _log.info("%s did not converge with the other classes, and is fitted by itself", name)
-            return fit(spectrum, model)
+            solution = finish(preliminary)
+            if not solution.minimum.converged.all():
+                _log.info("%s did not converge with the other classes, and is fitted by itself", name)
+                return fit(spectrum, model)
+            is_large = len(preliminary.state.values) > _WORTH_DRAWS
+            result = concluded(
+                solution,
+                preliminary.places,
+                spectrum=spectrum,
+                model=model,
+                calibration={},
+                profiles=profiles,
+                draws=_ROUGH_DRAWS if rough and is_large else None,
+            )
+            # To save memory, drop the cached arrays and keep a single state.
+            preliminary.state.forget()
+            result.response.state.forget()
+            minimum = replace(solution.minimum, state=result.response.state)
+            return replace(result, solution=replace(solution, minimum=minimum))
 
-    fits = in_threads(finished, range(len(parts)), most=3)
-    progress(steps, steps)
+    fits = in_threads(finish_class, range(len(class_spectra)), most=3)
+    progress(n_steps, n_steps)
     return JointFit(list(spectra), fits, replace(joint, drafts=()), tuning)
 
 
+def _sum_of_classes(class_spectra: Sequence[Spectra]) -> Spectra:
+    counts = sum(spectra.data.counts.astype(float) for spectra in class_spectra)
+    variances = sum(spectra.data.counts * spectra.data.unit for spectra in class_spectra)
+    return replace(class_spectra[0], data=BinContents.of(np.asarray(counts), np.asarray(variances)))
+
+
 def joint_replicas(found: JointFit, counts: Callable[[int], Any]) -> list[TemplateReplicas]:
-    """The jackknife of all classes, whose spectra by subsample `counts` gives by their index.
+    """Compute the jackknife replicas of all classes of a joint fit.
 
-    A subsample is left out of all classes at once, so what one class borrows moves with the others' events.
+    `counts(i)` gives the spectrum of class i by subsample, (subsamples, cells, bins). A subsample is left out
+    of all classes at once, so the shared parameters of one class also move with the events of the others.
+
+    Each class is first jackknifed alone. Its shifts δ of the shared parameters are turned into pulls P·δ,
+    where P is their inverse covariance. The pulls of all classes are then added, and solved for the joint
+    shifts. Pulls are (shared parameters, replicas), in units of the priors.
     """
-    joint, unit = found.joint, found.joint.shared.unit
-    members = [i for i, one in enumerate(found.fits) if one.response.problem.borrowed is not None]
+    unit = found.joint.shared.unit
+    members = [i for i, class_fit in enumerate(found.fits) if class_fit.response.problem.borrowed is not None]
 
-    def alone(index: int) -> TemplateReplicas:
-        one, problem = found.fits[index], found.fits[index].response.problem
-        if problem.borrowed is not None:
-            problem = replace(problem, borrowed=replace(problem.borrowed, root=0 * problem.borrowed.root))
-        with naming(found.names[index]):
-            shifts = replicas(replace(one, response=replace(one.response, problem=problem)), counts(index))
-        one.response.state.forget()
-        return shifts
+    separate = in_threads(lambda i: _separate_replicas(found, i, counts), range(len(found.fits)), most=3)
+    n_subsamples = len(separate[0].subsamples)
+    n_draws = draws_for(n_subsamples)
+    draw_names = [f"draw {i + 1}" for i in range(n_draws)]
+    own_sources = [source for shifts in separate for source in shifts.independent]
+    sources = list(dict.fromkeys(draw_names + own_sources))
 
-    each = in_threads(alone, range(len(found.fits)), most=3)
-    draws = draws_for(size := len(each[0].subsamples))
-    keys = list(
-        dict.fromkeys([*(f"draw {i + 1}" for i in range(draws)), *(k for r in each for k in r.independent)])
-    )
+    def stacked_shifts(index: int) -> Array:
+        """Return the separate shifts of one class as a matrix, (subsamples + sources, parameters)."""
+        shifts = separate[index]
+        zeros = np.zeros(shifts.subsamples.shape[1])
+        return np.vstack([shifts.subsamples, *(shifts.independent.get(source, zeros) for source in sources)])
 
-    def rows_of(index: int) -> Array:
-        nothing = np.zeros(each[index].subsamples.shape[1])
-        return np.vstack(
-            [each[index].subsamples, *(each[index].independent.get(key, nothing) for key in keys)]
-        )
+    precisions = {i: _shared_precision(found.fits[i], found.joint.shared) for i in members}
+    joint = _with_final_evidence(found, precisions)
 
-    # The sweeps left evidence from before each class's last steps. Where a shape is barely determined, its
-    # curvature changes manifold over those steps, so pulls and their weights must come from the same point.
-    precisions = {i: _shared_precision(found.fits[i], joint.shared) for i in members}
-    evidence = list(joint.evidence)
+    own_pulls = {}
+    pulls_on_mean = {}
+    pull_variances = {}
     for i in members:
-        borrowed = found.fits[i].response.problem.borrowed
-        assert borrowed is not None
-        sizes, vectors = np.linalg.eigh(precisions[i] - borrowed.precision * unit * unit[:, None])
-        evidence[i] = replace(evidence[i], precision=vectors * sizes.clip(0) @ vectors.T)
-    joint = replace(joint, evidence=evidence)
+        positions = joint.shared.at(found.fits[i].response.problem)
+        to_mean = joint.lent(i)[1]
+        own_pulls[i] = precisions[i] @ (stacked_shifts(i)[:, positions] / unit).T
+        pulls_on_mean[i] = joint.weight * to_mean @ own_pulls[i]
+        pull_variances[i] = joint.weight * to_mean @ joint.evidence[i].precision @ to_mean.T
+    random_signs = (2 * np.random.default_rng(0).integers(0, 2, (len(unit), n_draws)) - 1) / np.sqrt(n_draws)
+    summed_pulls = sum(pulls_on_mean.values())
+    summed_variances = sum(pull_variances.values())
+    constraints = joint.received()
 
-    own_pulls, pulls, variances = {}, {}, {}
-    for i in members:
-        at, carry = joint.shared.at(found.fits[i].response.problem), joint.lent(i)[1]
-        own_pulls[i] = precisions[i] @ (rows_of(i)[:, at] / unit).T
-        pulls[i] = joint.weight * carry @ own_pulls[i]
-        variances[i] = joint.weight * carry @ evidence[i].precision @ carry.T
-    signs = (2 * np.random.default_rng(0).integers(0, 2, (len(unit), draws)) - 1) / np.sqrt(draws)
-    all_pulls, all_variances, received = sum(pulls.values()), sum(variances.values()), joint.received()
-
-    def with_others(i: int) -> TemplateReplicas:
+    def with_other_classes(i: int) -> TemplateReplicas:
         if i not in members:
-            return each[i]
-        told, carry = received[i]
-        total = own_pulls[i] + carry @ (all_pulls - pulls[i])
-        # What the other classes' tracks do not account for comes from the priors and the spread of classes.
-        sizes, vectors = np.linalg.eigh(told.precision - carry @ (all_variances - variances[i]) @ carry.T)
-        total[:, size : size + draws] += vectors * np.sqrt(sizes.clip(0)) @ vectors.T @ signs
-        shared_shifts = np.linalg.solve(evidence[i].precision + told.precision, total)
-        missing = precisions[i] @ shared_shifts - own_pulls[i]
-        rows, response = rows_of(i), found.fits[i].response
-        answer = response.factor.pulled(joint.shared.at(response.problem), missing / unit[:, None])
-        rows[:, : len(answer)] += answer.T
-        return TemplateReplicas(rows[:size], dict(zip(keys, rows[size:], strict=True)))
+            return separate[i]
+        constraint, to_class = constraints[i]
+        total_pull = own_pulls[i] + to_class @ (summed_pulls - pulls_on_mean[i])
+        # The variance that the other classes' tracks do not account for comes from the priors and from the
+        # spread between classes. It is added to the random draws.
+        from_other_tracks = to_class @ (summed_variances - pull_variances[i]) @ to_class.T
+        eigenvalues, eigenvectors = np.linalg.eigh(constraint.precision - from_other_tracks)
+        root = eigenvectors * np.sqrt(eigenvalues.clip(0)) @ eigenvectors.T
+        total_pull[:, n_subsamples : n_subsamples + n_draws] += root @ random_signs
+        shared_shifts = np.linalg.solve(joint.evidence[i].precision + constraint.precision, total_pull)
 
-    return in_threads(with_others, range(len(each)), most=3)
+        # All parameters of the class follow the part of the pull that its separate replicas lack.
+        extra_pull = precisions[i] @ shared_shifts - own_pulls[i]
+        shifts = stacked_shifts(i)
+        response = found.fits[i].response
+        extra_shifts = response.factor.pulled(joint.shared.at(response.problem), extra_pull / unit[:, None])
+        shifts[:, : len(extra_shifts)] += extra_shifts.T
+        return TemplateReplicas(shifts[:n_subsamples], dict(zip(sources, shifts[n_subsamples:], strict=True)))
+
+    return in_threads(with_other_classes, range(len(separate)), most=3)
 
 
-def _shared_precision(one: Fit, shared: Shared) -> Array:
-    """The inverse covariance of the shared parameters in the fit of one class, in units of their priors."""
-    root = one.response.factor.root_of(shared.at(one.response.problem)) / shared.unit[:, None]
-    return np.asarray(np.linalg.inv(root @ root.T))
+def _separate_replicas(found: JointFit, index: int, counts: Callable[[int], Any]) -> TemplateReplicas:
+    """Compute the replicas of one class, without varying the constraint from the other classes."""
+    class_fit = found.fits[index]
+    problem = class_fit.response.problem
+    if problem.borrowed is not None:
+        problem = replace(problem, borrowed=replace(problem.borrowed, root=0 * problem.borrowed.root))
+    with naming(found.names[index]):
+        response = replace(class_fit.response, problem=problem)
+        shifts = replicas(replace(class_fit, response=response), counts(index))
+    class_fit.response.state.forget()
+    return shifts
+
+
+def _with_final_evidence(found: JointFit, precisions: Mapping[int, Array]) -> Joint:
+    """Update the information that each class has on the shared parameters to that at its final minimum.
+
+    The joint fit computed it before each class's last steps. Where a shape is barely determined, the
+    curvature changes by a large factor over those steps, so pulls and weights must come from the same point.
+    `precisions` holds `_shared_precision` for each class that was fitted jointly, by index.
+    """
+    unit = found.joint.shared.unit
+    evidence = list(found.joint.evidence)
+    for i, precision in precisions.items():
+        constraint = found.fits[i].response.problem.borrowed
+        assert constraint is not None
+        eigenvalues, eigenvectors = np.linalg.eigh(precision - constraint.precision * unit * unit[:, None])
+        evidence[i] = replace(evidence[i], precision=eigenvectors * eigenvalues.clip(0) @ eigenvectors.T)
+    return replace(found.joint, evidence=evidence)
+
+
+def _shared_precision(class_fit: Fit, shared: Shared) -> Array:
+    """Return the inverse covariance of the shared parameters in one class's fit, in units of their priors."""
+    positions = shared.at(class_fit.response.problem)
+    covariance_root = class_fit.response.factor.root_of(positions) / shared.unit[:, None]
+    return np.asarray(np.linalg.inv(covariance_root @ covariance_root.T))

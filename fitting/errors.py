@@ -1,4 +1,4 @@
-"""The error of this package."""
+"""The exception that the fitting package raises."""
 
 
 class FitError(ValueError):

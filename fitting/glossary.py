@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Collection
 
-# The longest stem that fits is taken, so a stem must stand before those that it starts with.
+# The first stem that matches is taken, so "width_mix" must stand before "width".
 _STEMS = {
     "mean": "peak position",
     "peak": "peak position",
@@ -42,9 +42,14 @@ _NAME = re.compile(r"(?P<second>second\.)?(?P<key>[^.\[]+)(?:\.(?P<term>\d+))?(?
 
 
 def meaning_of(name: str, species: Collection[str]) -> str:
-    """For example, ``K.width_in_p.2`` is "K: width, against momentum (term 2)".
+    """Describe a fit parameter in words, given its name and the names of the species.
 
     A parameter of a named shape, or of the user's own, keeps the name that it has in the config.
+
+    Examples
+    --------
+    >>> meaning_of("K.width_in_p.2", ["pi", "K"])
+    'K: width, against momentum (term 2)'
     """
     owner = max((each for each in species if name.startswith(f"{each}.")), key=len, default="")
     match = _NAME.fullmatch(name[len(owner) + 1 :] if owner else name)

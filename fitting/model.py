@@ -31,33 +31,39 @@ LawChoice: TypeAlias = str | Curve | Callable[..., Array] | None
 
 @dataclass(frozen=True)
 class Species:
-    """One particle hypothesis. Everything is optional.
+    """The settings of one particle species. All are optional.
 
     Attributes
     ----------
     mean, width
-        Position and width of the peak.
+        The position and width of the peak.
     shape
         A shape's name, a `LineShape`, or a density ``f(z, ...)`` in z = (x − mean) / width, whose further
         arguments are fitted from their defaults. An argument ``p`` gets the momentum of the cell. A density
         ``f(x, mean, width, ...)`` in the signal itself works too, but is slower.
     parameters
-        The shape's other parameters, ``yield``, and for a second signal ``missing``.
+        Settings of the shape's other parameters, of ``yield``, and for a second signal of ``missing``.
     mass, charge
-        For a law, in GeV/c² and units of e, if the name does not tell them.
+        The mass in GeV/c² and the charge in units of e. A law needs them unless the name is a known
+        particle's.
     histogram
         A tabulated shape, with or without the cell axes.
     tabulated
-        Use the calibration sample itself, smoothed, as the shape.
+        Whether to use the calibration sample itself, smoothed, as the shape.
     impurity
         The species that contaminate the calibration sample; True for all others.
     second
-        Mean, width, shape and parameters on the second signal.
+        The mean, width, shape and parameters of this species on the second signal.
     simulation
         Simulated tracks of this species, with or without the cell axes, whose smoothed spectrum is its
         shape. True stands for the calibration sample named like ``"K.simulation"``.
     adjust
         What is fitted on top of the simulation: any of ``"shift"``, ``"stretch"`` and ``"smearing"``.
+
+    Examples
+    --------
+    >>> kaon = Species(mean=68.0, width=Parameter(4.5, fixed=True))
+    >>> helium = Species(mass=2.808, charge=2)
     """
 
     mean: Setting | None = None
@@ -79,12 +85,13 @@ class Species:
 
     @property
     def is_table(self) -> bool:
+        """Whether the line shape comes from a histogram and not from a formula."""
         return self.tabulated or self.histogram is not None or self.is_simulated
 
 
 @dataclass(frozen=True)
 class Signal:
-    """How all species look on the second signal.
+    """The law and line shape of the second signal, which all species share.
 
     Attributes
     ----------
@@ -110,11 +117,10 @@ class Signal:
         elif self.hypothesis is not None or self.detector is not None:
             raise FitError('hypothesis and detector describe a signal in nσ: set law = "n-sigma"')
         _check_shape(self.shape)
-        if self.clusters is not None and not (
-            all(count > 0 and weight >= 0 for count, weight in self.clusters.items())
-            and sum(self.clusters.values()) > 0
-        ):
-            raise FitError("clusters must map positive cluster counts to their shares of tracks")
+        if self.clusters is not None:
+            entries_valid = all(count > 0 and share >= 0 for count, share in self.clusters.items())
+            if not (entries_valid and sum(self.clusters.values()) > 0):
+                raise FitError("clusters must map positive cluster counts to their shares of tracks")
 
 
 @dataclass(frozen=True)
@@ -130,6 +136,10 @@ class Override:
         of the second signal are named like ``"second.width"``.
     parameters
         Settings for all species.
+
+    Examples
+    --------
+    >>> crossing = Override("0.8 < p < 1.1", species={"K": {"width": Parameter(limits=(3, 5))}})
     """
 
     cells: str
@@ -144,7 +154,7 @@ class Model:
     Attributes
     ----------
     species
-        Their names, or a `Species` for each name.
+        The names of the species, or a `Species` for each name.
     shape
         The line shape of all species. The default is a Gaussian, and under a law it is learnt from the
         spectrum.
@@ -155,7 +165,8 @@ class Model:
     momentum
         The cell axis that holds the momentum, or a function of the cell columns that gives it.
     tail
-        Add a wide Gaussian to each peak. The default is yes for a named shape under a law, and no otherwise.
+        Whether to add a wide Gaussian to each peak. The default is yes for a named shape under a law, and no
+        otherwise.
     clusters
         For the cluster sum, the share of tracks with each number of clusters.
     background
@@ -166,18 +177,25 @@ class Model:
     parameters
         Settings of parameters that all species share.
     second
-        Present if there are two signals.
+        The description of the second signal, if the spectrum has two.
     held
         Fitted parameters, by their names in `Fit.summary`, to hold at given values.
     prior_scale
-        A factor on the sizes of the fit's priors, or one for each by name.
+        A factor on the widths of all the fit's priors, or a factor for each prior by name.
     hypothesis, detector
-        For nσ, the particle whose signal is zero, and ``"dedx"`` or ``"tof"``.
-        The fit chooses what is not given.
+        For nσ, the particle whose signal is zero, and the detector, ``"dedx"`` or ``"tof"``. The fit chooses
+        whichever is not given.
     error_model
-        Whether to compute what the choice of model leaves open.
+        Whether to compute the systematic error from the choice of model.
     overrides
-        Settings for some of the cells.
+        Settings that hold only in some of the cells.
+
+    Examples
+    --------
+    A free fit with start values, and a global fit in which the peaks follow the Bethe–Bloch curve:
+
+    >>> free = Model({"pi": Species(mean=50), "K": Species(mean=68)})
+    >>> with_law = Model(["pi", "K", "p"], law="bethe-bloch", momentum="p")
     """
 
     species: Mapping[str, Species] | Sequence[str]
@@ -209,19 +227,21 @@ class Model:
             raise FitError("split needs a law; without one every cell has its own parameters already")
         for name, species in species_of(self).items():
             _check_species(self, name, species)
-        for name in (name for override in self.overrides for name in override.species):
-            if name not in component_names(self):
-                raise FitError(f"an override names the species '{name}'{did_you_mean(name, names)}")
+        for override in self.overrides:
+            for name in override.species:
+                if name not in component_names(self):
+                    raise FitError(f"an override names the species '{name}'{did_you_mean(name, names)}")
+        # These calls raise if a prior's name or a law's settings are wrong.
         scaled_priors(self.prior_scale)
         for signal in signals_of(self):
             laws_of(self, signal)
 
 
 def curve_of(law: str | Curve | Callable[..., Array]) -> Curve | None:
-    """A user's own law, in whichever form it is given; None for a built-in one."""
+    """Return a user's own law as a `Curve`, or None for a built-in law. An unknown name is an error."""
     if isinstance(law, str):
         if law not in OWN_LAWS:
-            LAWS.named(law)
+            LAWS.named(law)  # Raises if the name is unknown.
         return OWN_LAWS.get(law)
     if not isinstance(law, Curve) and not callable(law):
         raise FitError(f"a law is a name, a function or a Curve, not {law!r:.60}")
@@ -229,13 +249,17 @@ def curve_of(law: str | Curve | Callable[..., Array]) -> Curve | None:
 
 
 def form_of(shape: ShapeChoice, clusters: Mapping[int, float] | None = None) -> LineShape | None:
-    """A chosen shape as a density in z. It is None without a choice, and for a function of the signal."""
+    """Return the chosen shape as a density in z = (x − mean) / width.
+
+    The result is None if no shape is chosen, or if the shape is a function of the signal x itself.
+    """
     if isinstance(shape, str | LineShape):
         return shape_named(shape, clusters)
     return OwnShape(shape) if shape is not None and is_standard(shape) else None
 
 
 def _check_shape(shape: ShapeChoice) -> None:
+    """Raise a `FitError` if the shape is unknown or its parameters cannot be determined."""
     try:
         if (form := form_of(shape)) is not None:
             dict(form.parameters)
@@ -259,9 +283,10 @@ def _check_species(model: Model, name: str, species: Species) -> None:
     for value in (species.mass, species.charge):
         if value is not None and not 0 < abs(value) < math.inf:
             raise FitError(f"the mass and charge of {name} must be finite and not zero")
-    for other in () if isinstance(species.impurity, bool) else species.impurity:
-        if other == name or other not in component_names(model):
-            raise FitError(f"the impurity of {name} names '{other}', which is not another species")
+    if not isinstance(species.impurity, bool):
+        for other in species.impurity:
+            if other == name or other not in component_names(model):
+                raise FitError(f"the impurity of {name} names '{other}', which is not another species")
     for index, signal in enumerate(signals_of(model)):
         _check_shape(on_signal(species, index).shape)
         if signal.law and not species.is_table and identify(name, species) is None:
@@ -269,52 +294,60 @@ def _check_species(model: Model, name: str, species: Species) -> None:
 
 
 def species_of(model: Model) -> dict[str, Species]:
+    """Return the settings of each species by name, also if the model lists only names."""
     given = model.species
     return dict(given) if isinstance(given, Mapping) else {name: Species() for name in given}
 
 
 def component_names(model: Model) -> list[str]:
+    """Return the names of the species, followed by that of the background if there is one."""
     return list(model.species) + ([] if model.background is None else [BACKGROUND])
 
 
 def signals_of(model: Model) -> list[Signal]:
+    """Return a `Signal` for each signal. The first is made from the model's own attributes."""
     first = Signal(**{key.name: getattr(model, key.name) for key in fields(Signal)})
     return [first] if model.second is None else [first, model.second]
 
 
 def on_signal(species: Species, index: int) -> Species:
+    """Return the settings of a species on the first (`index` 0) or the second (1) signal."""
     return (species.second or Species()) if index else species
 
 
 def one_signal(model: Model, index: int) -> Model:
-    """The model of one signal alone, for start values."""
-    signal, species, later = signals_of(model)[index], {}, ("missing", "mismatch")
+    """Reduce the model to one of its signals, for the search for start values."""
+    signal = signals_of(model)[index]
+    of_two_signals = ("missing", "mismatch")
+    species = {}
     for name, entry in species_of(model).items():
         line = on_signal(entry, index)
-        parameters = {key: value for key, value in line.parameters.items() if key not in (*later, "yield")}
+        parameters = {
+            key: value for key, value in line.parameters.items() if key not in (*of_two_signals, "yield")
+        }
         species[name] = replace(
             entry, mean=line.mean, width=line.width, shape=line.shape, parameters=parameters, second=None
         )
-    shared = {key: value for key, value in signal.parameters.items() if key not in later}
-    keys: dict[str, Any] = vars(signal) | {"parameters": shared}
-    return replace(model, species=species, split=(), second=None, held={}, overrides=(), **keys)
+    shared = {key: value for key, value in signal.parameters.items() if key not in of_two_signals}
+    signal_fields: dict[str, Any] = vars(signal) | {"parameters": shared}
+    return replace(model, species=species, split=(), second=None, held={}, overrides=(), **signal_fields)
 
 
 def identify(name: str, species: Species) -> tuple[float, float] | None:
-    """Mass and size of the charge, from the settings or else the name."""
+    """Return the mass and |charge| from the settings or else from the name; None if the mass is unknown."""
     mass, charge = particle(name) or (None, 1)
     mass = species.mass or mass
     return None if mass is None else (abs(mass), abs(species.charge or charge))
 
 
 def known_particles(model: Model) -> dict[str, tuple[float, float]]:
-    """Mass and charge of the species; a tabulated one whose name tells nothing is left out."""
+    """Return the mass and |charge| of each species, leaving out those whose mass is unknown."""
     known = {name: identify(name, species) for name, species in species_of(model).items()}
     return {name: found for name, found in known.items() if found is not None}
 
 
 def laws_of(model: Model, signal: Signal) -> list[Law]:
-    """The forms of a signal's law among which the fit chooses; none without a law."""
+    """List the variants of a signal's law among which the fit chooses. Without a law the list is empty."""
     if signal.law is None:
         return []
     if (curve := curve_of(signal.law)) is not None:
@@ -326,20 +359,18 @@ def laws_of(model: Model, signal: Signal) -> list[Law]:
 
 
 def settings_of(species: Species) -> dict[str, Parameter]:
+    """Collect all settings that are given for a species, including its mean and width."""
     given = {"mean": species.mean, "width": species.width, **species.parameters}
     return {key: as_parameter(setting) for key, setting in given.items() if setting is not None}
 
 
 def signal_names(model: Model, axes: Sequence[Axis]) -> tuple[str, ...]:
-    """The name of each signal's axis. If that says nothing, the law tells what the signal is."""
+    """Name each signal after its axis or, if that has only a generic name, after the law's quantity."""
     names = []
     for axis, signal, default in zip(axes, signals_of(model), ("signal", "second signal"), strict=False):
         name = axis_name(axis, default)
-        if (
-            name in (default, "signal", "second", "x", "y")
-            and isinstance(signal.law, str)
-            and signal.law not in OWN_LAWS
-        ):
+        is_generic = name in (default, "signal", "second", "x", "y")
+        if is_generic and isinstance(signal.law, str) and signal.law not in OWN_LAWS:
             name = LAWS.named(signal.law).quantity
         names.append(name)
     return tuple(names)

@@ -17,7 +17,7 @@ from idfit.utilities import Message
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FitRecord:
-    """Fitted templates, what they were fitted to, and how well. This much of a `Fit` is stored in a folder.
+    """The part of a `Fit` that is stored in a folder: the templates, the spectrum and the fit quality.
 
     Attributes
     ----------
@@ -29,9 +29,9 @@ class FitRecord:
         Whether the minimum was reached in every cell, misplaces no more than 4% of the tracks, and has every
         species on a peak that is clearly its own. A valid fit can still have warnings.
     warnings
-        What needs action before the result is used; `notes` has what does not.
+        Problems that need action before the result is used. Remarks that need none are in `notes`.
     quality
-        χ², misplaced tracks, yields, peaks and widths with errors, cell by cell.
+        The χ², misplaced tracks, yields, peaks and widths with errors, cell by cell.
     """
 
     templates: Templates
@@ -42,7 +42,7 @@ class FitRecord:
 
     @property
     def notes(self) -> tuple[Message, ...]:
-        """Facts of the detector, such as where bands cross."""
+        """Remarks on the detector that need no action, such as where bands cross."""
         return common_notes([self])
 
     @property
@@ -52,20 +52,30 @@ class FitRecord:
 
     @property
     def variances(self) -> Array:
-        """The variance of each bin under the model, (cells, bins), with the noise of tables; for pulls."""
+        """The expected variance of each bin, (cells, bins), including the noise of tabulated shapes."""
         total = np.einsum("ck,ckb->cb", self.templates.yields, self.templates.probabilities)
         return np.asarray(total * self.bin_units(total))
 
     def bin_units(self, expected: Array) -> Array:
-        """The variance of each bin over its `expected` content; 1 for plain counts and exact shapes."""
+        """Return the variance of each bin divided by its `expected` content, (cells, bins).
+
+        The ratio is 1 for unweighted counts and exact shapes.
+        """
         raise NotImplementedError
 
     def hidden_particles(self) -> dict[str, list[str]]:
-        """By species, the unlisted particles that lie under its peak."""
+        """List for each species the unlisted particles that lie under its peak."""
         raise NotImplementedError
 
     def summary(self) -> dict[str, Any]:
-        """The outcome in plain JSON types. Yields are in tracks, summed over cells."""
+        """Summarise the fit in plain JSON types.
+
+        Returns
+        -------
+        dict
+            Among others ``valid``, ``warnings``, ``yields``, ``parameters``, ``chi2`` and ``ndf``. The yields
+            are numbers of tracks, summed over cells.
+        """
         return summary_of(self) | {"includes": self.hidden_particles()}
 
     def __repr__(self) -> str:
@@ -75,44 +85,56 @@ class FitRecord:
             f"{quality.ndf.sum():.1f}, {quality.total_misplaced:.2%} of tracks misplaced "
             f"(± {quality.misplaced_error:.2%} by chance)"
         ]
-        for j, name in enumerate(self.templates.species):
-            numbers = quality.yields[:, j].sum(), quality.total_errors[j], quality.model_errors[j]
-            digits = 1 - int(np.floor(np.log10(numbers[1]))) if 0 < numbers[1] < np.inf else 0
-            value, error, left_open, below, above = (
-                f"{round(number, digits):,.{max(digits, 0)}f}"
-                for number in (*numbers, *quality.asymmetric_errors[j])
-            )
-            line = f"  {name}: {value} ± {error} tracks"
-            if numbers[2] >= 0:
-                line += f", model ± {left_open}"
-            if is_asymmetric(*quality.asymmetric_errors[j]):
-                line += f", in all −{below} +{above}"
-            lines.append(line)
+        lines += [f"  {name}: {self._describe_yield(j)}" for j, name in enumerate(self.templates.species)]
         lines += [f"  note: {note}" for note in self.notes]
-        return "\n".join(lines + [f"  warning: {warning}" for warning in self.warnings])
+        lines += [f"  warning: {warning}" for warning in self.warnings]
+        return "\n".join(lines)
+
+    def _describe_yield(self, j: int) -> str:
+        """Format the total yield of species j and its errors, rounded to two digits of the fit's error."""
+        quality = self.quality
+        error = quality.total_errors[j]
+        model_error = quality.model_errors[j]
+        below, above = quality.asymmetric_errors[j]
+        digits = 1 - int(np.floor(np.log10(error))) if 0 < error < np.inf else 0
+
+        def rounded(number: float) -> str:
+            return f"{round(number, digits):,.{max(digits, 0)}f}"
+
+        text = f"{rounded(quality.yields[:, j].sum())} ± {rounded(error)} tracks"
+        if model_error >= 0:  # It is NaN if it was not computed.
+            text += f", model ± {rounded(model_error)}"
+        if is_asymmetric(below, above):
+            text += f", in all −{rounded(below)} +{rounded(above)}"
+        return text
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SavedFit(FitRecord):
-    """A fit that was loaded from a folder, or belongs to a variation of a study. It has no Minuit."""
+    """A fit that was loaded from a folder, or belongs to a variation of a study. It has no Minuit.
+
+    `units` and `includes` store the results of `bin_units` and `hidden_particles`.
+    """
 
     units: Array
     includes: dict[str, list[str]]
 
     @classmethod
     def of(cls, fit: FitRecord, templates: Templates | None = None) -> SavedFit:
-        """The record of a fit. Other `templates` may stand in, such as ones without their uncertainty."""
-        units = fit.bin_units(np.einsum("ck,ckb->cb", fit.templates.yields, fit.templates.probabilities))
-        units = np.ones((1, 1)) if (units == 1).all() else units.astype(np.float32)
-        counts = compact(fit.counts)
+        """Make the record of a fit.
+
+        `templates` can replace the fit's own, for example to drop their errors.
+        """
+        expected = np.einsum("ck,ckb->cb", fit.templates.yields, fit.templates.probabilities)
+        units = fit.bin_units(expected)
         return cls(
-            templates or fit.templates,
-            counts,
-            fit.valid,
-            fit.warnings,
-            fit.quality,
-            units,
-            fit.hidden_particles(),
+            templates=templates or fit.templates,
+            counts=compact(fit.counts),
+            valid=fit.valid,
+            warnings=fit.warnings,
+            quality=fit.quality,
+            units=np.ones((1, 1)) if (units == 1).all() else units.astype(np.float32),
+            includes=fit.hidden_particles(),
         )
 
     @property
@@ -138,15 +160,17 @@ class SavedFit(FitRecord):
 
 
 def compact(counts: Array) -> Array:
-    """Whole counts in 32 bits, where they fit."""
+    """Convert counts to 32-bit integers if that loses nothing, and else return them unchanged."""
     short = counts.astype(np.int32) if counts.max(initial=0) < 2**31 else counts
     return short if np.array_equal(short, counts) else counts
 
 
 def summary_of(fit: FitRecord) -> dict[str, Any]:
-    """`Fit.summary` without the particles that hide under the listed ones, which take long to find."""
-    quality, yields = fit.quality, fit.templates.yields
-    lost, unknown = shares_outside(fit.templates), beyond_estimate(fit.templates)
+    """Build `Fit.summary` without its list of hidden particles, which takes long to compute."""
+    quality = fit.quality
+    yields = fit.templates.yields
+    outside = shares_outside(fit.templates)
+    is_lower_limit = beyond_estimate(fit.templates)
     return {
         "valid": fit.valid,
         "warnings": list(fit.warnings),
@@ -161,8 +185,8 @@ def summary_of(fit: FitRecord) -> dict[str, Any]:
                 ),
                 "error_below": float(quality.asymmetric_errors[j, 0]),
                 "error_above": float(quality.asymmetric_errors[j, 1]),
-                "outside": float(lost[j]),
-                "outside_is_lower_limit": bool(unknown[j]),
+                "outside": float(outside[j]),
+                "outside_is_lower_limit": bool(is_lower_limit[j]),
             }
             for j, name in enumerate(fit.templates.species)
         },
@@ -178,12 +202,12 @@ def summary_of(fit: FitRecord) -> dict[str, Any]:
         "at_limits": list(quality.at_limits[:100]),
         "crossings": [
             {
-                "species": list(c.species),
-                "column": c.column or None,
-                "range": [c.low, c.high] if c.column else None,
-                "separation": c.separation,
+                "species": list(crossing.species),
+                "column": crossing.column or None,
+                "range": [crossing.low, crossing.high] if crossing.column else None,
+                "separation": crossing.separation,
             }
-            for c in quality.crossings
+            for crossing in quality.crossings
         ],
         "calibration": {
             name: dict(zip(("chi2", "ndf", "misplaced"), numbers, strict=True))

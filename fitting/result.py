@@ -41,13 +41,13 @@ from idfit.utilities import Message, cached_property, did_you_mean
 if TYPE_CHECKING:
     from iminuit import Minuit
 
-_ABUNDANT = 0.1
+_ABUNDANT_SHARE = 0.1
 """The share of all tracks from which an unlisted species makes a fit invalid."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(FitRecord):
-    """Fitted templates, what they were fitted to, and how well.
+    """The result of a fit: the templates, the spectrum that they were fitted to, and the fit quality.
 
     Attributes
     ----------
@@ -77,7 +77,18 @@ class Fit(FitRecord):
         )
 
     def refit(self, **changes: Any) -> Fit:
-        """Fit the same spectrum again from this fit, with some attributes of the `Model` changed."""
+        """Fit the same spectrum again, starting from this fit, with some attributes of the `Model` changed.
+
+        Parameters
+        ----------
+        **changes
+            New values for attributes of the `Model`, such as ``prior_scale=2``.
+
+        Returns
+        -------
+        Fit
+            The new fit. It uses the same calibration samples.
+        """
         assert self._refit is not None
         return self._refit(replace(self.model, **changes), start=self.templates)
 
@@ -89,38 +100,67 @@ class Fit(FitRecord):
         or else those of the fullest cell, and profiles the rest; `profile` makes any other choice.
         """
         parameters = self.solution.problem.parameters
-        free, position = parameters.free, np.arange(len(parameters.free))
-        common = free & parameters.main & (position >= parameters.n_local)
-        fullest = np.flatnonzero(parameters.cell == self.quality.tracks.argmax())
-        chosen = free if free.sum() <= FEW else common if common.any() else free & np.isin(position, fullest)
+        free = parameters.free
+        position = np.arange(len(free))
+        main_common = free & parameters.main & (position >= parameters.n_local)
+        if free.sum() <= FEW:
+            chosen = free
+        elif main_common.any():
+            chosen = main_common
+        else:
+            of_fullest_cell = np.flatnonzero(parameters.cell == self.quality.tracks.argmax())
+            chosen = free & np.isin(position, of_fullest_cell)
         return self.profile([parameters.names[i] for i in np.flatnonzero(chosen)[:FEW]])
 
     def profile(self, names: Sequence[str]) -> Minuit:
-        """Minuit on the named parameters, with all others refitted at each step."""
+        """Return Minuit on the profile likelihood of the named parameters, with all others refitted.
+
+        Parameters
+        ----------
+        names
+            The names of one or more free parameters.
+
+        Returns
+        -------
+        iminuit.Minuit
+            A minimiser at the minimum, for MINOS intervals and contours.
+
+        Raises
+        ------
+        FitError
+            If no name is given, or one is not that of a free parameter.
+        """
         problem = self.solution.problem
         free = {name: i for i, name in enumerate(problem.parameters.names) if problem.parameters.free[i]}
         for name in names or [""]:
             if name not in free:
                 raise FitError(f"'{name}' is not a free parameter of the fit{did_you_mean(name, free)}")
         chosen = [free[name] for name in names]
-        return profile(
-            problem, self.solution.minimum.values, chosen, covariance_of(self.response, np.array(chosen))
-        )
+        covariance = covariance_of(self.response, np.array(chosen))
+        return profile(problem, self.solution.minimum.values, chosen, covariance)
 
     def missing_species(self) -> tuple[MissingSpecies, ...]:
-        """A test for each known particle that is not listed: failures first, and then by significance.
+        """Test whether the spectrum contains known particles that the model does not list.
 
-        It needs a law. Particles that it puts outside the signal range, or under a listed peak throughout,
-        are left out. Only if there is a hint of one is the spectrum fitted again, with it, to measure the
-        bias.
+        The test needs a law. Particles that the law puts outside the signal range, or under a listed peak at
+        all momenta, are left out. Only if there is a hint of a particle is the spectrum fitted again with it,
+        to measure the bias.
+
+        Returns
+        -------
+        tuple of MissingSpecies
+            One test for each particle: the failed ones first, and then by significance.
         """
-        return self._confirmed
+        return self._confirmed_missing
 
     @cached_property
-    def _confirmed(self) -> tuple[MissingSpecies, ...]:
+    def _confirmed_missing(self) -> tuple[MissingSpecies, ...]:
+        """The first-order tests for unlisted species, checked by a refit where they give a hint."""
         tests = self._missing
         if tests is None:
-            tests = _beyond_the_model(self.solution, self.response, self._unlisted_peaks, self._momenta)[2]
+            _, _, tests = _model_errors_and_tests(
+                self.solution, self.response, self._unlisted_peaks, self._momenta
+            )
         return tests if self._refit is None else confirmed(tests, self, self._refit)
 
     @cached_property
@@ -129,12 +169,12 @@ class Fit(FitRecord):
 
 
 def with_unlisted_verdict(fit: Fit) -> Fit:
-    """The fit, marked as not valid if an abundant species is not listed."""
+    """Return the fit, marked as not valid if an abundant species is missing from the model."""
     first_order = fit._missing or ()  # noqa: SLF001
-    if not any(not test.passed and test.share > _ABUNDANT / 10 for test in first_order):
+    if not any(not test.passed and test.share > _ABUNDANT_SHARE / 10 for test in first_order):
         return fit
     tests = fit.missing_species()
-    lacking = next((test for test in tests if not test.passed and test.share > _ABUNDANT), None)
+    lacking = next((test for test in tests if not test.passed and test.share > _ABUNDANT_SHARE), None)
     if lacking is None:
         return fit
     warning = Message(
@@ -146,15 +186,21 @@ def with_unlisted_verdict(fit: Fit) -> Fit:
     return replace(fit, valid=False, warnings=(*fit.warnings, warning))
 
 
-def _beyond_the_model(
+def _model_errors_and_tests(
     solution: Solution, response: Response, unlisted: Peaks, momenta: Momenta | None
 ) -> tuple[Array, dict[str, Array], tuple[MissingSpecies, ...]]:
-    """The model's errors of the yields, its changes, and the tests for unlisted species, in one pass."""
-    freedom = freedom_of(solution, response, momenta)
-    aspects = Aspects(freedom, solution.minimum.state.quantities.shape[1])
-    guests = UnlistedSpecies(solution, unlisted, freedom)
-    widened = widen(solution, freedom, [aspects, guests])
-    return *model_error(response, widened, aspects), missing_species(widened, guests, aspects, momenta)
+    """Free the nuisance parameters of the line shapes and the unlisted species in one linearised fit.
+
+    Returns the model error of each yield, the parameter changes behind it, and the tests for unlisted
+    species.
+    """
+    nuisances = freedom_of(solution, response, momenta)
+    n_slots = solution.minimum.state.quantities.shape[1]
+    aspects = Aspects(nuisances, n_slots)
+    unlisted_species = UnlistedSpecies(solution, unlisted, nuisances)
+    linearised = widen(solution, nuisances, [aspects, unlisted_species])
+    errors, changes = model_error(response, linearised, aspects)
+    return errors, changes, missing_species(linearised, unlisted_species, aspects, momenta)
 
 
 def conclude(
@@ -168,61 +214,75 @@ def conclude(
     draws: int | None = None,
     profiles: Profiles | None = None,
 ) -> Fit:
-    """The fit at a minimum, with its errors and its verdict.
+    """Build the `Fit` at a minimum: compute its errors, quality and warnings, and decide whether it is valid.
 
-    `warnings` are those of earlier steps, and `refit` fits another model to the same spectrum. With `draws`,
-    the errors of single cells and parameters are estimated from so many. Those of the yields stay exact, and
-    so do the replicas. `profiles` are those of this fit, or of the sum of the classes that it is one of.
+    Parameters
+    ----------
+    warnings
+        The warnings of earlier steps.
+    drifts
+        How each signal moves with an event's gain or start time.
+    refit
+        A function that fits another model to the same spectrum.
+    draws
+        If given, the errors of single cells and parameters are estimated from this many random draws. The
+        errors of the total yields and the replicas stay exact.
+    profiles
+        The profile likelihood of the yields, from this fit or, for a class, from the sum of all classes.
     """
-    problem, values = solution.loosened, solution.minimum.values
+    problem = solution.loosened
+    values = solution.minimum.values
     response = Response.at(problem, solution.minimum.state)
     deviations, from_tables = response.deviations(draws)
     changes: dict[str, Array] = {}
-    model_errors, missing = np.full(len(problem.components), np.nan), None
+    model_errors = np.full(len(problem.components), np.nan)
+    missing = None
     unlisted = None
     if model.error_model:
         unlisted = unlisted_peaks(solution, model)
-        model_errors, changes, missing = _beyond_the_model(solution, response, unlisted, momenta)
+        model_errors, changes, missing = _model_errors_and_tests(solution, response, unlisted, momenta)
     if profiles is not None:
         changes = with_refits(changes, profiles.refits, problem.parameters, values)
-    entries = (c.table[c.table != 0] for c in problem.components if c.table is not None)
+    table_entries = (c.table[c.table != 0] for c in problem.components if c.table is not None)
     templates = Templates(
-        problem.spectra.cells,
-        problem.spectra.signals,
-        np.concatenate([values, *entries]),
-        deviations,
-        problem.components,
-        problem.layout,
-        problem.parameters.names,
+        cells=problem.spectra.cells,
+        signals=problem.spectra.signals,
+        parameters=np.concatenate([values, *table_entries]),
+        deviations=deviations,
+        components=problem.components,
+        parameter_map=problem.layout,
+        fitted_names=problem.parameters.names,
         drifts=drifts,
         model_changes=changes if len(changes.get("aspects", ())) else {},
     )
     for name, step in zip(templates.alternatives, changes.get("steps", ()), strict=False):
         if step:
-            model_errors = np.hypot(
-                model_errors, (templates.alternatives[name].yields - templates.yields).sum(0)
-            )
+            yield_shifts = (templates.alternatives[name].yields - templates.yields).sum(0)
+            model_errors = np.hypot(model_errors, yield_shifts)
     stretches = np.ones((len(model_errors), 2)) if profiles is None else profiles.stretches
     quality, goodness = assess(
         solution,
         response,
         templates,
-        from_tables,
-        model_errors,
-        stretches,
-        momenta,
-        signal_names(model, templates.signals),
-        draws,
+        from_tables=from_tables,
+        model_errors=model_errors,
+        stretches=stretches,
+        momenta=momenta,
+        signals=signal_names(model, templates.signals),
+        draws=draws,
     )
-    warnings = [*smoothed_warnings(problem.spectra.smoothed, templates, model), *warnings]
-    found = (*warnings_of(solution, templates, quality, goodness), *warnings)
-    valid = bool(quality.converged.all()) and not is_gross(quality.total_misplaced, quality.misplaced_error)
-    valid &= not any(warning.code == "ambiguous" for warning in found)
+    smoothing_warnings = list(smoothed_warnings(problem.spectra.smoothed, templates, model))
+    all_warnings = (*warnings_of(solution, templates, quality, goodness), *smoothing_warnings, *warnings)
+    valid = (
+        bool(quality.converged.all())
+        and not is_gross(quality.total_misplaced, quality.misplaced_error)
+        and not any(warning.code == "ambiguous" for warning in all_warnings)
+    )
     return Fit(
         templates=templates,
         counts=problem.spectra.data.counts,
         valid=valid,
-        warnings=found,
+        warnings=all_warnings,
         quality=quality,
         spectrum=spectrum,
         model=model,

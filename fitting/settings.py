@@ -1,4 +1,4 @@
-"""What a user may say of one parameter."""
+"""A user's settings for one parameter: start value, constraint, limits and sharing."""
 
 from __future__ import annotations
 
@@ -11,22 +11,29 @@ from idfit.fitting.errors import FitError
 
 @dataclass(frozen=True)
 class Parameter:
-    """What is known of one parameter. A plain number in its place is a start value.
+    """The settings of one fit parameter. A plain number in place of a `Parameter` is a start value.
 
     Attributes
     ----------
     value
         The start value, the fixed value, or the centre of the constraint.
     fixed
-        Keep it at `value`.
+        Whether to keep the parameter at `value`.
     sigma
-        Constrain it by a Gaussian of this width around `value`.
+        The width of a Gaussian constraint around `value`.
     limits
         The lowest and highest allowed values; either may be infinite.
     shared
-        A label. Parameters with the same label are one.
+        A label. Parameters with the same label are fitted as one.
     all_cells
-        Use one value for all cells.
+        Whether to use one value for all cells.
+
+    Examples
+    --------
+    >>> Parameter(4.0, sigma=0.2, limits=(3, 5)).start_only
+    False
+    >>> Parameter(4.0).start_only
+    True
     """
 
     value: float | None = None
@@ -64,11 +71,19 @@ def as_parameter(setting: Setting) -> Parameter:
 
 
 def merge_shared(one: Parameter, other: Parameter) -> Parameter:
-    """Join the settings of two parameters with one label. Of two start values the first counts."""
-    strict = [p for p in (one, other) if p.fixed or p.sigma is not None]
-    if len({(p.value, p.fixed, p.sigma) for p in strict}) > 1 or (
-        one.limits and other.limits and tuple(one.limits) != tuple(other.limits)
-    ):
+    """Merge the settings of two parameters that have the same `shared` label.
+
+    A fixed value or a constraint takes precedence over a start value. Of two start values the first counts.
+    """
+    constrained = [setting for setting in (one, other) if setting.fixed or setting.sigma is not None]
+    constraints_differ = len({(setting.value, setting.fixed, setting.sigma) for setting in constrained}) > 1
+    limits_differ = one.limits and other.limits and tuple(one.limits) != tuple(other.limits)
+    if constraints_differ or limits_differ:
         raise FitError(f"the parameters shared as '{one.shared}' have settings that contradict each other")
-    leader = strict[0] if strict else one if one.value is not None else other
-    return replace(leader, limits=one.limits or other.limits, all_cells=one.all_cells or other.all_cells)
+    if constrained:
+        base = constrained[0]
+    elif one.value is not None:
+        base = one
+    else:
+        base = other
+    return replace(base, limits=one.limits or other.limits, all_cells=one.all_cells or other.all_cells)
