@@ -1,4 +1,4 @@
-"""The whole job, from a config to a result."""
+"""The entry points `run` and `fit`, which take a config to a result."""
 
 from __future__ import annotations
 
@@ -50,11 +50,34 @@ def run(
         A Dask client, or the address of a scheduler, whose workers are to read the files.
     force
         Whether to replace files in `output` that idfit did not write.
+
+    Returns
+    -------
+    Result
+        The moments of each class, with the fits, the checks and the warnings. If there is one class, index
+        the result with a moment or an observable to get an `Estimate`.
+
+    Examples
+    --------
+    Simulate events with 10 pions and 3 kaons on average, and reconstruct their moments.
+
+    >>> import idfit
+    >>> from idfit.events import gaussian, simulate
+    >>> sample = simulate({"pi": 10, "K": 3}, {"pi": gaussian(50, 4), "K": gaussian(68, 5)}, events=2000)
+    >>> config = {
+    ...     "signal": {"column": "dEdx", "range": [20, 100], "bins": 80},
+    ...     "species": {"pi": {"mean": 50}, "K": {"mean": 68}},
+    ...     "moments": {"order": 2, "subsamples": 20},
+    ... }
+    >>> result = idfit.run(config, data=sample.source())
+    >>> round(result["K"].value), round(result["omega(K)"].value)
+    (3, 1)
     """
     files = main_files(fitted=templates is None, moments=True, report=report)
     with claimed(output, force=force, files=files):
         plan = make_plan(load_job(config, data), templates)
-        return deliver(_read_and_analyse(plan, client), output, report)
+        result = _read_and_analyse(plan, client)
+        return deliver(result, output, report)
 
 
 @single_threaded_blas
@@ -68,19 +91,61 @@ def fit(
     start: Result | None = None,
     force: bool = False,
 ) -> Result:
-    """Fit the templates only, to tracks or to a histogram.
+    """Fit only the templates, to tracks or to a histogram.
 
-    The arguments are those of `run`, and `data` may be a boost-histogram too. `start` is an earlier result,
-    whose fit gives the start values. That is quicker when you try one setting after another.
+    Parameters
+    ----------
+    config
+        The path of a TOML file, or its keys as nested dictionaries.
+    output
+        The folder to write to. Without it nothing is written.
+    report
+        Whether the output includes the plots and ``report.html``.
+    data
+        What stands in for the files of ``[input]``: NumPy or Awkward arrays by column, an
+        `idfit.events.Source`, or a boost-histogram.
+    client
+        A Dask client, or the address of a scheduler, whose workers are to read the files.
+    start
+        An earlier result, whose fit gives the start values. That is quicker when you try one setting after
+        another.
+    force
+        Whether to replace files in `output` that idfit did not write.
+
+    Returns
+    -------
+    Result
+        A result without moments. Its `fits` hold the templates and the quality of each fit.
+
+    Examples
+    --------
+    Fit two peaks, and read off the number of pions and of kaons per event.
+
+    >>> import idfit
+    >>> from idfit.events import gaussian, simulate
+    >>> sample = simulate({"pi": 10, "K": 3}, {"pi": gaussian(50, 4), "K": gaussian(68, 5)}, events=2000)
+    >>> config = {
+    ...     "signal": {"column": "dEdx", "range": [20, 100], "bins": 80},
+    ...     "species": {"pi": {"mean": 50}, "K": {"mean": 68}},
+    ... }
+    >>> result = idfit.fit(config, data=sample.source())
+    >>> result.valid
+    True
+    >>> (result.fits[0].templates.yields / 2000).round().tolist()
+    [[10.0, 3.0]]
     """
-    starts = {describe(entry.label): entry.templates for entry in start.fits} if start is not None else {}
-    with claimed(output, force=force, files=main_files(fitted=True, moments=False, report=report)):
+    starts: dict[str, Templates] = {}
+    if start is not None:
+        starts = {describe(entry.label): entry.templates for entry in start.fits}
+    files = main_files(fitted=True, moments=False, report=report)
+    with claimed(output, force=force, files=files):
         job = load_job(config, data)
         if job.config.input.histogram or isinstance(job.data, bh.Histogram):
             result = analyse_histogram(job, starts.get(""))
         else:
             plan = make_plan(job, moments=False)
-            result = _read_and_analyse(replace(plan, fit=replace(plan.fit, starts=starts)), client)
+            plan = replace(plan, fit=replace(plan.fit, starts=starts))
+            result = _read_and_analyse(plan, client)
         return deliver(result, output, report)
 
 

@@ -33,10 +33,11 @@ _LIBRARIES = ("numpy", "scipy", "iminuit", "boost_histogram", "uproot", "numba")
 
 
 def analyse(plan: Plan, sample: Sample, fitted: Fitted | None = None, *, checks: bool = True) -> Result:
-    """All stages after the reading; without the fit, if `fitted` is given."""
+    """Run all stages after the reading. The fit is skipped if its outcome is given as `fitted`."""
     config = plan.job.config
     if fitted is None:
-        fitted = fit_tracks(plan.fit, sample, read_calibration(plan.samples, plan.binning, plan.job.memory))
+        calibration = read_calibration(plan.samples, plan.binning, plan.job.memory)
+        fitted = fit_tracks(plan.fit, sample, calibration)
     checks = checks and config.checks.enabled
     findings = _check_fits(fitted) if checks else []
     record: dict[str, Any] = {
@@ -49,57 +50,68 @@ def analyse(plan: Plan, sample: Sample, fitted: Fitted | None = None, *, checks:
     if plan.moments:
         require_whole_events(plan.source, sample.tally)
         origin = origin_of(plan.source, plan.binning)
-        solved, found = _moments(plan.moments, plan.checks if checks else None, sample, fitted, origin)
+        check_settings = plan.checks if checks else None
+        solved, event_findings = _solve_and_check(
+            plan.moments, sample, fitted, checks=check_settings, origin=origin
+        )
         if solved.true_spectra:
             fits = {i: replace(entry, truth=solved.true_spectra[i]) for i, entry in fitted.fits.items()}
             fitted = replace(fitted, fits=fits)
         if percentiles := plan.moments.classes.percentiles:
             record["percentiles"] = percentiles
-        findings += found
+        findings += event_findings
         method, *others = (request.method.name for request in plan.moments.requests)
         record |= {"method": method, "errors": config.moments.errors, "subsamples": plan.binning.subsamples}
         if others:
             record["other_method"] = others[0]
     if plan.templates_file:
         record["templates"] = _file_records([plan.templates_file])[0]
-    return _result(plan.job, fitted, solved, findings, sample.warnings, record)
+    return _assemble_result(
+        plan.job, fitted, solved, findings=findings, input_warnings=sample.warnings, details=record
+    )
 
 
-def _moments(
+def _solve_and_check(
     settings: MomentSettings,
-    checks: CheckSettings | None,
     sample: Sample,
     fitted: Fitted,
+    *,
+    checks: CheckSettings | None,
     origin: frozenset[int],
 ) -> tuple[Solved, list[Finding]]:
+    """Solve for the moments, and run the checks that look at events in the same round over them."""
     with stage("Solving for the moments"):
         checker = EventChecks(checks, settings, fitted) if checks else None
         sample = WithPasses(sample, checks=checker.census_pass if checker else None)
         solved = solve_moments(settings, sample, fitted, checks=checks, origin=origin)
-    if not (checker and (census := sample.outcome("checks"))):
+    check_sums = sample.outcome("checks") if checker else None
+    if not checker or not check_sums:
         return solved, []
     with stage("Checking the assumptions"):
-        return solved, [*checker.findings(census, solved), *cell_limits.check(settings.binning)]
+        return solved, [*checker.findings(check_sums, solved), *cell_limits.check(settings.binning)]
 
 
 def analyse_histogram(job: Job, start: Templates | None = None) -> Result:
-    """The fit of a spectrum that exists as a histogram."""
-    model, given = job.model, read_spectrum(job)
-    fitted = fit_histogram(
-        given.spectrum, model, read_calibration(job.samples, given.binning, job.memory), start
-    )
+    """Fit a spectrum that is given as a histogram. `start` gives the start values."""
+    model = job.model
+    given = read_spectrum(job)
+    calibration = read_calibration(job.samples, given.binning, job.memory)
+    fitted = fit_histogram(given.spectrum, model, calibration, start)
     record = {"input": {**given.record, "files": _file_records(given.record["files"])}}
     findings = _check_fits(fitted) if job.config.checks.enabled else []
-    return _result(job, fitted, None, findings, given.warnings, record)
+    return _assemble_result(
+        job, fitted, solved=None, findings=findings, input_warnings=given.warnings, details=record
+    )
 
 
 def _check_fits(fitted: Fitted) -> list[Finding]:
+    """Look for a missing species in each valid fit."""
     fits = ((entry.label, entry.fit) for entry in fitted.fits.values())
     return [missing_species.check(label, fit) for label, fit in fits if isinstance(fit, Fit) and fit.valid]
 
 
 def _loaded_libraries() -> dict[str, str]:
-    """The versions that a result records."""
+    """Return the version of each numerical library that has been imported."""
     return {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
 
 
@@ -109,17 +121,23 @@ def _file_records(files: Iterable[str]) -> list[dict[str, Any]]:
     ]
 
 
-def _result(
+def _assemble_result(
     job: Job,
     fitted: Fitted,
     solved: Solved | None,
+    *,
     findings: Iterable[Finding],
-    doubts: Iterable[Message],
+    input_warnings: Iterable[Message],
     details: Mapping[str, Any],
 ) -> Result:
+    """Collect the outcomes of all stages. `solved` is None after a fit alone; `details` join the record."""
     fits = tuple(fitted.fits.values())
     findings = tuple(finding for finding in findings if finding.name not in job.config.checks.skip)
-    messages = [*doubts, *as_warnings(findings), *fitted.warnings, *(solved.warnings if solved else ())]
+    warnings = [*input_warnings, *as_warnings(findings), *fitted.warnings]
+    notes = list(fitted.notes)
+    if solved:
+        warnings += solved.warnings
+        notes += solved.notes
     record = {
         "seed": job.config.moments.seed,
         **details,
@@ -128,16 +146,18 @@ def _result(
         "versions": {"idfit": __version__, "python": platform.python_version(), **_loaded_libraries()},
         "config": job.table,
     }
+    species = tuple(job.config.species)
+    if not species:
+        species = tuple(name for name in fits[0].templates.species if name != "background")
     return Result(
-        tuple(job.config.species)
-        or tuple(name for name in fits[0].templates.species if name != "background"),
-        solved.classes if solved else (),
-        solved.scan if solved else (),
-        fits,
-        fitted.valid,
-        tuple(dict.fromkeys(messages)),
-        plain(record),
-        solved.w_sample if solved else None,
-        tuple(dict.fromkeys([*fitted.notes, *(solved.notes if solved else ())])),
-        findings,
+        species=species,
+        classes=solved.classes if solved else (),
+        scan=solved.scan if solved else (),
+        fits=fits,
+        valid=fitted.valid,
+        warnings=tuple(dict.fromkeys(warnings)),
+        record=plain(record),
+        w_sample=solved.w_sample if solved else None,
+        notes=tuple(dict.fromkeys(notes)),
+        findings=findings,
     )

@@ -17,12 +17,14 @@ from idfit.templates.axes import Axis, count_cells, is_category
 
 @dataclass(frozen=True)
 class Classes:
+    """The narrow classes in which moments are solved, and the wide classes in which they are reported."""
+
     axes: tuple[Axis, ...]
-    """Those of the narrow classes, which are the wide ones unless `narrow_width` is set."""
+    """The axes of the narrow classes, which are the wide ones unless `narrow_width` is set."""
     owners: np.ndarray
     """The wide class of each narrow one."""
     labels: tuple[Label, ...]
-    """Of the wide classes."""
+    """The label of each wide class."""
     percentiles: Mapping[str, Mapping[str, list[float]]]
     """By column, the edges of classes that are percentiles, and the share of the events above each."""
 
@@ -30,7 +32,10 @@ class Classes:
 def build_classes(
     sections: Mapping[str, ClassAxis], percentiles: Mapping[str, Mapping[str, list[float]]]
 ) -> Classes:
-    """`percentiles` has the edges, in falling order, of each axis that is given by percentiles."""
+    """Build the classes from the config's class axes.
+
+    `percentiles` has the edges, in falling order, of each axis that is given by percentiles.
+    """
     sections = {
         column: section.model_copy(update={"edges": percentiles[column]["edges"][::-1]})
         if section.percentiles
@@ -45,12 +50,13 @@ def build_classes(
     owners = np.zeros(1, dtype=np.int64)
     bins = []
     for section, axis, (_, wide_bin) in zip(sections.values(), wide, narrow, strict=True):
-        owners = (
-            owners[:, None] * axis.size + (axis.size - 1 - wide_bin if section.percentiles else wide_bin)
-        ).ravel()
+        if section.percentiles:  # The first percentile class has the highest values.
+            wide_bin = axis.size - 1 - wide_bin
+        owners = (owners[:, None] * axis.size + wide_bin).ravel()
         if is_category(axis):
             bins.append(list(axis))
         else:
-            bins.append(list(map(list, itertools.pairwise(section.percentiles or edges_of(axis).tolist()))))
+            edges = section.percentiles or edges_of(axis).tolist()
+            bins.append([[low, high] for low, high in itertools.pairwise(edges)])
     labels = tuple(dict(zip(sections, each, strict=True)) for each in itertools.product(*bins))
     return Classes(axes, owners, labels, percentiles)

@@ -29,15 +29,17 @@ from idfit.utilities import cached_property
 
 @dataclass(frozen=True)
 class Job:
-    """A validated config and where it came from."""
+    """A validated config, with the table that it was made from and the folder `base` that its paths start
+    from.
+    """
 
     config: Config
     table: Mapping[str, Any]
     base: Path
     data: Source | bh.Histogram | None = None
-    """Stands in for the files of [input]."""
+    """Tracks or a histogram that stand in for the files of [input]."""
     percentiles: dict[str, dict[str, list[float]]] = field(default_factory=dict)
-    """The edges of classes that have been measured so far. Jobs on the same data may share them."""
+    """The percentile edges that have been measured so far. Jobs on the same data may share them."""
 
     @cached_property
     def source(self) -> Source:
@@ -54,30 +56,31 @@ class Job:
         """The tagged and simulated tracks of all species, by their keys in `Calibration.spectra`."""
         config = self.config
         # A formula for the signal acts on a sample's histogram only if it does on the data's.
-        alike = bool(config.input.histogram) or isinstance(self.data, bh.Histogram)
+        data_is_histogram = bool(config.input.histogram) or isinstance(self.data, bh.Histogram)
         axes = Wanted(
             cells=tuple(config.cells),
-            signals=tuple(signal.column if alike else None for signal in config.signals.values()),
+            signals=tuple(signal.column if data_is_histogram else None for signal in config.signals.values()),
             ranges=tuple(signal.bounds for signal in config.signals.values()),
         )
-        found = {}
+        samples = {}
         for name, species in config.species.items():
             for key, section in ((name, species.calibration), (name + SIMULATION, species.simulation)):
                 if section is not None:
-                    found[key] = SampleInput(section, config.input, self.base, axes)
-        return found
+                    samples[key] = SampleInput(section, config.input, self.base, axes)
+        return samples
 
     @property
     def model(self) -> Model:
+        """The fit model that the config describes."""
         config = self.config
         if not config.species:
             raise ConfigError("species: name at least one, as in [species.pi]")
         tagged = {
             name: species.calibration for name, species in config.species.items() if species.calibration
         }
-        momentum = config.model.momentum and expanded(
-            config.model.momentum, config.input.columns, config.cells
-        )
+        momentum = config.model.momentum
+        if momentum:
+            momentum = expanded(momentum, config.input.columns, config.cells)
         return build_model(
             config.model.model_copy(update={"momentum": momentum}),
             config.species,
@@ -89,7 +92,7 @@ class Job:
         )
 
     def _histogram(self, file: str, name: str) -> bh.Histogram:
-        """A name with braces stands for one histogram in each cell."""
+        """Read a histogram. A name with braces stands for one histogram in each cell."""
         if "{" not in name:
             return read_histogram(file, name, base=self.base)
         cells = [section.axis(column, f"cells.{column}") for column, section in self.config.cells.items()]
@@ -97,11 +100,13 @@ class Job:
 
 
 def load_job(config: ConfigLike, data: Any = None) -> Job:
+    """Read and validate a config, which is a TOML file or nested dictionaries."""
     table, base, origin = load_table(config)
     return make_job(table, base, origin, data)
 
 
 def make_job(table: Mapping[str, Any], base: Path, origin: str, data: Any = None) -> Job:
+    """Validate the table of a config. `origin` names it in error messages."""
     config = validate(Config, table, origin)
     if data is not None and not isinstance(data, bh.Histogram):
         data = config.input.source_of(data)

@@ -20,7 +20,7 @@ REPORT = ("report.html", "plots/*.png", "plots/*.svg")
 
 
 def main_files(*, fitted: bool, moments: bool, report: bool) -> list[str]:
-    """The files of a run or a fit whose names are known before the work is done."""
+    """List those files of a run or a fit whose names are known before the work is done."""
     names = ["spectra.npz"]
     if fitted:
         names += ["fit.json", "templates.json"]
@@ -37,7 +37,7 @@ def issue_warnings(messages: Iterable[str], stacklevel: int = 3) -> None:
 
 
 def deliver(result: Result, folder: PathLike | None, report: bool) -> Result:
-    """Issue the warnings, and write the results. They are in place before the report is begun."""
+    """Issue the warnings, write the results, and then write the report. Return the same `result`."""
     issue_warnings(result.warnings, stacklevel=4)
     if folder is None:
         return result
@@ -48,6 +48,7 @@ def deliver(result: Result, folder: PathLike | None, report: bool) -> Result:
 
 
 def write_pages(result: Result, folder: Path, outdated: Iterable[str] = ()) -> None:
+    """Write the report and its plots, and remove earlier files that match the patterns `outdated`."""
     with staging(folder, outdated) as scratch, stage("Writing the report"):
         from idfit.report.writing import write_report  # matplotlib is slow to import.
 
@@ -55,7 +56,10 @@ def write_pages(result: Result, folder: Path, outdated: Iterable[str] = ()) -> N
 
 
 def _write_results(result: Result, folder: Path) -> None:
-    """All that an earlier run or fit wrote there is replaced or removed, except templates that were given."""
+    """Write the result files.
+
+    All that an earlier run or fit wrote there is replaced or removed, except templates that were given.
+    """
     with (
         staging(folder, (*REPORT, *EXPORTS, *result_files.RUN_FILES)) as scratch,
         stage("Writing the results"),

@@ -21,27 +21,30 @@ from idfit.templates.axes import Axis
 def pair_settings(
     config: Config, request: Request, setup: Setup
 ) -> tuple[dict[str, PairSettings], list[Axis]]:
-    """Those of each table, from the request and the setup of the moments; and the axes that they need.
+    """Return the settings of each table of `[pairs]`, and the axes on which they bin the tracks.
 
-    The chunks must bin their tracks on these axes, after those of the maps.
+    `request` and `setup` are those of the multiplicity moments. In a chunk's `track_bins`, the returned axes
+    must follow those of the efficiency and acceptance maps.
     """
     if config.pairs and not request.method.uses_duals:
         raise ConfigError('pair correlations need dual weights: set moments.method = "robust" or "resolved"')
     names = tuple(request.names[v] for v in request.reported)
-    found: dict[str, PairSettings] = {}
+    tables: dict[str, PairSettings] = {}
     axes: list[Axis] = []
     for key, section in config.pairs.items():
-        used = np.any([each for text in section.observables for each in parse_pair(text, names)[1:]], axis=0)
+        sides = [side for text in section.observables for side in parse_pair(text, names)[1:]]
+        used = np.any(sides, axis=0)
         named = tuple(name for name, wanted in zip(names, used, strict=True) if wanted)
-        own = replace(request.plain, order=2, levels=1, named=named, bins=section.bins)
-        paired = list(dict.fromkeys(v % len(request.species) for v in own.followed))
+        pair_request = replace(request.plain, order=2, levels=1, named=named, bins=section.bins)
+        paired = list(dict.fromkeys(v % len(request.species) for v in pair_request.followed))
         weightings: dict[int, Weighting] = {}
         for j in paired:
             text = for_species(config, section.binned_text, request.species[j], f"pairs.{key}.column")
             axis = bh.axis.Regular(
                 section.bins, *section.range, metadata=text, underflow=False, overflow=False
             )
-            axes += [] if axis in axes else [axis]
+            if axis not in axes:
+                axes.append(axis)
             weighting = setup.factors.weightings[setup.factors.indices(request)[j]]
             weightings[j] = replace(weighting, binned=len(setup.factors.maps) + axes.index(axis))
         # The other species matter only as far as they leak into the paired ones, and so share their bins.
@@ -50,10 +53,18 @@ def pair_settings(
         factors = TrackFactors(
             distinct, tuple(map(distinct.index, by_species)), (), setup.factors.event_weight
         )
-        kept = {request.species[j] for j in paired}
+        paired_names = {request.species[j] for j in paired}
         efficiencies = {
-            name: each for name, each in setup.efficiencies.items() if {name, name.rpartition(".")[0]} & kept
+            name: each
+            for name, each in setup.efficiencies.items()
+            if {name, name.rpartition(".")[0]} & paired_names
         }
-        own_setup = replace(setup, factors=factors, efficiencies=efficiencies, reference=())
-        found[key] = PairSettings(own, own_setup, section.pair_bins, section.observables, names)
-    return found, axes
+        pair_setup = replace(setup, factors=factors, efficiencies=efficiencies, reference=())
+        tables[key] = PairSettings(
+            request=pair_request,
+            setup=pair_setup,
+            bins=section.pair_bins,
+            observables=section.observables,
+            names=names,
+        )
+    return tables, axes

@@ -15,48 +15,51 @@ from idfit.pipeline.job import Job
 from idfit.pipeline.samples import read_sample
 
 Percentiles = dict[str, list[float]]
-"""Under "edges" the values at the percentiles, in falling order. Under "percent" the shares above them."""
+""""edges" holds the values at the percentiles, falling, and "percent" the share of events above each."""
 
 
 def _distribution(job: Job, column: str) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct values that the selected events have, and the number of events at each."""
+    """Return the distinct values of an event column among the selected events, and the events at each."""
     given = job.config.input
     any_signal = bh.axis.Variable([-1e30, 1e30], metadata=job.config.signal.column or "")
     binning = Binning((any_signal,), event_select=given.event_select, event_values=(column,))
     parts = []
     for chunk in read_sample(job.source, binning, job.memory).tracks:
         parts.append(np.unique(chunk.event_values[column], return_counts=True))
-    values, which = np.unique(np.concatenate([part[0] for part in parts]), return_inverse=True)
-    weights = np.bincount(which, np.concatenate([part[1] for part in parts]))
+    values, inverse = np.unique(np.concatenate([part[0] for part in parts]), return_inverse=True)
+    events = np.bincount(inverse, np.concatenate([part[1] for part in parts]))
     if not np.isfinite(values).all():
         raise ConfigError(
             f"classes.{column}: some events have no finite value, so there are no percentiles. Leave them "
             "out with input.event_select, or give events without tracks a row in an event table"
         )
-    return values, weights
+    return values, events
 
 
-def _measured(job: Job, column: str, section: ClassAxis) -> Percentiles:
-    values, weights = _distribution(job, column)
-    width = section.narrow_width or (1.0 if (values == np.rint(values)).all() else 0.0)
+def _measure_edges(job: Job, column: str, section: ClassAxis) -> Percentiles:
+    """Choose, among the possible edges, those that come nearest to the wanted percentiles."""
+    values, events = _distribution(job, column)
+    whole_numbers = (values == np.rint(values)).all()
+    width = section.narrow_width or (1.0 if whole_numbers else 0.0)
     if width:
         # An edge can only lie between two narrow classes, or two whole numbers.
-        steps, which = np.unique(np.floor(values / width + 1e-9), return_inverse=True)
-        candidates, weights = width * np.append(steps, steps[-1] + 1), np.bincount(which, weights)
+        steps, inverse = np.unique(np.floor(values / width + 1e-9), return_inverse=True)
+        candidates = width * np.append(steps, steps[-1] + 1)
+        events = np.bincount(inverse, events)
     else:
         candidates = np.append(values, np.nextafter(values[-1], np.inf))
-    above = 100 * np.append(np.cumsum(weights[::-1])[::-1], 0) / weights.sum()
-    chosen = [int(np.abs(above - percent).argmin()) for percent in section.percentiles or ()]
+    percent_above = 100 * np.append(np.cumsum(events[::-1])[::-1], 0) / events.sum()
+    chosen = [int(np.abs(percent_above - percent).argmin()) for percent in section.percentiles or ()]
     if len(set(chosen)) < len(chosen):
         raise ConfigError(
             f"classes.{column}: too many events share one value for these percentiles; the nearest that can "
-            f"be had are {', '.join(f'{x:.3g}' for x in above[chosen])}. Use wider classes"
+            f"be had are {', '.join(f'{x:.3g}' for x in percent_above[chosen])}. Use wider classes"
         )
-    return {"edges": candidates[chosen].tolist(), "percent": above[chosen].tolist()}
+    return {"edges": candidates[chosen].tolist(), "percent": percent_above[chosen].tolist()}
 
 
 def percentiles_of(job: Job) -> dict[str, Percentiles]:
-    """Those of each class axis that has percentiles. What `job.percentiles` has already is not read again."""
+    """Return the edges of each class axis that has percentiles. They are cached in `job.percentiles`."""
     found = {}
     for column, section in job.config.classes.items():
         if section.percentiles:
@@ -64,6 +67,6 @@ def percentiles_of(job: Job) -> dict[str, Percentiles]:
             files = [os.path.basename(name) for name in job.source.files]
             key = json.dumps([column, section.model_dump(), given, files, job.config.input.files])
             if key not in job.percentiles:
-                job.percentiles[key] = _measured(job, column, section)
+                job.percentiles[key] = _measure_edges(job, column, section)
             found[column] = job.percentiles[key]
     return found

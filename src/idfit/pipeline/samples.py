@@ -35,7 +35,7 @@ Pass = Callable[[Iterable[Chunk]], Any]
 
 
 class Sample(Protocol):
-    """Tracks that were read, in this process or elsewhere. Those in this process are also its `tracks`."""
+    """Binned tracks, held in this process or elsewhere, over which passes can be run."""
 
     @property
     def tally(self) -> Tally: ...
@@ -43,11 +43,14 @@ class Sample(Protocol):
     def warnings(self) -> tuple[Message, ...]: ...
 
     def run(self, job: Callable[[Iterable[Chunk]], Outcome]) -> Outcome:
-        """One round over all events. The outcomes of a job on separate events merge with `+`."""
+        """Run a pass over all events. Its outcomes on separate events must merge with `+`."""
 
 
 def merge(*outcomes: Any) -> Any:
-    """The outcome of all their events together; None stands for no events. Counts are widened."""
+    """Add up outcomes from separate events, where None stands for no events.
+
+    Integers are added in 64 bits.
+    """
     present = [outcome for outcome in outcomes if outcome is not None]
     if len(present) > 1 and isinstance(present[0], np.ndarray) and present[0].dtype.kind in "iu":
         present[0] = present[0].astype(np.int64, copy=False)
@@ -56,7 +59,7 @@ def merge(*outcomes: Any) -> Any:
 
 @dataclass(frozen=True)
 class Chunks:
-    """Chunks that can be gone through any number of times, as `make` gives them anew."""
+    """Chunks that can be iterated over any number of times, because `make` produces them anew."""
 
     make: Callable[[], Iterable[Chunk]]
 
@@ -66,9 +69,9 @@ class Chunks:
 
 @dataclass(frozen=True)
 class Counting:
-    """The pass that makes the spectra, (subsamples, groups of classes, cells, bins).
+    """The pass that fills the spectra, (subsamples, groups of classes, cells, bins).
 
-    They are held through all fits, so they come in the smallest type that they need.
+    The spectra stay in memory through all fits, so they have the smallest integer type that holds them.
     """
 
     binning: Binning
@@ -80,7 +83,7 @@ class Counting:
 
 @dataclass(frozen=True)
 class RoundOutcome:
-    """What the passes of a `Round` gave."""
+    """The outcome of the main pass of a `Round`, and those of its extra passes by name."""
 
     main: Any
     extras: Mapping[str, Any]
@@ -93,12 +96,13 @@ class RoundOutcome:
 
 @dataclass(frozen=True)
 class Round:
-    """Several passes as one. Each goes through the chunks by itself."""
+    """Several passes that are run as one. Each iterates over the chunks by itself."""
 
     main: Pass
     extras: Mapping[str, Pass]
 
     def each(self, run: Callable[[Pass], Any]) -> RoundOutcome:
+        """Call `run` on each pass, and collect the outcomes."""
         return RoundOutcome(run(self.main), {name: run(job) for name, job in self.extras.items()})
 
     def __call__(self, chunks: Iterable[Chunk]) -> RoundOutcome:
@@ -119,7 +123,7 @@ class On:
 
 
 def on_sample(sample: str, calculation: Rounds[Outcome]) -> Rounds[Outcome]:
-    """A calculation whose passes go over a further sample."""
+    """Redirect all passes of a calculation to the further sample of this name."""
     reply: Any = None
     while True:
         try:
@@ -130,19 +134,21 @@ def on_sample(sample: str, calculation: Rounds[Outcome]) -> Rounds[Outcome]:
 
 
 class Reading(NamedTuple):
-    """What makes a sample."""
+    """The source and the binning from which a sample is read."""
 
     source: Source
     binning: Binning
 
 
 class WithOthers:
-    """A sample and its further ones, which `read` reads when a pass is first `On` them."""
+    """The main sample with the further ones. Each of those is read when the first pass is run `On` it."""
 
     def __init__(
         self, sample: Sample, others: Mapping[str, Reading], read: Callable[[Reading], Sample]
     ) -> None:
-        self._sample, self._readings, self._read = sample, others, read
+        self._sample = sample
+        self._readings = others
+        self._read = read
         self._others: dict[str, Sample] = {}
 
     @property
@@ -151,14 +157,14 @@ class WithOthers:
 
     @property
     def warnings(self) -> tuple[Message, ...]:
-        ours = self._sample.warnings
-        theirs = (
+        of_main = self._sample.warnings
+        of_others = (
             each.at(name)
             for name, other in self._others.items()
             for each in other.warnings
-            if each not in ours
+            if each not in of_main
         )
-        return (*ours, *theirs)
+        return (*of_main, *of_others)
 
     def run(self, job: Callable[[Iterable[Chunk]], Outcome]) -> Outcome:
         if isinstance(job, Round) and any(isinstance(each, On) for each in (job.main, *job.extras.values())):
@@ -175,7 +181,7 @@ class WithOthers:
 
 @contextmanager
 def naming_sample(name: str) -> Iterator[None]:
-    """Let faults of the input say which further sample they are about."""
+    """Prefix errors of the input or the config with the name of the further sample that they concern."""
     try:
         yield
     except (InputError, ConfigError) as error:
@@ -183,22 +189,23 @@ def naming_sample(name: str) -> Iterator[None]:
 
 
 def require_whole_events(source: Source, tally: Tally) -> None:
+    """Refuse input that has no event ids, or from which events are certainly missing."""
     if refusal := why_no_moments(source, tally):
         raise ConfigError(refusal)
 
 
 def run_together(sample: Sample, passes: Mapping[str, Pass]) -> dict[str, Any]:
-    """The outcomes of some passes by name, from one round over the events."""
+    """Run several passes in one round over the events, and return their outcomes by name."""
     first, *others = passes
     found = sample.run(Round(passes[first], {name: passes[name] for name in others}))
     return {first: found.main, **{name: found.extras[name] for name in others}}
 
 
 class WithPasses:
-    """A sample whose next round after the spectra makes some further passes too.
+    """A sample that adds some extra passes to its next round, unless that round only fills the spectra.
 
-    So they cost a batch job no round of their own. Wrap a sample, hand it to the stage that makes the
-    main pass, and then ask for each `outcome`. A pass given as None is left out.
+    The extra passes thus cost a batch job no round of their own. Wrap a sample, hand it to the stage that
+    runs the main pass, and then ask for each `outcome`. A pass given as None is left out.
     """
 
     def __init__(self, sample: Sample, **passes: Pass | None) -> None:
@@ -218,15 +225,15 @@ class WithPasses:
         if not self._waiting or isinstance(job, Counting):
             return self._sample.run(job)
         inner = job if isinstance(job, Round) else Round(job, {})
-        if twice := inner.extras.keys() & self._waiting:
-            raise ValueError(f"two passes of one round are called {min(twice)}")
-        found = self._sample.run(Round(inner.main, {**inner.extras, **self._waiting}))
-        self._outcomes |= {name: found.extras[name] for name in self._waiting}
+        if duplicates := inner.extras.keys() & self._waiting:
+            raise ValueError(f"two passes of one round are called {min(duplicates)}")
+        outcome = self._sample.run(Round(inner.main, {**inner.extras, **self._waiting}))
+        self._outcomes |= {name: outcome.extras[name] for name in self._waiting}
         self._waiting = {}
-        return cast(Outcome, found if inner is job else found.main)
+        return cast(Outcome, outcome if inner is job else outcome.main)
 
     def outcome(self, name: str) -> Any:
-        """That of a further pass, or None if that was given as None."""
+        """Return the outcome of an extra pass, and run it now if need be. A pass given as None gives None."""
         if name in self._waiting:
             first = next(iter(self._waiting))
             self._outcomes[first] = self.run(self._waiting.pop(first))
@@ -254,14 +261,14 @@ class LocalSample:
             return cast(Outcome, job(self.tracks))
         with stage(getattr(job, "title", "Passing over the tracks")) as advance:
 
-            def counted() -> Iterator[Chunk]:
+            def with_progress() -> Iterator[Chunk]:
                 done = 0
                 for chunk in self.tracks:
                     yield chunk
                     done += len(chunk.code)
                     advance(done, self.tally.tracks_kept)
 
-            return job(Chunks(counted))
+            return job(Chunks(with_progress))
 
 
 def read_sample(source: Source, binning: Binning, memory: int = MEMORY) -> LocalSample:
@@ -269,7 +276,7 @@ def read_sample(source: Source, binning: Binning, memory: int = MEMORY) -> Local
 
 
 def read_samples(source: Source, binnings: Sequence[Binning], memory: int) -> list[LocalSample]:
-    """The tracks of one source in several binnings, from one pass over its files."""
+    """Read the tracks of one source in several binnings, in one pass over its files."""
     with stage("Reading tracks") as advance:
         results = read_many(source, binnings, memory=memory, progress=advance)
     return [LocalSample(or_raise(tracks)) for tracks in results]

@@ -43,16 +43,22 @@ def tracks(
 
     Parameters
     ----------
-    config, templates, data
-        As for `run`.
+    config
+        The path of a TOML file, or its keys as nested dictionaries.
     columns
         Columns or expressions to return as well, in single precision.
+    templates
+        Templates fitted elsewhere, or their file, in any normalisation. No fit is made then.
+    data
+        Tracks that stand in for the files of ``[input]``: NumPy or Awkward arrays by column, or an
+        `idfit.events.Source`.
 
     Returns
     -------
-    Arrays with one entry for each track: "identity.K" and "weight.K" for each species, the `columns`, and
-    the numbers of its "event", "class", "window" and "cell". Events count from 0, also those without tracks,
-    and "events" holds their number.
+    dict of arrays
+        Arrays with one entry for each track: "identity.K" and "weight.K" for each species, the `columns`,
+        and the numbers of its "event", "class", "window" and "cell". Events count from 0, also those without
+        tracks, and "events" holds their number.
     """
     plan = make_plan(load_job(config, data), templates)
     settings = plan.moments
@@ -63,43 +69,49 @@ def tracks(
     texts = [columns] if isinstance(columns, str) else list(columns)
     binning = replace(plan.binning, track_values=tuple(dict.fromkeys([*plan.binning.track_values, *texts])))
     sample = read_sample(plan.source, binning, plan.job.memory)
-    fitted = fit_tracks(plan.fit, sample, read_calibration(plan.samples, binning, plan.job.memory))
+    calibration = read_calibration(plan.samples, binning, plan.job.memory)
+    fitted = fit_tracks(plan.fit, sample, calibration)
     issue_warnings([*sample.warnings, *fitted.warnings])
     if not fitted.valid:
         raise MomentError("the fit is not valid, so its weights mean nothing: look at it with idfit.fit")
     calculation = reconstruct_classes([request], prepared_templates(settings, fitted), settings.setup)
     (outcome,) = alone(partial(run_together, sample), calculation).outcomes
 
-    parts, events = [], 0
+    parts = []
+    events = 0
     for chunk in sample.tracks:
         event = np.repeat(np.arange(len(chunk.subsample)), np.diff(chunk.offsets))
-        narrow, cell = chunk.event_class[event], chunk.code // binning.n_bins
+        narrow = chunk.event_class[event]
+        cell = chunk.code // binning.n_bins
         part = {"event": events + event, "class": settings.classes.owners[narrow], "cell": cell}
-        parts.append(
-            part
-            | _of_species(outcome, chunk, narrow, cell)
-            | {text: chunk.track_values[text] for text in texts}
-        )
+        part |= _identities_and_weights(outcome, chunk, narrow, cell)
+        part |= {text: chunk.track_values[text] for text in texts}
+        parts.append(part)
         events += len(chunk.subsample)
     arrays = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
     return arrays | {"events": np.array(events)}
 
 
-def _of_species(
+def _identities_and_weights(
     outcome: Reconstruction, chunk: Chunk, narrow: np.ndarray, cell: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """The window, identities and weights of a chunk's tracks, which have these narrow classes and cells."""
-    job = outcome.summation
-    assert job is not None and job.duals is not None and job.owners is not None
-    request = job.request
-    window, _, factors = job.factors.of(chunk, request)
-    features = job.table[job.sets[narrow], chunk.code]
+    """Return the window, the identities and the weights of a chunk's tracks, each as (tracks,).
+
+    `narrow` and `cell` hold the narrow class and the cell of each track.
+    """
+    summation = outcome.summation
+    assert summation is not None and summation.duals is not None and summation.owners is not None
+    request = summation.request
+    window, _, factors = summation.factors.of(chunk, request)
+    features = summation.table[summation.sets[narrow], chunk.code]
     efficiency = np.ones((request.classes, request.window_count, len(request.species)))
     for number, values in outcome.constant_efficiency.items():
         efficiency[number] = values
-    found = {"window": window}
-    for j, (name, weighting) in enumerate(zip(request.species, job.factors.indices(request), strict=True)):
-        dual = np.einsum("tf,tf->t", job.duals[-1, job.owners[narrow], window, cell, j], features)
-        found[f"identity.{name}"] = features[:, j]
-        found[f"weight.{name}"] = dual * factors[weighting] / efficiency[narrow, window, j]
-    return found
+    arrays = {"window": window}
+    for j, (name, weighting) in enumerate(
+        zip(request.species, summation.factors.indices(request), strict=True)
+    ):
+        dual = np.einsum("tf,tf->t", summation.duals[-1, summation.owners[narrow], window, cell, j], features)
+        arrays[f"identity.{name}"] = features[:, j]
+        arrays[f"weight.{name}"] = dual * factors[weighting] / efficiency[narrow, window, j]
+    return arrays

@@ -11,7 +11,7 @@ from idfit.moments.estimate import CORRECTIONS, EFFICIENCY, MODEL, Estimate, par
 Kind = Literal["statistical", "model", "input"]
 _NEGLIGIBLE = 0.02
 """Contributions below this share of the total error are left out, but for the largest of each kind."""
-_OF_THE_MODEL = {
+_MODEL_CAUSES = {
     "yield": "other line shapes that change the yield of {}",
     "profile": "other line shapes that change the yield of {}",
     "momentum spectrum": "other line shapes that tilt the spectrum of {}",
@@ -27,12 +27,14 @@ class Contribution(NamedTuple):
 
 
 def _cause(source: str) -> tuple[str, Kind] | None:
-    """An independent source in words. Those of the fit have none, since `error_fit` sums them."""
+    """Describe an independent source of error in words. The fit's sources give None, as `error_fit` sums
+    them.
+    """
     part = part_of(source).name
     name = source.removeprefix(f"{part} ")
     if part == MODEL:
         aspect, _, species = name.partition(" of ")
-        return _OF_THE_MODEL.get(aspect, f"the model's {aspect} of {{}}").format(species), "model"
+        return _MODEL_CAUSES.get(aspect, f"the model's {aspect} of {{}}").format(species), "model"
     if part == EFFICIENCY:
         return f"the uncertainty of the efficiency ({name.partition(' bins ')[0]})", "input"
     if part == CORRECTIONS:
@@ -41,9 +43,10 @@ def _cause(source: str) -> tuple[str, Kind] | None:
 
 
 def error_contributions(estimate: Estimate) -> list[Contribution]:
-    """The causes of an error, largest first.
+    """List the causes of an error, largest first.
 
-    They add in quadrature to about the total. The two statistical ones are correlated, so it is not exact.
+    They add in quadrature to about the total error. The sum is not exact, because the two statistical ones
+    are correlated.
     """
     variances: dict[tuple[str, Kind], float] = defaultdict(float)
     variances["the finite number of events", "statistical"] = estimate.error_events**2
@@ -56,5 +59,9 @@ def error_contributions(estimate: Estimate) -> list[Contribution]:
         Contribution(meaning, kind, math.sqrt(variance)) for (meaning, kind), variance in variances.items()
     ]
     parts.sort(key=lambda part: -part.size)
-    leading = {part.kind: part for part in reversed(parts) if part.size > 0}.values()
-    return [part for part in parts if part in leading or part.size >= _NEGLIGIBLE * estimate.error_total]
+    largest_of_each_kind = {part.kind: part for part in reversed(parts) if part.size > 0}.values()
+    return [
+        part
+        for part in parts
+        if part in largest_of_each_kind or part.size >= _NEGLIGIBLE * estimate.error_total
+    ]

@@ -23,11 +23,11 @@ if TYPE_CHECKING:
     from idfit.fitting import FitRecord
     from idfit.templates import TemplateReplicas, Templates
 
-_NO_SHAPE = re.compile(r"\.yield(\[\d+\])?$|\.table\[\d+, \d+\]$|^simulation\.noise\.")
+_NOT_A_SHAPE_PARAMETER = re.compile(r"\.yield(\[\d+\])?$|\.table\[\d+, \d+\]$|^simulation\.noise\.")
 
 
 def estimate_in(moments: Moments, key: str) -> Estimate | None:
-    """A moment or an observable, or None if these moments lack it or it is undefined."""
+    """Return a moment or an observable, or None if these moments lack it or it is undefined."""
     try:
         return moments[key]
     except MomentError:
@@ -57,17 +57,17 @@ class ClassResult:
     label
         The class, by column; empty if there are no classes.
     events
-        Their number, empty ones included.
+        The number of events, empty ones included.
     moments
-        None if the class has too few events or tracks.
+        The multiplicity moments; None if the class has too few events or tracks.
     observables
-        Those of the config.
+        The keys of the observables that the config asks for.
     acceptance
         For a step of a scan, its column and upper limit.
     other_method
         The moments by the other method, if the config compares them.
     w_matrix
-        E[w_p | j], shaped (windows, p, j).
+        The ⟨W⟩ matrix E[w_p | j], shaped (windows, p, j).
     uncorrected
         The moments before `[corrections]`; None without any.
     cuts
@@ -100,11 +100,11 @@ class ClassResult:
         """Each pair observable at each separation."""
         return [
             PairPoint(
-                name,
-                observable,
-                separation,
-                estimates[step],
-                table.truth[observable][step] if table.truth else None,
+                table=name,
+                observable=observable,
+                separation=separation,
+                estimate=estimates[step],
+                truth=table.truth[observable][step] if table.truth else None,
             )
             for name, table in self.pairs.items()
             for observable, estimates in table.values.items()
@@ -113,7 +113,7 @@ class ClassResult:
 
     @cached_property
     def pair_values(self) -> dict[str, Estimate]:
-        """Those that are defined, by keys such as ``r2(K, K) at Δy = 0.1``."""
+        """The pair observables that are defined, by keys such as ``r2(K, K) at Δy = 0.1``."""
         return {point.key: point.estimate for point in self.pair_points if point.estimate is not None}
 
     def __contains__(self, key: object) -> bool:
@@ -125,11 +125,16 @@ class ClassResult:
         return iter(self.values)
 
     def formula(self, key: str) -> str:
-        """The formula of an observable that has a name of its own. Any other key is its own formula."""
+        """Return the formula of an observable that has a name of its own.
+
+        Any other key is its own formula.
+        """
         return self.moments.named.get(key, key) if self.moments else key
 
     def with_each(self, change: Callable[[Moments], Moments]) -> ClassResult:
-        """The same entry with a change applied to its moments, and to all that stand beside them."""
+        """Return the entry with `change` applied to its moments, its uncorrected moments and its
+        cross-checks.
+        """
         changed: dict[str, Any] = {
             name: change(value) for name, value in vars(self).items() if isinstance(value, Moments)
         }
@@ -138,8 +143,9 @@ class ClassResult:
         return replace(self, **changed)
 
     def rows(self) -> list[dict[str, Any]]:
-        """Each result with its class and its errors, as a row of a DataFrame."""
-        place, values = place_columns(self.label, self.acceptance), {**self.values, **self.pair_values}
+        """Return each result with its class and its errors, as the rows of a DataFrame."""
+        place = place_columns(self.label, self.acceptance)
+        values = {**self.values, **self.pair_values}
         separations = {point.key: {"separation": point.separation} for point in self.pair_points}
         numbers = records(list(values.values()))
         return [
@@ -154,9 +160,12 @@ class ClassResult:
 
     @cached_property
     def _evaluated(self) -> tuple[dict[str, Estimate], dict[str, str]]:
+        """The value of each moment and observable, and the reason for each one that has none."""
         values = dict(self.moments or {})
         undefined: dict[str, str] = dict(self.moments.withheld if self.moments else {})
-        for text in self.observables if self.moments else ():
+        if not self.moments:
+            return values, undefined
+        for text in self.observables:
             try:
                 values[text] = self[text]
             except UndefinedError as error:
@@ -170,14 +179,16 @@ class ClassResult:
 
     @property
     def undefined(self) -> Mapping[str, str]:
-        """Why each of the other configured observables, or a whole multiplicity, has no value."""
+        """The reason why a configured observable, or a whole multiplicity, has no value, by its key."""
         return self._evaluated[1]
 
     def _repr_html_(self) -> str:
         return as_html(self.table())
 
     def headline(self, most: int = 40) -> list[str]:
-        """The keys worth showing: the means and the observables, or without these the first moments."""
+        """List the keys worth showing: the means and the observables, or without observables the first `most`
+        moments.
+        """
         if self.moments is None:
             return []
         shown = [*self.moments.names, *self.observables] if self.observables else list(self.moments)[:most]
@@ -194,31 +205,32 @@ class ClassResult:
         return {name: moments for name, moments in found.items() if moments is not None}
 
     def table(self, keys: Sequence[str] | None = None) -> DisplayTable:
-        """Each result with its error, the parts of that, and how it compares."""
+        """Tabulate each result with its error, the parts of that error, and its difference from each
+        cross-check.
+        """
         keys = self.headline() if keys is None else keys
         defined = [key for key in keys if key in self.values]
         numbers = dict(zip(defined, records([self.values[key] for key in defined]), strict=True))
         parts = [part for part in ERROR_PARTS if any(part.key in record for record in numbers.values())]
         parts.sort(key=lambda part: part.in_error)
         errors = ["error_total", "error", *(part.key for part in parts)]
-        header = [
-            "quantity",
-            "value",
-            *(["before corrections"] if self.uncorrected is not None else []),
-            "total error",
-            "error",
-            *(f"from {part.name}" if part.in_error else f"{part.name} error" for part in parts),
-        ]
+        header = ["quantity", "value"]
+        if self.uncorrected is not None:
+            header.append("before corrections")
+        header += ["total error", "error"]
+        header += [f"from {part.name}" if part.in_error else f"{part.name} error" for part in parts]
         header += [f"− {name.replace('_', ' ')}" for name in self.cross_checks]
         rows = []
         for key in keys:
             cells = [f"⟨{key}⟩" if key in (self.moments or ()) else key]
             if key in numbers:
-                value, *sizes = rounded(numbers[key]["value"], *(numbers[key][name] for name in errors))
+                value, *rounded_errors = rounded(
+                    numbers[key]["value"], *(numbers[key][name] for name in errors)
+                )
                 cells.append(value)
                 if self.uncorrected is not None:
                     cells.append(str(estimate_in(self.uncorrected, key) or ""))
-                cells += sizes
+                cells += rounded_errors
                 others = (estimate_in(moments, key) for moments in self.cross_checks.values())
                 cells += ["" if other is None else str(self.values[key] - other) for other in others]
             else:
@@ -262,14 +274,15 @@ class ClassFit:
     @property
     def shape_parameters(self) -> np.ndarray:
         """The positions of the parameters that describe line shapes, and not yields."""
-        return np.flatnonzero([not _NO_SHAPE.search(name) for name in self.templates.names])
+        return np.flatnonzero([not _NOT_A_SHAPE_PARAMETER.search(name) for name in self.templates.names])
 
     @property
     def shape_replicas(self) -> TemplateReplicas | None:
-        """The replicas of the `shape_parameters` alone, which a folder keeps."""
+        """The replicas of only the `shape_parameters`, which are those that an output folder stores."""
         if self.replicas is None:
             return self.stored_shape_replicas
-        chosen, independent = self.shape_parameters, self.replicas.independent
+        chosen = self.shape_parameters
+        independent = self.replicas.independent
         return replace(
             self.replicas,
             subsamples=self.replicas.subsamples[:, chosen],
@@ -277,11 +290,13 @@ class ClassFit:
         )
 
     def table(self) -> DisplayTable | None:
+        """Tabulate the yields under a title that gives the quality of the fit. Without a fit, return None."""
         if self.fit is None:
             return None
         summary = self.fit.summary()
+        subject = f"Fit of {describe(self.label)}" if self.label else "Fit"
         title = (
-            f"Fit{' of ' * bool(self.label)}{describe(self.label)}: "
+            f"{subject}: "
             f"{'valid' if summary['valid'] else 'NOT VALID'}, "
             f"χ²/ndf = {summary['chi2']:.0f}/{summary['ndf']:.0f}, "
             f"{summary['misplaced']:.2%} of tracks misplaced, weight of the data {summary['data_weight']:.2g}"
@@ -293,7 +308,7 @@ YIELD_COLUMNS = ("species", "tracks", "total error", "error", "model error")
 
 
 def yield_row(name: str, found: Mapping[str, Any]) -> list[str]:
-    """The `YIELD_COLUMNS` of one of the yields in `Fit.summary`."""
+    """Format one of the yields in `Fit.summary` as a row under `YIELD_COLUMNS`."""
     from idfit.fitting.diagnostics.quality import is_asymmetric
 
     keys = ("value", "error_total", "error", "error_model", "error_below", "error_above")

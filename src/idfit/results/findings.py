@@ -19,7 +19,7 @@ class Evidence:
     Attributes
     ----------
     x
-        Numbers, or the name of each point.
+        The position of each point, or its name.
     marked
         The points that fail the check.
     """
@@ -36,9 +36,10 @@ class Evidence:
 
 @dataclass(frozen=True, eq=False)
 class Finding:
-    """One check in one class, or in all if `label` is empty. The significance is in standard deviations.
+    """The outcome of one check in one class, or in all classes if `label` is empty.
 
-    A check that could not run has not failed, so `passed` is true for it, and `tested` is false.
+    The significance is in standard deviations. A check that could not run has not failed, so `passed` is
+    true for it, and `tested` is false.
     """
 
     name: str
@@ -52,11 +53,11 @@ class Finding:
 
     @classmethod
     def not_tested(cls, name: str, label: Label, reason: str) -> Finding:
-        return cls(name, label, True, None, None, reason, tested=False)
+        return cls(name, label, passed=True, value=None, significance=None, message=reason, tested=False)
 
     @property
     def verdict(self) -> str:
-        """One of "passed", "failed" or "not tested"."""
+        """The outcome in words: "passed", "failed" or "not tested"."""
         if not self.tested:
             return "not tested"
         return "passed" if self.passed else "failed"
@@ -75,13 +76,23 @@ class Finding:
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Finding:
-        found = cls(*(stored[key] for key in ("name", "class", "passed", "value", "significance", "message")))
+        found = cls(
+            name=stored["name"],
+            label=stored["class"],
+            passed=stored["passed"],
+            value=stored["value"],
+            significance=stored["significance"],
+            message=stored["message"],
+        )
         # Release 0.2 stored no verdict. A check that it could not run has no significance.
         return replace(found, tested=not found.passed or found.significance is not None)
 
 
 def worst_first(findings: Sequence[Finding]) -> dict[str, list[Finding]]:
-    """The findings of each check, the failed ones first, then by falling significance, the untested last."""
+    """Group the findings by check.
+
+    In each group the failed ones come first and the untested ones last, and otherwise the significance falls.
+    """
     ranked = sorted(
         findings, key=lambda finding: (finding.passed, not finding.tested, -abs(finding.significance or 0.0))
     )
@@ -93,11 +104,12 @@ _REMEDY = "If you have understood the failure, list the check in checks.skip"
 
 
 def as_warnings(findings: Sequence[Finding]) -> list[Message]:
-    """One warning for each check that fails anywhere, with the message of its worst class."""
+    """Return one warning for each check that fails anywhere, with the message of its worst class."""
     messages = []
     for name, ranked in worst_first(findings).items():
         failed = [finding for finding in ranked if not finding.passed]
-        if classes := list(dict.fromkeys(describe(each.label) for each in failed if each.label)):
+        classes = list(dict.fromkeys(describe(each.label) for each in failed if each.label))
+        if classes:
             worst = next(finding for finding in failed if finding.label)
             more = f" and {len(classes) - 1} more" if len(classes) > 1 else ""
             statement = f"the check {name} fails in {classes[0]}{more}: {worst.message}"

@@ -8,10 +8,15 @@ from idfit.results.labels import Label, describe
 
 
 def place_columns(label: Label, acceptance: Label) -> dict[str, Any]:
-    """A class and an acceptance as columns: in words, and as numbers."""
+    """Return the columns that give a class in words and in numbers, and the limit of an acceptance."""
     columns: dict[str, Any] = {"class": describe(label)} if label else {}
     for name, bin_ in label.items():
-        columns |= (
-            {f"{name}_low": bin_[0], f"{name}_high": bin_[1]} if isinstance(bin_, list) else {name: bin_}
-        )
-    return columns | ({"acceptance_limit": float(*acceptance.values())} if acceptance else {})
+        if isinstance(bin_, list):
+            columns[f"{name}_low"] = bin_[0]
+            columns[f"{name}_high"] = bin_[1]
+        else:
+            columns[name] = bin_
+    if acceptance:
+        (limit,) = acceptance.values()
+        columns["acceptance_limit"] = float(limit)
+    return columns

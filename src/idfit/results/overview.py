@@ -12,59 +12,54 @@ from idfit.results.tables import DisplayTable
 
 
 def results_tables(classes: Sequence[ClassResult]) -> list[DisplayTable]:
-    """The observables by class, or the means if there are none. One class is shown in full."""
+    """Tabulate the observables by class, or the means if there are none. A single class is shown in full."""
     if len(classes) <= 1:
         return [entry.table() for entry in classes]
     names = next((entry.moments.names for entry in classes if entry.moments), ())
     keys = list(dict.fromkeys(classes[0].observables or names))
-    found = [
-        dict(zip(defined, records([entry.values[key] for key in defined]), strict=True))
-        for entry in classes
-        for defined in [[key for key in keys if key in entry.values]]
-    ]
-
-    def cell(record: dict[str, float]) -> str:
-        return " ± ".join(rounded(record["value"], record["error_total"]))
-
-    rows = [
-        [
-            entry.name,
-            f"{entry.events:,}",
-            *(cell(by_key[key]) if key in by_key else "undefined" for key in keys),
-        ]
-        for entry, by_key in zip(classes, found, strict=True)
-    ]
+    rows = []
+    for entry in classes:
+        defined = [key for key in keys if key in entry.values]
+        numbers = records([entry.values[key] for key in defined])
+        cells = {
+            key: " ± ".join(rounded(record["value"], record["error_total"]))
+            for key, record in zip(defined, numbers, strict=True)
+        }
+        rows.append([entry.name, f"{entry.events:,}", *(cells.get(key, "undefined") for key in keys)])
     title = "Results: value ± total error"
     header = ["class", "events", *(f"⟨{key}⟩" if key in names else key for key in keys)]
     return [DisplayTable(title, header, rows, kept=2)]
 
 
 def correction_tables(classes: Sequence[ClassResult]) -> list[DisplayTable]:
-    """For each observable, or else each mean, its values before and after `[corrections]` in every class."""
+    """Tabulate each observable, or else each mean, before and after `[corrections]` in every class."""
     corrected = [(entry, entry.uncorrected) for entry in classes if entry.uncorrected is not None]
+    if not corrected:
+        return []
+    first_entry, first_moments = corrected[0]
     tables = []
-    for key in dict.fromkeys(corrected[0][0].observables or corrected[0][1].names) if corrected else ():
+    for key in dict.fromkeys(first_entry.observables or first_moments.names):
         rows = []
         for entry, uncorrected in corrected:
-            before, after = estimate_in(uncorrected, key), entry.values.get(key)
+            before = estimate_in(uncorrected, key)
+            after = entry.values.get(key)
             change = None if before is None or after is None else after - before
-            rows.append(
-                [
-                    entry.name or "all",
-                    *("undefined" if x is None else str(x) for x in (before, after, change)),
-                ]
-            )
+            cells = ["undefined" if x is None else str(x) for x in (before, after, change)]
+            rows.append([entry.name or "all", *cells])
         tables.append(DisplayTable(key, ["class", "uncorrected", "corrected", "change"], rows))
     return tables
 
 
 def truth_tables(classes: Sequence[ClassResult]) -> list[DisplayTable]:
-    """The leading results of each class beside a simulation's truth."""
+    """Tabulate the leading results of each class beside a simulation's truth."""
     tables = []
     for entry in classes:
+        if not entry.truth:
+            continue
         rows = []
-        for key in entry.headline() if entry.truth else ():
-            if entry.truth and key in entry.values and (true := estimate_in(entry.truth, key)) is not None:
+        for key in entry.headline():
+            true = estimate_in(entry.truth, key) if key in entry.values else None
+            if true is not None:
                 difference = entry.values[key] - true
                 pull = f"{difference.value / difference.error_total:+.1f}" if difference.error_total else ""
                 rows.append([key, str(entry.values[key]), str(true), str(difference), pull])
@@ -74,6 +69,7 @@ def truth_tables(classes: Sequence[ClassResult]) -> list[DisplayTable]:
 
 
 def pair_table(entry: ClassResult, name: str) -> DisplayTable:
+    """Tabulate the pair correlations `name` of one class against the separation."""
     table = entry.pairs[name]
     columns = {**table.values, **{f"true {text}": values for text, values in table.truth.items()}}
     rows = [
@@ -89,20 +85,20 @@ def pair_table(entry: ClassResult, name: str) -> DisplayTable:
 
 
 def cut_tables(classes: Sequence[ClassResult]) -> list[DisplayTable]:
-    """The purity and efficiency of each cut of the cross-check, if there is one."""
+    """Tabulate the purity and the efficiency of each cut, if species were also counted with cuts."""
     rows = [
         [", ".join(filter(None, [entry.name, name])), f"{purity:.1%}", f"{entry.cuts.efficiency[name]:.1%}"]
         for entry in classes
         if entry.cuts
         for name, purity in entry.cuts.purity.items()
     ]
-    return (
-        [DisplayTable("Counting with cuts", ["multiplicity", "purity", "efficiency"], rows)] if rows else []
-    )
+    if not rows:
+        return []
+    return [DisplayTable("Counting with cuts", ["multiplicity", "purity", "efficiency"], rows)]
 
 
 def fit_tables(fits: Sequence[ClassFit]) -> list[DisplayTable]:
-    """The quality of each fit. One fit is shown with its yields."""
+    """Tabulate the quality of each fit. A single fit is shown with its yields."""
     summaries = [(entry, entry.fit.summary()) for entry in fits if entry.fit]
     if len(summaries) <= 1:
         return [table for entry, _ in summaries if (table := entry.table())]
@@ -120,7 +116,7 @@ def fit_tables(fits: Sequence[ClassFit]) -> list[DisplayTable]:
 
 
 def checks_line(findings: Sequence[Finding]) -> str:
-    """Which checks failed in any class, which passed in all, and which could not run in some."""
+    """Say which checks failed in any class, which passed in all, and which could not run in some."""
     verdicts: dict[str, list[str]] = {"FAILED": [], "passed": [], "not tested": []}
     for name, ranked in worst_first(findings).items():
         untested = sum(not finding.tested for finding in ranked)

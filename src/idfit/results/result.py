@@ -30,7 +30,7 @@ class Result:
     Attributes
     ----------
     species
-        Their names, in the order of the config.
+        The names of the species, in the order of the config.
     classes
         The moments of each class; empty after a fit alone.
     scan
@@ -46,7 +46,7 @@ class Result:
     record
         The config, versions, seed, input files and track counts.
     w_sample
-        W of the first events, (events, components).
+        The identity sums W of the first events, (events, components).
     """
 
     species: tuple[str, ...]
@@ -64,10 +64,8 @@ class Result:
     def faults(self) -> list[str]:
         """Why the result must not be used, in a few words for each reason."""
         failed = dict.fromkeys(finding.name for finding in self.findings if not finding.passed)
-        return [
-            *([] if self.valid else ["the fit is not valid"]),
-            *(f"the check {name} fails" for name in failed),
-        ]
+        faults = [] if self.valid else ["the fit is not valid"]
+        return faults + [f"the check {name} fails" for name in failed]
 
     @property
     def usable(self) -> bool:
@@ -95,9 +93,13 @@ class Result:
         return iter(dict.fromkeys(key for entry in self.classes for key in entry))
 
     def to_frame(self) -> Any:
-        """A pandas DataFrame with a row for each result in each class and acceptance.
+        """Return the results as a pandas DataFrame.
 
-        After a fit alone, it has a row for the yield of each species in each class.
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each result in each class and acceptance. After a fit alone, it has a row for the yield
+            of each species in each class.
         """
         if self.classes:
             return data_frame([row for entry in (*self.classes, *self.scan) for row in entry.rows()])
@@ -111,18 +113,22 @@ class Result:
         )
 
     def tables(self) -> list[DisplayTable]:
+        """Return the tables of the results and the fits.
+
+        Pairs and cuts are shown for the first class only.
+        """
         pairs = [pair_table(entry, name) for entry in self.classes[:1] for name in entry.pairs]
         return [*results_tables(self.classes), *pairs, *cut_tables(self.classes[:1]), *fit_tables(self.fits)]
 
     def remarks(self) -> list[str]:
-        """The lines below the tables: the verdict of the checks, the notes and the faults."""
+        """Return the lines below the tables: the verdict of the checks, the notes and the faults."""
         remarks = [*checks_line(self.findings).splitlines(), *(f"Note: {text}" for text in self.notes)]
         if self.faults:
             remarks.append(f"DO NOT USE THESE RESULTS: {'; '.join(self.faults)}")
         return remarks
 
     def overview(self) -> str:
-        """The tables, the verdict of the checks and the notes, as text."""
+        """Return the tables, the verdict of the checks and the notes as text."""
         blocks = (block for table in self.tables() for block in in_blocks(table, _TEXT_WIDTH))
         return "\n\n".join(filter(None, [*map(as_text, blocks), "\n".join(self.remarks())]))
 

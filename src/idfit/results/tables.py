@@ -12,18 +12,22 @@ class DisplayTable(NamedTuple):
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     kept: int = 1
-    """The leading columns that say what a row is about. They are repeated if the table is cut."""
+    """The number of leading columns that name a row. They are repeated if the table is split."""
 
 
 def column_widths(table: DisplayTable, wrapped_at: int | None = None) -> list[int]:
-    """In characters, with the gap to the next column. In a page, long texts are wrapped."""
+    """Return the width of each column in characters, with the gap to the next.
+
+    No text is wider than `wrapped_at`, if that is given, because a page wraps long texts.
+    """
     widths = [max(map(len, column)) for column in zip(table.header, *table.rows, strict=True)]
     return [min(width, wrapped_at or width) + 2 for width in widths]
 
 
 def in_blocks(table: DisplayTable, width: int, wrapped_at: int | None = None) -> Iterator[DisplayTable]:
-    """A table cut into ones of at most `width` characters."""
-    widths, kept = column_widths(table, wrapped_at), table.kept
+    """Split a table between its columns into tables of at most `width` characters."""
+    widths = column_widths(table, wrapped_at)
+    kept = table.kept
     blocks = [list(range(kept))]
     for i in range(kept, len(widths)):
         if len(blocks[-1]) > kept and sum(widths[j] for j in (*blocks[-1], i)) > width:
@@ -38,14 +42,9 @@ def as_text(table: DisplayTable) -> str:
     lines = [table.header, *table.rows]
     widths = [max(len(line[i]) for line in lines) for i in range(len(table.header))]
     aligned = ["  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]) for line in lines]
-    return "\n".join(
-        [
-            *filter(None, [table.title]),
-            aligned[0],
-            "-" * len(aligned[0]),
-            *(line.rstrip() for line in aligned[1:]),
-        ]
-    )
+    header, *rows = aligned
+    title = [table.title] if table.title else []
+    return "\n".join([*title, header, "-" * len(header), *(row.rstrip() for row in rows)])
 
 
 def as_html(table: DisplayTable) -> str:

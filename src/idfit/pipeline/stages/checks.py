@@ -20,6 +20,7 @@ from idfit.checks import (
 )
 from idfit.checks.check_sums import CheckSummation, CheckSums
 from idfit.checks.spectra import ModelSpectra
+from idfit.moments.multiplicities import Moments
 from idfit.moments.reconstruction import identity_table
 from idfit.moments.solver.classes import solvers_for
 from idfit.moments.weights.drift import drift_weights
@@ -31,7 +32,7 @@ from idfit.pipeline.stages.moments import Solved
 from idfit.pipeline.stages.settings import CheckSettings, MomentSettings
 from idfit.results.classes import ClassResult
 from idfit.results.findings import Finding
-from idfit.results.labels import describe
+from idfit.results.labels import Label, describe
 from idfit.templates.modes import modes_of
 from idfit.utilities import in_threads
 
@@ -41,6 +42,7 @@ _FEW_BINS = "the signal has too few bins to show a change of the line shapes"
 
 
 def _acceptances(settings: MomentSettings) -> TrackFactors:
+    """Return the track factors with only the acceptances, and without the efficiencies."""
     factors = settings.setup.factors
     by_species = [
         replace(factors.weightings[i], efficiencies=()) for i in factors.indices(settings.requests[0])
@@ -53,14 +55,19 @@ class EventChecks:
     """The checks that look at events. Run `census_pass` over them, and hand its outcome to `findings`."""
 
     def __init__(self, checks: CheckSettings, settings: MomentSettings, fitted: Fitted) -> None:
-        self._settings, self._sets = settings, list(fitted.sets.values())
+        self._settings = settings
+        self._sets = list(fitted.sets.values())
         self._all_events_listed = checks.all_events_listed
-        binning, run, wide = settings.binning, checks.run, len(settings.classes.labels)
-        request, acceptances = settings.requests[0].plain, _acceptances(settings)
+        binning = settings.binning
+        run = checks.run
+        n_classes = len(settings.classes.labels)
+        request = settings.requests[0].plain
+        acceptances = _acceptances(settings)
         within_cells = binning.labelled and settings.setup.window_cells is None
-        selected = within_cells or bool(acceptances) or wide > settings.set_of_class.max() + 1
-        labels = 1 + request.window_count * request.levels if selected else 0
-        bins = wide * len(acceptances.weightings) * labels * binning.n_cells * binning.n_bins
+        shared_templates = n_classes > settings.set_of_class.max() + 1
+        counts_a_selection = within_cells or bool(acceptances) or shared_templates
+        n_labels = 1 + request.window_count * request.levels if counts_a_selection else 0
+        n_bins = n_classes * len(acceptances.weightings) * n_labels * binning.n_cells * binning.n_bins
         self.census_pass = CheckSummation(
             table=identity_table(self._sets),
             set_of_class=fitted.positions(settings.set_of_class),
@@ -68,61 +75,74 @@ class EventChecks:
             cells=binning.n_cells,
             request=request,
             acceptances=acceptances,
-            labels=labels,
-            merging=max(1, math.ceil(bins / _MOST_BINS)),
+            labels=n_labels,
+            merging=max(1, math.ceil(n_bins / _MOST_BINS)),
             run=run,
             gain_table=self._gain_table() if run else None,
         )
 
     def _gain_table(self) -> np.ndarray | None:
+        """Return the weight that measures a drift of the first signal, (sets, cells × bins, 1), if it has
+        one.
+        """
         setup = self._settings.setup
         weights = [
             drift_weights(each, make_features(each, setup.along, setup.fallback)) for each in self._sets
         ]
         return np.array(weights)[..., :1].reshape(len(weights), -1, 1) if weights[0].size else None
 
-    def _spectra(self, chosen: TemplateSet, signal: int) -> ModelSpectra:
-        mode = modes_of(chosen.templates, self._settings.setup.fallback)[signal]
-        return ModelSpectra(chosen.templates, chosen.yields, chosen.identities(), mode.first, mode.second)
+    def _model_spectra(self, template_set: TemplateSet, signal: int) -> ModelSpectra:
+        mode = modes_of(template_set.templates, self._settings.setup.fallback)[signal]
+        return ModelSpectra(
+            template_set.templates, template_set.yields, template_set.identities(), mode.first, mode.second
+        )
 
-    def _modes(self, chosen: TemplateSet, kinds: Sequence[str]) -> list[common_gain.CommonMode]:
-        """The common mode of each signal."""
+    def _common_modes(self, template_set: TemplateSet, kinds: Sequence[str]) -> list[common_gain.CommonMode]:
+        """Describe the common drift of each signal, whose kinds are `kinds`."""
         absorbed = self._settings.requests[0].method.uses_duals and self._settings.setup.drift != "none"
 
         @cache
         def leakage(signal: int) -> np.ndarray:
-            return self._spectra(chosen, signal).gain_leakage(absorbed)
+            return self._model_spectra(template_set, signal).gain_leakage(absorbed)
 
         return [
-            common_gain.CommonMode(kind, absorbed, chosen.templates.species, partial(leakage, signal))
+            common_gain.CommonMode(kind, absorbed, template_set.templates.species, partial(leakage, signal))
             for signal, kind in enumerate(kinds)
         ]
 
-    def findings(self, census: CheckSums, solved: Solved) -> list[Finding]:
-        """Those of each class that has moments, and then those of the runs."""
+    def findings(self, check_sums: CheckSums, solved: Solved) -> list[Finding]:
+        """Return the findings of each class that has moments, and then those of the check of the runs."""
         threads = solvers_for(self._sets[0])
-        by_set = in_threads(partial(self._of_set, census, solved), range(len(self._sets)), threads)
+        by_set = in_threads(
+            partial(self._findings_of_set, check_sums, solved), range(len(self._sets)), threads
+        )
         found = [finding for findings in by_set for finding in findings]
         if self.census_pass.run:
-            found += runs.check(census.runs, next(iter(self._modes(self._sets[0], solved.drift_kinds)), None))
+            modes = self._common_modes(self._sets[0], solved.drift_kinds)
+            found += runs.check(check_sums.runs, modes[0] if modes else None)
         return found
 
-    def _of_set(self, census: CheckSums, solved: Solved, number: int) -> list[Finding]:
-        """The findings of the classes that use one set of templates."""
-        settings, chosen, trials = self._settings, self._sets[number], len(solved.classes)
-        request, modes = settings.requests[0], self._modes(chosen, solved.drift_kinds)
+    def _findings_of_set(self, check_sums: CheckSums, solved: Solved, number: int) -> list[Finding]:
+        """Return the findings of the classes that use the set of templates with this number."""
+        settings = self._settings
+        template_set = self._sets[number]
+        species = template_set.templates.species
+        trials = len(solved.classes)
+        modes = self._common_modes(template_set, solved.drift_kinds)
         members = np.unique(settings.classes.owners[self.census_pass.set_of_class == number])
-        species, pileup, sample = chosen.templates.species, settings.corrections.pileup, None
-        if census.spectra.size and modes:
-            counts = census.spectra[members, 0].sum((0, 1))
-            model, merging = self._spectra(chosen, 0), self.census_pass.merging
-            sample = selection_shapes.FittedSample(model, counts, merging, modes[0])
+        sample = None
+        if check_sums.spectra.size and modes:
+            counts = check_sums.spectra[members, 0].sum((0, 1))
+            model = self._model_spectra(template_set, 0)
+            sample = selection_shapes.FittedSample(model, counts, self.census_pass.merging, modes[0])
 
         found = []
         for wide in members:
-            entry, narrow = solved.classes[wide], np.flatnonzero(settings.classes.owners == wide)
-            if (moments := entry.moments) is None:
+            entry = solved.classes[wide]
+            moments = entry.moments
+            if moments is None:
                 continue
+            narrow = np.flatnonzero(settings.classes.owners == wide)
             steps = [*(step for step in solved.scan if step.label == entry.label), entry]
             if solved.drift is None:
                 found.append(Finding.not_tested(common_gain.NAME, entry.label, _FEW_BINS))
@@ -130,7 +150,7 @@ class EventChecks:
                 for sums, mode in zip(solved.drift[::2], modes, strict=True):
                     found.append(common_gain.check(entry.label, sums[narrow], moments, mode, trials))
 
-            if finer := request.method.finer:
+            if finer := settings.requests[0].method.finer:
                 pairs = [
                     (describe({}, step.acceptance), step.uncorrected or step.moments, solved.finer[step.name])
                     for step in steps
@@ -138,24 +158,16 @@ class EventChecks:
                 ]
                 found.append(momentum_modes.check(entry.label, pairs, species, finer.momentum_modes, trials))
 
-            if census.spectra.size and not modes:
+            if check_sums.spectra.size and not modes:
                 found.append(Finding.not_tested(selection_shapes.NAME, entry.label, _FEW_BINS))
             else:
-                selections = list(self._selections(census.spectra[wide], steps, species)) if sample else []
+                selections = (
+                    list(self._selections(check_sums.spectra[wide], steps, species)) if sample else []
+                )
                 found.append(selection_shapes.check(entry.label, sample, selections, trials))
 
-            _, values, events = census.multiplicities.select(0, narrow)
-            listed = self._all_events_listed
-            found.append(
-                empty_events.check(entry.label, np.bincount(values, events), moments, trials, listed)
-            )
-            names = enumerate(request.names, 1)
-            variables = {0: "the number of tracks", **{i: name for i, name in names if name in moments.names}}
-            corrected = pileup.share.value if pileup else 0.0
-            found.append(
-                outliers.check(
-                    entry.label, census.multiplicities, narrow, variables, moments.order, corrected, trials
-                )
+            found += self._multiplicity_findings(
+                check_sums, entry.label, moments, narrow=narrow, trials=trials
             )
 
             if entry.other_method is not None:
@@ -163,28 +175,58 @@ class EventChecks:
                 found.append(method_agreement.check(entry, species, methods, trials))
         return found
 
+    def _multiplicity_findings(
+        self, check_sums: CheckSums, label: Label, moments: Moments, *, narrow: np.ndarray, trials: int
+    ) -> list[Finding]:
+        """Check one class, which consists of the `narrow` classes, for missing empty events and outliers."""
+        _, track_counts, events = check_sums.multiplicities.select(0, narrow)
+        distribution = np.bincount(track_counts, events)
+        of_empty_events = empty_events.check(label, distribution, moments, trials, self._all_events_listed)
+
+        variables = {0: "the number of tracks"}
+        for i, name in enumerate(self._settings.requests[0].names, 1):
+            if name in moments.names:
+                variables[i] = name
+        pileup = self._settings.corrections.pileup
+        of_outliers = outliers.check(
+            label,
+            check_sums.multiplicities,
+            classes=narrow,
+            variables=variables,
+            order=moments.order,
+            pileup=pileup.share.value if pileup else 0.0,
+            trials=trials,
+        )
+        return [of_empty_events, of_outliers]
+
     def _selections(
         self, spectra: np.ndarray, steps: list[ClassResult], species: tuple[str, ...]
     ) -> Iterator[selection_shapes.Selection]:
-        """Each window in each step of a scan, for each species' acceptance. `spectra` is of one class."""
-        census, windows = self.census_pass, self._settings.requests[0].windows or ("",)
-        owners = census.acceptances.indices(census.request)
+        """Yield the spectrum of each window in each step of a scan, for each distinct acceptance.
+
+        `spectra` belongs to one class. Its first axis is the acceptance. On its second, all fitted tracks
+        come first, and then what each step of the scan adds to each window.
+        """
+        summation = self.census_pass
+        windows = self._settings.requests[0].windows or ("",)
+        owners = summation.acceptances.indices(summation.request)
         shape = (len(spectra), len(steps), len(windows))
-        nested = spectra[:, 1:].reshape(*shape, *spectra.shape[2:]).cumsum(axis=1)
+        cumulative = spectra[:, 1:].reshape(*shape, *spectra.shape[2:]).cumsum(axis=1)
         for acceptance, level, w in np.ndindex(shape):
-            step, window, members = steps[level], windows[w], np.flatnonzero(owners == acceptance).tolist()
+            step = steps[level]
+            window = windows[w]
+            members = np.flatnonzero(owners == acceptance).tolist()
             names = {j: ".".join(filter(None, [species[j], window])) for j in members}
             means = {j: (name, step[name]) for j, name in names.items() if name in (step.moments or ())}
-            weighting = census.acceptances.weightings[acceptance]
-            restricted = weighting.acceptance or weighting.accepted
-            parts = [
-                f"the acceptance of {', '.join(species[j] for j in members)}" * bool(restricted),
-                f"the window {window}" * bool(window),
-                describe({}, step.acceptance),
-            ]
+            weighting = summation.acceptances.weightings[acceptance]
+            parts = []
+            if weighting.acceptance or weighting.accepted:
+                parts.append(f"the acceptance of {', '.join(species[j] for j in members)}")
+            if window:
+                parts.append(f"the window {window}")
+            if step.acceptance:
+                parts.append(describe({}, step.acceptance))
             whole = "the counted tracks" if self._settings.binning.count else "this class"
-            counts = nested[acceptance, level, w].astype(float)
+            counts = cumulative[acceptance, level, w].astype(float)
             if means:
-                yield selection_shapes.Selection(
-                    " in ".join(filter(None, parts)) or whole, counts, means, step.events
-                )
+                yield selection_shapes.Selection(" in ".join(parts) or whole, counts, means, step.events)

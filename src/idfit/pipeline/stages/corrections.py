@@ -29,17 +29,22 @@ from idfit.utilities import Message
 logger = logging.getLogger(__name__)
 
 ByPlace = Mapping[tuple[int, int], Moments]
-"""Moments by (level, narrow class)."""
+"""Moments by (scan level, narrow class)."""
 Messages = list[tuple[str, Message]]
-"""Pairs of a class in words, empty for all, and a warning."""
+"""Warnings, each after the name of its class. The name is empty for a warning about all classes."""
 
+# A corrected variance gets a warning if it lies this many standard deviations below zero.
 _SIGNIFICANCE = 4.0
+# The pile-up correction warns if more than this share of the events lies outside the classes.
 _UNCLASSED_SHARE = 0.01
 
 
 def with_reference(settings: MomentSettings, sample: Sample) -> WithPasses:
-    """The sample that `corrected` takes: its next round also measures what the corrections need."""
-    corrections, binning, reference, histogram = settings.corrections, settings.binning, None, None
+    """Wrap a sample so that its next round also measures what the corrections need. `corrected` takes it."""
+    corrections = settings.corrections
+    binning = settings.binning
+    reference = None
+    histogram = None
     if corrections.references:
         order = settings.requests[0].order
         reference = ReferenceSums(corrections.references, order, binning.n_classes, binning.subsamples)
@@ -50,7 +55,8 @@ def with_reference(settings: MomentSettings, sample: Sample) -> WithPasses:
 
 @dataclass(frozen=True)
 class Corrector:
-    """Takes the narrow classes of any method through the corrections and the bin-width average.
+    """A callable that takes the narrow classes of any method through the corrections and the bin-width
+    average.
 
     Attributes
     ----------
@@ -70,13 +76,15 @@ class Corrector:
     def __call__(
         self, narrow: ByPlace, entries: Sequence[ClassResult], unwanted: ByPlace | None = None
     ) -> tuple[list[Moments | None], Messages]:
-        """The moments for each entry that has some, and warnings. The acceptance varies fastest in them.
+        """Return the corrected moments of each entry, or None where it has none, and the warnings.
 
-        `unwanted` are those of the sample to subtract.
+        `narrow` holds the moments of the narrow classes, and `unwanted` those of the sample to subtract. The
+        acceptance must vary fastest among the `entries`.
         """
-        settings, owners = self.settings, self.settings.classes.owners
+        settings = self.settings
+        owners = self.settings.classes.owners
         levels = len(entries) // len(settings.classes.labels)
-        found: list[Moments | None] = [None] * len(entries)
+        results: list[Moments | None] = [None] * len(entries)
         messages: Messages = []
         for level in range(levels):
             parts = {number: part for (at, number), part in narrow.items() if at == level}
@@ -84,16 +92,20 @@ class Corrector:
             if settings.corrections:
                 others = {number: part for (at, number), part in (unwanted or {}).items() if at == level}
                 chain = start_chain(
-                    settings.corrections, parts, owners, self.reference, self.beyond, self.histogram, others
+                    settings.corrections,
+                    narrow=parts,
+                    owners=owners,
+                    reference=self.reference,
+                    beyond=self.beyond,
+                    histogram=self.histogram,
+                    unwanted=others,
                 )
                 messages += [("", text) for text in chain.warnings]
             for wide, entry in enumerate(entries[level::levels]):
                 members = [part for number, part in parts.items() if owners[number] == wide]
-                if (
-                    entry.moments is None
-                    or not members
-                    or not {*members[0].owners} - {*entry.moments.withheld}
-                ):
+                if entry.moments is None or not members:
+                    continue
+                if all(name in entry.moments.withheld for name in members[0].owners):
                     continue
                 try:
                     if chain:
@@ -102,34 +114,34 @@ class Corrector:
                     else:
                         moments = members[0] if len(members) == 1 else bin_width_corrected(members)
                     moments = withholding(replace(moments, class_number=wide), entry.moments.withheld)
-                    found[wide * levels + level] = with_counting_floor(moments, members)
+                    results[wide * levels + level] = with_counting_floor(moments, members)
                 except MomentError as error:
                     if len(settings.classes.labels) == 1:
                         raise
                     messages.append((entry.name, Message("no-moments", f"no moments: {error}")))
-        return found, messages
+        return results, messages
 
 
 def prepare(settings: MomentSettings, sample: WithPasses) -> Corrector:
-    """The `Corrector` of a sample from `with_reference`."""
-    sums, pileup, tally, setup = (
-        sample.outcome("reference"),
-        settings.corrections.pileup,
-        sample.tally,
-        settings.setup,
-    )
-    small = set(filter(setup.is_narrow, range(len(settings.classes.owners))))
+    """Build the `Corrector` for a sample that was wrapped by `with_reference`."""
+    sums = sample.outcome("reference")
+    pileup = settings.corrections.pileup
+    tally = sample.tally
+    setup = settings.setup
+    narrow_classes = set(filter(setup.is_narrow, range(len(settings.classes.owners))))
     one_axis = pileup and pileup.reference and len(pileup.rows) == 1
     return Corrector(
         settings=settings,
-        reference=sums.moments(setup.columns, small, setup.sparse) if sums else {},
+        reference=sums.moments(setup.columns, narrow_classes, setup.sparse) if sums else {},
         histogram=sample.outcome("histogram"),
         beyond=tally.events_unclassed / max(tally.events, 1) if one_axis else 0.0,
     )
 
 
-def _pileup_doubts(settings: MomentSettings, sample: Sample) -> Iterator[Message]:
-    pileup, tally, selection = settings.corrections.pileup, sample.tally, settings.binning.event_select
+def _pileup_warnings(settings: MomentSettings, sample: Sample) -> Iterator[Message]:
+    pileup = settings.corrections.pileup
+    tally = sample.tally
+    selection = settings.binning.event_select
     if not (pileup and pileup.reference):
         return
     if selection and {*Expression(selection).references} & {*Expression(pileup.reference).references}:
@@ -148,12 +160,12 @@ def _pileup_doubts(settings: MomentSettings, sample: Sample) -> Iterator[Message
         )
 
 
-def _overcorrected(moments: Moments) -> Iterator[Message]:
+def _overcorrection_warnings(moments: Moments) -> Iterator[Message]:
     for name in moments.names:
-        if (
-            f"{name}^2" in moments
-            and (spread := variance(moments, name)).value < -_SIGNIFICANCE * spread.error
-        ):
+        if f"{name}^2" not in moments:
+            continue
+        spread = variance(moments, name)
+        if spread.value < -_SIGNIFICANCE * spread.error:
             yield Message(
                 "overcorrected",
                 f"the corrected variance of {name} is negative ({spread}), so [corrections] removes more "
@@ -162,15 +174,20 @@ def _overcorrected(moments: Moments) -> Iterator[Message]:
             )
 
 
-def _following_the_volume(
+def _withhold_not_following_volume(
     corrector: Corrector, outcome: Reconstruction, entries: Sequence[ClassResult]
 ) -> tuple[list[ClassResult], Messages]:
-    """The entries without the species that the reference's fluctuation does not apply to, and warnings."""
-    settings, request = corrector.settings, corrector.settings.requests[0]
-    results, messages = list(entries), []
+    """Withhold the species to which the reference's volume fluctuation does not apply, and return warnings
+    too.
+    """
+    settings = corrector.settings
+    request = corrector.settings.requests[0]
+    results = list(entries)
+    messages = []
     for wide in range(len(settings.classes.labels)):
         steps = range(wide * request.levels, (wide + 1) * request.levels)
-        if (whole := entries[steps[-1]].moments) is None:
+        whole = entries[steps[-1]].moments
+        if whole is None:
             continue
         narrow = np.flatnonzero(settings.classes.owners == wide).tolist()
         references = {
@@ -198,26 +215,31 @@ def corrected(
     outcomes: Sequence[Reconstruction],
     unwanted: Sequence[ByPlace | None],
 ) -> tuple[list[ClassResult], Messages]:
-    """The entries with corrected moments that know their class, and warnings.
+    """Return the entries with their corrected moments, and the warnings.
 
-    `outcomes` holds the narrow classes by the configured method, and then by any other. `unwanted` holds
-    those of the sample to subtract.
+    `outcomes` holds the narrow classes by the configured method, and then by any other. `unwanted` holds the
+    moments of the sample to subtract, by the same methods.
     """
-    corrector, corrections, messages = prepare(settings, sample), settings.corrections, Messages()
+    corrector = prepare(settings, sample)
+    corrections = settings.corrections
+    messages = Messages()
     if settings.setup.reference:
-        entries, messages = _following_the_volume(corrector, outcomes[0], entries)
+        entries, messages = _withhold_not_following_volume(corrector, outcomes[0], entries)
     nothing: list[Moments | None] = [None] * len(entries)
     uncorrected = nothing
     if corrections:
         logger.info("correcting %d narrow classes", len(settings.classes.owners))
-        plain = replace(corrector, settings=replace(settings, corrections=Corrections()))
-        uncorrected, _ = plain(outcomes[0].moments, entries)
-    moments, found = corrector(outcomes[0].moments, entries, unwanted[0])
-    others = corrector(outcomes[1].moments, entries, unwanted[1])[0] if len(outcomes) > 1 else nothing
-    messages += [*found, *(("", text) for text in (*corrections.warnings, *_pileup_doubts(settings, sample)))]
+        without_corrections = replace(corrector, settings=replace(settings, corrections=Corrections()))
+        uncorrected, _ = without_corrections(outcomes[0].moments, entries)
+    moments, warnings = corrector(outcomes[0].moments, entries, unwanted[0])
+    messages += warnings
+    others = nothing
+    if len(outcomes) > 1:
+        others, _ = corrector(outcomes[1].moments, entries, unwanted[1])
+    messages += [("", text) for text in (*corrections.warnings, *_pileup_warnings(settings, sample))]
     results = []
     for entry, final, other, before in zip(entries, moments, others, uncorrected, strict=True):
         if corrections and final is not None:
-            messages += [(entry.name, text) for text in _overcorrected(final)]
+            messages += [(entry.name, text) for text in _overcorrection_warnings(final)]
         results.append(replace(entry, moments=final, other_method=other, uncorrected=final and before))
     return results, messages

@@ -29,42 +29,53 @@ from idfit.templates.axes import flatten
 from idfit.templates.templates import beyond_estimate, shares_outside
 from idfit.utilities import Message, located
 
+# A fit alone warns if more than this share of a species lies outside the signal range.
 _LOST_SHARE = 0.01
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """The outcome of this stage. Sets that have no tracks are missing from both mappings."""
+    """The outcome of the fit stage, by the number of each set of templates.
+
+    Sets without tracks are left out.
+    """
 
     fits: dict[int, ClassFit]
     sets: dict[int, TemplateSet]
-    """Empty unless moments are to follow."""
+    """The templates as the moment stage takes them; empty for a fit alone."""
     valid: bool
     warnings: tuple[Message, ...]
     files: tuple[str, ...]
     """Calibration samples and histograms that were read."""
     notes: tuple[Message, ...] = ()
-    """What is worth knowing and no fault, once for all classes."""
+    """Remarks that call for no action, each given once for all classes."""
     tuning: Tuning | None = None
-    """That of a joint fit of the classes, for a later one to start from."""
+    """The tuning of a joint fit of the classes, from which a later fit can start."""
 
     def positions(self, set_of_class: np.ndarray) -> np.ndarray:
-        """The place among `sets` for each narrow class. One without tracks has none, and any will do."""
+        """Return the position in `sets` of each narrow class's templates.
+
+        A class whose set is absent gets 0.
+        """
         present = list(self.sets)
         return np.array([present.index(i) if i in present else 0 for i in set_of_class])
 
 
 def outside_range(templates: Templates) -> dict[str, float]:
-    """The share of each species that lies outside the signal range."""
+    """Return the share of each species that lies outside the signal range."""
     shares = zip(templates.species, shares_outside(templates).tolist(), strict=True)
     return {name: share for name, share in shares if name != "background"}
 
 
-def _foreign_misfit(chosen: TemplateSet) -> tuple[bool, list[Message]]:
-    """Whether line shapes that were fitted elsewhere serve for this spectrum, whatever their yields."""
+def _judge_given_templates(chosen: TemplateSet) -> tuple[bool, list[Message]]:
+    """Return whether line shapes from elsewhere are valid for this spectrum, whatever their yields, and any
+    warning.
+    """
     counts = chosen.counts
-    found = goodness_of_counts(counts, np.einsum("cj,cjb->cb", chosen.yields, chosen.templates.probabilities))
-    misplaced, by_chance = found.misplaced.sum() / counts.sum(), np.sqrt(found.noise.sum()) / counts.sum()
+    expected = np.einsum("cj,cjb->cb", chosen.yields, chosen.templates.probabilities)
+    goodness = goodness_of_counts(counts, expected)
+    misplaced = goodness.misplaced.sum() / counts.sum()
+    by_chance = np.sqrt(goodness.noise.sum()) / counts.sum()
     if misplaced < max(MISFIT, 4 * by_chance):
         return True, []
     return not is_gross(misplaced, by_chance), [
@@ -77,33 +88,51 @@ def _foreign_misfit(chosen: TemplateSet) -> tuple[bool, list[Message]]:
     ]
 
 
+def _outside_range_warnings(templates: Templates) -> list[Message]:
+    """Return a warning for each species of which a noticeable share lies outside the signal range."""
+    is_lower_limit = dict(zip(templates.species, beyond_estimate(templates), strict=True))
+    messages = []
+    for name, share in outside_range(templates).items():
+        if share > _LOST_SHARE:
+            amount = f"at least {share:.1%}" if is_lower_limit[name] else f"{share:.1%}"
+            statement = f"{amount} of {name} lies outside the signal range and is not counted"
+            messages.append(
+                Message("outside-range", statement, "Widen the range, unless the model fails there")
+            )
+    return messages
+
+
 def with_warnings(
     fits: dict[int, ClassFit], sets: dict[int, TemplateSet], warnings: Sequence[Message], files: Sequence[str]
 ) -> Fitted:
-    messages, all_valid = [], True
+    """Judge each fit, and return the outcome of the stage with the warnings of all classes."""
+    messages = []
+    all_valid = True
     for i, entry in fits.items():
-        valid, texts = (entry.fit.valid, list(entry.fit.warnings)) if entry.fit else _foreign_misfit(sets[i])
+        if entry.fit:
+            valid = entry.fit.valid
+            texts = list(entry.fit.warnings)
+        else:
+            valid, texts = _judge_given_templates(sets[i])
         if not valid:
             names = ", ".join(entry.templates.species)
             texts.insert(
                 0, Message("not-valid", f"the fit of {names} is not valid", "Do not use these results")
             )
         # Moments are corrected for this loss, but the yields of a fit alone are those inside the range.
-        beyond = dict(zip(entry.templates.species, beyond_estimate(entry.templates), strict=True))
-        texts += [
-            Message(
-                "outside-range",
-                f"{'at least ' * bool(beyond[name])}{share:.1%} of {name} lies outside the signal range and "
-                "is not counted",
-                "Widen the range, unless the model fails there",
-            )
-            for name, share in outside_range(entry.templates).items()
-            if share > _LOST_SHARE and not sets
-        ]
+        if not sets:
+            texts += _outside_range_warnings(entry.templates)
         messages += [(describe(entry.label), text) for text in texts]
         all_valid &= valid
     notes = common_notes([entry.fit for entry in fits.values() if entry.fit])
-    return Fitted(fits, sets, all_valid, (*warnings, *located(messages, len(fits))), tuple(files), notes)
+    return Fitted(
+        fits=fits,
+        sets=sets,
+        valid=all_valid,
+        warnings=(*warnings, *located(messages, len(fits))),
+        files=tuple(files),
+        notes=notes,
+    )
 
 
 def fit_tracks(
@@ -116,7 +145,8 @@ def fit_tracks(
 ) -> Fitted:
     """Fit the spectra of a sample, or take the templates from elsewhere.
 
-    `start` gives start values, for the classes that it has too. `rough` is as for `fit_classes`.
+    `start` is an earlier outcome that gives start values, for the classes that it shares with this one.
+    `rough` says that the errors of single cells and parameters of a joint fit will not be read.
     """
     counts = sample.run(Counting(settings.binning, settings.set_of_class))
     totals = {i: total for i, total in enumerate(total_of(counts).astype(np.int64)) if total.any()}
@@ -124,14 +154,15 @@ def fit_tracks(
     tuning = None
     if settings.model is not None:
         found, tuning = _fit_classes(settings, counts, totals, calibration, start=start, rough=rough)
-    fits, sets = {}, {}
+    fits = {}
+    sets = {}
     for i, total in totals.items():
         label = settings.labels[i]
         fit, replicas = found.get(i, (None, None))
         templates = fit.templates if fit else settings.templates[i]
         if templates is None:
             raise ConfigError(f"there are no templates for the class {describe(label)}")
-        fits[i] = ClassFit(label, templates, total, fit, replicas)
+        fits[i] = ClassFit(label=label, templates=templates, counts=total, fit=fit, replicas=replicas)
         if settings.errors:
             sets[i] = TemplateSet(templates, total, replicas, f"templates {describe(label)}".strip())
     return replace(with_warnings(fits, sets, calibration.warnings, calibration.files), tuning=tuning)
@@ -146,24 +177,29 @@ def _fit_classes(
     start: Fitted | None,
     rough: bool,
 ) -> tuple[dict[int, tuple[fitting.Fit, TemplateReplicas | None]], Tuning | None]:
-    """The fit of each set that has tracks, with its replicas if moments are to follow; and their tuning."""
+    """Fit each set that has tracks, jointly if the model allows it.
+
+    `counts` is (subsamples, sets, cells, bins), and `totals` holds its sums over the subsamples. Returns the
+    fit of each set, with its replicas if moments are to follow, and the tuning of a joint fit.
+    """
     model = settings.model
     assert model is not None
-    indices, names = list(totals), [describe(settings.labels[i]) for i in totals]
+    indices = list(totals)
+    names = [describe(settings.labels[i]) for i in totals]
     spectra = [counting.as_histogram(settings.binning, total) for total in totals.values()]
-    starts = (
-        {describe(entry.label): entry.templates for entry in start.fits.values()}
-        if start
-        else settings.starts
-    )
+    starts = settings.starts
+    if start:
+        starts = {describe(entry.label): entry.templates for entry in start.fits.values()}
     joint = None
     if len(names) > 1 and settings.jointly and can_share(model, calibration.spectra):
         tuning = start.tuning if start else None
         with stage(f"Fitting {len(names)} classes") as advance:
-            joint = fit_classes(dict(zip(names, spectra, strict=True)), model, starts, tuning, advance, rough)
+            by_name = dict(zip(names, spectra, strict=True))
+            joint = fit_classes(by_name, model, starts=starts, tuning=tuning, progress=advance, rough=rough)
             if settings.errors == "jackknife":
                 shifts = joint_replicas(joint, lambda k: counts[:, indices[k]])
-                return dict(zip(indices, zip(joint.fits, shifts, strict=True), strict=True)), joint.tuning
+                with_replicas = zip(joint.fits, shifts, strict=True)
+                return dict(zip(indices, with_replicas, strict=True)), joint.tuning
     found = {}
     for k, (i, name, spectrum) in enumerate(zip(indices, names, spectra, strict=True)):
         with stage(f"Fitting {name}") as advance, naming(name):
@@ -188,6 +224,5 @@ def fit_histogram(
     with stage("Fitting") as advance:
         fit = fitting.fit(spectrum, model, calibration=calibration.spectra, start=start, progress=advance)
     counts = flatten(spectrum, len(fit.templates.signals), spectrum.values(flow=True))
-    return with_warnings(
-        {0: ClassFit({}, fit.templates, counts, fit)}, {}, calibration.warnings, calibration.files
-    )
+    fits = {0: ClassFit({}, fit.templates, counts, fit)}
+    return with_warnings(fits, sets={}, warnings=calibration.warnings, files=calibration.files)

@@ -31,18 +31,18 @@ from idfit.results.classes import ClassResult
 from idfit.utilities import Message
 
 # The share of events that may lie in narrow classes too small for the highest order.
-_LEFT_OUT = 0.02
+_MOST_LEFT_OUT = 0.02
 
 
 class Solved(NamedTuple):
-    """The outcome of this stage. Warnings call for action, and notes state facts of the detector.
+    """The outcome of the moment stage. Warnings call for action, and notes state facts of the detector.
 
     Attributes
     ----------
     drift, drift_kinds
-        For the checks, as in `Reconstructions`.
+        For the checks: the sums that measure a common drift, and the kind of drift of each signal.
     finer
-        For the checks: each class and step of the scan by name, to second order with more momentum modes.
+        For the checks: the moments to second order with more momentum modes, by the name of each entry.
     true_spectra
         For each set of templates, the spectrum of each true label; empty without labels.
     """
@@ -59,9 +59,10 @@ class Solved(NamedTuple):
 
 
 def _finer_request(settings: MomentSettings) -> Request | None:
-    """That against which the momentum modes of the configured method are checked, if there is any."""
+    """Return the second-order request with more momentum modes, for the check of the modes, if it applies."""
     first = settings.requests[0]
-    if first.order < 2 or settings.binning.n_cells == 1 or (method := first.method.finer) is None:
+    method = first.method.finer
+    if first.order < 2 or settings.binning.n_cells == 1 or method is None:
         return None
     return replace(first, method=method, order=2)
 
@@ -74,53 +75,58 @@ def solve_moments(
     checks: CheckSettings | None = None,
     origin: frozenset[int] = frozenset(),
 ) -> Solved:
-    """The moments and pair correlations of each class and acceptance by each method, with all corrections.
+    """Solve and correct the moments and pair correlations of each class and acceptance, by each method.
 
-    What the `checks` need of the weights is measured as well. `origin` is that of the results' columns.
+    What the `checks` need of the weights is measured as well. `origin` identifies the input, and is stored
+    in the replica layout of the results.
     """
     sample = corrections.with_reference(settings, sample)
     templates = prepared_templates(settings, fitted)
-    finer = _finer_request(settings) if checks and MODES_CHECK not in checks.skip else None
-    calculations = _calculations(settings, templates, finer, checked=bool(checks))
-    found = side_by_side(partial(run_together, sample), calculations)
-    reconstructed, drift, kinds = found["moments"]
+    finer_request = _finer_request(settings) if checks and MODES_CHECK not in checks.skip else None
+    calculations = _calculations(settings, templates, finer_request, checked=bool(checks))
+    calculated = side_by_side(partial(run_together, sample), calculations)
+    reconstructed, drift, kinds = calculated["moments"]
     outcomes = reconstructed[: len(settings.requests)]
 
-    entries, messages = _entries(settings, outcomes[0], fitted)
-    unwanted = [_unwanted(found, "moments", number) for number in range(len(outcomes))]
-    entries, found_too = corrections.corrected(settings, sample, entries, outcomes, unwanted)
-    messages += found_too
+    entries, messages = _uncorrected_entries(settings, outcomes[0], fitted)
+    unwanted = [_moments_to_subtract(calculated, "moments", number) for number in range(len(outcomes))]
+    entries, further_messages = corrections.corrected(
+        settings, sample, entries, outcomes=outcomes, unwanted=unwanted
+    )
+    messages += further_messages
     if all(entry.moments is None for entry in entries):
         failures = [message for message in messages if message[1].code == "no-moments"]
         raise MomentError(f"no class has moments; {': '.join(failures[0])}")
-    entries, found_too = cuts.with_cuts(settings, sample, templates.sets, templates.set_of_class, entries)
-    messages += found_too
-    messages += [
-        (each.name, why) for each in entries if each.moments for why in each.moments.withheld.values()
-    ]
+    entries, further_messages = cuts.with_cuts(
+        settings, sample, sets=templates.sets, set_of_class=templates.set_of_class, entries=entries
+    )
+    messages += further_messages
+    for entry in entries:
+        if entry.moments:
+            messages += [(entry.name, reason) for reason in entry.moments.withheld.values()]
 
     corrector = corrections.prepare(settings, sample)
     if settings.truth:
-        true = _true(settings.truth, corrector, found["true moments"], entries)
+        true = _corrected_truth(settings.truth, corrector, calculated["true moments"], entries)
         entries = [replace(entry, truth=each) for entry, each in zip(entries, true, strict=True)]
-    finish = partial(_finished, settings, origin)
+    finish = partial(_for_user, settings, origin)
     entries = [entry.with_each(finish) for entry in entries]
     classes = [entry for entry in entries if not entry.acceptance]
     for name in settings.pairs:
-        classes = _with_pairs(name, corrector, found, classes, finish)
+        classes = _with_pairs(name, classes, corrector=corrector, calculated=calculated, finish=finish)
     messages += truth.differences(entries)
 
     finer_moments = {}
-    if finer and (reconstructed[-1].degrees > outcomes[0].degrees).any():
-        finer_moments = {
-            name: finish(each) for name, each in _averaged(settings, reconstructed[-1], entries).items()
-        }
+    if finer_request and (reconstructed[-1].degrees > outcomes[0].degrees).any():
+        averages = _class_averages(settings, reconstructed[-1], entries)
+        finer_moments = {name: finish(moments) for name, moments in averages.items()}
     notes = [
         *remarks.percentile_notes(settings),
         *remarks.notes_on_weights(settings, outcomes),
         *remarks.outside_notes(settings, fitted, entries),
-        *(remarks.cut_by_cells(settings, outcomes[0]) if sample.tally.tracks_outside_cells else ()),
     ]
+    if sample.tally.tracks_outside_cells:
+        notes += remarks.cut_by_cells(settings, outcomes[0])
     return Solved(
         classes=tuple(classes),
         scan=tuple(entry for entry in entries if entry.acceptance),
@@ -134,17 +140,21 @@ def solve_moments(
         drift=drift,
         drift_kinds=kinds,
         finer=finer_moments,
-        true_spectra=found.get("true spectra", []),
+        true_spectra=calculated.get("true spectra", []),
     )
 
 
 def _by_jackknife(settings: MomentSettings) -> bool:
-    """The subsamples of narrow classes are too small to be solved alone, so each is left out instead."""
+    """Whether subsample errors were asked for, but have to be computed through a jackknife.
+
+    The subsamples of narrow classes are too small to be solved alone, so each is left out in turn.
+    """
     return settings.by_subsamples and not settings.setup.columns.alone
 
 
 def prepared_templates(settings: MomentSettings, fitted: Fitted) -> PreparedTemplates:
-    sets = [_left_out(chosen) if _by_jackknife(settings) else chosen for chosen in fitted.sets.values()]
+    """Return the fitted templates in the form that the reconstruction takes."""
+    sets = [_as_jackknife(chosen) if _by_jackknife(settings) else chosen for chosen in fitted.sets.values()]
     setup = settings.setup
     return PreparedTemplates(sets, fitted.positions(settings.set_of_class), setup.along, setup.fallback)
 
@@ -152,20 +162,28 @@ def prepared_templates(settings: MomentSettings, fitted: Fitted) -> PreparedTemp
 def _calculations(
     settings: MomentSettings, templates: PreparedTemplates, finer: Request | None, *, checked: bool
 ) -> dict[str, Rounds[Any]]:
-    """The moments and each table of pairs: of the events, of those to subtract, and from the true labels."""
+    """Set up all calculations that need passes over the events, by name.
+
+    These are the moments and each table of pairs: of the data, of the sample to subtract, and from the true
+    labels.
+    """
     wanted = {"moments": (settings.requests, settings.setup)}
     wanted |= {f"pairs {name}": ((each.request,), each.setup) for name, each in settings.pairs.items()}
     calculations: dict[str, Rounds[Any]] = {
         name: reconstruct_classes(requests, templates, setup) for name, (requests, setup) in wanted.items()
     }
-    requests = list(dict.fromkeys([*settings.requests, *([finer] if finer else [])]))
+    requests = list(settings.requests)
+    if finer:
+        requests.append(finer)
     calculations["moments"] = reconstruct_classes(
-        requests, templates, replace(settings.setup, checked=checked)
+        list(dict.fromkeys(requests)), templates, replace(settings.setup, checked=checked)
     )
-    for name, (own, setup) in wanted.items() if settings.corrections.subtracted else ():
-        # Raw moments are subtracted, and only plain sample cumulants give these without bias.
-        others = reconstruct_classes(own, templates, replace(setup, sparse=sys.maxsize), as_fitted=False)
-        calculations[f"unwanted {name}"] = on_sample(SUBTRACTED, others)
+    if settings.corrections.subtracted:
+        for name, (own_requests, setup) in wanted.items():
+            # Raw moments are subtracted, and only plain sample cumulants give these without bias.
+            plain_setup = replace(setup, sparse=sys.maxsize)
+            unwanted = reconstruct_classes(own_requests, templates, plain_setup, as_fitted=False)
+            calculations[f"unwanted {name}"] = on_sample(SUBTRACTED, unwanted)
     if labels := settings.truth:
         calculations["true spectra"] = truth.true_spectra(settings)
         calculations["true moments"] = truth.true_moments(
@@ -176,16 +194,18 @@ def _calculations(
     return calculations
 
 
-def _unwanted(found: Mapping[str, Any], name: str, method: int = 0) -> ByPlace | None:
-    outcome = found.get(f"unwanted {name}")
+def _moments_to_subtract(calculated: Mapping[str, Any], name: str, method: int = 0) -> ByPlace | None:
+    """Return what the calculation `name` gave on the sample to subtract, or None without such a sample."""
+    outcome = calculated.get(f"unwanted {name}")
     return None if outcome is None else outcome.outcomes[method].moments
 
 
-def _true(
+def _corrected_truth(
     labels: TruthSettings, corrector: Corrector, narrow: ByPlace, entries: Sequence[ClassResult]
 ) -> list[Moments | None]:
-    """For each entry, the corrected moments of those species that have a label."""
-    corrected, _ = replace(corrector, settings=labels.moments)(narrow, entries)
+    """Return, for each entry, the corrected true moments of those species that have a label."""
+    truth_corrector = replace(corrector, settings=labels.moments)
+    corrected, _ = truth_corrector(narrow, entries)
     found: list[Moments | None] = []
     for moments in corrected:
         owners = moments.owners if moments else ()
@@ -194,23 +214,26 @@ def _true(
     return found
 
 
-def _finished(settings: MomentSettings, origin: frozenset[int], moments: Moments) -> Moments:
-    """Moments as the user gets them."""
-    moments = as_subsamples(moments) if _by_jackknife(settings) else moments
+def _for_user(settings: MomentSettings, origin: frozenset[int], moments: Moments) -> Moments:
+    """Return the moments with the configured kind of errors, the named observables and their origin."""
+    if _by_jackknife(settings):
+        moments = as_subsamples(moments)
     named = {name: text for name, text in settings.observables.items() if name != text}
     return replace(moments, named=named, columns=replace(moments.columns, origin=origin))
 
 
 def _with_pairs(
     name: str,
-    corrector: Corrector,
-    found: Mapping[str, Any],
     classes: Sequence[ClassResult],
+    *,
+    corrector: Corrector,
+    calculated: Mapping[str, Any],
     finish: Callable[[Moments], Moments],
 ) -> list[ClassResult]:
-    """The classes with one more table of pair correlations."""
-    settings, key = corrector.settings, f"pairs {name}"
+    """Return the classes with the table of pair correlations `name` added."""
+    settings = corrector.settings
     table = settings.pairs[name]
+    key = f"pairs {name}"
 
     def observables(moments: Moments | None) -> dict[str, list[Estimate | None]]:
         nothing: list[Estimate | None] = [None] * len(table.bins.separations)
@@ -220,67 +243,77 @@ def _with_pairs(
             for text in table.observables
         }
 
-    measured, _ = corrector(found[key].outcomes[0].moments, classes, _unwanted(found, key))
-    true = _true(settings.truth, corrector, found[f"true {key}"], classes) if settings.truth else None
-    return [
-        replace(
-            entry,
-            pairs={
-                **entry.pairs,
-                name: PairCorrelations(
-                    table.bins.separations, observables(measured[i]), observables(true[i]) if true else {}
-                ),
-            },
-        )
-        for i, entry in enumerate(classes)
-    ]
+    narrow = calculated[key].outcomes[0].moments
+    measured, _ = corrector(narrow, classes, _moments_to_subtract(calculated, key))
+    true = None
+    if settings.truth:
+        true = _corrected_truth(settings.truth, corrector, calculated[f"true {key}"], classes)
+    results = []
+    for i, entry in enumerate(classes):
+        values = observables(measured[i])
+        true_values = observables(true[i]) if true else {}
+        correlations = PairCorrelations(table.bins.separations, values, true_values)
+        results.append(replace(entry, pairs={**entry.pairs, name: correlations}))
+    return results
 
 
 def _places(settings: MomentSettings, outcome: Reconstruction, wide: int, level: int) -> list[Place]:
-    """Those of the narrow classes of one class that have events."""
+    """Return (scan level, narrow class) for each narrow class of the class `wide` that has moments."""
     narrow = np.flatnonzero(settings.classes.owners == wide).tolist()
     return [(level, number) for number in narrow if (level, number) in outcome.moments]
 
 
-def _entries(
+def _uncorrected_entries(
     settings: MomentSettings, outcome: Reconstruction, fitted: Fitted
 ) -> tuple[list[ClassResult], Messages]:
-    """Each class in each acceptance before any correction, and warnings. The acceptance varies fastest."""
-    entries, messages = [], []
+    """Return an entry for each class in each acceptance, before any correction, and the warnings.
+
+    The acceptance varies fastest among the entries.
+    """
+    entries = []
+    messages = []
     for wide, label in enumerate(settings.classes.labels):
         narrow = np.flatnonzero(settings.classes.owners == wide)
-        occupancy, chosen = outcome.occupancy[narrow], fitted.sets.get(settings.set_of_class[narrow[0]])
+        occupancy = outcome.occupancy[narrow]
+        template_set = fitted.sets.get(settings.set_of_class[narrow[0]])
         for level, acceptance in enumerate([*settings.scan, {}]):
             places = _places(settings, outcome, wide, level)
-            entry = ClassResult(label, round(occupancy.sum()), None, tuple(settings.observables), acceptance)
+            entry = ClassResult(
+                label=label,
+                events=round(occupancy.sum()),
+                moments=None,
+                observables=tuple(settings.observables),
+                acceptance=acceptance,
+            )
             try:
-                if not places or chosen is None:
+                if not places or template_set is None:
                     raise MomentError("there are no tracks")
-                entry, found = _class_result(settings, entry, outcome, places, occupancy)
-                found += chosen.warnings
+                entry, warnings = _class_result(settings, entry, outcome, places=places, occupancy=occupancy)
+                warnings += template_set.warnings
             except MomentError as error:
                 if len(settings.classes.labels) == 1:
                     raise
-                found = [Message("no-moments", f"no moments: {error}")]
+                warnings = [Message("no-moments", f"no moments: {error}")]
             entries.append(entry)
-            messages += [(entry.name, text) for text in found]
+            messages += [(entry.name, text) for text in warnings]
     return entries, messages
 
 
-def _averaged(
+def _class_averages(
     settings: MomentSettings, outcome: Reconstruction, entries: Sequence[ClassResult]
 ) -> dict[str, Moments]:
-    """For each entry that has moments, those of another outcome, without `[corrections]`."""
+    """Average the narrow classes of `outcome` for each entry that has moments, without `[corrections]`."""
     found = {}
     for number, entry in enumerate(entries):
         if entry.moments is not None:
-            places = _places(settings, outcome, *divmod(number, settings.requests[0].levels))
+            wide, level = divmod(number, settings.requests[0].levels)
+            places = _places(settings, outcome, wide, level)
             found[entry.name] = bin_width_corrected([outcome.moments[place] for place in places])
     return found
 
 
-def _left_out(chosen: TemplateSet) -> TemplateSet:
-    """Turn the fits of each subsample alone into the shifts that leaving it out would give."""
+def _as_jackknife(chosen: TemplateSet) -> TemplateSet:
+    """Turn the parameter shifts from fitting each subsample alone into those from leaving it out."""
     if chosen.replicas is None:
         return chosen
     shifts = chosen.replicas.subsamples
@@ -290,21 +323,27 @@ def _left_out(chosen: TemplateSet) -> TemplateSet:
 def _class_result(
     settings: MomentSettings,
     empty: ClassResult,
-    first: Reconstruction,
+    outcome: Reconstruction,
+    *,
     places: list[Place],
     occupancy: np.ndarray,
 ) -> tuple[ClassResult, list[Message]]:
-    """The entry by the first method before any correction, and its warnings."""
+    """Fill an empty entry with the uncorrected moments of the configured method, and return its warnings too.
+
+    `occupancy` counts the events, (narrow classes of this class, subsamples).
+    """
     request = settings.requests[0]
-    parts = [first.moments[place] for place in places]
+    parts = [outcome.moments[place] for place in places]
     moments = bin_width_corrected(parts) if len(occupancy) > 1 else parts[0]
-    moments = withholding(moments, first.withheld[places[0]])
-    w_matrix = np.mean([first.w_matrices[place] for place in places], axis=0)
-    found = [text for matrix in w_matrix for text in check_separation(matrix, request.species, request.order)]
-    found += doubts(moments, occupancy.sum(axis=0))
+    moments = withholding(moments, outcome.withheld[places[0]])
+    w_matrix = np.mean([outcome.w_matrices[place] for place in places], axis=0)
+    warnings = [
+        text for matrix in w_matrix for text in check_separation(matrix, request.species, request.order)
+    ]
+    warnings += doubts(moments, occupancy.sum(axis=0))
     left_out = sum(part.events for part in parts if part.events < request.order) / moments.events
-    if len(occupancy) > 1 and left_out > _LEFT_OUT:
-        found.append(
+    if len(occupancy) > 1 and left_out > _MOST_LEFT_OUT:
+        warnings.append(
             Message(
                 "narrow-classes",
                 f"{left_out:.0%} of the events lie in narrow classes of fewer than {request.order} events, "
@@ -312,4 +351,4 @@ def _class_result(
                 "Raise narrow_width",
             )
         )
-    return replace(empty, moments=moments, w_matrix=w_matrix), found
+    return replace(empty, moments=moments, w_matrix=w_matrix), warnings

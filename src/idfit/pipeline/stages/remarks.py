@@ -19,11 +19,15 @@ from idfit.utilities import Message, located
 _COSTLY = 1.5
 # The share of an acceptance from which the last bin of a cell axis counts as filled.
 _FILLED = 1e-3
+# The share of a species outside the signal range from which it is worth a note.
 _NOTED_OUTSIDE = 0.002
 
 
 def once(messages: Messages, places: int) -> Iterator[Message]:
-    """Each warning once for all classes. Of those that differ only in their numbers, the first speaks."""
+    """Yield each warning once for all classes, of which there are `places`.
+
+    Of warnings that differ only in their numbers, the first is given, with a list of the other classes.
+    """
     kinds: dict[str, Messages] = {}
     for place, message in messages:
         without_numbers = re.sub(r"(?<![\w.])[-−]?\d[\d.,]*(e[-+]?\d+)?", "", message)
@@ -39,10 +43,15 @@ def once(messages: Messages, places: int) -> Iterator[Message]:
 
 
 def notes_on_weights(settings: MomentSettings, outcomes: Sequence[Reconstruction]) -> Iterator[Message]:
-    yield from {note.code: note for outcome in reversed(outcomes) for note in outcome.notes}.values()
-    request, ratios = settings.requests[0], outcomes[0].noise_ratio
+    """Yield the notes of the reconstruction, and notes on costly drift protection and on too few modes."""
+    # Where two methods give a note with the same code, that of the configured method is kept.
+    by_code = {note.code: note for outcome in reversed(outcomes) for note in outcome.notes}
+    yield from by_code.values()
+    request = settings.requests[0]
+    ratios = outcomes[0].noise_ratio
     reported = sorted({v % len(ratios) for v in request.reported})
-    if costly := [f"{request.species[j]} ({ratios[j]:.1f} times)" for j in reported if ratios[j] > _COSTLY]:
+    costly = [f"{request.species[j]} ({ratios[j]:.1f} times)" for j in reported if ratios[j] > _COSTLY]
+    if costly:
         yield Message(
             "drift-cost",
             "a common drift looks much like a change of the species here, so protection against it "
@@ -50,9 +59,10 @@ def notes_on_weights(settings: MomentSettings, outcomes: Sequence[Reconstruction
             'If the detector is known to be steady, moments.drift = "none" saves that',
         )
     degrees = outcomes[0].degrees
-    if fewer := [
+    fewer = [
         f"{request.species[j]} ({degrees[j]})" for j in reported if degrees[j] < request.method.polynomials
-    ]:
+    ]
+    if fewer:
         yield Message(
             "fewer-modes",
             "the bands cross over so much of the counted momenta that fewer momentum modes were used "
@@ -63,13 +73,14 @@ def notes_on_weights(settings: MomentSettings, outcomes: Sequence[Reconstruction
 def outside_notes(
     settings: MomentSettings, fitted: Fitted, entries: Sequence[ClassResult]
 ) -> Iterator[Message]:
-    """The larger shares of species that lie outside the signal range, in the class where each is largest."""
+    """Yield a note on the species that leave the signal range, with each one's largest share in any class."""
     withheld = {
         name.partition(".")[0] for entry in entries if entry.moments for name in entry.moments.withheld
     }
     by_set = [outside_range(chosen.templates) for chosen in fitted.sets.values()]
     largest = {name: max(shares[name] for shares in by_set) for name in by_set[0] if name not in withheld}
-    if listed := [f"{share:.1%} of {name}" for name, share in largest.items() if share > _NOTED_OUTSIDE]:
+    listed = [f"{share:.1%} of {name}" for name, share in largest.items() if share > _NOTED_OUTSIDE]
+    if listed:
         effect = "the moments are corrected for that" if settings.setup.outside_range else "it is not counted"
         yield Message(
             "outside-range", f"the share outside the signal range is {', '.join(listed)}, and {effect}"
@@ -77,7 +88,7 @@ def outside_notes(
 
 
 def cut_by_cells(settings: MomentSettings, outcome: Reconstruction) -> Iterator[Message]:
-    """A note for each acceptance that is still filled where the cells end."""
+    """Yield a note for each acceptance that still holds many tracks where the cells end."""
     cells = settings.binning.cells
     for j, name in enumerate(settings.requests[0].species):
         if outcome.accepted is None or name not in settings.with_acceptance:
@@ -104,13 +115,24 @@ def cut_by_cells(settings: MomentSettings, outcome: Reconstruction) -> Iterator[
 
 
 def undefined_observables(entries: list[ClassResult]) -> Iterator[Message]:
-    """One warning for each observable that is undefined anywhere. The results give every cause."""
+    """Yield one warning for each observable that is undefined in any entry. The results give every cause."""
     for text in entries[0].observables:
-        undefined = (entry for entry in entries if entry.moments and text in entry.undefined)
-        if hit := [each for each in undefined if each.undefined[text] not in each.moments.withheld.values()]:  # type: ignore[union-attr]
-            where = hit[0].name + (f" (and {len(hit) - 1} more)" if len(hit) > 1 else "")
-            remedy = "Add events, or quote its parts"
-            yield Message("undefined", hit[0].undefined[text], remedy, text).at(where.strip())
+        # An observable of a withheld multiplicity has its warning already.
+        affected = [
+            entry
+            for entry in entries
+            if entry.moments
+            and text in entry.undefined
+            and entry.undefined[text] not in entry.moments.withheld.values()
+        ]
+        if not affected:
+            continue
+        first = affected[0]
+        where = first.name
+        if len(affected) > 1:
+            where += f" (and {len(affected) - 1} more)"
+        remedy = "Add events, or quote its parts"
+        yield Message("undefined", first.undefined[text], remedy, text).at(where.strip())
 
 
 def percentile_notes(settings: MomentSettings) -> Iterator[Message]:

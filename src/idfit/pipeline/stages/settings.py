@@ -22,18 +22,20 @@ from idfit.utilities import Message
 
 # The names of the further samples: the events to subtract, the same tracks with their labels and in any
 # signal range, and the generated particles.
-SUBTRACTED, LABELLED, GENERATED = "corrections.subtract", "truth", "generated"
+SUBTRACTED = "corrections.subtract"
+LABELLED = "truth"
+GENERATED = "generated"
 
 
 @dataclass(frozen=True)
 class FitSettings:
-    """Either a `model` to fit, or `templates` from elsewhere."""
+    """The arguments of the fit stage, which has either a `model` to fit or `templates` from elsewhere."""
 
     binning: Binning
     labels: tuple[Label, ...]
     """The class of each set of templates. There is one empty label if the classes share their templates."""
     set_of_class: np.ndarray
-    """The set of each narrow class."""
+    """The number of the set of templates that each narrow class uses."""
     model: Model | None = None
     templates: tuple[Templates | None, ...] = ()
     jointly: bool = True
@@ -52,7 +54,7 @@ class FitSettings:
 
 @dataclass(frozen=True)
 class PairSettings:
-    """One table of `[pairs]`. `names` are all multiplicities."""
+    """The arguments for one table of `[pairs]`. `names` lists all reported multiplicities."""
 
     request: Request
     setup: Setup
@@ -66,13 +68,13 @@ class TruthSettings:
     """How a simulation's true labels are counted."""
 
     labels: Mapping[str, str]
-    """The condition of each species that has one."""
+    """The condition that selects the true tracks of each species that has one."""
     labelled: Binning
-    """That of the sample `LABELLED`."""
+    """The binning of the sample `LABELLED`."""
     sample: str
     """The sample whose moments are the truth: `LABELLED` or `GENERATED`."""
     moments: MomentSettings
-    """For that sample."""
+    """The settings with which the tracks of `sample` are counted."""
 
 
 @dataclass(frozen=True)
@@ -82,9 +84,9 @@ class MomentSettings:
     binning: Binning
     classes: Classes
     set_of_class: np.ndarray
-    """The set of templates of each narrow class."""
+    """The number of the set of templates that each narrow class uses."""
     requests: tuple[Request, ...]
-    """That of the configured method, and then that of the other one if they are compared."""
+    """The request for the configured method, and then any for the method that it is compared with."""
     setup: Setup
     by_subsamples: bool
     """Whether the errors follow the paper's recipe, and not the jackknife."""
@@ -92,19 +94,21 @@ class MomentSettings:
     cuts: Mapping[str, Cut]
     """The cut of each species that is also counted with one."""
     observables: Mapping[str, str]
-    """The formula of each, by its key in the results."""
+    """The formula of each observable, by its key in the results."""
     scan: tuple[Label, ...]
-    """The narrower acceptances."""
+    """The narrower acceptances of a scan."""
     with_acceptance: tuple[str, ...]
     """The species that have an acceptance of their own."""
     warnings: tuple[Message, ...]
-    """Doubts about the config."""
+    """The warnings about the config."""
     pairs: Mapping[str, PairSettings]
     truth: TruthSettings | None = None
 
 
 @dataclass(frozen=True)
 class CheckSettings:
+    """The arguments of the checks. `skip` names those whose findings are left out."""
+
     run: str | None
     """The event column with the run number."""
     all_events_listed: bool

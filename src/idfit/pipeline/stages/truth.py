@@ -24,7 +24,10 @@ from idfit.utilities import Message
 
 
 def true_moments(truth: TruthSettings, request: Request, setup: Setup) -> Rounds[dict[Place, Moments]]:
-    """Each track weighs 1 for every species, and the acceptances keep those with the right label."""
+    """Set up the calculation of the true moments of each narrow class.
+
+    Each track has the weight 1 for every species, and the acceptances keep the tracks with the right label.
+    """
     binning = truth.moments.binning
     table = np.ones((1, binning.n_cells * binning.n_bins, len(request.species)), np.float32)
     counting = count_with_weights(request, table, np.zeros(binning.n_classes, dtype=np.int64), setup)
@@ -53,9 +56,10 @@ class TrueSpectra:
 
 
 def true_spectra(settings: MomentSettings) -> Rounds[list[dict[str, np.ndarray]]]:
-    """For each set of templates, the spectrum (cells, bins) of each species that has a label."""
+    """Calculate, for each set of templates, the spectrum (cells, bins) of each species that has a label."""
     assert settings.truth is not None
-    labels, binning = settings.truth.labels, settings.truth.labelled
+    labels = settings.truth.labels
+    binning = settings.truth.labelled
     job = TrueSpectra(tuple(labels.values()), settings.set_of_class, binning.n_cells * binning.n_bins)
 
     def counting() -> Rounds[np.ndarray]:
@@ -65,20 +69,22 @@ def true_spectra(settings: MomentSettings) -> Rounds[list[dict[str, np.ndarray]]
     counts = yield from on_sample(LABELLED, counting())
     counts = counts.reshape(*counts.shape[:2], binning.n_cells, binning.signals[0].size, -1)
     # The labelled tracks may have a further bin on either side of the signal range.
-    beyond = (binning.signals[0].size - settings.binning.signals[0].size) // 2
-    inside = counts[:, :, :, beyond : counts.shape[3] - beyond].reshape(*counts.shape[:3], -1)
+    margin = (binning.signals[0].size - settings.binning.signals[0].size) // 2
+    inside = counts[:, :, :, margin : counts.shape[3] - margin].reshape(*counts.shape[:3], -1)
     return [dict(zip(labels, of_set, strict=True)) for of_set in inside]
 
 
 def differences(entries: Sequence[ClassResult]) -> list[tuple[str, Message]]:
-    """A warning for each class whose means or observables miss their truth."""
+    """Return a warning for each class whose means or observables differ from the simulation's truth."""
     messages = []
     for entry in entries:
         if entry.moments is None or entry.truth is None:
             continue
-        found = compared(entry.moments, entry.truth, [*entry.moments.names, *entry.observables], len(entries))
-        if found and found.failures:
-            statement = f"the results differ from the simulation's truth in {some(found.failures)}"
+        comparison = compared(
+            entry.moments, entry.truth, [*entry.moments.names, *entry.observables], len(entries)
+        )
+        if comparison and comparison.failures:
+            statement = f"the results differ from the simulation's truth in {some(comparison.failures)}"
             messages.append(
                 (entry.name, Message("truth", statement, "Change the model, or quote the difference"))
             )
