@@ -25,7 +25,7 @@ def is_category(axis: Axis) -> bool:
 
 
 def axis_name(axis: Axis, default: str = "") -> str:
-    """The column of an axis; the `hist` package keeps it in `name`."""
+    """Return the column of an axis, which is its metadata or, with the `hist` package, its `name`."""
     for name in (axis.metadata, getattr(axis, "name", None)):
         if isinstance(name, str) and name:
             return name
@@ -37,12 +37,15 @@ def count_cells(cells: Sequence[Axis]) -> int:
 
 
 def count_bins(signals: Sequence[Axis]) -> int:
-    """Signal bins of one cell. A second signal has one more, for the tracks that lack it."""
-    return int(signals[0].size * (signals[1].size + 1 if len(signals) == 2 else 1))
+    """Count the signal bins of one cell. A second signal has one more bin, for the tracks that lack it."""
+    if len(signals) == 2:
+        return int(signals[0].size * (signals[1].size + 1))
+    return int(signals[0].size)
 
 
 def check_size(cells: Sequence[Axis], signals: Sequence[Axis]) -> None:
-    n_cells, n_bins = count_cells(cells), count_bins(signals)
+    n_cells = count_cells(cells)
+    n_bins = count_bins(signals)
     if n_cells * n_bins > MAX_BINS:
         raise TemplateError(
             f"{n_cells:,} cells × {n_bins:,} signal bins is more than the limit of {MAX_BINS:,}: "
@@ -51,7 +54,7 @@ def check_size(cells: Sequence[Axis], signals: Sequence[Axis]) -> None:
 
 
 def cell_bins(cells: Sequence[Axis]) -> Array:
-    """The bin of every cell on every axis, shape (axes, cells)."""
+    """Return the bin of every cell on every axis, (axes, cells)."""
     return np.indices([axis.size for axis in cells]).reshape(len(cells), count_cells(cells))
 
 
@@ -67,13 +70,13 @@ def describe_bins(axis: Axis, first: int, last: int) -> str:
 
 
 def describe_cell(cells: Sequence[Axis], cell: int) -> str:
-    """A cell in words, such as ``0.6 < p < 0.65, sign = 1``."""
+    """Put a cell into words, such as ``0.6 < p < 0.65, sign = 1``."""
     bins = np.unravel_index(cell, [axis.size for axis in cells]) if cells else ()
     return ", ".join(describe_bins(axis, int(i), int(i)) for axis, i in zip(cells, bins, strict=True))
 
 
 def describe_cells(cells: Sequence[Axis]) -> list[str]:
-    """`describe_cell` of each in turn."""
+    """Put every cell into words, as `describe_cell` does for one."""
     by_axis = ([describe_bins(axis, i, i) for i in range(axis.size)] for axis in cells)
     return list(map(", ".join, itertools.product(*by_axis)))
 
@@ -89,8 +92,8 @@ def axis_to_dict(axis: Axis) -> dict[str, Any]:
 def axis_from_dict(stored: dict[str, Any], overflow: bool = False) -> Axis:
     column = stored["column"] or None
     if "values" in stored:
-        text = any(isinstance(value, str) for value in stored["values"])
-        kind: Any = bh.axis.StrCategory if text else bh.axis.IntCategory
+        has_strings = any(isinstance(value, str) for value in stored["values"])
+        kind: Any = bh.axis.StrCategory if has_strings else bh.axis.IntCategory
         return kind(stored["values"], metadata=column, overflow=False)
     options: dict[str, Any] = {"metadata": column, "underflow": False, "overflow": overflow}
     if "range" in stored:
@@ -101,7 +104,10 @@ def axis_from_dict(stored: dict[str, Any], overflow: bool = False) -> Axis:
 
 
 def split_axes(histogram: bh.Histogram, signals: int) -> tuple[tuple[Axis, ...], tuple[Axis, ...]]:
-    """The cell axes and the signal axes of a spectrum, with only the flow bin that we use."""
+    """Return the cell axes and the signal axes of a spectrum.
+
+    They have no flow bins, except the overflow of a second signal, which holds the tracks that lack it.
+    """
     if not isinstance(histogram, bh.Histogram):
         raise TemplateError(f"expected a boost-histogram, not {type(histogram).__name__}")
     if histogram.ndim < signals:
@@ -117,7 +123,11 @@ def split_axes(histogram: bh.Histogram, signals: int) -> tuple[tuple[Axis, ...],
 
 
 def flatten(histogram: bh.Histogram, signals: int, with_flow: Array) -> Array:
-    """Reshape an array like ``histogram.values(flow=True)`` to (cells, signal bins)."""
+    """Reshape an array like ``histogram.values(flow=True)`` to (cells, signal bins).
+
+    Both flow bins of a second signal go into its bin for the tracks that lack it. Other flow bins are
+    dropped.
+    """
     inner = [slice(int(a.traits.underflow), int(a.traits.underflow) + a.size) for a in histogram.axes]
     values = np.asarray(with_flow[tuple(inner)], dtype=float)
     if signals == 2:
@@ -128,7 +138,7 @@ def flatten(histogram: bh.Histogram, signals: int, with_flow: Array) -> Array:
 
 
 def describe_box(cells: Sequence[Axis], marked: Array) -> str:
-    """The smallest box around the `marked` cells, such as ``0.5 < p < 0.65, sign = 1``."""
+    """Describe the smallest box around the `marked` cells, such as ``0.5 < p < 0.65, sign = 1``."""
     bins = cell_bins(cells)[:, marked]
     ranges = (describe_bins(axis, own.min(), own.max()) for axis, own in zip(cells, bins, strict=True))
     return ", ".join(ranges)

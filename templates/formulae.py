@@ -34,7 +34,11 @@ class WrittenFunction:
 
     @classmethod
     def of(cls, text: str, variables: Collection[str], starts: Mapping[str, float]) -> WrittenFunction:
-        """The formula with the first of the `variables`, and those other ones and parameters that it uses."""
+        """Parse and check a formula.
+
+        The function takes the first of the `variables` in any case, and the other variables and the
+        parameters in `starts` only if the formula uses them.
+        """
         try:
             used = Expression(text).columns
         except InputError as error:
@@ -76,7 +80,7 @@ def arguments_of(function: UserFunction) -> tuple[str, ...]:
 
 
 def starts_of(function: UserFunction, variables: Collection[str]) -> dict[str, float]:
-    """The parameters of a function, which are its arguments but the `variables`, with their defaults."""
+    """Return the default of each parameter of a function, which is any argument not among the `variables`."""
     starts = {}
     for name, argument in inspect.signature(function).parameters.items():
         if name not in variables:

@@ -1,8 +1,8 @@
 """How the templates change when all signals of an event drift together.
 
 A drift g moves a signal by v(x)·g: a gain for an energy loss, a start time for a time of flight. A line
-shape ρ then becomes ρ + g·D₁ + g²·D₂/2, with D₁ = −∂(vρ)/∂x and D₂ = −∂(vD₁)/∂x. These are its modes.
-They are taken from differences of log ρ, which are exact for a Gaussian however coarse the bins.
+shape ρ then becomes ρ + g·D₁ + g²·D₂/2, with D₁ = −∂(vρ)/∂x and D₂ = −∂(vD₁)/∂x. D₁ and D₂ are its
+*modes*. They are taken from differences of log ρ, which are exact for a Gaussian however coarse the bins.
 """
 
 from __future__ import annotations
@@ -22,6 +22,7 @@ from idfit.utilities import kernel
 _FAR_FROM_ZERO = 4.0
 # The noise of a tabulated shape is smoothed over this share of its width before it is differentiated.
 _SMOOTHING = 0.35
+# This share of the highest density is added everywhere, so that the logarithm is finite.
 _FLOOR = 1e-9
 FEWEST_BINS = 3
 """A signal with fewer bins has no modes."""
@@ -36,9 +37,9 @@ class Drift:
     kind
         What g is: "gain" (relative), "start time" (over L/c, which is the shift of 1/β), or "shift".
     polynomial
-        (cells or 1, 3): the a, b and c of v = a + b·x + c·x².
+        The coefficients a, b and c of v = a + b·x + c·x², (cells or 1, 3).
     root
-        Whether v is the square root of that, as for m².
+        Whether v is instead the square root of that polynomial, as for m².
     """
 
     kind: str
@@ -46,7 +47,7 @@ class Drift:
     root: bool = False
 
     def velocity(self, x: Array) -> Array:
-        """dx/dg at the points `x`, (cells or 1, points)."""
+        """Return v = dx/dg at the points `x`, (cells or 1, points)."""
         values = self.polynomial @ np.vander(x, 3, increasing=True).T
         return np.sqrt(np.maximum(values, 0)) if self.root else values
 
@@ -56,7 +57,7 @@ SHIFT = Drift("shift", np.array([[1.0, 0.0, 0.0]]))
 
 
 class LineShapes(Protocol):
-    """Templates, as far as their modes depend on them."""
+    """The part of `Templates` that the modes depend on."""
 
     @property
     def signals(self) -> tuple[Axis, ...]: ...
@@ -72,16 +73,16 @@ class Modes(NamedTuple):
     """The modes of one signal."""
 
     kind: str
-    """That of its `Drift`, or "widths" if g moves each peak by that many of its widths."""
+    """The kind of the signal's `Drift`, or "widths" if g moves each peak by that many of its widths."""
     first: Array
     """D₁ for one track of each species, (cells, species, bins). Like the shapes it keeps the tracks inside
     the signal range, so each row sums to zero."""
     second: Array
-    """D₂ likewise."""
+    """D₂ for one track of each species, (cells, species, bins). Each row sums to zero."""
 
 
 def modes_of(templates: LineShapes, fallback: Drift | None = None) -> list[Modes]:
-    """The modes of each signal that has enough bins.
+    """Compute the modes of each signal that has enough bins.
 
     A signal that was fitted under a law drifts as the law says, and any other as `fallback` does. Without
     that, it has a gain if its peaks lie far from zero. Otherwise each peak moves in proportion to its
@@ -89,54 +90,66 @@ def modes_of(templates: LineShapes, fallback: Drift | None = None) -> list[Modes
     """
     known: Sequence[Drift | None] = getattr(templates, "drifts", ()) or [None] * len(templates.signals)
     return [
-        _modes(templates, signal, drift or fallback)
+        _modes_of_signal(templates, signal, drift or fallback)
         for signal, drift in enumerate(known)
         if templates.signals[signal].size >= FEWEST_BINS
     ]
 
 
-def _modes(templates: LineShapes, signal: int, drift: Drift | None) -> Modes:
-    axis, flat = templates.signals[signal], templates.probabilities
-    shapes = flat.reshape(*flat.shape[:2], templates.signals[0].size, -1)
-    along = shapes if signal == 0 else shapes.swapaxes(2, 3)
-    marginal = np.maximum(along[:, :, : axis.size].sum(axis=3), 0)
+def _modes_of_signal(templates: LineShapes, signal: int, drift: Drift | None) -> Modes:
+    """Compute the modes of one signal from its marginal line shapes. Without a `drift`, one is guessed."""
+    axis = templates.signals[signal]
+    probabilities = templates.probabilities
+    shapes = probabilities.reshape(*probabilities.shape[:2], templates.signals[0].size, -1)
+    signal_first = shapes if signal == 0 else shapes.swapaxes(2, 3)
+    marginal = np.maximum(signal_first[:, :, : axis.size].sum(axis=3), 0)
     tabulated = [j for j, component in enumerate(templates.components) if component.table is not None]
     if drift is None or tabulated:
-        low, middle, high = (_quantile(marginal, np.array(axis.edges), q) for q in (0.1587, 0.5, 0.8413))
+        low, median, high = (_quantile(marginal, np.array(axis.edges), q) for q in (0.1587, 0.5, 0.8413))
         widths = (high - low) / 2
-    if drift is None and _far_from_zero(templates, middle, widths):
+    if drift is None and _peaks_far_from_zero(templates, median, widths):
         drift = GAIN
     x = np.array(axis.centers)
     velocity = drift.velocity(x)[:, None] if drift else np.broadcast_to(widths[:, :, None], marginal.shape)
 
     density = marginal / axis.widths
     for j in tabulated:
-        density[:, j] = _smoothed(density[:, j], widths[:, j] / np.interp(middle[:, j], x, axis.widths))
+        widths_in_bins = widths[:, j] / np.interp(median[:, j], x, axis.widths)
+        density[:, j] = _smoothed(density[:, j], widths_in_bins)
     density += _FLOOR * density.max(axis=2, keepdims=True) + 1e-300
-    gains = np.where(np.isin(range(flat.shape[1]), tabulated), 1 + _SMOOTHING**2, 1.0)
-    scores = np.log(density, out=density), np.empty(density.shape)
-    _scores(*map(np.ascontiguousarray, (marginal, velocity, _stencils(x))), gains, *scores)
+    # Smoothing widens a peak, and so flattens the slope of its logarithm by this factor.
+    slope_factors = np.where(np.isin(range(probabilities.shape[1]), tabulated), 1 + _SMOOTHING**2, 1.0)
+    first = np.log(density, out=density)
+    second = np.empty(density.shape)
+    inputs = [np.ascontiguousarray(array) for array in (marginal, velocity, _derivative_stencils(x))]
+    _scores(*inputs, slope_factors, first, second)
 
-    def spectrum(score: Array) -> Array:
-        if flat.shape == score.shape:
-            return np.multiply(score, flat, out=score)
+    def mode_from_score(score: Array) -> Array:
+        """Multiply D/ρ, (cells, species, bins of this signal), by the line shapes ρ."""
+        if probabilities.shape == score.shape:
+            return np.multiply(score, probabilities, out=score)
         if signal == 0:
-            return (shapes * score[:, :, :, None]).reshape(flat.shape)
+            return (shapes * score[:, :, :, None]).reshape(probabilities.shape)
         # The last bin holds the tracks that lack this signal.
-        return (shapes * np.pad(score, [(0, 0), (0, 0), (0, 1)])[:, :, None]).reshape(flat.shape)
+        return (shapes * np.pad(score, [(0, 0), (0, 0), (0, 1)])[:, :, None]).reshape(probabilities.shape)
 
-    return Modes(drift.kind if drift else "widths", *map(spectrum, scores))
+    return Modes(drift.kind if drift else "widths", mode_from_score(first), mode_from_score(second))
 
 
-def _stencils(x: Array) -> Array:
-    """(3, points): the weights of three neighbours in the slope of the parabola through them."""
+def _derivative_stencils(x: Array) -> Array:
+    """Return the weights, (3, points), of three neighbouring values in the derivative at each point of `x`.
+
+    The derivative is that of the parabola through the three.
+    """
     near = x[np.arange(len(x)).clip(1, len(x) - 2) + np.arange(-1, 2)[:, None]]
-    one, other = np.roll(near, 1, axis=0), np.roll(near, 2, axis=0)
+    one = np.roll(near, 1, axis=0)
+    other = np.roll(near, 2, axis=0)
     return np.asarray(((x - one) + (x - other)) / ((near - one) * (near - other)))
 
 
 @numba.njit(inline="always")
 def _derivative(values: Array, stencils: Array, out: Array) -> None:
+    """Write the derivative of `values`, (bins,), into `out`, with weights from `_derivative_stencils`."""
     last = len(out) - 1
     for b in range(last - 1):
         middle = values[b + 1]
@@ -151,45 +164,58 @@ def _derivative(values: Array, stencils: Array, out: Array) -> None:
 def _scores(
     shares: Array, velocity: Array, stencils: Array, gains: Array, first: Array, second: Array
 ) -> None:
-    """D₁/ρ and D₂/ρ, less their means. `first` comes as log ρ, and `gains` scale each species' slope."""
+    """Compute the scores D₁/ρ and D₂/ρ in place, and subtract their means under the line shape.
+
+        D₁/ρ = −(∂v/∂x + v · ∂ ln ρ/∂x),    D₂/ρ = (D₁/ρ)² − v · ∂(D₁/ρ)/∂x
+
+    `shares` (the bin probabilities), `first` and `second` are (cells, species, bins), and `first` holds ln ρ
+    on entry. `velocity` is (cells or 1, species or 1, bins). `gains`, (species,), multiply ∂ ln ρ/∂x.
+    """
     bins = shares.shape[2]
-    slope, stretch = np.empty(bins), np.empty(bins)
+    slope = np.empty(bins)
+    v_slope = np.empty(bins)
     for c, j in np.ndindex(shares.shape[:2]):
-        v, one, two = velocity[c % len(velocity), j % velocity.shape[1]], first[c, j], second[c, j]
-        _derivative(one, stencils, slope)
-        _derivative(v, stencils, stretch)
+        v = velocity[c % len(velocity), j % velocity.shape[1]]
+        score1 = first[c, j]
+        score2 = second[c, j]
+        _derivative(score1, stencils, slope)
+        _derivative(v, stencils, v_slope)
         for b in range(bins):
-            one[b] = -(stretch[b] + v[b] * slope[b] * gains[j])
-        _derivative(one, stencils, slope)
-        total = sum_one = sum_two = 0.0
+            score1[b] = -(v_slope[b] + v[b] * slope[b] * gains[j])
+        _derivative(score1, stencils, slope)
+        total = sum1 = sum2 = 0.0
         for b in range(bins):
-            two[b] = one[b] ** 2 - v[b] * slope[b]
+            score2[b] = score1[b] ** 2 - v[b] * slope[b]
             share = shares[c, j, b]
-            total, sum_one, sum_two = total + share, sum_one + share * one[b], sum_two + share * two[b]
-        mean_one, mean_two = sum_one / max(total, 1e-300), sum_two / max(total, 1e-300)
+            total = total + share
+            sum1 = sum1 + share * score1[b]
+            sum2 = sum2 + share * score2[b]
+        mean1 = sum1 / max(total, 1e-300)
+        mean2 = sum2 / max(total, 1e-300)
         for b in range(bins):
-            one[b] -= mean_one
-            two[b] -= mean_two
+            score1[b] -= mean1
+            score2[b] -= mean2
 
 
 def _quantile(shares: Array, edges: Array, level: float) -> Array:
-    below = np.cumsum(shares, axis=2)
-    target = level * below[:, :, -1:]
-    index = np.argmax(below >= target, axis=2, keepdims=True)
-    excess = np.take_along_axis(below, index, 2) - target
+    """Return a quantile, (cells, species), of the bin contents `shares`, (cells, species, bins)."""
+    cumulative = np.cumsum(shares, axis=2)
+    target = level * cumulative[:, :, -1:]
+    index = np.argmax(cumulative >= target, axis=2, keepdims=True)
+    excess = np.take_along_axis(cumulative, index, 2) - target
     part = excess / np.maximum(np.take_along_axis(shares, index, 2), 1e-300)
     return np.asarray(edges[index + 1] - part * np.diff(edges)[index])[:, :, 0]
 
 
-def _far_from_zero(templates: LineShapes, middle: Array, widths: Array) -> bool:
-    """Whether nine in ten tracks belong to peaks that a gain moves more than it widens them."""
+def _peaks_far_from_zero(templates: LineShapes, middle: Array, widths: Array) -> bool:
+    """Whether nine in ten tracks belong to peaks that lie over `_FAR_FROM_ZERO` of their widths from zero."""
     peaks = [component.name != "background" for component in templates.components]
     yields = np.maximum(templates.yields, 0) * peaks
     return bool(yields[np.abs(middle) > _FAR_FROM_ZERO * widths].sum() > 0.9 * yields.sum())
 
 
 def _smoothed(rows: Array, widths: Array) -> Array:
-    """Each row smoothed by a Gaussian, given the width of its peak in bins."""
+    """Smooth each of the `rows`, (cells, bins), with a Gaussian. `widths` are those of the peaks, in bins."""
     from scipy.ndimage import gaussian_filter1d
 
     return np.array(

@@ -22,7 +22,7 @@ PARTICLES = {
     "He3": (2.808392, 2),
     "He4": (3.727379, 2),
 }
-"""Mass in GeV/c² and charge."""
+"""The mass in GeV/c² and the charge of each particle."""
 
 _SPELLINGS = {
     "e": "e el ele elec electron positron",
@@ -39,14 +39,17 @@ _BY_NAME = {name: PARTICLES[key] for key, names in _SPELLINGS.items() for name i
 
 
 def particle(name: str) -> tuple[float, int] | None:
-    """Mass and charge for a name such as ``pi``, ``K+``, ``pbar``, ``Protons`` or ``He-3``."""
+    """Return the mass and the charge for a name such as ``pi``, ``K+``, ``pbar`` or ``He-3``, or None."""
     plain = re.sub(r"[\s_+\-−⁺⁻]", "", name.lower())
     bare = re.sub(r"^anti|(bar|plus|minus|pos|neg)$", "", plain)
     return _BY_NAME.get(plain) or _BY_NAME.get(bare) or _BY_NAME.get(bare.removesuffix("s"))
 
 
 def bethe_bloch(beta_gamma: Array) -> Array:
-    """The ALEPH form of the energy loss with ALICE's defaults, in units of minimum ionisation."""
+    """Return the energy loss in the ALEPH form with ALICE's defaults, in units of minimum ionisation.
+
+    dE/dx = p₁ / β^p₄ · (p₂ − β^p₄ − ln(p₃ + (βγ)^−p₅))
+    """
     p1, p2, p3, p4, p5 = ALEPH
     power = (beta_gamma / np.hypot(1, beta_gamma)) ** p4
     return p1 / power * (p2 - power - np.log(p3 + beta_gamma**-p5))

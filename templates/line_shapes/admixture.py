@@ -12,17 +12,18 @@ from idfit.utilities import kernel
 MOMENTUM, MISMATCH = "momentum", "mismatch"
 """The causes of an admixture."""
 
-_REACH, _POINTS = 6.0, 1536
+_REACH = 6.0
+_POINTS = 1536
 _Z = np.linspace(-_REACH, _REACH, _POINTS + 1)
 
 
-def _gaussian_below() -> Array:
-    """The integral of a Gaussian up to each of `_Z`."""
+def _gaussian_cdf() -> Array:
+    """Return the integral of a unit Gaussian up to each point of `_Z`."""
     areas = np.exp(-0.125 * (_Z[1:] + _Z[:-1]) ** 2)
     return np.append(0, np.cumsum(areas)) / areas.sum()
 
 
-_BELOW = _gaussian_below()
+_GAUSSIAN_CDF = _gaussian_cdf()
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +37,8 @@ class Admixture:
     cause
         ``"momentum"`` or ``"mismatch"``.
     slots
-        Those of the share s, and then of the amplitudes q that redistribute it. Mismatch has a last one for a
-        further share that lies wholly in the last Gaussian, under the peak of the pions.
+        The slot of the share s, and then those of the amplitudes q that redistribute it. Mismatch has one
+        more, for a further share that lies wholly in the last Gaussian, under the peak of the pions.
     log_weights, mixing
         ln w, (Gaussians,), and A, (Gaussians, amplitudes).
     places
@@ -53,42 +54,49 @@ class Admixture:
     places: Array
 
     def only_in(self, cells: Array) -> Admixture:
-        """The admixture without any tracks outside the marked cells."""
+        """Return the admixture without any tracks outside the mask `cells`."""
         places = self.places.copy()
         places[~cells, :, 2] = 0
         return replace(self, places=places)
 
     def mixed(self, peak: Array, quantities: Array, cells: Array, edges: Array, slopes: bool) -> Array:
-        """Bin integrals (cells, rows, bins) with the admixture, from those without it.
+        """Add the admixture to the bin integrals `peak`, (cells, rows, bins).
 
-        With `slopes`, the further rows of `peak` are derivatives, and those by the own slots are appended.
+        With `slopes`, the rows of `peak` after the first are derivatives, and the derivatives by the
+        admixture's own slots are appended to them.
         """
-        count = self.mixing.shape[1]
-        given, amplitudes = quantities[:, self.slots[0]], quantities[:, self.slots[1 : 1 + count]]
-        # This keeps the share below 1, and changes it by under 0.2% up to 0.6.
-        limit = (1 + given.clip(max=1e6) ** 8) ** -0.125
-        logs = self.log_weights + amplitudes @ self.mixing.T
-        weights = np.exp(logs - logs.max(1, keepdims=True))
+        n_amplitudes = self.mixing.shape[1]
+        share = quantities[:, self.slots[0]]
+        amplitudes = quantities[:, self.slots[1 : 1 + n_amplitudes]]
+        # This factor keeps the share below 1, and changes it by under 0.2% up to 0.6.
+        saturation = (1 + share.clip(max=1e6) ** 8) ** -0.125
+        logits = self.log_weights + amplitudes @ self.mixing.T
+        weights = np.exp(logits - logits.max(1, keepdims=True))
         weights /= weights.sum(1, keepdims=True)
         places = self.places[cells]
         visible = weights * places[..., 2]
-        rows = [(given * limit)[:, None] * visible]
+        rows = [(share * saturation)[:, None] * visible]
         if slopes:
-            rows.append(limit[:, None] ** 9 * visible)
+            rows.append(saturation[:, None] ** 9 * visible)
             rows += [rows[0] * (column - (weights @ column)[:, None]) for column in self.mixing.T]
         if self.cause == MISMATCH:
             last = np.broadcast_to(np.eye(visible.shape[1])[-1], visible.shape)
             rows[0] = rows[0] + quantities[:, self.slots[-1:]] * last
-            rows += [last] if slopes else []
-        return _mixed(peak, np.stack(rows, axis=1), places, edges, _BELOW)
+            if slopes:
+                rows.append(last)
+        return _mixed(peak, np.stack(rows, axis=1), places, edges, _GAUSSIAN_CDF)
 
 
 @kernel(error_model="numpy", fastmath={"contract"})
 def _mixed(peak: Array, shares: Array, places: Array, edges: Array, table: Array) -> Array:
-    """`shares` (cells, 1 + derivatives, Gaussians) has the a_k, and then their derivatives."""
+    """Return peak + Σ_k a_k (Gaussian_k − peak) and its derivatives, (cells, rows + derivatives, bins).
+
+    `peak` is (cells, rows, bins). `shares`, (cells, 1 + derivatives, Gaussians), has the a_k and then their
+    derivatives. `table` is the cumulative Gaussian on the grid `_Z`.
+    """
     n_cells, n_rows, n_bins = peak.shape
     out = np.empty((n_cells, n_rows + shares.shape[1] - 1, n_bins))
-    below = np.empty(n_bins + 1)
+    cumulative = np.empty(n_bins + 1)
     for c in range(n_cells):
         kept = 1 - shares[c, 0].sum()
         for row in range(n_rows):
@@ -108,9 +116,10 @@ def _mixed(peak: Array, shares: Array, places: Array, edges: Array, table: Array
             for e in range(first, last + np.uint64(1)):
                 position = min(max((edges[e] - centre) * scale + _POINTS / 2, 0.0), _POINTS - 1e-9)
                 i = np.uint64(position)
-                below[e] = table[i] + (position - i) * (table[i + np.uint64(1)] - table[i])
+                cumulative[e] = table[i] + (position - i) * (table[i + np.uint64(1)] - table[i])
             for m in range(shares.shape[1]):
-                share, target = shares[c, m, k], out[c, n_rows + m - 1 if m else 0]
+                share = shares[c, m, k]
+                target = out[c, n_rows + m - 1 if m else 0]
                 for b in range(first, last):
-                    target[b] += share * (below[b + np.uint64(1)] - below[b])
+                    target[b] += share * (cumulative[b + np.uint64(1)] - cumulative[b])
     return out

@@ -28,7 +28,7 @@ def _erfc(x: Array) -> Array:
 
 @SHAPES.register
 class Gaussian(LineShape):
-    """exp(−z²/2)."""
+    """The Gaussian, exp(−z²/2)."""
 
     name = "gaussian"
     spellings = ("gauss",)
@@ -39,7 +39,7 @@ class Gaussian(LineShape):
 
 @SHAPES.register
 class GeneralisedGaussian(LineShape):
-    """exp(−|z|^β) (1 + erf(αz/√2))."""
+    """The skewed generalised Gaussian, exp(−|z|^β) (1 + erf(αz/√2))."""
 
     name = "generalised-gaussian"
     spellings = ("generalised",)
@@ -60,12 +60,13 @@ class GeneralisedGaussian(LineShape):
 
     def with_slopes(self, z: Array, *values: Array) -> Density:
         alpha, beta = values
-        size = np.maximum(np.abs(z), 1e-300)
-        power = size**beta
-        core, t = np.exp(-power), alpha * z
+        abs_z = np.maximum(np.abs(z), 1e-300)
+        power = abs_z**beta
+        core = np.exp(-power)
+        t = alpha * z
         density = core * _erfc(-t.ravel() / math.sqrt(2)).reshape(t.shape)
         by_alpha = core * z * math.sqrt(2 / math.pi) * np.exp(-0.5 * t * t)
-        return density, [by_alpha, -density * power * np.log(size)]
+        return density, [by_alpha, -density * power * np.log(abs_z)]
 
 
 @SHAPES.register
@@ -139,7 +140,7 @@ class ExponentialTail(LineShape):
 
 @SHAPES.register
 class Student(LineShape):
-    """(1 + z²/ν)^(−(ν+1)/2)."""
+    """Student's t, (1 + z²/ν)^(−(ν+1)/2)."""
 
     name = "student-t"
     spellings = ("student",)
@@ -158,8 +159,8 @@ class Student(LineShape):
 class SinhArcsinh(LineShape):
     """A unit Gaussian in t = 3 (sinh(k asinh(z/3) − s) + sinh s) / (k cosh s), so that `mean` is the median.
 
-    The effect of α of the generalised Gaussian at 0 is a mere shift, but the skew s can be measured on a
-    symmetric peak.
+    The skew s can be measured even on a symmetric peak. The α of the generalised Gaussian cannot, because
+    near 0 it only shifts the peak.
     """
 
     name = "sinh-arcsinh"
@@ -180,9 +181,12 @@ class SinhArcsinh(LineShape):
     def with_slopes(self, z: Array, *values: Array) -> Density:
         skew, kurtosis = values
         knee = 3.0
-        power, s = np.exp(-kurtosis), np.arcsinh(z / knee)
+        power = np.exp(-kurtosis)
+        s = np.arcsinh(z / knee)
         angle = np.clip(power * s - skew, -40, 40)
-        sinh, cosh, unit = np.sinh(angle), np.cosh(angle), knee / (power * np.cosh(skew))
+        sinh = np.sinh(angle)
+        cosh = np.cosh(angle)
+        unit = knee / (power * np.cosh(skew))
         t = unit * (sinh + np.sinh(skew))
         density = np.exp(-0.5 * t * t) * cosh / np.hypot(knee, z)
         t_by_skew = unit * (np.cosh(skew) - cosh) - t * np.tanh(skew)
@@ -216,13 +220,12 @@ class DoubleGaussian(LineShape):
     def with_slopes(self, z: Array, *values: Array) -> Density:
         share, width, shift = values
         t = (z - shift) / width
-        narrow, broad = np.exp(-0.5 * z * z), np.exp(-0.5 * t * t) / width
+        narrow = np.exp(-0.5 * z * z)
+        broad = np.exp(-0.5 * t * t) / width
         by_shift = share * broad * t / width
-        return (1 - share) * narrow + share * broad, [
-            broad - narrow,
-            by_shift * t - share * broad / width,
-            by_shift,
-        ]
+        by_share = broad - narrow
+        by_width = by_shift * t - share * broad / width
+        return (1 - share) * narrow + share * broad, [by_share, by_width, by_shift]
 
 
 @SHAPES.register
@@ -254,17 +257,19 @@ class LongTail(SinhArcsinh):
         peak, (by_skew, by_kurtosis) = super().with_slopes(z, skew, kurtosis)
         norm = 3 / (np.cosh(skew) * math.sqrt(2 * math.pi))
         t = (z - onset) / edge
-        beyond = np.logaddexp(0, t)
-        step = np.exp(t - beyond)
-        tail = step * np.exp(-edge * beyond / length) / length
-        by_t = share * tail * (1 - step - edge * step / length)
-        return (1 - share) * norm * peak + share * tail, [
+        softplus = np.logaddexp(0, t)
+        sigmoid = np.exp(t - softplus)
+        tail = sigmoid * np.exp(-edge * softplus / length) / length
+        by_t = share * tail * (1 - sigmoid - edge * sigmoid / length)
+        density = (1 - share) * norm * peak + share * tail
+        # The derivatives are in the order of `parameters`.
+        return density, [
             (1 - share) * norm * (by_skew - peak * np.tanh(skew)),
             (1 - share) * norm * by_kurtosis,
             tail - norm * peak,
-            share * tail * (edge * beyond / length - 1) / length,
+            share * tail * (edge * softplus / length - 1) / length,
             -by_t / edge,
-            -by_t * t / edge - share * tail * beyond / length,
+            -by_t * t / edge - share * tail * softplus / length,
         ]
 
 
@@ -275,8 +280,12 @@ BUILT_IN = tuple(SHAPES.values())
 
 
 def shape_named(name: str | LineShape, clusters: Mapping[int, float] | None = None) -> LineShape:
-    """A registered shape. Only the cluster sum uses the share of tracks with each number of `clusters`."""
+    """Return a registered shape. `clusters`, the share of tracks by number of clusters, is for the cluster
+    sum.
+    """
     if isinstance(name, LineShape):
         return name
     kind = SHAPES.named(name)
-    return ClusterSum(tuple(sorted(clusters.items()))) if kind is ClusterSum and clusters else kind()
+    if kind is ClusterSum and clusters:
+        return ClusterSum(tuple(sorted(clusters.items())))
+    return kind()

@@ -1,8 +1,9 @@
 """Line shapes on one signal, as bin integrals in each cell.
 
-A line reads its parameters from some `slots` of the table of per-cell quantities. `evaluate` gets
-those columns for a set of cells and returns (cells, 1, bins), or with `slopes` the derivatives by
-each slot too, (cells, 1 + slots, bins).
+A *line* reads its parameters from some `slots` of the per-cell quantities (see `ParameterMap`). Its method
+`evaluate` takes the `values` of those slots, (cells, slots), the numbers of the `cells`, and the bin `edges`.
+It returns the bin integrals, (cells, 1, bins). With `slopes`, the derivatives by each slot follow them, which
+gives (cells, 1 + slots, bins).
 """
 
 from __future__ import annotations
@@ -25,11 +26,17 @@ _NO_SPREAD = np.array([[[1.0, 0.0, 1.0]]])
 
 @dataclass(frozen=True, eq=False)
 class Peak:
-    """A built-in shape. Its slots are the mean, the width and the shape's parameters.
+    """A peak with a parametric shape. Its slots are the mean, the width and the shape's parameters.
 
-    `spread` describes how the peak moves across a cell: weight, shift of the mean and factor on
-    the width at a few momenta, (cells, momenta, 3). The shape of a `logarithmic` peak is a function of
-    ln(x / mean), and its width is still that on the signal's own scale.
+    Attributes
+    ----------
+    mirror
+        For each cell, −1 if the shape is flipped, as for a signed dE/dx, and else 1.
+    spread
+        How the peak moves across a cell, (cells, momenta, 3): at each of a few momenta its weight, the shift
+        of its mean and the factor on its width.
+    logarithmic
+        Whether the shape is a function of ln(x / mean). The width is still given on the signal's own scale.
     """
 
     slots: tuple[int, ...]
@@ -39,16 +46,22 @@ class Peak:
     logarithmic: bool = False
 
     def evaluate(self, values: Array, cells: Array, edges: Array, slopes: bool | Target) -> Array:
-        nodes = _nodes(
-            np.ascontiguousarray(values), _NO_SPREAD if self.spread is None else self.spread, cells
-        )
+        spread = _NO_SPREAD if self.spread is None else self.spread
+        nodes = _nodes(np.ascontiguousarray(values), spread, cells)
         return integrate(
-            self.shape, values[:, 2:], nodes, self.mirror[cells], edges, slopes, logarithmic=self.logarithmic
+            self.shape,
+            values[:, 2:],
+            nodes=nodes,
+            mirror=self.mirror[cells],
+            edges=edges,
+            slopes=slopes,
+            logarithmic=self.logarithmic,
         )
 
 
 @kernel
 def _nodes(values: Array, spread: Array, cells: Array) -> Array:
+    """Return the weight, mean, width and width factor of the peak at each momentum, (cells, momenta, 4)."""
     nodes = np.empty((len(cells), spread.shape[1], 4))
     for c, node in np.ndindex(nodes.shape[:2]):
         weight, shift, factor = spread[cells[c] % len(spread), node]
@@ -58,23 +71,26 @@ def _nodes(values: Array, spread: Array, cells: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Continuum:
-    """A flat background, or with one slot exp(−slope · x), normalised inside the range."""
+    """A background that is flat, or with one slot ∝ exp(−slope · x). It is normalised inside the range."""
 
     slots: tuple[int, ...] = ()
 
     def evaluate(self, values: Array, cells: Array, edges: Array, slopes: bool) -> Array:
-        widths, middle = np.diff(edges), (edges[1:] + edges[:-1]) / 2
+        widths = np.diff(edges)
+        centres = (edges[1:] + edges[:-1]) / 2
         if not self.slots:
             return np.tile(widths / widths.sum(), (len(cells), 1, 1))
+        # The integral over a bin is exp(−slope · centre) · width · sinh(half) / half.
         half = (values * widths / 2).clip(-300, 300)
         half[np.abs(half) < 1e-5] = 1e-5
-        exponent = -values * middle + np.log(widths * np.sinh(half) / half)
+        exponent = -values * centres + np.log(widths * np.sinh(half) / half)
         share = np.exp(exponent - exponent.max(axis=1, keepdims=True))
         share /= share.sum(axis=1, keepdims=True)
         if not slopes:
             return share[:, None]
-        pull = widths / 2 * (1 / np.tanh(half) - 1 / half) - middle
-        return np.stack([share, share * (pull - (share * pull).sum(axis=1, keepdims=True))], axis=1)
+        log_slope = widths / 2 * (1 / np.tanh(half) - 1 / half) - centres
+        mean_log_slope = (share * log_slope).sum(axis=1, keepdims=True)
+        return np.stack([share, share * (log_slope - mean_log_slope)], axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,28 +106,34 @@ class Flank:
     side: int
 
     def evaluate(self, values: Array, cells: Array, edges: Array, slopes: bool) -> Array:
-        width, length = np.abs(values[:, 1:2]) + 1e-300, np.maximum(values[:, 2:3], 1e-3)
+        width = np.abs(values[:, 1:2]) + 1e-300
+        length = np.maximum(values[:, 2:3], 1e-3)
         z = self.side * (edges - values[:, :1]) / width
-        near, t, heaviness = np.exp(z.clip(-50, 0)), z.clip(0) / length, np.maximum(values[:, 3:], 1e-3)
-        exponent, slope = np.log1p(heaviness * t) / heaviness, t / (1 + heaviness * t)
-        beyond = np.exp(-exponent)
-        density = near * beyond / (1 + heaviness * t)
-        below = [near + length * (1 - beyond)]
+        rising = np.exp(z.clip(-50, 0))
+        t = z.clip(0) / length
+        heaviness = np.maximum(values[:, 3:], 1e-3)
+        exponent = np.log1p(heaviness * t) / heaviness
+        slope = t / (1 + heaviness * t)
+        survival = np.exp(-exponent)
+        density = rising * survival / (1 + heaviness * t)
+        cumulative = [rising + length * (1 - survival)]
         if slopes:
-            below += [-self.side * density / width, -z * density / width, 1 - beyond * (1 + slope)]
-            below.append(length * beyond * (slope - exponent) / heaviness)
-        parts = self.side * np.diff(np.stack(below, axis=1))
-        totals = parts.sum(-1, keepdims=True)
-        parts /= totals[:, :1] + 1e-30
-        parts[:, 1:] -= parts[:, :1] * totals[:, 1:] / (totals[:, :1] + 1e-30)
-        return parts
+            # These are the derivatives by the mean, the width, the length and the heaviness.
+            cumulative += [-self.side * density / width, -z * density / width, 1 - survival * (1 + slope)]
+            cumulative.append(length * survival * (slope - exponent) / heaviness)
+        integrals = self.side * np.diff(np.stack(cumulative, axis=1))
+        totals = integrals.sum(-1, keepdims=True)
+        integrals /= totals[:, :1] + 1e-30
+        integrals[:, 1:] -= integrals[:, :1] * totals[:, 1:] / (totals[:, :1] + 1e-30)
+        return integrals
 
 
 @dataclass(frozen=True, eq=False)
 class Function:
     """A user's density ``function(x, **parameters)``, normalised inside the range.
 
-    `steps` are the steps of the central differences that stand in for its derivatives; 0 for the momentum.
+    Its derivatives are central differences with these `steps`. The step of the momentum is 0, as it is not
+    fitted. Each bin is integrated with five Gauss–Legendre points.
     """
 
     slots: tuple[int, ...]
@@ -126,30 +148,35 @@ class Function:
         x = (edges[:-1, None] + widths[:, None] * (points + 1) / 2).ravel()
 
         def shares(row: Array, cell: int) -> Array:
+            """Return the bin integrals, (bins,), for one row of parameter values."""
             given = dict(zip(self.names, row.tolist(), strict=True))
+            nodes = [(1, 0, 1)] if self.spread is None else self.spread[cell]
             total = np.zeros(len(widths))
-            for weight, shift, factor in [(1, 0, 1)] if self.spread is None else self.spread[cell]:
+            for weight, shift, factor in nodes:
                 if weight:
-                    at = dict(given)
+                    parameters = dict(given)
                     if self.spread is not None:
-                        at.update(mean=given["mean"] + shift, width=given["width"] * factor)
-                    area = self._density(x, at).reshape(-1, len(points)) @ weights * widths
+                        parameters.update(mean=given["mean"] + shift, width=given["width"] * factor)
+                    area = self._density(x, parameters).reshape(-1, len(points)) @ weights * widths
                     total += weight * area / (area.sum() or 1)
             return total
 
-        out = np.zeros((len(cells), 1 + len(self.slots) * slopes, len(widths)))
+        n_rows = 1 + len(self.slots) if slopes else 1
+        out = np.zeros((len(cells), n_rows, len(widths)))
         with np.errstate(all="ignore"):
             for i, (row, cell) in enumerate(zip(values, cells, strict=True)):
                 if i and self.spread is None and np.array_equal(row, values[i - 1]):
                     out[i] = out[i - 1]
                     continue
                 out[i, 0] = shares(row, cell)
-                for m, step in enumerate(np.diag(self.steps) if slopes else ()):
+                if not slopes:
+                    continue
+                for m, step in enumerate(np.diag(self.steps)):
                     if not step.any():
                         continue
                     up, down = shares(row + step, cell), shares(row - step, cell)
                     # At the edge of the function's domain only one side exists.
-                    sides = [s for s in (up - out[i, 0], out[i, 0] - down) if np.isfinite(s).all()]
+                    sides = [side for side in (up - out[i, 0], out[i, 0] - down) if np.isfinite(side).all()]
                     out[i, m + 1] = sum(sides) / (max(len(sides), 1) * self.steps[m])
         return out
 
@@ -162,7 +189,11 @@ class Function:
 
 @dataclass(frozen=True, eq=False)
 class Linearised:
-    """Bin integrals and their derivatives at `origin`: how a user's function is stored without code."""
+    """A line shape to first order in its parameters, which is how a user's function is stored without code.
+
+    `table`, (cells, 1 + slots, bins), holds the bin integrals and their derivatives at the parameter values
+    `origin`, (cells, slots).
+    """
 
     slots: tuple[int, ...]
     table: Array

@@ -13,7 +13,7 @@ from idfit.utilities import cached_property, kernel
 
 NOISE_DRAWS = 100
 NOISE_NAMES = tuple(f"simulation.noise.{i + 1}" for i in range(NOISE_DRAWS))
-"""The parameters that add noise to all tables. They are zero, and each has the variance 1 / `NOISE_DRAWS`."""
+"""The nuisance parameters that add noise to all tables. Each is 0, with the variance 1 / `NOISE_DRAWS`."""
 
 _POOL = 2**15
 _LEAST_STRETCH = 0.1
@@ -21,14 +21,20 @@ _LEAST_STRETCH = 0.1
 
 @kernel(error_model="numpy")
 def _integrate(table: Array, change: Array, places: Array, by_shift: Array, by_stretch: Array) -> Array:
-    """Integrals of a monotone cubic through the cumulative table between `places`, which are in its bins.
+    """Integrate a `table`, (cells, bins), between `places`, (cells, edges), which are in units of its bins.
 
-    With a `change` of the table, also their derivatives by shift and stretch, and along that change.
+    The cumulative table is interpolated by a monotone cubic. The result is (cells, 1, edges − 1). If `change`
+    is not empty, three rows of derivatives follow: by the shift, by the stretch, and along that change of the
+    table. `by_shift`, (cells,), and `by_stretch`, (cells, edges), are the derivatives of the places.
     """
-    slopes, last = len(change) > 0, table.shape[1] - 1
-    out, now, before = np.zeros((len(table), 1 + 3 * slopes, places.shape[1] - 1)), np.zeros(4), np.zeros(4)
+    slopes = len(change) > 0
+    last = table.shape[1] - 1
+    out = np.zeros((len(table), 1 + 3 * slopes, places.shape[1] - 1))
+    now = np.zeros(4)
+    before = np.zeros(4)
     for c in range(len(table)):
-        row, passed = table[c], 0
+        row = table[c]
+        passed = 0
         for e in range(places.shape[1]):
             # Beyond its ends the table keeps its last density.
             place = places[c, e]
@@ -38,11 +44,15 @@ def _integrate(table: Array, change: Array, places: Array, by_shift: Array, by_s
                 before[0] -= row[passed]
                 before[3] -= change[c, passed] if slopes else 0.0
                 passed += 1
-            middle, left, right = row[i], row[max(i - 1, 0)], row[min(i + 1, last)]
+            middle = row[i]
+            left = row[max(i - 1, 0)]
+            right = row[min(i + 1, last)]
             # The density at an edge is the harmonic mean of its two bins, so it cannot overshoot.
             low = left / (left + middle) if left > 0 and middle > 0 else 0.0
             high = right / (right + middle) if right > 0 and middle > 0 else 0.0
-            whole, first, second = s * s * (3 - 2 * s) + place - i - s, s * (1 - s) ** 2, s * s * (s - 1)
+            whole = s * s * (3 - 2 * s) + place - i - s
+            first = s * (1 - s) ** 2
+            second = s * s * (s - 1)
             now[0] = middle * (whole + 2 * low * first + 2 * high * second)
             if slopes:
                 density = 6 * s * (1 - s) + 2 * low * (1 - s) * (1 - 3 * s) + 2 * high * s * (3 * s - 2)
@@ -64,11 +74,11 @@ class Morphed:
     Attributes
     ----------
     slots
-        The shift, the factor of the stretch, and the variance of the smearing.
+        The slots of the shift, the factor of the stretch, and the variance of the smearing.
     table
         Probabilities in even bins of width `step` from `low` on: (cells, bins), or (1, bins) for all cells.
     centre
-        The peak in each row of the table.
+        The position of the peak in each row of the table.
     """
 
     slots: tuple[int, ...]
@@ -84,7 +94,12 @@ class Morphed:
         return np.asarray(fft.dct(self.table))
 
     def _smeared(self, rows: Array, variance: Array, slopes: bool) -> tuple[Array, Array]:
-        """The rows after diffusing over the bins, and if asked the derivative by the variance."""
+        """Smear some `rows` of the table by diffusion with this `variance`, which damps each term of a cosine
+        series.
+
+        Returns the smeared rows, (rows, bins), and their derivative by the variance, which is empty without
+        `slopes`.
+        """
         from scipy import fft
 
         if not slopes and not variance.any():
@@ -96,20 +111,20 @@ class Morphed:
         return smeared, fft.idct(series * rate) if slopes else np.zeros((0, 0))
 
     def evaluate(self, values: Array, cells: Array, edges: Array, slopes: bool) -> Array:
-        rows, stretch = cells % len(self.table), np.maximum(values[:, 1:2], _LEAST_STRETCH)
+        rows = cells % len(self.table)
+        stretch = np.maximum(values[:, 1:2], _LEAST_STRETCH)
         centre = self.centre[rows, None]
         distance = (edges - centre - values[:, :1]) / (stretch * self.step)
-        return _integrate(
-            *self._smeared(rows, values[:, 2], slopes),
-            distance + (centre - self.low) / self.step,
-            -1 / (stretch[:, 0] * self.step),
-            -distance / stretch * (values[:, 1:2] > _LEAST_STRETCH),
-        )
+        smeared, by_variance = self._smeared(rows, values[:, 2], slopes)
+        places = distance + (centre - self.low) / self.step
+        by_shift = -1 / (stretch[:, 0] * self.step)
+        by_stretch = -distance / stretch * (values[:, 1:2] > _LEAST_STRETCH)
+        return _integrate(smeared, by_variance, places, by_shift, by_stretch)
 
 
 @functools.cache
 def _signs() -> Array:
-    """Random ±1, (`_POOL`, draws). Stored templates rely on them, so they come from a hash."""
+    """Return random signs ±1, (`_POOL`, draws). Stored templates rely on them, so they come from a hash."""
     bits = np.unpackbits(
         np.frombuffer(hashlib.shake_128(b"idfit").digest(_POOL * NOISE_DRAWS // 8), np.uint8)
     )
@@ -130,7 +145,7 @@ class TableNoise:
     tracks
         The size of the sample in each row of the table.
     freedom
-        How many bins' worth of noise the smoothing leaves in each row.
+        The effective number of degrees of freedom that the smoothing leaves in each row.
     """
 
     name: str
@@ -142,11 +157,13 @@ class TableNoise:
         return np.frombuffer(hashlib.shake_128(self.name.encode()).digest(4 * len(self.tracks)), "<u4")
 
     def changes(self, shares: Array, cells: Array, amplitudes: Array | None = None) -> Array:
-        """The change of bin probabilities (cells, bins) for each of `NOISE_NAMES`: (cells, bins, draws).
+        """Return the change of the bin probabilities `shares`, (cells, bins), for each of `NOISE_NAMES`.
 
-        With their `amplitudes` the last axis holds only the sum.
+        The result is (cells, bins, draws). With `amplitudes`, its last axis holds only the sum weighted by
+        them.
         """
-        rows, shares = cells % len(self.tracks), shares.clip(0)
+        rows = cells % len(self.tracks)
+        shares = shares.clip(0)
         signs = _signs() if amplitudes is None else _signs() @ amplitudes.astype(np.float32)[:, None]
         # Each row reads the pool of signs from a place and with a stride of its own.
         start, stride = np.divmod(self._offsets[rows, None].astype(np.int64), _POOL)
@@ -156,7 +173,7 @@ class TableNoise:
         return np.asarray(noise - relative[:, :, None] * noise.sum(1, keepdims=True))
 
     def variances(self, shares: Array, cells: Array) -> Array:
-        """What is left of the noise of each bin after smoothing, (cells, bins)."""
+        """Return the variance that smoothing leaves in the bin probabilities `shares`, (cells, bins)."""
         roots = np.sqrt(shares.clip(0))
         left = self.freedom * roots / np.maximum(roots.sum(1, keepdims=True), 1e-300)
         return np.asarray(roots**2 * left.clip(max=1) / self.tracks[cells % len(self.tracks), None])

@@ -44,7 +44,7 @@ def is_standard(function: UserFunction) -> bool:
 
 
 def probed_shape(form: LineShape) -> Array:
-    """The density at some points and values of the parameters, which tells one user's shape from another."""
+    """Return the density at fixed points and parameter values, as a fingerprint of a user's shape."""
     steps = np.array([[0.0], [0.13]])
     values = [each.start + steps * (each.usual or 1.0) for each in form.parameters.values()]
     return np.ascontiguousarray(form.checked_density(np.sinh(np.linspace(-4, 4, 161)), *values))

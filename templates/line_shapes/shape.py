@@ -26,15 +26,15 @@ class ShapeParameter:
     Attributes
     ----------
     start
-        Its start value, and under a law the centre of its prior.
+        The start value, and under a law the centre of the prior.
     usual
-        How far it usually lies from there.
+        The typical distance of the parameter from `start`.
     low, high
         The range in which the shape is defined.
     meaning
-        Its description in the config reference.
+        The description in the config reference.
     by_species
-        Whether it may differ a little between species and with the ionisation, under a law.
+        Whether the parameter may differ a little between species and with the ionisation, under a law.
     """
 
     start: float
@@ -61,34 +61,59 @@ class LineShape:
     """The number of cubic pieces in the table of its integral."""
 
     def density(self, z: Array, *values: Array) -> Array:
-        """The density at the points z. Each of the `values` of the parameters is a column of variants."""
+        """Evaluate the density, in any normalisation.
+
+        Parameters
+        ----------
+        z
+            The points, (points,).
+        *values
+            The values of each of the `parameters` in turn, as a column (variants, 1). A variant is one set of
+            values.
+
+        Returns
+        -------
+        array
+            The density, which must broadcast to (variants, points).
+        """
         return self.with_slopes(z, *values)[0]
 
     def with_slopes(self, z: Array, *values: Array) -> Density:
-        """The density and its derivatives, by default from differences.
+        """Evaluate the density and its derivative by each parameter, by default with finite differences.
 
-        The arguments are as for `density`.
+        Parameters
+        ----------
+        z
+            The points, (points,).
+        *values
+            The values of each of the `parameters` in turn, as a column (variants, 1).
+
+        Returns
+        -------
+        density, derivatives
+            The density, (variants, points), and a sequence with one such array for each parameter.
         """
         if type(self).density is LineShape.density:
             raise NotImplementedError(f"{type(self).__name__} needs the method `density`")
-        density, slopes = self.checked_density(z, *values), []
+        density = self.checked_density(z, *values)
+        slopes = []
         for i, parameter in enumerate(self.parameters.values()):
             step = 1e-6 * parameter.usual
-            moved = (
-                self.checked_density(z, *values[:i], values[i] + step, *values[i + 1 :]) if step else density
-            )
+            moved = density
+            if step:
+                moved = self.checked_density(z, *values[:i], values[i] + step, *values[i + 1 :])
             slopes.append((moved - density) / (step or 1))
         return density, slopes
 
     def checked_density(self, z: Array, *values: Array) -> Array:
-        """The density as (variants, points).
-
-        It is NaN where it is negative, and 0 where a far tail overflows.
+        """Return the density as (variants, points), with NaN where it is negative and 0 where a far tail
+        overflows.
         """
         with np.errstate(all="ignore"):
             density = np.asarray(self.density(z, *values), dtype=float)
         density = np.broadcast_to(density, (len(values[0]) if values else 1, len(z)))
-        return np.where((np.abs(z) > 30) & ~np.isfinite(density), 0.0, np.where(density < 0, np.nan, density))
+        overflows = (np.abs(z) > 30) & ~np.isfinite(density)
+        return np.where(overflows, 0.0, np.where(density < 0, np.nan, density))
 
 
 SHAPES: Registry[type[LineShape]] = Registry("shape", TemplateError)
@@ -118,17 +143,22 @@ TAIL_OPTIONS = ("tail_shift", "tail_heaviness")
 
 
 def wide_tail(z: Array, width: Array, shift: Array, heaviness: Array) -> Density:
-    """A wide Gaussian, whose flanks turn from exp(−t²/2) to exp(−|t|) as `heaviness` goes from 0 to 1."""
+    """Return the density of the wide tail, and its derivatives by `width`, `shift` and `heaviness`.
+
+        f = exp(−t² / (1 + √(1 + |h| t²))),    t = (z − shift) / width
+
+    Its flanks turn from exp(−t²/2) to exp(−|t|) as the heaviness h goes from 0 to 1.
+    """
     t = (z - shift) / width
     root = np.sqrt(1 + np.abs(heaviness) * t * t)
     exponent = t * t / (1 + root)
     density = np.exp(-exponent)
-    pull = density * t / (root * width)
-    return density, [pull * t, pull, density * exponent**2 / (2 * root)]
+    by_shift = density * t / (root * width)
+    return density, [by_shift * t, by_shift, density * exponent**2 / (2 * root)]
 
 
 def shape_parameters() -> dict[str, ShapeParameter]:
-    """Those that a user may set, of all registered shapes and of the wide tail, by name."""
+    """Return the parameters that a config may set, of all registered shapes and of the wide tail, by name."""
     shapes = [shape for shape in SHAPES.values() if shape.settable]
     return {key: parameter for shape in shapes for key, parameter in shape.parameters.items()} | TAIL
 

@@ -12,7 +12,9 @@ from idfit.templates.errors import TemplateError
 
 
 def contents(histogram: bh.Histogram, signals: int, label: str) -> tuple[Array, Array | None]:
-    """Contents and variances, (cells, bins). The variances are None if the histogram has lost them."""
+    """Return the checked contents and variances, each (cells, bins). The variances are None if they are
+    unknown.
+    """
     if histogram.kind != bh.Kind.COUNT:
         raise TemplateError(f"{label} is a profile; it must hold counts")
     values = flatten(histogram, signals, histogram.values(flow=True))
@@ -25,12 +27,12 @@ def contents(histogram: bh.Histogram, signals: int, label: str) -> tuple[Array, 
         )
     stored = histogram.variances(flow=True)
     if histogram.storage_type is not bh.storage.Weight:
-        counts = (values == np.rint(values)).all()
+        are_counts = (values == np.rint(values)).all()
         # boost-histogram forgets the variances even in a sum of two plain histograms. Whole numbers
         # without a common factor are then still taken for counts.
-        if counts and stored is None:
-            counts = values.max() < 2**62 and np.gcd.reduce(values.astype(np.int64), axis=None) <= 1
-        return values, values if counts else None
+        if are_counts and stored is None:
+            are_counts = values.max() < 2**62 and np.gcd.reduce(values.astype(np.int64), axis=None) <= 1
+        return values, values if are_counts else None
     assert stored is not None
     variances = flatten(histogram, signals, stored)
     if not (np.isfinite(variances) & (variances >= 0)).all():
@@ -38,8 +40,8 @@ def contents(histogram: bh.Histogram, signals: int, label: str) -> tuple[Array, 
     return values, variances
 
 
-def _merging(source: Axis, target: Axis, label: str) -> Array:
-    """For each bin of `source` its bin in `target`, or −1."""
+def _bin_mapping(source: Axis, target: Axis, label: str) -> Array:
+    """Return, for each bin of the axis `source`, its bin on the axis `target`, or −1 if it has none."""
     name = axis_name(target, "an axis")
     if is_category(target):
         wanted = list(target)
@@ -49,7 +51,8 @@ def _merging(source: Axis, target: Axis, label: str) -> Array:
         return np.array([wanted.index(value) if value in wanted else -1 for value in present])
     if is_category(source):
         raise TemplateError(f"{label} has categories where {name} has a range")
-    edges, tolerance = source.edges, 1e-4 * np.diff(source.edges).min()
+    edges = source.edges
+    tolerance = 1e-4 * np.diff(source.edges).min()
     for edge in target.edges:
         nearest = edges[np.abs(edges - edge).argmin()]
         if abs(nearest - edge) > tolerance:
@@ -64,18 +67,25 @@ def _merging(source: Axis, target: Axis, label: str) -> Array:
 def on_axes(
     histogram: bh.Histogram, cells: Sequence[Axis], signals: Sequence[Axis], label: str
 ) -> tuple[Array, Array | None]:
-    """`contents`, cropped and merged onto other axes. Without cell axes, the cells come out as one."""
+    """Return the contents and variances of a histogram, cropped and merged onto other axes.
+
+    Both are (cells, bins), or (1, bins) if the histogram has no cell axes. The variances are None if they are
+    unknown. `label` names the histogram in error messages.
+    """
     its_cells, its_signals = split_axes(histogram, len(signals))
     if its_cells and len(its_cells) != len(cells):
         raise TemplateError(
             f"{label} has {histogram.ndim} axes, but needs the {len(cells)} of the cells and then the signal"
         )
     pairs = list(zip((*its_cells, *its_signals), (*cells[: len(its_cells)], *signals), strict=True))
-    names, wanted = ([axis_name(pair[side]) for pair in pairs] for side in (0, 1))
+    names = [axis_name(source) for source, _ in pairs]
+    wanted = [axis_name(target) for _, target in pairs]
     if names != wanted and sorted(names) == sorted(wanted):
         raise TemplateError(f"{label} has its axes in the order {names}, not {wanted}")
-    maps, sizes = [_merging(*pair, label) for pair in pairs], [pair[1].size for pair in pairs]
+    maps = [_bin_mapping(source, target, label) for source, target in pairs]
+    sizes = [target.size for _, target in pairs]
     if len(signals) == 2:
+        # Tracks outside the range of the second signal join those that lack it, in one more bin.
         maps[-1] = np.append(np.where(maps[-1] < 0, sizes[-1], maps[-1]), sizes[-1])
         sizes[-1] += 1
 

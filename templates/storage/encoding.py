@@ -35,7 +35,7 @@ Built = TypeVar("Built")
 
 
 class Storable(Protocol):
-    """What a file holds of templates, in the order in which `decode` hands it to their constructor."""
+    """The part of `Templates` that a file holds, in the order of the constructor's arguments."""
 
     @property
     def cells(self) -> tuple[Axis, ...]: ...
@@ -60,20 +60,30 @@ class Storable(Protocol):
 
 
 def _encode_deviations(templates: Storable, pack: Packer) -> Any:
-    """Those of a large fit in three parts: the parameters of each cell, common ones, and bins of tables."""
-    deviations, names, cells = templates.deviations, templates.fitted_names, count_cells(templates.cells)
+    """Convert the deviations to JSON.
+
+    Those of a large fit are packed in three parts: the parameters of each cell, the common parameters, and
+    the bins of tables.
+    """
+    deviations = templates.deviations
+    names = templates.fitted_names
+    cells = count_cells(templates.cells)
     if not pack.rounding or deviations.size < _MANY_DRAWS:
         return pack.draws(deviations, 0)
-    first = names[0][names[0].rfind("[") :]
-    per_cell = sum(name.endswith(first) for name in names[: len(names) // cells]) * first.endswith("]")
+    # Per-cell parameters come first, cell by cell, and their names end in the cell's index, such as "[0]".
+    first_index = names[0][names[0].rfind("[") :]
+    per_cell = 0
+    if first_index.endswith("]"):
+        per_cell = sum(name.endswith(first_index) for name in names[: len(names) // cells])
     parts = np.split(deviations, [per_cell * cells, len(names)], axis=1)
     blocks = zip(parts, (per_cell, 0, 1), strict=True)
     return {"parts": [pack.draws(part, block, bits=15) for part, block in blocks if part.size]}
 
 
 def encode(templates: Storable, pack: Packer | None = None) -> dict[str, Any]:
-    """The templates in plain JSON types. By default nothing is rounded but the deviations, to 7 digits."""
-    layout, pack = templates.parameter_map, pack or Packer()
+    """Convert templates to plain JSON types. By default only the deviations are rounded, to 7 digits."""
+    layout = templates.parameter_map
+    pack = pack or Packer()
     quantities = layout.quantities(templates.parameters)
     components = [
         {
@@ -127,7 +137,24 @@ def _decode_layout(stored: Mapping[str, Any], cells: int, size: int) -> Paramete
     require(starts[0] == 0 and (np.diff(starts) >= 0).all(), "the layout is not in order")
     require(((columns >= 0) & (columns < 2 * size)).all(), "the layout names a parameter that is absent")
     weights = unpack(stored["weights"], len(columns))
-    return ParameterMap(offset, unpack(stored["sign"], *offset.shape), starts, columns, weights, size)
+    return ParameterMap(
+        offset=offset,
+        sign=unpack(stored["sign"], *offset.shape),
+        starts=starts,
+        columns=columns,
+        weights=weights,
+        size=size,
+    )
+
+
+def _check_component(component: Component, *, n_slots: int, n_signals: int) -> None:
+    slots = np.append(component.slots, component.area)
+    require(((slots >= 0) & (slots < n_slots)).all(), "a slot is absent")
+    require(component.table is not None or len(component.lines) == n_signals, "a line shape is absent")
+    has_missing_share = isinstance(component.missing, int)
+    require(
+        has_missing_share == (len(component.lines) == 2), "the share that lacks a second signal is misplaced"
+    )
 
 
 def _decode(build: Callable[..., Built], stored: Mapping[str, Any]) -> Built:
@@ -135,16 +162,18 @@ def _decode(build: Callable[..., Built], stored: Mapping[str, Any]) -> Built:
     signals = tuple(axis_from_dict(axis, overflow=i == 1) for i, axis in enumerate(stored["signals"]))
     require(len(signals) in (1, 2), "there must be one signal or two")
     check_size(cells, signals)
-    n_cells, names = count_cells(cells), tuple(str(name) for name in stored["names"])
-    layout, parameters = (
-        _decode_layout(stored["layout"], n_cells, len(names)),
-        unpack(stored["parameters"], -1),
-    )
-    components, all_filled, start = [], [], len(names)
+    n_cells = count_cells(cells)
+    names = tuple(str(name) for name in stored["names"])
+    layout = _decode_layout(stored["layout"], n_cells, len(names))
+    parameters = unpack(stored["parameters"], -1)
+    components = []
+    all_filled = []
+    start = len(names)
     for entry in stored["components"]:
         lines, noise, mismatch, admixtures = decode_lines(entry, n_cells, signals)
         require(noise is None or set(NOISE_NAMES) <= set(names), "the noise of a table has no parameters")
-        table, filled = None, np.zeros(0, dtype=np.int64)
+        table = None
+        filled = np.zeros(0, dtype=np.int64)
         if entry["table"] is not None:
             require(entry["table"]["rows"] in (1, n_cells), "a table has the wrong number of cells")
             filled = unpack(entry["table"]["filled"], -1, dtype=np.int64)
@@ -152,20 +181,16 @@ def _decode(build: Callable[..., Built], stored: Mapping[str, Any]) -> Built:
             table.reshape(-1)[filled] = parameters[start : start + len(filled)]
             start += len(filled)
         component = Component(
-            str(entry["name"]),
-            int(entry["yield"]),
-            lines,
-            entry["missing"],
-            table,
-            noise,
-            mismatch,
-            admixtures,
+            name=str(entry["name"]),
+            area=int(entry["yield"]),
+            lines=lines,
+            missing=entry["missing"],
+            table=table,
+            noise=noise,
+            mismatch=mismatch,
+            admixtures=admixtures,
         )
-        slots = np.append(component.slots, component.area)
-        require(((slots >= 0) & (slots < layout.offset.shape[1])).all(), "a slot is absent")
-        require(table is not None or len(lines) == len(signals), "a line shape is absent")
-        paired = isinstance(component.missing, int)
-        require(paired == (len(lines) == 2), "the share that lacks a second signal is misplaced")
+        _check_component(component, n_slots=layout.offset.shape[1], n_signals=len(signals))
         components.append(component)
         all_filled.append(filled)
     require(start == len(parameters), "the number of parameters is wrong")

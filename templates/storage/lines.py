@@ -21,13 +21,14 @@ from idfit.templates.storage.packing import Packer, require, unpack
 
 
 def _formula_of(form: LineShape) -> dict[str, Any] | None:
-    """What a file needs of a shape besides its name; None for one that is code, which no file holds."""
+    """Return what a file needs of a shape besides its name, or None for Python code, which no file holds."""
     if isinstance(form, OwnShape) and isinstance(form.function, WrittenFunction):
         return {"formula": form.function.text, "starts": dict(form.function.starts)}
     return {} if type(form) in BUILT_IN else None
 
 
 def _encode_line(line: Line, quantities: Array, signal: Axis, pack: Packer) -> dict[str, Any]:
+    """Convert a line to JSON. Python code is stored to first order, as a `Linearised` table."""
     slots = {"slots": list(line.slots)}
     if isinstance(line, Continuum):
         return {"kind": "continuum", **slots}
@@ -43,12 +44,13 @@ def _encode_line(line: Line, quantities: Array, signal: Axis, pack: Packer) -> d
         placement = {"mirror": pack.array(line.mirror), "spread": spread, "logarithmic": line.logarithmic}
         return {"kind": "peak", **slots, **shape, **placement}
     origin = quantities[:, line.slots]
-    table = line.evaluate(origin, np.arange(len(origin)), np.array(signal.edges), True)
+    table = line.evaluate(origin, np.arange(len(origin)), np.array(signal.edges), slopes=True)
     return {"kind": "table", **slots, "table": pack.array(table, bits=15), "origin": pack.array(origin)}
 
 
 def _decode_line(stored: Mapping[str, Any], cells: int, bins: int) -> Line:
-    slots, kind = tuple(int(slot) for slot in stored["slots"]), stored["kind"]
+    slots = tuple(int(slot) for slot in stored["slots"])
+    kind = stored["kind"]
     if kind == "continuum":
         return Continuum(slots)
     if kind == "table":
@@ -58,10 +60,17 @@ def _decode_line(stored: Mapping[str, Any], cells: int, bins: int) -> Line:
         require(len(slots) == 4 and stored["side"] in (-1, 1), "a flank has no side or the wrong parameters")
         return Flank(slots, stored["side"])
     if kind == "morphed":
-        table, (low, step) = unpack(stored["table"], -1, -1), unpack([stored["low"], stored["step"]], 2)
+        table = unpack(stored["table"], -1, -1)
+        (low, step) = unpack([stored["low"], stored["step"]], 2)
         fits = len(slots) == 3 and len(table) in (1, cells) and table.size and step > 0
         require(fits, "a smoothed table does not fit the cells")
-        return Morphed(slots, table, float(low), float(step), unpack(stored["centre"], len(table)))
+        return Morphed(
+            slots, table, low=float(low), step=float(step), centre=unpack(stored["centre"], len(table))
+        )
+    return _decode_peak(stored, slots, cells)
+
+
+def _decode_peak(stored: Mapping[str, Any], slots: tuple[int, ...], cells: int) -> Peak:
     clusters = {count: float(weight) for count, weight in stored["clusters"]}
     form: LineShape
     if "formula" in stored:
@@ -71,13 +80,19 @@ def _decode_line(stored: Mapping[str, Any], cells: int, bins: int) -> Line:
     shape = Shape(form, bool(stored["tail"]))
     require(len(slots) == 2 + len(shape.parameters), "a shape has the wrong number of parameters")
     spread = None if stored["spread"] is None else unpack(stored["spread"], cells, -1, 3)
-    return Peak(slots, shape, unpack(stored["mirror"], cells), spread, bool(stored.get("logarithmic")))
+    return Peak(
+        slots,
+        shape,
+        mirror=unpack(stored["mirror"], cells),
+        spread=spread,
+        logarithmic=bool(stored.get("logarithmic")),
+    )
 
 
 def encode_lines(
     component: Component, quantities: Array, signals: Sequence[Axis], pack: Packer
 ) -> dict[str, Any]:
-    """The keys `lines`, and `noise`, `mismatch` and `admixtures` if the component has them."""
+    """Return the key `lines` of a component, and `noise`, `mismatch` and `admixtures` if it has them."""
     stored: dict[str, Any] = {
         "lines": [_encode_line(line, quantities, signals[i], pack) for i, line in enumerate(component.lines)]
     }
@@ -109,7 +124,8 @@ def encode_lines(
 
 
 def _decode_admixture(stored: Mapping[str, Any], cells: int, signals: int) -> Admixture:
-    cause, slots = str(stored["cause"]), tuple(map(int, stored["slots"]))
+    cause = str(stored["cause"])
+    slots = tuple(map(int, stored["slots"]))
     require(cause in (MOMENTUM, MISMATCH), "an admixture has an unknown cause")
     require(stored["signal"] in range(signals), "an admixture is on a signal that is absent")
     log_weights = unpack(stored["log_weights"], -1)
@@ -117,13 +133,20 @@ def _decode_admixture(stored: Mapping[str, Any], cells: int, signals: int) -> Ad
     mixing = unpack(stored["mixing"], len(log_weights), amplitudes)
     places = unpack(stored["places"], cells, len(log_weights), 3)
     require((places[..., 1] > 0).all(), "an admixture has no width")
-    return Admixture(cause, stored["signal"], slots, log_weights, mixing, places)
+    return Admixture(
+        cause=cause,
+        signal=stored["signal"],
+        slots=slots,
+        log_weights=log_weights,
+        mixing=mixing,
+        places=places,
+    )
 
 
 def decode_lines(
     stored: Mapping[str, Any], cells: int, signals: Sequence[Axis]
 ) -> tuple[tuple[Line, ...], TableNoise | None, Mismatch | None, tuple[Admixture, ...]]:
-    """The inverse of `encode_lines`."""
+    """Check and rebuild what `encode_lines` wrote: the lines, the noise, the mismatch and the admixtures."""
     lines = tuple(_decode_line(line, cells, signals[i].size) for i, line in enumerate(stored["lines"]))
     noise = mismatch = None
     if entry := stored.get("noise"):
@@ -132,8 +155,11 @@ def decode_lines(
     if entry := stored.get("mismatch"):
         require(entry["signal"] in range(len(lines)), "the mismatch is on a signal that is absent")
         others = tuple(_decode_line(line, cells, signals[entry["signal"]].size) for line in entry["lines"])
-        weights, hosts = tuple(map(int, entry["weights"])), tuple(map(str, entry["hosts"]))
+        weights = tuple(map(int, entry["weights"]))
+        hosts = tuple(map(str, entry["hosts"]))
         require(len(others) == len(weights) > 0, "the mismatch lacks a line or a weight")
-        mismatch = Mismatch(entry["signal"], int(entry["share"]), others, weights, hosts)
+        mismatch = Mismatch(
+            signal=entry["signal"], share=int(entry["share"]), lines=others, weights=weights, hosts=hosts
+        )
     admixtures = tuple(_decode_admixture(entry, cells, len(lines)) for entry in stored.get("admixtures", ()))
     return lines, noise, mismatch, admixtures
