@@ -107,8 +107,9 @@ class Component:
         return integrals
 
     def add_to(self, target: Target, quantities: Array, cells: Array, edges: Sequence[Array]) -> None:
-        """Add the bin integrals and their derivatives to `target`. A plain peak touches only the bins it
-        fills.
+        """Add the bin integrals and their derivatives to `target`.
+
+        A plain peak touches only the bins that it fills.
         """
         if self.additive and not self.admixtures and isinstance(peak := self.lines[0], Peak):
             peak.evaluate(quantities[:, peak.slots], cells, edges[0], target)

@@ -280,8 +280,9 @@ BUILT_IN = tuple(SHAPES.values())
 
 
 def shape_named(name: str | LineShape, clusters: Mapping[int, float] | None = None) -> LineShape:
-    """Return a registered shape. `clusters`, the share of tracks by number of clusters, is for the cluster
-    sum.
+    """Return a registered shape.
+
+    Only the cluster sum uses `clusters`, the share of the tracks with each number of clusters.
     """
     if isinstance(name, LineShape):
         return name

@@ -94,9 +94,7 @@ def _cubics_of(density: Density, pieces: int) -> Array:
 
 
 def _tabulate(shape: Shape, rows: Array, slopes: bool) -> tuple[Array, Array]:
-    """Return the `_cubics` and the `_supports` of a shape for parameter values `rows`, (variants,
-    parameters).
-    """
+    """Return the `_cubics` and the `_supports` of a shape. `rows` is (variants, parameters)."""
     form = shape.form
     z = _grid(shape.form.pieces)[0]
     low, high = np.reshape([(each.low, each.high) for each in shape.parameters.values()], (-1, 2)).T
@@ -239,7 +237,7 @@ def _variants(values: Array) -> tuple[Array, Array]:
             if values[row, column] == values[firsts[number], column]:
                 column += 1
             else:
-                number = number - 1
+                number -= 1
                 column = 0
         if number < 0:
             number = found
@@ -311,9 +309,7 @@ def integrate(
 
 @functools.lru_cache(maxsize=64)
 def centre_and_spread(shape: Shape, values: tuple[float, ...]) -> tuple[float, float]:
-    """Return the median and half the central 68% interval in z, which define the Gaussian that a shape
-    resembles.
-    """
+    """Return the median and half the central 68% interval in z, which are μ and σ for a Gaussian."""
     cubic, _ = _tabulate_cached(shape, (values,), False)
     cumulative = cubic[0, :, 0, 0]
     low, middle, high = np.interp([0.158655, 0.5, 0.841345], cumulative, _grid(len(cumulative))[0][:-1:2])

@@ -12,9 +12,7 @@ from idfit.templates.errors import TemplateError
 
 
 def contents(histogram: bh.Histogram, signals: int, label: str) -> tuple[Array, Array | None]:
-    """Return the checked contents and variances, each (cells, bins). The variances are None if they are
-    unknown.
-    """
+    """Return the checked contents and variances, each (cells, bins). Unknown variances are None."""
     if histogram.kind != bh.Kind.COUNT:
         raise TemplateError(f"{label} is a profile; it must hold counts")
     values = flatten(histogram, signals, histogram.values(flow=True))

@@ -60,9 +60,7 @@ class Packer:
     _known: dict[Any, Any] = field(default_factory=dict)
 
     def _share(self, key: Any, value: Any) -> Any:
-        """Store a value among the `shared` ones and return a reference to it. Without sharing, return the
-        value.
-        """
+        """Store a value among the `shared` ones and return a reference, or without sharing the value."""
         if self.shared is None:
             return value
         self._known[key] = {"shared": len(self.shared)}

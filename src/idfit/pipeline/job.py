@@ -29,9 +29,7 @@ from idfit.utilities import cached_property
 
 @dataclass(frozen=True)
 class Job:
-    """A validated config, with the table that it was made from and the folder `base` that its paths start
-    from.
-    """
+    """A validated config, with its raw `table` and the folder `base` that its paths start from."""
 
     config: Config
     table: Mapping[str, Any]

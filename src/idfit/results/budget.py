@@ -27,8 +27,9 @@ class Contribution(NamedTuple):
 
 
 def _cause(source: str) -> tuple[str, Kind] | None:
-    """Describe an independent source of error in words. The fit's sources give None, as `error_fit` sums
-    them.
+    """Describe an independent source of error in words.
+
+    The sources of the fit give None, because `error_fit` sums them.
     """
     part = part_of(source).name
     name = source.removeprefix(f"{part} ")

@@ -132,9 +132,7 @@ class ClassResult:
         return self.moments.named.get(key, key) if self.moments else key
 
     def with_each(self, change: Callable[[Moments], Moments]) -> ClassResult:
-        """Return the entry with `change` applied to its moments, its uncorrected moments and its
-        cross-checks.
-        """
+        """Apply `change` to the moments, the uncorrected moments and the cross-checks of this entry."""
         changed: dict[str, Any] = {
             name: change(value) for name, value in vars(self).items() if isinstance(value, Moments)
         }
@@ -186,8 +184,9 @@ class ClassResult:
         return as_html(self.table())
 
     def headline(self, most: int = 40) -> list[str]:
-        """List the keys worth showing: the means and the observables, or without observables the first `most`
-        moments.
+        """List the keys worth showing.
+
+        These are the means and the observables, or without observables the first `most` moments.
         """
         if self.moments is None:
             return []
@@ -205,9 +204,7 @@ class ClassResult:
         return {name: moments for name, moments in found.items() if moments is not None}
 
     def table(self, keys: Sequence[str] | None = None) -> DisplayTable:
-        """Tabulate each result with its error, the parts of that error, and its difference from each
-        cross-check.
-        """
+        """Tabulate each result with its errors and its difference from each cross-check."""
         keys = self.headline() if keys is None else keys
         defined = [key for key in keys if key in self.values]
         numbers = dict(zip(defined, records([self.values[key] for key in defined]), strict=True))

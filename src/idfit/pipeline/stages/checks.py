@@ -82,9 +82,7 @@ class EventChecks:
         )
 
     def _gain_table(self) -> np.ndarray | None:
-        """Return the weight that measures a drift of the first signal, (sets, cells × bins, 1), if it has
-        one.
-        """
+        """Return the weight that measures a drift of the first signal, (sets, cells × bins, 1), or None."""
         setup = self._settings.setup
         weights = [
             drift_weights(each, make_features(each, setup.along, setup.fallback)) for each in self._sets

@@ -177,8 +177,9 @@ def _overcorrection_warnings(moments: Moments) -> Iterator[Message]:
 def _withhold_not_following_volume(
     corrector: Corrector, outcome: Reconstruction, entries: Sequence[ClassResult]
 ) -> tuple[list[ClassResult], Messages]:
-    """Withhold the species to which the reference's volume fluctuation does not apply, and return warnings
-    too.
+    """Withhold the species to which the reference's volume fluctuation does not apply.
+
+    Returns the entries and the warnings.
     """
     settings = corrector.settings
     request = corrector.settings.requests[0]

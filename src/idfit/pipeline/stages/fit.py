@@ -68,8 +68,9 @@ def outside_range(templates: Templates) -> dict[str, float]:
 
 
 def _judge_given_templates(chosen: TemplateSet) -> tuple[bool, list[Message]]:
-    """Return whether line shapes from elsewhere are valid for this spectrum, whatever their yields, and any
-    warning.
+    """Test line shapes from elsewhere against this spectrum, whatever their yields.
+
+    Returns whether they are valid, and any warning.
     """
     counts = chosen.counts
     expected = np.einsum("cj,cjb->cb", chosen.yields, chosen.templates.probabilities)
