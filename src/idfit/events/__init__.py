@@ -1,4 +1,4 @@
-"""Files and arrays to chunks of binned tracks."""
+"""Reading tracks from files and arrays into chunks of binned tracks, and simulating events."""
 
 from idfit.events.binning import Binning
 from idfit.events.counting import count_tracks, spectrum

@@ -1,4 +1,4 @@
-"""What to keep of each track and event: axes, selections and subsamples."""
+"""The axes, selections and subsamples by which tracks and events are binned."""
 
 from __future__ import annotations
 
@@ -35,26 +35,37 @@ class Binning:
     signals
         One or two signal axes. Tracks that lack the second signal get an extra bin on it.
     cells, classes
-        Axes over tracks and over events, flattened in C order.
+        The axes over tracks that define the cells, and those over events that define the classes. Cells
+        and classes are numbered in C order.
     select, event_select
-        The tracks and the events that are kept. An event whose tracks all fail is still an event.
+        The selections of tracks and of events. An event whose tracks all fail is still an event.
     second_missing
-        True for tracks that lack the second signal.
+        A condition that is true for tracks that lack the second signal.
     count
-        The kept tracks that enter the moments; all kept tracks enter the fit.
+        The selection of the kept tracks that enter the moments. All kept tracks enter the fit.
     windows
-        Pairs of a name and a selection, which must not overlap.
+        Pairs of a name and a selection. No track may pass two of these selections.
     scan
         Nested selections, narrowest first.
     subsamples, seed
-        Events go to subsamples by a seeded hash of their identity.
+        The number of subsamples, and the seed of the hash that assigns each event to one by its id.
     event_values, track_values
         Expressions whose values the chunks carry: exactly for each event, and in single precision for
         each kept track.
     track_bins
-        Groups of axes, on each of which the chunks carry the bin of each kept track.
+        Groups of axes, such as those of an efficiency map. For each group, the chunks carry the bin of
+        each kept track.
     name_events
         Whether the chunks can name their events for a message.
+
+    Examples
+    --------
+    >>> import boost_histogram as bh
+    >>> dedx = bh.axis.Regular(200, 0, 200, metadata="dEdx")
+    >>> momentum = bh.axis.Regular(10, 0.3, 1.3, metadata="p")
+    >>> binning = Binning(signals=(dedx,), cells=(momentum,), select="abs(eta) < 0.8")
+    >>> binning.n_cells, binning.n_bins
+    (10, 200)
     """
 
     signals: tuple[Axis, ...]
@@ -104,11 +115,12 @@ class Binning:
 
     @property
     def n_bins(self) -> int:
-        """Signal bins per cell, with those for a missing second signal."""
+        """The number of signal bins in a cell, including those for a missing second signal."""
         return self.signals[0].size * math.prod(axis.size + 1 for axis in self.signals[1:])
 
     @property
     def code_type(self) -> type[np.unsignedinteger]:
+        """The integer type of a track's code, which is ``cell * n_bins + bin``."""
         return np.uint16 if self.n_cells * self.n_bins <= 2**16 else np.uint32
 
     @property
@@ -117,6 +129,7 @@ class Binning:
 
     @property
     def labelled(self) -> bool:
+        """Whether tracks need a label, which says in which window and scan step they are counted."""
         return bool(self.count or self.windows or self.scan)
 
     @property
@@ -134,11 +147,12 @@ class Binning:
 
 
 def is_category(axis: Any) -> bool:
+    """Return whether an axis lists values instead of having edges."""
     return not axis.traits.ordered
 
 
 def edges_of(axis: Any) -> np.ndarray:
-    """The edges of an axis as a user would type them.
+    """Return the edges of an axis as a user would type them.
 
     Computed edges are off by a rounding error (0.30000000000000004), which would put a value of 0.3
     into the bin below. They are rounded to 14 digits.
@@ -156,19 +170,20 @@ def edges_of(axis: Any) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """An axis as the kernels need it.
+    """An axis as plain arrays, which the numba kernels can use.
 
     Attributes
     ----------
     bins
-        The bin of each interval between edges, or -1 for the gaps between categories.
+        Shape (edges - 1,): the bin of each interval between edges, or -1 for the gaps between categories.
     margin
-        How far, in bins, the edges are from even spacing. A value further than that from an edge has
-        its bin computed, and any other is looked up; from 0.5 on, all are.
+        The largest deviation of an edge from even spacing, in bins. The bin of a value that is further
+        than this from the evenly spaced edges is computed directly, and any other is found by bisection.
+        With a margin of 0.5, all bins are found by bisection.
     single
         The edges and the margin for float32 values. Each edge is rounded up, so no value changes sides.
     key
-        Equal for equal axes, so that binnings can share their work.
+        A cache key that is equal for equal axes, so that binnings can share their work.
     """
 
     text: str
@@ -182,12 +197,14 @@ class Grid:
     @classmethod
     def of(cls, axis: Any) -> Grid:
         if is_category(axis):
+            # Each category is an interval that holds a single float, with a gap before the next.
             values = np.array(list(axis), dtype=np.float64)
             order = np.argsort(values)
             edges = np.column_stack([values[order], np.nextafter(values[order], np.inf)]).ravel()
             bins = np.column_stack([order, np.full(len(order), -1)]).ravel()[:-1]
         else:
-            edges, bins = edges_of(axis), np.arange(axis.size)
+            edges = edges_of(axis)
+            bins = np.arange(axis.size)
             if not (edges[1:] > edges[:-1]).all():
                 raise InputError(f"the edges of '{axis.metadata}' must increase")
         bins = bins.astype(np.int32)
@@ -196,16 +213,23 @@ class Grid:
             single = edges.astype(np.float32)
             single = np.where(single < edges, np.nextafter(single, np.float32(np.inf)), single)
         return cls(
-            axis.metadata, axis.size, edges, bins, _margin(axis, edges), (single, _margin(axis, single)), key
+            text=axis.metadata,
+            size=axis.size,
+            edges=edges,
+            bins=bins,
+            margin=_margin(axis, edges),
+            single=(single, _margin(axis, single)),
+            key=key,
         )
 
 
 def _margin(axis: Any, edges: np.ndarray) -> float:
-    """That of a `Grid`, with room for the rounding of arithmetic in the type of the edges."""
+    """Return the `Grid.margin` of these edges, allowing for rounding errors in their floating-point type."""
     with np.errstate(all="ignore"):
-        span, exact = edges[-1] - edges[0], edges.astype(float)
-        places = (exact - exact[0]) * (axis.size / (exact[-1] - exact[0]))
-        if is_category(axis) or not np.isfinite(np.append(places, [span, axis.size / span])).all():
+        span = edges[-1] - edges[0]
+        exact = edges.astype(float)
+        positions = (exact - exact[0]) * (axis.size / (exact[-1] - exact[0]))
+        if is_category(axis) or not np.isfinite(np.append(positions, [span, axis.size / span])).all():
             return 0.5
     rounding = 1e-6 + 2 * float(np.finfo(edges.dtype).eps) * axis.size
-    return min(0.5, float(np.abs(places - np.arange(len(edges))).max()) + rounding)
+    return min(0.5, float(np.abs(positions - np.arange(len(edges))).max()) + rounding)

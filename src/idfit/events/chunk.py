@@ -1,4 +1,4 @@
-"""What a pass over a sample is handed: whole events and their binned tracks."""
+"""Chunks of whole events with their binned tracks, which are the input of every pass over a sample."""
 
 from __future__ import annotations
 
@@ -8,7 +8,8 @@ from itertools import pairwise
 
 import numpy as np
 
-# Classes of events that are left out: those outside all classes, and those that fail the event selection.
+# Special class numbers for events that are left out, because they lie outside all classes or fail the event
+# selection. Each has a variant for events in which a NaN is the cause.
 UNCLASSED, UNCLASSED_FOR_NAN, REJECTED, REJECTED_FOR_NAN = range(65532, 65536)
 
 
@@ -23,7 +24,7 @@ class Origin:
     noun
         "event" if the numbers are ids, and "entry" if they count the entries from 0.
     signed
-        Ids are negative where their highest bit is set.
+        Whether an id whose highest bit is set stands for a negative number.
     """
 
     place: str
@@ -31,13 +32,15 @@ class Origin:
     signed: bool = False
 
 
-#: Of the empty events that bring a sample to its stated number of events.
+#: The origin of the empty events that bring a sample to its stated number of events.
 ADDED = Origin("", "")
 
 
 @dataclass(frozen=True)
 class EventNames:
-    """``names[i]`` words event ``i`` of a chunk so that the user can find it: "entry 17 of a.root:T".
+    """Descriptions by which the user can find the events of a chunk.
+
+    ``names[i]`` describes event ``i``, as in "entry 17 of a.root:T".
 
     Attributes
     ----------
@@ -68,15 +71,15 @@ class Chunk:
     Attributes
     ----------
     offsets
-        The tracks of event ``i`` are ``offsets[i]:offsets[i + 1]``.
+        Shape (events + 1,). The tracks of event ``i`` are ``offsets[i]:offsets[i + 1]``.
     code
-        ``cell * n_bins + bin`` of each track.
+        Shape (tracks,): the flat index ``cell * n_bins + bin`` of each track.
     label
         None without a counting selection, windows or scan. Otherwise 0 for a track that is fitted but
         not counted, else ``1 + ring * max(1, n_windows) + window``, where the ring is the first step of
         the scan that holds, or the number of steps if none does.
     subsample, event_class
-        Of each event.
+        Shape (events,): the subsample and the class of each event.
     event_values
         For each of the binning's `event_values`, a float64 for each event. It is NaN for an event that
         was added without rows.
@@ -100,7 +103,7 @@ class Chunk:
     track_bins: tuple[np.ndarray, ...] = ()
 
     def divided(self, size: int) -> Iterator[Chunk]:
-        """The events in parts that each hold about `size` tracks and events. No part is empty."""
+        """Yield the events in smaller chunks of about `size` tracks plus events. None of them is empty."""
         events = len(self.subsample)
         parts = max(1, round((len(self.code) + events) / size))
         for first, stop in pairwise(np.unique(np.linspace(0, events, parts + 1).astype(int))):
@@ -124,14 +127,17 @@ class Chunk:
 
 
 def offsets_of(counts: np.ndarray) -> np.ndarray:
-    """Where each of several lists of these lengths starts, and where the last one ends."""
+    """Return the offsets of lists with these lengths: 0, followed by the cumulative sum of `counts`."""
     offsets = np.zeros(len(counts) + 1, np.int64)
     offsets[1:] = counts
     return np.cumsum(offsets, out=offsets)
 
 
 def reordered(values: np.ndarray, offsets: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """The values of the tracks, with the events that `offsets` marks taken in another order."""
+    """Return the values of the tracks after sorting their events into `order`.
+
+    The tracks of event ``i`` are ``values[offsets[i]:offsets[i + 1]]``.
+    """
     from idfit.events import kernels
 
     out = np.empty(len(values), values.dtype)

@@ -1,4 +1,4 @@
-"""The codes and labels of tracks on an array store."""
+"""Compact storage of the codes (cell and signal bin) and the labels of tracks."""
 
 from __future__ import annotations
 
@@ -10,17 +10,20 @@ import numpy as np
 
 from idfit.events.packing import ArrayStore, Packed
 
-_WORD = 64
+_BITS_PER_WORD = 64
 _Folding = tuple[int, int, bool]
-"""The bits that a label takes, less the least one; that least label; and whether two tracks share a byte."""
+"""The number of bits for a label, the smallest label (which is subtracted), and whether two tracks share a
+byte."""
 
 
 @dataclass(frozen=True)
 class Codes:
-    """The codes of tracks, and their labels if they have any.
+    """The stored codes of tracks, and their labels if they have any.
 
-    Where both fit into three bytes, `high` has the label in its lowest bits, and above them what `low` lacks
-    of the code. Otherwise there is no `folding`, and the two are simply the codes and the labels.
+    If a code needs more than two bytes, but fits into three together with its label, the two are bit-packed
+    as `folding` describes: `low` has the lowest 16 bits of the code, and `high` has the label in its lowest
+    bits and the rest of the code above them. Otherwise `folding` is None, `low` has the codes and `high` the
+    labels.
     """
 
     low: Packed
@@ -32,11 +35,15 @@ class Codes:
         from idfit.events import kernels
 
         if code.itemsize > 2:
-            top, least = int(code.max(initial=0)) >> 16, int(label.min()) if len(label) else 0
-            bits = (int(label.max(initial=0)) - least).bit_length()
-            if 0 < top << bits < 256:
-                folding = bits, least, (halved := top << bits < 16)
-                low, high = np.empty(len(code), np.uint16), np.empty(-(-len(code) >> halved), np.uint8)
+            largest_high_part = int(code.max(initial=0)) >> 16
+            smallest_label = int(label.min()) if len(label) else 0
+            label_bits = (int(label.max(initial=0)) - smallest_label).bit_length()
+            shifted_high_part = largest_high_part << label_bits
+            if 0 < shifted_high_part < 256:
+                two_per_byte = shifted_high_part < 16
+                folding = label_bits, smallest_label, two_per_byte
+                low = np.empty(len(code), np.uint16)
+                high = np.empty((len(code) + 1) // 2 if two_per_byte else len(code), np.uint8)
                 kernels.fold_codes(kernels.frozen(code), kernels.frozen(label), folding, low, high)
                 return cls(Packed(store, low), Packed(store, high), folding)
         return cls(Packed(store, code), Packed(store, label))
@@ -46,7 +53,7 @@ class Codes:
         return self.low.size
 
     def unpack(self, code: np.ndarray, label: np.ndarray) -> None:
-        """Fill both arrays with the tracks. `label` may be empty."""
+        """Fill `code` and `label`, each of shape (tracks,). `label` may be empty."""
         from idfit.events import kernels
 
         if self.folding is None:
@@ -60,7 +67,7 @@ class Codes:
 
 @dataclass(frozen=True)
 class MarkedCodes:
-    """So many of the tracks of `whole`: those whose bit is set in the words of `marks`."""
+    """A subset of `size` tracks of `whole`, stored as a bit mask in the 64-bit words of `marks`."""
 
     whole: Codes
     marks: Packed
@@ -75,9 +82,10 @@ class MarkedCodes:
 
 
 class Siblings:
-    """Stores the tracks that several binnings keep of the same rows.
+    """A store for the tracks that several binnings keep from the same rows.
 
-    Those of a further cut are mostly among the first binning's, and then take one bit each.
+    The tracks that pass a tighter cut are usually a subset of those of the first binning. They are then
+    stored as a bit mask on the first binning's tracks.
     """
 
     def __init__(self) -> None:
@@ -87,13 +95,16 @@ class Siblings:
         from idfit.events import kernels
 
         if self._first is None:
-            self._first = (whole := Codes.of(store, code, label)), code, label
+            whole = Codes.of(store, code, label)
+            self._first = whole, code, label
             return whole
-        whole, codes, labels = self._first
-        # A few tracks are not worth going through all the others.
-        if len(code) > len(codes) / 2 and (code.dtype, len(label) > 0) == (codes.dtype, len(labels) > 0):
-            marks = np.zeros(-(-len(codes) // _WORD), np.uint64)
-            if kernels.mark_among(*map(kernels.frozen, (codes, labels, code, label)), marks):
+        whole, first_code, first_label = self._first
+        same_format = code.dtype == first_code.dtype and bool(len(label)) == bool(len(first_label))
+        # A small subset is stored by itself, since unpacking a mask means unpacking all the other tracks too.
+        if len(code) > len(first_code) / 2 and same_format:
+            words = (len(first_code) + _BITS_PER_WORD - 1) // _BITS_PER_WORD
+            marks = np.zeros(words, np.uint64)
+            if kernels.mark_among(*map(kernels.frozen, (first_code, first_label, code, label)), marks):
                 return MarkedCodes(whole, Packed(store, marks), len(code))
         return Codes.of(store, code, label)
 
@@ -101,9 +112,11 @@ class Siblings:
 def unpacked_codes(
     parts: Sequence[Codes | MarkedCodes], kind: Any, labelled: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """New arrays with the codes and labels of all parts. The labels are empty unless `labelled`."""
-    size, done = sum(part.size for part in parts), 0
-    code, label = np.empty(size, kind), np.empty(size if labelled else 0, np.uint8)
+    """Return the concatenated codes and labels of all parts. The labels are empty unless `labelled`."""
+    size = sum(part.size for part in parts)
+    done = 0
+    code = np.empty(size, kind)
+    label = np.empty(size if labelled else 0, np.uint8)
     for part in parts:
         if part.size:
             part.unpack(code[done : done + part.size], label[done : done + part.size])

@@ -20,8 +20,8 @@ if TYPE_CHECKING:
 
 MAX_COUNTS = 2_000_000_000
 # Up to this many counters, every thread can afford its own copy.
-_PRIVATE_COUNTS = 2_000_000
-_MOST_SHARES = 8
+_MAX_COUNTS_PER_THREAD = 2_000_000
+_MAX_THREADS = 8
 
 
 def count_tracks(chunks: Iterable[Chunk], binning: Binning, groups: np.ndarray | None = None) -> np.ndarray:
@@ -29,6 +29,10 @@ def count_tracks(chunks: Iterable[Chunk], binning: Binning, groups: np.ndarray |
 
     Parameters
     ----------
+    chunks
+        The binned tracks, such as the `Tracks` that `read` returns.
+    binning
+        The binning with which the tracks were read.
     groups
         The group of each class, or -1 to leave it out. By default all classes form one group.
 
@@ -36,14 +40,23 @@ def count_tracks(chunks: Iterable[Chunk], binning: Binning, groups: np.ndarray |
     -------
     numpy.ndarray
         Signed integers of shape (subsamples, groups, cells, signal bins).
+
+    Examples
+    --------
+    >>> import boost_histogram as bh
+    >>> from idfit.events import Source, read
+    >>> source = Source.from_arrays({"dEdx": [[45.0, 52.0], [], [55.0]]})
+    >>> binning = Binning(signals=(bh.axis.Regular(2, 40, 60, metadata="dEdx"),), subsamples=5)
+    >>> count_tracks(read(source, binning), binning).shape
+    (5, 1, 1, 2)
     """
     counts = narrow_counts(chunks, binning, groups)
-    wide = counts.size <= _PRIVATE_COUNTS or counts.sum(dtype=np.int64) >= 2**31
-    return counts.astype(np.int64 if wide else np.int32, copy=False)
+    needs_int64 = counts.size <= _MAX_COUNTS_PER_THREAD or counts.sum(dtype=np.int64) >= 2**31
+    return counts.astype(np.int64 if needs_int64 else np.int32, copy=False)
 
 
 def narrow_counts(chunks: Iterable[Chunk], binning: Binning, groups: np.ndarray | None) -> np.ndarray:
-    """`count_tracks` in the smallest signed type that holds them."""
+    """Return the counts of `count_tracks` in the smallest signed integer type that holds them."""
     group = np.zeros(binning.n_classes, np.int64) if groups is None else np.asarray(groups, np.int64)
     if group.shape != (binning.n_classes,):
         raise InputError(f"groups must have one entry for each of the {binning.n_classes} classes")
@@ -68,7 +81,18 @@ def narrow_counts(chunks: Iterable[Chunk], binning: Binning, groups: np.ndarray 
 
 
 def spectrum(tracks: Tracks) -> bh.Histogram:
-    """The spectrum of all kept tracks, with the cell axes first and the signal last."""
+    """Histogram all kept tracks, summed over subsamples and classes.
+
+    Parameters
+    ----------
+    tracks
+        The binned tracks that `read` returns.
+
+    Returns
+    -------
+    boost_histogram.Histogram
+        The counts, with the cell axes first and the signal axes last.
+    """
     binning = tracks.binning
     shape = (1, binning.n_cells * binning.n_bins)
     counts = _count(tracks, lambda chunk: np.zeros(len(chunk.subsample), np.int64), shape)
@@ -76,9 +100,9 @@ def spectrum(tracks: Tracks) -> bh.Histogram:
 
 
 def as_histogram(binning: Binning, counts: np.ndarray) -> bh.Histogram:
-    """Counts of shape (cells, signal bins) as a histogram.
+    """Convert counts of shape (cells, signal bins) to a histogram.
 
-    Its only flow bin is the overflow of a second signal, which holds the tracks that lack that signal.
+    The only flow bin is the overflow of a second signal, which holds the tracks that lack that signal.
     """
     import boost_histogram as bh
 
@@ -92,40 +116,46 @@ def as_histogram(binning: Binning, counts: np.ndarray) -> bh.Histogram:
 def _count(
     chunks: Iterable[Chunk], rows: Callable[[Chunk], np.ndarray], shape: tuple[int, int]
 ) -> np.ndarray:
-    # The codes of stored tracks are known to lie within their binning.
-    known = isinstance(chunks, Tracks) and chunks.binning.n_cells * chunks.binning.n_bins <= shape[1]
+    """Histogram the tracks into an array of `shape`, which is (rows, codes).
 
-    def checked(chunk: Chunk) -> np.ndarray:
+    `rows` gives the row of each event of a chunk. Events with a negative row are left out.
+    """
+    # The codes of stored tracks are known to lie within their binning.
+    codes_in_range = isinstance(chunks, Tracks) and chunks.binning.n_cells * chunks.binning.n_bins <= shape[1]
+
+    def checked_rows(chunk: Chunk) -> np.ndarray:
         row = rows(chunk)
-        if row.max(initial=0) >= shape[0] or (not known and chunk.code.max(initial=0) >= shape[1]):
+        if row.max(initial=0) >= shape[0] or (not codes_in_range and chunk.code.max(initial=0) >= shape[1]):
             raise InputError("these tracks were read with another binning")
         return row
 
-    count = _count_privately if shape[0] * shape[1] <= _PRIVATE_COUNTS else _count_by_rows
-    return count(chunks, checked, shape)
+    count = _count_in_copies if shape[0] * shape[1] <= _MAX_COUNTS_PER_THREAD else _count_by_rows
+    return count(chunks, checked_rows, shape)
 
 
 def _count_by_rows(
     chunks: Iterable[Chunk], rows: Callable[[Chunk], np.ndarray], shape: tuple[int, int]
 ) -> np.ndarray:
-    """Each thread takes some rows of the one array, so no two write to the same counter."""
-    # These are millions of counters, so that no sample can fill one of them with 2³² tracks.
+    """Count into one shared array. Each thread takes its own rows, so no two write to the same counter."""
+    # The tracks spread over millions of counters here, so none of them reaches 2³².
     counts = np.zeros(shape, np.uint32)
-    shares = min(cores(), shape[0], _MOST_SHARES)
+    threads = min(cores(), shape[0], _MAX_THREADS)
     for chunk in chunks:
         row = rows(chunk)
         events = np.argsort(row.astype(np.min_scalar_type(-shape[0])), kind="stable")
         events = events[np.count_nonzero(row < 0) :]
-        firsts = row[events[np.arange(1, shares if len(events) else 1) * len(events) // shares]]
-        parts = np.split(events, np.searchsorted(row[events], firsts))
+        # Give each thread about equally many events, but cut only where the row changes.
+        n_parts = threads if len(events) else 1
+        first_rows = row[events[np.arange(1, n_parts) * len(events) // threads]]
+        parts = np.split(events, np.searchsorted(row[events], first_rows))
         in_threads(partial(_add, chunk, row, counts), parts)
     return counts
 
 
-def _count_privately(
+def _count_in_copies(
     chunks: Iterable[Chunk], rows: Callable[[Chunk], np.ndarray], shape: tuple[int, int]
 ) -> np.ndarray:
-    """Each thread has its own counters."""
+    """Count into a separate array in each thread, and add the arrays up."""
 
     def add(chunk: Chunk, counts: np.ndarray) -> None:
         row = rows(chunk)

@@ -13,7 +13,7 @@ class UnreadableError(InputError):
 
 
 def cause_of(error: BaseException) -> str:
-    """A library's message on one short line."""
+    """Return the message of an exception, shortened to one line."""
     return " ".join(str(error).split())[:200] or type(error).__name__
 
 
@@ -26,9 +26,10 @@ def _undecodable(place: str, error: Exception) -> InputError:
 
 @contextmanager
 def reading(place: str) -> Iterator[None]:
-    """For bytes whose format is fully supported: a library's failure means that they are damaged.
+    """Report a library's failure to read a fully supported format as damage, with an `UnreadableError`.
 
-    A failure of the operating system or a missing feature does not, and is a plain `InputError`.
+    A failure of the operating system or a missing feature is no sign of damage, and raises a plain
+    `InputError`.
     """
     try:
         yield
@@ -51,7 +52,7 @@ def reading(place: str) -> Iterator[None]:
 
 @contextmanager
 def decoding(place: str) -> Iterator[None]:
-    """For bytes that were read without fault: a library's failure means that it lacks their class."""
+    """Report a library's failure to decode undamaged bytes as an unsupported type, with an `InputError`."""
     try:
         yield
     except (InputError, MemoryError, ImportError):
@@ -61,6 +62,6 @@ def decoding(place: str) -> Iterator[None]:
 
 
 def listed(names: Iterable[str], most: int = 8) -> str:
-    """Quoted names for a message, shortened if there are many."""
+    """Quote and join names for a message, and show at most `most` of them."""
     quoted = [f"'{name}'" for name in names]
     return ", ".join(quoted[:most]) + (f" and {len(quoted) - most} more" if len(quoted) > most else "")

@@ -20,15 +20,21 @@ class ArrayStore:
     """Space for arrays: a budget of memory, then a temporary file that vanishes with the process."""
 
     def __init__(self, memory: int) -> None:
-        self.free, self._kept_back = memory, memory // 10
+        self.free = memory
+        self._reserve_for_short = memory // 10
         self._file: IO[bytes] | None = None
         # Re-entrant, because the garbage collector may release an array while the lock is held.
         self._lock = threading.RLock()
 
     def reserve(self, size: int) -> bool:
-        """The last tenth of the budget is for short arrays, each of which would cost a read of its own."""
+        """Take `size` bytes from the memory budget, and return whether they were available.
+
+        The last tenth of the budget is kept for short arrays, each of which would cost a disk read of its
+        own.
+        """
+        must_stay_free = self._reserve_for_short if size > _SHORT_BYTES else 0
         with self._lock:
-            if size + self._kept_back * (size > _SHORT_BYTES) > self.free:
+            if size + must_stay_free > self.free:
                 return False
             self.free -= size
             return True
@@ -38,6 +44,7 @@ class ArrayStore:
             self.free += size
 
     def write(self, array: np.ndarray) -> int:
+        """Append an array to the temporary file, and return its position there."""
         with self._lock:
             try:
                 if self._file is None:
@@ -54,6 +61,7 @@ class ArrayStore:
         return position
 
     def read(self, position: int, array: np.ndarray) -> None:
+        """Fill an array from a position in the temporary file."""
         file: Any = self._file
         with self._lock:
             file.seek(position)
@@ -64,7 +72,7 @@ class ArrayStore:
 
 
 def _narrowest(values: np.ndarray) -> np.dtype | None:
-    """The smallest type that holds the values exactly, or None if they are all zero."""
+    """Return the smallest type that holds the values exactly, or None for integers that are all zero."""
     if values.dtype.kind != "f":
         largest = int(values.max(initial=0))
         return np.min_scalar_type(largest) if largest else None
@@ -79,14 +87,18 @@ def _narrowest(values: np.ndarray) -> np.dtype | None:
 
 
 class Packed:
-    """Floats, or whole numbers that are not negative, kept on an array store in the narrowest type."""
+    """An array of floats or non-negative integers, kept on an `ArrayStore` in the narrowest exact type.
+
+    Integers that are all zero take no space.
+    """
 
     __slots__ = ("_array", "_position", "_store", "_type", "size")
 
     def __init__(self, store: ArrayStore, values: np.ndarray) -> None:
         self._array: np.ndarray | None = None
         self._position: int | None = None
-        self._store, self.size = store, len(values)
+        self._store = store
+        self.size = len(values)
         kind = _narrowest(values) if len(values) else None
         self._type = np.dtype(np.uint8) if kind is None else kind
         if kind is not None:
@@ -105,9 +117,10 @@ class Packed:
         return 0 if self._array is None else self._array.nbytes
 
     def narrow(self) -> np.ndarray:
-        """The values in the stored type."""
+        """Return the values in the type in which they are stored."""
         if self._array is None:
-            self.unpack(array := np.empty(self.size, self._type))
+            array = np.empty(self.size, self._type)
+            self.unpack(array)
             return array
         return self._array
 
@@ -123,14 +136,15 @@ class Packed:
 
 @dataclass(frozen=True)
 class Ids:
-    """Unsigned 64-bit ids, kept as their distances from the least, which mostly fit into two bytes."""
+    """Unsigned 64-bit ids, stored as their differences from the smallest, which mostly fit into two bytes."""
 
     least: np.uint64
     distances: Packed
 
     @classmethod
     def of(cls, store: ArrayStore, ids: np.ndarray) -> Ids:
-        return cls(least := ids.min(), Packed(store, ids - least))
+        least = ids.min()
+        return cls(least, Packed(store, ids - least))
 
     @property
     def size(self) -> int:
@@ -142,8 +156,9 @@ class Ids:
 
 
 def unpacked(parts: Sequence[Packed | Ids], kind: Any) -> np.ndarray:
-    """A new array with the values of all parts."""
-    values, done = np.empty(sum(part.size for part in parts), kind), 0
+    """Return the concatenated values of all parts, as a new array of the type `kind`."""
+    values = np.empty(sum(part.size for part in parts), kind)
+    done = 0
     for part in parts:
         part.unpack(values[done : done + part.size])
         done += part.size

@@ -22,7 +22,7 @@ ROW_NUMBER = "#"
 
 @dataclass(frozen=True)
 class Unit:
-    """Tables within which one id means one event: usually a file, or a folder of an AO2D file.
+    """A set of tables within which event ids are unique: usually a file, or a folder of an AO2D file.
 
     Attributes
     ----------
@@ -31,7 +31,8 @@ class Unit:
     first
         The number of events before this unit, where events are identified by their entry number.
     salt
-        Differs between units that use the same ids, so that their events hash independently.
+        A key for the hash that assigns subsamples. It differs between units that use the same ids, so that
+        their events are assigned independently.
     """
 
     places: tuple[tuple[str, str], ...]
@@ -42,7 +43,10 @@ class Unit:
 
 @dataclass(frozen=True)
 class Placement:
-    """The place of one part in the whole sample, as `split` found it."""
+    """The place of one part in the whole sample, as `split` found it.
+
+    `damage` is the cause if the part's file is damaged and skipped, and `notes` are warnings about the files.
+    """
 
     units: tuple[Unit, ...] = ()
     damage: str | None = None
@@ -73,15 +77,15 @@ class Source:
     decimal
         The decimal mark of CSV files, where they do not show it.
     skip_unreadable
-        Leave out damaged files and record them, instead of stopping.
+        Whether to leave out damaged files and record them, instead of stopping.
     friends
         Pairs of a file and another that has further columns for its entries.
     counter
-        The number of tracks that are filled into arrays of a fixed size.
+        The column or expression that says how many elements of a fixed-size array hold tracks.
     columns
         Pairs of a name and the expression that it stands for.
     tagged
-        The tracks serve as a calibration sample, so events do not matter.
+        Whether the tracks serve as a calibration sample, so events do not matter.
     optional
         Which of "tree", "event", "event_table" and "event_select" to ignore where a file lacks them.
     """
@@ -127,33 +131,42 @@ class Source:
     def from_files(
         cls, files: Paths, *, base: str | os.PathLike[str] = ".", event_files: Paths = (), **layout: Any
     ) -> Source:
-        """Tracks in ROOT, Parquet or CSV files.
+        """Describe tracks in ROOT, Parquet or CSV files.
 
         Parameters
         ----------
-        files, event_files
-            Paths, globs, or text files that list them, relative to `base`.
+        files
+            Paths, globs, or text files that list them.
+        base
+            The folder in which relative paths start.
+        event_files
+            The files of a table with one row per event, given in the same ways as `files`.
         **layout
-            Any other attribute of `Source`. `friend_files` gives the `friends` in the order of `files`, one
-            round after another if each has several.
+            Any other attribute of `Source`. `friend_files` gives the `friends` in the order of `files`.
+            If each file has several friends, list the first friend of every file, then the second, and so on.
+
+        Returns
+        -------
+        Source
+            The description of the input, to be passed to `read`.
         """
 
-        def found(paths: Paths) -> tuple[str, ...]:
+        def resolved(paths: Paths) -> tuple[str, ...]:
             return resolve([paths] if isinstance(paths, str | os.PathLike) else paths, Path(base))
 
-        names = found(files)
+        names = resolved(files)
         if friends := layout.pop("friend_files", ()):
-            friends = found(friends)
+            friends = resolved(friends)
             if len(friends) % len(names):
                 raise InputError(
                     f"`friend_files` needs one file for each of {len(names)} `files`, not {len(friends)}"
                 )
             layout["friends"] = tuple(zip(cycle(names), friends))
-        return cls(files=names, event_files=found(event_files) if event_files else (), **layout)
+        return cls(files=names, event_files=resolved(event_files) if event_files else (), **layout)
 
     @classmethod
     def from_arrays(cls, arrays: Any, **layout: Any) -> Source:
-        """Tracks in memory.
+        """Describe tracks that are in memory.
 
         Parameters
         ----------
@@ -162,6 +175,18 @@ class Source:
             records. Flat arrays need `event`; jagged ones have one entry per event.
         **layout
             Any other attribute of `Source`.
+
+        Returns
+        -------
+        Source
+            The description of the input, to be passed to `read`.
+
+        Examples
+        --------
+        The same three events, of which the second is empty, with one entry per event and one row per track:
+
+        >>> by_event = Source.from_arrays({"dEdx": [[45.0, 52.0], [], [55.0]]})
+        >>> by_track = Source.from_arrays({"dEdx": [45.0, 52.0, 55.0], "id": [0, 0, 2]}, event="id", events=3)
         """
         return cls(arrays=arrays, **layout)
 
@@ -177,5 +202,7 @@ class Source:
     def name(self) -> str:
         """A short name for messages."""
         if len(self.files) > 1:
-            return f"{self.files[0]} and {len(self.files) - 1} more file{'s' * (len(self.files) > 2)}"
+            others = len(self.files) - 1
+            noun = "file" if others == 1 else "files"
+            return f"{self.files[0]} and {others} more {noun}"
         return self.files[0] if self.files else "the arrays"

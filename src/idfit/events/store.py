@@ -17,16 +17,17 @@ from idfit.events.tally import Tally
 from idfit.utilities import Message, cores
 
 MEMORY = 600_000_000
-# The tracks and events that all threads together work on at one time. More would only take memory, and
-# with far fewer the cost for each chunk would count.
+# The number of tracks plus events that all threads together work on at one time. More would only take memory,
+# and with far fewer the overhead of each chunk would matter.
 _IN_FLIGHT, _SMALLEST_CHUNK = 2**20, 2**16
 
 
 @dataclass(frozen=True)
 class Block:
-    """A stored chunk. Events that are left out are still in it, without tracks.
+    """A chunk in its stored form. Events that are left out are still in it, without tracks.
 
-    `track_values` has the binning's track values, and then its track bins.
+    `counts` is the number of kept tracks in each event. `track_values` has the binning's track values,
+    followed by its track bins. `numbers` and `origin` serve to name the events in messages.
     """
 
     counts: Packed
@@ -44,21 +45,21 @@ class Block:
             [self.codes.marks] if isinstance(self.codes, MarkedCodes) else [self.codes.low, self.codes.high]
         )
         numbers = [self.numbers.distances] if self.numbers else []
-        of_events = [self.counts, self.classes, self.subsample, *self.event_values, *numbers]
-        return sum(part.bytes_in_memory for part in (*of_events, *codes, *self.track_values))
+        per_event = [self.counts, self.classes, self.subsample, *self.event_values, *numbers]
+        return sum(part.bytes_in_memory for part in (*per_event, *codes, *self.track_values))
 
     @classmethod
     def of_added(cls, store: ArrayStore, chunk: Chunk, binning: Binning) -> Block:
-        """The block for a chunk of events that were added without rows."""
+        """Store a chunk of empty events, which were added because they have no rows in the input."""
         pack = partial(Packed, store)
-        nothing = pack(chunk.code)
+        empty = pack(chunk.code)
         return cls(
-            pack(np.diff(chunk.offsets)),
-            pack(chunk.event_class),
-            pack(chunk.subsample),
-            Codes(nothing, nothing),
-            tuple(pack(chunk.event_values[text]) for text in binning.event_values),
-            (nothing,) * (len(binning.track_values) + len(binning.track_bins)),
+            counts=pack(np.diff(chunk.offsets)),
+            classes=pack(chunk.event_class),
+            subsample=pack(chunk.subsample),
+            codes=Codes(empty, empty),
+            event_values=tuple(pack(chunk.event_values[text]) for text in binning.event_values),
+            track_values=(empty,) * (len(binning.track_values) + len(binning.track_bins)),
         )
 
 
@@ -87,60 +88,66 @@ class Tracks:
 
     @property
     def bytes_in_memory(self) -> int:
-        """The size of what is not spilled to disk. Tracks that several binnings share count for one."""
+        """The bytes that are not spilled to disk. Tracks that several binnings share count for only one."""
         return sum(block.bytes_in_memory for block in self.blocks)
 
     def __iter__(self) -> Iterator[Chunk]:
-        wanted = max(_IN_FLIGHT // max(cores(), 2), _SMALLEST_CHUNK)
-        return (part for blocks in self._groups(wanted) for part in self._chunk(blocks).divided(wanted))
+        chunk_size = max(_IN_FLIGHT // max(cores(), 2), _SMALLEST_CHUNK)
+        return (
+            part for blocks in self._groups(chunk_size) for part in self._chunk(blocks).divided(chunk_size)
+        )
 
-    def _groups(self, least: int) -> Iterator[list[Block]]:
-        """Neighbouring blocks that together hold at least so many tracks and events."""
-        group, size = [], 0
+    def _groups(self, min_size: int) -> Iterator[list[Block]]:
+        """Yield groups of adjacent blocks. All but the last hold at least `min_size` tracks plus events."""
+        group = []
+        size = 0
         for block in self.blocks:
             group.append(block)
             size += block.codes.size + block.counts.size
-            if size >= least:
+            if size >= min_size:
                 yield group
-                group, size = [], 0
+                group = []
+                size = 0
         if group:
             yield group
 
     def _chunk(self, blocks: Sequence[Block]) -> Chunk:
+        """Unpack blocks into one chunk, without the events that are left out."""
         binning = self.binning
         classes = unpacked([block.classes for block in blocks], np.uint16)
         ends = np.cumsum([block.counts.size for block in blocks])
         kept: slice | np.ndarray = slice(None)
         if classes.max(initial=0) >= UNCLASSED:
-            classed = classes < UNCLASSED
-            kept, ends = np.flatnonzero(classed), offsets_of(classed)[ends]
+            in_a_class = classes < UNCLASSED
+            kept = np.flatnonzero(in_a_class)
+            ends = offsets_of(in_a_class)[ends]
 
-        def of_events(columns: Iterable[Packed | Ids], kind: Any) -> np.ndarray:
+        def event_column(columns: Iterable[Packed | Ids], kind: Any) -> np.ndarray:
             return unpacked(list(columns), kind)[kept]
 
-        def of_tracks(number: int, kind: Any) -> np.ndarray:
+        def track_column(number: int, kind: Any) -> np.ndarray:
             return unpacked([block.track_values[number] for block in blocks], kind)
 
         code, label = unpacked_codes([block.codes for block in blocks], binning.code_type, binning.labelled)
         names = None
         if binning.name_events:
             # Added events have no numbers, and no tracks: their counts stand in as zeros.
-            numbers = of_events((block.numbers or block.counts for block in blocks), np.uint64)
+            numbers = event_column((block.numbers or block.counts for block in blocks), np.uint64)
             names = EventNames(numbers, tuple(block.origin for block in blocks), ends)
         return Chunk(
-            offsets=offsets_of(of_events((block.counts for block in blocks), np.int64)),
+            offsets=offsets_of(event_column((block.counts for block in blocks), np.int64)),
             code=code,
             label=label if binning.labelled else None,
-            subsample=of_events((block.subsample for block in blocks), np.uint16),
+            subsample=event_column((block.subsample for block in blocks), np.uint16),
             event_class=classes[kept],
             event_values={
-                text: of_events((block.event_values[i] for block in blocks), np.float64)
+                text: event_column((block.event_values[i] for block in blocks), np.float64)
                 for i, text in enumerate(binning.event_values)
             },
-            track_values={text: of_tracks(i, np.float32) for i, text in enumerate(binning.track_values)},
+            track_values={text: track_column(i, np.float32) for i, text in enumerate(binning.track_values)},
             event_names=names,
             track_bins=tuple(
-                of_tracks(i, kind)
+                track_column(i, kind)
                 for i, kind in enumerate(binning.track_bin_types, len(binning.track_values))
             ),
         )

@@ -54,7 +54,8 @@ class Tally:
     passed: tuple[int, ...] = ()
     #: Events read in each subsample, before any selection.
     by_subsample: tuple[int, ...] = ()
-    #: Events known only by their rows: all of them, those with one row, and those with two.
+    #: For a flat table without an event table: the number of all events, of those with one row, and of those
+    #: with two.
     by_rows: tuple[int, ...] = ()
     #: The lowest and highest id, and the number of ids, of each range of ids that was read.
     id_ranges: tuple[tuple[int, int, int], ...] = ()
@@ -80,18 +81,20 @@ class Tally:
                 merged[name] = tuple(map(sum, zip_longest(mine, theirs, fillvalue=0)))
             elif name == "lost_for_nan":
                 merged[name] = dict(Counter(mine) + Counter(theirs))
+            elif name == "skipped":
+                merged[name] = {**mine, **theirs}
             else:
-                merged[name] = {**mine, **theirs} if name == "skipped" else mine + theirs
+                merged[name] = mine + theirs
         merged["notes"] = tuple(dict.fromkeys(merged["notes"]))
         return Tally(**merged)
 
     def summary(self) -> dict[str, Any]:
-        """The counts that belong into a result, as JSON types."""
+        """Return the counts that are stored with a result, as JSON types."""
         counts = {name: value for name, value in vars(self).items() if name.startswith(("events", "tracks"))}
         return {"events": self.events, **counts, "skipped": dict(self.skipped)}
 
     def to_dict(self) -> dict[str, Any]:
-        """Everything, as JSON types, for `from_dict`."""
+        """Return all fields as JSON types, which `from_dict` reads back."""
         lists = {name: list(value) for name, value in vars(self).items() if isinstance(value, tuple)}
         return {
             **asdict(self),

@@ -33,16 +33,16 @@ class ArrayTable(Table):
     def entries(self) -> int:
         return len(next(iter(self._arrays.values())))
 
-    def _whole(self, name: str) -> Column:
+    def _whole_column(self, name: str) -> Column:
         if name not in self._columns:
             self._columns[name] = _converted(self._arrays[name], f"{self.place}: column '{name}'")
         return self._columns[name]
 
     def column(self, name: str, start: int, stop: int) -> Column:
-        return self._whole(name).slice(start, stop)
+        return self._whole_column(name).slice(start, stop)
 
     def width(self, name: str) -> float:
-        return self._whole(name).values.size / self.entries
+        return self._whole_column(name).values.size / self.entries
 
 
 def _leaves(arrays: Any, name: str) -> Iterator[tuple[str, Any]]:
@@ -56,21 +56,25 @@ def _leaves(arrays: Any, name: str) -> Iterator[tuple[str, Any]]:
         fields = list(arrays.keys()) if hasattr(arrays, "keys") and getattr(arrays, "ndim", 2) > 1 else None
     if not fields:
         yield name, arrays
-    for field in fields or ():
+        return
+    for field in fields:
         yield from _leaves(arrays[field], f"{name}.{field}" if name else str(field))
 
 
 def _converted(array: Any, what: str) -> Column:
+    """Convert an array or a list to a column. `what` names it in messages."""
     if isinstance(array, Column):
         return array
-    if not hasattr(array, "layout"):
-        nested = isinstance(array, list | tuple) and any(np.ndim(item) for item in array[:1])
-        if not nested:
-            if isinstance(array, list | tuple) and all(type(item) is int and item >= 0 for item in array):
-                array = np.array(array, np.uint64)  # NumPy would turn a mix with ids above 2**63 into floats
-            array = np.asanyarray(array)
-            if array.dtype != object:
-                return Column(numbers(array, what))
+    if hasattr(array, "layout"):
+        return column_from_awkward(array, what)
+    is_list = isinstance(array, list | tuple)
+    is_nested = is_list and len(array) > 0 and np.ndim(array[0]) > 0
+    if not is_nested:
+        if is_list and all(type(item) is int and item >= 0 for item in array):
+            array = np.array(array, np.uint64)  # NumPy would turn a mix with ids above 2**63 into floats
+        array = np.asanyarray(array)
+        if array.dtype != object:
+            return Column(numbers(array, what))
     import awkward as ak
 
-    return column_from_awkward(array if hasattr(array, "layout") else ak.from_iter(array), what)
+    return column_from_awkward(ak.from_iter(array), what)

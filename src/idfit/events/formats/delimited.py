@@ -1,4 +1,4 @@
-"""CSV and TSV files as tables. Blocks of lines are parsed by pyarrow, as text, and converted by us."""
+"""CSV and TSV files as tables. pyarrow splits blocks of lines into cells, which are converted here."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import islice
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
@@ -31,7 +31,8 @@ class TextTable(Table):
     def __init__(self, name: str, decimal: str | None) -> None:
         self.place = name
         with reading(name), open_binary(name) as file:
-            self._dialect, self._bytes = sniff(name), file.seek(0, 2)
+            self._dialect = sniff(name)
+            self._bytes = file.seek(0, 2)
         self._decimal = decimal or self._dialect.decimal
         self._entries: int | None = None
         self.names = [name for name in self._dialect.header if name]
@@ -60,18 +61,16 @@ class TextTable(Table):
 
     def batches(self, names: Sequence[str], size: int) -> Iterator[tuple[Callable[[], Batch], float]]:
         with reading(self.place), open_text(self.place) as file:
-            line, done, total = self._dialect.header_line + self._dialect.units + 1, 0, self._bytes
+            line = self._dialect.header_line + 1
+            if self._dialect.units:
+                line += 1
+            done = 0
             for _ in range(line - 1):
                 file.readline()
             while text := file.read(size * _CHARACTERS_PER_TRACK) + file.readline():
-                # A quoted cell may hold line breaks, and a block must not end inside it.
-                quotes = text.count('"')
-                for more in islice(iter(file.readline, ""), 1000) if quotes % 2 else ():
-                    text, quotes = text + more, quotes + more.count('"')
-                    if quotes % 2 == 0:
-                        break
+                text = _with_quotes_closed(text, file)
                 done += len(text)
-                yield partial(self._parse, names, text, line), min(1.0, done / total)
+                yield partial(self._parse, names, text, line), min(1.0, done / self._bytes)
                 line += text.count("\n")
 
     def head(self, names: Sequence[str], size: int) -> Batch | None:
@@ -89,38 +88,52 @@ class TextTable(Table):
         return batch
 
     def _lines(self, text: str, first_line: int) -> Iterator[tuple[int, list[str]]]:
-        """The rows of a block with their line numbers. Slow, and only for messages."""
-        record, start = "", first_line
+        """Yield the line number and the cells of each row of a block. This is slow, and only for messages."""
+        record = ""
+        start = first_line
         for number, line in enumerate(text.split("\n"), first_line):
-            record, start = (f"{record} {line}", start) if record else (line, number)
+            if record:
+                record = f"{record} {line}"
+            else:
+                record = line
+                start = number
             if record.count('"') % 2 == 0:
-                if not re.fullmatch(self._blank, record):
+                if not re.fullmatch(self._blank_pattern, record):
                     yield start, fields_of(record, self._dialect.delimiter)
                 record = ""
 
     @property
-    def _blank(self) -> str:
+    def _blank_pattern(self) -> str:
         """A pattern for lines without data: comments, Markdown fences, and rows of empty cells."""
         mark = re.escape(self._dialect.delimiter)
         return rf'(?:[ \t\xa0\x1a{mark}]|"")*|[ \t]*#(?![A-Z/0]+[!?]?(?:{mark}|$)).*|```\w*'
 
-    def _cells(self, text: str, first_line: int) -> Any:
-        delimiter, width = self._dialect.delimiter, len(self._dialect.header)
+    def _cleaned(self, text: str) -> str:
+        """Empty the lines without data, and remove the spaces that pyarrow would misread."""
+        delimiter = self._dialect.delimiter
         # Replacing line by line is slow, so first see whether any line may need it.
         clean = text
         if re.search(rf'\n[ \t\xa0\x1a"#`{re.escape(delimiter)}]', "\n" + text):
-            clean = re.sub(f"(?m)^(?:{self._blank})$", "", text)
+            clean = re.sub(f"(?m)^(?:{self._blank_pattern})$", "", text)
         if delimiter == SPACES:
             clean = re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", clean))
         elif ' "' in clean:
             clean = re.sub(rf'(?m)(^|{re.escape(delimiter)}) +"', r'\1"', clean)
+        return clean
+
+    def _cells(self, text: str, first_line: int) -> Any:
+        """Split a block into a pyarrow table of strings, or return None if it has no rows."""
+        delimiter = self._dialect.delimiter
+        width = len(self._dialect.header)
+        clean = self._cleaned(text)
         if not (first := re.search("[^\n]+", clean)):
             return None
         # Rows may end in a delimiter that the header lacks, or the other way round.
         row = fields_of(first[0], delimiter)
         if not any(row[width:]) and not any(self._dialect.header[len(row) :]):
             width = len(row)
-        keys, data = [str(number) for number in range(width)], clean.encode()
+        keys = [str(number) for number in range(width)]
+        data = clean.encode()
         try:
             cells = pyarrow.csv.read_csv(
                 pa.BufferReader(data),
@@ -166,7 +179,10 @@ class TextTable(Table):
         return Batch(columns, cells.num_rows, self.place, locate)
 
     def _numbers(self, cells: Any, name: str, locate: Callable[[int], str]) -> np.ndarray:
-        """Whole numbers stay integers, so that ids and bit masks keep all their digits."""
+        """Convert cells to numbers.
+
+        Whole numbers stay integers, so that ids and bit masks keep all digits.
+        """
         cells = pc.utf8_trim_whitespace(cells)
         for kind in (pa.int64(), pa.uint64()):
             # A cast that fails on most cells is slow, so try it on a few first.
@@ -174,6 +190,10 @@ class TextTable(Table):
             # pyarrow takes hexadecimal digits for the bits of a signed number.
             if values is not None and not pc.any(pc.starts_with(cells.filter(values < 0), "0")).as_py():
                 return values
+        return self._floats(cells, name, locate)
+
+    def _floats(self, cells: Any, name: str, locate: Callable[[int], str]) -> np.ndarray:
+        """Convert trimmed cells to float64. Missing values become NaN, and true and false become 1 and 0."""
 
         def refuse(wrong: Any, cause: str) -> None:
             if (row := pc.index(wrong, True).as_py()) >= 0:
@@ -204,27 +224,42 @@ class TextTable(Table):
         return np.asarray(text.cast(pa.float64()))
 
 
+def _with_quotes_closed(text: str, file: IO[str]) -> str:
+    """Extend a block by up to 1,000 lines, so that it does not end inside a quoted cell with line breaks."""
+    quotes = text.count('"')
+    if quotes % 2 == 0:
+        return text
+    for line in islice(iter(file.readline, ""), 1000):
+        text += line
+        quotes += line.count('"')
+        if quotes % 2 == 0:
+            break
+    return text
+
+
 def _rounded_whole_number(cells: Any, values: np.ndarray) -> str | None:
-    """A cell such as 1.23401e+06, if the column has lost the last digits of its whole numbers in that way.
+    """Return a cell such as 1.23401e+06 if the column's whole numbers have lost their last digits that way.
 
     R writes an exact 100000 as 1e+05 too, but only here and there among numbers that have all their digits.
+    Such a column gives None.
     """
     if values.dtype.kind != "f" or (values[:64] != np.rint(values[:64])).any():
         return None
     found = pc.extract_regex(cells, r"[0-9][.,]?(?P<decimals>[0-9]*)[eE]\+?(?P<exponent>[0-9]+)")
     decimals = pc.utf8_length(pc.struct_field(found, "decimals")).fill_null(0).to_numpy()
     exponents = pc.struct_field(found, "exponent").cast(pa.int64()).fill_null(0).to_numpy()
-    short = decimals < exponents
-    if not short.any():
+    truncated = decimals < exponents
+    if not truncated.any():
         return None
-    as_large = np.abs(values) >= np.abs(values[short]).min()
-    one_round_number = decimals[short].max() < 2 and np.ptp(values[short]) == 0
-    if one_round_number or short.sum() < as_large.sum() / 2:
+    as_large = np.abs(values) >= np.abs(values[truncated]).min()
+    one_round_number = decimals[truncated].max() < 2 and np.ptp(values[truncated]) == 0
+    if one_round_number or truncated.sum() < as_large.sum() / 2:
         return None
-    return str(cells[int(np.argmax(np.where(short, decimals, -1)))].as_py()).strip()
+    return str(cells[int(np.argmax(np.where(truncated, decimals, -1)))].as_py()).strip()
 
 
 def _cast(cells: Any, kind: Any) -> np.ndarray | None:
+    """Convert cells to the pyarrow type `kind`, or return None if any cannot be converted."""
     try:
         return np.asarray(cells.cast(kind))
     except pa.ArrowInvalid:

@@ -42,6 +42,7 @@ def resolve(patterns: Iterable[str | os.PathLike[str]], base: Path) -> tuple[str
 
 
 def _expand(pattern: str, base: Path, lists: tuple[Path, ...]) -> Iterator[str]:
+    """Yield the files that a pattern stands for. `lists` has the list files that are being expanded."""
     if is_remote(pattern):
         yield from _expand_remote(pattern, ())
         return
@@ -64,9 +65,12 @@ def _expand(pattern: str, base: Path, lists: tuple[Path, ...]) -> Iterator[str]:
 
 
 def _expand_remote(pattern: str, lists: tuple[str, ...]) -> Iterator[str]:
-    """As `_expand`, for a URL. A list is known by its name, and its entries are relative to its folder."""
+    """Yield the URLs that a pattern stands for. `lists` has the list files that are being expanded.
+
+    A remote list file is recognised by its suffix, and its entries are relative to its folder.
+    """
     with accessing(pattern):
-        urls = sorted(matching(pattern), key=_natural) if has_wildcard(pattern) else [pattern]
+        urls = sorted(matching(pattern), key=_natural_key) if has_wildcard(pattern) else [pattern]
     if not urls:
         raise InputError(f"no file matches {pattern}, or its server does not list folders")
     for url in urls:
@@ -82,10 +86,11 @@ def _expand_remote(pattern: str, lists: tuple[str, ...]) -> Iterator[str]:
 
 
 def _matches(pattern: str, base: Path) -> list[Path]:
+    """Return the files of a path, a glob or the folder of a Parquet data set, in natural order."""
     path = (base / pattern).absolute()
     if os.path.isdir(path):
         if found := [match for match in path.rglob("*") if _is_partition(match, path)]:
-            return sorted(found, key=_natural)
+            return sorted(found, key=_natural_key)
         raise InputError(f"{path} is a folder; name the files in it, as in '{Path(pattern, '*.root')}'")
     if os.path.exists(path):
         return [path]
@@ -98,7 +103,7 @@ def _matches(pattern: str, base: Path) -> list[Path]:
             raise InputError(f"{match} is a link to a file that does not exist")
     if not (found := [match for match in found if not (match.is_dir() or match.name in _MARKERS)]):
         raise InputError(f"no file matches {path}")
-    return sorted(found, key=_natural)
+    return sorted(found, key=_natural_key)
 
 
 def _is_partition(path: Path, folder: Path) -> bool:
@@ -114,13 +119,13 @@ def partition_of(name: str) -> dict[str, str]:
     return dict(reversed(pairs))
 
 
-def _natural(path: Path | str) -> list[str | int]:
-    """Sorts part2 before part10, so that events keep the order in which they were written."""
+def _natural_key(path: Path | str) -> list[str | int]:
+    """Return a key that sorts part2 before part10, so that events keep the order of their writing."""
     return [int(part) if i % 2 else part for i, part in enumerate(re.split("([0-9]+)", str(path)))]
 
 
 def _list_entries(path: str) -> list[tuple[int, str]] | None:
-    """The numbered lines of a text file that lists files, or None for any other file."""
+    """Return the line numbers and entries of a text file that lists files, or None for any other file."""
     if path.lower().endswith((*_SUFFIXES, *_TABLES, ".gz")):
         return None
     entries: list[tuple[int, str]] = []
@@ -142,7 +147,7 @@ def _list_entries(path: str) -> list[tuple[int, str]] | None:
 
 
 def format_of(name: str) -> str:
-    """ "ROOT", "Parquet" or "text", by the first bytes of the file."""
+    """Return "ROOT", "Parquet" or "text", judging by the first bytes of the file."""
     if is_remote(name) and name.endswith(".root"):
         return "ROOT"
     with reading(name), open_binary(name) as file:

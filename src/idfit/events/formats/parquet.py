@@ -21,7 +21,7 @@ from idfit.events.formats.table import Column, Table
 
 
 class ParquetTable(Table):
-    """Flat columns, lists, and structs or lists of structs, whose members have dotted names.
+    """A Parquet file with flat columns, lists, structs or lists of structs. Members have dotted names.
 
     A folder such as ``sign=-1`` above the file gives it a column with that value. So does the named
     RangeIndex of pandas, of which only the start and the step are stored.
@@ -30,13 +30,14 @@ class ParquetTable(Table):
     def __init__(self, name: str) -> None:
         self.place = name
         with reading(name), self._opened() as file:
-            self._metadata, pandas = file.metadata, file.schema_arrow.pandas_metadata
-            self._extended = {field.name for field in file.schema_arrow if _has_extension(field.type)}
+            self._metadata = file.metadata
+            pandas = file.schema_arrow.pandas_metadata
+            self._extension_fields = {field.name for field in file.schema_arrow if _has_extension(field.type)}
             leaves = [leaf for field in file.schema_arrow for leaf in _leaves(field.type, (field.name,))]
         groups = (self._metadata.row_group(number) for number in range(self._metadata.num_row_groups))
-        self._starts = list(accumulate((group.num_rows for group in groups), initial=0))
+        self._group_starts = list(accumulate((group.num_rows for group in groups), initial=0))
         self._leaves = {".".join(path): (number, path, kind) for number, (path, kind) in enumerate(leaves)}
-        self._aligned = len(leaves) == self._metadata.num_columns
+        self._leaves_match_columns = len(leaves) == self._metadata.num_columns
         self._repeated = {
             name for name in self._leaves if sum(".".join(path) == name for path, _ in leaves) > 1
         }
@@ -58,7 +59,7 @@ class ParquetTable(Table):
 
     @property
     def entries(self) -> int:
-        return int(self._starts[-1])
+        return int(self._group_starts[-1])
 
     def type_of(self, name: str) -> str:
         if name in self._ranges:
@@ -66,18 +67,20 @@ class ParquetTable(Table):
         return "partition" if name in self._partition else self._leaves[name][2]
 
     def boundaries(self, names: Sequence[str]) -> Sequence[int]:
-        return self._starts
+        return self._group_starts
 
     def width(self, name: str) -> float:
         if name not in self._leaves:
             return 1.0
         group = self._metadata.row_group(0)
-        numbers = [self._leaves[name][0]] if self._aligned else range(group.num_columns)
+        numbers = [self._leaves[name][0]] if self._leaves_match_columns else range(group.num_columns)
         return max(group.column(number).num_values for number in numbers) / max(1, group.num_rows)
 
     def column(self, name: str, start: int, stop: int) -> Column:
         if name in self._partition:
-            return Column(np.full(stop - start, _number(self._partition[name], f"{self.place}: '{name}'")))
+            return Column(
+                np.full(stop - start, _partition_value(self._partition[name], f"{self.place}: '{name}'"))
+            )
         if name in self._ranges:
             if len(self._ranges[name]) != self.entries:
                 raise InputError(
@@ -88,11 +91,11 @@ class ParquetTable(Table):
         if name in self._repeated:
             raise InputError(f"{self.place} has several columns named '{name}'")
         number, path, _ = self._leaves[name]
-        starts = self._starts
+        starts = self._group_starts
         groups = [i for i in range(len(starts) - 1) if starts[i] < stop and starts[i + 1] > start]
         # pyarrow cannot read one member of an extension type, as Awkward Array writes them.
-        alone = self._aligned and path[0] not in self._extended
-        stored = self._metadata.schema.column(number).path if alone else path[0]
+        member_only = self._leaves_match_columns and path[0] not in self._extension_fields
+        stored = self._metadata.schema.column(number).path if member_only else path[0]
         # A reader must not be shared between threads, and a new one is cheap once the metadata is known.
         with self._opened(metadata=self._metadata, page_checksum_verification=True) as file:
             table = file.read_row_groups(groups, columns=[stored], use_threads=False)
@@ -100,8 +103,8 @@ class ParquetTable(Table):
         return _column(array, path[1:], f"{self.place}: column '{name}'")
 
 
-def _number(text: str, what: str) -> Any:
-    """The value in the name of a partition's folder."""
+def _partition_value(text: str, what: str) -> Any:
+    """Convert the value in the name of a partition's folder to a number."""
     words = {"true": True, "false": False, "__hive_default_partition__": np.nan}
     if text.lower() in words:
         return words[text.lower()]
@@ -121,6 +124,7 @@ def _has_extension(kind: Any) -> bool:
 
 
 def _leaves(kind: Any, path: tuple[str, ...], suffix: str = "") -> Iterator[tuple[tuple[str, ...], str]]:
+    """Yield the path and the name of the type of each leaf in a nested Arrow type."""
     kind = getattr(kind, "storage_type", kind)
     if pa.types.is_struct(kind):
         for field in kind:
@@ -132,7 +136,10 @@ def _leaves(kind: Any, path: tuple[str, ...], suffix: str = "") -> Iterator[tupl
 
 
 def _column(array: Any, fields: tuple[str, ...], what: str) -> Column:
-    """Missing numbers become NaN, and missing lists become empty."""
+    """Convert the member at the path `fields` of an Arrow array to a column.
+
+    Missing numbers become NaN, and missing lists become empty.
+    """
     offsets = None
     shape: list[int] = []
     while True:
@@ -140,7 +147,8 @@ def _column(array: Any, fields: tuple[str, ...], what: str) -> Column:
         if pa.types.is_dictionary(array.type):
             array = array.dictionary_decode()
         elif pa.types.is_struct(array.type):
-            array, fields = pc.struct_field(array, [fields[0]]), fields[1:]
+            array = pc.struct_field(array, [fields[0]])
+            fields = fields[1:]
         elif _is_list(array.type) and offsets is None and not shape:
             offsets = offsets_of(array.value_lengths().fill_null(0).to_numpy())
             array = array.flatten()
@@ -152,10 +160,8 @@ def _column(array: Any, fields: tuple[str, ...], what: str) -> Column:
     if pa.types.is_null(array.type):
         array = array.cast(pa.float64())
     kind = array.type
-    if not any(
-        test(kind)
-        for test in (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal)
-    ):
+    numeric_tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal)
+    if not any(test(kind) for test in numeric_tests):
         raise InputError(f"{what} holds {kind}, not a number per track")
     if pa.types.is_decimal(kind):
         # pyarrow's direct cast is off by a rounding error, which would put 0.07 below an edge at 0.07.

@@ -19,9 +19,9 @@ Answer = TypeVar("Answer")
 _PACKAGES = {"root": "fsspec-xrootd xrootd", "s3": "s3fs", "gs": "gcsfs", "gcs": "gcsfs"}
 _SILENCE_SECONDS = 20.0
 _PAUSES = (1.0, 2.0, 4.0, 8.0)
-# The answers of HTTP that may be different a moment later, besides those from 500 on.
-_PASSING_STATUS = (408, 429)
-# When each server was given up. Other threads then need not wait for it again.
+# The HTTP status codes below 500 after which a request is worth repeating.
+_TRANSIENT_STATUS = (408, 429)
+# The time at which each server was given up, and the cause. Other threads then need not wait for it again.
 _given_up: dict[str, tuple[float, str]] = {}
 _REMEMBERED_SECONDS = 2.0
 
@@ -31,13 +31,13 @@ def is_remote(name: str) -> bool:
 
 
 def _timeout() -> float:
-    """The seconds for which a server may stay silent. A slow transfer is not limited."""
+    """Return the seconds for which a server may stay silent. A slow transfer is not limited."""
     text = os.environ.get("IDFIT_TIMEOUT", "")
     return float(text) if text.isdecimal() and int(text) > 0 else _SILENCE_SECONDS
 
 
 def _options(protocol: str) -> dict[str, Any]:
-    """Have the client of a protocol keep to our timeout. Returns the options for its file system."""
+    """Set the timeout in the client of a protocol, and return the options for its file system."""
     if protocol in ("http", "https"):
         from aiohttp import ClientTimeout
 
@@ -77,18 +77,22 @@ def file_system(url: str) -> tuple[Any, str]:
     return fsspec.core.url_to_fs(url, **_options(protocol))
 
 
-def _may_pass(error: BaseException) -> bool:
-    """Whether a failure is that of the connection or of a busy server, and not an answer about the file."""
+def _is_transient(error: BaseException) -> bool:
+    """Return whether a failure comes from the connection or a busy server, and not from the file."""
     status = getattr(error, "status", None)
     if isinstance(status, int):
-        return status >= 500 or status in _PASSING_STATUS
-    lasting = InputError | MemoryError | FileNotFoundError | PermissionError | ValueError
-    return not isinstance(error, lasting) and "Server responded with an error" not in str(error)
+        return status >= 500 or status in _TRANSIENT_STATUS
+    permanent = InputError | MemoryError | FileNotFoundError | PermissionError | ValueError
+    return not isinstance(error, permanent) and "Server responded with an error" not in str(error)
 
 
 def retried(url: str, request: Callable[[], Answer]) -> Answer:
-    """The answer to a request. It is repeated after a failure that may pass, for about one more timeout."""
-    server, start = urlsplit(url).netloc.rpartition("@")[2], time.monotonic()
+    """Make a request and return its answer.
+
+    After a transient failure it is repeated, until the pauses are used up or 1.5 timeouts have passed.
+    """
+    server = urlsplit(url).netloc.rpartition("@")[2]
+    start = time.monotonic()
     when, cause = _given_up.get(server, (-float("inf"), ""))
     if start - when < _REMEMBERED_SECONDS:
         raise ConnectionError(cause)
@@ -99,7 +103,7 @@ def retried(url: str, request: Callable[[], Answer]) -> Answer:
         except Exception as raised:
             # fsspec reports every failure to find a file's size as a missing file.
             error = (raised.__cause__ or raised) if isinstance(raised, FileNotFoundError) else raised
-            if not _may_pass(error):
+            if not _is_transient(error):
                 raise
             cause = "it does not answer" if isinstance(error, TimeoutError) else cause_of(error)
         pause = next(pauses, None)
@@ -111,12 +115,12 @@ def retried(url: str, request: Callable[[], Answer]) -> Answer:
 
 
 def has_wildcard(url: str) -> bool:
-    """A question mark starts the query of a URL, and so is no wildcard."""
+    """Return whether a URL is a pattern. A question mark starts the query of a URL, and so is no wildcard."""
     return re.search(r"[*[]", urlsplit(url).path) is not None
 
 
 def matching(url: str) -> list[str]:
-    """The URLs of the files that a pattern matches. Its query, such as a token, goes to each."""
+    """Return the URLs of the files that a pattern matches, each with the pattern's query, such as a token."""
     pattern, mark, query = url.partition("?")
     system, path = file_system(pattern)
     system.dircache.clear()  # Files may have been added since an earlier run in this process.

@@ -22,7 +22,8 @@ Range = tuple[int, int]
 
 # Ranges that are closer than this are fetched in one request.
 _GAP = 2**15
-_BUFFER, _CACHED_BLOCKS = 2**16, 64
+_BUFFER = 2**16
+_CACHED_BLOCKS = 64
 
 
 @contextmanager
@@ -45,7 +46,7 @@ class Storage:
     size: int
 
     def read(self, ranges: Sequence[Range]) -> list[Any]:
-        """The bytes of each range, as far as it lies within the file."""
+        """Return the bytes of each range (start, stop), as far as it lies within the file."""
         inside = [
             (min(max(0, start), self.size), min(max(0, start, stop), self.size)) for start, stop in ranges
         ]
@@ -60,10 +61,11 @@ class Storage:
 
 
 class _Local(Storage):
-    """Plain reads. The pages of a mapped file would count towards the memory limit of a batch job."""
+    """A file on a disk. It is not mapped, since mapped pages count towards a batch job's memory limit."""
 
     def __init__(self, name: str) -> None:
-        self.name, self._lock = name, threading.Lock()
+        self.name = name
+        self._lock = threading.Lock()
         self._file = open(name, "rb")  # noqa: SIM115
         weakref.finalize(self, self._file.close)
         self.size = self._file.seek(0, io.SEEK_END)
@@ -72,7 +74,7 @@ class _Local(Storage):
         return [self._range(start, stop - start) for start, stop in ranges]
 
     def _range(self, start: int, size: int) -> bytes:
-        """Threads read side by side where the system allows it. The plain read mends a short one."""
+        """Read with pread, which needs no lock. Use a plain read if pread is absent or gives too little."""
         if hasattr(os, "pread") and len(data := os.pread(self._file.fileno(), size, start)) == size:
             return data
         with self._lock:
@@ -104,7 +106,7 @@ class _Remote(Storage):
         )
 
     def _fetch(self, starts: list[int], stops: list[int]) -> list[bytes]:
-        """These ranges from the server."""
+        """Request these ranges of bytes from the server."""
 
         def request() -> list[bytes]:
             parts = self.system.cat_ranges([self.path] * len(starts), starts, stops)
@@ -157,8 +159,11 @@ def open_storage(name: str) -> Storage:
 
 
 class _Stream(io.RawIOBase):
+    """A seekable binary stream on a `Storage`."""
+
     def __init__(self, storage: Storage) -> None:
-        self._storage, self._position = storage, 0
+        self._storage = storage
+        self._position = 0
 
     def readable(self) -> bool:
         return True
@@ -167,7 +172,8 @@ class _Stream(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, self._storage.size)[whence]
+        origins = (0, self._position, self._storage.size)  # for SEEK_SET, SEEK_CUR and SEEK_END
+        self._position = offset + origins[whence]
         return self._position
 
     def readinto(self, buffer: Any) -> int:
@@ -178,7 +184,7 @@ class _Stream(io.RawIOBase):
 
 
 def open_binary(name: str, buffer: int = _BUFFER) -> IO[bytes]:
-    """A path or a URL as a seekable file. Each request for a URL fetches at least `buffer` bytes."""
+    """Open a path or a URL as a seekable file. Each request for a URL fetches at least `buffer` bytes."""
     if is_remote(name):
         return io.BufferedReader(_Stream(open_storage(name)), buffer)
     with accessing(name):

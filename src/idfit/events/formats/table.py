@@ -18,7 +18,7 @@ from idfit.events.errors import InputError, reading
 
 @dataclass(frozen=True)
 class Column:
-    """Numbers in any byte order. Dimensions after the first are those of fixed arrays.
+    """The numbers of one column, in any byte order. Dimensions after the first are those of fixed arrays.
 
     With `offsets` the column is jagged: entry ``i`` holds ``values[offsets[i]:offsets[i + 1]]``. With
     `filled`, the fixed array of each entry may be meant as a list of that many tracks.
@@ -40,13 +40,13 @@ class Column:
         return Column(self.values[offsets[0] : offsets[-1]], offsets - offsets[0] if offsets[0] else offsets)
 
     def take(self, entries: np.ndarray) -> Column:
-        """These entries, in this order."""
+        """Return a column with these entries, in this order."""
         if self.offsets is None:
             return self._rows(entries)
         counts = np.diff(self.offsets)[entries]
         offsets = offsets_of(counts)
-        moves = np.repeat(self.offsets[entries] - offsets[:-1], counts)
-        return Column(self.values[moves + np.arange(offsets[-1])], offsets)
+        shifts = np.repeat(self.offsets[entries] - offsets[:-1], counts)
+        return Column(self.values[shifts + np.arange(offsets[-1])], offsets)
 
     def _rows(self, rows: Any) -> Column:
         return Column(self.values[rows], None, None if self.filled is None else self.filled[rows])
@@ -60,7 +60,7 @@ class Column:
 
 @dataclass(frozen=True)
 class Batch:
-    """Some entries of a table. `locate` words the place of one of them for a message."""
+    """Some entries of a table. `locate` describes where one of them is in the input, for a message."""
 
     columns: dict[str, Column]
     size: int
@@ -69,7 +69,7 @@ class Batch:
 
 
 def column_from_awkward(array: Any, what: str) -> Column:
-    """Missing numbers become NaN, and missing lists become empty."""
+    """Convert an Awkward array to a column. Missing numbers become NaN, and missing lists become empty."""
     import awkward as ak
 
     offsets = None
@@ -93,6 +93,7 @@ def column_from_awkward(array: Any, what: str) -> Column:
 
 
 def numbers(values: np.ndarray, what: str) -> np.ndarray:
+    """Refuse an array that is not numeric, and replace masked values with NaN."""
     if values.dtype.kind not in "biuf":
         raise InputError(f"{what} does not hold numbers")
     if isinstance(values, np.ma.MaskedArray):
@@ -111,7 +112,7 @@ class Table:
     names: Collection[str]
     #: Whether `column` can read any entries. Otherwise the table is read only through `batches`.
     seekable = True
-    #: Of each friend that the table has stored: its name here, its file ("" for this one) and its tree.
+    #: For each friend that the table has stored: its name here, its file ("" for this one) and its tree.
     friends: tuple[tuple[str, str, str], ...] = ()
     #: The expressions by which the table is matched to another, if it has stored any.
     index: tuple[str, ...] = ()
@@ -119,7 +120,7 @@ class Table:
     reshuffled = False
     #: The expressions that the table has stored under names of their own.
     aliases: Mapping[str, str] = MappingProxyType({})
-    #: Says which other table of the file has a column, if any has.
+    #: A function that says which other table of the file has a column, if any has.
     neighbours: Callable[[str], str] | None = None
 
     @property
@@ -130,7 +131,7 @@ class Table:
         raise NotImplementedError
 
     def type_of(self, name: str) -> str:
-        """The type of a column, as the format words it."""
+        """Return the type of a column, as the format names it."""
         raise NotImplementedError
 
     def title_of(self, name: str) -> str:
@@ -138,7 +139,7 @@ class Table:
         return ""
 
     def hint(self, name: str) -> str:
-        """Why a name is not a column, if the table knows better than a guess at a typing error."""
+        """Explain why a name is not a column, or return "" if a typing error is the best guess."""
         return self.neighbours(name) if self.neighbours else ""
 
     def boundaries(self, names: Sequence[str]) -> Sequence[int]:
@@ -154,19 +155,24 @@ class Table:
         return name if name in self.names else None
 
     def batches(self, names: Sequence[str], size: int) -> Iterator[tuple[Callable[[], Batch], float]]:
-        """Functions that each load about `size` tracks in any thread, and the share read after each."""
+        """Divide the table into batches of about `size` tracks.
+
+        For each, yield a function that loads it in any thread, and the fraction of the table that is read
+        after it.
+        """
         entries = self.entries
         if not entries:
             return
         with reading(self.place):
-            step = max(1, int(size / max([1.0, *map(self.width, names)])))
+            entries_per_batch = max(1, int(size / max([1.0, *map(self.width, names)])))
             boundaries = self.boundaries(names)
         start = 0
         for stop in boundaries:
-            if stop - start >= step or start < stop == entries:
+            if stop - start >= entries_per_batch or start < stop == entries:
                 span = _Span(self, names, start, stop)
-                pieces = 1 if stop - start < 2 * step else (stop - start) // step
-                for low, high in pairwise(start + (stop - start) * i // pieces for i in range(pieces + 1)):
+                n_batches = 1 if stop - start < 2 * entries_per_batch else (stop - start) // entries_per_batch
+                edges = (start + (stop - start) * i // n_batches for i in range(n_batches + 1))
+                for low, high in pairwise(edges):
                     yield partial(span.load, low, high), high / entries
                 start = stop
 
@@ -176,7 +182,7 @@ class Table:
         return _Span(self, names, 0, stop).load(0, stop) if stop else None
 
     def tail(self, names: Sequence[str], size: int = 1) -> Batch:
-        """A batch that ends with the last entry of a table that is not empty."""
+        """Return the last `size` entries of a table that is not empty. A text file may give more or fewer."""
         start, stop = max(0, self.entries - size), self.entries
         return _Span(self, names, start, stop).load(start, stop)
 
@@ -185,7 +191,9 @@ class _Span:
     """Entries that are decompressed together, once, however many batches they make."""
 
     def __init__(self, table: Table, names: Sequence[str], start: int, stop: int) -> None:
-        self.table, self.start, self.stop = table, start, stop
+        self.table = table
+        self.start = start
+        self.stop = stop
         self.locks = {name: threading.Lock() for name in names}
         self.columns: dict[str, Column] = {}
 
@@ -214,10 +222,12 @@ class _Span:
 
 
 class Wrapped(Table):
-    """A table that is another one, but for what a subclass changes."""
+    """A table that forwards everything to another one, except what a subclass overrides."""
 
     def __init__(self, table: Table) -> None:
-        self.table, self.place, self.aliases = table, table.place, table.aliases
+        self.table = table
+        self.place = table.place
+        self.aliases = table.aliases
 
     @property
     def names(self) -> Collection[str]:  # type: ignore[override]

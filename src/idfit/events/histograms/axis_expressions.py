@@ -14,20 +14,20 @@ from idfit.events.errors import InputError
 from idfit.events.histograms.bins import FilledBins
 from idfit.expressions.expression import Expression
 
-# Edges that passed through single precision are off by less than this share of a bin.
+# Edges that passed through single precision are off by less than this fraction of a bin.
 _NEAR_EDGE = 1e-3
-_ACROSS = np.linspace(0, 1, 9)
+_TEST_FRACTIONS = np.linspace(0, 1, 9)
 _MOST_CUT_AXES = 10
 
 
-def _point(axis: Any, index: np.ndarray, share: float) -> np.ndarray:
-    """A value within each bin, by its `share` of the way across. Flow bins reach very far."""
+def _point_in_bin(axis: Any, index: np.ndarray, fraction: float) -> np.ndarray:
+    """Return a value in each bin of `index`, a `fraction` of the way across it. Flow bins reach very far."""
     if is_category(axis):
         return np.array([np.nan, *axis, np.nan])[index]
     edges = edges_of(axis)
     widths = np.diff(edges)
-    inner = edges[:-1] + np.clip(share, _NEAR_EDGE, 1 - _NEAR_EDGE) * widths
-    below, above = widths[[0, -1]] * _NEAR_EDGE * 1e12 ** np.array([1 - share, share])
+    inner = edges[:-1] + np.clip(fraction, _NEAR_EDGE, 1 - _NEAR_EDGE) * widths
+    below, above = widths[[0, -1]] * _NEAR_EDGE * 1e12 ** np.array([1 - fraction, fraction])
     return np.concatenate([[edges[0] - below], inner, [edges[-1] + above]])[index]
 
 
@@ -37,7 +37,10 @@ def _bin_text(axis: Any, index: int) -> str:
 
 
 def cut(bins: FilledBins, names: Sequence[str], condition: Expression) -> FilledBins:
-    """The bins in which a condition on the axes, which have these `names`, holds throughout."""
+    """Keep the bins in which a condition holds throughout, and refuse one that divides a filled bin.
+
+    `names` are the names by which the condition refers to the axes.
+    """
     used = [names.index(name) for name in condition.columns]
     if len(used) > _MOST_CUT_AXES:
         raise InputError(f"a selection may use at most {_MOST_CUT_AXES} axes")
@@ -45,14 +48,20 @@ def cut(bins: FilledBins, names: Sequence[str], condition: Expression) -> Filled
     group = np.zeros(len(bins.values), np.int64)
     first = np.arange(min(1, len(group)))
     for k in used:
-        _, first, group = np.unique(group * (bins.axes[k].size + 2) + bins.index[k], True, True)
+        combination = group * (bins.axes[k].size + 2) + bins.index[k]
+        _, first, group = np.unique(combination, return_index=True, return_inverse=True)
     passes, fails = np.zeros((2, len(first)), bool)
-    for shares in {*product((0.0, 1.0), repeat=len(used)), *((share,) * len(used) for share in _ACROSS)}:
+    # Each bin is tested near its corners and along its diagonal.
+    corners = product((0.0, 1.0), repeat=len(used))
+    diagonal = ((fraction,) * len(used) for fraction in _TEST_FRACTIONS)
+    for fractions in {*corners, *diagonal}:
         points = {
-            names[k]: _point(bins.axes[k], bins.index[k][first], s) for k, s in zip(used, shares, strict=True)
+            names[k]: _point_in_bin(bins.axes[k], bins.index[k][first], s)
+            for k, s in zip(used, fractions, strict=True)
         }
         holds = np.abs(condition(points).astype(float)) > 0
-        passes, fails = passes | holds, fails | ~holds
+        passes = passes | holds
+        fails = fails | ~holds
     if (divided := passes & fails).any():
         row = first[divided.argmax()]
         where = " and ".join(f"'{names[k]}' {_bin_text(bins.axes[k], int(bins.index[k][row]))}" for k in used)
@@ -64,45 +73,60 @@ def cut(bins: FilledBins, names: Sequence[str], condition: Expression) -> Filled
 
 
 def transformed(bins: FilledBins, number: int, formula: Expression) -> tuple[FilledBins, bool]:
-    """The bins with a function of one axis in its place. Those on which it is not finite are left out.
+    """Replace the axis `number` with a function of it. Bins on which that is not finite are left out.
 
     Returns
     -------
     bins
+        The bins on the new axis.
     incomplete
         Whether tracks in the flow bins would belong within the new axis, as for ``abs`` on a lopsided one.
     """
     import boost_histogram as bh
 
-    axis, (name,) = bins.axes[number], formula.columns
+    axis = bins.axes[number]
+    (name,) = formula.columns
     if is_category(axis):
         raise InputError(f"'{formula.text}' needs an axis with edges")
-    old = edges_of(axis)
+    old_edges = edges_of(axis)
     with np.errstate(all="ignore"):
-        images = formula({name: old[:-1, None] * (1 - _ACROSS) + old[1:, None] * _ACROSS}).astype(float)
+        # The values of the formula across each old bin, of shape (bins, test points).
+        images = formula(
+            {name: old_edges[:-1, None] * (1 - _TEST_FRACTIONS) + old_edges[1:, None] * _TEST_FRACTIONS}
+        ).astype(float)
         low, high = images.min(axis=1), images.max(axis=1)
         usable = np.isfinite(images).all(axis=1) & (high > low)
     refusal = (
-        f"'{formula.text}' does not take each bin of the axis ({axis.size} from {old[0]:g} to {old[-1]:g}) "
+        f"'{formula.text}' does not take each bin of the axis "
+        f"({axis.size} from {old_edges[0]:g} to {old_edges[-1]:g}) "
         "to a bin of its own or to the same as another, and counts cannot be divided. Fill the histogram "
         "with that expression"
     )
     if not usable.any() or (np.isfinite(images).all(axis=1) & ~usable).any():
         raise InputError(refusal)
     low, high = low[usable], high[usable]
-    bounds, tolerance = np.concatenate([low, high]), np.tile(_NEAR_EDGE * (high - low), 2)
+    # Limits that agree within the tolerance are one new edge. Each old bin must span exactly one new bin.
+    bounds = np.concatenate([low, high])
+    tolerance = np.tile(_NEAR_EDGE * (high - low), 2)
     order = np.argsort(bounds)
-    new = np.diff(bounds[order], prepend=-np.inf) > np.minimum(tolerance[order], np.roll(tolerance[order], 1))
+    is_new_edge = np.diff(bounds[order], prepend=-np.inf) > np.minimum(
+        tolerance[order], np.roll(tolerance[order], 1)
+    )
     rank = np.empty(len(bounds), np.int64)
-    rank[order] = np.cumsum(new)
+    rank[order] = np.cumsum(is_new_edge)
     if (rank[len(low) :] != rank[: len(low)] + 1).any():
         raise InputError(refusal)
-    edges, places = bounds[order][new], np.zeros(axis.size + 2, np.int64)
-    places[1:-1][usable] = rank[: len(low)]
+    edges = bounds[order][is_new_edge]
+    new_index = np.zeros(axis.size + 2, np.int64)
+    new_index[1:-1][usable] = rank[: len(low)]
     outside = np.intersect1d([0, axis.size + 1], bins.index[number])
-    beyond = formula({name: _point(axis, outside, 0.0)}), formula({name: _point(axis, outside, 1.0)})
+    beyond = (
+        formula({name: _point_in_bin(axis, outside, 0.0)}),
+        formula({name: _point_in_bin(axis, outside, 1.0)}),
+    )
     incomplete = any(((values > edges[0]) & (values < edges[-1])).any() for values in beyond)
-    axes, index = list(bins.axes), list(bins.index)
+    axes = list(bins.axes)
+    index = list(bins.index)
     axes[number] = bh.axis.Variable(edges, metadata=formula.text, underflow=False, overflow=False)
-    index[number] = places[index[number]]
+    index[number] = new_index[index[number]]
     return replace(bins, axes=tuple(axes), index=tuple(index)), incomplete

@@ -20,9 +20,9 @@ class FilledBins:
     Attributes
     ----------
     index
-        For each axis, the place of each bin on it: 0 is the underflow, and ``size + 1`` the overflow.
-    variances
-        None if they equal the values.
+        For each axis, the index of each bin on it: 0 is the underflow, and ``size + 1`` the overflow.
+    values, variances
+        Shape (filled bins,). `variances` is None if they equal the values.
     """
 
     axes: tuple[Any, ...]
@@ -32,7 +32,7 @@ class FilledBins:
 
     @classmethod
     def of_arrays(cls, axes: Sequence[Any], values: np.ndarray, variances: np.ndarray | None) -> FilledBins:
-        """From contents that include both flow bins of each axis."""
+        """Collect the filled bins of dense arrays that include both flow bins of each axis."""
         where = np.nonzero(values if variances is None else (values != 0) | (variances != 0))
         index = tuple(
             i.astype(np.min_scalar_type(axis.size + 1)) for i, axis in zip(where, axes, strict=True)
@@ -45,14 +45,14 @@ class FilledBins:
         return FilledBins(self.axes, tuple(i[mask] for i in self.index), self.values[mask], variances)
 
     def inside(self, axes: Sequence[int]) -> np.ndarray:
-        """Which bins are flow bins on none of these axes."""
+        """Return the mask of the bins that are flow bins on none of these axes."""
         within = [(self.index[k] > 0) & (self.index[k] <= self.axes[k].size) for k in axes]
         return np.logical_and.reduce(within)
 
     def projected(self, keep: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-        """Values and variances on some axes, in that order and without their flow bins.
+        """Project onto the axes `keep`, and return dense values and variances without flow bins.
 
-        The other axes are summed with their flow bins, as tracks are on which no cut is made.
+        The other axes are summed including their flow bins, since no cut is made on them.
         """
         shape = [self.axes[k].size for k in keep]
         if math.prod(shape) > 8 * MAX_CODES:

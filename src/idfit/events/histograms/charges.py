@@ -16,19 +16,20 @@ SIGN = "sign"
 
 
 def nearest_cells(negative: bh.Histogram, number: int, wanted: Any) -> Any:
-    """The cells on one axis of the negative tracks' histogram that come nearest to the `wanted` ones.
+    """Return the axis nearest to `wanted` whose edges are on axis `number` of the negative tracks.
 
-    They are mirrored if the histogram has its tracks at negative momenta.
+    The edges are mirrored if the histogram has its tracks at negative momenta.
     """
     stored = negative.axes[number]
     if is_category(wanted) or is_category(stored):
         return wanted
-    own, edges = edges_of(stored), edges_of(wanted)
+    stored_edges = edges_of(stored)
+    edges = edges_of(wanted)
     totals = negative.project(number).values()
-    if edges[0] >= 0 and totals[own[1:] <= 0].sum() > 100 * totals[own[:-1] >= 0].sum():
+    if edges[0] >= 0 and totals[stored_edges[1:] <= 0].sum() > 100 * totals[stored_edges[:-1] >= 0].sum():
         edges = -edges[::-1]
-    nearest = own[np.abs(edges[:, None] - own).argmin(axis=1)]
-    if np.allclose(nearest, edges_of(wanted), rtol=0, atol=1e-3 * np.diff(own).min()):
+    nearest = stored_edges[np.abs(edges[:, None] - stored_edges).argmin(axis=1)]
+    if np.allclose(nearest, edges_of(wanted), rtol=0, atol=1e-3 * np.diff(stored_edges).min()):
         return wanted
     if len(kept := np.unique(nearest)) < 2:
         raise InputError(
@@ -38,24 +39,28 @@ def nearest_cells(negative: bh.Histogram, number: int, wanted: Any) -> Any:
 
 
 def joined(negative: bh.Histogram, positive: bh.Histogram, cells: int) -> bh.Histogram:
-    """Both charges in one spectrum. The first `cells` axes of each histogram are cell axes.
+    """Join both charges into one spectrum. The first `cells` axes of each histogram are cell axes.
 
     With the same bins, the charges get a further cell axis. If their momentum bins differ, they stand on
     either side of zero on one signed axis, with an empty cell between them.
     """
     axes = list(positive.axes)
     differing = [number for number, axis in enumerate(axes) if axis != negative.axes[number]]
-    if differing[1:] or (differing and (differing[0] >= cells or edges_of(axes[differing[0]])[0] < 0)):
+    if len(differing) > 1 or (differing and (differing[0] >= cells or edges_of(axes[differing[0]])[0] < 0)):
         raise InputError("the histograms of the two charges may differ only in their bins of momentum")
     tables = [[part.values(flow=True), part.variances(flow=True)] for part in (negative, positive)]
     if not differing:
         axes.insert(cells, bh.axis.IntCategory([-1, 1], metadata=SIGN, overflow=False))
         values, variances = np.stack(tables, axis=cells + 1)
     else:
-        (number,), (below, above) = differing, map(np.array, tables)
-        edges, upper = edges_of(negative.axes[number]), edges_of(axes[number])
+        (number,) = differing
+        # The first dimension of these arrays separates values and variances, so the axes are shifted by one.
+        below, above = map(np.array, tables)
+        edges = edges_of(negative.axes[number])
+        upper = edges_of(axes[number])
         if edges[-1] > 0:
-            edges, below = -edges[::-1], np.flip(below, number + 1)
+            edges = -edges[::-1]
+            below = np.flip(below, number + 1)
         edges = np.unique([*edges, *upper])
         gap = len(edges) - 1 - below.shape[number + 1] - above.shape[number + 1]
         empty = np.zeros_like(above.take(range(gap), axis=number + 1))

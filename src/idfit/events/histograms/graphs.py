@@ -14,7 +14,7 @@ from idfit.utilities import did_you_mean
 
 
 def read_graph(file: str, name: str, *, base: Path) -> tuple[np.ndarray, np.ndarray]:
-    """The points of a TGraph in rising order of x, which must be positive."""
+    """Return x and y of the points of a TGraph in rising order of x, which must be positive."""
     path = resolve([file], base)[0]
     with reading(path), closing(RootFile(path)) as opened:
         graphs = [key for key, kind in opened.classes.items() if kind.startswith("TGraph")]

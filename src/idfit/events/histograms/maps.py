@@ -28,13 +28,13 @@ class Map:
     kind
         The ROOT class.
     axes
-        With their titles as metadata.
+        The axes, with their titles as metadata.
     values
-        NaN in bins where nothing was measured.
+        The value in each bin, or NaN where nothing was measured.
     errors
         Standard deviations, or None if the file has none.
     points
-        For a graph whose points do not stand for bins, their places in rising order. The axis then has
+        For a graph whose points do not stand for bins, their x in rising order. The axis then has
         its edges midway between them, and its ends at the first and the last.
     """
 
@@ -67,19 +67,27 @@ def read_map(file: str, name: str, *, base: str | os.PathLike[str] = ".") -> Map
 
 
 def _efficiency(item: Any, place: str) -> Map:
-    """Passed over total. The error is half of Wilson's interval, which does not vanish if all tracks pass."""
-    bins = [filled_bins(item.member(name), place) for name in ("fPassedHistogram", "fTotalHistogram")]
-    (passed, passed_squares), (total, squares) = (one.projected(range(len(one.axes))) for one in bins)
-    value, effective = np.where(total > 0, passed / total, np.nan), total**2 / squares
-    variance = np.maximum(passed_squares * (1 - 2 * value) + squares * value**2, 0) / total**2
-    return Map(
-        "TEfficiency", bins[1].axes, value, np.sqrt(variance + 0.25 / effective**2) / (1 + 1 / effective)
-    )
+    """Convert a TEfficiency to the efficiency ε = passed / total in each bin.
+
+    The error is half the width of the 1σ Wilson interval, which does not vanish if all tracks pass:
+    √(V + 1/(4n²)) / (1 + 1/n). Here n = (Σw)² / Σw² is the effective number of tracks, and
+    V = [(1 − 2ε) Σ_passed w² + ε² Σw²] / (Σw)² is the binomial variance for weighted tracks.
+    """
+    passed_bins = filled_bins(item.member("fPassedHistogram"), place)
+    total_bins = filled_bins(item.member("fTotalHistogram"), place)
+    passed, passed_squares = passed_bins.projected(range(len(passed_bins.axes)))
+    total, total_squares = total_bins.projected(range(len(total_bins.axes)))
+    efficiency = np.where(total > 0, passed / total, np.nan)
+    n_effective = total**2 / total_squares
+    variance = np.maximum(passed_squares * (1 - 2 * efficiency) + total_squares * efficiency**2, 0) / total**2
+    error = np.sqrt(variance + 0.25 / n_effective**2) / (1 + 1 / n_effective)
+    return Map("TEfficiency", total_bins.axes, efficiency, error)
 
 
 def _profile(item: Any, place: str) -> Map:
-    """The mean in each bin and the error of that mean, whatever the profile is set to draw."""
-    axes, buffer = axes_of(item), item.member("fBuffer")
+    """Convert a TProfile to the mean in each bin and the error of that mean, whatever it is set to draw."""
+    axes = axes_of(item)
+    buffer = item.member("fBuffer")
     if buffer is not None and len(buffer) and buffer[0] > 0:
         raise InputError(
             f"{place} has entries that are still in its buffer; call BufferEmpty before saving it"
@@ -89,21 +97,21 @@ def _profile(item: Any, place: str) -> Map:
     sums, squares, weights, *weight_squares = (
         array[inside].astype(float) for array in stored if array is not None
     )
-    mean, effective = (
-        np.where(weights > 0, sums / weights, np.nan),
-        weights**2 / (weight_squares or [weights])[0],
-    )
-    return Map(
-        item.classname, tuple(axes), mean, np.sqrt(np.maximum(squares / weights - mean**2, 0) / effective)
-    )
+    mean = np.where(weights > 0, sums / weights, np.nan)
+    # Without stored squares, all weights are 1.
+    n_effective = weights**2 / (weight_squares[0] if weight_squares else weights)
+    variance = np.maximum(squares / weights - mean**2, 0)
+    return Map(item.classname, tuple(axes), mean, np.sqrt(variance / n_effective))
 
 
 def _graph(item: Any, place: str) -> Map:
+    """Convert a TGraph to a map with one axis. Asymmetric errors are averaged."""
     import boost_histogram as bh
 
     order = np.argsort(item.member("fX"))
 
     def member(*names: str) -> np.ndarray:
+        """Return the first of these arrays that the graph has, sorted by x, or zeros if it has none."""
         found = next((item.member(name) for name in names if item.has_member(name)), np.zeros(len(order)))
         return np.asarray(found, np.float64)[order]
 
@@ -112,9 +120,11 @@ def _graph(item: Any, place: str) -> Map:
     low, high = x - member("fEXlow", "fEX"), x + member("fEXhigh", "fEX")
     if not len(x) or not np.isfinite(x).all() or not np.diff(x).all():
         raise InputError(f"{place} must have points, each at its own finite x")
-    frame, titles = item.member("fHistogram"), str(item.member("fTitle")).split(";")
+    frame = item.member("fHistogram")
+    titles = str(item.member("fTitle")).split(";")
     title = str(frame.member("fXaxis").member("fTitle")) if frame is not None else "".join(titles[1:2])
-    points, tolerance = None, 1e-4 * (high - low).min()
+    points = None
+    tolerance = 1e-4 * (high - low).min()
     # Bars that touch are the bins of a histogram, of which the empty ones have no point.
     if (
         tolerance > 0
@@ -127,8 +137,15 @@ def _graph(item: Any, place: str) -> Map:
         contents[:, np.searchsorted(edges, (low + high) / 2) - 1] = values, errors
         values, errors = contents
     elif len(x) > 1:
-        points, edges = x, np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
+        points = x
+        edges = np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
     else:
         raise InputError(f"{place} has only one point, and no range; give its value as a number")
     axis = bh.axis.Variable(edges, metadata=title or "x", underflow=False, overflow=False)
-    return Map(item.classname, (axis,), values, errors if np.nansum(errors) else None, points)
+    return Map(
+        kind=item.classname,
+        axes=(axis,),
+        values=values,
+        errors=errors if np.nansum(errors) else None,
+        points=points,
+    )

@@ -27,13 +27,13 @@ _PLACEHOLDER = re.compile(r"\{([0-9]{0,2})\}")
 def read_per_cell(file: str, pattern: str, cells: Sequence[Axis], base: Path) -> bh.Histogram:
     """Stack histograms into one that has the cell axes first.
 
-    Each ``{}`` in the pattern stands for the next cell axis, and ``{1}`` for the second: for the number
-    of its bin from 0, or for its value on an axis of values.
+    In the pattern, each ``{}`` stands for the next cell axis, ``{0}`` for the first, and so on. It is
+    replaced with the number of the bin, counted from 0, or with the value on an axis of categories.
     """
-    automatic = count()
+    next_axis = count()
     parts = _PLACEHOLDER.split(pattern)
-    named = [int(number) if number else next(automatic) for number in parts[1::2]]
-    if not named or set(named) != set(range(len(cells))):
+    axis_numbers = [int(number) if number else next(next_axis) for number in parts[1::2]]
+    if not axis_numbers or set(axis_numbers) != set(range(len(cells))):
         raise InputError(
             f"'{pattern}' must name each of the {len(cells)} cell axes: with {{}} for each in turn, or with "
             "{0} for the first, {1} for the second and so on"
@@ -44,7 +44,7 @@ def read_per_cell(file: str, pattern: str, cells: Sequence[Axis], base: Path) ->
     labels = [list(axis) if is_category(axis) else range(axis.size) for axis in cells]
 
     def path_of(cell: Sequence[object]) -> str:
-        parts[1::2] = [str(cell[number]) for number in named]
+        parts[1::2] = [str(cell[number]) for number in axis_numbers]
         return "".join(parts)
 
     with closing(HistogramFile(name)) as opened:

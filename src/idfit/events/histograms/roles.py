@@ -28,15 +28,15 @@ class Wanted:
     Attributes
     ----------
     cells, signals
-        The column of each. That of a signal may be None.
+        The column of each cell axis and of each signal. The column of a signal may be None.
     axes
         The names of the histogram's axes in order, if they are given.
     select
-        A cut on them.
+        A cut on the axes of the histogram.
     columns
-        Named expressions.
+        The named expressions that columns and the cut may use.
     ranges
-        Of the signals, where they are given.
+        The range of each signal, where it is given.
     """
 
     cells: tuple[str, ...]
@@ -54,7 +54,17 @@ class Wanted:
 
 @dataclass(frozen=True)
 class Roles:
-    """`keep` has the number of each wanted axis, and `formulae` the function of it, where one is wanted."""
+    """The role of each axis of a histogram.
+
+    Attributes
+    ----------
+    names
+        The name of each axis of the histogram.
+    keep
+        The number of the histogram's axis for each wanted axis, in the order of the spectrum.
+    formulae
+        The function to apply to an axis, by its number, where one is wanted.
+    """
 
     names: tuple[str, ...]
     keep: tuple[int, ...]
@@ -65,12 +75,18 @@ class Roles:
 def roles_of(axes: Sequence[Any], wanted: Wanted) -> Roles:
     """Match the axes of a histogram to those that are wanted, by their given names or else by guessing."""
     titles = [title_of(axis, number) for number, axis in enumerate(axes)]
-    names, warnings = (wanted.axes, []) if wanted.axes else _guessed(axes, titles, wanted)
+    names = wanted.axes
+    warnings: list[Message] = []
+    if not names:
+        names, warnings = _guess_names(axes, titles, wanted)
     if len(names) != len(axes) or len(set(names)) < len(names):
-        raise InputError(f"`axes` must have a name of its own for each axis, and there are {_all(axes)}")
-    keep, formulae = [], {}
+        raise InputError(
+            f"`axes` must have a name of its own for each axis, and there are {_describe_all(axes)}"
+        )
+    keep = []
+    formulae = {}
     for key, column in wanted.roles.items():
-        number, formula = _located(key, column, names, titles, wanted)
+        number, formula = _find_axis(key, column, names=names, titles=titles, wanted=wanted)
         if number in keep:
             raise InputError(f"the axis '{names[number]}' cannot serve twice, the second time as '{key}'")
         keep.append(number)
@@ -112,25 +128,27 @@ def roles_of(axes: Sequence[Any], wanted: Wanted) -> Roles:
     return Roles(tuple(names), tuple(keep), formulae, tuple(warnings))
 
 
-def _all(axes: Sequence[Any]) -> str:
+def _describe_all(axes: Sequence[Any]) -> str:
     return f"{len(axes)} axes ({'; '.join(map(described, axes))})"
 
 
-def _bare(expression: Expression) -> bool:
+def _is_bare_name(expression: Expression) -> bool:
     return re.fullmatch(r"\s*(`[^`]+`|[\w.:]+)(\[\d+\])*\s*", expression.text) is not None
 
 
 def _is_formula(text: str) -> bool:
+    """Return whether a text is a function of a single column, and not just its name."""
     try:
-        return len((expression := Expression(text)).references) == 1 and not _bare(expression)
+        expression = Expression(text)
+        return len(expression.references) == 1 and not _is_bare_name(expression)
     except InputError:
         return False
 
 
-def _located(
+def _find_axis(
     key: str, column: str | None, names: Sequence[str], titles: Sequence[str], wanted: Wanted
 ) -> tuple[int, Expression | None]:
-    """The axis for one that is wanted, and the function that must be applied to it."""
+    """Return the number of the histogram's axis for the role `key`, and any function to apply to it."""
     if column is not None and column in names:
         return names.index(column), None
     number = names.index(key) if key in names else None
@@ -143,7 +161,7 @@ def _located(
         number = named if number in (None, named) else None
     if number is None:
         raise InputError(f"`axes` must say which axis is '{key}', and has only {listed(names)}")
-    if _bare(formula) and single:
+    if _is_bare_name(formula) and single:
         return number, None
     if not single or formula.references[0][1]:
         raise InputError(
@@ -154,14 +172,20 @@ def _located(
     return number, formula
 
 
-def _guessed(
+def _guess_names(
     axes: Sequence[Any], titles: Sequence[str], wanted: Wanted
 ) -> tuple[tuple[str, ...], list[Message]]:
-    """The cell axes in order and the signals last, unless titles or the signal's range say otherwise."""
-    roles, found = wanted.roles, dict[int, str]()
+    """Guess the names of a histogram's axes, and return them with warnings about the guess.
 
-    def take(keys: Sequence[str], numbers: Sequence[int]) -> None:
-        keys, numbers = [k for k in keys if k not in found.values()], [n for n in numbers if n not in found]
+    The cell axes come in order and the signals last, unless the titles or the signal's range say otherwise.
+    """
+    roles = wanted.roles
+    found: dict[int, str] = {}
+
+    def assign(keys: Sequence[str], numbers: Sequence[int]) -> None:
+        """Pair the keys and the axes that are still unassigned, in order, if they are equally many."""
+        keys = [k for k in keys if k not in found.values()]
+        numbers = [n for n in numbers if n not in found]
         if len(keys) == len(numbers):
             found.update(zip(numbers, keys, strict=True))
 
@@ -169,9 +193,9 @@ def _guessed(
         return [number for number, title in enumerate(titles) if kind_of(title) == kind]
 
     for key, column in roles.items():
-        take([key], [number for number, title in enumerate(titles) if is_titled(title, column or key)])
-    take(SIGNALS[: len(wanted.signals)], of_kind("signal"))
-    take([cell for cell in wanted.cells if kind_of(cell) == "momentum"], of_kind("momentum"))
+        assign([key], [number for number, title in enumerate(titles) if is_titled(title, column or key)])
+    assign(SIGNALS[: len(wanted.signals)], of_kind("signal"))
+    assign([cell for cell in wanted.cells if kind_of(cell) == "momentum"], of_kind("momentum"))
     if len(axes) != len(roles):
         example = json.dumps([found.get(number, "…") for number in range(len(axes))], ensure_ascii=False)
         remedy = (
@@ -181,40 +205,42 @@ def _guessed(
             else "Each cell axis must be an axis of the histogram"
         )
         raise InputError(
-            f"it has {_all(axes)}, but the config has {len(wanted.cells)} in [cells] and "
+            f"it has {_describe_all(axes)}, but the config has {len(wanted.cells)} in [cells] and "
             f"{len(wanted.signals)} signal(s). {remedy}"
         )
-    reason, warnings, free = "their titles", [], [n for n in range(len(axes)) if n not in found]
+    reason = "their titles"
+    warnings = []
+    unassigned = [n for n in range(len(axes)) if n not in found]
     if len(wanted.signals) == 1 and "signal" not in found.values():
         bounds = next(iter(wanted.ranges), None) if not _is_formula(wanted.signals[0] or "") else None
-        holding = [n for n in free if bounds and _share(axes[n], bounds) > 0.999]
-        if bounds and len(holding) == 1 and not _share(axes[free[-1]], bounds):
+        covering = [n for n in unassigned if bounds and _covered_fraction(axes[n], bounds) > 0.999]
+        if bounds and len(covering) == 1 and not _covered_fraction(axes[unassigned[-1]], bounds):
             reason = "the signal's range"
-            take(["signal"], holding)
-        elif holding and free[-1] not in holding:
+            assign(["signal"], covering)
+        elif covering and unassigned[-1] not in covering:
             warnings.append(
                 Message(
                     "histogram-axes",
-                    f"the signal was taken from the last axis ({described(axes[free[-1]])}), although its "
-                    f"range fits another ({described(axes[holding[0]])})",
+                    f"the signal was taken from the last axis ({described(axes[unassigned[-1]])}), although "
+                    f"its range fits another ({described(axes[covering[0]])})",
                     "Say which it is in input.axes",
                 )
             )
-    take(list(roles), range(len(axes)))
+    assign(list(roles), range(len(axes)))
     names = tuple(found[number] for number in range(len(axes)))
     if names != tuple(roles):
         warnings.append(
             Message(
                 "histogram-axes",
-                f"by {reason}, the histogram's {_all(axes)} were taken as {', '.join(names)}",
+                f"by {reason}, the histogram's {_describe_all(axes)} were taken as {', '.join(names)}",
                 f"Confirm or change that with input.axes = {json.dumps(names, ensure_ascii=False)}",
             )
         )
     return names, warnings
 
 
-def _share(axis: Any, bounds: tuple[float, float]) -> float:
-    """How much of a range lies on an axis."""
+def _covered_fraction(axis: Any, bounds: tuple[float, float]) -> float:
+    """Return the fraction of a range that lies on an axis."""
     if is_category(axis):
         return 0.0
     return max(0.0, min(axis.edges[-1], bounds[1]) - max(axis.edges[0], bounds[0])) / (bounds[1] - bounds[0])

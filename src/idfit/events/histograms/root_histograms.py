@@ -30,7 +30,7 @@ __all__ = ["COLLECTIONS", "HISTOGRAM", "HistogramFile", "members", "read_histogr
 logger = logging.getLogger(__name__)
 
 COLLECTIONS = ("TList", "THashList", "TObjArray", "TClonesArray", "TFolder")
-_LARGE = 20_000_000
+_LARGE_LIST_BYTES = 20_000_000
 
 #: Axes, values and variances.
 Contents = tuple[list[Any], np.ndarray, np.ndarray]
@@ -56,15 +56,22 @@ def read_histogram(
     name
         The path in the file, through folders and lists: ``"Input/hdEdx"``. A pattern such as ``"h_*"``, or
         a list, is summed.
+    base
+        The folder in which relative paths start.
     skipped
         If given, damaged files are left out, and recorded here with the cause.
+
+    Returns
+    -------
+    boost_histogram.Histogram
+        The sum of all matching histograms in all files.
     """
     names = resolve([files] if isinstance(files, str | os.PathLike) else files, Path(base))
     return summed(names, name, projection, skipped)[0]
 
 
 def projection(bins: FilledBins, keep: Sequence[int] | None = None) -> Contents:
-    """The contents on some axes, or on all. Bins that are NaN or infinite are refused."""
+    """Project onto the axes `keep`, or onto all. Bins that are NaN or infinite are refused."""
     keep = range(len(bins.axes)) if keep is None else keep
     values, variances = bins.projected(keep)
     if not (np.isfinite(values).all() and np.isfinite(variances).all()):
@@ -78,12 +85,14 @@ def summed(
     contents: Callable[[FilledBins], Contents],
     skipped: dict[str, str] | None,
 ) -> tuple[bh.Histogram, dict[str, float]]:
-    """The sum of the `contents` of all matching histograms in all files, and the total of each path."""
+    """Sum the `contents` of all matching histograms in all files, and also return the total of each path."""
     total: Contents | None = None
     first: tuple[str, Sequence[Any]] | None = None
     totals: dict[str, float] = {}
     for file in files:
-        so_far, here = total, {}
+        # A file is added to the totals only once all of it has been read.
+        running_total = total
+        file_totals = {}
         try:
             with closing(HistogramFile(file)) as opened:
                 for path in opened.matching([name] if isinstance(name, str) else name):
@@ -94,26 +103,28 @@ def summed(
                         raise InputError(
                             f"'{path}' has other bins in {file} than {first[0]}, so they cannot be added"
                         )
-                    axes, values, variances = _naming(f"{file}:{path}", contents, bins)
-                    here[path] = totals.get(path, 0.0) + float(values.sum())
-                    so_far = (
-                        (so_far[0], so_far[1] + values, so_far[2] + variances)
-                        if so_far
-                        else (axes, values, variances)
-                    )
+                    axes, values, variances = _contents_at(f"{file}:{path}", contents, bins)
+                    file_totals[path] = totals.get(path, 0.0) + float(values.sum())
+                    if running_total:
+                        axes, earlier_values, earlier_variances = running_total
+                        values = earlier_values + values
+                        variances = earlier_variances + variances
+                    running_total = axes, values, variances
         except UnreadableError as error:
             if skipped is None:
                 raise
             skipped[file] = str(error)
         else:
-            total, totals = so_far, totals | here
+            total = running_total
+            totals = totals | file_totals
     if total is None:
         raise InputError(f"no file with {name!r} is readable: {next(iter((skipped or {}).values()))}")
     axes, values, variances = total
     return filled(axes, values, None if np.array_equal(values, variances) else variances), totals
 
 
-def _naming(place: str, contents: Callable[[FilledBins], Contents], bins: FilledBins) -> Contents:
+def _contents_at(place: str, contents: Callable[[FilledBins], Contents], bins: FilledBins) -> Contents:
+    """Return ``contents(bins)``, and prefix the message of any error with `place`."""
     try:
         return contents(bins)
     except InputError as error:
@@ -121,24 +132,26 @@ def _naming(place: str, contents: Callable[[FilledBins], Contents], bins: Filled
 
 
 def members(item: Any, path: str) -> Iterator[tuple[str, Any]]:
-    """An object with its path, or everything inside it if it is a list or a folder."""
+    """Yield the path and the object for everything inside a list or a folder, or else for the item itself."""
     kind = getattr(item, "classname", "")
     if kind not in COLLECTIONS:
         yield path, item
         return
     seen: dict[str, int] = {}
-    for member in (item.member("fFolders") or ()) if kind == "TFolder" else item:
+    children = (item.member("fFolders") or ()) if kind == "TFolder" else item
+    for member in children:
         if hasattr(member, "has_member") and member.has_member("fName"):
             name = str(member.member("fName"))
             seen[name] = seen.get(name, 0) + 1
-            # As in ROOT, a name that repeats means the first.
-            yield from members(member, f"{path}/{name}" + f";{seen[name]}" * (seen[name] > 1))
+            # As in ROOT, a name that repeats means the first. The later ones get a number.
+            suffix = f";{seen[name]}" if seen[name] > 1 else ""
+            yield from members(member, f"{path}/{name}{suffix}")
 
 
 class HistogramFile:
     """An open ROOT file, with its objects by their path through folders and lists.
 
-    A list can only be read whole, and the last large one and the last small one are kept.
+    A list can only be read as a whole, so the last large list and the last small one are cached.
     """
 
     def __init__(self, name: str) -> None:
@@ -148,23 +161,26 @@ class HistogramFile:
             raise InputError(f"{name} is not a ROOT file, so it has no histograms")
         self._file = RootFile(name)
         self._lists = [path for path, kind in self._file.classes.items() if kind in COLLECTIONS]
-        self._held: dict[bool, tuple[str, dict[str, Any]]] = {}
-        self._inner: dict[str, dict[str, str]] = {}
+        self._cached_lists: dict[bool, tuple[str, dict[str, Any]]] = {}
+        self._classes_by_list: dict[str, dict[str, str]] = {}
 
     def close(self) -> None:
         self._file.close()
 
     def _members(self, path: str) -> dict[str, Any]:
-        large = self._file.size_of(path) > _LARGE
-        if self._held.get(large, ("",))[0] != path:
+        """Return the objects inside the list at `path`, by their paths."""
+        large = self._file.size_of(path) > _LARGE_LIST_BYTES
+        if self._cached_lists.get(large, ("",))[0] != path:
             # uproot's objects refer to each other, so only the collector frees them.
-            if self._held.pop(large, None) and large:
+            if self._cached_lists.pop(large, None) and large:
                 gc.collect()
             item = self._file.get(path)
             with decoding(f"{self._file.name}:{path}"):
-                self._held[large] = path, dict(members(item, path))
-            self._inner[path] = {inner: member.classname for inner, member in self._held[large][1].items()}
-        return self._held[large][1]
+                self._cached_lists[large] = path, dict(members(item, path))
+            self._classes_by_list[path] = {
+                inner: member.classname for inner, member in self._cached_lists[large][1].items()
+            }
+        return self._cached_lists[large][1]
 
     def objects(self, most: int | None = None) -> dict[str, str]:
         """The class of every object but folders.
@@ -186,9 +202,9 @@ class HistogramFile:
         return found
 
     def _classes_in(self, path: str) -> dict[str, str]:
-        if path not in self._inner:
+        if path not in self._classes_by_list:
             self._members(path)
-        return self._inner[path]
+        return self._classes_by_list[path]
 
     def _has(self, path: str) -> bool:
         lists = (outer for outer in self._lists if path.startswith(f"{outer}/"))
@@ -196,18 +212,23 @@ class HistogramFile:
 
     def find(self, path: str, wanted: re.Pattern[str] = HISTOGRAM) -> Any:
         """The object at a path, as uproot reads it. Its class must match `wanted`."""
-        file, path = self._file, path.strip("/")
+        file = self._file
+        path = path.strip("/")
         if not self._has(path):
             known = [name for name, kind in self.objects().items() if wanted.fullmatch(kind)]
             guess = next((name for name in known if name.endswith(f"/{path}")), None) or nearest(path, known)
             remedy = f"did you mean '{guess}'? It has {listed(known)}" if known else "it has no histograms"
             raise InputError(f"{file.name} has no histogram '{path}'; {remedy}")
         outer = (
-            None if path in file.classes else next(o for o in self._lists if path in self._inner.get(o, ()))
+            None
+            if path in file.classes
+            else next(o for o in self._lists if path in self._classes_by_list.get(o, ()))
         )
-        kind = file.classes[path] if outer is None else self._inner[outer][path]
+        kind = file.classes[path] if outer is None else self._classes_by_list[outer][path]
         if not wanted.fullmatch(kind):
-            raise InputError(f"{file.name}:{path} is a {kind}, {_instead(kind, path, wanted is HISTOGRAM)}")
+            raise InputError(
+                f"{file.name}:{path} is a {kind}, {_remedy_for_class(kind, path, wanted is HISTOGRAM)}"
+            )
         return file.get(path) if outer is None else self._members(outer)[path]
 
     def matching(self, names: Sequence[str]) -> list[str]:
@@ -251,18 +272,19 @@ class HistogramFile:
 
     def read(self, path: str, keep: Sequence[int] | None = None) -> Contents:
         """The axes, contents and variances of a histogram; with `keep`, summed over all other axes."""
-        return _naming(f"{self._file.name}:{path}", lambda bins: projection(bins, keep), self.bins(path))
+        return _contents_at(f"{self._file.name}:{path}", lambda bins: projection(bins, keep), self.bins(path))
 
 
 def _matches(path: str, pattern: str) -> bool:
     return path.count("/") == pattern.count("/") and fnmatchcase(path, pattern)
 
 
-def _instead(kind: str, path: str, counts: bool) -> str:
+def _remedy_for_class(kind: str, path: str, needs_counts: bool) -> str:
     if kind in COLLECTIONS or kind.startswith("TDirectory"):
         return f"so name a histogram in it, or sum all with '{path}/*'"
     if kind in ("TCanvas", "TF1", "TF2", "TF3"):
         return "which cannot be read without ROOT; save its histogram by itself"
-    return "and a TH1, TH2, TH3, THn or THnSparse is needed" + ", or a TEfficiency, TProfile or TGraph" * (
-        not counts
-    )
+    remedy = "and a TH1, TH2, TH3, THn or THnSparse is needed"
+    if not needs_counts:
+        remedy += ", or a TEfficiency, TProfile or TGraph"
+    return remedy

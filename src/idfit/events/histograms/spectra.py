@@ -30,7 +30,7 @@ class Arranged:
     Attributes
     ----------
     paths
-        Of the histograms that were summed.
+        The paths of the histograms that were summed.
     """
 
     histogram: bh.Histogram
@@ -42,7 +42,8 @@ class _Arranger:
     """Brings histograms with equal axes onto the wanted ones. The first decides which axis is which."""
 
     def __init__(self, wanted: Wanted, optional_select: bool) -> None:
-        self._wanted, self._optional_select = wanted, optional_select
+        self._wanted = wanted
+        self._optional_select = optional_select
         self._roles: Roles | None = None
         self.condition: Expression | None = None
         self.warnings: list[Message] = []
@@ -58,8 +59,8 @@ class _Arranger:
         if not (select := self._wanted.select):
             return None
         condition = Expression(expanded(select, self._wanted.columns, keep=roles.names))
-        further = {name for number, name in enumerate(roles.names) if number not in roles.keep}
-        if self._optional_select and not further & set(condition.columns):
+        summed_over = {name for number, name in enumerate(roles.names) if number not in roles.keep}
+        if self._optional_select and not summed_over & set(condition.columns):
             return None
         if unknown := [name for name in condition.columns if name not in roles.names]:
             raise InputError(
@@ -69,6 +70,7 @@ class _Arranger:
         return condition
 
     def applied(self, bins: FilledBins) -> FilledBins:
+        """Apply the selection and the functions of the axes to filled bins."""
         roles = self.roles(bins.axes)
         if self.condition:
             bins = cut(bins, roles.names, self.condition)
@@ -106,10 +108,13 @@ def read_arranged(
 
     Parameters
     ----------
-    name, skipped
-        As for `read_histogram`.
+    name
+        The path of a histogram in each file. A pattern, or a list of paths, is summed.
+    skipped
+        If given, damaged files are left out, and recorded here with the cause.
     optional_select
-        The selection also serves tracks. It then applies only if it uses an axis that is summed over.
+        Whether the selection is also meant for tracks. It then applies only if it uses an axis that is
+        summed over.
     """
     arranger = _Arranger(wanted, optional_select)
     histogram, totals = summed(files, name, arranger, skipped)
@@ -128,7 +133,10 @@ def read_arranged(
 
 
 def arranged(histogram: bh.Histogram, wanted: Wanted, *, optional_select: bool = False) -> Arranged:
-    """Like `read_arranged` for a histogram in memory. The flow bins of a second signal are kept, as one."""
+    """Bring a histogram in memory onto the wanted axes, with its other axes cut and summed over.
+
+    Both flow bins of a second signal are kept, summed into its overflow bin.
+    """
     import boost_histogram as bh
 
     arranger = _Arranger(wanted, optional_select)
@@ -141,7 +149,10 @@ def arranged(histogram: bh.Histogram, wanted: Wanted, *, optional_select: bool =
     bins = arranger.applied(FilledBins.of_arrays(list(histogram.axes), values, variances))
     axes = [with_flow(bins.axes[k], overflow=False) for k in roles.keep]
     if len(wanted.signals) > 1:
-        last, size = roles.keep[-1], axes[-1].size
+        # Move the underflow of the second signal into its overflow, and make that an ordinary bin, so that
+        # the projection keeps it.
+        last = roles.keep[-1]
+        size = axes[-1].size
         index = np.where(bins.index[last] == 0, size + 1, bins.index[last])
         longer = (*bins.axes[:last], bh.axis.Integer(0, size + 1), *bins.axes[last + 1 :])
         bins = replace(bins, axes=longer, index=(*bins.index[:last], index, *bins.index[last + 1 :]))

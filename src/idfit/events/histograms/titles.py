@@ -20,7 +20,7 @@ def title_of(axis: Any, number: int) -> str:
 
 
 def _plain(text: str) -> str:
-    """In lower case, without spaces and without ROOT's LaTeX."""
+    """Convert a text to lower case, and remove spaces and ROOT's LaTeX."""
     return re.sub(r"[#\\](it|bf|rm|mathrm|font\[\d+\]|left|right|[lr]angle)|[#\\${}^_\s]", "", text.lower())
 
 
@@ -31,8 +31,10 @@ def is_titled(title: str, column: str) -> bool:
 
 
 def kind_of(title: str) -> str | None:
-    """Whether a title or the name of a column looks like a "momentum", or like a "signal"."""
+    """Return "momentum" or "signal" if a title or the name of a column looks like one, and otherwise None."""
     plain = _plain(title)
     if _MOMENTUM.search(plain):
         return "momentum"
-    return "signal" if _SIGNAL.search(plain) else "momentum" if _MOMENTUM_UNIT.search(plain) else None
+    if _SIGNAL.search(plain):
+        return "signal"
+    return "momentum" if _MOMENTUM_UNIT.search(plain) else None

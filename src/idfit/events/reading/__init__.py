@@ -1,1 +1,1 @@
-"""From tables to whole events of binned tracks."""
+"""Reading tables into whole events of binned tracks."""

@@ -1,4 +1,4 @@
-"""From the columns of a frame to codes, labels and classes."""
+"""Computing the codes and labels of tracks, and the classes of events, from the columns of a frame."""
 
 from __future__ import annotations
 
@@ -22,15 +22,19 @@ NOT_MEASURED = -999.0
 _COMPILED_TYPES = ("f4", "f8", "i1", "i4")
 
 
-class _Codes:
-    """The code of each track, which means something only where it is `inside`, and why others are not."""
+class _TrackCodes:
+    """The code of each track, with masks that say why a track has none.
+
+    All arrays have the shape (tracks,). `code` is valid only where `inside` is true. The masks
+    `outside_cells` and `invalid` are None if all tracks are inside.
+    """
 
     def __init__(self, signed: np.ndarray, kind: np.dtype) -> None:
         self.code = signed.view(kind) if kind.itemsize == signed.itemsize else signed.astype(kind)
         self.inside = signed >= 0
-        everything = self.inside.all()
-        self.outside_cells = None if everything else signed == OUTSIDE_CELLS
-        self.invalid = None if everything else signed == INVALID
+        all_inside = self.inside.all()
+        self.outside_cells = None if all_inside else signed == OUTSIDE_CELLS
+        self.invalid = None if all_inside else signed == INVALID
 
 
 class Binner:
@@ -51,10 +55,10 @@ class Binner:
         self._code_type = np.min_scalar_type(binning.n_cells * binning.n_bins - 1)
 
     def classes(self, frame: Frame, event_select: str | None) -> np.ndarray:
-        """The class of each row of a frame, or why its event is left out."""
+        """Return the class of each row, or a special class such as `REJECTED` if its event is left out."""
         code = np.zeros(frame.size, np.int32)
         for grid in self._classes:
-            _add_axis(code, frame.values(grid.text), grid, grid.size, -1, -1, np.nan)
+            _add_axis(code, frame.values(grid.text), grid, outside=-1, invalid=-1)
         classes = code.astype(np.uint16)
         classes[code < 0] = UNCLASSED
         for grid in self._classes:
@@ -68,22 +72,35 @@ class Binner:
         return classes
 
     def class_key(self, event_select: str | None) -> tuple[object, ...]:
+        """Return the key under which a frame caches the result of `classes`."""
         return ("classes", event_select, *(grid.key for grid in self._classes))
 
     def event_values(self, frame: Frame) -> tuple[np.ndarray, ...]:
-        """The binning's event values for each row of a frame."""
+        """Evaluate the binning's event values for each row of a frame."""
         return tuple(
-            frame.shared(("exact", text), partial(_exact, frame, text)) for text in self.binning.event_values
+            frame.shared(("exact", text), partial(_exact_values, frame, text))
+            for text in self.binning.event_values
         )
 
     def without_tracks(
         self, ids: np.ndarray, classes: np.ndarray, values: tuple[np.ndarray, ...]
     ) -> BinnedBatch:
-        none, code = np.zeros(len(ids), np.int64), np.empty(0, self._code_type)
+        """Return a batch of empty events with these ids, classes and event values."""
+        zeros = np.zeros(len(ids), np.int64)
+        code = np.empty(0, self._code_type)
         track_values = tuple(np.empty(0, np.uint8) for _ in (*self.binning.track_values, *self._maps))
-        return BinnedBatch(ids, none, none, classes, code, np.empty(0, np.uint8), values, track_values)
+        return BinnedBatch(
+            ids=ids,
+            rows=zeros,
+            counts=zeros,
+            classes=classes,
+            code=code,
+            label=np.empty(0, np.uint8),
+            event_values=values,
+            track_values=track_values,
+        )
 
-    def piece(
+    def bin_tracks(
         self,
         frame: Frame,
         offsets: np.ndarray,
@@ -92,28 +109,27 @@ class Binner:
         event_values: tuple[np.ndarray, ...],
         locate: Callable[[int], str],
     ) -> tuple[BinnedBatch, Tally]:
-        """Bin the tracks of a frame, which `offsets` divides into runs."""
+        """Select and bin the tracks of a frame, and return them with their tally.
+
+        `offsets`, of shape (runs + 1,), divides the tracks into runs. `ids`, `classes` and `event_values`
+        describe the runs. `locate` gives the place of a track in the input, for messages.
+        """
         binning = self.binning
         rows = frame.shared("rows", lambda: np.diff(offsets))
-        codes = frame.shared(self._code_key, lambda: _Codes(self._codes(frame), self._code_type))
-        chosen, seen = None, frame.size
+        codes = frame.shared(self._code_key, lambda: _TrackCodes(self._signed_codes(frame), self._code_type))
+        # In both masks, None stands for all tracks.
+        in_kept_events = None
         if classes.max(initial=0) >= UNCLASSED:
-            chosen = np.repeat(classes < UNCLASSED, rows)
-            seen = int(np.count_nonzero(chosen))
-        lost_for_nan: dict[str, int] = {}
-        if binning.select:
-            selected = frame.values(binning.select, condition=True)
-            if frame.undefined(binning.select) is not None:
-                rejected = codes.inside & ~selected
-                lost_for_nan |= _undefined(
-                    frame, binning.select, rejected if chosen is None else rejected & chosen
-                )
-            chosen = selected if chosen is None else chosen & selected
+            in_kept_events = np.repeat(classes < UNCLASSED, rows)
+        n_in_kept_events = frame.size if in_kept_events is None else int(np.count_nonzero(in_kept_events))
+        selected, lost_for_nan = self._select(frame, codes.inside, in_kept_events)
 
-        def among_chosen(mask: np.ndarray | None) -> int:
-            return 0 if mask is None else int(np.count_nonzero(mask if chosen is None else mask & chosen))
+        def count_selected(mask: np.ndarray | None) -> int:
+            if mask is None:
+                return 0
+            return int(np.count_nonzero(mask if selected is None else mask & selected))
 
-        keep = codes.inside if chosen is None else codes.inside & chosen
+        keep = codes.inside if selected is None else codes.inside & selected
         label: np.ndarray = np.empty(0, np.uint8)
         passed: tuple[int, ...] = ()
         if binning.labelled:
@@ -122,57 +138,100 @@ class Binner:
                 ("label", binning.count, binning.windows, binning.scan), lambda: self._labels(frame)
             )
         for grid in self._cells:
-            lost_for_nan |= _undefined(frame, grid.text, chosen)
+            lost_for_nan |= _count_undefined(frame, grid.text, selected)
         lost_for_nan |= self._uncounted_for_nan(frame, keep)
         counts, code, label = _compacted(offsets, rows, keep, codes.code, label)
-        n_chosen = frame.size if chosen is None else int(np.count_nonzero(chosen))
-        outside, invalid = among_chosen(codes.outside_cells), among_chosen(codes.invalid)
+        n_selected = frame.size if selected is None else int(np.count_nonzero(selected))
+        outside = count_selected(codes.outside_cells)
+        invalid = count_selected(codes.invalid)
         tally = Tally(
             tracks_read=frame.size,
             tracks_kept=len(code),
-            tracks_of_dropped_events=frame.size - seen,
-            tracks_cut=seen - n_chosen,
+            tracks_of_dropped_events=frame.size - n_in_kept_events,
+            tracks_cut=n_in_kept_events - n_selected,
             tracks_outside_cells=outside,
             tracks_invalid=invalid,
-            tracks_outside_range=n_chosen - outside - invalid - len(code),
+            tracks_outside_range=n_selected - outside - invalid - len(code),
             passed=passed,
             lost_for_nan=lost_for_nan,
         )
         with np.errstate(over="ignore"):
             track_values = tuple(frame.values(text)[keep].astype(np.float32) for text in binning.track_values)
-        track_values += tuple(_bins(frame, grids)[keep] for grids in self._maps)
-        return BinnedBatch(ids, rows, counts, classes, code, label, event_values, track_values), tally
+        track_values += tuple(_map_bins(frame, grids)[keep] for grids in self._maps)
+        return BinnedBatch(
+            ids=ids,
+            rows=rows,
+            counts=counts,
+            classes=classes,
+            code=code,
+            label=label,
+            event_values=event_values,
+            track_values=track_values,
+        ), tally
+
+    def _select(
+        self, frame: Frame, inside: np.ndarray, in_kept_events: np.ndarray | None
+    ) -> tuple[np.ndarray | None, dict[str, int]]:
+        """Apply the track selection to the tracks of the kept events.
+
+        Return the mask of the tracks that pass, or None for all. Also return how many tracks `inside` the
+        axes fail because of a NaN, under the text of the selection.
+        """
+        select = self.binning.select
+        if not select:
+            return in_kept_events, {}
+        passes = frame.values(select, condition=True)
+        lost_for_nan: dict[str, int] = {}
+        if frame.undefined(select) is not None:
+            rejected = inside & ~passes
+            if in_kept_events is not None:
+                rejected = rejected & in_kept_events
+            lost_for_nan = _count_undefined(frame, select, rejected)
+        selected = passes if in_kept_events is None else in_kept_events & passes
+        return selected, lost_for_nan
 
     def _uncounted_for_nan(self, frame: Frame, kept: np.ndarray) -> dict[str, int]:
-        """For each condition on the counted tracks, how many fail it only because of a NaN."""
+        """Count the kept tracks that a NaN excludes from each counting condition and each map axis."""
         binning = self.binning
         found: dict[str, int] = {}
         conditions = [binning.count, *(text for _, text in binning.windows), *binning.scan[-1:]]
         for text in filter(None, [*conditions, *binning.track_values]):
             if frame.undefined(text) is None:
                 continue
-            # Of the tracks' values, the acceptances are conditions. NaN in any other is refused where it
-            # counts.
+            # Boolean track values are acceptance cuts. A NaN in any other track value is refused where that
+            # value is used.
             if text in conditions or frame.values(text).dtype.kind == "b":
-                found |= _undefined(frame, text, kept & ~frame.holds(text))
+                found |= _count_undefined(frame, text, kept & ~frame.holds(text))
         for grid in (grid for grids in self._maps for grid in grids):
-            found |= _undefined(frame, grid.text, kept)
+            found |= _count_undefined(frame, grid.text, kept)
         return found
 
-    def _codes(self, frame: Frame) -> np.ndarray:
+    def _signed_codes(self, frame: Frame) -> np.ndarray:
+        """Return ``cell * n_bins + bin`` for each track, or a negative code that says why it is left out."""
         code = np.zeros(frame.size, np.int32)
         for grid in self._cells:
-            _add_axis(code, frame.values(grid.text), grid, grid.size, OUTSIDE_CELLS, OUTSIDE_CELLS, np.nan)
+            _add_axis(code, frame.values(grid.text), grid, outside=OUTSIDE_CELLS, invalid=OUTSIDE_CELLS)
         grid = self._signals[0]
-        _add_axis(code, _signal(frame, grid.text), grid, grid.size, OUTSIDE_RANGE, INVALID, NOT_MEASURED)
+        _add_axis(
+            code,
+            _signal(frame, grid.text),
+            grid,
+            outside=OUTSIDE_RANGE,
+            invalid=INVALID,
+            sentinel=NOT_MEASURED,
+        )
         for grid in self._signals[1:]:
             values = _signal(frame, grid.text)
             if self.binning.second_missing:
                 values = np.where(frame.holds(self.binning.second_missing), np.nan, values)
-            _add_axis(code, values, grid, grid.size + 1, grid.size, grid.size, NOT_MEASURED)
+            # Tracks without a second signal in its range go into one extra bin.
+            _add_axis(
+                code, values, grid, extra_bins=1, outside=grid.size, invalid=grid.size, sentinel=NOT_MEASURED
+            )
         return code
 
     def _labels(self, frame: Frame) -> np.ndarray:
+        """Return the label of each track, as `Chunk.label` defines it."""
         binning = self.binning
         label = np.full(frame.size, 0 if binning.windows else 1, np.uint8)
         for number, (_, text) in enumerate(binning.windows):
@@ -185,7 +244,10 @@ class Binner:
         return label
 
     def _check_labels(self, frame: Frame, kept: np.ndarray, locate: Callable[[int], str]) -> tuple[int, ...]:
-        """Refuse windows that overlap and steps that are not nested. Returns how many tracks each has."""
+        """Refuse windows that overlap and scan steps that are not nested.
+
+        Return the number of counted tracks: in total, in each window and in each step of the scan.
+        """
         binning = self.binning
         counted = kept & frame.holds(binning.count) if binning.count else kept
         windows = [frame.holds(text) & kept for _, text in binning.windows]
@@ -209,8 +271,11 @@ class Binner:
         return tuple(map(int, (np.count_nonzero(counted), *passed)))
 
 
-def _undefined(frame: Frame, text: str, among: np.ndarray | None) -> dict[str, int]:
-    """The number of some tracks for which NaN leaves an expression without a value, if there are any."""
+def _count_undefined(frame: Frame, text: str, among: np.ndarray | None) -> dict[str, int]:
+    """Count the tracks in the mask `among` for which a NaN leaves an expression undefined.
+
+    The result is ``{text: count}``, or empty if there are no such tracks.
+    """
     if (undefined := frame.undefined(text)) is None:
         return {}
     count = int(np.count_nonzero(undefined if among is None else undefined & among))
@@ -220,26 +285,29 @@ def _undefined(frame: Frame, text: str, among: np.ndarray | None) -> dict[str, i
 def _compacted(
     offsets: np.ndarray, rows: np.ndarray, keep: np.ndarray, code: np.ndarray, label: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The number of kept tracks in each run, and their codes and labels."""
+    """Return the number of kept tracks in each run, and the codes and labels of the kept tracks."""
     from idfit.events import kernels
 
     if (kept := np.count_nonzero(keep)) == len(keep):
         return rows, code, label
     counts = np.empty(len(rows), np.int64)
-    kept_code, kept_label = np.empty(kept + 1, code.dtype), np.empty(kept + 1 if len(label) else 0, np.uint8)
+    kept_code = np.empty(kept + 1, code.dtype)
+    kept_label = np.empty(kept + 1 if len(label) else 0, np.uint8)
     kernels.compact(*map(kernels.frozen, (offsets, keep, code, label)), counts, kept_code, kept_label)
     return counts, kept_code[:kept], kept_label[:kept]
 
 
-def _bins(frame: Frame, grids: list[Grid]) -> np.ndarray:
-    """The flat bin of each track, or the number of bins for one outside."""
-    code, size = np.zeros(frame.size, np.int32), math.prod(grid.size for grid in grids)
+def _map_bins(frame: Frame, grids: list[Grid]) -> np.ndarray:
+    """Return the flat bin of each track on the axes of a map, or the number of bins for a track outside."""
+    code = np.zeros(frame.size, np.int32)
+    size = math.prod(grid.size for grid in grids)
     for grid in grids:
-        _add_axis(code, frame.values(grid.text), grid, grid.size, -1, -1, np.nan)
+        _add_axis(code, frame.values(grid.text), grid, outside=-1, invalid=-1)
     return np.where(code < 0, size, code).astype(np.min_scalar_type(size))
 
 
-def _exact(frame: Frame, text: str) -> np.ndarray:
+def _exact_values(frame: Frame, text: str) -> np.ndarray:
+    """Evaluate an expression as float64, and refuse integers that would be rounded."""
     values = frame.values(text)
     if values.dtype.kind in "iu" and len(values) and max(int(values.max()), -int(values.min())) > 2**53:
         raise InputError(
@@ -250,8 +318,9 @@ def _exact(frame: Frame, text: str) -> np.ndarray:
 
 
 def _signal(frame: Frame, text: str) -> np.ndarray:
-    """A signal's values. One that is computed from a column that was not measured is NaN."""
-    values, expression = frame.values(text), frame.names.expression(text)
+    """Evaluate a signal. Where it is computed from a column that was not measured, it is NaN."""
+    values = frame.values(text)
+    expression = frame.names.expression(text)
     # With where() the user picks between columns, usually to avoid the one that was not measured.
     if not (expression.chooses or expression.is_column):
         for column in map(frame.column, expression.references):
@@ -261,12 +330,21 @@ def _signal(frame: Frame, text: str) -> np.ndarray:
 
 
 def _add_axis(
-    code: np.ndarray, values: np.ndarray, grid: Grid, size: int, outside: int, invalid: int, sentinel: float
+    code: np.ndarray,
+    values: np.ndarray,
+    grid: Grid,
+    *,
+    outside: int,
+    invalid: int,
+    sentinel: float = np.nan,
+    extra_bins: int = 0,
 ) -> None:
+    """Extend the flat bin index `code` by the axis `grid`, in place. See `kernels.add_axis`."""
     from idfit.events import kernels
 
     single = np.can_cast(values.dtype, np.float32)
     if values.dtype.str[1:] not in _COMPILED_TYPES:
         values = values.astype(np.float32 if single else np.float64)
     edges, margin = grid.single if single else (grid.edges, grid.margin)
+    size = grid.size + extra_bins
     kernels.add_axis(code, kernels.frozen(values), edges, grid.bins, margin, size, outside, invalid, sentinel)

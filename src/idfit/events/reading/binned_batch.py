@@ -18,16 +18,20 @@ OUTSIDE_CELLS, INVALID, OUTSIDE_RANGE = -1, -2, -3
 
 @dataclass(frozen=True)
 class BinnedBatch:
-    """Runs of adjacent rows with one event id, and their kept tracks.
+    """The kept tracks of a batch of rows, grouped into runs.
+
+    A run is a stretch of adjacent rows with one event id. An event consists of one run, or of several if its
+    rows are scattered or continue in the next batch.
 
     Attributes
     ----------
     ids, rows, counts, classes
-        For each run: its id, its number of tracks in the file, its number of kept tracks, its class.
+        Shape (runs,): the id, the number of tracks in the file, the number of kept tracks, and the class.
     code, label
-        For each kept track. `label` is empty if tracks have no labels.
+        Shape (kept tracks,), as in a `Chunk`. `label` is empty if tracks have no labels.
     event_values, track_values
-        Those that the binning asks for, for each run and for each kept track; its track bins come last.
+        The values that the binning asks for, for each run and for each kept track. The binning's track bins
+        follow the track values.
     numbers
         For each run the number by which the user knows its event. Empty if events need no names.
     """
@@ -46,7 +50,7 @@ class BinnedBatch:
         return len(self.counts)
 
     def cut(self, at: int) -> tuple[BinnedBatch, BinnedBatch]:
-        """The runs before `at`, and the rest, as views."""
+        """Split the batch into the runs before `at` and the rest. Both are views."""
         if at < len(self) // 2:
             track = int(self.counts[:at].sum())
         else:
@@ -54,52 +58,53 @@ class BinnedBatch:
         return self._view(slice(at), slice(track)), self._view(slice(at, None), slice(track, None))
 
     def take(self, order: np.ndarray) -> BinnedBatch:
-        """The runs in another order."""
-        return self._with(order, partial(reordered, offsets=offsets_of(self.counts), order=order))
+        """Return the batch with its runs sorted into `order`."""
+        return self._selected(order, partial(reordered, offsets=offsets_of(self.counts), order=order))
 
     def merged(self, starts: np.ndarray) -> BinnedBatch:
-        """The piece with fewer runs: those that `starts` leaves out become part of the one before."""
-        rows, counts = np.add.reduceat(self.rows, starts), np.add.reduceat(self.counts, starts)
+        """Merge adjacent runs. Each run whose index is not in `starts` becomes part of the one before."""
+        rows = np.add.reduceat(self.rows, starts)
+        counts = np.add.reduceat(self.counts, starts)
         return replace(self._view(starts, slice(None)), rows=rows, counts=counts)
 
     def without_first(self) -> BinnedBatch:
-        """The piece with the tracks of its first run given to the second. This changes its arrays."""
+        """Merge the first run into the second. This also changes the arrays of this batch."""
         self.rows[1] += self.rows[0]
         self.counts[1] += self.counts[0]
         return self._view(slice(1, None), slice(None))
 
     def _view(self, runs: slice | np.ndarray, tracks: slice) -> BinnedBatch:
-        return self._with(runs, lambda values: values[tracks])
+        return self._selected(runs, lambda values: values[tracks])
 
-    def _with(self, runs: slice | np.ndarray, of_tracks: Callable[[np.ndarray], np.ndarray]) -> BinnedBatch:
+    def _selected(
+        self, runs: slice | np.ndarray, select_tracks: Callable[[np.ndarray], np.ndarray]
+    ) -> BinnedBatch:
         return BinnedBatch(
-            self.ids[runs],
-            self.rows[runs],
-            self.counts[runs],
-            self.classes[runs],
-            of_tracks(self.code),
-            of_tracks(self.label) if len(self.label) else self.label,
-            tuple(values[runs] for values in self.event_values),
-            tuple(map(of_tracks, self.track_values)),
-            self.numbers[runs] if len(self.numbers) else self.numbers,
+            ids=self.ids[runs],
+            rows=self.rows[runs],
+            counts=self.counts[runs],
+            classes=self.classes[runs],
+            code=select_tracks(self.code),
+            label=select_tracks(self.label) if len(self.label) else self.label,
+            event_values=tuple(values[runs] for values in self.event_values),
+            track_values=tuple(map(select_tracks, self.track_values)),
+            numbers=self.numbers[runs] if len(self.numbers) else self.numbers,
         )
 
 
-def joined(pieces: Sequence[BinnedBatch]) -> BinnedBatch:
-    """One piece, in new arrays, with the runs of all."""
+def joined(batches: Sequence[BinnedBatch]) -> BinnedBatch:
+    """Concatenate batches into one, which has new arrays."""
 
     def join(parts: Any) -> Any:
-        return (
-            tuple(map(join, zip(*parts, strict=True)))
-            if isinstance(parts[0], tuple)
-            else np.concatenate(parts)
-        )
+        if isinstance(parts[0], tuple):
+            return tuple(map(join, zip(*parts, strict=True)))
+        return np.concatenate(parts)
 
-    return BinnedBatch(*join([tuple(vars(piece).values()) for piece in pieces]))
+    return BinnedBatch(*join([tuple(vars(batch).values()) for batch in batches]))
 
 
 def differ(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """Where two arrays of event values differ. NaN equals NaN."""
+    """Return a mask of where two arrays of event values differ. NaN counts as equal to NaN."""
     unequal = one != other
     return unequal & ~(np.isnan(one) & np.isnan(other)) if unequal.any() else unequal
 

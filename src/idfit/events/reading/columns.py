@@ -18,7 +18,7 @@ _BATCH = 2**18
 def read_columns(
     source: Source, texts: Sequence[str], select: str | None = None, most: int | None = None
 ) -> dict[str, np.ndarray]:
-    """The value of each expression for the selected tracks, or for the first `most` of them."""
+    """Evaluate each expression for the selected tracks, or for the first `most` of them."""
     parts: list[list[np.ndarray]] = []
     for part in _parts(source, texts, select):
         parts.append(part)
@@ -26,12 +26,12 @@ def read_columns(
             break
     if not parts:
         return {text: np.empty(0) for text in texts}
-    return dict(
-        zip(texts, (np.concatenate(column)[:most] for column in zip(*parts, strict=True)), strict=True)
-    )
+    columns = (np.concatenate(column)[:most] for column in zip(*parts, strict=True))
+    return dict(zip(texts, columns, strict=True))
 
 
 def _parts(source: Source, texts: Sequence[str], select: str | None) -> Iterator[list[np.ndarray]]:
+    """Yield the values of the expressions for the selected tracks, one batch at a time."""
     for file in source.files or [""]:
         with closing(Container(source, file)) as container:
             for folder in container.folders():
@@ -40,9 +40,8 @@ def _parts(source: Source, texts: Sequence[str], select: str | None) -> Iterator
                 for load, _ in table.batches(names.columns(filter(None, [*texts, select])), _BATCH):
                     batch = load()
                     frame = entry_frame(names, batch)
-                    if jagged := next(
-                        filter(None, (first_jagged(names, batch, text) for text in texts)), None
-                    ):
+                    jagged_columns = (first_jagged(names, batch, text) for text in texts)
+                    if jagged := next(filter(None, jagged_columns), None):
                         frame = track_frame(frame, batch, jagged)
                     rows = frame.holds(select) if select else slice(None)
                     yield [frame.values(text)[rows] for text in texts]

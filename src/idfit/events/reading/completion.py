@@ -1,4 +1,4 @@
-"""What can be judged only once the whole sample is read, and the events that have no rows."""
+"""Checks that need the whole sample, and the empty events that have no rows in the input."""
 
 from __future__ import annotations
 
@@ -25,12 +25,15 @@ _MOST_EMPTY_EVENTS = 10**10
 _STEP = 2**20
 # Missing events matter if they move a scaled variance by this share of its error.
 _TOLERATED_BIAS = 0.3
-_MOST_EMPTY_FOR_A_SINGLE = 20
+_MAX_EMPTY_PER_ONE_TRACK_EVENT = 20
 
 
 @dataclass(frozen=True, eq=False)
 class Padding:
-    """Empty events, by their number in each subsample. Iterating makes their chunks."""
+    """Empty events to add to a sample.
+
+    `counts` has their number in each subsample, and iterating gives chunks.
+    """
 
     binning: Binning
     counts: np.ndarray
@@ -39,23 +42,25 @@ class Padding:
         return bool(self.counts.any())
 
     def __iter__(self) -> Iterator[Chunk]:
-        binning, ends = self.binning, np.cumsum(self.counts)
-        code, label = np.empty(0, binning.code_type), np.empty(0, np.uint8) if binning.labelled else None
+        binning = self.binning
+        ends = np.cumsum(self.counts)
+        code = np.empty(0, binning.code_type)
+        label = np.empty(0, np.uint8) if binning.labelled else None
         for done in range(0, ends[-1], _STEP):
             size = min(_STEP, ends[-1] - done)
-            here = np.diff(np.clip(ends, done, done + size), prepend=done)
-            subsample = np.repeat(np.arange(binning.subsamples, dtype=np.uint16), here)
+            per_subsample = np.diff(np.clip(ends, done, done + size), prepend=done)
+            subsample = np.repeat(np.arange(binning.subsamples, dtype=np.uint16), per_subsample)
             names = EventNames(np.zeros(size, np.uint64), (ADDED,), np.array([size]))
             yield Chunk(
-                np.zeros(size + 1, np.int64),
-                code,
-                label,
-                subsample,
-                np.zeros(size, np.uint16),
-                {text: np.full(size, np.nan) for text in binning.event_values},
-                {text: np.empty(0, np.float32) for text in binning.track_values},
-                names if binning.name_events else None,
-                tuple(np.empty(0, kind) for kind in binning.track_bin_types),
+                offsets=np.zeros(size + 1, np.int64),
+                code=code,
+                label=label,
+                subsample=subsample,
+                event_class=np.zeros(size, np.uint16),
+                event_values={text: np.full(size, np.nan) for text in binning.event_values},
+                track_values={text: np.empty(0, np.float32) for text in binning.track_values},
+                event_names=names if binning.name_events else None,
+                track_bins=tuple(np.empty(0, kind) for kind in binning.track_bin_types),
             )
 
 
@@ -80,7 +85,7 @@ def finish(source: Source, binning: Binning, tally: Tally) -> tuple[Padding, tup
     return padding, (*tally.notes, *_warnings(source, binning, tally))
 
 
-def _span(axis: object) -> str:
+def _describe_range(axis: object) -> str:
     name = getattr(axis, "metadata", "")
     if is_category(axis):
         return f"'{name}' in {list(axis)}"  # type: ignore[call-overload]
@@ -89,6 +94,7 @@ def _span(axis: object) -> str:
 
 
 def _require_tracks(source: Source, binning: Binning, tally: Tally) -> None:
+    """Raise an error that names the cause if no tracks are kept, or if a counting selection keeps none."""
     where = source.name
     if not tally.tracks_read:
         cause = (
@@ -101,18 +107,24 @@ def _require_tracks(source: Source, binning: Binning, tally: Tally) -> None:
             f"{where}"
         )
     if tally.events_unclassed and not tally.events:
-        raise InputError(f"no event in {where} is in a class: {', '.join(map(_span, binning.classes))}")
+        raise InputError(
+            f"no event in {where} is in a class: {', '.join(map(_describe_range, binning.classes))}"
+        )
     left = tally.tracks_read - tally.tracks_unassigned - tally.tracks_of_dropped_events
     signal = binning.signals[0]
+    # Go through the cuts in their order, and name the one that removes all the tracks that are left.
     for lost, cause in (
         (0, "the kept events have no tracks"),
         (tally.tracks_cut, f"the selection '{binning.select}' keeps none of the {{}} tracks"),
         (
             tally.tracks_outside_cells,
-            f"none of the {{}} tracks is in a cell ({', '.join(map(_span, binning.cells))})",
+            f"none of the {{}} tracks is in a cell ({', '.join(map(_describe_range, binning.cells))})",
         ),
         (tally.tracks_invalid, f"the signal '{signal.metadata}' is NaN, inf or -999 for all {{}} tracks"),
-        (tally.tracks_outside_range, f"none of the {{}} tracks is in the signal range ({_span(signal)})"),
+        (
+            tally.tracks_outside_range,
+            f"none of the {{}} tracks is in the signal range ({_describe_range(signal)})",
+        ),
     ):
         if lost == left:
             raise InputError(f"{where}: {cause.replace('{}', f'{left:,}')}")
@@ -128,6 +140,7 @@ def _require_tracks(source: Source, binning: Binning, tally: Tally) -> None:
 
 
 def _missing_events(source: Source, binning: Binning, tally: Tally) -> int:
+    """Return how many empty events must be added to reach ``source.events``, after checking that number."""
     if not isinstance(source.events, int):
         return 0
     missing = source.events - tally.events_read
@@ -138,11 +151,9 @@ def _missing_events(source: Source, binning: Binning, tally: Tally) -> int:
             "ones. Remove it from `files`, and give the number of events in the others"
         )
     if missing < 0:
-        remedy = (
-            ""
-            if source.event and not tally.ungrouped
-            else "; if rows are tracks, name the id column in `event`"
-        )
+        remedy = ""
+        if not source.event or tally.ungrouped:
+            remedy = "; if rows are tracks, name the id column in `event`"
         if len(tally.id_ranges) > 1:
             remedy = "; it counts the events of all files together"
             if source.event_scope is None and _partitioned(source):
@@ -164,7 +175,7 @@ def _missing_events(source: Source, binning: Binning, tally: Tally) -> int:
 
 
 def _count_ids(binning: Binning, start: int, count: int, salt: int) -> np.ndarray:
-    """How many of `count` consecutive ids fall into each subsample."""
+    """Return how many of `count` consecutive ids from `start` on fall into each subsample."""
     total = np.zeros(binning.subsamples, np.int64)
     for done in range(0, count, _STEP):
         ids = np.arange(min(_STEP, count - done), dtype=np.uint64) + np.uint64(start + done)
@@ -175,16 +186,16 @@ def _count_ids(binning: Binning, start: int, count: int, salt: int) -> np.ndarra
 
 
 def _empty_events(binning: Binning, tally: Tally, missing: int) -> np.ndarray:
-    """How many of the events without rows go into each subsample."""
+    """Return how many of the `missing` events, which have no rows, go into each subsample."""
     events = tally.events_read + missing
     if missing and tally.id_ranges:
         # If the ids simply count the events, the absent ones go where they would be had they been stored.
         start = max(0, max(high for _, high, _ in tally.id_ranges) - events + 1)
         if start <= min(low for low, _, _ in tally.id_ranges):
-            counts = _count_ids(binning, start, events, 0) - tally.by_subsample
+            counts = _count_ids(binning, start=start, count=events, salt=0) - tally.by_subsample
             if counts.min() >= 0:
                 return counts
-    return _count_ids(binning, 0, missing, -1)
+    return _count_ids(binning, start=0, count=missing, salt=-1)
 
 
 def _warnings(source: Source, binning: Binning, tally: Tally) -> Iterator[Message]:
@@ -215,9 +226,14 @@ def _warnings(source: Source, binning: Binning, tally: Tally) -> Iterator[Messag
         )
     if missing := _signs_of_missing_events(source, tally):
         yield missing.message
+    yield from _event_id_warnings(source, binning, tally)
+
+
+def _event_id_warnings(source: Source, binning: Binning, tally: Tally) -> Iterator[Message]:
+    """Warn of ids that several files share, and of ids that repeat enough to unbalance the subsamples."""
     ranges = sorted(tally.id_ranges)
-    shared = source.event_scope is None and any(a[1] >= b[0] for a, b in pairwise(ranges))
-    if shared and (tally.regrouped or _partitioned(source)):
+    ids_overlap = source.event_scope is None and any(a[1] >= b[0] for a, b in pairwise(ranges))
+    if ids_overlap and (tally.regrouped or _partitioned(source)):
         sign = "the rows of an event are not adjacent" if tally.regrouped else "the data set is partitioned"
         yield Message(
             "event-scope",
@@ -226,8 +242,8 @@ def _warnings(source: Source, binning: Binning, tally: Tally) -> Iterator[Messag
             'Set `event_scope = "all"` if they are the same event, or "file" if not',
             place=source.name,
         )
-    even = tally.events_read / binning.subsamples
-    if max(tally.by_subsample) > 2 * even + 8 * math.sqrt(even) + 8:
+    mean_size = tally.events_read / binning.subsamples
+    if max(tally.by_subsample) > 2 * mean_size + 8 * math.sqrt(mean_size) + 8:
         yield Message(
             "uneven-subsamples",
             f"{source.name}: the ids in '{source.event}' repeat so often that the subsamples are very "
@@ -259,28 +275,40 @@ def _partitioned(source: Source) -> bool:
 
 
 class _MissingEvents(NamedTuple):
-    """Signs that a flat table lacks its events without tracks. `certain` ones leave no other reading."""
+    """A warning that a flat table lacks its empty events.
+
+    It is `certain` if nothing else explains the signs.
+    """
 
     message: Message
     certain: bool
 
 
 def _signs_of_missing_events(source: Source, tally: Tally) -> _MissingEvents | None:
+    """Estimate whether enough empty events are missing from a flat table to bias the moments.
+
+    The evidence is gaps in the ids, and the numbers of events with one and with two rows.
+    """
     if source.events is not None or not tally.by_rows or tally.ungrouped:
         return None
     events, singles, doubles = tally.by_rows
     span = sum(high - low + 1 for low, high, _ in tally.id_ranges)
+    # Absent ids are evidence only if the ids are dense enough to be a running count.
     gaps = span - events if 0.6 * span < events else 0
     # For Poisson multiplicities P(0) = P(1)² / 2 P(2), and wider distributions have more empty events.
     expected = singles**2 / (2 * (doubles + 1))
-    at_least = max(singles - 2 * math.sqrt(singles), 0) ** 2 / (2 * (doubles + 2 * math.sqrt(doubles) + 1))
+    # The lower bound moves both counts by two standard deviations.
+    fewest_singles = max(singles - 2 * math.sqrt(singles), 0)
+    most_doubles = doubles + 2 * math.sqrt(doubles)
+    lower_bound = fewest_singles**2 / (2 * (most_doubles + 1))
     # A share f of missing events moves the scaled variance by f⟨N⟩, and its error is √(2 / events).
-    mattering = max(_TOLERATED_BIAS * math.sqrt(2 * events) * events / tally.tracks_read, 1.0)
-    # Gaps in the ids may also be events that a skim dropped. Empty ones come with others of a single track.
-    empty = min(gaps, _MOST_EMPTY_FOR_A_SINGLE * singles)
-    if gaps >= mattering:
+    significant = max(_TOLERATED_BIAS * math.sqrt(2 * events) * events / tally.tracks_read, 1.0)
+    # Gaps in the ids may also be events that a skim dropped. Truly empty events are plausible only in
+    # proportion to the events with a single track.
+    empty = min(gaps, _MAX_EMPTY_PER_ONE_TRACK_EVENT * singles)
+    if gaps >= significant:
         evidence = f"{gaps:,} of {span:,} consecutive ids do not appear"
-    elif expected >= mattering:
+    elif expected >= significant:
         evidence = (
             f"{singles:,} of {events:,} events have a single row, which suggests {expected:,.0f} with none"
         )
@@ -295,12 +323,12 @@ def _signs_of_missing_events(source: Source, tally: Tally) -> _MissingEvents | N
             'per event as `event_table` or `event_files`. If no event is missing, set events = "listed"',
             place=source.name,
         ),
-        certain=max(empty, at_least) >= mattering,
+        certain=max(empty, lower_bound) >= significant,
     )
 
 
 def why_no_moments(source: Source, tally: Tally) -> str | None:
-    """Why these tracks serve for a fit but not for moments, if that is so."""
+    """Return why these tracks serve for a fit but not for moments, or None if they serve for both."""
     if tally.ungrouped:
         return (
             f"{source.name} has one row per track, so moments need the event id: set input.event to its "

@@ -24,7 +24,7 @@ from idfit.events.tables.counted import with_counter
 if TYPE_CHECKING:
     from idfit.events.formats.root import RootFile
 
-_FINGERPRINT = 2**16
+_FINGERPRINT_BYTES = 2**16
 # No more trees of a file are opened to look for friends.
 _MOST_TREES = 20
 
@@ -33,9 +33,10 @@ class Container:
     """An open file, or the arrays of a source if `name` is empty."""
 
     def __init__(self, source: Source, name: str) -> None:
-        self.source, self.name = source, name
+        self.source = source
+        self.name = name
         self.root: RootFile | None = None
-        self._only: Table | None = None
+        self._single_table: Table | None = None
         self._others: dict[str, Container] = {}
         kind = format_of(name) if name else None
         if kind == "ROOT":
@@ -45,13 +46,13 @@ class Container:
         elif kind == "Parquet":
             from idfit.events.formats.parquet import ParquetTable
 
-            self._only = ParquetTable(name)
+            self._single_table = ParquetTable(name)
         elif kind == "text":
             from idfit.events.formats.delimited import TextTable
 
-            self._only = TextTable(name, source.decimal)
+            self._single_table = TextTable(name, source.decimal)
         else:
-            self._only = ArrayTable(source.arrays, "the arrays")
+            self._single_table = ArrayTable(source.arrays, "the arrays")
 
     def close(self) -> None:
         for other in self._others.values():
@@ -61,16 +62,17 @@ class Container:
 
     @property
     def identity(self) -> str:
-        """Equal for copies of one file, and for practical purposes only for them."""
+        """A fingerprint that is equal for copies of one file, and in practice differs between any others."""
         if self.root:
             return self.root.identity
         with reading(self.name), open_binary(self.name) as file:
-            start, size = file.read(_FINGERPRINT), file.seek(0, 2)
-            file.seek(max(0, size - _FINGERPRINT))
+            start = file.read(_FINGERPRINT_BYTES)
+            size = file.seek(0, 2)
+            file.seek(max(0, size - _FINGERPRINT_BYTES))
             return f"{hashlib.blake2b(start + file.read()).hexdigest()} {size}"
 
     def folders(self) -> list[str]:
-        """The ``DF_*`` folders of an AO2D file; for any other file, just the top."""
+        """Return the ``DF_*`` folders of an AO2D file, or ``[""]`` for the top level of any other file."""
         if self.root is None or not self.root.data_frames:
             return [""]
         trees = self.source.trees
@@ -85,14 +87,14 @@ class Container:
             for alias, file, tree in main.friends
             if not {alias, tree} & set(tables)
         }
-        main.neighbours = partial(self._holder, folder, tuple(tables))
+        main.neighbours = partial(self._hint_at_other_tree, folder, tuple(tables))
         if len(tables) > 1 or stored:
             place = main.place if len(tables) == 1 else ":".join(filter(None, (self.name, folder)))
             main = Friends(tables, stored, place)
         return with_counter(self.source, main)
 
-    def _holder(self, folder: str, used: tuple[str, ...], column: str) -> str:
-        """A hint for a column that another tree of the file has."""
+    def _hint_at_other_tree(self, folder: str, used: tuple[str, ...], column: str) -> str:
+        """Return a hint if a tree that is not `used` has a missing column, and otherwise ""."""
         for name in [name for name in self.trees(folder) if name not in used][:_MOST_TREES]:
             with suppress(InputError):
                 if name != self.source.event_table and self.table(folder, name).find(column):
@@ -103,8 +105,9 @@ class Container:
         return ""
 
     def _named_tables(self, folder: str) -> dict[str, Table]:
+        """Open the tables that the source names in `tree` and `friends`, the main one first."""
         source = self.source
-        friends = [self._other(friend) for name, friend in source.friends if name == self.name]
+        friends = [self._open_other(friend) for name, friend in source.friends if name == self.name]
         trees: Sequence[str] = source.trees
         known = self.trees(folder)
         elsewhere = {name for friend in friends for name in friend.trees(folder)}
@@ -119,7 +122,9 @@ class Container:
             tables = self._main_table(folder)
         for friend in friends:
             wanted = [name for name in trees if name in friend.trees(folder) and name not in tables]
-            for name in wanted or [friend.single(friend.trees(folder), "tree") if friend.root else ""]:
+            if not wanted:
+                wanted = [friend.single(friend.trees(folder), "tree") if friend.root else ""]
+            for name in wanted:
                 key = name if name and name not in tables else f"friend{len(tables)}"
                 tables[key] = friend.table(folder, name)
                 if not tables[key].seekable:
@@ -131,7 +136,7 @@ class Container:
         return tables
 
     def _main_table(self, folder: str) -> dict[str, Table]:
-        """The only tree, or the one whose friends all others are."""
+        """Find the tracks if no tree is named: the only tree, or the one whose friends all others are."""
         if self.root is None:
             return {"tracks": self.table(folder, "")}
         names = [name for name in self.trees(folder) if name != self.source.event_table]
@@ -158,17 +163,20 @@ class Container:
     def table(self, folder: str, name: str) -> Table:
         """A tree of a ROOT file, or the only table of any other."""
         if self.root is None:
-            assert self._only is not None
-            return self._only
+            assert self._single_table is not None
+            return self._single_table
         return self.root.table(folder, name)
 
-    def _other(self, name: str) -> Container:
+    def _open_other(self, name: str) -> Container:
         if name not in self._others:
             self._others[name] = Container(self.source, name)
         return self._others[name]
 
     def friend_file(self, stored: str) -> str:
-        """Where a friend's file is now. Files are moved together, so the folder of this one is searched."""
+        """Return the present path of a friend's file, whose path was `stored` in a tree.
+
+        Files are usually moved together, so it is looked for in the folder of this file.
+        """
         if is_remote(stored) or is_remote(self.name):
             beside = posixpath.join(posixpath.dirname(self.name), posixpath.basename(stored))
             return stored if is_remote(stored) else beside
@@ -178,7 +186,7 @@ class Container:
 
     def _stored_friend(self, folder: str, main: str, file: str, tree: str) -> Table:
         if file:
-            other = self._other(self.friend_file(file))
+            other = self._open_other(self.friend_file(file))
             if other.identity != self.identity:
                 return other.table("", tree)
         # A friend in the same file is stored without its folder.
@@ -199,11 +207,13 @@ class Container:
         return self.root.table(folder, source.event_table)
 
     def as_event_file(self) -> Table:
-        name = self.root and (self.source.event_table or self.single(self.root.tables, "event_table"))
-        return self.table("", name or "")
+        """Return the event table, if this is one of the source's `event_files`."""
+        if self.root is None:
+            return self.table("", "")
+        return self.table("", self.source.event_table or self.single(self.root.tables, "event_table"))
 
     def single(self, names: list[str], key: str) -> str:
-        """The one tree among `names`. `key` is the one with which the user can choose."""
+        """Return the only tree among `names`, or ask the user to choose one with the config key `key`."""
         if not names:
             raise InputError(f"{self.name} has no tree; to fit a histogram in it, give `histogram`")
         if len(names) > 1:
@@ -219,7 +229,8 @@ def friend_files(source: Source) -> tuple[str, ...]:
         # Whoever reads the file reports its faults.
         with suppress(InputError), closing(Container(source, name)) as container:
             trees = container.trees("") if container.root and not container.root.data_frames else []
-            for tree in [tree for tree in trees if tree in source.trees[:1]] or trees:
+            main_trees = [tree for tree in trees if tree in source.trees[:1]]
+            for tree in main_trees or trees:
                 found += [
                     container.friend_file(file) for _, file, _ in container.table("", tree).friends if file
                 ]

@@ -1,4 +1,4 @@
-"""One batch of a table to one piece for each binning, whatever the layout of its events."""
+"""Turning one batch of a table into a `BinnedBatch` for each binning, whatever the layout of its events."""
 
 from __future__ import annotations
 
@@ -23,19 +23,19 @@ from idfit.expressions.expression import Reference
 
 @dataclass(frozen=True)
 class Decoded:
-    """A piece and its tracks' tally.
+    """A batch of binned tracks, with the tally of its tracks and how its runs relate to events.
 
     Attributes
     ----------
     numbered
-        The events have no ids, and go by their entry number.
+        Whether the events have no ids, and are identified by their entry number.
     whole
-        Each run is a whole event, whatever the ids of the others.
+        Whether each run is a whole event, whatever the ids of the others.
     origin
-        The table that it is from.
+        The table that the batch is from.
     """
 
-    piece: BinnedBatch
+    batch: BinnedBatch
     tally: Tally
     numbered: bool
     whole: bool
@@ -43,7 +43,7 @@ class Decoded:
 
 
 def event_column(source: Source, table: Table) -> str | None:
-    """The source's event id, unless it is optional and this table lacks it."""
+    """Return the event id column, or None if there is none or it is optional and this table lacks it."""
     if source.event and "event" in source.optional and not Names(source, table).has(source.event):
         return None
     return source.event
@@ -57,10 +57,11 @@ def class_conflict(place: str, event_id: int, texts: tuple[str, ...]) -> InputEr
 
 
 class Decoder:
-    """Knows which columns of one table the binnings need, and turns batches of them into pieces.
+    """Finds the columns of one table that the binnings need, and bins batches of these columns.
 
-    A binning that does not fit the table is put into `failures`, and the others go on. `count_rows` counts
-    the rows of each event that meet a condition, in all tables of the unit.
+    Binnings are identified by their number. The error of one that does not fit the table is put into
+    `failures`, and the others go on. `count_rows` counts the rows of each event that meet a condition, in all
+    tables of the unit.
     """
 
     def __init__(
@@ -71,7 +72,9 @@ class Decoder:
         binners: Mapping[int, Binner],
         count_rows: Callable[[str], EventCounts | None],
     ) -> None:
-        self.source, self.events, self._count_rows = source, events, count_rows
+        self.source = source
+        self.events = events
+        self._count_rows = count_rows
         self.event = event_column(source, table)
         self.names = Names(source, table, *(events.tables[:1] if events else ()))
         self.failures: dict[int, InputError] = {}
@@ -81,12 +84,13 @@ class Decoder:
         self.table_classes: dict[int, np.ndarray | InputError] = {}
         columns = []
         if self.event:
+            # This raises an error unless the table of tracks itself has the columns of the id.
             Names(source, table).expression(self.event)
             if not (columns := self.names.columns([self.event])):
                 raise InputError(f"`event` must name a column, and '{self.event}' is a constant")
         for number, binner in binners.items():
             try:
-                columns += self._prepare(number, binner)
+                columns += self._prepare_binning(number, binner)
                 self.binners[number] = binner
             except UnreadableError:
                 raise
@@ -94,19 +98,22 @@ class Decoder:
                 self.failures[number] = error
         self.columns = list(dict.fromkeys(columns))
 
-    def _prepare(self, number: int, binner: Binner) -> list[str]:
-        binning, names, events = binner.binning, self.names, self.events
+    def _prepare_binning(self, number: int, binner: Binner) -> list[str]:
+        """Check the expressions of a binning, and return the columns that it needs from the table of tracks.
+
+        If there is an event table, also classify its events.
+        """
+        binning = binner.binning
+        names = self.names
+        events = self.events
         columns = names.columns(binning.track_texts)
         if not names.columns(binning.track_texts[:1]):
             raise InputError(
                 f"the signal '{binning.track_texts[0]}' uses no column of {names.tables[0].place}"
             )
         select = binning.event_select
-        if (
-            select
-            and "event_select" in self.source.optional
-            and not (events.names if events else names).has(select)
-        ):
+        event_names = events.names if events else names
+        if select and "event_select" in self.source.optional and not event_names.has(select):
             select = None
         self.event_selects[number] = select
         texts = [text for text in (*(axis.metadata for axis in binning.classes), select) if text]
@@ -114,6 +121,7 @@ class Decoder:
         self._count_over_rows([*binning.track_texts, *texts])
         if events is None:
             return columns + names.columns(texts)
+        # Load the needed columns of the event table, which is table number 1, before the threads use them.
         for text in (*binning.track_texts, *texts):
             for reference in names.expression(text).references:
                 if names.origins[reference][0] == 1:
@@ -130,9 +138,11 @@ class Decoder:
         return columns
 
     def _count_over_rows(self, texts: list[str]) -> None:
-        """Make the counts in these expressions known that run over several rows."""
+        """Evaluate each count(…) in these expressions that needs a pass over all the rows of each event."""
+        if not self.event:
+            return
         references = (reference for text in texts for reference in self.names.expression(text).references)
-        for name, _ in references if self.event else ():
+        for name, _ in references:
             derived = self.names.derived.get(name)
             if derived and not derived.looked_up and (counts := self._count_rows(derived.argument)):
                 self.names.event_counts[name] = counts
@@ -140,7 +150,7 @@ class Decoder:
                     self.events.names.event_counts[name] = counts
 
     def without_tracks(self, number: int, binner: Binner) -> BinnedBatch | None:
-        """The events of the event table, if there is one, that no track has referred to."""
+        """Return the events of the event table that no track refers to, or None without such a table."""
         if self.events is None:
             return None
         empty = ~self.events.has_tracks
@@ -155,7 +165,8 @@ class Decoder:
         return binner.without_tracks(self.events.ids[empty], classes[empty], values)
 
     def decode(self, batch: Batch) -> dict[int, Decoded | InputError]:
-        view = _View(self, batch)
+        """Bin a batch, and return the result or the error of each binning."""
+        view = _BatchView(self, batch)
         results: dict[int, Decoded | InputError] = {}
         for number, binner in self.binners.items():
             try:
@@ -168,46 +179,50 @@ class Decoder:
         return results
 
 
-class _View:
-    """One batch, with what the binnings have in common."""
+class _BatchView:
+    """One batch, with the event ids and the evaluated expressions that all binnings share."""
 
     def __init__(self, decoder: Decoder, batch: Batch) -> None:
-        self.decoder, self.names, self.batch = decoder, decoder.names, batch
+        self.decoder = decoder
+        self.names = decoder.names
+        self.batch = batch
         self.unassigned = 0
         self.ids: np.ndarray | None = None
         self.frames: dict[Reference | None, Frame] = {}
         if decoder.event:
             self.ids = raw_ids(self.names, batch, decoder.event)
             is_index = decoder.events.numbered if decoder.events else decoder.event.startswith("fIndex")
-            if (
-                is_index
-                and self.ids.dtype.kind == "i"
-                and all(c.offsets is None and c.filled is None for c in batch.columns.values())
-            ):
+            is_flat = all(
+                column.offsets is None and column.filled is None for column in batch.columns.values()
+            )
+            if is_index and self.ids.dtype.kind == "i" and is_flat:
                 self._drop_unassigned(self.ids)
         self.entries = entry_frame(self.names, self.batch, self._of_event_table)
 
     def _drop_unassigned(self, ids: np.ndarray) -> None:
-        """A negative index marks a track that belongs to no event."""
+        """Remove the tracks with a negative event index, which belong to no event."""
         if ids.min(initial=0) < 0:
-            rows, batch = np.flatnonzero(ids >= 0), self.batch
+            rows = np.flatnonzero(ids >= 0)
+            batch = self.batch
             columns = {name: Column(column.values[rows]) for name, column in batch.columns.items()}
             self.batch = Batch(columns, len(rows), batch.place, lambda row: batch.locate(int(rows[row])))
-            self.ids, self.unassigned = ids[rows], batch.size - len(rows)
+            self.ids = ids[rows]
+            self.unassigned = batch.size - len(rows)
 
     def decode(self, number: int, binner: Binner) -> Decoded:
         if not self.batch.size:
             nothing = binner.without_tracks(np.empty(0, np.uint64), np.empty(0, np.uint16), ())
-            decoded = Decoded(nothing, Tally(), numbered=False, whole=False, origin=self._origin(binner))
-        else:
-            jagged = first_jagged(self.names, self.batch, binner.binning.track_texts[0])
-            decoded = (
-                self._entries_as_events(number, binner, jagged)
-                if jagged
-                else self._rows_as_tracks(number, binner)
+            decoded = Decoded(
+                batch=nothing, tally=Tally(), numbered=False, whole=False, origin=self._origin(binner)
             )
-        extra = Tally(tracks_read=self.unassigned, tracks_unassigned=self.unassigned)
-        return replace(decoded, tally=decoded.tally + extra) if self.unassigned else decoded
+        elif jagged := first_jagged(self.names, self.batch, binner.binning.track_texts[0]):
+            decoded = self._entries_as_events(number, binner, jagged)
+        else:
+            decoded = self._rows_as_tracks(number, binner)
+        if not self.unassigned:
+            return decoded
+        unassigned = Tally(tracks_read=self.unassigned, tracks_unassigned=self.unassigned)
+        return replace(decoded, tally=decoded.tally + unassigned)
 
     def _origin(self, binner: Binner) -> Origin:
         if self.ids is None:
@@ -215,7 +230,7 @@ class _View:
         signed = binner.binning.name_events and len(self.ids) and self.ids[self._runs.offsets[:-1]].min() < 0
         return Origin(self.batch.place, "event", bool(signed))
 
-    def _element(self, reference: Reference) -> Column:
+    def _column(self, reference: Reference) -> Column:
         return column_of(self.names, self.batch, reference)
 
     def _entry_classes(self, number: int, binner: Binner) -> np.ndarray:
@@ -223,7 +238,9 @@ class _View:
         return self.entries.shared(binner.class_key(select), lambda: binner.classes(self.entries, select))
 
     def _entries_as_events(self, number: int, binner: Binner, jagged: Reference) -> Decoded:
-        batch, offsets = self.batch, self._element(jagged).offsets
+        """Bin a batch with one entry per event, whose tracks are the values of the column `jagged`."""
+        batch = self.batch
+        offsets = self._column(jagged).offsets
         assert offsets is not None
 
         def locate(track: int) -> str:
@@ -231,21 +248,42 @@ class _View:
 
         frame = self.frames.setdefault(jagged, track_frame(self.entries, batch, jagged))
         ids = np.empty(0, np.uint64) if self.ids is None else self.ids.astype(np.uint64)
-        classes, values = self._from_event_table(number, binner, by_entry=True) or (
-            self._entry_classes(number, binner),
-            binner.event_values(self.entries),
+        if joined := self._from_event_table(number, binner, by_entry=True):
+            classes, values = joined
+        else:
+            classes = self._entry_classes(number, binner)
+            values = binner.event_values(self.entries)
+        binned, tally = binner.bin_tracks(
+            frame, offsets=offsets, ids=ids, classes=classes, event_values=values, locate=locate
         )
-        piece, tally = binner.piece(frame, offsets, ids, classes, values, locate)
-        return Decoded(piece, tally, numbered=self.ids is None, whole=True, origin=self._origin(binner))
+        return Decoded(
+            batch=binned, tally=tally, numbered=self.ids is None, whole=True, origin=self._origin(binner)
+        )
 
     def _rows_as_tracks(self, number: int, binner: Binner) -> Decoded:
-        batch, binning, origin = self.batch, binner.binning, self._origin(binner)
+        """Bin a batch with one row per track. Without event ids, each row counts as an event."""
+        batch = self.batch
+        binning = binner.binning
+        origin = self._origin(binner)
         if self.ids is None:
-            offsets, no_ids = np.arange(batch.size + 1), np.empty(0, np.uint64)
-            classes, values = self._entry_classes(number, binner), binner.event_values(self.entries)
-            piece, tally = binner.piece(self._rows, offsets, no_ids, classes, values, batch.locate)
+            offsets = np.arange(batch.size + 1)
+            no_ids = np.empty(0, np.uint64)
+            classes = self._entry_classes(number, binner)
+            values = binner.event_values(self.entries)
+            binned, tally = binner.bin_tracks(
+                self._flat_frame,
+                offsets=offsets,
+                ids=no_ids,
+                classes=classes,
+                event_values=values,
+                locate=batch.locate,
+            )
             return Decoded(
-                piece, replace(tally, ungrouped=batch.size), numbered=True, whole=True, origin=origin
+                batch=binned,
+                tally=replace(tally, ungrouped=batch.size),
+                numbered=True,
+                whole=True,
+                origin=origin,
             )
         runs = self._runs
         if joined := self._from_event_table(number, binner, by_entry=False):
@@ -253,11 +291,18 @@ class _View:
         else:
             classes = np.zeros(len(runs.ids), np.uint16)
             if binning.event_texts:
-                classes = self._of_runs(self._entry_classes(number, binner), binning.event_texts)
-            of_rows = zip(binner.event_values(self.entries), binning.event_values, strict=True)
-            values = tuple(self._of_runs(column, (text,)) for column, text in of_rows)
-        piece, tally = binner.piece(self._rows, runs.offsets, runs.ids, classes, values, batch.locate)
-        return Decoded(piece, tally, numbered=False, whole=False, origin=origin)
+                classes = self._per_run(self._entry_classes(number, binner), binning.event_texts)
+            per_row = zip(binner.event_values(self.entries), binning.event_values, strict=True)
+            values = tuple(self._per_run(column, (text,)) for column, text in per_row)
+        binned, tally = binner.bin_tracks(
+            self._flat_frame,
+            offsets=runs.offsets,
+            ids=runs.ids,
+            classes=classes,
+            event_values=values,
+            locate=batch.locate,
+        )
+        return Decoded(batch=binned, tally=tally, numbered=False, whole=False, origin=origin)
 
     def _from_event_table(
         self, number: int, binner: Binner, by_entry: bool
@@ -270,15 +315,15 @@ class _View:
             return None
         return classes[rows], tuple(column[rows] for column in binner.event_values(events.frame))
 
-    def _of_runs(self, of_rows: np.ndarray, texts: tuple[str, ...]) -> np.ndarray:
-        """The value that all rows of each run have."""
+    def _per_run(self, per_row: np.ndarray, texts: tuple[str, ...]) -> np.ndarray:
+        """Reduce a value for each row to one for each run, and refuse runs whose rows disagree."""
         assert self.ids is not None
         offsets = self._runs.offsets
-        of_runs = of_rows[offsets[:-1]]
-        if (differs := differ(np.repeat(of_runs, np.diff(offsets)), of_rows)).any():
+        per_run = per_row[offsets[:-1]]
+        if (differs := differ(np.repeat(per_run, np.diff(offsets)), per_row)).any():
             row = int(differs.argmax())
             raise class_conflict(self.batch.locate(row), int(self.ids[row]), texts)
-        return of_runs
+        return per_run
 
     @property
     def _runs(self) -> Runs:
@@ -289,9 +334,10 @@ class _View:
     @property
     def _event_rows(self) -> np.ndarray:
         """The row in the event table of each run."""
-        return self.entries.shared("event rows", self._join)
+        return self.entries.shared("event rows", self._look_up_events)
 
-    def _join(self) -> np.ndarray:
+    def _look_up_events(self) -> np.ndarray:
+        """Find the event of each run in the event table, and record there that it has tracks."""
         events = self.decoder.events
         assert events is not None and self.ids is not None
         rows, found = events.rows(self._runs.ids)
@@ -310,11 +356,12 @@ class _View:
         return np.repeat(self.decoder.events.column(reference)[self._event_rows], np.diff(self._runs.offsets))
 
     @property
-    def _rows(self) -> Frame:
+    def _flat_frame(self) -> Frame:
         """The frame of a flat table."""
 
         def fetch(reference: Reference) -> np.ndarray:
-            column = None if self.names.origins[reference][0] else self._element(reference)
+            in_event_table = self.names.origins[reference][0] > 0
+            column = None if in_event_table else self._column(reference)
             if column is not None and column.offsets is not None and not column.is_single:
                 raise InputError(
                     f"{self.batch.place}: '{as_text(reference)}' has several values in each entry, and the "

@@ -1,4 +1,4 @@
-"""What tells whether two analyses may have events in common."""
+"""Fingerprints of the input, which show whether two analyses may have events in common."""
 
 from __future__ import annotations
 
@@ -22,20 +22,24 @@ def _digest(content: bytes) -> int:
     return int.from_bytes(hashlib.blake2b(content, digest_size=8).digest())
 
 
-def _of_file(name: str) -> int:
-    """By its size and its ends, so that a copy is recognised. A remote file goes by its name."""
+def _file_digest(name: str) -> int:
+    """Hash the size and both ends of a file, so that a copy is recognised.
+
+    For a remote file, hash the name.
+    """
     if not is_remote(name):
         with suppress(OSError), open(name, "rb") as file:
-            start, size = file.read(_END_BYTES), file.seek(0, os.SEEK_END)
+            start = file.read(_END_BYTES)
+            size = file.seek(0, os.SEEK_END)
             file.seek(max(0, size - _END_BYTES))
             return _digest(start + file.read() + str(size).encode())
     return _digest(name.encode())
 
 
 def origin_of(source: Source, binning: Binning) -> frozenset[int]:
-    """A digest of each file. For arrays, one of the first values of each column that signals or cells use."""
+    """Return a digest of each file, or for arrays, of the first values of each signal and cell column."""
     if source.files:
-        return frozenset(map(_of_file, source.files))
+        return frozenset(map(_file_digest, source.files))
     table = ArrayTable(source.arrays, "the arrays")
     texts = [axis.metadata for axis in (*binning.signals, *binning.cells)]
     names = Names(source, table)

@@ -7,6 +7,7 @@ into the same subsamples however they are stored, and wherever each file is read
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -25,13 +26,23 @@ from idfit.utilities import Message, ordered_map
 
 # The rows at the start of a table whose lowest id shows whether ids start again.
 _PREVIEW = 65_536
-# A count that starts again does so below this.
+# Ids that start again in each file are assumed to start below this value.
 _NO_RESTART = 1000
 
 
 @dataclass(frozen=True)
 class _Preview:
-    """Of one folder: its events if they go by number, else its lowest early id, and its first and last."""
+    """What the first and last rows of one folder show about its event ids.
+
+    Attributes
+    ----------
+    numbered
+        The number of events if they have no ids, and otherwise 0.
+    lowest, ascending
+        The lowest id in the first rows, and whether the ids there never decrease.
+    ends
+        The ids of the first and the last row of a table of tracks.
+    """
 
     folder: str
     numbered: int = 0
@@ -50,7 +61,7 @@ class _File:
 
 
 def refuse_or_skip(source: Source, error: UnreadableError) -> str:
-    """The cause to record for a damaged file, if the source may do without it."""
+    """Return the cause to record for a damaged file, or raise an error unless `skip_unreadable` is set."""
     if not source.skip_unreadable:
         raise UnreadableError(
             f"{error}. To go on without damaged files, set `skip_unreadable = true`"
@@ -76,7 +87,7 @@ def split(source: Source) -> list[Source]:
         for number, name in enumerate(source.files)
     ]
     alone = together or len(source.files) == 1
-    files = list(ordered_map(lambda file: _look(source, file, alone), listed_files))
+    files = list(ordered_map(lambda file: _inspect(source, file, alone), listed_files))
     parts = [replace(source, files=(f.name,), plan=Placement(damage=f.damage)) for f in files if f.damage]
     files = [file for file in files if not file.damage]
     if together and parts:
@@ -84,40 +95,58 @@ def split(source: Source) -> list[Source]:
             f"{parts[0].files[0]} is damaged, and cannot be skipped since events span files"
         )
     if together:
-        unit = Unit(tuple((f.name, g.folder) for f in files for g in f.previews), source.event_files)
-        return [replace(source, plan=Placement((unit,), notes=_copies(files)))]
+        places = tuple((file.name, preview.folder) for file in files for preview in file.previews)
+        unit = Unit(places, source.event_files)
+        return [replace(source, plan=Placement((unit,), notes=_warn_of_copies(files)))]
     chains = _chains(source, files)
-    notes = _copies([file for file in files if any(map(_has_events, file.previews))])
-    notes = notes or _shared_ids(source, chains)
-    first = 0
-    uses: Counter[int] = Counter()
-    for chain in chains:
-        units = []
-        if len(chain) > 1:
-            units.append(Unit(tuple((file.name, file.previews[0].folder) for file in chain)))
-        for preview in chain[0].previews if len(chain) == 1 else ():
-            unit = Unit(((chain[0].name, preview.folder),), chain[0].event_files)
-            if preview.lowest is None:
-                units.append(replace(unit, first=first))
-                first += preview.numbered
-            else:
-                again = uses[preview.lowest]
-                units.append(replace(unit, salt=(preview.lowest << 32) + again if again else 0))
-                uses[preview.lowest] += 1
+    notes = _warn_of_copies([file for file in files if any(map(_has_events, file.previews))])
+    notes = notes or _warn_of_shared_ids(source, chains)
+    for chain, units in zip(chains, _units_of(chains), strict=True):
         names = tuple(file.name for file in chain)
-        plan = Placement(tuple(units), notes=notes)
+        plan = Placement(units, notes=notes)
         parts.append(replace(source, files=names, event_files=chain[0].event_files, plan=plan))
     order = {name: number for number, name in enumerate(source.files)}
     return sorted(parts, key=lambda part: order[part.files[0]])
 
 
-def _look(source: Source, file: _File, alone: bool) -> _File:
+def _units_of(chains: list[list[_File]]) -> Iterator[tuple[Unit, ...]]:
+    """Yield the units of each chain: one for a chain of several files, and else one for each folder.
+
+    Events without ids are numbered through all units. A unit whose ids start at the same value as those of
+    an earlier one gets a salt of its own.
+    """
+    events_before = 0
+    times_seen: Counter[int] = Counter()
+    for chain in chains:
+        if len(chain) > 1:
+            yield (Unit(tuple((file.name, file.previews[0].folder) for file in chain)),)
+            continue
+        (file,) = chain
+        units = []
+        for preview in file.previews:
+            unit = Unit(((file.name, preview.folder),), file.event_files)
+            if preview.lowest is None:
+                units.append(replace(unit, first=events_before))
+                events_before += preview.numbered
+            else:
+                repeats = times_seen[preview.lowest]
+                salt = (preview.lowest << 32) + repeats if repeats else 0
+                units.append(replace(unit, salt=salt))
+                times_seen[preview.lowest] += 1
+        yield tuple(units)
+
+
+def _inspect(source: Source, file: _File, alone: bool) -> _File:
+    """Open a file, and return it with its previews and its identity, or with its damage.
+
+    `alone` says that there is no other part from whose ids those of this file must be told apart.
+    """
     try:
         with closing(Container(source, file.name)) as container:
             folders = container.folders()
-            needless = source.event_scope == "all" or (alone and len(folders) == 1)
+            skip_preview = source.event_scope == "all" or (alone and len(folders) == 1)
             previews = tuple(
-                _Preview(name) if needless else _preview(container, name, file) for name in folders
+                _Preview(name) if skip_preview else _preview(container, name, file) for name in folders
             )
             return replace(file, previews=previews, identity=container.identity)
     except UnreadableError as error:
@@ -156,10 +185,10 @@ def _preview_ids(source: Source, table: Table, text: str | None, folder: str) ->
 
 
 def _chains(source: Source, files: list[_File]) -> list[list[_File]]:
-    """Join files where one was cut off in the middle of an event.
+    """Group the files into chains, within which an event continues from each file into the next.
 
-    Where ids start again in each file, the last of one may equal the first of the next by chance. So this
-    is believed only if ids ascend through all files, or look like hashes.
+    Where ids start again in each file, the last id of one may equal the first of the next by chance. So files
+    are chained only if the ids ascend through all files, or look like hashes.
     """
     single = [[file] for file in files]
     if source.event_scope == "file" or source.has_event_table or any(f.previews[0].folder for f in files):
@@ -176,24 +205,27 @@ def _chains(source: Source, files: list[_File]) -> list[list[_File]]:
         if ends is None:
             empty.append([file])
             continue
-        if ends[0] != last or not (ascending or _is_unique(ends[0], bounds)):
+        if ends[0] != last or not (ascending or _looks_like_hash(ends[0], bounds)):
             chains.append([])
         chains[-1].append(file)
         last = ends[1]
     return chains + empty
 
 
-def _is_unique(value: int, bounds: list[int]) -> bool:
-    """Whether the files' ends are too far apart for counts, and at most one file goes on from this id."""
-    onward = sum(first == value != last for first, last in zip(bounds[::2], bounds[1::2], strict=True))
-    return max(bounds) - min(bounds) >= 2**32 and onward <= 1
+def _looks_like_hash(value: int, bounds: list[int]) -> bool:
+    """Return whether the ids are too far apart to be counts, and at most one file continues from this id.
+
+    `bounds` has the first and the last id of each file in turn.
+    """
+    continuing = sum(first == value != last for first, last in zip(bounds[::2], bounds[1::2], strict=True))
+    return max(bounds) - min(bounds) >= 2**32 and continuing <= 1
 
 
 def _has_events(preview: _Preview) -> bool:
     return preview.numbered > 0 or preview.lowest is not None
 
 
-def _copies(files: list[_File]) -> tuple[Message, ...]:
+def _warn_of_copies(files: list[_File]) -> tuple[Message, ...]:
     seen: dict[str, str] = {}
     for file in files:
         if file.identity and seen.setdefault(file.identity, file.name) != file.name:
@@ -208,12 +240,13 @@ def _copies(files: list[_File]) -> tuple[Message, ...]:
     return ()
 
 
-def _shared_ids(source: Source, chains: list[list[_File]]) -> tuple[Message, ...]:
+def _warn_of_shared_ids(source: Source, chains: list[list[_File]]) -> tuple[Message, ...]:
     """Warn of files that are taken to hold different events, but have an id in common that is no accident."""
     if source.event_scope is not None or source.tagged:
         return ()
     starts: dict[int, str] = {}
-    last, previous = -1, ""
+    last = -1
+    previous = ""
     for chain in chains:
         name, preview = chain[0].name, chain[0].previews[0]
         if preview.ends is None or preview.lowest is None:
@@ -224,7 +257,8 @@ def _shared_ids(source: Source, chains: list[list[_File]]) -> tuple[Message, ...
             other, value = starts[preview.lowest], preview.lowest
         else:
             starts[preview.lowest] = name
-            last, previous = (chain[-1].previews[0].ends or preview.ends)[1], chain[-1].name
+            last = (chain[-1].previews[0].ends or preview.ends)[1]
+            previous = chain[-1].name
             continue
         return (
             Message(

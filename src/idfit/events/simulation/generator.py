@@ -31,7 +31,7 @@ _TRACKS_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True)
-class _Drawn:
+class _EventBlock:
     """The multiplicity of each species, and any per-event columns, for some events."""
 
     counts: tuple[Packed, ...]
@@ -47,13 +47,13 @@ class Simulation:
     """
 
     species: tuple[str, ...]
-    """Their names."""
+    """The names of the species."""
     events: int
-    """Their number."""
+    """The number of events."""
     seed: int
-    """That of all random numbers."""
+    """The seed of all random numbers."""
     _samplers: tuple[Sampler, ...]
-    _drawn: tuple[_Drawn, ...]
+    _blocks: tuple[_EventBlock, ...]
 
     def __repr__(self) -> str:
         return f"<Simulation: {self.events:,} events of {', '.join(self.species)}>"
@@ -62,12 +62,24 @@ class Simulation:
     def multiplicities(self) -> dict[str, np.ndarray]:
         """The generated number of tracks of each species in each event."""
         return {
-            name: unpacked([drawn.counts[number] for drawn in self._drawn], np.int64)
+            name: unpacked([drawn.counts[number] for drawn in self._blocks], np.int64)
             for number, name in enumerate(self.species)
         }
 
     def moments(self, order: int = 4) -> dict[str, float]:
-        """The generated moments up to an order, under the keys of the results, such as ``"pi^2 K"``."""
+        """Compute the moments of the generated multiplicities, such as ⟨N_π² N_K⟩.
+
+        Parameters
+        ----------
+        order
+            The highest total power.
+
+        Returns
+        -------
+        dict
+            The mean over the events of each product, under the key that the results use, such as ``"pi^2
+            K"``.
+        """
         if order < 1:
             raise InputError(f"the order must be at least 1, not {order}")
         if (count := math.comb(len(self.species) + order, order) - 1) > MAX_MOMENTS or order > 32:
@@ -76,25 +88,34 @@ class Simulation:
             )
         sums: dict[tuple[int, ...], float] = {}
 
-        def extend(factors: tuple[int, ...], product: Any, counts: list[np.ndarray]) -> None:
+        def add_products(factors: tuple[int, ...], product: Any, counts: list[np.ndarray]) -> None:
+            """Sum all products up to the order that extend `product`, whose species are `factors`."""
             for number in range(factors[-1] if factors else 0, len(counts)):
-                longer, values = (*factors, number), product * counts[number]
+                longer = (*factors, number)
+                values = product * counts[number]
                 sums[longer] = sums.get(longer, 0.0) + float(values.sum())
                 if len(longer) < order:
-                    extend(longer, values, counts)
+                    add_products(longer, values, counts)
 
-        for drawn in self._drawn:
-            extend((), 1.0, [unpacked([counts], np.float64) for counts in drawn.counts])
+        for drawn in self._blocks:
+            add_products((), 1.0, [unpacked([counts], np.float64) for counts in drawn.counts])
 
         def key(factors: tuple[int, ...]) -> str:
             return " ".join(
-                self.species[j] + f"^{power}" * (power > 1) for j, power in Counter(factors).items()
+                f"{self.species[j]}^{power}" if power > 1 else self.species[j]
+                for j, power in Counter(factors).items()
             )
 
         return {key(factors): sums[factors] / self.events for factors in sorted(sums, key=len)}
 
     def source(self) -> Source:
-        """All tracks in memory, with one entry per event."""
+        """Draw all tracks into memory.
+
+        Returns
+        -------
+        Source
+            The tracks, with one entry per event.
+        """
         batches = list(self._batches())
         arrays = {}
         for name in batches[0]:
@@ -115,6 +136,8 @@ class Simulation:
 
         Parameters
         ----------
+        path
+            The file. Its suffix, .root, .parquet or .csv, chooses the format.
         layout
             "events" gives one entry per event. "tracks" gives one row per track with the event id
             ``gid``; empty events then have no row, so readers must be told the number of events.
@@ -141,29 +164,38 @@ class Simulation:
         return Source(files) if layout == "events" else Source(files, event="gid", events=self.events)
 
     def _batches(self) -> Iterator[dict[str, Column]]:
+        """Draw the tracks, and yield the columns of whole events with about `_TRACKS_AT_ONCE` tracks."""
         types = self.column_types()
-        for block, drawn in enumerate(self._drawn):
-            counts = np.stack([unpacked([packed], np.int64) for packed in drawn.counts], axis=1)
+        for number, block in enumerate(self._blocks):
+            counts = np.stack([unpacked([packed], np.int64) for packed in block.counts], axis=1)
             offsets = offsets_of(counts.sum(axis=1))
-            pieces = int(offsets[-1]) // _TRACKS_AT_ONCE + 1
-            cuts = np.searchsorted(offsets, np.arange(pieces) * (offsets[-1] // pieces))
-            streams = [np.random.default_rng([self.seed, 1, block, j]) for j in range(len(self.species))]
-            for start, stop in pairwise(sorted({*cuts.tolist(), len(counts)})):
-                here = counts[start:stop]
-                species = np.repeat(np.tile(np.arange(len(streams), dtype=np.int16), len(here)), here.ravel())
-                columns = {name: np.empty(len(species), kind) for name, kind in types.items()}
-                for number, rng in enumerate(streams):
-                    if len(rows := np.flatnonzero(species == number)):
-                        sample = self._sample(number, len(rows), rng)
-                        for name, values in columns.items():
-                            values[rows] = sample[name]
-                within = offsets[start : stop + 1] - offsets[start]
+            n_batches = int(offsets[-1]) // _TRACKS_AT_ONCE + 1
+            first_events = np.searchsorted(offsets, np.arange(n_batches) * (offsets[-1] // n_batches))
+            rngs = [np.random.default_rng([self.seed, 1, number, j]) for j in range(len(self.species))]
+            for start, stop in pairwise(sorted({*first_events.tolist(), len(counts)})):
+                columns = self._draw_tracks(counts[start:stop], types, rngs)
+                batch_offsets = offsets[start : stop + 1] - offsets[start]
                 yield {
-                    **{name: Column(values, within) for name, values in columns.items()},
-                    **{name: Column(values[start:stop]) for name, values in drawn.columns.items()},
+                    **{name: Column(values, batch_offsets) for name, values in columns.items()},
+                    **{name: Column(values[start:stop]) for name, values in block.columns.items()},
                 }
 
+    def _draw_tracks(
+        self, counts: np.ndarray, types: dict[str, np.dtype], rngs: list[np.random.Generator]
+    ) -> dict[str, np.ndarray]:
+        """Draw the track columns for multiplicities of shape (events, species), by event and then species."""
+        species = np.repeat(np.tile(np.arange(len(rngs), dtype=np.int16), len(counts)), counts.ravel())
+        columns = {name: np.empty(len(species), kind) for name, kind in types.items()}
+        for number, rng in enumerate(rngs):
+            rows = np.flatnonzero(species == number)
+            if len(rows):
+                sample = self._sample(number, len(rows), rng)
+                for name, values in columns.items():
+                    values[rows] = sample[name]
+        return columns
+
     def _sample(self, number: int, size: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Draw `size` tracks of the species with this number, and check what its sampler returns."""
         sample = self._samplers[number](size, rng)
         who = f"the sampler of '{self.species[number]}'"
         if not isinstance(sample, Mapping) or not sample:
@@ -187,7 +219,7 @@ class Simulation:
                     f"all species need the same columns, but '{self.species[0]}' has {listed(samples[0])} "
                     f"and '{name}' has {listed(sample)}"
                 )
-        if both := set(samples[0]) & set(self._drawn[0].columns):
+        if both := set(samples[0]) & set(self._blocks[0].columns):
             raise InputError(f"{listed(both)} is drawn both for each track and for each event")
         return {name: np.result_type(*(sample[name] for sample in samples)) for name in samples[0]}
 
@@ -218,6 +250,11 @@ def simulate(
     seed
         Equal seeds give equal events.
 
+    Returns
+    -------
+    Simulation
+        The events, whose tracks can be read in memory or written to a file.
+
     Examples
     --------
     >>> from idfit.events import gaussian
@@ -232,7 +269,7 @@ def simulate(
     rules = (
         {}
         if callable(multiplicities)
-        else {key: _rule(key, rule, species) for key, rule in multiplicities.items()}
+        else {key: _multiplicity_rule(key, rule, species) for key, rule in multiplicities.items()}
     )
     lengths = {len(rule) for rule in rules.values() if not callable(rule)} | ({events} - {None})
     if len(lengths) > 1:
@@ -242,9 +279,11 @@ def simulate(
     total = lengths.pop() if lengths else None
     if total is None or not 1 <= total <= MAX_EVENTS or total != int(total):
         raise InputError(f"give the number of events, a whole number from 1 to {MAX_EVENTS:,}")
-    store, drawn = ArrayStore(MEMORY // 2), []
+    store = ArrayStore(MEMORY // 2)
+    drawn = []
     for block, start in enumerate(range(0, int(total), _EVENTS_AT_ONCE)):
-        size, rng = min(_EVENTS_AT_ONCE, int(total) - start), np.random.default_rng([seed, 0, block])
+        size = min(_EVENTS_AT_ONCE, int(total) - start)
+        rng = np.random.default_rng([seed, 0, block])
         if callable(multiplicities):
             values = multiplicities(size, rng)
         else:
@@ -252,14 +291,20 @@ def simulate(
                 key: rule(size, rng) if callable(rule) else rule[start : start + size]
                 for key, rule in rules.items()
             }
-        drawn.append(_collected(values, species, size, store))
-    simulation = Simulation(species, int(total), seed, tuple(samplers.values()), tuple(drawn))
+        drawn.append(_event_block(values, species, size, store))
+    simulation = Simulation(
+        species=species,
+        events=int(total),
+        seed=seed,
+        _samplers=tuple(samplers.values()),
+        _blocks=tuple(drawn),
+    )
     simulation.column_types()
     return simulation
 
 
-def _rule(key: Any, rule: Any, species: tuple[str, ...]) -> Any:
-    """An array, or a function that draws one."""
+def _multiplicity_rule(key: Any, rule: Any, species: tuple[str, ...]) -> Any:
+    """Return an array of multiplicities, or a function that draws one. A number is a Poisson mean."""
     if callable(rule):
         return rule
     if np.ndim(rule):
@@ -273,7 +318,10 @@ def _rule(key: Any, rule: Any, species: tuple[str, ...]) -> Any:
     return lambda size, rng: rng.poisson(rule, size)
 
 
-def _collected(values: Mapping[Any, Any], species: tuple[str, ...], size: int, store: ArrayStore) -> _Drawn:
+def _event_block(
+    values: Mapping[Any, Any], species: tuple[str, ...], size: int, store: ArrayStore
+) -> _EventBlock:
+    """Check the values that were drawn for `size` events, and sum the multiplicities of each species."""
     counts: dict[str, np.ndarray] = {}
     columns = {}
     for key, given in values.items():
@@ -294,4 +342,4 @@ def _collected(values: Mapping[Any, Any], species: tuple[str, ...], size: int, s
             counts[name] = counts.get(name, 0) + array
     if absent := [name for name in species if name not in counts]:
         raise InputError(f"no multiplicity is given for {listed(absent)}")
-    return _Drawn(tuple(Packed(store, counts[name]) for name in species), columns)
+    return _EventBlock(tuple(Packed(store, counts[name]) for name in species), columns)

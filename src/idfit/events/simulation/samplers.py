@@ -19,28 +19,67 @@ Distribution = Callable[[int, np.random.Generator], np.ndarray]
 
 
 def negative_binomial(mean: float, k: float) -> Distribution:
-    """Over-dispersed multiplicities, with the variance ``mean + mean**2 / k``."""
+    """Make a negative binomial distribution of multiplicities, with the variance ``mean + mean**2 / k``.
+
+    Parameters
+    ----------
+    mean
+        The mean multiplicity.
+    k
+        The shape parameter. For large k the distribution tends to a Poisson distribution.
+
+    Returns
+    -------
+    callable
+        A function ``(size, rng) -> counts`` for the `multiplicities` of `simulate`.
+    """
     if not (0 <= mean < math.inf and 0 < k < math.inf):
         raise InputError(f"a negative binomial needs mean ≥ 0 and k > 0, not {mean} and {k}")
     return lambda size, rng: rng.negative_binomial(k, k / (k + mean), size)
 
 
 def gaussian(mean: float, width: float, column: str = "dEdx") -> Sampler:
-    """Tracks with a Gaussian signal, in single precision as detectors store it."""
+    """Make a sampler of tracks with a Gaussian signal, in single precision as detectors store it.
+
+    Parameters
+    ----------
+    mean, width
+        The mean and the standard deviation of the signal.
+    column
+        The name of the signal's column.
+
+    Returns
+    -------
+    callable
+        A function ``(size, rng) -> {column: values}`` for the `samplers` of `simulate`.
+
+    Examples
+    --------
+    >>> pions = gaussian(50, 4)
+    >>> pions(3, np.random.default_rng(0))["dEdx"].shape
+    (3,)
+    """
     if not (math.isfinite(mean) and 0 <= width < math.inf):
         raise InputError(f"a Gaussian needs a finite mean and width ≥ 0, not {mean} and {width}")
     return lambda size, rng: {column: rng.normal(mean, width, size).astype(np.float32)}
 
 
 def resample(source: Source, columns: Sequence[str], select: str | None = None) -> Sampler:
-    """Tracks drawn with replacement from a tagged sample, which gives the response of a real detector.
+    """Make a sampler that draws with replacement from a tagged sample, with its real detector response.
 
     Parameters
     ----------
+    source
+        The tagged tracks of one species.
     columns
         The columns or expressions to copy. They stay together, so their correlations are kept.
     select
         The tracks to draw from. Keep them apart from those that calibrate the fit.
+
+    Returns
+    -------
+    callable
+        A function ``(size, rng) -> {column: values}`` for the `samplers` of `simulate`.
     """
     columns = [columns] if isinstance(columns, str) else list(columns)
     if not columns:

@@ -18,12 +18,12 @@ Batches = Iterator[dict[str, Column]]
 
 def write_tracks(path: Path, batches: Batches, layout: str) -> None:
     """Write batches of events in the format that the suffix names. A failure leaves `path` as it was."""
-    writer = {".root": _root, ".parquet": _parquet, ".csv": _csv}.get(path.suffix.lower())
+    writer = {".root": _write_root, ".parquet": _write_parquet, ".csv": _write_csv}.get(path.suffix.lower())
     if writer is None:
         raise InputError(f"{path}: the name must end in .root, .parquet or .csv")
     if layout not in ("events", "tracks"):
         raise InputError(f"the layout must be 'events' or 'tracks', not {layout!r}")
-    if writer is _csv and layout == "events":
+    if writer is _write_csv and layout == "events":
         raise InputError(f"{path}: a CSV file has one row per track, so the layout must be 'tracks'")
     if layout == "tracks":
         batches = _flattened(batches)
@@ -34,6 +34,7 @@ def write_tracks(path: Path, batches: Batches, layout: str) -> None:
 
 
 def _flattened(batches: Batches) -> Batches:
+    """Convert batches with one entry per event to one row per track, with the event id in ``gid``."""
     done = 0
     for batch in batches:
         if "gid" in batch:
@@ -41,13 +42,13 @@ def _flattened(batches: Batches) -> Batches:
         counts = np.diff(next(column.offsets for column in batch.values() if column.offsets is not None))
         columns = {"gid": Column(np.arange(done, done + len(counts), dtype=np.uint64)), **batch}
         yield {
-            name: Column(np.repeat(c.values, counts) if c.offsets is None else c.values)
-            for name, c in columns.items()
+            name: Column(np.repeat(column.values, counts) if column.offsets is None else column.values)
+            for name, column in columns.items()
         }
         done += len(counts)
 
 
-def _root(file: Any, first: dict[str, Column], batches: Iterable[dict[str, Column]]) -> None:
+def _write_root(file: Any, first: dict[str, Column], batches: Iterable[dict[str, Column]]) -> None:
     import awkward as ak
     import uproot
 
@@ -63,7 +64,10 @@ def _root(file: Any, first: dict[str, Column], batches: Iterable[dict[str, Colum
     for name in first:
         if name == "ntracks" or set(name) & set("/[]:"):
             raise InputError(f"'{name}' cannot be the name of a ROOT branch here; rename it or write Parquet")
-    types = {name: ("" if c.offsets is None else "var * ") + c.values.dtype.name for name, c in first.items()}
+    types = {
+        name: ("" if column.offsets is None else "var * ") + column.values.dtype.name
+        for name, column in first.items()
+    }
     with uproot.recreate(file, compression=uproot.ZLIB(1)) as output:
         tree = output.mktree("tracks", types, counter_name=lambda _: "ntracks")
         for batch in batches:
@@ -71,38 +75,39 @@ def _root(file: Any, first: dict[str, Column], batches: Iterable[dict[str, Colum
                 tree.extend({name: array(column) for name, column in batch.items()})
 
 
-def _arrow(batch: dict[str, Column]) -> Any:
+def _arrow_table(batch: dict[str, Column]) -> Any:
     import pyarrow as pa
 
     def array(column: Column) -> Any:
-        return (
-            column.values
-            if column.offsets is None
-            else pa.LargeListArray.from_arrays(column.offsets, column.values)
-        )
+        if column.offsets is None:
+            return column.values
+        return pa.LargeListArray.from_arrays(column.offsets, column.values)
 
     return pa.table({name: array(column) for name, column in batch.items()})
 
 
-def _parquet(file: Any, first: dict[str, Column], batches: Iterable[dict[str, Column]]) -> None:
+def _write_parquet(file: Any, first: dict[str, Column], batches: Iterable[dict[str, Column]]) -> None:
     import pyarrow.parquet
 
     with pyarrow.parquet.ParquetWriter(
-        file, _arrow(first).schema, use_dictionary=False, write_page_checksum=True
+        file, _arrow_table(first).schema, use_dictionary=False, write_page_checksum=True
     ) as output:
         for batch in batches:
-            output.write_table(_arrow(batch))
+            output.write_table(_arrow_table(batch))
 
 
-def _csv(file: Any, first: dict[str, Column], batches: Iterable[dict[str, Column]]) -> None:
+def _write_csv(file: Any, first: dict[str, Column], batches: Iterable[dict[str, Column]]) -> None:
     import pyarrow.csv
 
-    def exact(batch: dict[str, Column]) -> Any:
+    def in_double_precision(batch: dict[str, Column]) -> Any:
         # The shortest text of a float32 reads back as another double, which could lie in another bin.
-        return _arrow(
-            {n: Column(c.values.astype(float)) if c.values.dtype.kind == "f" else c for n, c in batch.items()}
+        return _arrow_table(
+            {
+                name: Column(column.values.astype(float)) if column.values.dtype.kind == "f" else column
+                for name, column in batch.items()
+            }
         )
 
-    with pyarrow.csv.CSVWriter(file, exact(first).schema) as output:
+    with pyarrow.csv.CSVWriter(file, in_double_precision(first).schema) as output:
         for batch in batches:
-            output.write_table(exact(batch))
+            output.write_table(in_double_precision(batch))

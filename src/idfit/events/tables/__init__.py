@@ -1,1 +1,1 @@
-"""Tables as expressions see them: their names, their tracks and their events."""
+"""Evaluating expressions on tables: resolving column names, and relating tracks to events."""

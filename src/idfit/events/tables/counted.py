@@ -15,9 +15,13 @@ from idfit.expressions.arithmetic import whole
 
 
 class _Counted(Wrapped):
+    """A table whose fixed-size arrays carry the number of their elements that are filled."""
+
     def __init__(self, table: Table, names: Names, counter: str) -> None:
         super().__init__(table)
-        self._names, self._counter, self._columns = names, counter, names.columns([counter])
+        self._names = names
+        self._counter = counter
+        self._columns = names.columns([counter])
 
     def column(self, name: str, start: int, stop: int) -> Column:
         column = self.table.column(name, start, stop)
@@ -33,10 +37,10 @@ class _Counted(Wrapped):
 
 
 def with_counter(source: Source, table: Table) -> Table:
-    """The table with the counter of the source attached to its fixed arrays. A tagged sample may lack it."""
+    """Attach the source's `counter` to the fixed-size arrays of a table. A tagged sample may lack it."""
     if not source.counter or not table.seekable:
         return table
     names = Names(source, table)
-    return (
-        table if source.tagged and not names.has(source.counter) else _Counted(table, names, source.counter)
-    )
+    if source.tagged and not names.has(source.counter):
+        return table
+    return _Counted(table, names, source.counter)

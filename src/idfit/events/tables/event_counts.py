@@ -1,4 +1,4 @@
-"""count(…) over the rows of each event, in a table that has one row for each track."""
+"""Evaluating count(…) over the rows of each event, in a table that has one row for each track."""
 
 from __future__ import annotations
 
@@ -24,24 +24,25 @@ class EventCounts:
     counts: np.ndarray
 
     def __call__(self, ids: np.ndarray) -> np.ndarray:
-        """The count of each of these events; 0 for one without rows."""
+        """Return the count of each of these events, which is 0 for an event without rows."""
         if not len(self.ids):
             return np.zeros(len(ids), np.int64)
         ids = ids.astype(np.uint64)
-        places = np.searchsorted(self.ids, ids).clip(max=len(self.ids) - 1)
-        return np.where(self.ids[places] == ids, self.counts[places], 0)
+        positions = np.searchsorted(self.ids, ids).clip(max=len(self.ids) - 1)
+        return np.where(self.ids[positions] == ids, self.counts[positions], 0)
 
 
-def _summed(ids: np.ndarray, counts: np.ndarray) -> EventCounts:
-    distinct, which = np.unique(ids, return_inverse=True)
-    return EventCounts(distinct, np.bincount(which, counts).astype(np.int64))
+def _sum_by_id(ids: np.ndarray, counts: np.ndarray) -> EventCounts:
+    distinct, event_of_row = np.unique(ids, return_inverse=True)
+    return EventCounts(distinct, np.bincount(event_of_row, counts).astype(np.int64))
 
 
 def count_by_event(source: Source, tables: Iterable[Table], condition: str) -> EventCounts | None:
-    """Go through the tables of a unit for one condition, whose named columns are written out.
+    """Count the rows of each event that meet a condition, in a separate pass over the tables of a unit.
 
-    The rows of an event may lie anywhere in them, so its count is known only after this pass. It is None
-    where each entry is a whole event, which needs no such pass.
+    The pass is needed because the rows of an event may lie anywhere in the tables. Named columns in
+    `condition` must already be expanded. The result is None if each entry is a whole event, which needs no
+    such pass.
     """
     assert source.event is not None
     parts = [EventCounts(np.empty(0, np.uint64), np.empty(0, np.int64))]
@@ -59,7 +60,7 @@ def count_by_event(source: Source, tables: Iterable[Table], condition: str) -> E
                     "the ids repeat. Give `event` as an expression that tells the events apart"
                 )
             ids = raw_ids(names, batch, source.event).astype(np.uint64)
-            parts.append(_summed(ids, counted_in_entries(names.stored, batch, condition)))
-    return _summed(
+            parts.append(_sum_by_id(ids, counted_in_entries(names.stored, batch, condition)))
+    return _sum_by_id(
         np.concatenate([part.ids for part in parts]), np.concatenate([part.counts for part in parts])
     )

@@ -1,4 +1,4 @@
-"""A table with one row per event, which tells of the events that have no tracks."""
+"""A table with one row per event, which also lists the events that have no tracks."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _BATCH = 2**22
 
 
 def key_of(source: Source, table: Table) -> str | None:
-    """The id column of an event table, or None if tracks refer to its rows by number."""
+    """Return the id column of an event table, or None if tracks refer to its rows by number."""
     assert source.event is not None
     if source.event_key:
         return None if source.event_key == ROW_NUMBER else source.event_key
@@ -37,7 +37,9 @@ class EventTable:
     """The event table of one unit. Only the columns in use are loaded."""
 
     def __init__(self, source: Source, tables: Sequence[Table]) -> None:
-        self._source, self.tables, self.place = source, tables, tables[0].place
+        self._source = source
+        self.tables = tables
+        self.place = tables[0].place
         self.names = Names(source, tables[0])
         key = key_of(source, tables[0])
         self.numbered = key is None
@@ -52,10 +54,12 @@ class EventTable:
             parts = [raw_ids(*batch, key).astype(np.uint64) for batch in self._batches(source, key)]
             self.ids = np.concatenate([np.empty(0, np.uint64), *parts])
         self._order = np.argsort(self.ids, kind="stable")
-        self._sorted = self.ids[self._order]
-        repeated = np.flatnonzero(self._sorted[1:] == self._sorted[:-1])
+        self._sorted_ids = self.ids[self._order]
+        repeated = np.flatnonzero(self._sorted_ids[1:] == self._sorted_ids[:-1])
         if len(repeated):
-            raise InputError(f"{self.place}: the event id {self._sorted[repeated[0]]} has more than one row")
+            raise InputError(
+                f"{self.place}: the event id {self._sorted_ids[repeated[0]]} has more than one row"
+            )
         self.has_tracks = np.zeros(len(self.ids), bool)
         #: Why the columns cannot be matched to the tracks, if they cannot.
         self.refusal: str | None = None
@@ -63,14 +67,14 @@ class EventTable:
         self.frame = Frame(self.names, self.place, len(self.ids), self.column)
 
     def column(self, reference: Reference) -> np.ndarray:
-        """One value for each event."""
+        """Load a column, and return its value for each event."""
         if self.refusal:
             raise InputError(self.refusal)
         if counts := self.names.event_counts.get(reference[0]):
             return counts(self.ids)
         if reference not in self._columns:
             text = as_text((f"`{reference[0]}`", reference[1]))
-            # A reference is to a stored column: named ones have been written out already.
+            # A reference is always to a stored column, since named columns are already expanded.
             batches = self._batches(replace(self._source, columns=()), text)
             parts = [entry_frame(names, batch).values(text) for names, batch in batches]
             self._columns[reference] = np.concatenate(parts) if parts else np.empty(0)
@@ -83,8 +87,9 @@ class EventTable:
                 yield names, load()
 
     def rows(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The row of each id, and whether it has one."""
+        """Return the row of each id, and a mask of the ids that were found. The other rows mean nothing."""
         if not len(self.ids):
             return np.zeros(len(ids), np.int64), np.zeros(len(ids), bool)
-        place = np.minimum(ids if self.numbered else np.searchsorted(self._sorted, ids), len(self.ids) - 1)
-        return self._order[place], self._sorted[place] == ids
+        position = ids if self.numbered else np.searchsorted(self._sorted_ids, ids)
+        position = np.minimum(position, len(self.ids) - 1)
+        return self._order[position], self._sorted_ids[position] == ids

@@ -1,4 +1,4 @@
-"""A batch seen as events with tracks, on which expressions are evaluated."""
+"""Frames, which evaluate expressions for each entry or for each track of a batch."""
 
 from __future__ import annotations
 
@@ -18,16 +18,20 @@ from idfit.expressions.expression import Reference
 
 
 def native(values: np.ndarray) -> np.ndarray:
+    """Convert values to the byte order of this machine."""
     return values.astype(values.dtype.newbyteorder("="), copy=False)
 
 
 def element(batch: Batch, name: str, indices: tuple[int, ...]) -> Column:
-    """A column with its indices applied: one number per entry, or per track if it stays jagged."""
+    """Apply indices to a column, which leaves one number per entry, or one per track if it stays jagged."""
     column = batch.columns[name]
-    values, offsets, typed = column.values, column.offsets, as_text((name, indices))
+    values = column.values
+    offsets = column.offsets
+    as_written = as_text((name, indices))
     if offsets is None and len(indices) < values.ndim - 1:
         if column.filled is not None:
-            values, offsets = _filled(batch, name, values, column.filled), offsets_of(column.filled)
+            values = _filled_elements(batch, name, values, column.filled)
+            offsets = offsets_of(column.filled)
         elif values.shape[1] == 1:
             values = values[:, 0]
     if offsets is not None and len(indices) == values.ndim:
@@ -37,25 +41,26 @@ def element(batch: Batch, name: str, indices: tuple[int, ...]) -> Column:
             raise InputError(
                 f"{batch.locate(short[0])}: '{name}' is too short to have an element {indices[0]}"
             )
-        values, offsets, indices = values[offsets[:-1] + indices[0]], None, indices[1:]
+        values = values[offsets[:-1] + indices[0]]
+        offsets = None
+        indices = indices[1:]
     shape = values.shape[1:]
     if len(indices) < len(shape):
         example = as_text((name, (0,) * len(shape)))
-        tracks = ". If it holds tracks, name the column that says how many in `counter`" * (offsets is None)
-        raise InputError(
-            f"{batch.place}: '{name}' is an array of shape {shape}; pick an element, as in '{example}'"
-            + tracks
-        )
+        message = f"{batch.place}: '{name}' is an array of shape {shape}; pick an element, as in '{example}'"
+        if offsets is None:
+            message += ". If it holds tracks, name the column that says how many in `counter`"
+        raise InputError(message)
     if len(indices) > len(shape) or any(index >= size for index, size in zip(indices, shape, strict=True)):
         holds = f"has the shape {shape}, counted from 0" if shape else "is not an array"
-        raise InputError(f"{batch.place}: there is no '{typed}', since '{name}' {holds}")
+        raise InputError(f"{batch.place}: there is no '{as_written}', since '{name}' {holds}")
     for index in indices:
         values = values[:, index]
     return Column(values, offsets)
 
 
 def column_of(names: Names, batch: Batch, reference: Reference) -> Column:
-    """What a reference to the first table means in a batch. A derived column is added to the batch."""
+    """Return the column that a reference to the first table means. A derived one is cached in the batch."""
     _, name, indices = names.origins[reference]
     if name not in batch.columns:
         batch.columns[name] = _derived(names, batch, name)
@@ -63,6 +68,7 @@ def column_of(names: Names, batch: Batch, reference: Reference) -> Column:
 
 
 def _derived(names: Names, batch: Batch, name: str) -> Column:
+    """Compute a column that is derived from others: a count(…), or an element that an index points to."""
     if name in names.event_counts:
         return Column(names.event_counts[name](raw_ids(names, batch, names.source.event or "")))
     argument, looked_up = names.derived[name]
@@ -75,45 +81,55 @@ def _derived(names: Names, batch: Batch, name: str) -> Column:
     return Column(counted_in_entries(names.stored, batch, argument))
 
 
-def _on_own_rows(names: Names, batch: Batch, text: str) -> tuple[Frame, np.ndarray | None]:
-    """The frame of the lists that an expression uses, and their offsets; or else the frame of the entries."""
-    entries, jagged = entry_frame(names, batch), first_jagged(names, batch, text)
+def _frame_for(names: Names, batch: Batch, text: str) -> tuple[Frame, np.ndarray | None]:
+    """Return the frame on which an expression is evaluated, and the offsets of its rows.
+
+    That is the frame of the tracks if the expression uses a jagged column. Otherwise it is the frame of the
+    entries, and the offsets are None.
+    """
+    entries = entry_frame(names, batch)
+    jagged = first_jagged(names, batch, text)
     if jagged is None:
         return entries, None
     return track_frame(entries, batch, jagged), column_of(names, batch, jagged).offsets
 
 
 def counted_in_entries(names: Names, batch: Batch, condition: str) -> np.ndarray:
-    """How many values of each entry meet a condition."""
-    frame, offsets = _on_own_rows(names, batch, condition)
+    """Return how many values of each entry meet a condition."""
+    frame, offsets = _frame_for(names, batch, condition)
     holds = frame.holds(condition)
-    return holds.astype(np.int64) if offsets is None else np.diff(offsets_of(holds)[offsets])
+    if offsets is None:
+        return holds.astype(np.int64)
+    cumulative = offsets_of(holds)
+    return np.diff(cumulative[offsets])
 
 
 def _looked_up(names: Names, batch: Batch, target: str, index: str) -> Column:
-    """The element of each entry's list that an index points to. A negative index gives NaN."""
+    """Take from each entry's list `target` the elements that `index` points to.
+
+    A negative index gives NaN.
+    """
     lists = column_of(names, batch, names.expression(target).references[0])
     if lists.offsets is None:
         raise InputError(f"{batch.place}: {target} is no list, so '{index}' cannot be an index into it")
-    frame, offsets = _on_own_rows(names, batch, index)
-    places = whole(frame.values(index), f"the index '{index}'").astype(np.int64)
+    frame, offsets = _frame_for(names, batch, index)
+    positions = whole(frame.values(index), f"the index '{index}'").astype(np.int64)
     entries = np.arange(batch.size) if offsets is None else np.repeat(np.arange(batch.size), np.diff(offsets))
-    if (beyond := places >= np.diff(lists.offsets)[entries]).any():
+    if (beyond := positions >= np.diff(lists.offsets)[entries]).any():
         row = int(beyond.argmax())
         raise InputError(
-            f"{batch.locate(int(entries[row]))}: the index '{index}' is {places[row]}, but {target} has only "
-            f"{np.diff(lists.offsets)[entries[row]]} values. If such a value means none, make it negative "
-            "with where(…)"
+            f"{batch.locate(int(entries[row]))}: the index '{index}' is {positions[row]}, but {target} has "
+            f"only {np.diff(lists.offsets)[entries[row]]} values. If such a value means none, make it "
+            "negative with where(…)"
         )
-    values, known = (
-        np.full(len(places), np.nan, np.result_type(native(lists.values), np.float32)),
-        places >= 0,
-    )
-    values[known] = lists.values[lists.offsets[entries[known]] + places[known]]
+    values = np.full(len(positions), np.nan, np.result_type(native(lists.values), np.float32))
+    valid = positions >= 0
+    values[valid] = lists.values[lists.offsets[entries[valid]] + positions[valid]]
     return Column(values, offsets)
 
 
-def _filled(batch: Batch, name: str, values: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def _filled_elements(batch: Batch, name: str, values: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Concatenate the first ``counts[i]`` elements of each row ``values[i]``."""
     size = values.shape[1]
     if (wrong := (counts < 0) | (counts > size)).any():
         entry = int(wrong.argmax())
@@ -125,17 +141,20 @@ def _filled(batch: Batch, name: str, values: np.ndarray, counts: np.ndarray) -> 
 
 
 class Frame:
-    """Evaluates expressions to one value for each of `size` rows, and remembers what binnings can share."""
+    """Evaluates expressions to one value for each of `size` rows, and caches what binnings can share."""
 
     def __init__(self, names: Names, place: str, size: int, fetch: Callable[[Reference], np.ndarray]) -> None:
-        self.names, self.place, self.size = names, place, size
+        self.names = names
+        self.place = place
+        self.size = size
         self._fetch = fetch
-        self._known: dict[Any, Any] = {}
+        self._cache: dict[Any, Any] = {}
 
     def shared(self, key: Hashable, compute: Callable[[], Any]) -> Any:
-        if key not in self._known:
-            self._known[key] = compute()
-        return self._known[key]
+        """Return the value that is cached under `key`, and compute it on first use."""
+        if key not in self._cache:
+            self._cache[key] = compute()
+        return self._cache[key]
 
     def column(self, reference: Reference) -> np.ndarray:
         return self.shared(("column", reference), lambda: native(self._fetch(reference)))
@@ -145,16 +164,17 @@ class Frame:
         for reference in expression.references:
             self.column(reference)
         try:
-            result = expression.evaluate(self.column, self._known, condition)
+            result = expression.evaluate(self.column, self._cache, condition)
         except InputError as error:
             raise InputError(f"{self.place}: {error}") from None
         return result if result.ndim else np.full(self.size, result)
 
     def holds(self, text: str) -> np.ndarray:
+        """Return the mask of the rows in which a condition is true."""
         return self.shared(("holds", text), lambda: self.values(text, condition=True))
 
     def undefined(self, text: str) -> np.ndarray | None:
-        """The rows in which a NaN leaves an expression without a value; None if no column has NaN."""
+        """Return the mask of the rows in which NaN leaves an expression undefined, or None without NaN."""
         expression = self.names.expression(text)
 
         def has_nan(reference: Reference) -> bool:
@@ -163,14 +183,15 @@ class Frame:
 
         if not any(self.shared(("NaN", each), partial(has_nan, each)) for each in expression.references):
             return None
-        return np.broadcast_to(expression.undefined(self.column, self._known), self.size)
+        return np.broadcast_to(expression.undefined(self.column, self._cache), self.size)
 
 
 def entry_frame(names: Names, batch: Batch, joined: Callable[[Reference], np.ndarray] | None = None) -> Frame:
-    """A frame with one row for each entry of the batch. `joined` gives the columns of an event table."""
+    """Make a frame with one row for each entry of the batch. `joined` gives the columns of an event table."""
 
     def fetch(reference: Reference) -> np.ndarray:
-        if joined and names.origins[reference][0]:
+        in_event_table = names.origins[reference][0] > 0
+        if joined and in_event_table:
             return joined(reference)
         column = column_of(names, batch, reference)
         if column.offsets is not None and not column.is_single:
@@ -185,30 +206,28 @@ def entry_frame(names: Names, batch: Batch, joined: Callable[[Reference], np.nda
 
 
 def first_jagged(names: Names, batch: Batch, text: str) -> Reference | None:
-    """The column of an expression that has a value for each track, if any has."""
-    origins = {reference: names.origins[reference] for reference in names.expression(text).references}
-    columns = {
-        reference: column_of(names, batch, reference)
-        for reference, origin in origins.items()
-        if not origin[0]
-    }
+    """Return the first jagged column of an expression, or None if it has none.
+
+    Columns with exactly one value in every entry come last, since they may describe the event and not its
+    tracks.
+    """
+    references = names.expression(text).references
+    in_first_table = [reference for reference in references if names.origins[reference][0] == 0]
+    columns = {reference: column_of(names, batch, reference) for reference in in_first_table}
     lists = [reference for reference, column in columns.items() if column.offsets is not None]
     return min(lists, key=lambda reference: columns[reference].is_single, default=None)
 
 
 def track_frame(entries: Frame, batch: Batch, jagged: Reference) -> Frame:
-    """A frame with a row for each value of the jagged column `jagged`. Flat columns are repeated to match."""
+    """Make a frame with a row for each value of the column `jagged`. Flat columns are repeated to match."""
     names = entries.names
     offsets = column_of(names, batch, jagged).offsets
     assert offsets is not None
 
     def fetch(reference: Reference) -> np.ndarray:
-        in_event_table = names.origins[reference][0]
-        if (
-            in_event_table
-            or (column := column_of(names, batch, reference)).offsets is None
-            or column.is_single
-        ):
+        in_event_table = names.origins[reference][0] > 0
+        column = None if in_event_table else column_of(names, batch, reference)
+        if column is None or column.offsets is None or column.is_single:
             return np.repeat(entries.column(reference), np.diff(offsets))
         if not np.array_equal(column.offsets, offsets):
             entry = int((column.offsets != offsets).argmax()) - 1
@@ -223,7 +242,7 @@ def track_frame(entries: Frame, batch: Batch, jagged: Reference) -> Frame:
 
 
 def raw_ids(names: Names, batch: Batch, text: str) -> np.ndarray:
-    """The event id of each entry, as integers of any size and byte order."""
+    """Return the event id of each entry, as integers of any size and byte order."""
     expression = names.expression(text)
     if expression.is_column:
         column = column_of(names, batch, expression.references[0])
@@ -258,5 +277,6 @@ class Runs:
         # Equality does not depend on the byte order, so only the first id of each run is converted.
         raw = ids.view(f"u{ids.itemsize}") if ids.itemsize >= 4 else ids.astype(np.uint32)
         starts = np.empty(len(ids) + 1, np.int64)
-        offsets = starts[: kernels.find_runs(kernels.frozen(raw), starts) + 1]
+        n_runs = kernels.find_runs(kernels.frozen(raw), starts)
+        offsets = starts[: n_runs + 1]
         return cls(offsets, ids[offsets[:-1]].astype(np.uint64))

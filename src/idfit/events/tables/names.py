@@ -1,4 +1,4 @@
-"""The columns of tables that the names in expressions mean."""
+"""Resolving the names in expressions to the columns of tables."""
 
 from __future__ import annotations
 
@@ -31,33 +31,37 @@ class Names:
     """
 
     def __init__(self, source: Source, *tables: Table) -> None:
-        self.source, self.tables = source, tables
+        self.source = source
+        self.tables = tables
         #: The columns that are made from lists, by name.
         self.derived: dict[str, Derived] = {}
-        #: For counts over the rows of an event: the function from event ids to them, by name.
+        #: For counts over the rows of an event: the function from event ids to counts, by name.
         self.event_counts: dict[str, Callable[[np.ndarray], np.ndarray]] = {}
         self._expressions: dict[str, Expression] = {}
         #: For each reference: the number of its table, the column there, and the indices that remain.
         self.origins: dict[Reference, tuple[int, str, tuple[int, ...]]] = {}
         aliases = {name: text for table in reversed(tables) for name, text in table.aliases.items()}
         self._definitions = aliases | dict(source.columns)
-        # A tagged sample may store a column that the data define by others, which it lacks.
-        for name in list(self._definitions) if source.tagged else ():
-            if not self.has(name) and self._is_stored(name):
-                del self._definitions[name]
+        # A tagged sample may lack the inputs of a named column, but store the column itself.
+        if source.tagged:
+            for name in list(self._definitions):
+                if not self.has(name) and self._is_stored(name):
+                    del self._definitions[name]
 
     @cached_property
     def stored(self) -> Names:
-        """The names of the first table, for expressions whose named columns are written out already."""
+        """The names of the first table alone, for expressions whose named columns are already expanded."""
         return Names(replace(self.source, columns=()), self.tables[0])
 
     def _is_stored(self, name: str) -> bool:
         return any(table.find(name) for table in self.tables)
 
     def _quoted(self, text: str) -> str:
+        """Put a text in backticks if it is the name of a stored column but no identifier."""
         return f"`{text}`" if "`" not in text and not text.isidentifier() and self._is_stored(text) else text
 
     def expression(self, text: str) -> Expression:
+        """Parse a text with its named columns expanded, and record the `origins` of its references."""
         if text not in self._expressions:
             expression = parsed(expanded(text, self._definitions, quoted=self._quoted))
             for name in expression.constants:
@@ -72,6 +76,7 @@ class Names:
         return self._expressions[text]
 
     def has(self, text: str) -> bool:
+        """Return whether a text is a valid expression whose columns all exist."""
         try:
             self.expression(text)
         except InputError:
@@ -79,20 +84,24 @@ class Names:
         return True
 
     def columns(self, texts: Iterable[str], table: int = 0) -> list[str]:
-        """The columns that these expressions need from one of the tables."""
+        """Return the stored columns that these expressions need from the table with the number `table`."""
         origins = [
             self.origins[reference] for text in texts for reference in self.expression(text).references
         ]
         needed = []
-        for name in (
-            name for number, name, _ in origins if number == table and name not in self.event_counts
-        ):
-            needed += self.stored.columns(self.derived[name].texts) if name in self.derived else [name]
+        for number, name, _ in origins:
+            if number != table or name in self.event_counts:
+                continue
+            if name in self.derived:
+                needed += self.stored.columns(self.derived[name].texts)
+            else:
+                needed.append(name)
         return list(dict.fromkeys(needed))
 
     def _origin(
         self, reference: Reference, text: str, expression: Expression
     ) -> tuple[int, str, tuple[int, ...]]:
+        """Return the number of a reference's table, its column there, and the indices that remain."""
         name, indices = reference
         for number, table in enumerate(self.tables):
             if found := table.find(name):
@@ -105,6 +114,9 @@ class Names:
             self.stored.columns(derived.texts)
             self.derived[name] = derived
             return 0, name, ()
+        raise self._unknown_column(name, text, expression)
+
+    def _unknown_column(self, name: str, text: str, expression: Expression) -> InputError:
         known = [column for table in self.tables for column in table.names]
         known += [defined for defined in self._definitions if defined != name]
         guess = nearest(name, known) or ""
@@ -116,4 +128,4 @@ class Names:
         remedy = f"; did you mean '{guess}'?" if known else ""
         if hint := self.tables[0].hint(name):
             remedy = f"; {hint}"
-        raise InputError(f"{self.tables[0].place} has no column '{name}'{within}{remedy}")
+        return InputError(f"{self.tables[0].place} has no column '{name}'{within}{remedy}")

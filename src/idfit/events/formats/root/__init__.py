@@ -1,4 +1,4 @@
-"""ROOT files: uproot reads their structure, and we decode the baskets of numbers."""
+"""ROOT files as tables. uproot reads their structure, and this package decodes the numbers in them."""
 
 from idfit.events.formats.root.file import RootFile
 

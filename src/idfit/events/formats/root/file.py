@@ -27,14 +27,21 @@ _DIRECTORIES = ("TDirectory", "TDirectoryFile")
 
 
 def _keys(directory: Any, prefix: str) -> Iterator[tuple[str, Any]]:
-    """The key of every object by its path. uproot's look-up would split a name such as dE/dx at its slash."""
-    file, start, latest = directory.file, directory.fSeekKeys, dict[str, Any]()
+    """Yield the path and the key of every object.
+
+    uproot's own look-up would split a name such as dE/dx at its slash.
+    """
+    file = directory.file
+    start = directory.fSeekKeys
+    latest: dict[str, Any] = {}
     if start:
         chunk = file.chunk(start, min(start + directory.fNbytesKeys + 8, file.fEND))
         cursor = uproot.source.cursor.Cursor(start)
         next_key = partial(uproot.reading.ReadOnlyKey, chunk, cursor, {}, file, directory, read_strings=True)
-        next_key()  # That of the list itself.
-        for key in (next_key() for _ in range(cursor.field(chunk, _COUNT, {}))):
+        next_key()  # Skip the key of the list itself.
+        n_keys = cursor.field(chunk, _COUNT, {})
+        for _ in range(n_keys):
+            key = next_key()
             if key.fName not in latest or key.fCycle > latest[key.fName].fCycle:
                 latest[key.fName] = key
     for name, key in latest.items():
@@ -44,14 +51,17 @@ def _keys(directory: Any, prefix: str) -> Iterator[tuple[str, Any]]:
 
 
 class Model_TMethodCall(uproot.models.TObject.Model_TObject):
-    """ROOT 5 stores these in the functions that are attached to a histogram, as a bare TObject."""
+    """A TMethodCall, which ROOT 5 stores as a bare TObject in the functions attached to a histogram."""
 
 
 uproot.classes.setdefault("TMethodCall", Model_TMethodCall)
 
 
 def _other_version(name: str, known: list[str]) -> str:
-    """The version of an AO2D table that a folder has, such as O2trackextra_001 for O2trackextra_002."""
+    """Return the only version of an AO2D table in `known`, such as O2trackextra_001 for O2trackextra_002.
+
+    If there is none, or more than one, return `name`.
+    """
 
     def stem(text: str) -> str:
         return re.sub(r"_[0-9]{3}$", "", text)
@@ -69,7 +79,8 @@ class RootFile:
         try:
             with reading(name):
                 self._file = self._opened()
-                size, expected = self._storage.size, self._file.fEND
+                size = self._storage.size
+                expected = self._file.fEND
                 if size < expected:
                     raise UnreadableError(f"{name} is truncated: it has {size:,} of its {expected:,} bytes")
                 self._keys = dict(_keys(self._file.root_directory, ""))
@@ -101,7 +112,7 @@ class RootFile:
 
     @property
     def identity(self) -> str:
-        """Equal for copies of one file."""
+        """A fingerprint that is equal for copies of one file."""
         return f"{self._file.hex_uuid} {self._file.fEND}"
 
     def size_of(self, path: str) -> int:
@@ -110,7 +121,8 @@ class RootFile:
 
     def get(self, path: str) -> Any:
         """The object at a path of `classes`, as uproot reads it."""
-        key, place = self._keys[path], f"{self.name}:{path}"
+        key = self._keys[path]
+        place = f"{self.name}:{path}"
         try:
             return key.get()
         except (InputError, MemoryError):
@@ -122,15 +134,18 @@ class RootFile:
                 start = key.data_cursor.index
                 (compression,) = self._storage.read([(start, start + 2)])
             # uproot knows every version of a tree, so without a checksum its bytes are the likely fault.
-            suspect = path in self.tables and not (key.is_compressed and bytes(compression) in _WITH_CHECKSUM)
-            with reading(place) if suspect else decoding(f"{place}, a {self.classes[path]},"):
+            likely_damaged = path in self.tables and not (
+                key.is_compressed and bytes(compression) in _WITH_CHECKSUM
+            )
+            with reading(place) if likely_damaged else decoding(f"{place}, a {self.classes[path]},"):
                 raise
 
     def _verify_class_descriptions(self) -> None:
-        """Damage to them would otherwise pass for a class that is not supported."""
+        """Decompress the streamer info, since damage to it would otherwise pass for an unsupported class."""
         start, size = self._file.fSeekInfo, self._file.fNbytesInfo
         if size:
-            chunk, cursor = self._file.chunk(start, start + size), uproot.source.cursor.Cursor(start)
+            chunk = self._file.chunk(start, start + size)
+            cursor = uproot.source.cursor.Cursor(start)
             uproot.reading.ReadOnlyKey(
                 chunk, cursor, {}, self._file, self._file
             ).get_uncompressed_chunk_cursor()
@@ -182,7 +197,11 @@ class RootFile:
         return table
 
     def _friends(self, path: str) -> tuple[tuple[str, str, str], ...]:
-        """uproot reads a tree's friends only with all its metadata, which is slow to parse."""
+        """Return the alias, the file and the tree of each friend of a tree.
+
+        This opens the file again, because uproot reads friends only with all of a tree's metadata, which is
+        slow to parse.
+        """
         with decoding(f"{self.name}:{path}, which has friends,"):
             key = dict(_keys(self._opened(minimal_ttree_metadata=False).root_directory, ""))[path]
             return tuple(

@@ -26,7 +26,7 @@ _PACKED_COLLECTION = re.compile(r"[\w:]*(?:vector|list|deque|RVec)<(Float16|Doub
 
 @dataclass(frozen=True)
 class Layout:
-    """An entry is one item, or if `jagged` any number of them after a header.
+    """The layout of a branch: each entry is one item, or if `jagged`, any number after `header` bytes.
 
     Attributes
     ----------
@@ -35,9 +35,9 @@ class Layout:
     members
         The field of a record for each of its columns; for plain numbers "" and None.
     packings
-        Of the members that are packed floats.
+        The packing of each member that is a Float16_t or a Double32_t.
     objects
-        The items are objects, whose layout uproot has inferred from their class.
+        Whether the items are objects, whose layout uproot has inferred from their class.
     """
 
     item: np.dtype
@@ -54,12 +54,12 @@ class Layout:
 
     @property
     def interpretation(self) -> Any:
-        """Has uproot give plain items as numbers, and any others as rows of bytes."""
+        """The uproot interpretation that gives plain items as numbers, and any others as rows of bytes."""
         items = uproot.AsDtype(self.item if self.plain else np.dtype(("u1", (self.item.itemsize,))))
         return uproot.AsJagged(items, self.header) if self.jagged else items
 
     def numbers(self, data: np.ndarray, member: str) -> np.ndarray:
-        """One member of the items in these bytes."""
+        """Decode one member of the items in these bytes."""
         values = np.frombuffer(np.ascontiguousarray(data), self.item)
         if name := self.members[member]:
             values = values[name]
@@ -78,11 +78,14 @@ def layout_of(branch: Any) -> Layout | None:
     if packed := _PACKED_COLLECTION.fullmatch(class_of(branch)):
         if branch.member("fType") in _IN_COLLECTION:
             return None
-        packing = Packing.of("", packed[1] == "Float16")
-        return Layout(packing.stored, True, COLLECTION_HEADER, packings={"": packing})
+        packing = Packing.of("", single=packed[1] == "Float16")
+        return Layout(packing.stored, jagged=True, header=COLLECTION_HEADER, packings={"": packing})
     inner = branch.interpretation
     jagged = type(inner) is uproot.AsJagged
-    inner, header = (inner.content, inner.header_bytes) if jagged else (inner, 0)
+    header = 0
+    if jagged:
+        header = inner.header_bytes
+        inner = inner.content
     if type(inner) is uproot.AsDtype and not inner.from_dtype.base.names:
         return Layout(inner.from_dtype, jagged, header)
     if type(inner) is uproot.AsStridedObjects and not _has_packed_members(branch.file, inner):
@@ -90,7 +93,11 @@ def layout_of(branch: Any) -> Layout | None:
         members = {
             name.replace("/", "."): name for name in names if not name.endswith(("fUniqueID", "fBits"))
         }
-        return Layout(inner.from_dtype, jagged, header, members, objects=True) if members else None
+        return (
+            Layout(item=inner.from_dtype, jagged=jagged, header=header, members=members, objects=True)
+            if members
+            else None
+        )
     return None
 
 
@@ -103,27 +110,27 @@ def class_of(branch: Any) -> str:
 
 
 def _element(branch: Any) -> Any:
-    """The description of a class member, in the version of the class that was written."""
+    """Return the streamer element of a branch's member, in the class version that was written."""
     versions = branch.file.streamers.get(str(branch.member("fClassName")), {})
     described = versions.get(branch.member("fClassVersion"))
     name = re.sub(r"\[.*", "", branch.name).rpartition(".")[2]
     elements = list(described.elements) if described is not None else []
-    for element in elements[branch.member("fID") :][:1]:
-        if element.name == name:
-            return element
+    candidates = elements[branch.member("fID") :]
+    if candidates and candidates[0].name == name:
+        return candidates[0]
     return branch.streamer
 
 
 def _of_leaves(leaves: list[Any]) -> Layout | None:
-    fields, packings = {}, {}
+    """Return the layout of a plain TBranch from its list of leaves, or None if it is not supported."""
+    fields = {}
+    packings = {}
     for leaf in leaves:
-        name, title, letter = (
-            leaf.member("fName"),
-            leaf.member("fTitle"),
-            leaf.classname.removeprefix("TLeaf"),
-        )
+        name = leaf.member("fName")
+        title = leaf.member("fTitle")
+        letter = leaf.classname.removeprefix("TLeaf")
         if letter in ("F16", "D32"):
-            packings[name] = Packing.of(re.sub(r"^.*?/(?=[fd]\[)", "", title), letter == "F16")
+            packings[name] = Packing.of(re.sub(r"^.*?/(?=[fd]\[)", "", title), single=letter == "F16")
             kind = packings[name].stored
         elif letter in _LEAVES:
             kind = np.dtype(">" + _LEAVES[letter].replace("i", "u" if leaf.member("fIsUnsigned") else "i"))
@@ -142,14 +149,21 @@ def _of_leaves(leaves: list[Any]) -> Layout | None:
 
 
 def _of_packed_member(branch: Any) -> Layout | None:
+    """Return the layout of a class member of the type Float16_t or Double32_t, or None if not supported."""
     form, kind = divmod(branch.member("fStreamerType"), _FIXED)
-    counted, several = form * _FIXED == _COUNTED, branch.member("fType") in _IN_COLLECTION
-    if (element := _element(branch)) is None or (counted and several):
+    counted = form * _FIXED == _COUNTED
+    in_collection = branch.member("fType") in _IN_COLLECTION
+    if (element := _element(branch)) is None or (counted and in_collection):
         return None
-    packing = Packing.of(str(element.title), kind == _FLOAT16)
+    packing = Packing.of(str(element.title), single=kind == _FLOAT16)
     shape = tuple(map(int, element.member("fMaxIndex")[: element.member("fArrayDim")]))
     # A counted array starts with a byte that says whether it exists.
-    return Layout(np.dtype((packing.stored, shape)), counted or several, int(counted), packings={"": packing})
+    return Layout(
+        np.dtype((packing.stored, shape)),
+        jagged=counted or in_collection,
+        header=1 if counted else 0,
+        packings={"": packing},
+    )
 
 
 def _has_packed_members(file: Any, objects: Any) -> bool:

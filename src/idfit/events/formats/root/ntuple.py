@@ -18,22 +18,24 @@ class NTupleTable(Table):
     """An RNTuple. Members of records and of collections of records have dotted names."""
 
     def __init__(self, ntuple: Any, place: str) -> None:
-        self.place, self._ntuple = place, ntuple
+        self.place = place
+        self._ntuple = ntuple
         self._fields = {path: field for path, field in ntuple.iteritems(recursive=True) if not field.fields}
         self.names = self._fields
         self._pages = ntuple.page_link_list if self.entries else []
-        self._known: set[str] = set()
+        self._already_read: set[str] = set()
         self._lock = threading.Lock()
         pages = (page for cluster in self._pages for column in cluster for page in column.pages)
         checked = (page.locator for page in pages if page.has_checksum)
         ntuple.file.source.verify_when_read([(at.offset, at.offset + at.num_bytes) for at in checked])
-        self._misaligned = self._mend_late_fields()
+        self._misaligned = self._correct_late_fields()
 
-    def _mend_late_fields(self) -> set[str]:
-        """Correct where the fields begin that were added after the first entry. Returns those that we cannot.
+    def _correct_late_fields(self) -> set[str]:
+        """Correct the start of the fields that were added after the first entry.
 
-        Their earlier values are not stored, and are read as zero. hadd stores those zeros, but still says
-        that the field begins later, so all its values would be shifted.
+        The earlier values of such a field are not stored, and are read as zero. hadd stores those zeros, but
+        still says that the field begins later, so all its values would be shifted. Return the names of the
+        fields that cannot be corrected.
         """
         misaligned = set()
         for number, column in enumerate(self._ntuple.column_records):
@@ -78,9 +80,9 @@ class NTupleTable(Table):
                 "happens when such files are merged. List the files as they were before"
             )
         # uproot fills its description of a field on first use, and another thread would see it half done.
-        with decoding(what), nullcontext() if name in self._known else self._lock:
+        with decoding(what), nullcontext() if name in self._already_read else self._lock:
             array = self._fields[name].array(entry_start=start, entry_stop=stop, array_cache=None)
-            self._known.add(name)
+            self._already_read.add(name)
         column = column_from_awkward(array, what)
         # uproot takes a char as unsigned. An unsigned one is stored as std::uint8_t.
         if column.values.dtype == np.uint8 and re.search(r"(?<!unsigned )\bchar\b", self.type_of(name)):

@@ -15,12 +15,12 @@ from idfit.events.formats.storage import Storage
 
 _CHECKSUM_BYTES = 8
 
-# It gives the same bytes as zlib, and verifies the same checksum, at two to three times the speed.
+# libdeflate gives the same bytes as zlib, and verifies the same checksum, at two to three times the speed.
 uproot.ZLIB.library = "deflate"
 
 
 class CheckedSource(uproot.source.chunk.Source):
-    """Reads in the calling thread, and verifies the pages of RNTuples, which uproot does not."""
+    """An uproot source that reads in the calling thread, and verifies the checksums of RNTuple pages."""
 
     closed = False
 
@@ -38,7 +38,7 @@ class CheckedSource(uproot.source.chunk.Source):
         return self._storage.size
 
     def verify_when_read(self, pages: list[tuple[int, int]]) -> None:
-        """Each of these ranges of bytes is followed by its checksum."""
+        """Register the byte ranges of pages, each of which is followed by its checksum in the file."""
         self._pages = np.unique(np.vstack([self._pages, *pages]), axis=0)
 
     def chunk(self, start: int, stop: int) -> Any:

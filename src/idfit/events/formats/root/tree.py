@@ -17,7 +17,7 @@ from idfit.events.formats.root.layouts import COLLECTION_HEADER, Layout, class_o
 from idfit.events.formats.table import Column, Table, column_from_awkward
 from idfit.utilities import cached_property
 
-# Types whose members may be columns, and those that are known to have none.
+# The types that are known to have no members that could be columns.
 _NO_MEMBERS = re.compile(
     r"(.*<)?(unsigned |u?int|U?Int|[Ff]loat|[Dd]ouble|[Bb]ool|short|long|char|string)\w* ?>*"
 )
@@ -38,12 +38,15 @@ class TreeTable(Table):
     """A TTree. Columns are named as ROOT shows them, without the sizes of fixed arrays."""
 
     def __init__(self, tree: Any, place: str) -> None:
-        self.place, self._tree = place, tree
+        self.place = place
+        self._tree = tree
         self._layouts: dict[int, Layout | None] = {}
         found: dict[str, list[tuple[str, _Leaf]]] = {}
         for path, branch in _branches(tree, ""):
             for member in self._members(branch):
-                name, whole = (".".join(filter(None, (_plain(text), member))) for text in (branch.name, path))
+                name, whole = (
+                    ".".join(filter(None, (_without_sizes(text), member))) for text in (branch.name, path)
+                )
                 found.setdefault(name, []).append((whole, _Leaf(branch, member)))
         # Members of different objects can share a name; they then go by their whole path.
         self._leaves = {
@@ -58,6 +61,7 @@ class TreeTable(Table):
         self.aliases = {name: text.replace("^", "**") for name, text in aliases if name not in self.names}
 
     def _members(self, branch: Any) -> list[str]:
+        """Return the names of the members that a branch gives as columns, or ``[""]`` if it is one column."""
         leaves = branch.member("fLeaves")
         if len(leaves) > 1:
             return [leaf.member("fName") for leaf in leaves]
@@ -84,8 +88,9 @@ class TreeTable(Table):
 
     @cached_property
     def index(self) -> tuple[str, ...]:
-        """Read from the bytes of the TTreeIndex, a class that no ROOT file describes."""
-        data, marker = self._tree.chunk.raw_data.tobytes(), b"\xff\xff\xff\xffTTreeIndex\0"
+        """The expressions of the tree's index, parsed from the bytes since no file describes a TTreeIndex."""
+        data = self._tree.chunk.raw_data.tobytes()
+        marker = b"\xff\xff\xff\xffTTreeIndex\0"
         if (at := data.find(marker)) < 0:
             return ()
         # Its length and version come first, and then its base class, which starts with its own length.
@@ -93,9 +98,12 @@ class TreeTable(Table):
         at += 4 + (int.from_bytes(data[at : at + 4]) & 0x3FFFFFFF)
         names = []
         for _ in range(2):
-            size, at = (
-                (data[at], at + 1) if data[at] < 255 else (int.from_bytes(data[at + 1 : at + 5]), at + 5)
-            )
+            # A TString starts with its length in one byte, or with 255 and then the length in four bytes.
+            size = data[at]
+            at += 1
+            if size == 255:
+                size = int.from_bytes(data[at : at + 4])
+                at += 4
             names.append(data[at : at + size].decode(errors="replace"))
             at += size
         return tuple(name for name in names if name not in ("", "0"))
@@ -112,20 +120,26 @@ class TreeTable(Table):
         return super().hint(name)
 
     def type_of(self, name: str) -> str:
-        leaf, kind = self._leaves[name], "unknown"
+        leaf = self._leaves[name]
+        kind = "unknown"
         if (layout := self._layout(leaf.branch)) and (leaf.member or layout.packings):
             values = layout.numbers(np.empty(0, np.uint8), leaf.member)
-            kind = values.dtype.name + "[]" * layout.jagged + "".join(f"[{n}]" for n in values.shape[1:])
+            kind = values.dtype.name
+            if layout.jagged:
+                kind += "[]"
+            kind += "".join(f"[{n}]" for n in values.shape[1:])
         else:
             with suppress(Exception):
                 kind = class_of(leaf.branch) or kind
-                kind = kind if leaf.branch.classname == "TBranchObject" else str(leaf.branch.typename)
+                if leaf.branch.classname != "TBranchObject":
+                    kind = str(leaf.branch.typename)
         return f"{kind}, not filled" if self.entries and not leaf.branch.num_entries else kind
 
     def title_of(self, name: str) -> str:
         return str(self._leaves[name].branch.title)
 
-    def _baskets(self, name: str) -> list[int]:
+    def _basket_offsets(self, name: str) -> list[int]:
+        """Return the first entry of each basket of a column, and then the number of entries."""
         if name not in self._offsets:
             offsets = self._leaves[name].branch.entry_offsets
             if offsets[-1] != self.entries:
@@ -137,7 +151,7 @@ class TreeTable(Table):
         return self._offsets[name]
 
     def boundaries(self, names: Sequence[str]) -> Sequence[int]:
-        return min(map(self._baskets, names), key=len)
+        return min(map(self._basket_offsets, names), key=len)
 
     def width(self, name: str) -> float:
         branch = self._leaves[name].branch
@@ -146,14 +160,15 @@ class TreeTable(Table):
         return float(branch.member("fTotBytes") / 4 / self.entries)
 
     def column(self, name: str, start: int, stop: int) -> Column:
-        leaf, what = self._leaves[name], f"{self.place}: column '{name}'"
+        leaf = self._leaves[name]
+        what = f"{self.place}: column '{name}'"
         layout = self._layout(leaf.branch)
         if not (layout or _holds_numbers(leaf.branch)):
             raise InputError(f"{self.place}: {self._unsupported(name)}")
-        offsets = self._baskets(name)
-        numbers = range(bisect_right(offsets, start) - 1, bisect_left(offsets, stop))
+        offsets = self._basket_offsets(name)
+        basket_numbers = range(bisect_right(offsets, start) - 1, bisect_left(offsets, stop))
         if layout and layout.objects and layout.header == COLLECTION_HEADER:
-            _refuse_memberwise(leaf.branch.basket(numbers[0]))
+            _refuse_memberwise(leaf.branch.basket(basket_numbers[0]))
         options = {"entry_start": start, "entry_stop": stop, "array_cache": None}
         try:
             if layout is None:
@@ -164,8 +179,8 @@ class TreeTable(Table):
             else:
                 column = Column(leaf.branch.array(layout.interpretation, library="np", **options))
         except Exception:
-            # Damage shows when the baskets are decompressed. Sound ones must have a form that we do not know.
-            baskets = [leaf.branch.basket(number) for number in numbers]
+            # Damage shows when the baskets are decompressed. If they are sound, their form is unsupported.
+            baskets = [leaf.branch.basket(number) for number in basket_numbers]
             if layout and not layout.objects and not all(map(_has_checksum, baskets)):
                 raise
             with decoding(what):
@@ -173,7 +188,9 @@ class TreeTable(Table):
         return column if layout.plain else Column(layout.numbers(column.values, leaf.member), column.offsets)
 
     def _unsupported(self, name: str) -> str:
-        branch, kind = self._leaves[name].branch, self.type_of(name)
+        """Explain why a column cannot be read as numbers."""
+        branch = self._leaves[name].branch
+        kind = self.type_of(name)
         if re.search(r"string|char\*", kind, re.IGNORECASE):
             return f"column '{name}' holds text, not numbers"
         if len(branch.member("fLeaves")) > 1:
@@ -192,7 +209,9 @@ class TreeTable(Table):
 def _branches(parent: Any, prefix: str) -> Iterator[tuple[str, Any]]:
     """The branches that have no sub-branches, with their dotted paths."""
     # uproot gives rare kinds, such as TBranchSTL, none of the methods of a branch.
-    for branch in (branch for branch in parent.branches if isinstance(branch, uproot.TBranch)):
+    for branch in parent.branches:
+        if not isinstance(branch, uproot.TBranch):
+            continue
         if branch.branches:
             yield from _branches(branch, f"{prefix}{branch.name}.")
         else:
@@ -204,13 +223,13 @@ def _has_checksum(basket: Any) -> bool:
 
 
 def _refuse_memberwise(basket: Any) -> None:
-    """uproot would take such bytes for whole objects, and give wrong numbers."""
+    """Refuse objects that are written member by member, for which uproot would give wrong numbers."""
     if (basket.data[basket.byte_offsets[:-1] + 4] & _MEMBERWISE).any():
         raise NotImplementedError("it is unsplit, and its objects are written member by member")
 
 
 def _unnested(array: Any) -> Any:
-    """A list in a collection that has one object in each entry, such as STAR's triggers, is that entry's."""
+    """Remove the outer of two nested lists if it always has one element, as for STAR's triggers."""
     import awkward as ak
 
     if array.ndim == 3 and ak.all(ak.num(array, axis=1) == 1):
@@ -218,7 +237,7 @@ def _unnested(array: Any) -> Any:
     return array
 
 
-def _plain(name: str) -> str:
+def _without_sizes(name: str) -> str:
     return re.sub(r"\[\w*\]", "", name)
 
 
@@ -230,8 +249,7 @@ def _holds_numbers(branch: Any) -> bool:
             # A member of the objects in a collection.
             model = model.values if isinstance(model.values, _CONTAINERS) else None
         if isinstance(model, _CONTAINERS):
-            return isinstance(
-                model.keys if isinstance(model, uproot.containers.AsSet) else model.values, np.dtype
-            )
+            elements = model.keys if isinstance(model, uproot.containers.AsSet) else model.values
+            return isinstance(elements, np.dtype)
         return isinstance(model, type) and issubclass(model, uproot.models.TArray.Model_TArray)
     return False
