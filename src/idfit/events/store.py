@@ -19,7 +19,8 @@ from idfit.utilities import Message, cores
 MEMORY = 600_000_000
 # The number of tracks plus events that all threads together work on at one time. More would only take memory,
 # and with far fewer the overhead of each chunk would matter.
-_IN_FLIGHT, _SMALLEST_CHUNK = 2**20, 2**16
+_IN_FLIGHT = 2**20
+_SMALLEST_CHUNK = 2**16
 
 
 @dataclass(frozen=True)

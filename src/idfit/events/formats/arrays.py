@@ -46,7 +46,7 @@ class ArrayTable(Table):
 
 
 def _leaves(arrays: Any, name: str) -> Iterator[tuple[str, Any]]:
-    """The columns of nested records, under dotted names."""
+    """Yield the columns of nested records, under dotted names."""
     if isinstance(arrays, np.ndarray):
         fields = arrays.dtype.names
     elif hasattr(arrays, "layout"):

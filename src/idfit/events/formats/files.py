@@ -107,13 +107,16 @@ def _matches(pattern: str, base: Path) -> list[Path]:
 
 
 def _is_partition(path: Path, folder: Path) -> bool:
-    """Whether a file belongs to the Parquet data set in a folder. Writers hide theirs with a _ or a dot."""
+    """Return whether a file belongs to the Parquet data set in a folder.
+
+    Writers hide their own files with a leading underscore or dot.
+    """
     hidden = any(part.startswith(("_", ".")) and "=" not in part for part in path.relative_to(folder).parts)
     return not hidden and _SUFFIXES.get(path.suffix.lower()) == "Parquet" and not path.is_dir()
 
 
 def partition_of(name: str) -> dict[str, str]:
-    """The values that the folders of a partitioned data set give to one file, as in ``run=7/sign=-1/``."""
+    """Return the values that the folders of a partitioned data set give a file: ``run=7/sign=-1/``."""
     folders = takewhile(lambda part: "=" in part[1:], reversed(re.split(r"[/\\]", name)[:-1]))
     pairs = [unquote(folder).split("=", 1) for folder in folders]
     return dict(reversed(pairs))

@@ -99,7 +99,10 @@ def _aligned(main: Table, friend: Table, keys: tuple[str, str], place: str) -> T
 
     As in ROOT, an index is used if both tables have its columns. `keys` are the names of the two tables.
     """
-    for index in (friend.index, main.index if main.entries == friend.entries else ()):
+    indices = [friend.index]
+    if main.entries == friend.entries:
+        indices.append(main.index)
+    for index in indices:
         names = [name for text in index for name in Expression(text).columns]
         if names and all(main.find(name) and friend.find(name) for name in names):
             return _Matched(main, friend, index)

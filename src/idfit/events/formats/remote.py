@@ -59,7 +59,7 @@ def _options(protocol: str) -> dict[str, Any]:
 
 
 def file_system(url: str) -> tuple[Any, str]:
-    """The fsspec file system of a URL, and the path on it."""
+    """Return the fsspec file system of a URL, and the path on it."""
     import fsspec
 
     protocol = url.partition("://")[0]

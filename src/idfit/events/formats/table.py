@@ -135,7 +135,7 @@ class Table:
         raise NotImplementedError
 
     def title_of(self, name: str) -> str:
-        """The description of a column, if the format has one."""
+        """Return the description of a column, if the format has one."""
         return ""
 
     def hint(self, name: str) -> str:
@@ -143,15 +143,15 @@ class Table:
         return self.neighbours(name) if self.neighbours else ""
 
     def boundaries(self, names: Sequence[str]) -> Sequence[int]:
-        """The entries at which compressed blocks begin or end."""
+        """Return the entries at which compressed blocks begin or end."""
         return (0, self.entries)
 
     def width(self, name: str) -> float:
-        """The mean number of values per entry."""
+        """Return the mean number of values per entry."""
         return 1.0
 
     def find(self, name: str) -> str | None:
-        """The column that a name in an expression means, if any."""
+        """Return the column that a name in an expression means, if any."""
         return name if name in self.names else None
 
     def batches(self, names: Sequence[str], size: int) -> Iterator[tuple[Callable[[], Batch], float]]:
@@ -177,7 +177,7 @@ class Table:
                 start = stop
 
     def head(self, names: Sequence[str], size: int) -> Batch | None:
-        """The first entries, or None if the table is empty."""
+        """Return the first entries, or None if the table is empty."""
         stop = min(size, self.entries)
         return _Span(self, names, 0, stop).load(0, stop) if stop else None
 

@@ -125,12 +125,10 @@ def _graph(item: Any, place: str) -> Map:
     title = str(frame.member("fXaxis").member("fTitle")) if frame is not None else "".join(titles[1:2])
     points = None
     tolerance = 1e-4 * (high - low).min()
-    # Bars that touch are the bins of a histogram, of which the empty ones have no point.
-    if (
-        tolerance > 0
-        and (low[1:] > high[:-1] - tolerance).all()
-        and (len(x) == 1 or (low[1:] < high[:-1] + tolerance).any())
-    ):
+    # Horizontal error bars that touch are the bins of a histogram, of which the empty ones have no point.
+    bars_are_disjoint = (low[1:] > high[:-1] - tolerance).all()
+    bars_touch = len(x) == 1 or (low[1:] < high[:-1] + tolerance).any()
+    if tolerance > 0 and bars_are_disjoint and bars_touch:
         bounds = np.column_stack([low, high]).ravel()
         edges = bounds[np.diff(bounds, prepend=-np.inf) > tolerance]
         contents = np.full((2, len(edges) - 1), np.nan)

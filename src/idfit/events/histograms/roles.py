@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -92,29 +92,7 @@ def roles_of(axes: Sequence[Any], wanted: Wanted) -> Roles:
         keep.append(number)
         if formula:
             formulae[number] = formula
-        if formula and formula.columns[0] not in (key, *wanted.axes):
-            warnings.append(
-                Message(
-                    "histogram-formula",
-                    f"{key}.column = '{column}' was applied to the histogram's axis "
-                    f"({described(axes[number])})",
-                    f"If the axis holds that already, name it '{column}' in input.axes",
-                )
-            )
-        if (
-            not wanted.axes
-            and key in wanted.cells
-            and _is_formula(key)
-            and not is_titled(titles[number], key)
-        ):
-            warnings.append(
-                Message(
-                    "histogram-formula",
-                    f"the histogram's axis ({described(axes[number])}) was taken to hold '{key}' already",
-                    f"To compute that from it, give its own name in input.axes; otherwise name it '{key}' "
-                    "there",
-                )
-            )
+        warnings += _formula_warnings(key, formula, axis=axes[number], title=titles[number], wanted=wanted)
     signal = keep[len(wanted.cells)]
     if kind_of(titles[signal]) == "momentum" and "signal" in map(kind_of, titles):
         warnings.append(
@@ -126,6 +104,25 @@ def roles_of(axes: Sequence[Any], wanted: Wanted) -> Roles:
             )
         )
     return Roles(tuple(names), tuple(keep), formulae, tuple(warnings))
+
+
+def _formula_warnings(
+    key: str, formula: Expression | None, *, axis: Any, title: str, wanted: Wanted
+) -> Iterator[Message]:
+    """Warn where it was guessed whether an axis already holds the formula for the role `key`."""
+    column = wanted.roles[key]
+    if formula and formula.columns[0] not in (key, *wanted.axes):
+        yield Message(
+            "histogram-formula",
+            f"{key}.column = '{column}' was applied to the histogram's axis ({described(axis)})",
+            f"If the axis holds that already, name it '{column}' in input.axes",
+        )
+    if not wanted.axes and key in wanted.cells and _is_formula(key) and not is_titled(title, key):
+        yield Message(
+            "histogram-formula",
+            f"the histogram's axis ({described(axis)}) was taken to hold '{key}' already",
+            f"To compute that from it, give its own name in input.axes; otherwise name it '{key}' there",
+        )
 
 
 def _describe_all(axes: Sequence[Any]) -> str:

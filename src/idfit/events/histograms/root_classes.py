@@ -18,7 +18,7 @@ _ROUNDING = 1e-4
 
 
 def axes_of(item: Any) -> list[Any]:
-    """The axes of a histogram or a profile, with their titles as metadata."""
+    """Return the axes of a histogram or a profile, with their titles as metadata."""
     if item.classname.startswith("THn"):
         return [_axis(axis, str(axis.member("fName"))) for axis in item.member("fAxes")]
     buffered = _buffer(item)
@@ -75,7 +75,7 @@ def with_flow_bins(item: Any, member: str | None = None) -> np.ndarray | None:
 
 
 def filled_bins(item: Any, place: str) -> FilledBins:
-    """The contents of a histogram. One that has stopped counting is refused."""
+    """Return the contents of a histogram. One that has stopped counting is refused."""
     axes = axes_of(item)
     if item.classname.startswith("THnSparse"):
         bins, kind = _sparse(item, axes)

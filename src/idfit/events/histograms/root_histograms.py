@@ -183,7 +183,7 @@ class HistogramFile:
         return self._cached_lists[large][1]
 
     def objects(self, most: int | None = None) -> dict[str, str]:
-        """The class of every object but folders.
+        """Return the class of every object but folders.
 
         A remark follows the class of a list that is unreadable, and of what has more than `most` bytes.
         """
@@ -211,7 +211,7 @@ class HistogramFile:
         return path in self._file.classes or any(path in self._classes_in(outer) for outer in lists)
 
     def find(self, path: str, wanted: re.Pattern[str] = HISTOGRAM) -> Any:
-        """The object at a path, as uproot reads it. Its class must match `wanted`."""
+        """Return the object at a path, as uproot reads it. Its class must match `wanted`."""
         file = self._file
         path = path.strip("/")
         if not self._has(path):
@@ -232,7 +232,7 @@ class HistogramFile:
         return file.get(path) if outer is None else self._members(outer)[path]
 
     def matching(self, names: Sequence[str]) -> list[str]:
-        """The paths that names and patterns stand for. A ``*`` does not reach into folders."""
+        """Return the paths that names and patterns stand for. A ``*`` does not reach into folders."""
         paths: list[str] = []
         for name in (name.strip("/") for name in names):
             if not re.search(r"[*?[]", name) or self._has(name):
@@ -256,22 +256,22 @@ class HistogramFile:
         return paths
 
     def title(self, path: str) -> str:
-        """The title of a histogram."""
+        """Return the title of a histogram."""
         return str(self.find(path).member("fTitle"))
 
     def axes(self, path: str) -> list[Any]:
-        """The axes of a histogram, with their titles as metadata."""
+        """Return the axes of a histogram, with their titles as metadata."""
         with decoding(f"{self._file.name}:{path}"):
             return axes_of(self.find(path))
 
     def bins(self, path: str) -> FilledBins:
-        """The filled bins of a histogram."""
+        """Return the filled bins of a histogram."""
         place = f"{self._file.name}:{path}"
         with decoding(place):
             return filled_bins(self.find(path), place)
 
     def read(self, path: str, keep: Sequence[int] | None = None) -> Contents:
-        """The axes, contents and variances of a histogram; with `keep`, summed over all other axes."""
+        """Return the axes, contents and variances of a histogram; with `keep`, summed over all other axes."""
         return _contents_at(f"{self._file.name}:{path}", lambda bins: projection(bins, keep), self.bins(path))
 
 

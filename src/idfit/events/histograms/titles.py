@@ -14,7 +14,7 @@ _SIGNAL = re.compile(r"de/?dx|signal|^m[2²]|msq|mass|beta|β|sigma|σ|energylos
 
 
 def title_of(axis: Any, number: int) -> str:
-    """The title of the axis at this place in a histogram; empty if it has only ROOT's default."""
+    """Return the title of the axis at this place in a histogram; empty if it has only ROOT's default."""
     title = axis.metadata if isinstance(axis.metadata, str) else ""
     return "" if title in ("xyz"[number : number + 1], f"axis{number}") else title
 
@@ -25,7 +25,7 @@ def _plain(text: str) -> str:
 
 
 def is_titled(title: str, column: str) -> bool:
-    """Whether a title is this column, perhaps with a unit: "d#it{E}/d#it{x} (a.u.)" is ``dEdx``."""
+    """Return whether a title is this column, perhaps with a unit: "d#it{E}/d#it{x} (a.u.)" is ``dEdx``."""
     title, column = (_plain(text).replace("de/dx", "dedx") for text in (title, column))
     return bool(column) and re.match(rf"{re.escape(column)}([(\[,;]|$)", title) is not None
 

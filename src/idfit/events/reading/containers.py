@@ -79,7 +79,7 @@ class Container:
         return [""] if trees and trees[0] in self.root.tables else list(self.root.data_frames)
 
     def tracks(self, folder: str) -> Table:
-        """The table of tracks, with the columns of its friends."""
+        """Return the table of tracks, with the columns of its friends."""
         tables = self._named_tables(folder)
         key, main = next(iter(tables.items()))
         stored = {
@@ -156,12 +156,12 @@ class Container:
             return []
 
     def trees(self, folder: str) -> list[str]:
-        """The names of the tables in a folder of a ROOT file."""
+        """Return the names of the tables in a folder of a ROOT file."""
         known = self.root and (not folder or folder in self.root.data_frames)
         return self.root.tables_in(folder) if self.root and known else []
 
     def table(self, folder: str, name: str) -> Table:
-        """A tree of a ROOT file, or the only table of any other."""
+        """Return a tree of a ROOT file, or the only table of any other."""
         if self.root is None:
             assert self._single_table is not None
             return self._single_table
@@ -194,7 +194,7 @@ class Container:
         return self.table(folder, beside if beside in self.trees(folder) else tree)
 
     def events(self, folder: str) -> Table | None:
-        """The event table beside the tracks, if there is one."""
+        """Return the event table beside the tracks, if there is one."""
         source = self.source
         if source.event_arrays is not None:
             return ArrayTable(source.event_arrays, "the event arrays")
@@ -222,7 +222,7 @@ class Container:
 
 
 def friend_files(source: Source) -> tuple[str, ...]:
-    """The files besides `files` and `event_files` that may give columns. This opens each ROOT file."""
+    """Return the files besides `files` and `event_files` that may give columns. This opens each ROOT file."""
     names = set(source.files)
     found = [friend for name, friend in source.friends if name in names]
     for name in source.files:

@@ -307,7 +307,7 @@ class _BatchView:
     def _from_event_table(
         self, number: int, binner: Binner, by_entry: bool
     ) -> tuple[np.ndarray, tuple[np.ndarray, ...]] | None:
-        """The class and the event values of each run or entry, if an event table alone gives them."""
+        """Return the class and the event values of each run or entry, if an event table alone gives them."""
         if (events := self.decoder.events) is None:
             return None
         rows = np.repeat(self._event_rows, np.diff(self._runs.offsets)) if by_entry else self._event_rows
@@ -351,7 +351,7 @@ class _BatchView:
         return rows
 
     def _of_event_table(self, reference: Reference) -> np.ndarray:
-        """A column of the event table, for each entry of the batch."""
+        """Return a column of the event table, for each entry of the batch."""
         assert self.decoder.events is not None
         return np.repeat(self.decoder.events.column(reference)[self._event_rows], np.diff(self._runs.offsets))
 

@@ -248,7 +248,8 @@ def _warn_of_shared_ids(source: Source, chains: list[list[_File]]) -> tuple[Mess
     last = -1
     previous = ""
     for chain in chains:
-        name, preview = chain[0].name, chain[0].previews[0]
+        name = chain[0].name
+        preview = chain[0].previews[0]
         if preview.ends is None or preview.lowest is None:
             continue
         if preview.ends[0] == last and last > 1:

@@ -209,7 +209,7 @@ class Simulation:
         return columns
 
     def column_types(self) -> dict[str, np.dtype]:
-        """The type of each track column. All species must have the same columns."""
+        """Return the type of each track column. All species must have the same columns."""
         samples = [
             self._sample(j, 2, np.random.default_rng([self.seed, 2, j])) for j in range(len(self.species))
         ]

@@ -116,11 +116,11 @@ class RootFile:
         return f"{self._file.hex_uuid} {self._file.fEND}"
 
     def size_of(self, path: str) -> int:
-        """The bytes of an object once it is decompressed."""
+        """Return the bytes of an object once it is decompressed."""
         return int(self._keys[path].fObjlen)
 
     def get(self, path: str) -> Any:
-        """The object at a path of `classes`, as uproot reads it."""
+        """Return the object at a path of `classes`, as uproot reads it."""
         key = self._keys[path]
         place = f"{self.name}:{path}"
         try:

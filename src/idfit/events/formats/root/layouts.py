@@ -67,7 +67,7 @@ class Layout:
 
 
 def layout_of(branch: Any) -> Layout | None:
-    """The layout of a branch without sub-branches, or None if it is not a row of items of one size."""
+    """Return the layout of a branch without sub-branches, or None if it is not a row of items of one size."""
     leaves = list(branch.member("fLeaves"))
     if branch.classname == "TBranch":
         return _of_leaves(leaves)
@@ -102,7 +102,7 @@ def layout_of(branch: Any) -> Layout | None:
 
 
 def class_of(branch: Any) -> str:
-    """The C++ type of a branch of objects, or of the member that it holds."""
+    """Return the C++ type of a branch of objects, or of the member that it holds."""
     if not branch.has_member("fID") or branch.member("fID") < 0:
         return str(branch.member("fClassName", none_if_missing=True) or "")
     element = _element(branch)

@@ -207,7 +207,7 @@ class TreeTable(Table):
 
 
 def _branches(parent: Any, prefix: str) -> Iterator[tuple[str, Any]]:
-    """The branches that have no sub-branches, with their dotted paths."""
+    """Yield the branches that have no sub-branches, with their dotted paths."""
     # uproot gives rare kinds, such as TBranchSTL, none of the methods of a branch.
     for branch in parent.branches:
         if not isinstance(branch, uproot.TBranch):
@@ -242,7 +242,10 @@ def _without_sizes(name: str) -> str:
 
 
 def _holds_numbers(branch: Any) -> bool:
-    """Whether uproot sees one container of numbers. On other objects it may allocate without bounds."""
+    """Return whether uproot sees one container of numbers.
+
+    On any other object, uproot may allocate memory without bounds.
+    """
     with suppress(Exception):
         model = branch.interpretation.model
         if isinstance(model, uproot.containers.AsArray):
