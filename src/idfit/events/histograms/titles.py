@@ -14,25 +14,27 @@ _SIGNAL = re.compile(r"de/?dx|signal|^m[2²]|msq|mass|beta|β|sigma|σ|energylos
 
 
 def title_of(axis: Any, number: int) -> str:
-    """The title of the axis at this place in a histogram; empty if it has only ROOT's default."""
+    """Return the title of the axis at this place in a histogram; empty if it has only ROOT's default."""
     title = axis.metadata if isinstance(axis.metadata, str) else ""
     return "" if title in ("xyz"[number : number + 1], f"axis{number}") else title
 
 
 def _plain(text: str) -> str:
-    """In lower case, without spaces and without ROOT's LaTeX."""
+    """Convert a text to lower case, and remove spaces and ROOT's LaTeX."""
     return re.sub(r"[#\\](it|bf|rm|mathrm|font\[\d+\]|left|right|[lr]angle)|[#\\${}^_\s]", "", text.lower())
 
 
 def is_titled(title: str, column: str) -> bool:
-    """Whether a title is this column, perhaps with a unit: "d#it{E}/d#it{x} (a.u.)" is ``dEdx``."""
+    """Return whether a title is this column, perhaps with a unit: "d#it{E}/d#it{x} (a.u.)" is ``dEdx``."""
     title, column = (_plain(text).replace("de/dx", "dedx") for text in (title, column))
     return bool(column) and re.match(rf"{re.escape(column)}([(\[,;]|$)", title) is not None
 
 
 def kind_of(title: str) -> str | None:
-    """Whether a title or the name of a column looks like a "momentum", or like a "signal"."""
+    """Return "momentum" or "signal" if a title or the name of a column looks like one, and otherwise None."""
     plain = _plain(title)
     if _MOMENTUM.search(plain):
         return "momentum"
-    return "signal" if _SIGNAL.search(plain) else "momentum" if _MOMENTUM_UNIT.search(plain) else None
+    if _SIGNAL.search(plain):
+        return "signal"
+    return "momentum" if _MOMENTUM_UNIT.search(plain) else None
