@@ -25,8 +25,8 @@ import numpy as np
 class Mark:
     """A product of quantities of a track, such as ``("pT", "pT")``.
 
-    Weights need marks that are never negative. So one that may be comes in two parts: that of the tracks for
-    which the product has this `sign`.
+    Weights need marks that are never negative. A product that can be negative is therefore split into
+    two marks, each for the tracks on which the product has its `sign`.
     """
 
     factors: tuple[str, ...]

@@ -16,7 +16,7 @@ class Method:
     """How the identities of tracks become moments of the multiplicities.
 
     The pooled method unfolds the moments of the summed identities. The other two sum dual weights over
-    distinct tracks, and differ only in the momentum spectra for which these weights count rightly.
+    distinct tracks, and differ only in the momentum spectra for which these weights are unbiased.
 
     Attributes
     ----------

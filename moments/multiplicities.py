@@ -32,15 +32,16 @@ class Moments(Mapping[str, Estimate]):
     """The multiplicities: species, or ``species.window``."""
     basis: Basis
     coefficients: np.ndarray
-    """Of the cumulant generating series, (terms of `basis`, `columns`)."""
+    """The coefficients κ_α/α! of the cumulant generating series, (terms of `basis`, `columns`)."""
     replica_events: np.ndarray
+    """The number of events in each column."""
     columns: ReplicaLayout
     class_number: int | None = None
     """Which of the reported classes it is, for observables that take one number for each."""
     plug_in: Moments | None = None
-    """Of a sparse narrow class, the sample cumulants in place of k-statistics. They are not stored."""
+    """For a sparse narrow class, the sample cumulants in place of k-statistics. They are not stored."""
     squares: np.ndarray | None = None
-    """Of a class as it was solved, the squared weights of each multiplicity for each event. Not stored."""
+    """For a class as it was solved, the mean Σu² per event of each variable. It is not stored."""
     withheld: Mapping[str, Message] = field(default_factory=dict)
     """The multiplicities that have no value, and so are not among `names`, each with the reason."""
     named: Mapping[str, str] = field(default_factory=dict)
@@ -52,7 +53,7 @@ class Moments(Mapping[str, Estimate]):
 
     @property
     def weights(self) -> np.ndarray:
-        """What the class weighs among others, in each column."""
+        """The weight of this class in an average over classes, in each column."""
         return self.replica_events if self.replica_weights is None else self.replica_weights
 
     @property
@@ -81,7 +82,8 @@ class Moments(Mapping[str, Estimate]):
         return " ".join(name if power == 1 else f"{name}^{power}" for name, power in factors if power)
 
     @cached_property
-    def _raw(self) -> dict[str, Estimate]:
+    def _raw_moments(self) -> dict[str, Estimate]:
+        """The raw moments of the multiplicities, by their keys."""
         basis = self.basis
         values = series.exp(basis, self.coefficients) * basis.factorials[:, None]
         terms = np.flatnonzero(~basis.exponents[:, len(self.names) :].any(axis=1))[1:]
@@ -89,22 +91,26 @@ class Moments(Mapping[str, Estimate]):
 
     def __getitem__(self, key: str) -> Estimate:
         key = self.named.get(key, key)
-        if key not in self._raw:
-            # The factors of a moment may come in any order.
-            place = {name: i for i, name in enumerate(self.names)}
-            ordered = " ".join(
-                sorted(key.split(), key=lambda factor: place.get(factor.partition("^")[0], -1))
-            )
-            if ordered in self._raw:
-                return self._raw[ordered]
-            key = self._over_windows(key)
-            if self.withheld:
-                self._require_values(key)
-            return parse(key, self.names).evaluate(self)
-        return self._raw[key]
+        if key in self._raw_moments:
+            return self._raw_moments[key]
 
-    def _over_windows(self, key: str) -> str:
-        """A moment of species that have windows, such as ``K^2``, as an observable. Other keys stay."""
+        # The factors of a moment may come in any order.
+        position = {name: i for i, name in enumerate(self.names)}
+        factors = sorted(key.split(), key=lambda factor: position.get(factor.partition("^")[0], -1))
+        ordered = " ".join(factors)
+        if ordered in self._raw_moments:
+            return self._raw_moments[ordered]
+
+        key = self._as_observable(key)
+        if self.withheld:
+            self._require_values(key)
+        return parse(key, self.names).evaluate(self)
+
+    def _as_observable(self, key: str) -> str:
+        """Rewrite a key such as ``K^2`` as ``moment(K, 2)``, which also sums a species over its windows.
+
+        Any other key is returned unchanged.
+        """
         factors = [factor.partition("^")[::2] for factor in key.split()]
         known = meanings((*self.names, *self.withheld))
         if not factors or not all(name in known and (power or "1").isdecimal() for name, power in factors):
@@ -144,16 +150,16 @@ class Moments(Mapping[str, Estimate]):
         return Estimate(values[-1] * box.factorials[-1], self.columns)
 
     def __contains__(self, key: object) -> bool:
-        return key in self._raw
+        return key in self._raw_moments
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._raw)
+        return iter(self._raw_moments)
 
     def __bool__(self) -> bool:
         return True
 
     def __len__(self) -> int:
-        return len(self._raw)
+        return len(self._raw_moments)
 
     def __repr__(self) -> str:
         means = ", ".join(f"⟨{name}⟩ = {self[name]}" for name in self.names)
@@ -167,7 +173,7 @@ class Moments(Mapping[str, Estimate]):
 
 
 def restricted_to(moments: Moments, names: Collection[str]) -> Moments:
-    """The moments of some of the multiplicities."""
+    """Return the moments of only the multiplicities `names`."""
     variables = [v for v, name in enumerate(moments.owners) if name in names]
     exponents = moments.basis.exponents[:, variables]
     terms = exponents.sum(axis=1) == moments.basis.degrees
@@ -183,8 +189,9 @@ def restricted_to(moments: Moments, names: Collection[str]) -> Moments:
 
 
 def widened(moments: Moments, wider: ReplicaLayout) -> Moments:
-    """The moments in columns with more sources."""
-    widen, weights = moments.columns.widen, moments.replica_weights
+    """Return the moments in a `wider` layout of replicas, which has more sources or data sets."""
+    widen = moments.columns.widen
+    weights = moments.replica_weights
     return replace(
         moments,
         coefficients=widen(moments.coefficients, wider),
@@ -195,7 +202,10 @@ def widened(moments: Moments, wider: ReplicaLayout) -> Moments:
 
 
 def withholding(moments: Moments, reasons: Mapping[str, Message]) -> Moments:
-    """The moments without some species or multiplicities, each with its reason. Some must be left."""
+    """Return the moments without the species or multiplicities that `reasons` names.
+
+    The reasons are kept in `Moments.withheld`. It is an error if no multiplicity is left.
+    """
     lost = {
         name: reasons[species]
         for name in moments.owners
@@ -212,9 +222,13 @@ def withholding(moments: Moments, reasons: Mapping[str, Message]) -> Moments:
 
 
 def as_subsamples(moments: Moments) -> Moments:
-    """Jackknife replicas as those of each subsample alone, to first order. The errors stay as they are."""
+    """Convert jackknife replicas into the results of each subsample alone, to first order.
+
+    The errors stay as they are.
+    """
     columns = moments.columns
-    left_out, cumulants = slice(1, columns.block(3).start), moments.coefficients.copy()
+    left_out = slice(1, columns.block(3).start)
+    cumulants = moments.coefficients.copy()
     cumulants[:, left_out] += columns.subsamples * (cumulants[:, :1] - cumulants[:, left_out])
     events = moments.replica_events
     events = np.where(columns.event_rows > 0, events[0] - events, events)
@@ -225,33 +239,36 @@ def as_subsamples(moments: Moments) -> Moments:
 
 def to_arrays(moments: Moments) -> dict[str, np.ndarray]:
     """The whole of `moments`, replicas included, as arrays that load without pickle."""
-    return {
+    arrays = {
         "names": np.array(moments.names, dtype=str),
         "exponents": moments.basis.exponents,
         "cumulants": moments.coefficients,
         "events": moments.replica_events,
         **moments.columns.to_arrays(),
-        **({} if moments.class_number is None else {"class_number": np.array(moments.class_number)}),
-        **({"withheld": np.array(list(moments.withheld.items()), dtype=str)} if moments.withheld else {}),
-        **({"named": np.array(list(moments.named.items()), dtype=str)} if moments.named else {}),
-        **({"parts": np.array(json.dumps(list(map(astuple, moments.parts))))} if moments.parts else {}),
     }
+    if moments.class_number is not None:
+        arrays["class_number"] = np.array(moments.class_number)
+    if moments.withheld:
+        arrays["withheld"] = np.array(list(moments.withheld.items()), dtype=str)
+    if moments.named:
+        arrays["named"] = np.array(list(moments.named.items()), dtype=str)
+    if moments.parts:
+        arrays["parts"] = np.array(json.dumps([astuple(part) for part in moments.parts]))
+    return arrays
 
 
 def from_arrays(arrays: Mapping[str, np.ndarray]) -> Moments:
+    """Rebuild the moments that `to_arrays` has converted."""
+    withheld = np.asarray(arrays.get("withheld", [])).tolist()
+    parts = json.loads(arrays["parts"].item()) if "parts" in arrays else []
     return Moments(
-        tuple(arrays["names"].tolist()),
-        Basis(map(tuple, arrays["exponents"].tolist())),
-        arrays["cumulants"],
-        arrays["events"],
-        ReplicaLayout.from_arrays(arrays),
-        int(arrays["class_number"]) if "class_number" in arrays else None,
-        withheld={
-            name: Message("withheld", why) for name, why in np.asarray(arrays.get("withheld", [])).tolist()
-        },
+        names=tuple(arrays["names"].tolist()),
+        basis=Basis(map(tuple, arrays["exponents"].tolist())),
+        coefficients=arrays["cumulants"],
+        replica_events=arrays["events"],
+        columns=ReplicaLayout.from_arrays(arrays),
+        class_number=int(arrays["class_number"]) if "class_number" in arrays else None,
+        withheld={name: Message("withheld", reason) for name, reason in withheld},
         named=dict(np.asarray(arrays.get("named", [])).tolist()),
-        parts=tuple(
-            Part(name, Mark(tuple(factors), sign))
-            for name, (factors, sign), _ in (json.loads(arrays["parts"].item()) if "parts" in arrays else ())
-        ),
+        parts=tuple(Part(name, Mark(tuple(factors), sign)) for name, (factors, sign), _ in parts),
     )

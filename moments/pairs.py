@@ -51,7 +51,7 @@ def parse_pair(text: str, names: tuple[str, ...]) -> tuple[str, np.ndarray, np.n
 
 
 class _Densities:
-    """The single and the pair densities of two combinations of multiplicities, in every column."""
+    """The single-particle and pair densities of linear combinations of multiplicities, in every column."""
 
     def __init__(self, moments: Moments, names: tuple[str, ...], bins: int) -> None:
         basis = moments.basis
@@ -62,20 +62,23 @@ class _Densities:
         self._owners = [names.index(part.multiplicity) for part in moments.parts]
 
     def _selector(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return the matrix (bins, variables) that sums the variables of each bin with these coefficients."""
         return np.asarray(self._in_bin * coefficients[self._owners])
 
     def single(self, a: np.ndarray) -> np.ndarray:
-        """⟨n_a(y)⟩, (bins, columns)."""
+        """Return the single-particle density ⟨n_a(y)⟩, (bins, columns)."""
         return np.asarray(self._selector(a) @ self._means)
 
     def pair(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """⟨n_a(y₁) n_b(y₂)⟩, (bins, bins, columns)."""
+        """Return the pair density ⟨n_a(y₁) n_b(y₂)⟩, (bins, bins, columns)."""
         correlated = self._selector(b) @ np.tensordot(self._selector(a), self._cumulants, 1)
         return np.asarray(correlated + self.single(a)[:, None] * self.single(b))
 
 
 def correlation(moments: Moments, text: str, names: tuple[str, ...], bins: PairBins) -> list[Estimate | None]:
-    """A pair observable at each separation; None where no pair of bins has particles, or a species no value.
+    """Evaluate a pair observable at each separation.
+
+    An entry is None if no pair of bins at that separation has particles, or if a species has no value.
 
     `moments` are those of the multiplicities in each bin, and `names` are all multiplicities.
 
@@ -88,22 +91,29 @@ def correlation(moments: Moments, text: str, names: tuple[str, ...], bins: PairB
         if used and name not in moments.owners:
             return [None] * len(bins.separations)
     densities = _Densities(moments, names, bins.count)
-    of_a, of_b, unlike = densities.single(a), densities.single(b), densities.pair(a, b)
+    density_a = densities.single(a)
+    density_b = densities.single(b)
+    pair_density = densities.pair(a, b)
     with np.errstate(all="ignore"):
         if kind == "r2":
-            by_bins = unlike / (of_a[:, None] * of_b) - 1
-            usable = np.outer(of_a[:, 0] > 0, of_b[:, 0] > 0) & np.isfinite(by_bins).all(axis=-1)
+            by_bins = pair_density / (density_a[:, None] * density_b) - 1
+            usable = np.outer(density_a[:, 0] > 0, density_b[:, 0] > 0) & np.isfinite(by_bins).all(axis=-1)
         else:
-            per_a = (unlike - densities.pair(a, a)) / of_a.sum(axis=0)
-            per_b = (unlike - densities.pair(b, b)) / of_b.sum(axis=0)
+            per_a = (pair_density - densities.pair(a, a)) / density_a.sum(axis=0)
+            per_b = (pair_density - densities.pair(b, b)) / density_b.sum(axis=0)
             by_bins = (per_a + per_b) / 2 / bins.width
             usable = np.isfinite(by_bins).all(axis=-1)
-    found: list[Estimate | None] = []
+    estimates: list[Estimate | None] = []
     for step in range(len(bins.separations)):
-        chosen = by_bins[usable & (bins.steps == step)]
-        total = chosen.sum(axis=0) / (max(len(chosen), 1) if kind == "r2" else 1)
-        found.append(Estimate(total, moments.columns) if len(chosen) else None)
-    return found
+        at_separation = by_bins[usable & (bins.steps == step)]
+        if not len(at_separation):
+            estimates.append(None)
+            continue
+        total = at_separation.sum(axis=0)
+        if kind == "r2":
+            total = total / len(at_separation)
+        estimates.append(Estimate(total, moments.columns))
+    return estimates
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,9 +125,9 @@ class PairCorrelations:
     separation
         The distances between the centres of two bins, from 0 on.
     values
-        By observable. An entry is None where it is undefined.
+        The estimates at each separation, by observable. An entry is None where it is undefined.
     truth
-        The same from the true labels; empty without them.
+        The observables from the true labels, laid out like `values`. It is empty without such labels.
     """
 
     separation: tuple[float, ...]

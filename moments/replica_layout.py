@@ -38,12 +38,18 @@ class ReplicaLayout:
         return 1 + 3 * self.subsamples + len(self.sources)
 
     def block(self, number: int) -> slice:
-        """Block 0 is joint, 1 the events, 2 the fit and 3 the sources."""
+        """Return the columns of one block.
+
+        Block 0 varies the events and the fit together, 1 only the events, 2 only the fit, and 3 the sources.
+        """
         start = 1 + number * self.subsamples
         return slice(start, start + self.subsamples if number < 3 else None)
 
     def vary(self, per_subsample: np.ndarray) -> np.ndarray:
-        """From sums per subsample (first axis): the total, and then the sum of each replica."""
+        """Turn sums per subsample (first axis) into their total (row 0) and the sum of each replica.
+
+        A jackknife replica is the total without one subsample. With `alone`, it is that subsample itself.
+        """
         total = per_subsample.sum(axis=0, keepdims=True)
         return np.concatenate([total, per_subsample if self.alone else total - per_subsample])
 
@@ -54,22 +60,33 @@ class ReplicaLayout:
         return np.concatenate([[0], each, each, np.zeros(self.subsamples + len(self.sources), dtype=int)])
 
     def deviations(self, values: np.ndarray, number: int) -> np.ndarray:
-        """One block of `values` (last axis), scaled so that its squares add up to the variance."""
-        part, n = values[..., self.block(number)] - values[..., :1], self.subsamples
+        """Return the deviations in one block of `values` (last axis), whose squares add up to the variance.
+
+        For n jackknife replicas x_i they are √((n − 1)/n) (x_i − x̄), and for subsamples `alone` (x_i −
+        x̄)/√(n(n − 1)). For the independent sources they are the shifts from the nominal value, divided by
+        `STEP`.
+        """
+        shifts = values[..., self.block(number)] - values[..., :1]
+        n = self.subsamples
         if number == 3:
-            return part / STEP
-        scale = 1 / (n * (n - 1)) if self.alone else (n - 1) / n
-        return (part - part.mean(axis=-1, keepdims=True)) * math.sqrt(scale)
+            return shifts / STEP
+        variance_factor = 1 / (n * (n - 1)) if self.alone else (n - 1) / n
+        return (shifts - shifts.mean(axis=-1, keepdims=True)) * math.sqrt(variance_factor)
 
     def widen(self, values: np.ndarray, wider: ReplicaLayout) -> np.ndarray:
-        """`values` in columns with more sources. A source that they lack leaves them nominal."""
+        """Convert `values` (last axis) from this layout to a `wider` one, with more sources or data sets.
+
+        In the columns of a source that this layout lacks, the values are nominal.
+        """
         if wider is self or wider == self:
             return values
         if wider.joined:
-            return self._beside_others(values, wider)
-        first = self.block(3).start
-        place = {source: first + i for i, source in enumerate(self.sources)}
-        return values[..., [*range(first), *(place.get(source, 0) for source in wider.sources)]]
+            return self._widen_to_combination(values, wider)
+        first_source = self.block(3).start
+        column_of_source = {source: first_source + i for i, source in enumerate(self.sources)}
+        return values[
+            ..., [*range(first_source), *(column_of_source.get(source, 0) for source in wider.sources)]
+        ]
 
     @property
     def data_sets(self) -> tuple[ReplicaLayout, ...]:
@@ -77,26 +94,27 @@ class ReplicaLayout:
         return self.joined or (replace(self, sources=()),)
 
     def shares_events(self, other: ReplicaLayout) -> bool:
-        """Whether two data sets may have events in common. One of unknown origin may have."""
+        """Whether two data sets may have events in common, which is assumed if an origin is unknown."""
         return not (self.origin and other.origin and self.origin.isdisjoint(other.origin))
 
     def sources_among(self, data_sets: Sequence[ReplicaLayout]) -> list[str]:
         """The names that our sources have in a combination of these data sets."""
-        places = [_place_among(own, data_sets) for own in self.data_sets]
+        places = [_index_among(own, data_sets) for own in self.data_sets]
         if not self.joined:
             return [f"{source}{_OF_DATA_SET}{places[0]}]" for source in self.sources]
         split = (source[:-1].rpartition(_OF_DATA_SET) for source in self.sources)
         return [f"{name}{_OF_DATA_SET}{places[int(number)]}]" for name, _, number in split]
 
-    def _beside_others(self, values: np.ndarray, wider: ReplicaLayout) -> np.ndarray:
-        """`values` in the columns of a combination.
+    def _widen_to_combination(self, values: np.ndarray, wider: ReplicaLayout) -> np.ndarray:
+        """Convert `values` to the layout of a combination of independent data sets.
 
-        They stay nominal in the subsamples of other data sets.
+        They stay nominal in the subsamples of other data sets. In their own, the deviations are rescaled so
+        that the jackknife over all subsamples gives the same variance.
         """
         widened = np.repeat(values[..., :1], len(wider), axis=-1)
         starts = np.cumsum([0, *(each.subsamples for each in wider.joined)])
         places = np.concatenate(
-            [starts[_place_among(own, wider.joined)] + np.arange(own.subsamples) for own in self.data_sets]
+            [starts[_index_among(own, wider.joined)] + np.arange(own.subsamples) for own in self.data_sets]
         )
         scale = math.sqrt(wider.subsamples / (wider.subsamples - 1))
         for block in range(3):
@@ -122,8 +140,8 @@ class ReplicaLayout:
         return cls(subsamples, tuple(arrays["sources"].tolist()), bool(alone), seed, origin)
 
 
-def _place_among(data_set: ReplicaLayout, data_sets: Sequence[ReplicaLayout]) -> int:
-    """The first of the data sets that shares its events; their number if none does."""
+def _index_among(data_set: ReplicaLayout, data_sets: Sequence[ReplicaLayout]) -> int:
+    """Return the index of the first data set that shares events with `data_set`, or their number if none."""
     return next((i for i, other in enumerate(data_sets) if data_set.shares_events(other)), len(data_sets))
 
 
@@ -133,17 +151,22 @@ def common_columns(layouts: Sequence[ReplicaLayout]) -> ReplicaLayout:
         return layouts[0]
     distinct = dict.fromkeys(layouts)
     data_sets: list[ReplicaLayout] = []
-    for own in (own for layout in distinct for own in layout.data_sets):
-        if (place := _place_among(own, data_sets)) == len(data_sets):
-            data_sets.append(own)
+    for data_set in (data_set for layout in distinct for data_set in layout.data_sets):
+        place = _index_among(data_set, data_sets)
+        if place == len(data_sets):
+            data_sets.append(data_set)
             continue
         known = data_sets[place]
-        if (own.subsamples, own.alone, own.seed) != (known.subsamples, known.alone, known.seed):
+        if (data_set.subsamples, data_set.alone, data_set.seed) != (
+            known.subsamples,
+            known.alone,
+            known.seed,
+        ):
             raise MomentError(
                 "results from the same events can be combined only if their subsamples, seed and error "
                 "recipe are the same"
             )
-        data_sets[place] = replace(known, origin=known.origin | own.origin)
+        data_sets[place] = replace(known, origin=known.origin | data_set.origin)
     if len(data_sets) == 1:
         sources = dict.fromkeys(source for layout in distinct for source in layout.sources)
         return replace(data_sets[0], sources=tuple(sources))

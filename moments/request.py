@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -22,7 +23,8 @@ MAX_STORED_SUMS = 200_000_000
 
 def check_stored(**sizes: int) -> None:
     """Refuse an array of sums with these sizes along its axes, if it is too large."""
-    if (stored := math.prod(sizes.values())) > MAX_STORED_SUMS:
+    stored = math.prod(sizes.values())
+    if stored > MAX_STORED_SUMS:
         factors = " × ".join(f"{size:,} {name.replace('_', ' ')}" for name, size in sizes.items() if size > 1)
         raise MomentError(
             f"{factors} make {stored:,} sums; the limit is {MAX_STORED_SUMS:,}. Use fewer of these"
@@ -43,11 +45,11 @@ class Request:
     method: Method = ROBUST
     windows: tuple[str, ...] = ()
     levels: int = 1
-    """Nested acceptances; the last is the whole."""
+    """The number of nested acceptances, of which the last is the whole."""
     classes: int = 1
     subsamples: int = 100
     named: tuple[str, ...] | None = None
-    """The multiplicities that sums over distinct tracks follow beyond their means; None for all."""
+    """The multiplicities that dual weights reconstruct beyond their means; None for all."""
     listed: tuple[str, ...] | None = None
     """The species in the order of the result, if that is not the order of the templates."""
     sums: SumRequest | None = None
@@ -61,19 +63,20 @@ class Request:
         self._check_size()
 
     def _check_size(self) -> None:
-        order, size = self.order, self.size
+        order = self.order
+        size = self.size
         asked = f"order {order} for {len(self.species)} components in {self.window_count} window(s)"
-        mend = "Lower the order, or list only the observables that you need, and use no pooled method"
+        remedy = "Lower the order, or list only the observables that you need, and use no pooled method"
         if size > MAX_MOMENTS or order > MAX_ORDER:
             raise MomentError(
                 f"{asked} needs {size:,} moments; the limits are {MAX_MOMENTS:,} moments and "
-                f"order {MAX_ORDER}. {mend}"
+                f"order {MAX_ORDER}. {remedy}"
             )
         in_window = math.comb(len(self.species) + order, order) - 1
         if not self.method.uses_duals and in_window > MAX_MOMENTS_PER_WINDOW:
             raise MomentError(
                 f"{asked} needs {size:,} moments, {in_window:,} of them within one window; the limit "
-                f"there is {MAX_MOMENTS_PER_WINDOW:,}. {mend}"
+                f"there is {MAX_MOMENTS_PER_WINDOW:,}. {remedy}"
             )
         check_stored(moments=size, classes=self.classes, acceptances=self.levels, subsamples=self.subsamples)
 
@@ -110,20 +113,26 @@ class Request:
     @property
     def reported(self) -> tuple[int, ...]:
         """The variables of the result, in the config's order of species and then of windows."""
-        k = len(self.species)
-        real = [self.species.index(name) for name in self.listed or self.species if name != BACKGROUND]
-        return tuple(window * k + j for j in real for window in range(self.window_count))
+        species_count = len(self.species)
+        without_background = [
+            self.species.index(name) for name in self.listed or self.species if name != BACKGROUND
+        ]
+        return tuple(
+            window * species_count + j for j in without_background for window in range(self.window_count)
+        )
 
     @property
     def followed(self) -> tuple[int, ...]:
         """The reported variables that are reconstructed to the full order."""
-        names, everything = self.names, not self.method.uses_duals or self.named is None
+        names = self.names
+        everything = not self.method.uses_duals or self.named is None
         return tuple(v for v in self.reported if everything or names[v] in (self.named or ()))
 
     @property
     def reported_parts(self) -> dict[int, Part]:
         """The further variables of the result: the marked ones, or those in the bins."""
-        names, size = self.names, len(self.names)
+        names = self.names
+        size = len(self.names)
         if self.bins:
             return {b * size + v: Part(names[v], bin=b) for v in self.followed for b in range(self.bins)}
         summed = [v for v in self.reported if self.sums and names[v] in self.sums.summed]
@@ -136,21 +145,26 @@ class Request:
 
     @property
     def followed_variables(self) -> tuple[int, ...]:
-        """Those of which all terms are reconstructed, up to the order."""
+        """The variables of which all terms are reconstructed, up to the order."""
         return tuple(self.reported_parts) if self.bins else self.followed
 
     @property
     def size(self) -> int:
         """The number of moments that are accumulated. With sums it is an estimate."""
-        order, k = self.order, len(self.species)
+        order = self.order
+        species_count = len(self.species)
         if not self.method.uses_duals:
             return math.comb(self.variables + order, order) - 1
         followed = len(self.followed_variables)
-        companions = k * len({v // k for v in self.followed_variables}) - followed
-        pure = math.comb(followed + order, order) - 1
-        mixed = companions * math.comb(followed + order - 1, order - 1)
-        with_sums = sum(1 for _ in zip(_terms_with_sums(self), range(MAX_MOMENTS), strict=False))
-        return pure + mixed + self.variables - followed - companions + k * with_sums
+        # The other species in the slots of the followed variables, which a change of the templates mixes in.
+        others_in_slots = (
+            species_count * len({v // species_count for v in self.followed_variables}) - followed
+        )
+        followed_terms = math.comb(followed + order, order) - 1
+        mixed_terms = others_in_slots * math.comb(followed + order - 1, order - 1)
+        only_means = self.variables - followed - others_in_slots
+        terms_with_sums = sum(1 for _ in itertools.islice(_terms_with_sums(self), MAX_MOMENTS))
+        return followed_terms + mixed_terms + only_means + species_count * terms_with_sums
 
     @property
     def basis(self) -> Basis:
@@ -162,17 +176,19 @@ def _terms_with_sums(request: Request) -> Iterator[Exponent]:
     """The terms that hold a mark, in which a mark of n factors counts as of order n."""
     if request.sums is None:
         return
-    costs = {v: len(part.mark.factors) for v, part in request.reported_parts.items() if part.mark}
-    marked = len(costs)
-    costs |= {v: 1 for v in request.reported if request.names[v] in request.sums.beside}
-    variables = list(costs)
+    orders = {v: len(part.mark.factors) for v, part in request.reported_parts.items() if part.mark}
+    marked_count = len(orders)
+    orders |= {v: 1 for v in request.reported if request.names[v] in request.sums.beside}
+    variables = list(orders)
 
-    def extended(chosen: tuple[int, ...], start: int, room: int) -> Iterator[Exponent]:
-        for place in range(start, len(variables) if chosen else marked):
-            if (left := room - costs[variables[place]]) >= 0:
+    def extended(chosen: tuple[int, ...], start: int, order_left: int) -> Iterator[Exponent]:
+        """Yield the terms that add variables from `start` on to `chosen`. The first must be a marked one."""
+        for place in range(start, len(variables) if chosen else marked_count):
+            remaining = order_left - orders[variables[place]]
+            if remaining >= 0:
                 longer = (*chosen, variables[place])
                 yield tuple(map(longer.count, range(request.variables)))
-                yield from extended(longer, place, left)
+                yield from extended(longer, place, remaining)
 
     yield from extended((), 0, min(request.sums.order, request.order))
 
@@ -187,7 +203,8 @@ def _with_other_species(terms: Sequence[Exponent], species: int) -> Iterator[Exp
     """Each term with one factor replaced by another species in the same slot."""
     for alpha in terms:
         for v in (v for v, power in enumerate(alpha) if power):
-            for other in range(v - v % species, v - v % species + species):
+            first_in_slot = v - v % species
+            for other in range(first_in_slot, first_in_slot + species):
                 swapped = list(alpha)
                 swapped[v] -= 1
                 swapped[other] += 1

@@ -16,23 +16,26 @@ Run = Callable[[Mapping[str, Any]], Mapping[str, Any]]
 
 
 def side_by_side(run: Run, calculations: Mapping[str, Rounds[Any]]) -> dict[str, Any]:
-    """What each calculation returns, by its name."""
-    returned: dict[str, Any] = {}
+    """Run the calculations with shared rounds over the events, and return the result of each by its name."""
+    results: dict[str, Any] = {}
     replies: dict[str, Any] = dict.fromkeys(calculations)
     while replies:
-        wanted = {}
+        requested = {}
         for name in list(replies):
             try:
-                wanted[name] = calculations[name].send(replies.pop(name))
+                requested[name] = calculations[name].send(replies.pop(name))
             except StopIteration as finished:
-                returned[name] = finished.value
-        if wanted:
-            found = run({f"{name}: {key}": job for name, jobs in wanted.items() for key, job in jobs.items()})
-            replies = {name: {key: found[f"{name}: {key}"] for key in jobs} for name, jobs in wanted.items()}
-    return returned
+                results[name] = finished.value
+        if requested:
+            passes = {f"{name}: {key}": job for name, jobs in requested.items() for key, job in jobs.items()}
+            outcomes = run(passes)
+            replies = {
+                name: {key: outcomes[f"{name}: {key}"] for key in jobs} for name, jobs in requested.items()
+            }
+    return results
 
 
 def alone(run: Run, calculation: Rounds[Outcome]) -> Outcome:
-    """What one calculation returns."""
+    """Run a single calculation through all its rounds, and return its result."""
     outcome: Outcome = side_by_side(run, {"": calculation})[""]
     return outcome

@@ -20,7 +20,23 @@ Exponent = tuple[int, ...]
 
 
 class Basis:
-    """A set of multi-indices that holds, with each index, every lower one; sorted by degree."""
+    """The terms t^α of a truncated series, as multi-indices α that are sorted by degree.
+
+    With each multi-index, the basis must hold every lower one.
+
+    Attributes
+    ----------
+    terms, exponents
+        The multi-indices, as tuples and as an array (terms, variables).
+    index
+        The position of each multi-index.
+    degrees, factorials
+        |α| and α! of each term.
+    down, up
+        The term with one power of a variable less or more, or −1 if there is none: (terms, variables).
+    parents, factors
+        Each term but the constant one is the term `parents` times the variable `factors`.
+    """
 
     def __init__(self, exponents: Iterable[Exponent]) -> None:
         self.terms = sorted(sorted(set(exponents), reverse=True), key=sum)
@@ -30,14 +46,13 @@ class Basis:
         self.degrees = self.exponents.sum(axis=1)
         self.order = int(self.degrees[-1])
         self.factorials = np.cumprod([1.0, *range(1, self.order + 1)])[self.exponents].prod(axis=1)
-        # down[i, v] and up[i, v] are the terms with one power of v less and more, or -1.
         self.down = np.full(self.exponents.shape, -1)
         self.up = np.full(self.exponents.shape, -1)
         for i, v in np.argwhere(self.exponents).tolist():
             alpha = self.terms[i]
             lower = self.index[(*alpha[:v], alpha[v] - 1, *alpha[v + 1 :])]
-            self.down[i, v], self.up[lower, v] = lower, i
-        # Each term is its parent times one variable.
+            self.down[i, v] = lower
+            self.up[lower, v] = i
         self.factors = np.argmax(self.exponents > 0, axis=1)
         self.parents = self.down[np.arange(len(self)), self.factors]
 
@@ -50,18 +65,24 @@ class Basis:
     @cached_property
     def products(self) -> np.ndarray:
         """Rows (a, b, c), sorted by c, for every product of terms a × b = c within the basis."""
-        others, targets = [np.arange(len(self))], [np.arange(len(self))]
+        # For each term a, list the terms b and c. They follow from those of the parent of a.
+        second_factors = [np.arange(len(self))]
+        targets = [np.arange(len(self))]
         for parent, factor in zip(self.parents[1:], self.factors[1:], strict=True):
             raised = self.up[targets[parent], factor]
-            others.append(others[parent][raised >= 0])
+            second_factors.append(second_factors[parent][raised >= 0])
             targets.append(raised[raised >= 0])
-        first = np.repeat(np.arange(len(self)), [len(found) for found in targets])
-        rows = np.column_stack([first, np.concatenate(others), np.concatenate(targets)])
+        first_factors = np.repeat(np.arange(len(self)), [len(found) for found in targets])
+        rows = np.column_stack([first_factors, np.concatenate(second_factors), np.concatenate(targets)])
         return rows[np.argsort(rows[:, 2], kind="stable")]
 
     @cached_property
     def recurrence(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows and scales of |c| f_c = Σ |a| g_a f_b, which holds for f = exp(g), without b = 0."""
+        """The products (a, b, c) and the scales |a|/|c| of the recurrence for f = exp(g).
+
+        The recurrence is f_c = g_c + Σ (|a|/|c|) g_a f_b, over the terms a × b = c of which neither is
+        constant.
+        """
         rows = self.products[(self.products[:, 0] > 0) & (self.products[:, 1] > 0)]
         return rows, self.degrees[rows[:, 0]] / self.degrees[rows[:, 2]]
 
@@ -95,13 +116,15 @@ def box_basis(powers: Exponent) -> Basis:
 def _add_products(
     rows: np.ndarray, scales: np.ndarray, left: np.ndarray, right: np.ndarray, out: np.ndarray
 ) -> None:
+    """For each row (a, b, c) in turn, add its scale × left[a] × right[b] to out[c], in all columns.
+
+    `out` may also be one of the factors. The rows are sorted by c, so this then evaluates a recurrence.
+    """
     for row in range(len(rows)):
-        a, b, c, scale = (
-            np.uint64(rows[row, 0]),
-            np.uint64(rows[row, 1]),
-            np.uint64(rows[row, 2]),
-            scales[row],
-        )
+        a = np.uint64(rows[row, 0])
+        b = np.uint64(rows[row, 1])
+        c = np.uint64(rows[row, 2])
+        scale = scales[row]
         for column in range(np.uint64(out.shape[1])):
             out[c, column] += scale * left[a, column] * right[b, column]
 
@@ -148,7 +171,8 @@ def log(basis: Basis, series: np.ndarray) -> np.ndarray:
 
 
 def _substitute(basis: Basis, series: np.ndarray, inner: np.ndarray) -> np.ndarray:
-    """Replace each variable t by Σ inner[n] tⁿ, where inner starts with 0, 1."""
+    """Replace each variable t of a series by Σ inner[n] tⁿ, where `inner` starts with 0, 1."""
+    # powers[m, n] is the coefficient of tⁿ in the m-th power of the inner series.
     powers = np.zeros((len(inner), len(inner)))
     powers[0, 0] = 1.0
     for n in range(1, len(inner)):
@@ -157,9 +181,12 @@ def _substitute(basis: Basis, series: np.ndarray, inner: np.ndarray) -> np.ndarr
     for v in range(basis.variables):
         # Only the terms with a higher power of v change, and all changes come from the values before any.
         raised = np.flatnonzero(basis.exponents[:, v] > 1)
-        change, rows, source = np.zeros((len(raised), series.shape[1])), np.arange(len(raised)), raised
-        while (more := basis.exponents[source, v] > 1).any():
-            rows, source = rows[more], basis.down[source[more], v]
+        change = np.zeros((len(raised), series.shape[1]))
+        rows = np.arange(len(raised))
+        source = raised
+        while (has_lower := basis.exponents[source, v] > 1).any():
+            rows = rows[has_lower]
+            source = basis.down[source[has_lower], v]
             scale = powers[basis.exponents[source, v], basis.exponents[raised[rows], v]]
             change[rows] += scale[:, None] * series[source]
         series[raised] += change
@@ -167,12 +194,12 @@ def _substitute(basis: Basis, series: np.ndarray, inner: np.ndarray) -> np.ndarr
 
 
 def to_factorial(basis: Basis, series: np.ndarray) -> np.ndarray:
-    """Ordinary to factorial moments or cumulants, by t → log(1 + t)."""
-    return _substitute(basis, series, np.array([0, *(-((-1) ** n) / n for n in range(1, basis.order + 1))]))
+    """Convert a series of ordinary moments or cumulants to factorial ones, by t → log(1 + t)."""
+    log_coefficients = [0, *(-((-1) ** n) / n for n in range(1, basis.order + 1))]
+    return _substitute(basis, series, np.array(log_coefficients))
 
 
 def from_factorial(basis: Basis, series: np.ndarray) -> np.ndarray:
-    """Factorial to ordinary moments or cumulants, by t → exp(t) − 1."""
-    return _substitute(
-        basis, series, np.array([0, *(1 / math.factorial(n) for n in range(1, basis.order + 1))])
-    )
+    """Convert a series of factorial moments or cumulants to ordinary ones, by t → exp(t) − 1."""
+    exp_coefficients = [0, *(1 / math.factorial(n) for n in range(1, basis.order + 1))]
+    return _substitute(basis, series, np.array(exp_coefficients))

@@ -19,21 +19,21 @@ from idfit.templates.modes import Drift
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """The same for every method of one analysis.
+    """The settings of a reconstruction that all methods of one analysis share.
 
     Attributes
     ----------
     labelled
         Whether the tracks have labels, for windows, a scan or a narrower acceptance.
     window_cells
-        (windows, cells): the cells of each window, if the labels say no more than that.
+        A mask (windows, cells) of the cells in each window, if the labels depend on the cell alone.
     wide
         The wide class of each class, if some are narrow.
     along
         The cell axis that is the momentum, if the config names it.
     drift
-        How far dual weights are made blind to a drift that is common to an event: as far as the "measured"
-        drift requires, in "full", or "none".
+        How far dual weights are made insensitive to a drift that is common to an event: as far as the
+        "measured" drift requires, in "full", or "none".
     checked
         Whether the drift is measured for the checks, even if the weights have no need of it.
     outside_range
@@ -65,7 +65,7 @@ class Setup:
         return self.wide is not None and int(np.count_nonzero(self.wide == self.wide[number])) > 1
 
     def owners(self, request: Request) -> np.ndarray:
-        """For each class a number; those with the same one share their response.
+        """Return the owner of each class: a number that is the same for classes that share their response.
 
         Dual weights are made for a wide class, unless the efficiencies of its cells differ within it.
         """
@@ -75,7 +75,11 @@ class Setup:
         return self.wide
 
     def as_fitted(self, request: Request, sets: int) -> bool:
-        """Whether each selection is whole cells of the tracks that one of the `sets` was fitted to."""
+        """Whether each selection consists of whole cells of the tracks that its templates were fitted to.
+
+        `sets` is the number of sets that were fitted to these tracks. The yields of such selections are the
+        fitted ones, and need no pass over the events.
+        """
         reweighted = self.factors or self.factors.event_weight or request.part_count > 1
         if sets != self.owners(request).max() + 1 or reweighted:
             return False
@@ -87,17 +91,26 @@ class Setup:
 
     def check_size(self, request: Request, cells: int, signals: int, fits: int) -> None:
         """Refuse sums that would be too large. `fits` is the number of fits to these tracks."""
-        r, owners, features = request, int(self.owners(request).max()) + 1, len(request.species)
-        common = {"acceptances": r.levels, "subsamples": r.subsamples}
-        if r.method.uses_duals:
+        owners = int(self.owners(request).max()) + 1
+        features = len(request.species)
+        common = {"acceptances": request.levels, "subsamples": request.subsamples}
+        if request.method.uses_duals:
             features += 2 if signals == 1 else 6
-            weights = features * len(r.species)
-            check_stored(classes=owners, acceptances=r.levels, windows=r.slots, cells=cells, weights=weights)
+            weights = features * len(request.species)
+            check_stored(
+                classes=owners,
+                acceptances=request.levels,
+                windows=request.slots,
+                cells=cells,
+                weights=weights,
+            )
             if self.wide is not None:
-                check_stored(moments=r.size, powers=r.order, classes=r.classes, **common)
-        if not self.as_fitted(r, fits):
+                check_stored(moments=request.size, powers=request.order, classes=request.classes, **common)
+        if not self.as_fitted(request, fits):
             weights = features * len(self.factors.weightings)
-            check_stored(classes=owners, windows=r.slots, cells=cells, weights=weights, **common)
+            check_stored(classes=owners, windows=request.slots, cells=cells, weights=weights, **common)
         for each in self.efficiencies.values():
             if each.lookup and each.errors is not None:
-                check_stored(classes=owners, acceptances=r.levels, **{"bins of a map": each.errors.size})
+                check_stored(
+                    classes=owners, acceptances=request.levels, **{"bins of a map": each.errors.size}
+                )

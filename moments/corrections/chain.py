@@ -26,8 +26,10 @@ from idfit.moments.multiplicities import Moments, widened
 from idfit.moments.replica_layout import ReplicaLayout, common_columns
 from idfit.utilities import Message
 
-# A narrow class with fewer events, or counts of the reference, takes the volume's cumulants of a neighbour.
-_FEWEST_EVENTS, _FEWEST_COUNTS = 15, 50
+# A narrow class with fewer events, or fewer counts of the reference, takes the volume cumulants of the
+# nearest class that has enough.
+_FEWEST_EVENTS = 15
+_FEWEST_COUNTS = 50
 _SIGNIFICANCE = 5.0
 # The jackknife leaves a bias of order 1/n², which matters if many events are in small classes.
 _SMALL_SHARE = 0.2
@@ -37,14 +39,18 @@ Narrow = Mapping[int, Moments]
 
 
 def _with_sources(moments: Moments, sources: tuple[str, ...]) -> Moments:
+    """Return the moments with further columns for these independent sources of error."""
     return widened(moments, common_columns([moments.columns, replace(moments.columns, sources=sources)]))
 
 
 def _without_spread(
     spread: EfficiencySpread, parts: Narrow, histogram: np.ndarray | None
 ) -> dict[int, Moments]:
-    """`histogram` holds the events at each value of the count, if the classes share the efficiency."""
-    found = {}
+    """Correct each narrow class for the spread of the efficiency between events.
+
+    `histogram` holds the events at each value of the count, if the classes share the efficiency.
+    """
+    corrected = {}
     by_rms: dict[float, np.ndarray] = {}
     for number, part in parts.items():
         rms = spread.rms.in_columns(part.columns)
@@ -54,21 +60,35 @@ def _without_spread(
         else:
             edges = np.array(spread.classes.edges)
             for value in set(rms) - set(by_rms):
-                by_rms[value] = joint_moments(histogram, edges, value, spread.beta_mean, part.order)
+                by_rms[value] = joint_moments(
+                    histogram, edges, rms=value, beta_mean=spread.beta_mean, order=part.order
+                )
             joint = np.stack([by_rms[value][spread.classes.bins[number]] for value in rms], axis=-1)
             cumulants = at_unit_efficiency(part.basis, part.coefficients, joint)
-        found[number] = replace(part, coefficients=cumulants)
-    return found
+        corrected[number] = replace(part, coefficients=cumulants)
+    return corrected
 
 
 def _without_feed_down(feed_down: tuple[FeedDown, ...], moments: Moments) -> Moments:
-    shares = {kind: np.ones((len(moments.owners), len(moments.columns))) for kind in (True, False)}
+    """Return the moments of the primary particles alone."""
+    # The fraction of primaries for each kind of secondaries, (variables, columns).
+    conserved = np.ones((len(moments.owners), len(moments.columns)))
+    independent = np.ones_like(conserved)
     for each in feed_down:
-        shares[each.conserved][np.isin(moments.owners, each.multiplicities)] = each.primary.in_columns(
-            moments.columns
-        )
-    primaries = of_primaries(moments.basis, moments.coefficients, shares[True], shares[False])
+        fractions = conserved if each.conserved else independent
+        fractions[np.isin(moments.owners, each.multiplicities)] = each.primary.in_columns(moments.columns)
+    primaries = of_primaries(moments.basis, moments.coefficients, conserved, independent)
     return replace(moments, coefficients=primaries)
+
+
+def _measures_volume(reference: Moments) -> bool:
+    """Whether a narrow class has enough events and counts of the reference to measure its own v_n."""
+    means = reference.coefficients[reference.basis.of_degree(1)]
+    return bool(
+        reference.events >= _FEWEST_EVENTS
+        and reference.events * means[:, 0].min() >= _FEWEST_COUNTS
+        and (means > 0).all()
+    )
 
 
 def _measured_volume(
@@ -76,32 +96,31 @@ def _measured_volume(
 ) -> dict[int, tuple[np.ndarray, ReplicaLayout]]:
     """The v_n of the narrow classes of one wide class, from their reference multiplicities."""
     text = "' and '".join(texts)
-    filled = {
+    usable = {
         number: (volume_cumulants(part.basis, part.coefficients), part.columns)
         for number, part in reference.items()
-        if part.events >= _FEWEST_EVENTS
-        and part.events * part.coefficients[part.basis.of_degree(1), 0].min() >= _FEWEST_COUNTS
-        and (part.coefficients[part.basis.of_degree(1)] > 0).all()
+        if _measures_volume(part)
     }
-    if not filled:
+    if not usable:
         raise MomentError(
             f"there are too few events or counts of '{text}' to measure the volume's fluctuation: use wider "
             "classes or another reference"
         )
-    weights = {number: reference[number].replica_events for number in filled}
-    columns = next(iter(filled.values()))[1]
+    weights = {number: reference[number].replica_events for number in usable}
+    columns = next(iter(usable.values()))[1]
     total = np.maximum(sum(weights.values()), 1)
-    width = Estimate(sum(weights[number] * v[0] for number, (v, _) in filled.items()) / total, columns)
-    if width.value < -_SIGNIFICANCE * width.error:
+    mean_v2 = Estimate(sum(weights[number] * v[0] for number, (v, _) in usable.items()) / total, columns)
+    if mean_v2.value < -_SIGNIFICANCE * mean_v2.error:
         fault = "is narrower than a Poisson distribution" if len(texts) == 1 else "are anticorrelated"
         raise MomentError(
-            f"'{text}' {fault} (v₂ = {width}), and so cannot measure the "
+            f"'{text}' {fault} (v₂ = {mean_v2}), and so cannot measure the "
             "volume: corrections.volume.reference must count other particles than those that define the class"
         )
-    return {number: filled[min(filled, key=lambda other: abs(other - number))] for number in reference}
+    return {number: usable[min(usable, key=lambda other: abs(other - number))] for number in reference}
 
 
 def _without_volume(volume: Volume, parts: Narrow, reference: Narrow) -> dict[int, Moments]:
+    """Correct the narrow classes of one wide class for volume fluctuations, with measured or given v_n."""
     measured = {}
     if volume.references:
         measured = _measured_volume(volume.references, {number: reference[number] for number in parts})
@@ -116,7 +135,8 @@ def _without_volume(volume: Volume, parts: Narrow, reference: Narrow) -> dict[in
     return fixed
 
 
-def _drift(moments: Moments) -> np.ndarray:
+def _mean_replica_shift(moments: Moments) -> np.ndarray:
+    """Return the mean of the replicas that vary only the events, minus the nominal value, (terms,)."""
     return moments.coefficients[:, moments.columns.block(1)].mean(axis=1) - moments.coefficients[:, 0]
 
 
@@ -126,14 +146,30 @@ def _without_bias(corrected: Moments, unbiased: Moments | None) -> Moments:
     What the jackknife finds in an `unbiased` average of the same classes is noise, and is left out.
     """
     columns = corrected.columns
-    drift = _drift(corrected) - (0.0 if unbiased is None else _drift(unbiased))
-    bias = drift * float(columns.subsamples - 1) ** (-1 if columns.alone else 1)
+    shift = _mean_replica_shift(corrected)
+    if unbiased is not None:
+        shift = shift - _mean_replica_shift(unbiased)
+    # The bias is (n − 1) times the shift of n jackknife replicas, or 1/(n − 1) times that of n subsamples.
+    exponent = -1 if columns.alone else 1
+    bias = shift * float(columns.subsamples - 1) ** exponent
     return replace(corrected, coefficients=corrected.coefficients - bias[:, None])
 
 
 @dataclass(frozen=True)
 class SingleCollisions:
-    """Narrow classes of one acceptance after the steps that link them. `of_class` does the rest."""
+    """The narrow classes of one acceptance, after subtraction, the efficiency spread and pile-up.
+
+    These steps link the classes. `of_class` applies the remaining corrections to one wide class.
+
+    Attributes
+    ----------
+    owners
+        The wide class of each narrow class.
+    measured, narrow
+        The moments of the narrow classes before and after these steps.
+    reference
+        The moments of the volume's reference multiplicity after these steps.
+    """
 
     corrections: Corrections
     owners: np.ndarray
@@ -148,6 +184,8 @@ class SingleCollisions:
         share = sizes[sizes < SMALL_CLASS].sum() / sizes.sum()
         if len(sizes) == 1 or share < _SMALL_SHARE or self.corrections.pileup or not self.corrections.volume:
             return []
+        if next(iter(self.narrow.values())).order <= 3:
+            return []
         return [
             Message(
                 "narrow-classes",
@@ -155,7 +193,7 @@ class SingleCollisions:
                 "the volume correction biases cumulants beyond the third order",
                 "Raise narrow_width",
             )
-        ] * (next(iter(self.narrow.values())).order > 3)
+        ]
 
     def of_class(self, wide: int) -> Moments:
         """The fully corrected moments of a wide class, or a `MomentError` that says why it has none."""
@@ -188,22 +226,32 @@ def start_chain(
     """Correct the narrow classes of one acceptance for the spread of the efficiency and for pile-up.
 
     `owners` is the wide class of each narrow one, `reference` holds the moments of the volume's reference
-    multiplicity if there is one, and `beyond` is as in `without_pileup`. `histogram` is the outcome of a
-    `CountHistogram`, if the classes share the spread of the efficiency. `unwanted` is the sample to subtract.
+    multiplicity if there is one, and `beyond` is the ratio of the events above the last class to those in
+    the classes. `histogram` is the outcome of a `CountHistogram`, if the classes share the spread of the
+    efficiency. `unwanted` is the sample to subtract.
     """
-    sources, spread, pileup = corrections.sources, corrections.spread, corrections.pileup
+    sources = corrections.sources
+    spread = corrections.spread
+    pileup = corrections.pileup
     # Pile-up joins sparse classes, where k-statistics would only add noise.
-    counted = {number: _with_sources(part.plug_in or part, sources) for number, part in narrow.items()}
+    corrected = {number: _with_sources(part.plug_in or part, sources) for number, part in narrow.items()}
     reference = {number: _with_sources(part, sources) for number, part in reference.items()}
     warnings: list[Message] = []
     if corrections.subtracted and unwanted:
-        counted = subtracted(counted, unwanted, corrections.subtracted)
+        corrected = subtracted(corrected, unwanted, corrections.subtracted)
     if spread:
-        counted = _without_spread(spread, counted, histogram)
+        corrected = _without_spread(spread, corrected, histogram)
         if spread.in_reference:
             reference = _without_spread(spread, reference, histogram)
     if pileup:
         check_direction(pileup, narrow)
-        counted, warnings = without_pileup(pileup, counted, owners, beyond)
+        corrected, warnings = without_pileup(pileup, corrected, owners, beyond)
         reference, _ = without_pileup(pileup, reference, owners, beyond)
-    return SingleCollisions(corrections, owners, narrow, counted, reference, tuple(warnings))
+    return SingleCollisions(
+        corrections=corrections,
+        owners=owners,
+        measured=narrow,
+        narrow=corrected,
+        reference=reference,
+        warnings=tuple(warnings),
+    )

@@ -20,13 +20,13 @@ class Efficiency:
     """The probability that a particle gives an analysed track. Its key is a species or ``species.window``."""
 
     values: float | np.ndarray = 1.0
-    """Anything that broadcasts to (classes, cells)."""
+    """The efficiencies, as anything that broadcasts to (classes, cells)."""
     relative_error: float = 0.0
-    """Common to all its tracks, and independent of every other efficiency."""
+    """An error that is common to all its tracks, and independent of every other efficiency."""
     errors: np.ndarray | None = None
-    """Absolute, shaped like `values` or like those of `lookup`; independent between `bins`."""
+    """The absolute errors, shaped like `values` or like those of `lookup`, and independent between `bins`."""
     bins: np.ndarray | None = None
-    """Shaped like `values`: cells with the same number share one error."""
+    """A bin number for each of the `values`. Cells with the same number share one error."""
     shared: Mapping[str, float] = field(default_factory=dict)
     """Further relative errors by name. Those of one name vary together in all efficiencies."""
     origin: str = ""
@@ -37,9 +37,11 @@ class Efficiency:
 
 def in_window(request: Request, efficiencies: Mapping[str, Efficiency], window: int) -> dict[int, str]:
     """The key of the efficiency of each species that has one in this window or slot."""
-    k, window = len(request.species), window % request.window_count
-    pairs = zip(request.species, request.names[window * k : (window + 1) * k], strict=True)
-    return {j: key for j, keys in enumerate(pairs) for key in keys if key in efficiencies}
+    count = len(request.species)
+    first = (window % request.window_count) * count
+    keys_by_species = zip(request.species, request.names[first : first + count], strict=True)
+    # The key ``species.window`` comes second, and so overrides that of the species.
+    return {j: key for j, keys in enumerate(keys_by_species) for key in keys if key in efficiencies}
 
 
 def efficiency_table(
@@ -52,8 +54,10 @@ def efficiency_table(
     shape = np.broadcast_shapes((1, 1), *(np.shape(efficiencies[key].values) for key in keys.values()))
     table = np.ones((*shape, len(request.species)))
     for j, key in keys.items():
-        table[:, :, j] = values = np.broadcast_to(efficiencies[key].values, shape)
-        if len(bad := np.argwhere(~((values > 0) & (values <= 1)))):
+        values = np.broadcast_to(efficiencies[key].values, shape)
+        table[:, :, j] = values
+        bad = np.argwhere(~((values > 0) & (values <= 1)))
+        if len(bad):
             varies = np.shape(efficiencies[key].values)[-1:] > (1,)
             place = f" in the cell {describe_cell(cells, bad[0, 1])}" if varies else ""
             raise MomentError(
@@ -89,7 +93,9 @@ def efficiency_sources(
     produced: np.ndarray,
     by_bin: Mapping[tuple[int, int], np.ndarray],
 ) -> dict[str, np.ndarray]:
-    """For each independent uncertainty, the relative one-sigma change of (levels, owners, windows, species).
+    """Return the relative change of the efficiencies by one sigma of each independent uncertainty, by name.
+
+    Each change is shaped (levels, owners, windows, species).
 
     `classes` holds one class of each owner. `produced` has the corrected yields, (levels, owners, windows,
     cells, species), and `by_bin` has those of (window, species) by bin of their map, (levels, owners, bins).
@@ -105,24 +111,26 @@ def efficiency_sources(
                     sources[f"{EFFICIENCY} {name}"][:, :, window, j] += size
             if efficiency.errors is not None and np.any(efficiency.errors):
                 yields = by_bin[window, j] if efficiency.lookup else produced[:, :, window, :, j]
-                maps[efficiency.origin or key][window, j] = _effects(efficiency, yields, classes)
+                maps[efficiency.origin or key][window, j] = _changes_by_bin(efficiency, yields, classes)
     for effects in maps.values():
-        rows = np.zeros((*shape[:2], len(effects), max(each.shape[2] for each in effects.values())))
+        matrix = np.zeros((*shape[:2], len(effects), max(each.shape[2] for each in effects.values())))
         for place, each in enumerate(effects.values()):
-            rows[:, :, place, : each.shape[2]] = each
+            matrix[:, :, place, : each.shape[2]] = each
         windows, species = np.array(list(effects)).T
         first = in_window(request, efficiencies, windows[0])[species[0]]
-        # Thousands of bins act on few selections, so a few combinations carry all of their effect.
-        directions, sizes, _ = np.linalg.svd(rows.reshape(-1, rows.shape[3]), full_matrices=False)
-        for n in np.flatnonzero(sizes > 1e-3 * sizes[0]):
-            sign = np.sign(directions[np.argmax(np.abs(directions[:, n])), n])
-            change = sign * sizes[n] * directions[:, n].reshape(rows.shape[:3])
+        # Thousands of bins act on few selections, so a few singular vectors carry all of their effect.
+        left_vectors, singular_values, _ = np.linalg.svd(
+            matrix.reshape(-1, matrix.shape[3]), full_matrices=False
+        )
+        for n in np.flatnonzero(singular_values > 1e-3 * singular_values[0]):
+            sign = np.sign(left_vectors[np.argmax(np.abs(left_vectors[:, n])), n])
+            change = sign * singular_values[n] * left_vectors[:, n].reshape(matrix.shape[:3])
             sources[f"{EFFICIENCY} {first} bins {n}"][:, :, windows, species] = change
     return dict(sources)
 
 
-def _effects(efficiency: Efficiency, yields: np.ndarray, classes: np.ndarray) -> np.ndarray:
-    """The relative change of each (level, owner) by the error of each bin."""
+def _changes_by_bin(efficiency: Efficiency, yields: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """Return the relative change of a mean efficiency by the error of each bin, (levels, owners, bins)."""
     shares = yields / np.maximum(yields.sum(axis=2, keepdims=True), 1e-300)
     with np.errstate(all="ignore"):
         values = efficiency.lookup.values if efficiency.lookup else efficiency.values

@@ -16,7 +16,8 @@ def factor_moments(order: int, spread: np.ndarray, beta_mean: float | None = Non
     if beta_mean is None:
         basis = full_basis(1, max(order, 2))
         cumulants = np.zeros((len(basis), len(spread)))
-        cumulants[1], cumulants[2] = 1.0, spread**2 / 2
+        cumulants[1] = 1.0
+        cumulants[2] = spread**2 / 2
         return (series.exp(basis, cumulants) * basis.factorials[:, None])[: order + 1]
     # With 1 / (a + b) in place of a and b, the product Π (a + i) / (a + b + i) stays finite without spread.
     variance = spread**2 * beta_mean
@@ -29,7 +30,8 @@ def at_constant_efficiency(basis: Basis, cumulants: np.ndarray, factors: np.ndar
 
     Each factorial moment of total order k is divided by ``factors[k]`` of `factor_moments`.
     """
-    factorial, first = series.to_factorial(basis, cumulants), basis.of_degree(1)
+    factorial = series.to_factorial(basis, cumulants)
+    first = basis.of_degree(1)
     means = np.zeros_like(factorial)
     means[first] = factorial[first]
     # Only the change goes through the raw moments, and is moved to the mean, to keep digits.

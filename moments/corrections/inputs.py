@@ -1,4 +1,4 @@
-"""What the corrections are told, as plain values. Each uncertain input is an independent source of error."""
+"""The inputs of the corrections, as plain values. Each uncertain input is an independent source of error."""
 
 from __future__ import annotations
 
@@ -70,7 +70,7 @@ class Pileup:
 
 @dataclass(frozen=True)
 class Volume:
-    """Either one or two reference multiplicities, or v₂, v₃, … for each narrow class."""
+    """The volume is given by one or two reference multiplicities, or as v₂, v₃, … for each narrow class."""
 
     references: tuple[str, ...] = ()
     cumulants: tuple[tuple[Uncertain, ...], ...] = ()
@@ -87,14 +87,14 @@ class FeedDown:
 
 @dataclass(frozen=True)
 class Corrections:
-    """All that is to be corrected for. It is false if that is nothing."""
+    """The corrections of an analysis. Its truth value is False if there are none."""
 
     spread: EfficiencySpread | None = None
     pileup: Pileup | None = None
     volume: Volume | None = None
     feed_down: tuple[FeedDown, ...] = ()
     warnings: tuple[Message, ...] = ()
-    """Doubts about the inputs that need no data."""
+    """Warnings about the inputs that can be given without data."""
     subtracted: Uncertain | None = None
     """The share of the events that are like those of a second sample."""
 
@@ -114,11 +114,14 @@ class Corrections:
     @property
     def sources(self) -> tuple[str, ...]:
         """The names of the independent sources of error."""
-        inputs = [
-            *([self.spread.rms] if self.spread else ()),
-            *([self.pileup.share] if self.pileup else ()),
-            *(each for row in (self.volume.cumulants if self.volume else ()) for each in row),
-            *([self.subtracted] if self.subtracted else ()),
-            *(each.primary for each in self.feed_down),
-        ]
+        inputs: list[Uncertain] = []
+        if self.spread:
+            inputs.append(self.spread.rms)
+        if self.pileup:
+            inputs.append(self.pileup.share)
+        if self.volume:
+            inputs += [each for row in self.volume.cumulants for each in row]
+        if self.subtracted:
+            inputs.append(self.subtracted)
+        inputs += [each.primary for each in self.feed_down]
         return tuple(dict.fromkeys(each.source for each in inputs if each.sigma))

@@ -23,14 +23,16 @@ def shares_inside(templates: Templates, inside: np.ndarray | None = None) -> np.
 
 def beyond_extrapolation(templates: Templates, counted: np.ndarray) -> dict[str, Message]:
     """The species that get no value, and why. `counted` (cells, species) marks where each is counted."""
-    lost = counted & (shares_inside(templates) < LEAST_INSIDE)
-    edges, reasons = templates.signals[0].edges, {}
-    for j in np.flatnonzero(lost.any(axis=0)):
-        name, places = templates.species[j], []
+    mostly_outside = counted & (shares_inside(templates) < LEAST_INSIDE)
+    edges = templates.signals[0].edges
+    reasons = {}
+    for j in np.flatnonzero(mostly_outside.any(axis=0)):
+        name = templates.species[j]
+        places = []
         for axis, bins in zip(templates.cells, cell_bins(templates.cells), strict=True):
-            hit = bins[lost[:, j]]
-            if len(np.unique(hit)) < axis.size:
-                places.append(describe_bins(axis, int(hit.min()), int(hit.max())))
+            affected = bins[mostly_outside[:, j]]
+            if len(np.unique(affected)) < axis.size:
+                places.append(describe_bins(axis, int(affected.min()), int(affected.max())))
         where = f" at {' and '.join(places)}" if places else ""
         remedy = ", or leave those cells out" if places else ""
         reasons[name] = Message(

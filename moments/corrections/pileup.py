@@ -22,9 +22,11 @@ from idfit.moments.corrections.inputs import SMALL_CLASS
 from idfit.moments.series import Basis, full_basis
 from idfit.utilities import kernel
 
-# The least number of single collisions, and of pile-up's standard deviations that they make up: for a group
-# of bins, whose fourth cumulants are unstable with less, and for a whole class.
-_GROUP, _CLASS = (SMALL_CLASS, 15.0), (20, 5.0)
+# Single collisions are significant if they reach a minimum number, and a minimum number of standard
+# deviations of the pile-up. These are the two limits for a group of bins, whose fourth cumulants are unstable
+# with less, and for a whole class.
+_GROUP_LIMITS = (SMALL_CLASS, 15.0)
+_CLASS_LIMITS = (20, 5.0)
 
 
 class Singles(NamedTuple):
@@ -33,10 +35,10 @@ class Singles(NamedTuple):
     series: np.ndarray
     """T_m ⟨exp(t·(N − slope·m))⟩_m, (bins, terms, columns). The shift keeps digits at large N."""
     slope: np.ndarray
-    """(variables,)."""
+    """The mean of each multiplicity per unit of m, (variables,)."""
 
 
-def _shift(basis: Basis, step: np.ndarray) -> np.ndarray:
+def _shift_series(basis: Basis, step: np.ndarray) -> np.ndarray:
     """The series exp(t·step) as one column."""
     return (np.prod(step**basis.exponents, axis=1) / basis.factorials)[:, None]
 
@@ -54,19 +56,27 @@ def _convolution(rows: np.ndarray, left: np.ndarray, right: np.ndarray, m: int) 
 
 
 def _power(basis: Basis, base: np.ndarray, exponent: float) -> np.ndarray:
+    """Raise a series (terms, columns) with a positive constant term to any power."""
     return base[0] ** exponent * series.exp(basis, exponent * series.log(basis, base / base[0]))
 
 
-def _solve(basis: Basis, measured: np.ndarray, in_time: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """The f of measured = f ∗ (in_time × f + known), where known[0] is a constant."""
+def _deconvolve(basis: Basis, measured: np.ndarray, in_time: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Solve measured = f ∗ (in_time × f + known) for f, where ∗ is the convolution over the bins.
+
+    `measured`, `known` and f are (bins, terms, columns), and known[0] is a constant series. Bin 0 is the root
+    of a quadratic equation. Each further bin is linear in its f, given the lower bins.
+    """
     discriminant = 4 * in_time * measured[0]
     discriminant[0] += known[0, 0] ** 2
-    root, inverse = _power(basis, discriminant, 0.5), _power(basis, discriminant, -0.5)
-    single, partner = np.empty_like(measured), np.empty_like(measured)
+    root = _power(basis, discriminant, 0.5)
+    inverse_root = _power(basis, discriminant, -0.5)
+    single = np.empty_like(measured)
+    partner = np.empty_like(measured)
     single[0] = 2 * series.multiply(basis, measured[0], _power(basis, root + known[0], -1))
     for m in range(1, len(measured)):
-        lower = _convolution(basis.products, single, partner, m) + series.multiply(basis, single[0], known[m])
-        single[m] = series.multiply(basis, measured[m] - lower, inverse)
+        from_lower_bins = _convolution(basis.products, single, partner, m)
+        from_lower_bins += series.multiply(basis, single[0], known[m])
+        single[m] = series.multiply(basis, measured[m] - from_lower_bins, inverse_root)
         partner[m] = in_time * single[m] + known[m]
     return single
 
@@ -83,7 +93,8 @@ def single_collisions(
     `probabilities` is (bins, columns), the cumulant series of each bin (bins, terms, columns), and the
     `share` of events with pile-up (columns,). The fraction `out_of_time` of it does not add to N.
     """
-    first, bins = basis.of_degree(1), np.arange(len(probabilities))
+    first = basis.of_degree(1)
+    bins = np.arange(len(probabilities))
     slope = probabilities[:, 0] @ cumulants[:, first, 0] / (probabilities[:, 0] @ bins or np.inf)
     measured = np.empty_like(cumulants)
     for m in bins:
@@ -93,27 +104,32 @@ def single_collisions(
     known = np.zeros_like(measured)
     known[0, 0] = 1 - share
     if out_of_time:
-        alone = _solve(full_basis(1, 0), probabilities[:, None].copy(), share, known[:, :1].copy())
-        known += out_of_time * share * alone * np.array([_shift(basis, -m * slope) for m in bins])
-    return Singles(_solve(basis, measured, (1 - out_of_time) * share, known), slope)
+        single_probabilities = _deconvolve(
+            full_basis(1, 0), probabilities[:, None].copy(), share, known[:, :1].copy()
+        )
+        shifts = np.array([_shift_series(basis, -m * slope) for m in bins])
+        known += out_of_time * share * single_probabilities * shifts
+    return Singles(_deconvolve(basis, measured, (1 - out_of_time) * share, known), slope)
 
 
 def significant_groups(singles: np.ndarray, events: np.ndarray) -> list[np.ndarray]:
-    """Runs of adjacent bins in which single collisions stand out, given their numbers and all events.
+    """Find runs of adjacent bins in which the `singles` are significant among all `events`.
 
     A bin of the tail may hold pile-up alone, and then has no cumulants. What is left over at the low end
     joins the last run. There is none if all bins together are not enough.
     """
 
-    def stands_out(bins: slice, fewest: int, significance: float) -> bool:
-        found, seen = singles[bins].sum(), events[bins].sum()
-        return bool(found >= max(fewest, significance * math.sqrt(max(seen - found, 0.0))))
+    def is_significant(bins: slice, fewest: int, significance: float) -> bool:
+        single_count = singles[bins].sum()
+        event_count = events[bins].sum()
+        pileup_sigma = math.sqrt(max(event_count - single_count, 0.0))
+        return bool(single_count >= max(fewest, significance * pileup_sigma))
 
     bounds = [len(events)]
     for start in range(len(events) - 1, -1, -1):
-        if stands_out(slice(start, bounds[-1]), *_GROUP):
+        if is_significant(slice(start, bounds[-1]), *_GROUP_LIMITS):
             bounds.append(start)
-    if len(bounds) == 1 and stands_out(slice(None), *_CLASS):
+    if len(bounds) == 1 and is_significant(slice(None), *_CLASS_LIMITS):
         bounds.append(0)
     bounds[-1] = 0
     return [np.arange(low, high) for high, low in pairwise(bounds)][::-1]
@@ -127,10 +143,11 @@ def group_cumulants(
     `trend` is the rise of each mean from one bin to the next. It is taken out, so that the width of the
     group adds no fluctuation. A replica without single collisions gets no weight and the nominal values.
     """
-    first, parts = basis.of_degree(1), singles.series[bins]
+    first = basis.of_degree(1)
+    parts = singles.series[bins]
     total = np.zeros(parts.shape[1:])
     for step, part in zip(bins - bins[0], parts, strict=True):
-        shift = _shift(basis, step * (singles.slope - trend))
+        shift = _shift_series(basis, step * (singles.slope - trend))
         total += series.multiply(basis, part, np.broadcast_to(shift, part.shape).copy())
     sums = parts[:, first].sum(axis=0) + np.outer(singles.slope, bins @ parts[:, 0])
     columns = np.where(total[0] > 0, np.arange(total.shape[1]), 0)

@@ -34,9 +34,9 @@ class PowerSums:
     Attributes
     ----------
     sums
-        (classes, terms, subsamples).
+        The coefficients of the summed series, (classes, terms, subsamples).
     shift
-        (classes, references).
+        A whole number near the mean of each M, which avoids a loss of digits: (classes, references).
     """
 
     sums: np.ndarray
@@ -52,12 +52,11 @@ class PowerSums:
         shift = np.where(self.sums[:, :1].any(axis=2), self.shift, other.shift)
         total = self.sums.copy()
         for number in np.flatnonzero(other.sums[:, 0].any(axis=1)):
-            step = (
-                np.prod((other.shift[number] - shift[number]) ** basis.exponents, axis=1) / basis.factorials
-            )
-            total[number] += series.multiply(
-                basis, other.sums[number], np.outer(step, np.ones(total.shape[2]))
-            )
+            # Multiplying by exp(t·step) brings the other sums to the common shift.
+            step = other.shift[number] - shift[number]
+            exp_step = np.prod(step**basis.exponents, axis=1) / basis.factorials
+            in_subsamples = np.outer(exp_step, np.ones(total.shape[2]))
+            total[number] += series.multiply(basis, other.sums[number], in_subsamples)
         return PowerSums(total, shift, self.order)
 
     def moments(
@@ -65,9 +64,10 @@ class PowerSums:
     ) -> dict[int, Moments]:
         """The cumulants of M in each class that has events; k-statistics in the `narrow` ones.
 
-        Those of fewer than `sparse` events keep their sample cumulants, as `Moments.plug_in` does.
+        Classes of fewer than `sparse` events keep their sample cumulants, as `Moments.plug_in` does.
         """
-        basis, found = self._basis, {}
+        basis = self._basis
+        found = {}
         names = ("reference", "second reference")[: basis.variables]
         for number in np.flatnonzero(self.sums[:, 0].any(axis=1)):
             totals = columns.vary(self.sums[number].T).T[:, columns.event_rows]
@@ -79,7 +79,9 @@ class PowerSums:
                 powers = [filled * float(m) ** degrees for m in range(1, basis.order + 1)]
                 cumulants = np.where(degrees <= filled[0], k_statistics(basis, powers), cumulants)
             cumulants[basis.of_degree(1)] += self.shift[number, :, None]
-            found[int(number)] = Moments(names, basis, cumulants, totals[0], columns)
+            found[int(number)] = Moments(
+                names=names, basis=basis, coefficients=cumulants, replica_events=totals[0], columns=columns
+            )
         return found
 
 
@@ -100,10 +102,14 @@ class ReferenceSums:
         return sum(map(self._of_chunk, chunks), start)
 
     def _counts(self, chunk: EventValues, text: str) -> np.ndarray:
-        """A single reference must be Poissonian, and so whole. Two may be calibrated."""
+        """Return the checked values of one reference multiplicity in each event.
+
+        A single reference must be Poissonian, and so a whole number. Two references may be calibrated.
+        """
         values = chunk.event_values[text]
         whole = (values == np.rint(values)) | (len(self.texts) > 1)
-        if len(bad := values[~(np.isfinite(values) & (values >= 0) & whole)]):
+        bad = values[~(np.isfinite(values) & (values >= 0) & whole)]
+        if len(bad):
             raise MomentError(
                 f"corrections.volume.reference: '{text}' is {bad[0]:g} in an event, and must be a plain "
                 "count of particles in every event, also in those without tracks. Use the uncalibrated "
@@ -112,11 +118,13 @@ class ReferenceSums:
         return values
 
     def _of_chunk(self, chunk: EventValues) -> PowerSums:
-        basis, classes = full_basis(len(self.texts), self.order), chunk.event_class.astype(np.int64)
+        basis = full_basis(len(self.texts), self.order)
+        classes = chunk.event_class.astype(np.int64)
         values = np.array([self._counts(chunk, text) for text in self.texts])
         events = np.maximum(np.bincount(classes, minlength=self.classes), 1)
         shift = np.rint([np.bincount(classes, each, self.classes) / events for each in values])
-        groups, steps = classes * self.subsamples + chunk.subsample, values - shift[:, classes]
+        groups = classes * self.subsamples + chunk.subsample
+        steps = values - shift[:, classes]
         powers = [np.ones(len(classes))]
         for parent, factor in zip(basis.parents[1:], basis.factors[1:], strict=True):
             powers.append(powers[parent] * steps[factor])

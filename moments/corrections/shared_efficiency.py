@@ -1,4 +1,4 @@
-"""An efficiency that varies between events, and that the count which defines the classes has too.
+"""An efficiency that varies between events, and that also acts on the count which defines the classes.
 
 The count R is Poissonian with the mean V·e, for a volume V and a factor e on the efficiency. So a class holds
 events with a high e and a small V, and others with a low e and a large V: the measured multiplicities vary
@@ -26,7 +26,8 @@ from idfit.moments.errors import MomentError
 from idfit.moments.series import Basis
 
 LARGEST_COUNT = 20_000
-_FACTOR_POINTS, _UNFOLDING_STEPS = 25, 300
+_FACTOR_POINTS = 25
+_UNFOLDING_STEPS = 300
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,8 @@ class CountHistogram:
         events = np.zeros(self.size, np.int64)
         for chunk in chunks:
             values = chunk.event_values[self.text]
-            if len(bad := values[(values != np.rint(values)) | (values < 0) | (values >= self.size)]):
+            bad = values[(values != np.rint(values)) | (values < 0) | (values >= self.size)]
+            if len(bad):
                 raise MomentError(
                     f"corrections.efficiency_spread: '{self.text}' is {bad[0]:g} in an event. Classes that "
                     "share the efficiency must be those of the plain count of tracks, below "
@@ -53,22 +55,26 @@ class CountHistogram:
 
 
 def _factor_distribution(rms: float, beta_mean: float | None) -> tuple[np.ndarray, np.ndarray]:
-    """Values of the factor e, and their probabilities."""
+    """Return a grid of values of the factor e on the efficiency, and their probabilities.
+
+    The distribution has the mean 1 and this `rms`. It is Gaussian, or a beta distribution if `beta_mean` is
+    given.
+    """
     if not rms:
         return np.ones(1), np.ones(1)
     highest = 1 + 5 * rms if beta_mean is None else min(1 + 5 * rms, 1 / beta_mean)
     edges = np.linspace(max(1 - 5 * rms, 0.0), highest, _FACTOR_POINTS + 1)
     factors = (edges[1:] + edges[:-1]) / 2
-    logarithm = -0.5 * ((factors - 1) / rms) ** 2
+    log_density = -0.5 * ((factors - 1) / rms) ** 2
     if beta_mean is not None:
-        total = (1 / beta_mean - 1) / rms**2 - 1
-        logarithm = (total * beta_mean - 1) * np.log(factors)
-        logarithm += (total * (1 - beta_mean) - 1) * np.log1p(-beta_mean * factors)
-    chances = np.exp(logarithm - logarithm.max())
-    chances /= chances.sum()
+        alpha_plus_beta = (1 / beta_mean - 1) / rms**2 - 1
+        log_density = (alpha_plus_beta * beta_mean - 1) * np.log(factors)
+        log_density += (alpha_plus_beta * (1 - beta_mean) - 1) * np.log1p(-beta_mean * factors)
+    probabilities = np.exp(log_density - log_density.max())
+    probabilities /= probabilities.sum()
     # The grid is moved so that it has the mean and the variance exactly.
-    deviations = factors - chances @ factors
-    return np.maximum(1 + deviations * rms / math.sqrt(chances @ deviations**2), 1e-3), chances
+    deviations = factors - probabilities @ factors
+    return np.maximum(1 + deviations * rms / math.sqrt(probabilities @ deviations**2), 1e-3), probabilities
 
 
 def joint_moments(
@@ -78,37 +84,43 @@ def joint_moments(
 
     `histogram` holds the events at each count from 0, and `edges` are those of the classes.
     """
-    factors, chances = _factor_distribution(rms, beta_mean)
+    factors, probabilities = _factor_distribution(rms, beta_mean)
     highest = int(np.flatnonzero(histogram).max(initial=0))
-    reach = highest * (1 + 5 * rms) + 5 * math.sqrt(highest) + 10
-    counts = np.arange(max(math.ceil(edges[0]), 0), min(math.ceil(edges[-1]), math.ceil(reach)))
+    count_limit = highest * (1 + 5 * rms) + 5 * math.sqrt(highest) + 10
+    counts = np.arange(max(math.ceil(edges[0]), 0), min(math.ceil(edges[-1]), math.ceil(count_limit)))
     events = np.append(histogram, np.zeros(counts[-1] + 1))[counts]
     # A Poisson distribution is half a unit wide in the square root of its mean.
-    roots = np.arange(0.1, math.sqrt(reach * (1 + 5 * rms)) + 2, 0.2)
-    volumes, log_factorials = roots**2, scipy.special.gammaln(counts + 1)[:, None]
+    roots = np.arange(0.1, math.sqrt(count_limit * (1 + 5 * rms)) + 2, 0.2)
+    volumes = roots**2
+    log_factorials = scipy.special.gammaln(counts + 1)[:, None]
 
     def likelihood(factor: float) -> np.ndarray:
-        """P(count | volume), (counts, volumes)."""
+        """The Poisson probability P(count | factor × volume), (counts, volumes)."""
         return np.asarray(
             np.exp(np.outer(counts, np.log(factor * volumes)) - factor * volumes - log_factorials)
         )
 
     # Richardson–Lucy steps, from a flat distribution. Counts outside the classes are unknown, and not zero.
-    response = sum(chance * likelihood(factor) for factor, chance in zip(factors, chances, strict=True))
-    seen, prior = np.sum(response, axis=0), roots.copy()
+    response = sum(
+        probability * likelihood(factor) for factor, probability in zip(factors, probabilities, strict=True)
+    )
+    acceptance = np.sum(response, axis=0)
+    volume_distribution = roots.copy()
     for _ in range(_UNFOLDING_STEPS):
-        ratios = events / np.maximum(response @ prior, 1e-300)
-        prior *= np.divide(ratios @ response, seen, out=np.ones(len(seen)), where=seen > 1e-200)
+        ratios = events / np.maximum(response @ volume_distribution, 1e-300)
+        volume_distribution *= np.divide(
+            ratios @ response, acceptance, out=np.ones(len(acceptance)), where=acceptance > 1e-200
+        )
 
     powers = np.arange(order + 1)
-    weights = events / np.maximum(response @ prior, 1e-300)
-    of_class = np.searchsorted(edges, counts, side="right") - 1
+    weights = events / np.maximum(response @ volume_distribution, 1e-300)
+    class_of_count = np.searchsorted(edges, counts, side="right") - 1
     moments = np.zeros((len(edges) - 1, order + 1, order + 1))
-    for factor, chance in zip(factors, chances, strict=True):
-        by_count = (chance * weights)[:, None] * (
-            likelihood(factor) @ (prior[:, None] * volumes[:, None] ** powers)
+    for factor, probability in zip(factors, probabilities, strict=True):
+        by_count = (probability * weights)[:, None] * (
+            likelihood(factor) @ (volume_distribution[:, None] * volumes[:, None] ** powers)
         )
-        np.add.at(moments, of_class, by_count[:, :, None] * factor**powers)
+        np.add.at(moments, class_of_count, by_count[:, :, None] * factor**powers)
     moments[moments[:, 0, 0] <= 0] = 1.0
     moments /= moments[:, :1, :1].copy()
     return moments / moments[:, 1:2, :1] ** powers[:, None]
@@ -119,13 +131,16 @@ def at_unit_efficiency(basis: Basis, cumulants: np.ndarray, joint: np.ndarray) -
 
     def averaged(source: np.ndarray, measured: bool) -> np.ndarray:
         """⟨exp(V·C(e·t))⟩, or the same at e = 1. A term of degree k has the factor eᵏ."""
-        total, power = np.zeros(source.shape), source
+        total = np.zeros(source.shape)
+        power = source
         for n in range(1, basis.order + 1):
             total += power / math.factorial(n) * (joint[n, basis.degrees] if measured else joint[n, 0])
             power = series.multiply(basis, power, source)
         return total
 
-    moments, source = series.exp(basis, series.to_factorial(basis, cumulants)), np.zeros(cumulants.shape)
+    # Solve for the series C of one source, degree by degree.
+    moments = series.exp(basis, series.to_factorial(basis, cumulants))
+    source = np.zeros(cumulants.shape)
     for degree in range(1, basis.order + 1):
         terms = basis.of_degree(degree)
         source[terms] = (moments - averaged(source, measured=True))[terms] / joint[1, degree]

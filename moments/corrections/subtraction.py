@@ -20,8 +20,12 @@ _LEAST_LEFT = 0.01
 """A class in which a smaller share of the events is left, in any replica, is dropped."""
 
 
-def _without(everything: Moments, unwanted: Moments, share: np.ndarray) -> Moments:
-    """The ratio of the two generating functions is formed first, so that large means cost no digits."""
+def _subtract_in_class(everything: Moments, unwanted: Moments, share: np.ndarray) -> Moments:
+    """Remove the fraction `share` (columns,) of unwanted events from one narrow class.
+
+    With the cumulant series K of all events and K_out of the unwanted ones, the result is
+    K + log[(1 − s exp(K_out − K)) / (1 − s)]. Forming K_out − K first avoids a loss of digits at large means.
+    """
     ratio = series.exp(everything.basis, unwanted.coefficients - everything.coefficients)
     change = series.log(everything.basis, -share / (1 - share) * ratio)
     weights = everything.replica_weights
@@ -42,17 +46,23 @@ def subtracted(
     """
     unwanted = {number: part.plug_in or part for number, part in unwanted.items()}
     columns = common_columns([part.columns for part in (*measured.values(), *unwanted.values())])
-    ours, theirs = ({n: widened(part, columns) for n, part in each.items()} for each in (measured, unwanted))
-    total, total_unwanted = (sum(part.weights for part in each.values()) for each in (ours, theirs))
-    expected = share.in_columns(columns) * total / total_unwanted
-    found = {}
-    for number, part in ours.items():
-        if number not in theirs:
-            found[number] = part
+    all_events, second_sample = (
+        {n: widened(part, columns) for n, part in each.items()} for each in (measured, unwanted)
+    )
+    total, total_unwanted = (
+        sum(part.weights for part in each.values()) for each in (all_events, second_sample)
+    )
+    normalisation = share.in_columns(columns) * total / total_unwanted
+    corrected = {}
+    for number, part in all_events.items():
+        if number not in second_sample:
+            corrected[number] = part
             continue
-        in_class = expected * theirs[number].weights / np.where(part.weights > 0, part.weights, np.inf)
-        if in_class.max() < 1 - _LEAST_LEFT:
-            found[number] = _without(part, theirs[number], in_class)
-    if not found:
+        share_in_class = (
+            normalisation * second_sample[number].weights / np.where(part.weights > 0, part.weights, np.inf)
+        )
+        if share_in_class.max() < 1 - _LEAST_LEFT:
+            corrected[number] = _subtract_in_class(part, second_sample[number], share_in_class)
+    if not corrected:
         raise MomentError("corrections.subtract leaves no events: lower its share")
-    return found
+    return corrected

@@ -23,7 +23,8 @@ def at_fixed_volume(basis: Basis, cumulants: np.ndarray, volume: np.ndarray) -> 
     fixed = cumulants
     # X has no constant term, so each round settles one more order.
     for _ in range(1, basis.order):
-        power, excess = fixed, np.zeros_like(fixed)
+        power = fixed
+        excess = np.zeros_like(fixed)
         for n in range(2, basis.order + 1):
             power = series.multiply(basis, power, fixed)
             excess += volume[n - 2] / math.factorial(n) * power
@@ -42,9 +43,9 @@ def volume_cumulants(basis: Basis, reference: np.ndarray) -> np.ndarray:
         factorial = series.to_factorial(basis, reference) * basis.factorials[:, None]
         return factorial[2:] / factorial[1] ** basis.degrees[2:, None]
     means = reference[basis.of_degree(1)]
-    of_means = np.prod(means ** basis.exponents[:, :, None], axis=1) / basis.factorials[:, None]
+    mean_products = np.prod(means ** basis.exponents[:, :, None], axis=1) / basis.factorials[:, None]
     volume = np.zeros((basis.order - 1, reference.shape[1]))
     for n in range(2, basis.order + 1):
         mixed = (basis.degrees == n) & basis.exponents.all(axis=1)
-        volume[n - 2] = at_fixed_volume(basis, reference, volume)[mixed].sum(0) / of_means[mixed].sum(0)
+        volume[n - 2] = at_fixed_volume(basis, reference, volume)[mixed].sum(0) / mean_products[mixed].sum(0)
     return volume

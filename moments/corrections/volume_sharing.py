@@ -19,7 +19,7 @@ from idfit.moments.multiplicities import Moments
 from idfit.utilities import Message
 
 _SIGNIFICANCE = 4.0
-# In errors of the scaled variance.
+# The bias of the scaled variance that is tolerated, in units of its error.
 _TOLERATED_BIAS = 0.5
 _FEWEST_EVENTS = 15
 
@@ -39,36 +39,43 @@ def not_following(
     sums
         By species, ΣN and ΣMN: (all narrow classes, subsamples, 2). M is the sum of the references.
     moments
-        Those of the class, before the correction.
+        The moments of the class, before the correction.
     """
     usable = {
         number: part
         for number, part in references.items()
         if part.events >= _FEWEST_EVENTS and (part.coefficients[part.basis.of_degree(1)] > 0).all()
     }
-    widths = {number: volume_cumulants(part.basis, part.coefficients)[0] for number, part in usable.items()}
+    v2 = {number: volume_cumulants(part.basis, part.coefficients)[0] for number, part in usable.items()}
+    if not usable:
+        return {}
     reasons = {}
-    for species, by_class in sums.items() if usable else ():
-        particles = shared = expected = np.zeros(1)
+    for species, by_class in sums.items():
+        # Summed over the narrow classes: N, and N times the v₂ from cov(M, N) and from the reference alone.
+        particles = from_covariance = from_reference = np.zeros(1)
         for number, part in usable.items():
-            columns, events = part.columns, part.replica_events
+            columns = part.columns
+            events = part.replica_events
             total, product = columns.vary(by_class[number])[columns.event_rows].T
             reference = part.coefficients[part.basis.of_degree(1)].sum(axis=0)
-            shared = shared + (product / reference - total) * events / np.maximum(events - 1, 1)
-            expected = expected + total * widths[number]
+            from_covariance = from_covariance + (product / reference - total) * events / np.maximum(
+                events - 1, 1
+            )
+            from_reference = from_reference + total * v2[number]
             particles = particles + total
         try:
-            mean, omega = moments[f"mean({species})"], moments[f"omega({species})"]
+            mean = moments[f"mean({species})"]
+            omega = moments[f"omega({species})"]
         except MomentError:  # The species is not reported, or has no yield.
             continue
-        lack = Estimate((expected - shared) / particles, columns)
-        if lack.value > max(_SIGNIFICANCE * lack.error, _TOLERATED_BIAS * omega.error / mean.value):
+        deficit = Estimate((from_reference - from_covariance) / particles, columns)
+        if deficit.value > max(_SIGNIFICANCE * deficit.error, _TOLERATED_BIAS * omega.error / mean.value):
             names = " and ".join(f"'{text}'" for text in texts)
             reasons[species] = Message(
                 "withheld",
                 f"{species} has no value, since it does not follow the volume that {names} shows: v₂ is "
-                f"{expected[0] / particles[0]:.3g} from the reference, but only "
-                f"{shared[0] / particles[0]:.3g} from its correlation with {species}",
+                f"{from_reference[0] / particles[0]:.3g} from the reference, but only "
+                f"{from_covariance[0] / particles[0]:.3g} from its correlation with {species}",
                 "If the reference holds pairs from decays, give two counts from separated regions, as in "
                 'corrections.volume.reference = ["A", "B"]. A species '
                 "that is part of the count which defines the classes cannot be corrected",

@@ -25,12 +25,16 @@ class Cut:
 
 
 def _quantile(shapes: np.ndarray, edges: np.ndarray, share: float) -> np.ndarray:
-    """Of each row of probabilities in bins, (rows, 1); NaN for an empty row."""
+    """Return the quantile `share` of each row of bin probabilities, (rows, 1), and NaN for an empty row."""
     cumulative = np.cumsum(shapes, axis=1)
-    wanted = share * cumulative[:, -1:]
-    found = np.argmax(cumulative >= wanted, axis=1)[:, None]
-    excess, content = (np.take_along_axis(each, found, axis=1) for each in (cumulative - wanted, shapes))
-    return edges[found + 1] - np.diff(edges)[found] * excess / np.where(content > 0, content, np.nan)
+    target = share * cumulative[:, -1:]
+    crossing_bin = np.argmax(cumulative >= target, axis=1)[:, None]
+    excess, content = (
+        np.take_along_axis(each, crossing_bin, axis=1) for each in (cumulative - target, shapes)
+    )
+    return edges[crossing_bin + 1] - np.diff(edges)[crossing_bin] * excess / np.where(
+        content > 0, content, np.nan
+    )
 
 
 def _centres(templates: Templates) -> list[np.ndarray]:
@@ -41,7 +45,7 @@ def _centres(templates: Templates) -> list[np.ndarray]:
 
 
 def _in_band(templates: Templates, species: int, band: Interval) -> np.ndarray:
-    """Whether each signal that a bin has lies within so many widths of a species' peak, (cells, bins)."""
+    """Whether all measured signals of each bin lie within `band` widths of a species' peak, (cells, bins)."""
     shapes = templates.probabilities[:, species]
     by_signal = shapes.reshape(len(shapes), templates.signals[0].size, -1)
     marginals = (by_signal.sum(axis=2), by_signal.sum(axis=1)[:, :-1])

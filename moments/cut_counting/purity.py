@@ -1,4 +1,4 @@
-"""How many tracks of each species a cut is offered, and so its purity and efficiency."""
+"""The yields of each species before a cut, from which the cut's purity and efficiency follow."""
 
 from __future__ import annotations
 
@@ -35,7 +35,8 @@ class OfferedTracks:
     species: tuple[int, ...]
 
     def __call__(self, chunks: Iterable[ChunkLike]) -> np.ndarray:
-        request, bins = self.request, self.table.shape[1] // self.cells
+        request = self.request
+        bins = self.table.shape[1] // self.cells
         shape = (int(self.owners.max()) + 1, request.levels, request.window_count, self.cells)
         sums = np.zeros((len(self.species), *shape, len(request.species)))
         for chunk in chunks:
@@ -43,9 +44,11 @@ class OfferedTracks:
             windows, rings = self.factors.counted(chunk, request)
             for total, ring in zip(sums, rings[list(self.species)], strict=True):
                 counted = np.flatnonzero(ring < request.levels)
-                code, narrow = chunk.code[counted].astype(np.int64), classes[counted]
+                code = chunk.code[counted].astype(np.int64)
+                narrow = classes[counted]
                 place = (self.owners[narrow], ring[counted], windows[counted], code // bins)
-                flat, identities = np.ravel_multi_index(place, shape), self.table[self.sets[narrow], code]
+                flat = np.ravel_multi_index(place, shape)
+                identities = self.table[self.sets[narrow], code]
                 for j, weights in enumerate(identities.T):
                     total[..., j] += np.bincount(flat, weights, total[..., j].size).reshape(shape)
         return sums

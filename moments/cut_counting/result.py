@@ -14,7 +14,8 @@ class CutCounts:
     Attributes
     ----------
     moments
-        Corrected for the efficiency of the cut and like the identity result, but not for impurity.
+        The moments, corrected for the efficiency of the cut and for all that the identity result is
+        corrected for, but not for impurity.
     purity
         By multiplicity, the share of the tracks in the cut that are of its species.
     efficiency

@@ -45,6 +45,7 @@ _SIGNATURES = {
 
 
 def _full_phase_space(node: Subformula) -> float | tuple[float, ...]:
+    """Read a mean in full phase space, which is a number or a list of one number for each class."""
     items = node.children if node.kind == "list" else (node,)
     if not all(item.kind == "number" and float(item.text) <= definitions.MAX_BARYONS for item in items):
         raise MomentError(
@@ -55,23 +56,34 @@ def _full_phase_space(node: Subformula) -> float | tuple[float, ...]:
 
 
 def _canonical_arguments(node: Subformula, given: list[Any]) -> list[Any]:
-    counted = len(given) // 2
-    if len(given) not in (3, 5) or not (isinstance(given[counted], int) and 1 <= given[counted] <= MAX_ORDER):
+    """Check the arguments of ``canonical``, and return them as `definitions.canonical` takes them."""
+    order_index = len(given) // 2
+    if len(given) not in (3, 5) or not (
+        isinstance(given[order_index], int) and 1 <= given[order_index] <= MAX_ORDER
+    ):
         raise MomentError(
             "write canonical(A, B, n, baryons, antibaryons) or canonical(A, n, baryons), with a whole n "
             f"from 1 to {MAX_ORDER} and the means in full phase space"
         )
-    a, b, *_ = *(child.text for child in node.children[:counted]), None
-    return [a, b, given[counted], *map(_full_phase_space, node.children[counted + 1 :])]
+    a = node.children[0].text
+    b = node.children[1].text if len(given) == 5 else None
+    return [a, b, given[order_index], *map(_full_phase_space, node.children[order_index + 1 :])]
 
 
-def _of_class(numbers: tuple[float, ...], moments: definitions.Distribution) -> float:
+def _number_for_class(numbers: tuple[float, ...], moments: definitions.Distribution) -> float:
     if moments.class_number is None or moments.class_number >= len(numbers):
         raise UndefinedError("its list has no number for this class")
     return numbers[moments.class_number]
 
 
-def _call(node: Subformula) -> tuple[str, list[Any], int]:
+def _argument(node: Subformula) -> str | int:
+    """Return a whole number of up to four digits as an integer, and any other argument as its text."""
+    if node.kind == "number" and node.text.isdecimal() and len(node.text) < 5:
+        return int(node.text)
+    return node.text
+
+
+def _resolve_call(node: Subformula) -> tuple[str, list[Any], int]:
     """The observable that a call names, its arguments, and the order that it needs."""
     name = node.function.lower()
     if name == "sum":
@@ -80,12 +92,7 @@ def _call(node: Subformula) -> tuple[str, list[Any], int]:
         return name, [child.text for child in node.children], 2
     if name not in definitions.__all__:
         raise MomentError(f"there is no observable '{node.function}'{suggestion(name, definitions.__all__)}")
-    arguments: list[str | int] = [
-        int(child.text)
-        if child.kind == "number" and child.text.isdecimal() and len(child.text) < 5
-        else child.text
-        for child in node.children
-    ]
+    arguments = [_argument(child) for child in node.children]
     if name == "canonical":
         return name, _canonical_arguments(node, arguments), 1
     if name == "skellam" and len(arguments) == 2:
@@ -95,9 +102,11 @@ def _call(node: Subformula) -> tuple[str, list[Any], int]:
     if name not in _SIGNATURES:
         return name, arguments, sum(power for _, power in powers(arguments))
     signature, order = _SIGNATURES[name]
-    wanted = [letter == "n" for letter in signature.split(", ")]
-    if [isinstance(argument, int) for argument in arguments] != wanted or 0 in arguments:
-        raise MomentError(f"write {name}({signature})" + (" with a whole n from 1" if any(wanted) else ""))
+    must_be_integer = [letter == "n" for letter in signature.split(", ")]
+    if [isinstance(argument, int) for argument in arguments] != must_be_integer or 0 in arguments:
+        raise MomentError(
+            f"write {name}({signature})" + (" with a whole n from 1" if any(must_be_integer) else "")
+        )
     return name, arguments, order
 
 
@@ -107,7 +116,7 @@ class Need(NamedTuple):
     Attributes
     ----------
     multiplicities, summed
-        All that it names, and those of them over which it sums a quantity.
+        All multiplicities that the call names, and those of them over which it sums a quantity.
     sum_order
         The highest power of a sum; 0 without one.
     """
@@ -119,7 +128,7 @@ class Need(NamedTuple):
 
 
 def _need_of_call(node: Subformula, names: tuple[str, ...]) -> Need:
-    name, arguments, order = _call(node)
+    name, arguments, order = _resolve_call(node)
     if name == "pt_correlator":
         arguments = [f"sum({arguments[0]}, {arguments[1]})"]
     quantities = quantities_in([node])
@@ -134,7 +143,7 @@ def _need_of_call(node: Subformula, names: tuple[str, ...]) -> Need:
 
 
 def _needs(node: Subformula, names: tuple[str, ...]) -> list[Need]:
-    """Those of the observables under a node."""
+    """Check the formula under a node, and return the `Need` of each observable that it calls."""
     if node.kind == "name":
         raise MomentError(f"a multiplicity has no value of its own: write mean({node.text}), for example")
     if node.kind == "list":
@@ -147,16 +156,20 @@ def _needs(node: Subformula, names: tuple[str, ...]) -> list[Need]:
 
 
 def _evaluate(node: Subformula, moments: definitions.Distribution) -> Any:
+    """Evaluate the formula under a node, to an `Estimate` or, if it names no observable, a number."""
     if node.kind == "number":
         return np.float64(node.text)
     if node.kind == "call" and node.function not in _MATHS:
-        name, arguments, _ = _call(node)
-        arguments = [_of_class(each, moments) if isinstance(each, tuple) else each for each in arguments]
+        name, arguments, _ = _resolve_call(node)
+        arguments = [
+            _number_for_class(each, moments) if isinstance(each, tuple) else each for each in arguments
+        ]
         return getattr(definitions, name)(moments, *arguments)
     parts = [_evaluate(child, moments) for child in node.children]
     if node.kind == "/" and isinstance(parts[1], Estimate):
         definitions.nonzero(parts[1], f"the denominator {node.children[1].text}")
-    return (_MATHS[node.function] if node.kind == "call" else _OPERATORS[node.kind])(*parts)
+    operation = _MATHS[node.function] if node.kind == "call" else _OPERATORS[node.kind]
+    return operation(*parts)
 
 
 @dataclass(frozen=True)
@@ -176,7 +189,7 @@ class Formula:
         return frozenset().union(*(need.multiplicities for need in self.needs))
 
     def check_classes(self, classes: int) -> None:
-        """Refuse a list that has not one number for each of so many classes."""
+        """Refuse a list in the formula unless it has one number for each of the `classes`."""
         for node in self.root.walk():
             if node.kind == "list" and len(node.children) != classes:
                 raise MomentError(
@@ -215,7 +228,8 @@ def parse(text: str, names: tuple[str, ...]) -> Formula:
 
 def sums_in(formulae: Sequence[Formula]) -> SumRequest | None:
     """The sums over a species that some observables need, if any do."""
-    if not (needs := [need for formula in formulae for need in formula.needs if need.summed]):
+    needs = [need for formula in formulae for need in formula.needs if need.summed]
+    if not needs:
         return None
     return SumRequest(
         quantities=quantities_in(formula.root for formula in formulae),
@@ -225,24 +239,37 @@ def sums_in(formulae: Sequence[Formula]) -> SumRequest | None:
     )
 
 
+def _canonical_forms(
+    observables: Iterable[str], names: tuple[str, ...]
+) -> dict[Combination, tuple[str, str]]:
+    """Find the combinations that have a canonical baseline among the `observables`.
+
+    For each, this gives the text of the arguments of ``canonical`` before the order, and of those after it.
+    """
+    forms: dict[Combination, tuple[str, str]] = {}
+    for text in observables:
+        for node in parse(text, names).root.walk():
+            if node.function.lower() != "canonical":
+                continue
+            a, b = _resolve_call(node)[1][:2]
+            totals = ", ".join(child.text for child in node.children[len(node.children) // 2 + 1 :])
+            if b is None:
+                forms.setdefault(combination(a, names), (a, totals))
+            else:
+                forms.setdefault(combination(f"({a}) - ({b})", names), (f"{a}, {b}", totals))
+                forms.setdefault(combination(a, names), (f"{a}, 0 * ({b})", totals))
+    return forms
+
+
 def canonical_baseline(quantity: str, observables: Iterable[str], names: tuple[str, ...]) -> str | None:
     """`quantity` with each cumulant replaced by its canonical baseline; None if it has no such baseline.
 
     The baryons and antibaryons are those of the calls of ``canonical`` among the `observables`.
     """
-    forms: dict[Combination, tuple[str, str]] = {}
-    for text in observables:
-        for node in parse(text, names).root.walk():
-            if node.function.lower() == "canonical":
-                a, b = _call(node)[1][:2]
-                totals = ", ".join(child.text for child in node.children[len(node.children) // 2 + 1 :])
-                if b is None:
-                    forms.setdefault(combination(a, names), (a, totals))
-                else:
-                    forms.setdefault(combination(f"({a}) - ({b})", names), (f"{a}, {b}", totals))
-                    forms.setdefault(combination(a, names), (f"{a}, 0 * ({b})", totals))
+    forms = _canonical_forms(observables, names)
 
     def replaced(node: Subformula) -> str:
+        """Write a node with baselines in place of cumulants. A `KeyError` says that one has no baseline."""
         if node.kind == "number":
             return node.text
         if node.kind != "call":
@@ -250,7 +277,7 @@ def canonical_baseline(quantity: str, observables: Iterable[str], names: tuple[s
             return f"-{parts[0]}" if node.kind == "neg" else node.kind.join(parts)
         if node.function in _MATHS:
             return f"{node.function}({replaced(node.children[0])})"
-        name, arguments, order = _call(node)
+        name, arguments, order = _resolve_call(node)
         if order == 1:
             return node.text
         kinds = {combination(text, names) for text in arguments if isinstance(text, str)}

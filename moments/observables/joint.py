@@ -52,7 +52,7 @@ def joint_cumulants(
     return _of_multiplicities(moments, box, table[:, 0])
 
 
-def _lacking(names: Sequence[str]) -> MomentError:
+def _not_reconstructed(names: Sequence[str]) -> MomentError:
     return MomentError(
         f"these moments of {', '.join(names)} were not reconstructed: only the multiplicities and sums that "
         "the configured observables name were followed beyond their means"
@@ -60,7 +60,12 @@ def _lacking(names: Sequence[str]) -> MomentError:
 
 
 def _of_multiplicities(moments: CumulantSeries, box: Basis, combinations: np.ndarray) -> np.ndarray:
-    """Cumulants are multilinear, so each product of combinations is expanded into the multiplicities."""
+    """Return the cumulant series (terms of `box`, columns) of linear combinations of the multiplicities.
+
+    `combinations` is (combinations, multiplicities). Cumulants are multilinear, so each product of
+    combinations is expanded into a polynomial in the multiplicities, kept as a coefficient for each term of
+    their basis.
+    """
     source = moments.basis
     polynomials: list[dict[int, float]] = [{0: 1.0}]
     values = np.zeros((len(box), moments.coefficients.shape[1]))
@@ -71,7 +76,7 @@ def _of_multiplicities(moments: CumulantSeries, box: Basis, combinations: np.nda
             for lower, coefficient in polynomials[box.parents[term]].items():
                 product[source.up[lower, v]] += coefficient * combination[v]
         if -1 in product:
-            raise _lacking([moments.names[v] for v in np.flatnonzero(combinations.any(axis=0))])
+            raise _not_reconstructed([moments.names[v] for v in np.flatnonzero(combinations.any(axis=0))])
         polynomials.append(product)
         rows = list(product)
         weights = np.array(list(product.values())) * source.factorials[rows]
@@ -80,28 +85,38 @@ def _of_multiplicities(moments: CumulantSeries, box: Basis, combinations: np.nda
 
 
 def _substitutes(moments: CumulantSeries, box: Basis, table: np.ndarray) -> dict[int, np.ndarray]:
-    """The series in t that stands for each variable of the factorial cumulants; see `idfit.moments.marks`."""
-    quantities, found = moments.quantities, {}
-    place = {part: v for v, part in enumerate(moments.parts, len(moments.names))}
+    """Return the series in t that replaces each variable s of the factorial cumulant series.
+
+    `idfit.moments.marks` derives the substitution. `table` is (combinations, 1 + quantities, multiplicities).
+    """
+    quantities = moments.quantities
+    substitutes = {}
+    variable_of_part = {part: v for v, part in enumerate(moments.parts, len(moments.names))}
     for v in np.flatnonzero(table.any(axis=(0, 1))).tolist():
         # What one particle adds to the combinations: a constant, and a multiple of each quantity.
         linear = np.zeros((1 + len(quantities), len(box), 1))
         linear[:, box.of_degree(1), 0] = table[:, :, v].T
         of_count = series.exp(box, linear[0])
-        found[v] = of_count * (box.degrees > 0)[:, None]
+        substitutes[v] = of_count * (box.degrees > 0)[:, None]
         for mark in marks_up_to(quantities, box.order):
             product = of_count * mark.sign / math.prod(map(math.factorial, Counter(mark.factors).values()))
             for text in mark.factors:
                 product = series.multiply(box, product, linear[1 + quantities.index(text)])
             if product.any():
-                if (part := Part(moments.names[v], mark)) not in place:
-                    raise _lacking([moments.names[v]])
-                found[place[part]] = product
-    return found
+                part = Part(moments.names[v], mark)
+                if part not in variable_of_part:
+                    raise _not_reconstructed([moments.names[v]])
+                substitutes[variable_of_part[part]] = product
+    return substitutes
 
 
 def _by_substitution(moments: CumulantSeries, box: Basis, table: np.ndarray, independent: bool) -> np.ndarray:
-    source, substitutes = moments.basis, _substitutes(moments, box, table)
+    """Return the cumulant series (terms of `box`, columns) by substitution into the factorial cumulants.
+
+    With `independent`, only the factorial cumulants of first order are kept, as for uncorrelated particles.
+    """
+    source = moments.basis
+    substitutes = _substitutes(moments, box, table)
     factorial = series.to_factorial(source, moments.coefficients)
     values = np.zeros((len(box), moments.coefficients.shape[1]))
     # The products of one degree that do not vanish, by their variables: each with its term and its series.
@@ -109,10 +124,17 @@ def _by_substitution(moments: CumulantSeries, box: Basis, table: np.ndarray, ind
     for _ in range(1 if independent else box.order):
         longer = {}
         for (variables, (term, product)), v in itertools.product(products.items(), substitutes):
-            if variables[-1:] <= (v,) and (extended := series.multiply(box, product, substitutes[v])).any():
-                if source.up[term, v] < 0:
-                    raise _lacking(list(dict.fromkeys(moments.owners[each] for each in (*variables, v))))
-                longer[(*variables, v)] = source.up[term, v], extended
-                values += extended * factorial[source.up[term, v]]
+            if variables and v < variables[-1]:  # Each product is formed once, with its variables in order.
+                continue
+            extended = series.multiply(box, product, substitutes[v])
+            if not extended.any():
+                continue
+            raised = source.up[term, v]
+            if raised < 0:
+                raise _not_reconstructed(
+                    list(dict.fromkeys(moments.owners[each] for each in (*variables, v)))
+                )
+            longer[(*variables, v)] = raised, extended
+            values += extended * factorial[raised]
         products = longer
     return values

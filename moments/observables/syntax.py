@@ -60,13 +60,22 @@ def meanings(names: tuple[str, ...]) -> dict[str, np.ndarray]:
 
 
 class _ObservableParser:
+    """A recursive-descent parser, with one method for each rule of the grammar.
+
+    From the loosest binding to the tightest, the rules are `sum`, `product`, `signed` and `atom`. `next` is
+    the index of the next token.
+    """
+
     def __init__(self, text: str, names: tuple[str, ...]) -> None:
         known = "|".join(re.escape(name) for name in sorted(meanings(names), key=len, reverse=True))
         pattern = (
             rf"(?P<call>[^\W\d]\w*)(?=\s*\()|(?P<name>{known})(?!(?<=\w)[\w.])"
             r"|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)|(?P<word>\w[\w.]*)|(?P<symbol>\*\*|\S)"
         )
-        self.text, self.names, self.next, self.depth = text, names, 0, 0
+        self.text = text
+        self.names = names
+        self.next = 0
+        self.depth = 0
         self.tokens = list(re.finditer(pattern, text[: 100 * MAX_TOKENS]))
         if len(self.tokens) > MAX_TOKENS or len(text) > 100 * MAX_TOKENS:
             raise MomentError(f"it is too long; the limit is {MAX_TOKENS} tokens")
@@ -83,22 +92,26 @@ class _ObservableParser:
         return MomentError(f"expected {wanted}, but found {found}")
 
     def node(self, kind: str, first: int, *children: Subformula, function: str = "") -> Subformula:
+        """Make the node that spans the tokens from `first` up to the last one taken."""
         text = self.text[self.tokens[first].start() : self.tokens[self.next - 1].end()]
         return Subformula(kind, text, children, function)
 
     def sum(self) -> Subformula:
-        first, left = self.next, self.product()
+        first = self.next
+        left = self.product()
         while operator := self.accept("+", "-", "−"):
             left = self.node(operator.replace("−", "-"), first, left, self.product())
         return left
 
     def product(self) -> Subformula:
-        first, left = self.next, self.signed()
+        first = self.next
+        left = self.signed()
         while operator := self.accept("*", "/"):
             left = self.node(operator, first, left, self.signed())
         return left
 
     def signed(self) -> Subformula:
+        """Parse a negation or a power, or else a plain atom."""
         first = self.next
         self.depth += 1
         if self.depth > _MAX_DEPTH:
@@ -113,6 +126,7 @@ class _ObservableParser:
         return result
 
     def atom(self) -> Subformula:
+        """Parse a bracketed formula, a list, a name, a number or a call."""
         first = self.next
         if self.accept("("):
             inner = self.sum()
@@ -123,7 +137,8 @@ class _ObservableParser:
             return self.node("list", first, *items)
         if first == len(self.tokens) or self.tokens[first].lastgroup == "symbol":
             raise self.unexpected("a name or a number")
-        kind, word = self.tokens[first].lastgroup or "", self.tokens[first][0]
+        kind = self.tokens[first].lastgroup or ""
+        word = self.tokens[first][0]
         self.next += 1
         if kind == "word":
             raise MomentError(f"there is no multiplicity '{word}'{suggestion(word, meanings(self.names))}")
@@ -134,11 +149,15 @@ class _ObservableParser:
         return self.node("call", first, *arguments, function=word)
 
     def with_quantity(self, function: str) -> list[Subformula]:
-        """A multiplicity, and all that follows up to the closing bracket, which has the syntax of columns."""
+        """Parse the arguments of a function such as ``sum(K, pT)``.
+
+        The second has the syntax of column expressions, so all up to the closing bracket is kept as text.
+        """
         counted = self.sum()
         if not self.accept(","):
             raise MomentError(f"write {function}(A, quantity), as in {function}(K, pT)")
-        first, depth = self.next, 0
+        first = self.next
+        depth = 0
         while self.next < len(self.tokens) and (depth or self.tokens[self.next][0] != ")"):
             depth += {"(": 1, ")": -1}.get(self.tokens[self.next][0], 0)
             self.next += 1
@@ -149,6 +168,7 @@ class _ObservableParser:
         return [counted, quantity]
 
     def sequence(self, bracket: str) -> list[Subformula]:
+        """Parse formulae that are separated by commas, and the closing `bracket`."""
         items = [self.sum()]
         while self.accept(","):
             items.append(self.sum())
@@ -161,6 +181,7 @@ class _ObservableParser:
 
 
 def tree(text: str, names: tuple[str, ...]) -> Subformula:
+    """Parse an observable into its syntax tree, given the `names` of the multiplicities."""
     parser = _ObservableParser(text, names)
     root = parser.sum()
     if parser.next < len(parser.tokens):
@@ -169,7 +190,7 @@ def tree(text: str, names: tuple[str, ...]) -> Subformula:
 
 
 def same_quantity(text: str, quantities: Sequence[str]) -> str | None:
-    """The one of the quantities that differs from a text at most in its spaces."""
+    """Return the quantity that equals `text` apart from white space, or None if there is none."""
     return next((each for each in quantities if "".join(each.split()) == "".join(text.split())), None)
 
 
@@ -183,8 +204,10 @@ def quantities_in(roots: Iterable[Subformula]) -> tuple[str, ...]:
 
 
 def _sum(node: Subformula, names: tuple[str, ...], quantities: tuple[str, ...]) -> np.ndarray:
+    """Return the coefficients of a call such as ``sum(K, pT)``, laid out as a `Combination`."""
     counted, quantity = node.children
-    if (known := same_quantity(quantity.text, quantities)) is None:
+    known = same_quantity(quantity.text, quantities)
+    if known is None:
         raise MomentError(
             f"sums of '{quantity.text}' were not reconstructed: name one in moments.observables"
         )
@@ -194,6 +217,7 @@ def _sum(node: Subformula, names: tuple[str, ...], quantities: tuple[str, ...]) 
 
 
 def _linear(node: Subformula, names: tuple[str, ...], quantities: tuple[str, ...]) -> np.ndarray | float:
+    """Evaluate a node to the coefficients of a `Combination`, or to a float if it is a plain number."""
     if node.kind == "number":
         return float(node.text)
     if node.kind == "name":
@@ -201,14 +225,14 @@ def _linear(node: Subformula, names: tuple[str, ...], quantities: tuple[str, ...
     if node.function.lower() == "sum":
         return _sum(node, names, quantities)
     parts = [_linear(child, names, quantities) for child in node.children]
-    numbers = [isinstance(part, float) for part in parts]
+    is_number = [isinstance(part, float) for part in parts]
     if node.kind == "neg":
         return -parts[0]
-    if node.kind in ("+", "-") and numbers[0] == numbers[1]:
+    if node.kind in ("+", "-") and is_number[0] == is_number[1]:
         return parts[0] + parts[1] if node.kind == "+" else parts[0] - parts[1]
-    if node.kind == "*" and any(numbers):
+    if node.kind == "*" and any(is_number):
         return parts[0] * parts[1]
-    if node.kind == "/" and numbers[1] and parts[1] != 0:
+    if node.kind == "/" and is_number[1] and parts[1] != 0:
         return parts[0] / parts[1]
     raise MomentError(f"'{node.text}' is not a linear combination of multiplicities")
 

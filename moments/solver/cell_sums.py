@@ -18,7 +18,7 @@ from idfit.utilities import accumulate
 
 @dataclass(frozen=True)
 class CellSums:
-    """Sums over different events merge with `+`."""
+    """The features of the counted tracks, summed in each cell. Sums over different events merge with `+`."""
 
     by_cell: np.ndarray
     """Features times factors, (owners, subsamples, rings, slots, cells, weightings, features)."""
@@ -32,23 +32,27 @@ class CellSums:
         return CellSums(self.by_cell + other.by_cell, by_bin, self.weights + other.weights)
 
     def in_tracks(self, request: Request) -> np.ndarray:
-        """`by_cell` without the units of the weights and the marks, so that a track counts about one."""
+        """Return `by_cell` rescaled so that a track counts about 1, whatever the event weights and marks."""
         weights, squares = self.weights.T
         if not request.marks and np.array_equal(weights, squares):
             return self.by_cell
-        by_cell = self.by_cell * np.divide(
-            weights, squares, out=np.ones(len(weights)), where=squares > 0
-        ).reshape(-1, 1, 1, 1, 1, 1, 1)
-        by_part = np.split(by_cell, request.part_count, axis=3) if request.marks else []
+        inverse_weight = np.divide(weights, squares, out=np.ones(len(weights)), where=squares > 0)
+        by_cell = self.by_cell * inverse_weight.reshape(-1, 1, 1, 1, 1, 1, 1)
+        if not request.marks:
+            return by_cell
+
+        # The parts are views, so each mark is rescaled in place to the total of the plain count.
+        by_part = np.split(by_cell, request.part_count, axis=3)
         totals = [part[..., : len(request.species)].sum() for part in by_part]
         for mark, part in zip(request.marks, by_part[1:], strict=True):
-            alike = zip(request.marks, totals[1:], strict=True)
-            both_signs = sum(total for other, total in alike if other.factors == mark.factors)
-            part *= totals[0] / both_signs if both_signs > 0 else 1.0
+            mark_totals = zip(request.marks, totals[1:], strict=True)
+            both_signs = sum(total for other, total in mark_totals if other.factors == mark.factors)
+            if both_signs > 0:
+                part *= totals[0] / both_signs
         return by_cell
 
     def nested(self, mapped: tuple[tuple[int, int], ...]) -> dict[tuple[int, int], np.ndarray]:
-        """`by_bin` by (slot, species), as (levels, owners, bins)."""
+        """Return `by_bin` by (slot, species), with the rings added up to levels: (levels, owners, bins)."""
         return {
             key: each.cumsum(axis=1).swapaxes(0, 1) for key, each in zip(mapped, self.by_bin, strict=True)
         }
@@ -66,7 +70,10 @@ def mapped_species(request: Request, setup: Setup) -> tuple[tuple[int, int], ...
 
 @dataclass(frozen=True)
 class CellSummation:
-    """Call it on chunks to get their `CellSums`. Its fields are those of a `Summation`."""
+    """The pass that sums the features in each cell. Call it on chunks to get their `CellSums`.
+
+    `table`, `sets` and `owners` have the same meaning as in a `Summation`.
+    """
 
     title: ClassVar[str] = "Measuring the cells"
 
@@ -80,12 +87,20 @@ class CellSummation:
     """The (slot, species) whose yields are wanted by bin of their efficiency map, for its errors."""
 
     def _empty(self) -> CellSums:
-        r, owners = self.request, self.owners.max() + 1
-        shape = (owners, r.subsamples, r.levels, r.slots, self.cells, len(self.factors.weightings))
-        maps = [self.factors.lookup(r, *pair).values for pair in self.mapped]
+        request = self.request
+        owners = self.owners.max() + 1
+        shape = (
+            owners,
+            request.subsamples,
+            request.levels,
+            request.slots,
+            self.cells,
+            len(self.factors.weightings),
+        )
+        maps = [self.factors.lookup(request, *pair).values for pair in self.mapped]
         return CellSums(
             np.zeros((*shape, self.table.shape[2])),
-            tuple(np.zeros((owners, r.levels, np.size(values))) for values in maps),  # type: ignore[arg-type]
+            tuple(np.zeros((owners, request.levels, np.size(values))) for values in maps),  # type: ignore[arg-type]
             np.zeros((owners, 2)),
         )
 
@@ -93,14 +108,14 @@ class CellSummation:
         return accumulate(chunks, self._empty, self._add)
 
     def _add(self, chunk: ChunkLike, sums: CellSums) -> None:
-        sets, owners = self.sets[chunk.event_class], self.owners[chunk.event_class]
-        groups, weights = (
-            owners * self.request.subsamples + chunk.subsample,
-            self.factors.event_weights(chunk),
-        )
+        sets = self.sets[chunk.event_class]
+        owners = self.owners[chunk.event_class]
+        groups = owners * self.request.subsamples + chunk.subsample
+        weights = self.factors.event_weights(chunk)
         for power, total in enumerate(sums.weights.T, 1):
             total += np.bincount(owners, None if weights is None else weights**power, len(total))
-        table, order = np.ascontiguousarray(self.table), kernels.by_group(groups)
+        table = np.ascontiguousarray(self.table)
+        order = kernels.by_group(groups)
         for counted in self.factors.by_part(chunk, self.request):
             kernels.sum_by_cell(
                 offsets=chunk.offsets,
@@ -117,11 +132,12 @@ class CellSummation:
                 out=sums.by_cell.reshape(-1, *sums.by_cell.shape[2:]),
             )
             for (slot, j), by_bin in zip(self.mapped, sums.by_bin, strict=True):
-                self._add_by_bin(chunk, counted, slot, j, by_bin)
+                self._add_by_bin(chunk, counted, slot=slot, j=j, out=by_bin)
 
     def _add_by_bin(
         self, chunk: ChunkLike, counted: CountedInPart, slot: int, j: int, out: np.ndarray
     ) -> None:
+        """Add the identities of species j in one slot to out[owner, ring, bin of its efficiency map]."""
         weighting = self.factors.indices(self.request)[j]
         kernels.sum_by_bin(
             offsets=chunk.offsets,

@@ -25,13 +25,13 @@ class Monomials(NamedTuple):
     Attributes
     ----------
     terms
-        The term of the basis that each belongs to.
+        The term of the basis that each monomial belongs to.
     means
-        The place of each variable's first power.
+        For each variable, the index of the monomial that is its first power.
     window_starts
         Where each window begins, and where the last one ends.
     parents, factors
-        The earlier places whose product each is.
+        For each monomial beyond the first powers, the two earlier monomials whose product it is.
     """
 
     terms: np.ndarray
@@ -43,7 +43,10 @@ class Monomials(NamedTuple):
 
 @cache
 def monomials_of(basis: Basis, species: int, windows: int, distinct: bool) -> Monomials:
-    """Sums over `distinct` tracks need all monomials within a window, and plain sums only first powers."""
+    """List the monomials of the track weights that must be summed over the tracks of each event.
+
+    Sums over `distinct` tracks need all monomials within a window, and plain sums need only first powers.
+    """
     in_window = basis.exponents.reshape(len(basis), -1, windows, species).sum(axis=(1, 3))
     wanted = (basis.degrees > 0) & (basis.degrees <= (basis.order if distinct else 1))
     per_window = [np.flatnonzero((in_window[:, w] == basis.degrees) & wanted) for w in range(windows)]
@@ -71,7 +74,7 @@ class Recurrence(NamedTuple):
     rows
         The row that keeps each output. Those that no later one needs share the last row.
     places
-        Where each is added: part × terms + term.
+        Where each output is added: part × terms + term.
     """
 
     starts: np.ndarray
@@ -83,36 +86,46 @@ class Recurrence(NamedTuple):
 
 @cache
 def recurrence_of(basis: Basis, species: int, windows: int, distinct: bool, by_power: bool) -> Recurrence:
-    """That for exp(L) as one part; or `by_power`, for L^r/r! as part r − 1, from r = 1 to the order."""
-    inputs, size = monomials_of(basis, species, windows, distinct).terms, len(basis)
+    """Build the recurrence that leads from the summed monomials of an event to the terms of exp(L).
+
+    The outputs form a single part. With `by_power`, part r − 1 is instead L^r/r!, for r from 1 to the order.
+    """
+    inputs = monomials_of(basis, species, windows, distinct).terms
+    size = len(basis)
     input_row = np.full(size, -1)
     input_row[inputs] = np.arange(len(inputs))
 
-    # The rarest variable of a term needs the fewest products.
+    # For v, take the variable with the lowest nonzero power in each term, which needs the fewest products.
     pivot = np.argmin(np.where(basis.exponents > 0, basis.exponents, basis.order + 1), axis=1)
     beta, rest, alpha = basis.products[input_row[basis.products[:, 0]] >= 0].T
     used = basis.exponents[beta, pivot[alpha]] > 0
-    beta, rest, alpha = beta[used], rest[used], alpha[used]
+    beta = beta[used]
+    rest = rest[used]
+    alpha = alpha[used]
     # The coefficient of u^β t^β in log(1 + t·u) is (−1)^(n−1) (n−1)!/β! for a monomial of degree n.
-    signed = np.array([0.0, *(-((-1) ** n) * math.factorial(n - 1) for n in range(1, basis.order + 1))])
-    scales = signed[basis.degrees[beta]] / basis.factorials[beta]
+    log_coefficients = np.array(
+        [0.0, *(-((-1) ** n) * math.factorial(n - 1) for n in range(1, basis.order + 1))]
+    )
+    scales = log_coefficients[basis.degrees[beta]] / basis.factorials[beta]
     scales *= basis.exponents[beta, pivot[alpha]] / basis.exponents[alpha, pivot[alpha]]
 
     # Each step reads the place `source` and adds to the place `target`. Place 0 is the row of ones.
-    steps, source, target = np.arange(len(alpha)), rest, alpha
+    steps = np.arange(len(alpha))
+    source = rest
+    target = alpha
     if by_power:
-        chosen = [np.flatnonzero(rest == 0)]
+        steps_by_part = [np.flatnonzero(rest == 0)]
         for _ in range(1, basis.order):
-            chosen.append(np.flatnonzero(np.isin(rest, alpha[chosen[-1]])))
-        steps = np.concatenate(chosen)
-        part = np.repeat(np.arange(basis.order), [len(each) for each in chosen])
+            steps_by_part.append(np.flatnonzero(np.isin(rest, alpha[steps_by_part[-1]])))
+        steps = np.concatenate(steps_by_part)
+        part = np.repeat(np.arange(basis.order), [len(each) for each in steps_by_part])
         source = np.maximum(part - 1, 0) * size + rest[steps]
         target = part * size + alpha[steps]
 
     places, starts = np.unique(target, return_index=True)
-    kept = np.union1d(source, [0])
-    row_of_place = np.full(basis.order * size, len(inputs) + len(kept))
-    row_of_place[kept] = len(inputs) + np.arange(len(kept))
+    needed_later = np.union1d(source, [0])
+    row_of_place = np.full(basis.order * size, len(inputs) + len(needed_later))
+    row_of_place[needed_later] = len(inputs) + np.arange(len(needed_later))
     return Recurrence(
         starts=np.append(starts, len(steps)),
         pairs=np.column_stack([input_row[beta[steps]], row_of_place[source]]).astype(np.uint32),
@@ -134,29 +147,32 @@ def sum_exponentials(
     places: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Add the outputs of a `Recurrence` for each event to out[its group], times its weight.
+    """Add the outputs of a `Recurrence` for each event, times the event's weight, to out[its group].
 
-    Place 0 sums the weights.
-
-    `inputs` has the monomials, (monomials, events). Events of one group should be adjacent.
+    `inputs` holds the summed monomials, (monomials, events). `out` is (groups, parts × terms), and its column
+    0 sums the weights. The loop is fastest if the events of one group are adjacent.
     """
-    width, events = inputs.shape
+    input_count, events = inputs.shape
     work = np.zeros((np.int64(rows.max()) + 1, _EVENTS_AT_ONCE))
-    work[width] = 1.0
-    ends, owners = np.empty(_EVENTS_AT_ONCE, np.uint64), np.empty(_EVENTS_AT_ONCE, np.uint64)
+    work[input_count] = 1.0
+    run_ends = np.empty(_EVENTS_AT_ONCE, np.uint64)
+    run_groups = np.empty(_EVENTS_AT_ONCE, np.uint64)
     for first in range(0, events, _EVENTS_AT_ONCE):
-        size, runs = min(_EVENTS_AT_ONCE, events - first), 0
-        for i in range(np.uint64(width)):
+        size = min(_EVENTS_AT_ONCE, events - first)
+        runs = 0
+        for i in range(np.uint64(input_count)):
             for lane in range(np.uint64(size)):
                 work[i, lane] = inputs[i, np.uint64(first) + lane]
         for e in range(size):
             group = groups[first + e]
             out[group, 0] += 1.0 if weights is None else weights[first + e]
             if e == size - 1 or groups[first + e + 1] != group:
-                ends[runs], owners[runs] = e + 1, group
+                run_ends[runs] = e + 1
+                run_groups[runs] = group
                 runs += 1
         for output in range(len(rows)):
-            row, place = rows[output], places[output]
+            row = rows[output]
+            place = places[output]
             step = starts[output]
             left, right, scale = pairs[step, 0], pairs[step, 1], scales[step]
             for e in range(_EVENTS_AT_ONCE):
@@ -168,7 +184,7 @@ def sum_exponentials(
             start = np.uint64(0)
             for run in range(np.uint64(runs)):
                 total = 0.0
-                for lane in range(start, ends[run]):
+                for lane in range(start, run_ends[run]):
                     total += work[row, lane] * (1.0 if weights is None else weights[np.uint64(first) + lane])
-                out[owners[run], place] += total
-                start = ends[run]
+                out[run_groups[run], place] += total
+                start = run_ends[run]

@@ -17,11 +17,13 @@ _NEARBY_EVENTS = 2**16
 
 
 def by_group(groups: np.ndarray) -> np.ndarray:
-    """The order in which to take events, so that the tables of one group stay in the processor's cache.
+    """Return an order of the events in which the tables of one group stay in the processor's cache.
 
-    Only nearby events change places, so that their tracks stay in the cache too.
+    Events are sorted by group only within blocks of nearby events, so that their tracks stay in the cache
+    too.
     """
-    if not (last := groups.max(initial=0)):
+    last = groups.max(initial=0)
+    if not last:
         return np.arange(len(groups))
     groups = groups.astype(np.min_scalar_type(last))
     starts = range(0, len(groups), _NEARBY_EVENTS)
@@ -29,7 +31,10 @@ def by_group(groups: np.ndarray) -> np.ndarray:
 
 
 def fixed_length(length: int) -> tuple[int, ...]:
-    """A length in the form of a tuple. numba compiles a kernel for each, and unrolls the loops over it."""
+    """Encode a length as a tuple of so many zeros, which makes it a compile-time constant for numba.
+
+    numba compiles a kernel for each such length, and unrolls the loops over it.
+    """
     return (0,) * length
 
 
@@ -50,12 +55,13 @@ def sum_by_label(
     """
     out: np.ndarray = np.zeros((len(events), 1 + labels, len(columns)))
     for n, event in enumerate(events):
-        rows, sums = table[event_set[event]], out[n]
+        rows = table[event_set[event]]
+        sums = out[n]
         for track in range(np.uint64(offsets[event]), np.uint64(offsets[event + 1])):
             row = np.uint64(code[track])
-            own = np.uint64(1 if label is None else label[track])
+            track_label = np.uint64(1 if label is None else label[track])
             for column in range(len(columns)):
-                sums[own, column] += rows[row, column]
+                sums[track_label, column] += rows[row, column]
     return out
 
 
@@ -81,7 +87,8 @@ def sum_by_cell(
     _, levels, _, cells, weightings, _ = out.shape
     bins = np.uint32(table.shape[1] // cells)
     for event in order:
-        rows, sums = table[event_set[event]], out[event_group[event]]
+        rows = table[event_set[event]]
+        sums = out[event_group[event]]
         event_weight = 1.0 if event_weights is None else event_weights[event]
         for weighting in range(np.uint64(weightings)):
             slot = slots[np.int64(weighting) % len(slots)]
@@ -89,10 +96,12 @@ def sum_by_cell(
                 ring = rings[weighting, track]
                 if ring >= levels or factors[weighting, track] == 0:
                     continue
-                row, factor = np.uint32(code[track]), event_weight * factors[weighting, track]
-                cell, own = row // bins, slot[track]
+                row = np.uint32(code[track])
+                factor = event_weight * factors[weighting, track]
+                cell = row // bins
+                track_slot = slot[track]
                 for column in range(len(columns)):
-                    sums[ring, own, cell, weighting, column] += factor * rows[row, column]
+                    sums[ring, track_slot, cell, weighting, column] += factor * rows[row, column]
 
 
 @kernel
@@ -108,9 +117,13 @@ def sum_by_bin(
     species: int,
     out: np.ndarray,
 ) -> None:
-    """Add one identity of each counted track, times its factor, to out[owner, ring, bin of a map]."""
+    """Add the identity w_species of each counted track, times its factor, to out[owner, ring, map bin].
+
+    `rings`, `factors` and `map_bins` have one entry for each track. Tracks outside the map are skipped.
+    """
     for event, owner in enumerate(event_owner):
-        weights, sums = table[event_set[event]], out[owner]
+        weights = table[event_set[event]]
+        sums = out[owner]
         for track in range(offsets[event], offsets[event + 1]):
             if factors[track] and map_bins[track] < sums.shape[1]:
                 sums[rings[track], map_bins[track]] += factors[track] * weights[code[track], species]
@@ -118,10 +131,11 @@ def sum_by_bin(
 
 @numba.njit(inline="always")
 def _assign_lanes(tracks: np.ndarray, lanes: np.ndarray, row_starts: np.ndarray, start: int) -> int:
-    """Lay out the tracks of some events in rows, of which row k holds the k-th track of each event.
+    """Lay out the tracks of a block of events in rows, where row k holds the k-th track of each event.
 
-    The events take their `lanes` in a row by falling number of `tracks`, so that no row has gaps. The rows
-    follow each other from `start`. Returns their number.
+    `tracks` is the number of tracks of each event. The lane of an event is its position within every row.
+    Lanes are assigned by falling number of tracks, so that no row has gaps. This fills `lanes` and
+    `row_starts`, the latter beginning at `start`, and returns the number of rows.
     """
     rows = 0
     for count in tracks:
@@ -162,7 +176,8 @@ def _add_row(
             monomials[mean, lane] = weights[a, start + lane]
             sums[mean, lane] += weights[a, start + lane]
     for place in range(np.uint64(first + len(weights)), np.uint64(stop)):
-        parent, factor = parents[place], factors[place]
+        parent = parents[place]
+        factor = factors[place]
         for lane in range(length):
             product = monomials[parent, lane] * monomials[factor, lane]
             monomials[place, lane] = product
@@ -195,40 +210,52 @@ def sum_dual_powers(
     Parameters
     ----------
     window_of_label
-        The number of windows for a label that is not counted. Without `label`, all tracks have the label 1.
+        The window of each label, or the number of windows if it is not counted. Without `label`, all tracks
+        have the label 1.
     track_factors, weightings
         Factors on the weights, (weightings, tracks), and the weighting of each species.
     duals
         (owners, windows, cells or 1, species, features).
     starts, parents, factors
-        As in `Monomials`. The first monomials of a window are its dual weights.
+        The `window_starts`, `parents` and `factors` of `Monomials`. The first monomials of a window are its
+        dual weights.
     """
     _, windows, cells, _, _ = duals.shape
-    bins, width = np.uint32(table.shape[1] // cells), len(features)
-    flat_table, flat_duals = table.reshape(-1), duals.reshape(-1)
+    bins = np.uint32(table.shape[1] // cells)
+    width = len(features)
+    flat_table = table.reshape(-1)
+    flat_duals = duals.reshape(-1)
     out = np.empty((len(parents), len(events)))
-    monomials, sums = np.empty((len(parents), _LANES)), np.empty((len(parents), _LANES))
-    lanes, rows = np.empty((windows, _LANES), np.uint64), np.empty(windows, np.int64)
+    monomials = np.empty((len(parents), _LANES))
+    sums = np.empty((len(parents), _LANES))
+    lanes = np.empty((windows, _LANES), np.uint64)
+    rows = np.empty(windows, np.int64)
 
     for first in range(0, len(events), _LANES):
         block = events[first : first + _LANES]
         # List the counted tracks of the block, and count those of each event and window.
-        most = total = 0
+        max_tracks = total = 0
         for event in block:
-            most = max(most, offsets[event + 1] - offsets[event])
+            max_tracks = max(max_tracks, offsets[event + 1] - offsets[event])
             total += offsets[event + 1] - offsets[event]
-        counted, ends = np.empty(total + 1, np.uint64), np.zeros(len(block) + 1, np.uint64)
-        windows_of, row_of = np.empty(total + 1, np.uint8), np.empty(total + 1, np.uint32)
-        tracks, listed = np.zeros((windows + 1, len(block)), np.int64), np.uint64(0)
+        counted = np.empty(total + 1, np.uint64)
+        ends = np.zeros(len(block) + 1, np.uint64)
+        windows_of = np.empty(total + 1, np.uint8)
+        row_of = np.empty(total + 1, np.uint32)
+        tracks = np.zeros((windows + 1, len(block)), np.int64)
+        listed = np.uint64(0)
         for n in range(np.uint64(len(block))):
             for track in range(np.uint64(offsets[block[n]]), np.uint64(offsets[block[n] + 1])):
                 window = window_of_label[1 if label is None else label[track]]
-                counted[listed], windows_of[listed], row_of[listed] = track, window, tracks[window, n]
+                counted[listed] = track
+                windows_of[listed] = window
+                row_of[listed] = tracks[window, n]
                 tracks[window, n] += 1
                 listed += np.uint64(window < windows)
             ends[n + np.uint64(1)] = listed
 
-        row_starts, start = np.empty((windows, most + 1), np.uint64), 0
+        row_starts = np.empty((windows, max_tracks + 1), np.uint64)
+        start = 0
         for w in range(windows):
             rows[w] = _assign_lanes(tracks[w], lanes[w], row_starts[w], start)
             start += tracks[w].sum()
@@ -238,17 +265,19 @@ def sum_dual_powers(
             first_row = np.uint64(event_set[block[n]] * table.shape[1])
             first_window = np.uint64(event_owner[block[n]] * windows)
             for i in range(ends[n], ends[n + np.uint64(1)]):
-                track, window = counted[i], windows_of[i]
+                track = counted[i]
+                window = windows_of[i]
                 place = row_starts[window, row_of[i]] + lanes[window, n]
-                bin_ = np.uint32(code[track])
-                row = (first_row + bin_) * np.uint64(width)
-                cell = (first_window + window) * np.uint64(cells) + bin_ // bins
-                matrix = cell * np.uint64(len(species) * width)
+                track_code = np.uint32(code[track])
+                row = (first_row + track_code) * np.uint64(width)
+                cell = (first_window + window) * np.uint64(cells) + track_code // bins
+                matrix_start = cell * np.uint64(len(species) * width)
                 for a in range(len(species)):
                     weight = 0.0
                     for p in range(width):
                         weight += (
-                            flat_duals[matrix + np.uint64(a * width + p)] * flat_table[row + np.uint64(p)]
+                            flat_duals[matrix_start + np.uint64(a * width + p)]
+                            * flat_table[row + np.uint64(p)]
                         )
                     if track_factors is not None:
                         weight *= track_factors[np.uint64(weightings[a]), track]

@@ -21,8 +21,9 @@ from idfit.moments.series import Basis, full_basis
 from idfit.templates.response import response as cell_response
 from idfit.utilities import Message, kernel
 
+# A ⟨W⟩ matrix is refused, or gives a warning, if its smallest eigenvalue lies below these limits.
 _SINGULAR = 1e-9
-_WEAK = 0.01
+_ILL_CONDITIONED = 0.01
 
 
 @kernel(fastmath={"contract"})
@@ -81,16 +82,22 @@ def _inverse_powers(basis: Basis, logs: np.ndarray) -> np.ndarray:
 
 @cache
 def _window_terms(species: int, windows: int, order: int, window: int) -> np.ndarray:
-    """The place of each term by (its part in the other windows, its part in this one), or −1."""
+    """Index the terms of the series over all windows by how their exponents split about one window.
+
+    Entry [i, j] is the term whose exponents in the other windows are the i-th combination, and whose
+    exponents in this window are term j of a one-window basis. It is −1 where that exceeds the order.
+    """
     exponents = full_basis(species * windows, order).exponents
     in_window = slice(window * species, (window + 1) * species)
-    local = full_basis(species, order)
+    window_basis = full_basis(species, order)
     others = exponents.copy()
     others[:, in_window] = 0
     whole = full_basis(species * windows, order)
-    found, outside = np.unique([whole.index[tuple(alpha)] for alpha in others.tolist()], return_inverse=True)
-    inside = np.array([local.index[tuple(alpha)] for alpha in exponents[:, in_window].tolist()])
-    terms = np.full((len(found), len(local)), -1)
+    outside_terms, outside = np.unique(
+        [whole.index[tuple(alpha)] for alpha in others.tolist()], return_inverse=True
+    )
+    inside = np.array([window_basis.index[tuple(alpha)] for alpha in exponents[:, in_window].tolist()])
+    terms = np.full((len(outside_terms), len(window_basis)), -1)
     terms[outside, inside] = np.arange(len(whole))
     return terms
 
@@ -113,28 +120,34 @@ def unfold(w_series: np.ndarray, response: np.ndarray, order: int) -> np.ndarray
 
 
 def unfold_replicas(w_series: np.ndarray, response: np.ndarray, order: int) -> np.ndarray:
-    """As `unfold`, for columns whose responses differ little from that of the first.
+    """Solve for the series of N, given that of W, in columns whose responses differ little from the first.
 
-    All columns take the G of the first, which gives H(s) = W(G(s)). A column's own K then leaves
+    `w_series` is (terms, columns), and `response` is (columns, windows, species, terms of one window).
+
+    All columns are unfolded with the G of the first, which gives H(s) = W(G(s)). A column's own K then leaves
     K(G(s)) = s + ε(s), and to first order in ε the series of N is H − ε·∇H.
     """
     columns, windows, species, size = response.shape
-    basis, whole = full_basis(species, order), full_basis(species * windows, order)
+    basis = full_basis(species, order)
+    whole = full_basis(species * windows, order)
     solved = np.array(w_series, dtype=float, order="C")
     for window in range(windows):
         moments = (response[:, window] / basis.factorials).T
         logs = series.log(basis, moments.reshape(size, -1)).reshape(size, species, columns)
         matrix = _inverse_powers(basis, logs[:, :, 0].T)
 
+        # Substitute t = G(s) in the variables of this window.
         terms = _window_terms(species, windows, order, window)
         lengths = (terms >= 0).sum(axis=1)
         for length in np.unique(lengths):
             places = terms[lengths == length, :length]
             solved[places] = matrix[:length, :length].T @ solved[places]
 
+        # Subtract ε·∇H.
         epsilon = np.tensordot(matrix, logs - logs[:, :, :1], axes=(0, 0))
         products = _window_products(species, windows, order, window)
-        change, embedded = np.zeros(solved.shape), np.zeros(solved.shape)
+        change = np.zeros(solved.shape)
+        embedded = np.zeros(solved.shape)
         for j in range(species):
             embedded[terms[0]] = epsilon[:, j]
             gradient = series.derivative(whole, solved, window * species + j)
@@ -144,15 +157,16 @@ def unfold_replicas(w_series: np.ndarray, response: np.ndarray, order: int) -> n
 
 
 def check_separation(w_matrix: np.ndarray, names: Sequence[str], order: int) -> list[Message]:
-    """Warnings about a ⟨W⟩ matrix E[w_p | j] that is close to singular; an error if it is singular.
+    """Return warnings if the ⟨W⟩ matrix E[w_p | j] is ill-conditioned, and raise an error if it is singular.
 
     Its eigenvalues are 1 for perfect identification and fall to 0 as line shapes coincide.
     """
     if not np.isfinite(w_matrix).all():
         raise MomentError(f"the line shapes of {', '.join(names)} are not finite")
-    values, vectors = np.linalg.eig(w_matrix)
-    weakest = np.argmin(np.abs(values))
-    smallest, direction = abs(values[weakest]), np.abs(vectors[:, weakest])
+    eigenvalues, eigenvectors = np.linalg.eig(w_matrix)
+    weakest = np.argmin(np.abs(eigenvalues))
+    smallest = abs(eigenvalues[weakest])
+    direction = np.abs(eigenvectors[:, weakest])
     involved = " and ".join(
         name for name, size in zip(names, direction, strict=True) if size > 0.2 * direction.max()
     )
@@ -161,7 +175,7 @@ def check_separation(w_matrix: np.ndarray, names: Sequence[str], order: int) -> 
             f"{involved} cannot be told apart, or have no line shape in the signal range: the ⟨W⟩ matrix is "
             "singular. Merge or drop a species, or change the acceptance"
         )
-    if smallest >= _WEAK:
+    if smallest >= _ILL_CONDITIONED:
         return []
     of_order = f" of order {order}" if order > 1 else ""
     return [
@@ -178,28 +192,32 @@ def check_separation(w_matrix: np.ndarray, names: Sequence[str], order: int) -> 
 def solve(
     w_moments: dict[tuple[int, ...], float], densities: np.ndarray, names: Sequence[str]
 ) -> tuple[dict[tuple[int, ...], float], list[Message]]:
-    """The last algebra step alone: moments of N from moments of W, up to the highest complete order.
+    """Solve for the moments of N from given moments of W, up to the highest order that is complete.
 
     `densities` holds the tabulated ρ_j that gave the identities, shaped (species, points); sums over
     points stand for integrals. Returns the moments by exponent, and warnings.
     """
-    species, order = len(densities), 0
+    species = len(densities)
+    order = 0
     while all(alpha in w_moments for alpha in series.exponents_up_to(species, order + 1)[1:]):
         order += 1
     if order == 0:
         raise MomentError("the first moments of W are incomplete: every species needs one")
     Request(tuple(names), order, POOLED, subsamples=1)  # Refuses a system that is too large.
     totals = densities.sum(axis=1)
-    if empty := [name for name, total in zip(names, totals, strict=True) if not total > 0]:
+    empty = [name for name, total in zip(names, totals, strict=True) if not total > 0]
+    if empty:
         raise MomentError(f"ρ is zero everywhere for {', '.join(empty)}")
     basis = full_basis(species, order)
     densities = densities[:, densities.sum(axis=0) > 0]
-    weights, probabilities = densities / densities.sum(axis=0), densities / totals[:, None]
-    pooled = sum(
-        cell_response(weights[None, :, part], probabilities[None, :, part], basis.parents, basis.factors)[0]
-        for part in (slice(start, start + 1024) for start in range(0, densities.shape[1], 1024))
+    weights = densities / densities.sum(axis=0)
+    probabilities = densities / totals[:, None]
+    blocks = [slice(start, start + 1024) for start in range(0, densities.shape[1], 1024)]
+    block_responses = (
+        cell_response(weights[None, :, block], probabilities[None, :, block], basis.parents, basis.factors)[0]
+        for block in blocks
     )
-    pooled = np.asarray(pooled)
+    pooled = np.asarray(sum(block_responses))
     warnings = check_separation(pooled[:, basis.of_degree(1)].T, names, order)
     given = np.array([1.0, *(w_moments[alpha] for alpha in basis.terms[1:])]) / basis.factorials
     solved = unfold(given[:, None], pooled[None, None], order)[:, 0] * basis.factorials

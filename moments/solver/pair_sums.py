@@ -21,47 +21,56 @@ from idfit.utilities import accumulate, kernel
 
 @dataclass(frozen=True)
 class _Products:
-    """With n_v the sum of the weights u_v over an event, these are summed over the events of each group.
+    """Sums over the events of each group, which is a class and a subsample.
+
+    Below, n_v is the sum of the dual weights u_v over the tracks of an event.
 
     Attributes
     ----------
     first
         n_v, (groups, variables).
-    second, own
+    second, self_pairs
         n_r n_v, and Σ u_r u_v over the tracks, (groups, followed variables r, variables).
     tallies
-        As in `Sums`.
+        The number of events, Σw and Σw² of the event weights w: (classes, subsamples, 3).
     """
 
     first: np.ndarray
     second: np.ndarray
-    own: np.ndarray
+    self_pairs: np.ndarray
     tallies: np.ndarray
 
     def __add__(self, other: _Products) -> _Products:
-        return _Products(*map(np.add, vars(self).values(), vars(other).values()))
+        return _Products(
+            first=self.first + other.first,
+            second=self.second + other.second,
+            self_pairs=self.self_pairs + other.self_pairs,
+            tallies=self.tallies + other.tallies,
+        )
 
 
 @dataclass(frozen=True)
 class PairSummation(Summation):
-    """Call it on chunks to get the `Sums` of a request with bins."""
+    """The pass for pair correlations. Call it on chunks to get the `Sums` of a request with bins."""
 
     title: ClassVar[str] = "Summing pairs"
 
     def __call__(self, chunks: Iterable[ChunkLike]) -> Sums:
         request = self.request
-        groups, rows = request.classes * request.subsamples, len(request.followed_variables)
+        groups = request.classes * request.subsamples
+        rows = len(request.followed_variables)
         check_stored(subsamples=groups, pairs_of_bins=2 * rows * request.variables)
 
         def empty() -> _Products:
-            second, own = np.zeros((2, groups, rows, request.variables))
+            second, self_pairs = np.zeros((2, groups, rows, request.variables))
             tallies = np.zeros((request.classes, request.subsamples, 3))
-            return _Products(np.zeros((groups, request.variables)), second, own, tallies)
+            return _Products(np.zeros((groups, request.variables)), second, self_pairs, tallies)
 
         return self._as_series(accumulate(chunks, empty, self._add_products))
 
     def _add_products(self, chunk: ChunkLike, products: _Products) -> None:
-        request, weights = self.request, self.factors.event_weights(chunk)
+        request = self.request
+        weights = self.factors.event_weights(chunk)
         assert self.duals is not None and self.owners is not None
         (counted,) = self.factors.by_part(chunk, request)
         groups = chunk.event_class.astype(np.int64) * request.subsamples + chunk.subsample
@@ -85,19 +94,23 @@ class PairSummation(Summation):
             row_of=row_of,
             first=products.first,
             second=products.second,
-            own=products.own,
+            self_pairs=products.self_pairs,
         )
 
     def _as_series(self, products: _Products) -> Sums:
-        """The series L + L²/2, where L = Σ log(1 + t·u) = t·n − Σ (t·u)²/2 to second order."""
-        request, basis = self.request, self.request.basis
+        """Convert the products to the `Sums` of the series 1 + L + L²/2.
+
+        To second order, L = Σ log(1 + t·u) = t·n − Σ (t·u)²/2, with the sums over the tracks of an event.
+        """
+        request = self.request
+        basis = self.request.basis
         followed = list(request.followed_variables)
         terms = basis.up[basis.of_degree(1)][followed]
         parts = np.zeros((len(products.first), 2, len(basis)))
         parts[:, 0, 0] = products.tallies[..., 1].ravel()
         parts[:, 0, basis.of_degree(1)] = products.first
         known = terms >= 0
-        parts[:, 0, terms[known]] = -products.own[:, known] / basis.factorials[terms[known]]
+        parts[:, 0, terms[known]] = -products.self_pairs[:, known] / basis.factorials[terms[known]]
         parts[:, 1, terms[known]] = products.second[:, known] / basis.factorials[terms[known]]
         if not self.by_power:
             parts = parts.sum(axis=1, keepdims=True)
@@ -131,46 +144,53 @@ def _sum_pairs(
     row_of: np.ndarray,
     first: np.ndarray,
     second: np.ndarray,
-    own: np.ndarray,
+    self_pairs: np.ndarray,
 ) -> None:
     """Add the events, in this `order`, to the arrays of `_Products`.
 
     `slots` and `factors` are (weightings, tracks), and `duals` is (owners, slots, cells, species, features).
     `row_of` has the row of each followed variable, and −1 for the others.
     """
-    species, variables = len(weightings), first.shape[1]
+    species = len(weightings)
+    variables = first.shape[1]
     bins = np.uint32(table.shape[1] // duals.shape[2])
-    in_event, weights = np.zeros(variables), np.zeros(species)
+    event_sums = np.zeros(variables)
+    weights = np.zeros(species)
     places = np.zeros(species, np.int64)
     for event in order:
-        group, event_weight, filled = groups[event], event_weights[event], False
-        rows, matrices = table[event_set[event]], duals[event_owner[event]]
+        group = groups[event]
+        event_weight = event_weights[event]
+        has_counted_tracks = False
+        rows = table[event_set[event]]
+        matrices = duals[event_owner[event]]
         for track in range(np.uint64(offsets[event]), np.uint64(offsets[event + 1])):
-            row, counted = np.uint32(code[track]), 0
+            row = np.uint32(code[track])
+            counted = 0
             for a in range(species):
                 factor = factors[weightings[a], track]
                 if factor != 0:
-                    slot, weight = slots[weightings[a], track], 0.0
+                    slot = slots[weightings[a], track]
+                    weight = 0.0
                     for p in range(len(features)):
                         weight += matrices[slot, row // bins, a, p] * rows[row, p]
                     weights[counted] = factor * weight
                     places[counted] = np.int64(slot) * species + a
                     counted += 1
             for i in range(counted):
-                in_event[places[i]] += weights[i]
-                filled = True
+                event_sums[places[i]] += weights[i]
+                has_counted_tracks = True
                 followed = row_of[places[i]]
                 if followed >= 0:
                     for j in range(counted):
-                        own[group, followed, places[j]] += event_weight * weights[i] * weights[j]
-        if not filled:
+                        self_pairs[group, followed, places[j]] += event_weight * weights[i] * weights[j]
+        if not has_counted_tracks:
             continue
         for v in range(np.uint64(variables)):
-            if in_event[v] != 0:
-                scaled = event_weight * in_event[v]
+            if event_sums[v] != 0:
+                scaled = event_weight * event_sums[v]
                 first[group, v] += scaled
                 if row_of[v] >= 0:
                     products = second[group, row_of[v]]
                     for other in range(np.uint64(variables)):
-                        products[other] += scaled * in_event[other]
-        in_event[:] = 0.0
+                        products[other] += scaled * event_sums[other]
+        event_sums[:] = 0.0

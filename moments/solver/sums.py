@@ -23,12 +23,13 @@ from idfit.moments.weights.track_factors import ChunkLike, TrackFactors
 from idfit.utilities import accumulate, cached_property, kernel
 
 # Events go through in slices whose monomials stay in the processor's cache.
-_SLICE_NUMBERS, _LEAST_SLICE = 1 << 16, 256
+_SLICE_NUMBERS = 1 << 16
+_MIN_SLICE_EVENTS = 256
 _SAMPLE_EVENTS = 50_000
 _EVENTS_FOR_A_SHIFT = 200
 
 Place = tuple[int, int]
-"""A level and a class."""
+"""The index of one result: its level (acceptance) and its class."""
 
 
 @dataclass(frozen=True)
@@ -41,9 +42,10 @@ class Sums:
         (levels, classes, subsamples, parts, terms). The parts add up to the sum of the exponentials. There
         is either one, or one for each L^r/r! from r = 1 to the order. Term 0 of the first sums the weights.
     tallies
-        The number of events, the sum of their weights, and that of the squares: (classes, subsamples, 3).
+        The number of events, Σw and Σw² of the event weights w: (classes, subsamples, 3).
     shift
-        (levels, classes, variables); NaN for a class that has had no event.
+        What is subtracted from the linear terms of L, (levels, classes, variables). It is NaN for a class
+        that has had no event.
     squares
         The squared dual weights summed over all tracks, shaped like `shift`; 0 where they are not needed.
     with_reference
@@ -63,11 +65,11 @@ class Sums:
 
     @property
     def events(self) -> np.ndarray:
-        """(classes, subsamples)."""
+        """The number of events, (classes, subsamples)."""
         return self.tallies[..., 0]
 
     def has_events(self, number: int) -> bool:
-        """Whether a class has any that weigh something."""
+        """Whether a class has any event with a positive weight."""
         return bool(self.tallies[number, :, 1].any())
 
     def power(self, place: Place, power: int = 1) -> np.ndarray:
@@ -92,32 +94,41 @@ class Sums:
         np.add(self.with_reference, other.with_reference, out=self.with_reference)
         for place in np.ndindex(self.shift.shape[:2]):
             step = np.nan_to_num(other.shift[place] - self.shift[place])
-            self.parts[place] += self._shifted(other.parts[place], step) if step.any() else other.parts[place]
-        return replace(self, w_sample=np.concatenate([self.w_sample, other.w_sample])[:_SAMPLE_EVENTS])
+            if step.any():
+                self.parts[place] += self._shifted(other.parts[place], step)
+            else:
+                self.parts[place] += other.parts[place]
+        w_sample = np.concatenate([self.w_sample, other.w_sample])[:_SAMPLE_EVENTS]
+        return replace(self, w_sample=w_sample)
 
     def _shifted(self, parts: np.ndarray, step: np.ndarray) -> np.ndarray:
-        """The parts (subsamples, parts, terms) with step·t added to every L."""
-        basis, (subsamples, count, _) = self.request.basis, parts.shape
+        """Return the parts (subsamples, parts, terms) with step·t added to the L of every event.
+
+        This brings sums that were taken about different shifts to a common one.
+        """
+        basis = self.request.basis
+        subsamples, part_count, _ = parts.shape
         linear = np.zeros((len(basis), subsamples))
         linear[basis.of_degree(1)] = step[:, None]
-        moved = series.exp(basis, linear)
-        if count == 1:
-            return series.multiply(basis, parts[:, 0].T, moved).T[:, None]
+        exp_step = series.exp(basis, linear)
+        if part_count == 1:
+            return series.multiply(basis, parts[:, 0].T, exp_step).T[:, None]
         # (L + s)^r/r! is the sum of L^(r−j)/(r−j)! × s^j/j!, and s^j/j! is the part of exp(s) of degree j.
         constant = basis.degrees == 0
+        # powers[r] is the sum of L^r/r! over the events. The first part holds both r = 0 and r = 1.
         powers = [parts[:, 0] * constant, parts[:, 0] * ~constant, *parts.swapaxes(0, 1)[1:]]
         shifted = np.zeros(parts.shape)
         shifted[:, 0] = powers[0]
-        for r in range(1, count + 1):
+        for r in range(1, part_count + 1):
             for j in range(r + 1):
-                factor = moved * (basis.degrees == j)[:, None]
+                factor = exp_step * (basis.degrees == j)[:, None]
                 shifted[:, r - 1] += series.multiply(basis, powers[r - j].T, factor).T
         return shifted
 
 
 @dataclass(frozen=True)
 class Summation:
-    """Everything that a pass needs, as plain arrays. Call it on chunks to get their `Sums`.
+    """The pass over the events that sums exp(L). Call it on chunks to get their `Sums`.
 
     Attributes
     ----------
@@ -129,7 +140,7 @@ class Summation:
         For sums over distinct tracks, the matrices from features to dual weights: (levels, owners, slots,
         cells or 1, species, features).
     owners
-        Where each class has its `duals`, unless each has its own.
+        The index of each class along the owners axis of `duals`; None if each class has its own.
     by_power
         Whether the powers of L are summed apart. The k-statistics of dual weights need that.
     reference
@@ -159,8 +170,8 @@ class Summation:
         no_sample = np.zeros((0, len(request.species)))
         samples: list[np.ndarray] = []
 
-        def prepared() -> Iterator[ChunkLike]:
-            """All threads share the shifts, which are fixed before any thread sees an event of the class."""
+        def chunks_with_shifts_fixed() -> Iterator[ChunkLike]:
+            """Yield the chunks, and fix the shift of each class before any thread sees one of its events."""
             for chunk in chunks:
                 if not samples:
                     samples.append(self._w_sample(chunk))
@@ -172,48 +183,75 @@ class Summation:
             variables = len(request.names) if self.reference else 0
             with_reference = np.zeros((request.classes, request.subsamples, 2, variables))
             tallies = np.zeros((request.classes, request.subsamples, 3))
-            return Sums(request, parts, tallies, shift, np.zeros(shift.shape), with_reference, no_sample)
+            return Sums(
+                request=request,
+                parts=parts,
+                tallies=tallies,
+                shift=shift,
+                squares=np.zeros(shift.shape),
+                with_reference=with_reference,
+                w_sample=no_sample,
+            )
 
-        return replace(
-            accumulate(prepared(), empty, self._add), w_sample=samples[0] if samples else no_sample
-        )
+        sums = accumulate(chunks_with_shifts_fixed(), empty, self._add)
+        return replace(sums, w_sample=samples[0] if samples else no_sample)
 
     def _identities(self, chunk: ChunkLike, events: np.ndarray, event_set: np.ndarray) -> np.ndarray:
-        """W of some events in each ring, (events, levels, variables)."""
+        """The summed identities W of the given events in each ring, (events, rings, variables)."""
         request = self.request
         columns = kernels.fixed_length(len(request.species))
         labels = request.levels * request.window_count
         sums = kernels.sum_by_label(
-            chunk.offsets, chunk.code, chunk.label, events, event_set, self.table, columns, labels
+            offsets=chunk.offsets,
+            code=chunk.code,
+            label=chunk.label,
+            events=events,
+            event_set=event_set,
+            table=self.table,
+            columns=columns,
+            labels=labels,
         )
         return np.asarray(sums[:, 1:].reshape(len(events), request.levels, len(request.names)))
 
     def _w_sample(self, chunk: ChunkLike) -> np.ndarray:
+        """The summed identities W of the first events of a chunk, (events, species), for plots."""
         events = np.arange(min(_SAMPLE_EVENTS, len(chunk.subsample)))
         identities = self._identities(chunk, events, self.sets[chunk.event_class])
         return np.asarray(identities.reshape(len(events), -1, len(self.request.species)).sum(axis=1))
 
     @cached_property
     def _duals_by_window(self) -> np.ndarray:
-        """A track has a weight in every part: (levels, owners, windows, cells, parts × species, features)."""
+        """The `duals`, regrouped because a track lies in one window but has a weight in every part.
+
+        The shape is (levels, owners, windows, cells, parts × species, features).
+        """
         assert self.duals is not None
         by_part = np.split(self.duals, self.request.part_count, axis=2)
         return np.concatenate(by_part, axis=4) if len(by_part) > 1 else np.ascontiguousarray(self.duals)
 
-    def _summing(self, chunk: ChunkLike) -> Callable[[np.ndarray], list[np.ndarray]]:
-        """The function from some events of a chunk to their monomials in each level, (monomials, events)."""
-        request, monomials = self.request, self._monomials
+    def _monomial_summer(self, chunk: ChunkLike) -> Callable[[np.ndarray], list[np.ndarray]]:
+        """Return a function that sums the monomials over the tracks of some events of this chunk.
+
+        It takes the indices of the events, and returns an array (monomials, events) for each level.
+        """
+        request = self.request
+        monomials = self._monomials
         event_set = self.sets[chunk.event_class]
         if self.duals is None:
-            return lambda events: list(
-                self._identities(chunk, events, event_set).cumsum(1).transpose(1, 2, 0)
-            )
-        event_owner = (np.arange(request.classes) if self.owners is None else self.owners)[chunk.event_class]
+
+            def identities_by_level(events: np.ndarray) -> list[np.ndarray]:
+                by_ring = self._identities(chunk, events, event_set)
+                return list(by_ring.cumsum(1).transpose(1, 2, 0))
+
+            return identities_by_level
+
+        owner_of_class = np.arange(request.classes) if self.owners is None else self.owners
+        event_owner = owner_of_class[chunk.event_class]
         by_level = list(zip(self._duals_by_window, self.factors.by_level(chunk, request), strict=True))
         first_rows = len(self.factors.weightings) * np.arange(request.part_count)
         weightings = np.add.outer(first_rows, self.factors.indices(request)).ravel()
 
-        def of_events(events: np.ndarray) -> list[np.ndarray]:
+        def dual_powers_by_level(events: np.ndarray) -> list[np.ndarray]:
             return [
                 kernels.sum_dual_powers(
                     offsets=chunk.offsets,
@@ -236,55 +274,71 @@ class Summation:
                 for duals, counted in by_level
             ]
 
-        return of_events
+        return dual_powers_by_level
 
     def _fix_shifts(self, chunk: ChunkLike, shift: np.ndarray) -> None:
         """Give each class that appears for the first time the mean of its first events as its shift."""
         unset = np.isnan(shift[0, :, 0])
-        new = np.flatnonzero(unset & (np.bincount(chunk.event_class, minlength=len(unset)) > 0))
-        if not len(new):
+        new_classes = np.flatnonzero(unset & (np.bincount(chunk.event_class, minlength=len(unset)) > 0))
+        if not len(new_classes):
             return
-        summing = self._summing(chunk)
+        sum_monomials = self._monomial_summer(chunk)
         order = np.argsort(chunk.event_class, kind="stable")
-        starts, stops = np.searchsorted(chunk.event_class[order], [new, new + 1])
-        for number, start, stop in zip(new, starts, stops, strict=True):
-            by_level = summing(order[start : min(stop, start + _EVENTS_FOR_A_SHIFT)])
+        starts, stops = np.searchsorted(chunk.event_class[order], [new_classes, new_classes + 1])
+        for number, start, stop in zip(new_classes, starts, stops, strict=True):
+            by_level = sum_monomials(order[start : min(stop, start + _EVENTS_FOR_A_SHIFT)])
             shift[:, number] = [inputs[self._monomials.means].mean(axis=1) for inputs in by_level]
 
     def _add(self, chunk: ChunkLike, sums: Sums) -> None:
-        request, monomials, basis = self.request, self._monomials, self.request.basis
+        """Add the events of one chunk to `sums`, in place."""
+        request = self.request
+        monomials = self._monomials
+        basis = self.request.basis
         recurrence = recurrence_of(
             basis, len(request.species), request.window_count, self.duals is not None, self.by_power
         )
+        # Find the monomials u_v², whose sums are also kept on their own.
         squared_terms = basis.up[basis.of_degree(1)].diagonal()
-        squared, square_places = np.nonzero(squared_terms[:, None] == monomials.terms)
+        squared_variables, square_places = np.nonzero(squared_terms[:, None] == monomials.terms)
 
         classes = chunk.event_class.astype(np.int64)
         groups = classes * request.subsamples + chunk.subsample
         weights = self.factors.event_weights(chunk)
         count_events(groups, weights, sums.tallies)
-        order, summing = kernels.by_group(groups), self._summing(chunk)
-        step = max(_LEAST_SLICE, _SLICE_NUMBERS // len(monomials.terms))
-        for start in range(0, len(order), step):
-            events = order[start : start + step]
-            own_weights = None if weights is None else weights[events]
-            own_groups = groups[events]
-            own_classes = own_groups // request.subsamples
-            for level, inputs in enumerate(summing(events)):
+        order = kernels.by_group(groups)
+        sum_monomials = self._monomial_summer(chunk)
+        slice_length = max(_MIN_SLICE_EVENTS, _SLICE_NUMBERS // len(monomials.terms))
+        for start in range(0, len(order), slice_length):
+            events = order[start : start + slice_length]
+            slice_weights = None if weights is None else weights[events]
+            slice_groups = groups[events]
+            slice_classes = slice_groups // request.subsamples
+            for level, inputs in enumerate(sum_monomials(events)):
                 inputs = np.ascontiguousarray(inputs)
                 if self.reference and level == request.levels - 1:
-                    reference = sum(chunk.event_values[text][events] for text in self.reference)
-                    products = np.stack([np.ones(len(events)), reference], axis=1)[:, :, None]
-                    place = (own_classes, chunk.subsample[events])
-                    np.add.at(
-                        sums.with_reference,
-                        place,
-                        products * inputs[monomials.means[: len(request.names)]].T[:, None],
-                    )
-                _centre(inputs, own_classes, monomials.means, sums.shift[level])
-                _add_squares(inputs, own_classes, square_places, squared, sums.squares[level])
+                    self._add_with_reference(chunk, events, slice_classes, inputs, sums)
+                _subtract_shift(inputs, slice_classes, monomials.means, sums.shift[level])
+                _add_squares(
+                    inputs=inputs,
+                    classes=slice_classes,
+                    places=square_places,
+                    variables=squared_variables,
+                    out=sums.squares[level],
+                )
                 out = sums.parts[level].reshape(request.classes * request.subsamples, -1)
-                sum_exponentials(inputs, own_groups, own_weights, *recurrence, out)
+                sum_exponentials(inputs, slice_groups, slice_weights, *recurrence, out)
+
+    def _add_with_reference(
+        self, chunk: ChunkLike, events: np.ndarray, classes: np.ndarray, inputs: np.ndarray, sums: Sums
+    ) -> None:
+        """Add each multiplicity N of `events`, and M·N for the reference M, to `sums.with_reference`.
+
+        `inputs` holds the summed monomials of these events, (monomials, events), before the shift.
+        """
+        reference = sum(chunk.event_values[text][events] for text in self.reference)
+        one_and_reference = np.stack([np.ones(len(events)), reference], axis=1)[:, :, None]
+        multiplicities = inputs[self._monomials.means[: len(self.request.names)]].T[:, None]
+        np.add.at(sums.with_reference, (classes, chunk.subsample[events]), one_and_reference * multiplicities)
 
 
 def count_events(groups: np.ndarray, weights: np.ndarray | None, tallies: np.ndarray) -> None:
@@ -297,7 +351,8 @@ def count_events(groups: np.ndarray, weights: np.ndarray | None, tallies: np.nda
 
 
 @kernel
-def _centre(inputs: np.ndarray, classes: np.ndarray, means: np.ndarray, shift: np.ndarray) -> None:
+def _subtract_shift(inputs: np.ndarray, classes: np.ndarray, means: np.ndarray, shift: np.ndarray) -> None:
+    """Subtract shift[class, variable] from the rows `means` of `inputs` (monomials, events), in place."""
     for event, number in enumerate(classes):
         for variable, place in enumerate(means):
             inputs[place, event] -= shift[number, variable]
@@ -307,6 +362,7 @@ def _centre(inputs: np.ndarray, classes: np.ndarray, means: np.ndarray, shift: n
 def _add_squares(
     inputs: np.ndarray, classes: np.ndarray, places: np.ndarray, variables: np.ndarray, out: np.ndarray
 ) -> None:
+    """Add the rows `places` of `inputs` (monomials, events) to out[class of the event, `variables`]."""
     for event, number in enumerate(classes):
         for i, place in enumerate(places):
             out[number, variables[i]] += inputs[place, event]

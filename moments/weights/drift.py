@@ -38,16 +38,17 @@ DRIFT_SUMS = (
 """With n tracks in an event and G = Σm: the sums over events of 1, n, G, Σm², n(n − 1), G(n − 1), the product
 over distinct pairs G² − Σm², its square, and n(n − 1)²."""
 
-# The drift that is left to the weights may move a second-order result by this share of its error.
+# The drift that the weights do not cancel may bias a second-order result by this fraction of its error.
 _TOLERATED_BIAS = 0.22
-# Protection is always bought as far as it raises the variance of a weight by no more than this share. It
-# insures the high orders against a few events with a large drift.
+# Protection is always applied as far as it raises the variance of a weight by no more than this fraction.
+# That guards the high orders against a few events with a large drift.
 _NEGLIGIBLE_COST = 0.03
 
 
 def drift_weights(chosen: TemplateSet, features: Features) -> np.ndarray:
     """The weight m for each drift mode, (cells, bins, modes). Its mean is 0 for any species in any cell."""
-    features, species = features.common(), chosen.yields.shape[1]
+    features = features.common()
+    species = chosen.yields.shape[1]
     residual = features.sensors.copy()
     inverse = invert_cells(features.to_species[:, :species], chosen.yields).inverse
     residual[:, :, :species] -= features.sensors @ features.to_species @ inverse
@@ -67,19 +68,27 @@ def _add_events(
     modes: tuple[int, ...],
     out: np.ndarray,
 ) -> None:
+    """Add the `DRIFT_SUMS` of each of `events` to out[mode, class, multiplicity bin, sum].
+
+    `table` holds the drift weights, (sets of templates, cells × bins, modes), and `sets` the set of each
+    class.
+    """
     for event in events:
-        number, n = event_class[event], np.float64(offsets[event + 1] - offsets[event])
-        rows, size = table[sets[number]], min(int(2 * np.log2(max(n, 1.0))), SIZE_BINS - 1)
+        class_number = event_class[event]
+        n = np.float64(offsets[event + 1] - offsets[event])
+        rows = table[sets[class_number]]
+        size_bin = min(int(2 * np.log2(max(n, 1.0))), SIZE_BINS - 1)
         for mode in range(len(modes)):
             total = squares = 0.0
             for track in range(np.uint64(offsets[event]), np.uint64(offsets[event + 1])):
                 weight = np.float64(rows[np.uint64(code[track]), mode])
                 total += weight
                 squares += weight * weight
-            products, pairs = total**2 - squares, n * (n - 1)
+            products = total**2 - squares
+            pairs = n * (n - 1)
             terms = (1.0, n, total, squares, pairs, total * (n - 1), products, products**2, pairs * (n - 1))
             for i in range(len(terms)):
-                out[mode, number, size, i] += terms[i]
+                out[mode, class_number, size_bin, i] += terms[i]
 
 
 @dataclass(frozen=True)
@@ -104,11 +113,23 @@ class DriftSummation:
         return accumulate(chunks, lambda: np.zeros(shape), self._add)
 
     def _add(self, chunk: ChunkLike, sums: np.ndarray) -> None:
-        events, modes = by_group(self.sets[chunk.event_class]), fixed_length(len(sums))
-        _add_events(chunk.offsets, chunk.code, events, chunk.event_class, self.sets, self.table, modes, sums)
+        events = by_group(self.sets[chunk.event_class])
+        modes = fixed_length(len(sums))
+        _add_events(
+            offsets=chunk.offsets,
+            code=chunk.code,
+            events=events,
+            event_class=chunk.event_class,
+            sets=self.sets,
+            table=self.table,
+            modes=modes,
+            out=sums,
+        )
 
 
 class Measured(NamedTuple):
+    """A measured value and its standard error."""
+
     value: float
     error: float
 
@@ -118,19 +139,22 @@ class Measured(NamedTuple):
 
     @property
     def allowance(self) -> float:
-        """The size to protect against. It is one error for no signal, and outgrows a significant value."""
+        """The size of the effect that the weights are protected against, error × (1 + significance²/2).
+
+        It is one standard error for a value of zero, and always exceeds the size of the value.
+        """
         return self.error * (1 + self.significance**2 / 2)
 
 
 class MeasuredDrift(NamedTuple):
-    """One mode within the narrow classes of a class.
+    """The measured drift of one mode, within the narrow classes of one class.
 
     Attributes
     ----------
     variance
-        Of the amplitude between events.
+        The variance of the amplitude g between events.
     with_multiplicity
-        Its mean over pairs of tracks less that over tracks, which is about cov(g, n)/⟨n⟩.
+        The mean of g over pairs of tracks minus its mean over tracks, which is about cov(g, n)/⟨n⟩.
     noise
         The variance of the weight of one track.
     volume
@@ -148,30 +172,39 @@ class MeasuredDrift(NamedTuple):
 
 
 def measured_drift(sums: np.ndarray) -> MeasuredDrift | None:
-    """From the sums of one mode, (narrow classes, `SIZE_BINS`, sums); None if they hold no pair of tracks."""
-    of = dict(zip(DRIFT_SUMS, np.moveaxis(sums, -1, 0), strict=True))
-    events, tracks, pairs = (of[name].sum(axis=1, keepdims=True) for name in ("events", "tracks", "pairs"))
+    """Estimate the drift from the sums of one mode, (narrow classes, `SIZE_BINS`, `DRIFT_SUMS`).
+
+    Returns None if the sums hold no pair of tracks, or if the weights do not vary.
+    """
+    named = dict(zip(DRIFT_SUMS, np.moveaxis(sums, -1, 0), strict=True))
+    events, tracks, pairs = (named[name].sum(axis=1, keepdims=True) for name in ("events", "tracks", "pairs"))
     divisor = np.maximum(tracks, 1)
-    mean = of["drift"].sum(axis=1, keepdims=True) / divisor
-    noise = float(
-        (of["squares"].sum() - (mean**2 * tracks).sum()) / max(tracks.sum() - np.count_nonzero(tracks), 1)
-    )
+    mean = named["drift"].sum(axis=1, keepdims=True) / divisor
+    centred_squares = named["squares"].sum() - (mean**2 * tracks).sum()
+    degrees_of_freedom = max(tracks.sum() - np.count_nonzero(tracks), 1)
+    noise = float(centred_squares / degrees_of_freedom)
     if not (pairs.sum() > 0 and noise > 0):
         return None
 
     # The class's mean is taken from the same tracks, which lowers each product by its variance.
-    products = of["products"] - 2 * mean * of["pair_drift"] + (mean**2 + noise / divisor) * of["pairs"]
+    products = (
+        named["products"] - 2 * mean * named["pair_drift"] + (mean**2 + noise / divisor) * named["pairs"]
+    )
     # With few events the measured scatter is itself uncertain; that of a steady detector is its floor.
-    scatter = np.maximum(of["products²"].sum(axis=0), 2 * noise**2 * of["pairs"].sum(axis=0))
+    product_variance = np.maximum(named["products²"].sum(axis=0), 2 * noise**2 * named["pairs"].sum(axis=0))
     by_size = np.array(
-        [*(of[name].sum(axis=0) for name in ("events", "tracks", "pairs")), products.sum(0), scatter]
+        [
+            *(named[name].sum(axis=0) for name in ("events", "tracks", "pairs")),
+            products.sum(0),
+            product_variance,
+        ]
     )
 
-    excess = of["pair_drift"].sum() - (mean * pairs).sum()
-    lever = max(of["chains"].sum() - (pairs**2 / divisor).sum(), 1.0)
+    excess = named["pair_drift"].sum() - (mean * pairs).sum()
+    lever_arm = max(named["chains"].sum() - (pairs**2 / divisor).sum(), 1.0)
     return MeasuredDrift(
-        variance=Measured(products.sum() / pairs.sum(), math.sqrt(scatter.sum()) / pairs.sum()),
-        with_multiplicity=Measured(excess / pairs.sum(), math.sqrt(noise * lever) / pairs.sum()),
+        variance=Measured(products.sum() / pairs.sum(), math.sqrt(product_variance.sum()) / pairs.sum()),
+        with_multiplicity=Measured(excess / pairs.sum(), math.sqrt(noise * lever_arm) / pairs.sum()),
         noise=noise,
         volume=max(pairs.sum() / (tracks**2 / np.maximum(events, 1)).sum() - 1, 0.0),
         events=events.sum(),
@@ -198,19 +231,19 @@ def protection(
     if drift is None:
         return np.ones(len(leakage))
     variance = Measured(max(drift.variance.value, 0.0), drift.variance.error).allowance
-    shares = np.linspace(0, 1, 101)[:, None]
-    left, means = (1 - shares) * np.abs(leakage) / drift.events, np.abs(yields) / drift.events
-    squares = (plain + shares**2 * leakage**2 * sensor) / drift.events
+    # The arrays below are (trial values of s, species), and are per event.
+    fractions = np.linspace(0, 1, 101)[:, None]
+    residual_leakage = (1 - fractions) * np.abs(leakage) / drift.events
+    means = np.abs(yields) / drift.events
+    squares = (plain + fractions**2 * leakage**2 * sensor) / drift.events
     tolerance = _TOLERATED_BIAS * math.sqrt(2 / drift.events) / (1 + drift.volume)
     # Fluctuations of the volume cancel in ν_dyn, and so does the term in cov(g, n), but not that in var(g).
-    excess = np.maximum(
-        left**2 * variance / np.maximum(tolerance * squares, 1e-300),
-        2
-        * left
-        * means
-        * drift.with_multiplicity.allowance
-        / np.maximum(tolerance * (squares + drift.volume * means**2), 1e-300),
-    )
-    needed = [np.interp(-1, -column, shares[:, 0]) for column in excess.T]
-    free = np.sqrt(_NEGLIGIBLE_COST * plain / np.maximum(leakage**2 * sensor, 1e-300))
-    return np.asarray(np.maximum(needed, np.minimum(free, 1.0)))
+    variance_bias = residual_leakage**2 * variance
+    variance_limit = np.maximum(tolerance * squares, 1e-300)
+    covariance_bias = 2 * residual_leakage * means * drift.with_multiplicity.allowance
+    covariance_limit = np.maximum(tolerance * (squares + drift.volume * means**2), 1e-300)
+    bias_over_limit = np.maximum(variance_bias / variance_limit, covariance_bias / covariance_limit)
+    # The ratio falls with s. Find where it reaches 1; `np.interp` needs rising values, hence the signs.
+    needed = [np.interp(-1, -ratios, fractions[:, 0]) for ratios in bias_over_limit.T]
+    cheap = np.sqrt(_NEGLIGIBLE_COST * plain / np.maximum(leakage**2 * sensor, 1e-300))
+    return np.asarray(np.maximum(needed, np.minimum(cheap, 1.0)))

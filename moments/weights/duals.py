@@ -23,8 +23,8 @@ from idfit.moments.weights.features import Features
 from idfit.moments.weights.momentum_modes import group_totals, polynomials
 from idfit.moments.weights.pooling import Pooling, restricted
 
-# A mode that the species' shapes can mimic to within this share of its square cannot be measured.
-_MIMICKED = 1e-6
+# A mode cannot be measured if less than this fraction of its response is independent of the line shapes.
+_DEGENERATE_FRACTION = 1e-6
 # Keeps the matrix invertible where two bands coincide over the whole reach of a polynomial.
 _RIDGE = 1e-10
 
@@ -35,9 +35,9 @@ class SelectedTracks(NamedTuple):
     Attributes
     ----------
     features
-        With their response to these tracks.
+        The features, with their response to these tracks.
     yields
-        As measured. In single cells they may be negative.
+        The measured yields. In single cells they may be negative.
     smooth
         Positive yields with about the same shape in momentum. The polynomials multiply these.
     drifting
@@ -51,7 +51,7 @@ class SelectedTracks(NamedTuple):
 
 
 class Duals(NamedTuple):
-    """Matrices from features to weights. `plain − leakage @ sensors` is blind to the detector's modes.
+    """Matrices from features to weights. `plain − leakage @ sensors` is insensitive to the detector's modes.
 
     Attributes
     ----------
@@ -70,51 +70,60 @@ class Duals(NamedTuple):
 
 
 def dual_matrices(spectrum: SelectedTracks, pooling: Pooling, degrees: int, names: Sequence[str]) -> Duals:
-    """The weights that are dual to `degrees` polynomials within each group of the pooling."""
-    features, (cells, species) = spectrum.features.common(), spectrum.yields.shape
-    _, first, groups = np.unique(pooling.groups, return_index=True, return_inverse=True)
-    present = pooling.present[first]
+    """Build the weights that are dual to `degrees` polynomials within each group of the pooling.
 
-    def shares(yields: np.ndarray) -> np.ndarray:
+    A *component* is the spectrum of one species times one polynomial, and the `ansatz` has one function for
+    each: the identity of that species times that polynomial. If M is the response of the ansatz to the
+    components, the weight of species a is the row of M⁻¹ for its constant polynomial, applied to the ansatz.
+    """
+    features = spectrum.features.common()
+    cells, species = spectrum.yields.shape
+    _, first_cells, groups = np.unique(pooling.groups, return_index=True, return_inverse=True)
+    present = pooling.present[first_cells]
+
+    def fractions_in_group(yields: np.ndarray) -> np.ndarray:
         totals = group_totals(groups, yields)
         return np.asarray(yields / np.where(present & (totals != 0), totals, np.inf)[groups])
 
     basis = polynomials(features.momentum, spectrum.smooth, degrees, groups)  # (cells, species, degrees)
-    components = shares(spectrum.smooth)[:, :, None] * basis
-    components[:, :, 0] = shares(spectrum.yields)
-    active = (present[:, :, None] & (group_totals(groups, np.abs(basis)) > 0)).reshape(len(first), -1)
+    components = fractions_in_group(spectrum.smooth)[:, :, None] * basis
+    components[:, :, 0] = fractions_in_group(spectrum.yields)
+    active = (present[:, :, None] & (group_totals(groups, np.abs(basis)) > 0)).reshape(len(first_cells), -1)
 
-    def to_components(weights: np.ndarray) -> np.ndarray:
+    def response_to_components(weights: np.ndarray) -> np.ndarray:
         """The response of weights (cells, rows, features) in each group, (groups, rows, components)."""
         by_species = weights @ features.to_species
-        if len(first) == 1:
+        if len(first_cells) == 1:
             summed = (by_species.transpose(2, 1, 0) @ components.swapaxes(0, 1)).swapaxes(0, 1)[None]
         else:
             summed = group_totals(groups, by_species[..., None] * components[:, None])
-        return np.asarray(summed.reshape(len(first), weights.shape[1], species * degrees))
+        return np.asarray(summed.reshape(len(first_cells), weights.shape[1], species * degrees))
 
     identities = np.eye(species, features.to_species.shape[1])[:, None]
     ansatz = (basis[..., None] * identities).reshape(cells, species * degrees, -1)
-    matrix = restricted(to_components(ansatz), active)
+    matrix = restricted(response_to_components(ansatz), active)
     _require_separation(matrix[:, ::degrees, ::degrees], names)
     ridge = _RIDGE * np.diag(np.arange(species * degrees) % degrees > 0)
     inverse = active[:, :, None] * np.linalg.inv(matrix + ridge)
-    each = groups if len(first) > 1 else groups[:1]
+    group_of_cell = groups if len(first_cells) > 1 else groups[:1]
 
-    plain = inverse[:, ::degrees][each] @ ansatz
-    residual = features.sensors - (to_components(features.sensors) @ inverse)[each] @ ansatz
+    plain = inverse[:, ::degrees][group_of_cell] @ ansatz
+    # Remove from the sensors whatever responds to the components.
+    residual = features.sensors - (response_to_components(features.sensors) @ inverse)[group_of_cell] @ ansatz
     to_modes = features.modes_on(spectrum.drifting)
-    return Duals(plain, mode_duals(features, residual, to_modes), (plain @ to_modes).sum(axis=0))
+    return Duals(
+        plain=plain, sensors=mode_duals(features, residual, to_modes), leakage=(plain @ to_modes).sum(axis=0)
+    )
 
 
 def _require_separation(matrices: np.ndarray, names: Sequence[str]) -> None:
     """Refuse ⟨W⟩ matrices (groups, species, species) of which one is singular."""
-    strengths = np.linalg.svd(matrices, compute_uv=False)[:, -1]
-    if strengths.min() < 1e-10:
-        blind = np.abs(np.linalg.svd(matrices[np.argmin(strengths)])[2][-1])
-        alike = " and ".join(name for name, size in zip(names, blind, strict=True) if size > 0.2)
+    smallest_singular_values = np.linalg.svd(matrices, compute_uv=False)[:, -1]
+    if smallest_singular_values.min() < 1e-10:
+        null_vector = np.abs(np.linalg.svd(matrices[np.argmin(smallest_singular_values)])[2][-1])
+        degenerate = " and ".join(name for name, size in zip(names, null_vector, strict=True) if size > 0.2)
         raise MomentError(
-            f"{alike} cannot be told apart even in pooled cells. Merge or drop a species, or change the "
+            f"{degenerate} cannot be told apart even in pooled cells. Merge or drop a species, or change the "
             "acceptance"
         )
 
@@ -125,6 +134,7 @@ def mode_duals(features: Features, residual: np.ndarray, to_modes: np.ndarray) -
     They are made of the `residual` weights, shaped alike, which respond to no species. `to_modes` is the
     response of the summed features, (cells, features, modes).
     """
-    whole = np.abs(np.einsum("cnp,cpn->n", features.sensors, to_modes))
-    response = (residual @ to_modes).sum(axis=0) + np.diag(_MIMICKED * whole + (whole == 0))
+    full_response = np.abs(np.einsum("cnp,cpn->n", features.sensors, to_modes))
+    ridge = np.where(full_response == 0, 1.0, _DEGENERATE_FRACTION * full_response)
+    response = (residual @ to_modes).sum(axis=0) + np.diag(ridge)
     return np.asarray(np.linalg.inv(response) @ residual)

@@ -25,23 +25,27 @@ from idfit.utilities import in_threads, kernel
 _TAPER = 3e-3
 # The matching rate and the mismatch of an event or a selection may differ by so many polynomials in the
 # momentum. An acceptance in rapidity, for one, covers other angles at each momentum.
-_MATCHING_POLYNOMIALS, _MISMATCH_POLYNOMIALS, _SPECIES_POLYNOMIALS = 4, 2, 3
+_MATCHING_POLYNOMIALS = 4
+_MISMATCH_POLYNOMIALS = 2
+_SPECIES_POLYNOMIALS = 3
 # Subnormal numbers slow the event loop a hundredfold, and weigh nothing.
 _NEGLIGIBLE = 1e-20
 
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """Of one set of templates. Any functions are valid, as long as their response is known.
+    """The features of one set of templates, and their response to the species and to the modes.
+
+    Any functions of the signal are valid features, as long as their response is known.
 
     Attributes
     ----------
     table
-        (cells, features, bins), in single precision.
+        The value of each feature in each signal bin, (cells, features, bins), in single precision.
     to_species
         The mean of each feature for a track of each species, (cells, features, species).
     to_modes
-        Its change with each mode, (cells, features, modes, species).
+        The change of `to_species` with each mode, (cells, features, modes, species).
     by_matching
         The change of `to_modes` with the relative matching rate of each species, shaped alike.
     matching_rates
@@ -51,7 +55,7 @@ class Features:
     products
         The sum of each product of two features over the fitted spectrum, (cells, features, features).
     momentum
-        Of each cell.
+        The momentum of each cell.
     drifts
         The kind of each signal's drift. Two modes for each come first among the modes.
     common_modes
@@ -87,12 +91,12 @@ class Features:
         )
 
     def without_drift(self) -> Features:
-        """The same features, for weights that take the signals to be steady."""
+        """Return the features without the drift modes, for weights that assume a stable detector."""
         rest = self._with_modes(slice(self.drift_modes, None))
         return replace(rest, drifts=(), common_modes=self.common_modes - self.drift_modes)
 
     def common(self) -> Features:
-        """The same features with only the modes that vary between events, to which weights are made blind."""
+        """Return the features with only the modes that act on all species, and so vary between events."""
         return self._with_modes(slice(self.common_modes))
 
     def at(self, amplitudes: np.ndarray) -> Features:
@@ -122,13 +126,13 @@ def _sensitive_weight(identities: np.ndarray, shapes: np.ndarray, mode: np.ndarr
     return weight
 
 
-class _Family(NamedTuple):
+class _ModeFamily(NamedTuple):
     """Modes that differ only by a polynomial in the momentum.
 
     Attributes
     ----------
     change
-        Of the line shapes, (cells, species, bins).
+        The change of the line shapes, (cells, species, bins).
     features
         The places of the features whose sum is most sensitive to it.
     profiles
@@ -142,41 +146,54 @@ class _Family(NamedTuple):
 
 
 def make_features(chosen: TemplateSet, along: str | None = None, fallback: Drift | None = None) -> Features:
-    """`along` names the momentum, and `fallback` is the drift of a signal that has no law."""
-    templates, identities = chosen.templates, chosen.identities()
-    shapes, momentum = templates.probabilities, momentum_of_cells(chosen, along)
-    cells, species, _ = shapes.shape
-    common = polynomials(momentum, chosen.yields.sum(axis=1, keepdims=True), _MATCHING_POLYNOMIALS)
-    weights, families = list(identities.swapaxes(0, 1)), []
+    """Build the features of one set of templates: the identities, and then the weights of the modes.
 
-    def add(change: np.ndarray, degrees: int) -> None:
+    `along` names the momentum axis, and `fallback` is the drift of a signal that has no law.
+    """
+    templates = chosen.templates
+    identities = chosen.identities()
+    shapes = templates.probabilities
+    momentum = momentum_of_cells(chosen, along)
+    cells, species, _ = shapes.shape
+    common_polynomials = polynomials(
+        momentum, chosen.yields.sum(axis=1, keepdims=True), _MATCHING_POLYNOMIALS
+    )
+    weights = list(identities.swapaxes(0, 1))
+    families = []
+
+    def add_family(change: np.ndarray, degrees: int) -> None:
+        """Add a feature that is sensitive to this change of the line shapes, and `degrees` modes for it."""
         weight = _sensitive_weight(identities, shapes, change)
-        families.append(_Family(change, [len(weights)], common[:, :, :degrees]))
+        families.append(_ModeFamily(change, [len(weights)], common_polynomials[:, :, :degrees]))
         weights.append(weight / max(np.abs(weight).max(), 1e-300))
 
     drifts = modes_of(templates, fallback)
     for signal in drifts:
-        add(signal.first, 1)
-        add(signal.second, 1)
+        add_family(signal.first, 1)
+        add_family(signal.second, 1)
     if (mismatch := mismatch_mode(templates)) is not None:
-        add(mismatch, _MISMATCH_POLYNOMIALS)
-    of_one_species = []
+        add_family(mismatch, _MISMATCH_POLYNOMIALS)
+    single_species_families = []
     if len(templates.signals) == 2:
-        matching, places = matching_mode(templates, shapes), list(range(len(weights), len(weights) + species))
+        matching = matching_mode(templates, shapes)
+        feature_indices = list(range(len(weights), len(weights) + species))
         weights += list((identities * matched_bins(templates)).swapaxes(0, 1))
-        families.append(_Family(matching, places, common, True))
-        own = polynomials(momentum, chosen.yields, _SPECIES_POLYNOMIALS)
-        for j, place in enumerate(places):
-            of_one_species.append(_Family(matching, [place], own * (np.arange(species) == j)[:, None], True))
+        families.append(_ModeFamily(matching, feature_indices, common_polynomials, is_matching=True))
+        species_polynomials = polynomials(momentum, chosen.yields, _SPECIES_POLYNOMIALS)
+        for j, feature in enumerate(feature_indices):
+            profiles = species_polynomials * (np.arange(species) == j)[:, None]
+            single_species_families.append(_ModeFamily(matching, [feature], profiles, is_matching=True))
 
     table = np.stack(weights, axis=1, dtype=np.float32)
     table *= np.abs(table) >= _NEGLIGIBLE
-    families += of_one_species
+    families += single_species_families
     starts = np.cumsum([0, *(family.profiles.shape[2] for family in families)])
     to_modes, by_matching = np.zeros((2, cells, len(weights), starts[-1], species))
-    rates, sensors = np.zeros((cells, starts[-1], species)), np.zeros((cells, starts[-1], len(weights)))
+    rates = np.zeros((cells, starts[-1], species))
+    sensors = np.zeros((cells, starts[-1], len(weights)))
     for family, start, stop in zip(families, starts, starts[1:], strict=False):
-        modes, profiles = slice(start, stop), family.profiles.mT[:, None]
+        modes = slice(start, stop)
+        profiles = family.profiles.mT[:, None]
         to_modes[:, :, modes] = expectations(table, family.change)[:, :, None] * profiles
         sensors[:, modes, family.features] = family.profiles.sum(axis=1)[:, :, None]
         if family.is_matching:
@@ -194,7 +211,7 @@ def make_features(chosen: TemplateSet, along: str | None = None, fallback: Drift
         products=expectations(table, table * (chosen.yields[:, None] @ shapes)),
         momentum=momentum,
         drifts=tuple(signal.kind for signal in drifts),
-        common_modes=int(starts[len(families) - len(of_one_species)]),
+        common_modes=int(starts[len(families) - len(single_species_families)]),
     )
 
 
@@ -205,10 +222,10 @@ def feature_table(
     first = make_features(sets[0], along, fallback)
     table = np.empty((len(sets), *first.table.mT.shape), np.float32)
 
-    def entered(number: int) -> Features:
+    def make_and_store(number: int) -> Features:
         features = make_features(sets[number], along, fallback) if number else first
         table[number] = features.table.mT
         return replace(features, table=table[number].mT)
 
-    features = in_threads(entered, range(len(sets)), threads)
+    features = in_threads(make_and_store, range(len(sets)), threads)
     return table.reshape(len(sets), -1, table.shape[-1]), features

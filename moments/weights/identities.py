@@ -30,7 +30,7 @@ class TemplateSet:
 
     templates: Templates
     counts: np.ndarray
-    """(cells, bins), before any narrower acceptance or window."""
+    """The spectrum of the tracks, (cells, bins), before any narrower acceptance or window."""
     replicas: TemplateReplicas | None = None
     origin: str = "templates"
     """Names the uncertainty of templates from elsewhere; sets with one origin vary together."""
@@ -45,7 +45,8 @@ class TemplateSet:
 
     @property
     def warnings(self) -> list[Message]:
-        uncovered = self.counts[~(self.templates.probabilities > 1e-15).any(axis=1)].sum() / self.counts.sum()
+        covered = (self.templates.probabilities > 1e-15).any(axis=1)
+        uncovered = self.counts[~covered].sum() / self.counts.sum()
         if not uncovered > _UNCOVERED_SHARE:
             return []
         return [
@@ -61,18 +62,28 @@ class TemplateSet:
     def yields(self) -> np.ndarray:
         """The yields behind the identities, (cells, species), all positive.
 
-        Any would give unbiased moments. Those of foreign templates are adapted to the spectrum, which
+        Any yields give unbiased moments. Those of templates from elsewhere are adapted to the spectrum, which
         gives the smallest errors and makes the result independent of their normalisation.
         """
-        yields = identity_yields(self.templates.yields) if self.replicas is not None else self._adapted()
+        yields = (
+            identity_yields(self.templates.yields) if self.replicas is not None else self._adapted_yields()
+        )
         # The identity of an absent species must still reach bins with tracks, or it would have no error.
         absent = yields.sum(axis=0) < _ABSENT_TRACKS
         return yields + absent * yields.sum(axis=1, keepdims=True) / np.sqrt(max(yields.sum(), 1.0))
 
-    def _adapted(self) -> np.ndarray:
-        shapes, tracks = self.templates.probabilities, self.counts.sum(axis=1, keepdims=True)
+    def _adapted_yields(self) -> np.ndarray:
+        """Fit the yields (cells, species) to the spectrum by expectation–maximisation, at fixed shapes.
 
-        def attributed(current: np.ndarray) -> np.ndarray:
+        The first stage fits only one factor for each cell and one for each species on the templates' yields.
+        The second frees all yields, with the first stage's composition as a prior that weighs `_PRIOR_TRACKS`
+        tracks in each cell.
+        """
+        shapes = self.templates.probabilities
+        tracks = self.counts.sum(axis=1, keepdims=True)
+
+        def summed_identities(current: np.ndarray) -> np.ndarray:
+            """Return Σ w_j over the tracks of each cell, for the identities that these yields give."""
             density = np.einsum("cj,cjb->cb", current, shapes)
             ratio = np.divide(self.counts, density, out=np.zeros_like(density), where=density > 1e-200)
             return current * np.einsum("cjb,cb->cj", shapes, ratio)
@@ -84,14 +95,17 @@ class TemplateSet:
         )
         for _ in range(_ITERATIONS):
             yields *= (tracks + 1e-6) / yields.sum(axis=1, keepdims=True)
-            yields *= (attributed(yields).sum(axis=0) + 1e-6) / yields.sum(axis=0)
+            yields *= (summed_identities(yields).sum(axis=0) + 1e-6) / yields.sum(axis=0)
         prior = _PRIOR_TRACKS * yields / yields.sum(axis=1, keepdims=True)
         for _ in range(_ITERATIONS):
-            yields = (attributed(yields) + prior) * (tracks + 1e-6) / (tracks + _PRIOR_TRACKS)
+            yields = (summed_identities(yields) + prior) * (tracks + 1e-6) / (tracks + _PRIOR_TRACKS)
         return identity_yields(yields)
 
     def identities(self) -> np.ndarray:
-        """(cells, species, bins). They stay nominal in every replica. They are large, and so not kept."""
+        """Compute the identities w_j, (cells, species, bins).
+
+        They stay nominal in every replica. They are large, and so are not cached.
+        """
         return identities(self.yields, self.templates.probabilities)
 
     @cached_property
@@ -103,7 +117,7 @@ class TemplateSet:
         )
 
     def moved_yields(self, moved: np.ndarray) -> np.ndarray:
-        """`yields`, if those of the templates were `moved`."""
+        """Return what `yields` becomes if the templates' own yields change to `moved`, (cells, species)."""
         if self.replicas is not None:
             return self.yields + (moved - self.templates.yields)
         ratio = identity_yields(moved) / identity_yields(self.templates.yields)

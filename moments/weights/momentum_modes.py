@@ -28,12 +28,12 @@ def momentum_axis(chosen: TemplateSet, named: str | None) -> int:
         return candidates[0]
     peaks, weights = _peaks(chosen)
 
-    def explained(axis: int) -> float:
-        """The variance of the peaks between the bins of an axis, up to a constant."""
-        members = np.arange(cells[axis].size)[:, None] == cell_bins(cells)[axis]
-        return float(np.sum((members @ (weights * peaks)) ** 2 / np.maximum(members @ weights, 1e-300)))
+    def variance_between_bins(axis: int) -> float:
+        """The variance of the peak positions between the bins of an axis, up to a constant."""
+        in_bin = np.arange(cells[axis].size)[:, None] == cell_bins(cells)[axis]
+        return float(np.sum((in_bin @ (weights * peaks)) ** 2 / np.maximum(in_bin @ weights, 1e-300)))
 
-    return max(candidates, key=explained)
+    return max(candidates, key=variance_between_bins)
 
 
 def momentum_of_cells(chosen: TemplateSet, named: str | None) -> np.ndarray:
@@ -42,7 +42,8 @@ def momentum_of_cells(chosen: TemplateSet, named: str | None) -> np.ndarray:
     if not cells:
         return np.zeros(1)
     number = momentum_axis(chosen, named)
-    axis, bins = cells[number], cell_bins(cells)[number]
+    axis = cells[number]
+    bins = cell_bins(cells)[number]
     if is_category(axis):
         return bins.astype(float)
     centres = np.asarray(axis.centers)
@@ -52,7 +53,10 @@ def momentum_of_cells(chosen: TemplateSet, named: str | None) -> np.ndarray:
 
 
 def _is_signed(chosen: TemplateSet, values: np.ndarray) -> bool:
-    """Whether the peaks follow |value| more closely than the value. A logarithm is negative too."""
+    """Whether an axis is a momentum signed by the charge, so that the peaks follow |value| more closely.
+
+    Negative values alone do not show that, since the logarithm of a momentum can be negative too.
+    """
     if not values.min() < 0 < values.max():
         return False
     peaks, weights = _peaks(chosen)
@@ -82,28 +86,31 @@ def sum_groups(groups: np.ndarray, per_cell: np.ndarray) -> np.ndarray:
 def polynomials(
     momentum: np.ndarray, yields: np.ndarray, count: int, groups: np.ndarray | None = None
 ) -> np.ndarray:
-    """The first polynomials in the momentum, (cells, species, count), the first of which is 1.
+    """Return the first `count` orthonormal polynomials in the momentum, (cells, species, count).
 
-    They are orthonormal under the spectrum `yields` (cells, species) of each species, within each of the
-    `groups` of cells. One that a spectrum of few momenta cannot tell from the lower ones is 0.
+    The first is 1. They are made by Gram–Schmidt under the spectrum `yields` (cells, species) of each
+    species, within each of the `groups` of cells. A polynomial is 0 if the spectrum has too few momenta to
+    make it independent of the lower ones.
     """
     groups = np.zeros(len(yields), dtype=int) if groups is None else groups
-    each = groups if groups.any() else groups[:1]
-    shares = yields / np.maximum(group_totals(groups, yields)[each], 1e-300)
+    group_of_cell = groups if groups.any() else groups[:1]
+    fractions = yields / np.maximum(group_totals(groups, yields)[group_of_cell], 1e-300)
 
     def mean(values: np.ndarray) -> np.ndarray:
-        """Of (cells, species, any) over each spectrum."""
-        return group_totals(groups, shares[:, :, None] * values)[each]
+        """Average values (cells, species, any) over the spectrum of each species, within each group."""
+        return group_totals(groups, fractions[:, :, None] * values)[group_of_cell]
 
     centred = momentum[:, None, None] - mean(momentum[:, None, None])
-    found = np.zeros((*yields.shape, count))
-    found[:, :, 0] = 1.0
+    basis = np.zeros((*yields.shape, count))
+    basis[:, :, 0] = 1.0
     for degree in range(1, count):
-        lower = found[:, :, :degree]
-        new = centred * lower[:, :, -1:]
-        least = _DEPENDENT * (mean(new**2) + _DEPENDENT * np.ptp(momentum) ** 2)
+        lower = basis[:, :, :degree]
+        candidate = centred * lower[:, :, -1:]
+        threshold = _DEPENDENT * (mean(candidate**2) + _DEPENDENT * np.ptp(momentum) ** 2)
         for _ in range(2):  # The second round removes what rounding left of the lower ones.
-            new = new - np.sum(lower * mean(new * lower), axis=2, keepdims=True)
-        square = mean(new**2)
-        found[:, :, degree : degree + 1] = new / np.sqrt(np.where(square > least, square, np.inf))
-    return found
+            candidate = candidate - np.sum(lower * mean(candidate * lower), axis=2, keepdims=True)
+        squared_norm = mean(candidate**2)
+        basis[:, :, degree : degree + 1] = candidate / np.sqrt(
+            np.where(squared_norm > threshold, squared_norm, np.inf)
+        )
+    return basis

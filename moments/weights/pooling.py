@@ -38,15 +38,20 @@ def restricted(matrices: np.ndarray, present: np.ndarray) -> np.ndarray:
 
 
 def _noise(overlaps: np.ndarray, yields: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """The mean square of each dual weight, from Σ E[w_p | j] × yield_j and the yields of a group."""
-    root = np.sqrt(np.maximum(yields, 1e-300))
-    values, vectors = np.linalg.eigh(restricted(overlaps / root[..., :, None] / root[..., None, :], present))
-    inverse = np.einsum("...jn,...n->...j", vectors**2, 1 / np.maximum(values, 1e-14))
-    return present * inverse * yields / np.maximum(yields.sum(axis=-1, keepdims=True), 1e-300)
+    """Return the mean square of each dual weight over the tracks of a group of cells, (…, species).
+
+    `overlaps` is O_pj = Σ_cells E[w_p | j] Y_j, (…, p, j), and `yields` Y is (…, species). The mean square
+    for species j is Y_j² (O⁻¹)_jj / ΣY, and 0 if the species is not `present`.
+    """
+    root_yields = np.sqrt(np.maximum(yields, 1e-300))
+    normalised = overlaps / root_yields[..., :, None] / root_yields[..., None, :]
+    eigenvalues, eigenvectors = np.linalg.eigh(restricted(normalised, present))
+    inverse_diagonal = np.einsum("...jn,...n->...j", eigenvectors**2, 1 / np.maximum(eigenvalues, 1e-14))
+    return present * inverse_diagonal * yields / np.maximum(yields.sum(axis=-1, keepdims=True), 1e-300)
 
 
 def pool_all(chosen: TemplateSet) -> Pooling:
-    """All cells in one group."""
+    """Put all cells into one group, as the robust method does."""
     present = np.ones(chosen.yields.shape, dtype=bool)
     return Pooling(np.zeros(len(present), dtype=int), present, ~present)
 
@@ -63,26 +68,30 @@ def pool_cells(chosen: TemplateSet, occupied: np.ndarray, along: str | None) -> 
     if not templates.cells or noise.max() <= MAX_NOISE:
         return Pooling(groups, present, np.zeros_like(present))
 
-    def worst(cells: list[int]) -> float:
+    def largest_noise(cells: list[int]) -> float:
         """The largest noise of weights that are dual to the yield and the slope of each species."""
         basis = polynomials(np.arange(len(cells), dtype=float), yields[cells], 2)
         matrix = np.einsum("cpm,cpj,cjn->mpnj", basis, overlaps[cells], basis).reshape(2 * basis.shape[1], -1)
         active = (present[cells].any(axis=0) & basis.any(axis=0).T).ravel()
         # Each species is listed twice, which halves its share of the tracks.
-        return 2 * float(
-            _noise(matrix, np.tile(yields[cells].sum(axis=0), 2), active)[: basis.shape[1]].max()
-        )
+        doubled_yields = np.tile(yields[cells].sum(axis=0), 2)
+        return 2 * float(_noise(matrix, doubled_yields, active)[: basis.shape[1]].max())
 
-    direction = momentum_axis(chosen, along)
+    momentum = momentum_axis(chosen, along)
     shape = [axis.size for axis in templates.cells]
-    for line in np.moveaxis(groups.reshape(shape), direction, -1).reshape(-1, shape[direction]).tolist():
-        runs = [[cell] for cell in line if occupied[cell]]
+    rows = np.moveaxis(groups.reshape(shape), momentum, -1).reshape(-1, shape[momentum]).tolist()
+    for row in rows:
+        # Join the noisiest run of cells with the neighbour that helps most, until all are within the limit.
+        runs = [[cell] for cell in row if occupied[cell]]
         noises = [noise[run[0]].max() for run in runs]
         while len(runs) > 1 and max(noises) > MAX_NOISE:
             i = int(np.argmax(noises))
-            joined = [(worst(runs[n] + runs[n + 1]), n) for n in (i - 1, i) if 0 <= n < len(runs) - 1]
-            level, n = min(joined)
-            runs[n : n + 2], noises[n : n + 2] = [runs[n] + runs[n + 1]], [level]
+            candidates = [
+                (largest_noise(runs[n] + runs[n + 1]), n) for n in (i - 1, i) if 0 <= n < len(runs) - 1
+            ]
+            joined_noise, n = min(candidates)
+            runs[n : n + 2] = [runs[n] + runs[n + 1]]
+            noises[n : n + 2] = [joined_noise]
         for run in runs:
             groups[run] = run[0]
 
@@ -92,16 +101,18 @@ def pool_cells(chosen: TemplateSet, occupied: np.ndarray, along: str | None) -> 
 
 
 def crossing_notes(chosen: TemplateSet, poolings: Sequence[Pooling], along: str | None) -> list[Message]:
-    """One note of where any of these poolings has joined cells, or none."""
+    """Return a note that says where any of these poolings has joined cells, or no note if none has."""
     crossing = np.any([pooling.crossing for pooling in poolings], axis=0)
     if not crossing.any():
         return []
-    templates, direction, places = chosen.templates, momentum_axis(chosen, along), []
-    bins = cell_bins(templates.cells)[direction]
-    hit = np.unique(bins[crossing.any(axis=1)])
-    for run in np.split(hit, np.flatnonzero(np.diff(hit) > 1) + 1):
+    templates = chosen.templates
+    momentum = momentum_axis(chosen, along)
+    places = []
+    bins = cell_bins(templates.cells)[momentum]
+    pooled_bins = np.unique(bins[crossing.any(axis=1)])
+    for run in np.split(pooled_bins, np.flatnonzero(np.diff(pooled_bins) > 1) + 1):
         names = ", ".join(np.array(templates.species)[crossing[np.isin(bins, run)].any(axis=0)])
-        place = describe_bins(templates.cells[direction], int(run[0]), int(run[-1]))
+        place = describe_bins(templates.cells[momentum], int(run[0]), int(run[-1]))
         places.append(f"{place}, where the bands of {names} cross")
     return [
         Message(

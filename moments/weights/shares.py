@@ -1,12 +1,13 @@
-"""How the analysed tracks of each species are shared among the cells.
+"""How the analysed tracks of each species are distributed over the cells.
 
-A response pooled over cells needs these shares. Where a selection of tracks (a class, window or
-acceptance) consists of whole cells of the fitted sample, they are the fitted yields. Otherwise they
-are solved from each cell's own ⟨W⟩. Where bands cross, that has no solution; the blind direction
-then follows the fitted yields, scaled to the selection's tracks per cell and per species.
+A response that is averaged over cells needs these yields. Where a selection of tracks (a class, window or
+acceptance) consists of whole cells of the fitted sample, they are the fitted yields. Otherwise they are
+unfolded from each cell's own ⟨W⟩. Where bands cross, the ⟨W⟩ matrix is nearly singular. Along its degenerate
+("blind") direction, the yields then follow a prior: the fitted yields, scaled to the selection's tracks in
+each cell and of each species.
 
 A selection may also have its own gain or matching rate. If the weights of these modes were summed too, their
-mean amplitudes are measured, and the selection's response is that at these amplitudes.
+mean amplitudes are measured, and the selection's response is evaluated at these amplitudes.
 
 The kernels take their arrays with the cells last, so that loops over the cells vectorise.
 """
@@ -40,9 +41,9 @@ class InvertedCells(NamedTuple):
     Attributes
     ----------
     inverse
-        (…, cells, species, identities).
+        The regularised inverse, (…, cells, species, identities).
     noise
-        The variance of a solved yield over that of a count, (…, cells, species).
+        The variance of an unfolded yield divided by that of a plain count, (…, cells, species).
     blind
         The share of each yield that lies in the directions left out, (…, cells, species).
     """
@@ -53,17 +54,21 @@ class InvertedCells(NamedTuple):
 
 
 def invert_cells(matrices: np.ndarray, yields: np.ndarray) -> InvertedCells:
-    """For matrices (…, cells, identities, species), made with the positive `yields` (cells, species)."""
-    root = np.sqrt(yields)
-    scaled = matrices * root[:, None, :] / root[:, :, None]
+    """Invert the ⟨W⟩ matrix of each cell, with a smooth cut-off on its small singular values.
+
+    `matrices` is (…, cells, identities, species). `yields` (cells, species) are the positive yields from
+    which the identities were made.
+    """
+    root_yields = np.sqrt(yields)
+    scaled = matrices * root_yields[:, None, :] / root_yields[:, :, None]
     # This inverts each singular value s as s³/(s⁴ + _BLIND⁴).
-    square = scaled.mT @ scaled
-    inverse = np.linalg.solve(square @ square + _BLIND**4 * np.eye(root.shape[1]), square @ scaled.mT)
-    kept = inverse @ scaled
+    gram = scaled.mT @ scaled
+    inverse = np.linalg.solve(gram @ gram + _BLIND**4 * np.eye(root_yields.shape[1]), gram @ scaled.mT)
+    resolution = inverse @ scaled
     return InvertedCells(
-        inverse=inverse * root[:, :, None] / root[:, None, :],
-        noise=np.abs(np.sum(kept * inverse, axis=-1)),
-        blind=1 - np.diagonal(kept, axis1=-2, axis2=-1),
+        inverse=inverse * root_yields[:, :, None] / root_yields[:, None, :],
+        noise=np.abs(np.sum(resolution * inverse, axis=-1)),
+        blind=1 - np.diagonal(resolution, axis1=-2, axis2=-1),
     )
 
 
@@ -82,7 +87,11 @@ def _add_products(matrices: np.ndarray, vectors: np.ndarray, factor: float, out:
 
 @kernel(error_model="numpy")
 def _least_squares(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """For a matrix whose entries are at most about 1. Directions far weaker than `_RIDGE` are left out."""
+    """Solve matrix @ x = right by least squares with the ridge `_RIDGE`, for a small square matrix A.
+
+    This solves (AᵀA + _RIDGE² I) x = Aᵀ right by Gauss–Jordan elimination. The entries of A must be at most
+    about 1. Directions far weaker than `_RIDGE` are left out.
+    """
     k = len(right)
     system = np.zeros((k, k + 1))
     for i in range(k):
@@ -111,41 +120,47 @@ def _scaled_yields(
     `yields` and `observed` are (species, cells), and `matrices` are (identities, species, cells). The factor
     on each species starts from `scales`, which are changed in place.
     """
-    k, cells = yields.shape
-    tracks, by_cell, summed = np.zeros(cells), np.empty(cells), np.zeros(k)
-    totals, missing, updated, pooled = np.empty(k), np.empty(k), np.empty(k), np.empty((k, k))
-    for p in range(k):
+    species, cells = yields.shape
+    tracks = np.zeros(cells)
+    cell_factors = np.empty(cells)
+    observed_totals = np.zeros(species)
+    totals = np.empty(species)
+    residual = np.empty(species)
+    new_scales = np.empty(species)
+    pooled_matrix = np.empty((species, species))
+    for p in range(species):
         total = 0.0
         for c in range(cells):
             tracks[c] += observed[p, c]
             total += observed[p, c]
-        summed[p] = total
-    scaled: np.ndarray = np.empty((k, cells))
+        observed_totals[p] = total
+    scaled: np.ndarray = np.empty((species, cells))
     for _ in range(iterations):
-        by_cell[:] = 0.0
-        for j in range(k):
-            scale, missing[j] = scales[j], summed[j]
+        cell_factors[:] = 0.0
+        for j in range(species):
+            scale = scales[j]
+            residual[j] = observed_totals[j]
             for c in range(cells):
-                by_cell[c] += scale * yields[j, c]
+                cell_factors[c] += scale * yields[j, c]
         for c in range(cells):
-            by_cell[c] = tracks[c] / by_cell[c]
-        for j in range(k):
+            cell_factors[c] = tracks[c] / cell_factors[c]
+        for j in range(species):
             total = 0.0
             for c in range(cells):
-                scaled[j, c] = by_cell[c] * yields[j, c]
+                scaled[j, c] = cell_factors[c] * yields[j, c]
                 total += scaled[j, c]
             totals[j] = max(scales[j] * total, 1e-300)
-            for p in range(k):
+            for p in range(species):
                 total = 0.0
                 for c in range(cells):
                     total += scaled[j, c] * matrices[p, j, c]
-                pooled[p, j] = scales[j] * total / totals[j]
-                missing[p] -= scales[j] * total
-        for j, change in enumerate(_least_squares(pooled, missing)):
-            updated[j] = scales[j] * min(max(1 + change / totals[j], 0.2), 5.0)
-            scales[j] = min(max(updated[j], 1e-3), 1e3)
-    for j in range(k):
-        scale = updated[j]
+                pooled_matrix[p, j] = scales[j] * total / totals[j]
+                residual[p] -= scales[j] * total
+        for j, change in enumerate(_least_squares(pooled_matrix, residual)):
+            new_scales[j] = scales[j] * min(max(1 + change / totals[j], 0.2), 5.0)
+            scales[j] = min(max(new_scales[j], 1e-3), 1e3)
+    for j in range(species):
+        scale = new_scales[j]
         for c in range(cells):
             scaled[j, c] *= scale
     return scaled
@@ -162,129 +177,183 @@ def _replica_yields(
     solution: np.ndarray,
     scales: np.ndarray,
 ) -> np.ndarray:
-    """The yields (selections, species, cells) of a replica, from the last four arguments, which are nominal.
+    """Unfold the yields (selections, species, cells) of one replica, to first order in the response.
 
-    `observed` comes from this `share` of the events, and the ⟨W⟩ matrices have moved by `change`. There are
-    either `matrices` and an `inverse` for each selection, or one of each for all.
+    The result is prior + inverse @ (observed − matrices @ prior − share × change @ solution) in each cell,
+    where the prior is the replica's fitted `yields` (species, cells), scaled by `_scaled_yields`.
+
+    `observed` (selections, identities, cells) comes from the fraction `share` of the events, and the ⟨W⟩
+    matrices have moved by `change` (identities, species, cells). `matrices`, `inverse`, `solution` and
+    `scales` are nominal. There are either `matrices` and an `inverse` for each selection, or one of each for
+    all.
     """
     out: np.ndarray = np.empty(observed.shape)
-    moved = np.empty(change.shape)
+    moved_matrices = np.empty(change.shape)
     for s in range(len(observed)):
-        own = s % len(matrices)
-        if s == own:
+        matrix_index = s % len(matrices)
+        if s == matrix_index:
             for p, j in np.ndindex(change.shape[:2]):
                 for c in range(change.shape[2]):
-                    moved[p, j, c] = matrices[own, p, j, c] + change[p, j, c]
-        found = _scaled_yields(yields, moved, observed[s], scales[s].copy(), _REPLICA_ITERATIONS)
-        excess = observed[s].copy()
-        _add_products(matrices[own], found, -1.0, excess)
-        _add_products(change, solution[s], -share, excess)
-        _add_products(inverse[own], excess, 1.0, found)
-        for j, c in np.ndindex(found.shape):
-            out[s, j, c] = found[j, c]
+                    moved_matrices[p, j, c] = matrices[matrix_index, p, j, c] + change[p, j, c]
+        unfolded = _scaled_yields(yields, moved_matrices, observed[s], scales[s].copy(), _REPLICA_ITERATIONS)
+        residual = observed[s].copy()
+        _add_products(matrices[matrix_index], unfolded, -1.0, residual)
+        _add_products(change, solution[s], -share, residual)
+        _add_products(inverse[matrix_index], residual, 1.0, unfolded)
+        for j, c in np.ndindex(unfolded.shape):
+            out[s, j, c] = unfolded[j, c]
     return out
 
 
 def _prior_variances(features: Features, yields: np.ndarray) -> np.ndarray:
-    """Of the amplitude of each mode. A matching rate or a share of mismatch may differ by its own size."""
+    """Return the variance of the Gaussian prior on the amplitude of each mode, (modes,).
+
+    For a drift, its width is `_DRIFT_PRIOR` times the resolution of one track. A matching rate or a share of
+    mismatch may differ by its own size, and so has the variance 1.
+    """
     slopes = np.einsum("cnp,cpn->n", features.sensors, features.modes_on(yields))
     squares = features.sums_of_squares(features.sensors, np.ones(len(yields)))
-    of_one_track = np.divide(squares * yields.sum(), slopes**2, out=np.zeros(len(slopes)), where=slopes != 0)
-    return np.where(np.arange(features.modes) < features.drift_modes, _DRIFT_PRIOR**2 * of_one_track, 1.0)
+    variance_per_track = np.divide(
+        squares * yields.sum(), slopes**2, out=np.zeros(len(slopes)), where=slopes != 0
+    )
+    return np.where(
+        np.arange(features.modes) < features.drift_modes, _DRIFT_PRIOR**2 * variance_per_track, 1.0
+    )
 
 
-class _Solution:
-    """The yields and mean amplitudes of the selections that have to be solved, and their replicas."""
+class _UnfoldedSelections:
+    """The yields and the mean amplitudes of the selections that are not whole cells of the fitted sample.
+
+    `observed` holds the summed features, (subsamples, selections, features, cells). The yields and the
+    amplitudes depend on each other, and so are solved in turn.
+    """
 
     def __init__(self, chosen: TemplateSet, observed: np.ndarray, features: Features | None) -> None:
-        """`observed` is (subsamples, selections, features, cells)."""
-        self._chosen, self._observed, self._features = chosen, observed, features
+        self._chosen = chosen
+        self._observed = observed
+        self._features = features
         self._total = observed.sum(axis=0)
-        selections, self._species = len(self._total), chosen.yields.shape[1]
+        selections = len(self._total)
+        self._species = chosen.yields.shape[1]
         self._nominal = chosen.w_matrices if features is None else features.to_species
         self._scales = np.ones((selections, self._species))
         self.amplitudes = np.zeros((selections, 0 if features is None else features.modes))
-        self._solve(_NOMINAL_ITERATIONS)
+        self._unfold_cells(_NOMINAL_ITERATIONS)
         if features is not None and features.modes:
-            for _ in range(_AMPLITUDE_ITERATIONS):
-                self._prepare_amplitudes(features)
-                kept = np.einsum(
-                    "smpc,spnc,sn->sm", self._sensors, self._to_modes, self.amplitudes, optimize=True
-                )
-                self.amplitudes = kept + self._measured(self._total, 1.0, np.zeros(self._responses.shape[1:]))
-                self._solve(_REPLICA_ITERATIONS)
-            self._prepare_amplitudes(features)
-            self._offset = self._measured(self._total, 1.0, np.zeros(self._responses.shape[1:]))
+            self._fit_amplitudes(features)
 
-    def _solve(self, iterations: int) -> None:
-        """Solve each cell at the present amplitudes."""
-        k, yields, responses = self._species, self._chosen.yields, self._nominal[None]
+    def _fit_amplitudes(self, features: Features) -> None:
+        """Estimate the amplitudes and unfold the yields in turn, for a fixed number of iterations."""
+        no_change = np.zeros(self._responses.shape[1:])
+        for _ in range(_AMPLITUDE_ITERATIONS):
+            self._make_amplitude_estimators(features)
+            # The priors shrink the present amplitudes, as well as the step from them.
+            shrunk = np.einsum(
+                "smpc,spnc,sn->sm", self._sensors, self._to_modes, self.amplitudes, optimize=True
+            )
+            self.amplitudes = shrunk + self._amplitude_steps(self._total, 1.0, no_change)
+            self._unfold_cells(_REPLICA_ITERATIONS)
+        self._make_amplitude_estimators(features)
+        self._nominal_steps = self._amplitude_steps(self._total, 1.0, no_change)
+
+    def _unfold_cells(self, iterations: int) -> None:
+        """Unfold the yields in each cell, with the response at the present amplitudes.
+
+        They are prior + inverse @ (observed − matrix @ prior), with `iterations` steps for the scales of the
+        prior.
+        """
+        species = self._species
+        yields = self._chosen.yields
+        responses = self._nominal[None]
         if self._features is not None and self.amplitudes.any():
             responses = np.array([self._features.at(each).to_species for each in self.amplitudes])
-        self.inverted = invert_cells(responses[:, :, :k], yields)
+        self.inverted = invert_cells(responses[:, :, :species], yields)
         self._responses = _cells_last(responses, 1)
-        self._matrices = np.ascontiguousarray(self._responses[:, :k])
+        self._matrices = np.ascontiguousarray(self._responses[:, :species])
         self._inverse = _cells_last(self.inverted.inverse, 1)
-        self.prior, self._yields = np.empty((2, len(self._total), k, len(yields)))
+        self.prior, self._yields = np.empty((2, len(self._total), species, len(yields)))
         by_species = _cells_last(yields, 0)
-        for s, total in enumerate(self._total[:, :k]):
-            own, excess = s % len(responses), total.copy()
+        for s, total in enumerate(self._total[:, :species]):
+            matrix_index = s % len(responses)
+            residual = total.copy()
             self.prior[s] = _scaled_yields(
-                by_species, self._matrices[own], excess, self._scales[s], iterations
+                yields=by_species,
+                matrices=self._matrices[matrix_index],
+                observed=residual,
+                scales=self._scales[s],
+                iterations=iterations,
             )
             self._yields[s] = self.prior[s]
-            _add_products(self._matrices[own], self.prior[s], -1.0, excess)
-            _add_products(self._inverse[own], excess, 1.0, self._yields[s])
+            _add_products(self._matrices[matrix_index], self.prior[s], -1.0, residual)
+            _add_products(self._inverse[matrix_index], residual, 1.0, self._yields[s])
 
-    def _prepare_amplitudes(self, features: Features) -> None:
-        """The weights that measure each selection's amplitudes, and what these do to its summed features.
+    def _make_amplitude_estimators(self, features: Features) -> None:
+        """Build the weights that estimate each selection's amplitudes from its summed features.
 
-        The amplitudes have Gaussian priors, so that those which few tracks cannot tell stay near zero.
+        The amplitudes have Gaussian priors, so that those which the tracks barely constrain stay near zero.
+        With the prior covariance P, the residual sensors R, their slopes S by the amplitudes and their noise
+        covariance V, the estimator is P Sᵀ (S P Sᵀ + V)⁻¹ R. The response of the summed features to the modes
+        is kept too.
         """
         fitted = self._chosen.yields
         priors = np.diag(_prior_variances(features, fitted))
-        sensors, to_modes = [], []
+        sensors = []
+        to_modes = []
         for s, yields in enumerate(self._yields):
-            own = s % len(self._responses)
+            matrix_index = s % len(self._responses)
             residual = features.sensors.copy()
-            response = np.moveaxis(self._responses[own], -1, 0)
-            residual[:, :, : self._species] -= features.sensors @ response @ self.inverted.inverse[own]
+            response = np.moveaxis(self._responses[matrix_index], -1, 0)
+            cell_inverses = self.inverted.inverse[matrix_index]
+            residual[:, :, : self._species] -= features.sensors @ response @ cell_inverses
             to_modes.append(features.at(self.amplitudes[s]).modes_on(yields.T))
             slopes = (residual @ to_modes[-1]).sum(axis=0)
             fractions = self._total[s, : self._species].sum(axis=0).clip(0) / fitted.sum(axis=1)
             noise = np.tensordot(fractions, residual @ features.products @ residual.mT, 1)
             covariance = slopes @ priors @ slopes.T + noise
-            unit = 1 / np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-            inverse = np.linalg.pinv(covariance * np.outer(unit, unit), 1e-12, True) * np.outer(unit, unit)
+            inverse_sigma = 1 / np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+            # Inverting the correlation matrix makes the cut-off independent of the units of the modes.
+            to_correlation = np.outer(inverse_sigma, inverse_sigma)
+            inverse = np.linalg.pinv(covariance * to_correlation, 1e-12, hermitian=True) * to_correlation
             sensors.append(priors @ slopes.T @ inverse @ residual)
         self._sensors, self._to_modes = (_cells_last(np.array(each), 1) for each in (sensors, to_modes))
 
-    def _measured(self, observed: np.ndarray, share: float, change: np.ndarray) -> np.ndarray:
-        """How far the amplitudes (selections, modes) in a `share` of the events exceed the present ones."""
-        excess = observed / share
+    def _amplitude_steps(self, observed: np.ndarray, share: float, change: np.ndarray) -> np.ndarray:
+        """Estimate by how much the amplitudes (selections, modes) exceed the present ones.
+
+        `observed` is summed over the fraction `share` of the events, and the response has moved by `change`.
+        """
+        residual = observed / share
         for s, yields in enumerate(self._yields):
-            _add_products(self._responses[s % len(self._responses)], yields, -1.0, excess[s])
-            _add_products(change, yields, -1.0, excess[s])
+            _add_products(self._responses[s % len(self._responses)], yields, -1.0, residual[s])
+            _add_products(change, yields, -1.0, residual[s])
         sensors = self._sensors.reshape(*self.amplitudes.shape, -1)
-        return np.asarray(sensors @ excess.reshape(len(excess), -1, 1))[:, :, 0]
+        return np.asarray(sensors @ residual.reshape(len(residual), -1, 1))[:, :, 0]
 
     def at(
         self, yields: np.ndarray, response: np.ndarray, row: int, alone: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        """As `Shares.at`."""
-        observed, share, k = self._total, 1.0, self._species
+        """Return the yields (selections, cells, species) and the amplitude steps in one replica.
+
+        Row 0 has all events. Row n leaves out subsample n − 1 or, with `alone`, has only that one. `yields`
+        (cells, species) and `response` (cells, features, species) are those of the replica's templates.
+        """
+        observed = self._total
+        share = 1.0
+        species = self._species
         if row and alone:
             observed = len(self._observed) * self._observed[row - 1]
         elif row:
-            observed, share = observed - self._observed[row - 1], 1 - 1 / len(self._observed)
-        change, steps = _cells_last(response - self._nominal, 0), np.zeros(self.amplitudes.shape)
-        identities = observed[:, :k]
+            observed = observed - self._observed[row - 1]
+            share = 1 - 1 / len(self._observed)
+        change = _cells_last(response - self._nominal, 0)
+        steps = np.zeros(self.amplitudes.shape)
+        identities = observed[:, :species]
         if steps.size:
-            steps = self._measured(observed, share, change) - self._offset
-            identities = identities - share * (steps[:, None, None] @ self._to_modes[:, :k])[:, :, 0]
-        found = _replica_yields(
+            steps = self._amplitude_steps(observed, share, change) - self._nominal_steps
+            identities = identities - share * (steps[:, None, None] @ self._to_modes[:, :species])[:, :, 0]
+        unfolded = _replica_yields(
             yields=_cells_last(np.maximum(yields, 0.1 * self._chosen.yields), 0),
-            change=change[:k],
+            change=change[:species],
             observed=np.ascontiguousarray(identities),
             share=share,
             matrices=self._matrices,
@@ -292,7 +361,7 @@ class _Solution:
             solution=self._yields,
             scales=self._scales,
         )
-        return found.swapaxes(1, 2), steps
+        return unfolded.swapaxes(1, 2), steps
 
 
 class Shares:
@@ -312,9 +381,9 @@ class Shares:
     fallback
         Positive yields that stand in where a species is too rare for its shares to be measured.
     assumed
-        (selections, species): the share whose cells are blind, so that it follows the fitted yields.
+        The fraction of each yield that cannot be unfolded and follows the prior, (selections, species).
     amplitudes
-        (selections, modes): the mean of each mode of the features.
+        The mean amplitude of each mode of the features, (selections, modes).
     """
 
     def __init__(
@@ -325,31 +394,36 @@ class Shares:
         columns: ReplicaLayout,
         features: Features | None = None,
     ) -> None:
-        self._alone, self._occupied = columns.alone, occupied[:, :, None]
-        fitted, species = self._occupied * chosen.yields, chosen.yields.shape[1]
+        self._alone = columns.alone
+        self._occupied = occupied[:, :, None]
+        fitted = self._occupied * chosen.yields
+        species = chosen.yields.shape[1]
         self.solved = np.zeros(len(occupied), dtype=bool)
         self.nominal, self.variance, self.smooth, self.fallback = (fitted.copy() for _ in range(4))
         self.assumed = np.zeros((len(occupied), species))
         self.amplitudes = np.zeros((len(occupied), 0 if features is None else features.modes))
-        self._solution: _Solution | None = None
+        self._solution: _UnfoldedSelections | None = None
         if observed is None:
             return
 
         tracks = observed[:, :, :species].sum(axis=(0, 2))
         # Identities in single precision add up to 1 only within their rounding.
-        whole = np.isclose(tracks, occupied * chosen.counts.sum(axis=1), rtol=1e-7, atol=0.5).all(axis=1)
-        self.solved = ~whole | (chosen.replicas is None)
+        fitted_tracks = occupied * chosen.counts.sum(axis=1)
+        has_whole_cells = np.isclose(tracks, fitted_tracks, rtol=1e-7, atol=0.5).all(axis=1)
+        self.solved = ~has_whole_cells | (chosen.replicas is None)
         scale = tracks.sum(axis=1) / np.maximum(fitted.sum(axis=(1, 2)), 1e-300)
         self.fallback *= np.where(scale > 0, scale, 1.0)[:, None, None]
         if not self.solved.any():
             return
 
         solved = self.solved
-        solution = _Solution(chosen, observed if solved.all() else observed[:, solved], features)
-        self._solution, self.amplitudes[solved] = solution, solution.amplitudes
+        solution = _UnfoldedSelections(chosen, observed if solved.all() else observed[:, solved], features)
+        self._solution = solution
+        self.amplitudes[solved] = solution.amplitudes
         nominal = chosen.w_matrices if features is None else features.to_species
-        self.nominal[solved] = solution.at(chosen.yields, nominal, 0, False)[0]
-        self.smooth[solved] = prior = solution.prior.swapaxes(1, 2).clip(0)
+        self.nominal[solved] = solution.at(chosen.yields, nominal, row=0, alone=False)[0]
+        prior = solution.prior.swapaxes(1, 2).clip(0)
+        self.smooth[solved] = prior
         composition = chosen.yields / chosen.yields.sum(axis=1, keepdims=True)
         self.variance[solved] = np.abs(tracks[solved, :, None]) * composition * solution.inverted.noise
         blind = (prior * solution.inverted.blind).sum(axis=1)
@@ -362,12 +436,13 @@ class Shares:
         """
         if self._solution is not None and self.solved.all():
             return self._solution.at(yields, response, row, self._alone)
-        found, steps = self._occupied * yields, np.zeros(self.amplitudes.shape)
+        found = self._occupied * yields
+        steps = np.zeros(self.amplitudes.shape)
         if self._solution is not None:
             found[self.solved], steps[self.solved] = self._solution.at(yields, response, row, self._alone)
         return found, steps
 
 
 def measured(totals: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """Whether yields summed over cells are far enough above zero for shares to be taken of them."""
+    """Whether yields lie over three standard deviations above zero, so that one can divide by them."""
     return totals > 3 * np.sqrt(np.maximum(variances, 1e-300))

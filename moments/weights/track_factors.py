@@ -47,15 +47,16 @@ class Lookup:
     Attributes
     ----------
     name
-        Says what it is in a message.
+        The name by which messages refer to it.
     text
         The expression, or what a graph is a function of: a key of the chunks' `track_values`.
     axes, number
-        Of a map: its axes with expressions as their metadata, and their place in the chunks' `track_bins`.
+        For a map, its axes, which have expressions as their metadata, and their place in the chunks'
+        `track_bins`.
     values
         The flattened contents of the map.
     points
-        Of a graph: where the `values` hold. They are interpolated in between.
+        For a graph, the points at which the `values` hold. They are interpolated in between.
     """
 
     name: str
@@ -73,19 +74,20 @@ class Lookup:
         if self.values is None:
             return chunk.track_values[self.text or ""]
         if self.points is not None:
-            x, points = chunk.track_values[self.text or ""], self.points.astype(np.float32)
+            x = chunk.track_values[self.text or ""]
+            points = self.points.astype(np.float32)
             return np.interp(x, points, self.values, np.nan, np.nan).astype(np.float32)
         return np.append(self.values, np.nan).astype(np.float32).take(self.bins(chunk))
 
     def refusal(self, chunk: ChunkLike, track: int) -> MomentError:
         """The error for a counted track whose efficiency is not in (0, 1]."""
-        value, remedy = self(chunk)[track], "Narrow the acceptance or moments.select to where it is known"
+        value = self(chunk)[track]
+        remedy = "Narrow the acceptance or moments.select to where it is known"
         if self.values is None:
             found = f"{value:.4g}"
         elif (index := int(self.bins(chunk)[track])) < len(self.values):
-            found = (
-                f"{'empty' if np.isnan(value) else format(value, '.4g')} at {describe_cell(self.axes, index)}"
-            )
+            content = "empty" if np.isnan(value) else format(value, ".4g")
+            found = f"{content} at {describe_cell(self.axes, index)}"
         else:
             covered = " and ".join(describe_bins(axis, 0, axis.size - 1) for axis in self.axes)
             return MomentError(
@@ -105,7 +107,7 @@ class Weighting:
     scanned
         What the limits of a scan apply to, if that depends on the species.
     efficiencies
-        For each window; none if there are only efficiencies by cell.
+        The efficiency in each window. It is empty if there are only efficiencies by cell.
     accepted
         A map that is 1 where a track counts.
     binned
@@ -123,7 +125,7 @@ class Counted(NamedTuple):
     """How the tracks of a chunk count."""
 
     window: np.ndarray
-    """Of each track."""
+    """The window of each track."""
     rings: np.ndarray
     """(weightings, tracks): the first level that holds the track, or the number of levels if none does."""
     factors: np.ndarray
@@ -131,7 +133,11 @@ class Counted(NamedTuple):
 
 
 class CountedInPart(NamedTuple):
-    """As `Counted`, with the slot of each track in place of its window: (weightings or 1, tracks)."""
+    """How the tracks of a chunk count in one part.
+
+    `slots` is the slot of each track, (weightings or 1, tracks). `rings` and `factors` are (weightings,
+    tracks): the first level that holds the track, and its factor 1/ε times the mark of the part.
+    """
 
     slots: np.ndarray
     rings: np.ndarray
@@ -143,9 +149,9 @@ class CountedInLevel(NamedTuple):
 
     label: np.ndarray | None
     window_of_label: np.ndarray
-    """The number of windows for a label that is not counted."""
+    """The window of each label, or the number of windows if the label is not counted."""
     factors: np.ndarray | None
-    """As in `Counted`, for one part after another; None if all counted tracks have the factor 1."""
+    """The factor on each track, (parts × weightings, tracks); None if it is 1 for all counted tracks."""
 
 
 @dataclass(frozen=True)
@@ -157,7 +163,7 @@ class TrackFactors:
     of_species
         The weighting of each species; empty if all have the first.
     limits
-        Those of a scan in a quantity that depends on the species.
+        The limits of a scan in a quantity that depends on the species.
     event_weight
         The weight of each event, as a key of the chunks' `event_values`.
     """
@@ -189,11 +195,12 @@ class TrackFactors:
         return self.weightings != (Weighting(),)
 
     def event_weights(self, chunk: ChunkLike) -> np.ndarray | None:
-        """Those of a chunk's events; None if all weigh the same."""
+        """Return the weight of each event of a chunk, or None if the events are not weighted."""
         if self.event_weight is None:
             return None
         weights = chunk.event_values[self.event_weight]
-        if len(bad := weights[~(np.isfinite(weights) & (weights >= 0))]):
+        bad = weights[~(np.isfinite(weights) & (weights >= 0))]
+        if len(bad):
             raise MomentError(
                 f"input.weight: '{self.event_weight}' is {bad[0]:g} in an event. Every event needs a weight "
                 "that is not negative, also one without tracks: give those an entry, or a row in an event "
@@ -212,13 +219,14 @@ class TrackFactors:
         return found
 
     def counted(self, chunk: ChunkLike, request: Request) -> tuple[np.ndarray, np.ndarray]:
-        """The window of each track, and its ring (species, tracks) as in `Counted`."""
+        """Return the window of each track, and its ring for each species, (species, tracks)."""
         window, rings, _ = self.of(chunk, request)
         return window, rings[self.indices(request)]
 
     def by_level(self, chunk: ChunkLike, request: Request) -> list[CountedInLevel]:
-        """For each level, in the form that the sums over distinct tracks take."""
-        windows, levels = request.window_count, range(request.levels)
+        """Return how the tracks count in each level, in the form that `sum_dual_powers` takes."""
+        windows = request.window_count
+        levels = range(request.levels)
         by_track = bool(self or request.marks)
         if by_track:
             window, rings, factors = self.of(chunk, request)
@@ -229,18 +237,21 @@ class TrackFactors:
                 for level in levels
             ]
         labels = np.arange(1 + windows * (request.levels + 1))
-        ring, own = np.divmod(labels - 1, windows)
+        ring_of_label, window_of_label = np.divmod(labels - 1, windows)
         return [
             CountedInLevel(
                 label if by_track else chunk.label,
-                np.where((labels > 0) & (ring <= level), own, windows).astype(np.uint8),
+                np.where((labels > 0) & (ring_of_label <= level), window_of_label, windows).astype(np.uint8),
                 by_level[level] if by_track else None,
             )
             for level in levels
         ]
 
     def by_part(self, chunk: ChunkLike, request: Request) -> Iterator[CountedInPart]:
-        """The plain count and then each mark. For pair correlations, all bins come at once."""
+        """Yield how the tracks count in each part: first the plain count, and then each mark.
+
+        For pair correlations, a single item covers all bins.
+        """
         window, rings, factors = self.of(chunk, request)
         windows = np.uint16(request.window_count)
         if request.bins:
@@ -253,36 +264,47 @@ class TrackFactors:
 
     def of(self, chunk: ChunkLike, request: Request) -> Counted:
         """Evaluate every weighting. A counted track without a valid efficiency is an error."""
-        size, never = len(chunk.code), np.uint8(request.levels)
-        window = common = np.zeros(size, np.uint8)
+        size = len(chunk.code)
+        uncounted = np.uint8(request.levels)
+        window = label_ring = np.zeros(size, np.uint8)
         if chunk.label is not None:
-            place, windows = chunk.label - (chunk.label > 0), np.uint8(request.window_count)
-            common = place // windows  # far quicker than divmod
-            window = place - common * windows
+            label_index = chunk.label - (chunk.label > 0)
+            windows = np.uint8(request.window_count)
+            label_ring = label_index // windows  # far quicker than divmod
+            window = label_index - label_ring * windows
             # A request without the steps of the scan takes the whole acceptance.
-            common = np.minimum(common, never - 1) + (chunk.label == 0) * never
-        rings = np.tile(common, (len(self.weightings), 1))
+            label_ring = np.minimum(label_ring, uncounted - 1) + (chunk.label == 0) * uncounted
+        rings = np.tile(label_ring, (len(self.weightings), 1))
         factors = np.empty(rings.shape, np.float32)
         for weighting, ring, factor in zip(self.weightings, rings, factors, strict=True):
             if weighting.scanned:
                 for limit in self.limits:
-                    ring += (ring < never) & ~(chunk.track_values[weighting.scanned] < np.float32(limit))
+                    ring += (ring < uncounted) & ~(chunk.track_values[weighting.scanned] < np.float32(limit))
             if weighting.acceptance:
-                np.maximum(ring, ~(np.abs(chunk.track_values[weighting.acceptance]) > 0) * never, out=ring)
+                outside = ~(np.abs(chunk.track_values[weighting.acceptance]) > 0)
+                np.maximum(ring, outside * uncounted, out=ring)
             if weighting.accepted:
-                np.maximum(ring, (weighting.accepted(chunk) != 1) * never, out=ring)
-            np.less(ring, never, out=factor)
-            for name, lookup in {each.name: each for each in weighting.efficiencies if each}.items():
-                applies = np.array(
-                    [each is not None and each.name == name for each in weighting.efficiencies]
-                )
-                if (track := _divide(factor, lookup(chunk), window, applies)) >= 0:
-                    raise lookup.refusal(chunk, track)
+                np.maximum(ring, (weighting.accepted(chunk) != 1) * uncounted, out=ring)
+            # The factor starts as 1 for a counted track, and as 0 for any other.
+            np.less(ring, uncounted, out=factor)
+            _divide_by_efficiencies(factor, weighting, chunk, window)
         return Counted(window, rings, factors)
 
 
+def _divide_by_efficiencies(
+    factors: np.ndarray, weighting: Weighting, chunk: ChunkLike, window: np.ndarray
+) -> None:
+    """Divide the factor of each counted track by its efficiency in its `window`, in place."""
+    lookups = {each.name: each for each in weighting.efficiencies if each}
+    for name, lookup in lookups.items():
+        applies = np.array([each is not None and each.name == name for each in weighting.efficiencies])
+        bad_track = _divide(factors, lookup(chunk), window, applies)
+        if bad_track >= 0:
+            raise lookup.refusal(chunk, bad_track)
+
+
 def _marked(factors: np.ndarray, chunk: ChunkLike, request: Request) -> Iterator[np.ndarray]:
-    """The factors (weightings, tracks), and then these times each mark."""
+    """Yield the factors (weightings, tracks), and then their product with each mark."""
     yield factors
     for mark in request.marks:
         with np.errstate(invalid="ignore"):
@@ -297,7 +319,10 @@ def _marked(factors: np.ndarray, chunk: ChunkLike, request: Request) -> Iterator
 
 @kernel(error_model="numpy")
 def _divide(factors: np.ndarray, efficiency: np.ndarray, window: np.ndarray, applies: np.ndarray) -> int:
-    """Divide in the windows where it `applies`. Returns a counted track with a bad efficiency, or −1."""
+    """Divide the nonzero factors by the efficiency of their track, in the windows where it `applies`.
+
+    Returns the index of a counted track whose efficiency is not in (0, 1], or −1 if there is none.
+    """
     bad = -1
     for track in range(len(factors)):
         value = efficiency[track] if (factors[track] != 0) & applies[window[track]] else np.float32(1)
