@@ -27,65 +27,73 @@ ConfigLike = str | os.PathLike[str] | Mapping[str, Any]
 
 
 class SpeciesSection(SpeciesCut, SpeciesSamples, SpeciesCounting, SpeciesModel):
-    """`[species.X]`: one particle hypothesis."""
+    """`[species.X]` describes the particle species X: its peak, its samples, and how it is counted."""
 
 
 class ResourcesSection(Section):
-    """`[resources]`: what a run may use of the machine. It changes no result."""
+    """`[resources]` limits what a run may use of the machine. It changes no result."""
 
     memory_mb: Annotated[FiniteFloat, Field(ge=0)] | None = None
-    """Binned tracks beyond this many megabytes go to the temporary folder, `TMPDIR`. The default is 600. A
-    track takes one to five bytes. Besides, each thread holds one basket or row group of each column, and an
-    event table or an indexed friend is held whole."""
+    """Binned tracks are kept in memory up to this many megabytes (600 by default), and beyond that in the
+    temporary folder, `TMPDIR`. A track takes one to five bytes. On top of this limit, each thread holds one
+    ROOT basket or Parquet row group of each column, and an event table or an indexed friend tree is held
+    whole."""
 
 
 class Config(InputTables):
-    """An analysis."""
+    """The config of an analysis consists of these tables."""
 
     signal: SignalSection = Field(default_factory=SignalSection)
-    """What identifies a track."""
+    """This table names the quantity that identifies a track, such as dE/dx, and gives its bins."""
     second_signal: SecondSignalSection | None = None
-    """A second such quantity, such as the m² of a time of flight."""
+    """This table adds a second identifying quantity, such as the m² from a time-of-flight detector."""
     cells: dict[str, CellAxis] = Field(default_factory=dict)
-    """The bins of phase space, by track column. Several columns span a grid."""
+    """Cells are the bins of phase space, each with its own spectrum of the signal. Each key is a track
+    column, and several columns span a grid."""
     classes: dict[str, ClassAxis] = Field(default_factory=dict)
-    """The classes of events, by event column."""
+    """Classes are sets of events that are analysed separately, such as centrality bins. Each key is an event
+    column."""
     model: ModelSection = Field(default_factory=ModelSection)
-    """The line shapes and their law."""
+    """This table chooses the line shapes, and the law by which their peaks move with momentum."""
     species: dict[str, SpeciesSection] = Field(default_factory=dict)
-    """One table for each species, by name."""
+    """Each particle species has one table, under a name of your choice."""
     windows: dict[str, str] = Field(default_factory=dict)
-    """Sets of tracks that are counted apart, each a name and a selection. They must not overlap."""
+    """Windows are sets of tracks that are counted separately, such as the two charges. Each entry is a name
+    with a track selection. Windows must not overlap."""
     moments: MomentsSection = Field(default_factory=MomentsSection)
-    """What is reconstructed."""
+    """This table says which moments and observables are reconstructed, and by which method."""
     pairs: dict[str, PairsSection] = Field(default_factory=dict)
-    """Pair correlations, by a name for each quantity."""
+    """Each named table asks for pair correlations against the separation in one quantity."""
     generated: GeneratedSection | None = None
-    """The particles that a simulation has generated."""
+    """For simulated events, this table says where the generated particles are."""
     corrections: CorrectionsSection = Field(default_factory=CorrectionsSection)
-    """Corrections to the moments."""
+    """This table lists the corrections that are applied to the moments."""
     checks: ChecksSection = Field(default_factory=ChecksSection)
-    """The tests of the method's assumptions."""
+    """This table controls the tests of the method's assumptions."""
     publication: PublicationSection = Field(default_factory=PublicationSection)
-    """The reaction, the energy, names and units."""
+    """This table gives the reaction, the energy, and the names and units for exported tables."""
     resources: ResourcesSection = Field(default_factory=ResourcesSection)
-    """Limits on memory."""
-    # The commands that use these three check them.
+    """This table limits the memory that a run uses."""
+    # The next three tables are validated by the commands that use them.
     variations: dict[str, Any] = Field(default_factory=dict)
-    """The variations of a study, by name."""
+    """Each named table is one variation of the analysis, for `idfit study`."""
     study: dict[str, Any] = Field(default_factory=dict)
-    """How their shifts are combined."""
+    """This table says how `idfit study` combines the shifts of the variations into systematic errors."""
     closure: dict[str, Any] = Field(default_factory=dict)
-    """The toys of a closure test."""
+    """This table sets up the toy samples of `idfit closure`."""
 
     @property
     def signals(self) -> dict[str, SignalSection]:
         """The one or two signals, by their key."""
-        return {"signal": self.signal} | ({"second_signal": self.second_signal} if self.second_signal else {})
+        signals = {"signal": self.signal}
+        if self.second_signal:
+            signals["second_signal"] = self.second_signal
+        return signals
 
     @model_validator(mode="wrap")
     @classmethod
     def _with_own_keys(cls, table: Any, validate: Callable[[Any], Self]) -> Self:
+        """Accept the parameters of the user's own functions as keys while the config is validated."""
         token = OWN_KEYS.set(own_keys(table))
         try:
             return validate(table)
@@ -93,7 +101,7 @@ class Config(InputTables):
             OWN_KEYS.reset(token)
 
     @model_validator(mode="after")
-    def _names(self) -> Self:
+    def _check_names(self) -> Self:
         if not all(name.strip() for name in (*self.species, *self.windows)):
             raise ValueError("a species or window needs a name")
         if dotted := [name for name in self.windows if "." in name]:
@@ -102,7 +110,7 @@ class Config(InputTables):
 
 
 def load_table(config: ConfigLike) -> tuple[dict[str, Any], Path, str]:
-    """The config's keys, the folder that its paths start from, and its name for messages."""
+    """Return the config as a dict, the folder that its paths are relative to, and its name for messages."""
     if isinstance(config, Mapping):
         return dict(config), Path.cwd(), "config"
     path = Path(config)

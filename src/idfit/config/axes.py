@@ -23,11 +23,13 @@ _Number = Annotated[FiniteFloat, NOT_BOOLEAN]
 
 class _Bins(Section):
     range: tuple[_Number, _Number] | None = None
-    """The lowest and the highest edge. A bin holds its lower edge and not its upper one."""
+    """These are the lowest and the highest bin edge. A bin includes its lower edge and excludes its upper
+    one."""
     bins: Annotated[int, Field(gt=0, le=MAX_CODES), NOT_BOOLEAN] | None = None
-    """The number of equal bins in `range`. A histogram keeps its own by default."""
+    """The `range` is divided into this many equal bins. If the input is a histogram, its own bins are the
+    default."""
     edges: Annotated[tuple[_Number, ...], Field(min_length=2)] | None = None
-    """All edges in rising order, instead of `range` and `bins`."""
+    """This lists all bin edges in rising order. Give it instead of `range` and `bins`."""
 
     @property
     def bounds(self) -> tuple[float, float] | None:
@@ -52,10 +54,15 @@ class _Bins(Section):
         return bh.axis.Regular(bins, *self.range, metadata=column, **_NO_FLOW)
 
     def axis_within(self, column: str, place: str, existing: Any) -> tuple[Any, list[Message]]:
-        """The axis for a histogram that has `existing`, and warnings. What is not given is as it has it."""
+        """Return the axis to use for an input histogram whose own axis is `existing`, and any warnings.
+
+        A range or bins that the config does not give are taken from the histogram. A range without bins is
+        moved to the histogram's nearest edges.
+        """
         if self.edges or (self.range and self.bins):
             return self.axis(column, place), []
-        edges, warnings = edges_of(existing), []
+        edges = edges_of(existing)
+        warnings = []
         if self.range:
             first, last = (int(np.argmin(np.abs(edges - bound))) for bound in self.range)
             if first == last:
@@ -80,29 +87,33 @@ class _Bins(Section):
 
 
 class SignalSection(_Bins):
-    """`[signal]`: what tells the species apart, and its bins. Tracks get 200 by default, 400 under a law, and
-    80 if there are two signals."""
+    """`[signal]` names the quantity that tells the species apart, and gives its bins.
+
+    For tracks the default is 200 bins, or 400 if the model has a law, or 80 if there are two signals.
+    """
 
     column: str | None = None
-    """The column or expression. For a histogram it is optional, and a function of one name, such as
-    `abs(signal)`, transforms the axis."""
+    """This column or expression holds the signal. If the input is a histogram, the key is optional, and a
+    function of one name, such as `abs(signal)`, transforms the signal axis."""
 
 
 class SecondSignalSection(SignalSection):
-    """`[second_signal]`: a further signal, which some tracks may lack."""
+    """`[second_signal]` adds a second identifying quantity, which some tracks may lack."""
 
     missing: str | None = None
-    """True for tracks that lack this signal, besides those with NaN, −999 or a value outside its range."""
+    """This condition is true for the tracks that lack the second signal. Tracks with NaN, −999 or a value
+    outside the range count as lacking it in any case."""
 
 
 class CellAxis(_Bins):
-    """An entry of `[cells]`, whose key is a column or an expression of each track."""
+    """Each entry of `[cells]` is one axis of phase space. Its key is a track column or an expression."""
 
     values: (
         Annotated[tuple[Annotated[int, Field(ge=-(2**31), lt=2**31), NOT_BOOLEAN], ...], Field(min_length=1)]
         | None
     ) = None
-    """Whole numbers with one bin each, as for the charge, instead of edges."""
+    """Each of these whole numbers gets one bin, as in `[-1, 1]` for the charge. Give them instead of edges or
+    a range."""
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -126,19 +137,22 @@ class CellAxis(_Bins):
 
 
 class ClassAxis(CellAxis):
-    """An entry of `[classes]`, whose key is a column or an expression of each event."""
+    """Each entry of `[classes]` divides the events into classes.
+
+    Its key is an event column or an expression.
+    """
 
     bins: Annotated[int, Field(gt=0, le=MAX_CLASSES), NOT_BOOLEAN] | None = None
-    """The number of equal classes in `range`."""
+    """The `range` is divided into this many classes of equal width."""
     narrow_width: Annotated[FiniteFloat, Field(gt=0), NOT_BOOLEAN] | None = None
-    """Compute the moments in bins of this width and average them within each class: the centrality bin-width
-    correction."""
+    """The cumulants are computed in narrow classes of this width, and then averaged within each class. This
+    is the centrality-bin-width correction."""
     percentiles: (
         Annotated[tuple[Annotated[_Number, Field(ge=0, le=100)], ...], Field(min_length=2)] | None
     ) = None
-    """Classes by the share of the selected events, in per cent and without any weights, instead of edges.
-    They count from the highest value, so 0–5 is the most central. `narrow_width` stays in the unit of the
-    column."""
+    """These are the class edges as percentiles of the selected events, which are counted without weights.
+    Give them instead of `edges`. They count from the highest value of the column, so 0–5 is the most central
+    class. `narrow_width` stays in the unit of the column."""
 
     @model_validator(mode="after")
     def _percentiles_alone(self) -> Self:
@@ -149,7 +163,7 @@ class ClassAxis(CellAxis):
         return self
 
     def narrow_axis(self, column: str, place: str) -> tuple[Any, np.ndarray]:
-        """The axis on which events are binned, and for each of its bins the class that it is part of."""
+        """Return the axis of the narrow classes, and the number of the wide class that each belongs to."""
         wide = self.axis(column, place)
         if self.narrow_width is None:
             return wide, np.arange(wide.size)
@@ -158,13 +172,13 @@ class ClassAxis(CellAxis):
         edges = edges_of(wide)
         if (edges[-1] - edges[0]) / self.narrow_width > MAX_CLASSES:
             raise ConfigError(f"{place}: narrow_width makes more than the limit of {MAX_CLASSES:,} classes")
-        parts = np.diff(edges) / self.narrow_width
-        for i, part in enumerate(parts):
-            if not math.isclose(part, round(part), rel_tol=1e-6):
+        narrow_per_class = np.diff(edges) / self.narrow_width
+        for i, count in enumerate(narrow_per_class):
+            if not math.isclose(count, round(count), rel_tol=1e-6):
                 raise ConfigError(
                     f"{place}: narrow_width = {self.narrow_width:g} does not divide the class "
                     f"[{edges[i]:g}, {edges[i + 1]:g}]"
                 )
-        owners = np.repeat(np.arange(wide.size), np.rint(parts).astype(int))
+        owners = np.repeat(np.arange(wide.size), np.rint(narrow_per_class).astype(int))
         narrow = edges_of(bh.axis.Regular(len(owners), edges[0], edges[-1]))
         return bh.axis.Variable(narrow, metadata=column, **_NO_FLOW), owners

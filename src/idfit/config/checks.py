@@ -21,14 +21,15 @@ CHECKS = (
 
 
 class ChecksSection(Section):
-    """`[checks]`: the tests of the method's assumptions that every run makes."""
+    """`[checks]` controls the tests of the method's assumptions that every run makes."""
 
     enabled: StrictBool = True
-    """Whether the checks are made at all."""
+    """With `false`, no checks are made."""
     run: str | None = None
-    """The event column with the run number. With it, runs that stand out are named."""
+    """This event column holds the run number. If it is given, runs that differ from the others are
+    reported."""
     skip: tuple[str, ...] = ()
-    """The names of checks that are left out, because their failure is understood."""
+    """The checks with these names are left out. Use this for a check whose failure you understand."""
 
     @field_validator("skip")
     @classmethod

@@ -9,13 +9,14 @@ from idfit.config.section import Section
 
 
 class InputTables(Section):
-    """`[input]` with `[columns]`, which it hands on to the reader and to the samples of species."""
+    """The tables `[input]` and `[columns]`. Validation copies the named columns into `input.columns`."""
 
     columns: Definitions = Field(default_factory=dict)
-    """Named expressions, as in `p = "hypot(px, py, pz)"`, usable wherever a column is. A name hides a column
-    of the file, except within its own definition."""
+    """Each entry gives a name to an expression, as in `p = "hypot(px, py, pz)"`. The name can then be used
+    wherever a column can. It hides a column of the same name in the file, except within its own
+    definition."""
     input: InputSection = Field(default_factory=InputSection, validate_default=True)
-    """Where the tracks are, how they form events, and which of them are used."""
+    """This table says where the tracks are, how they form events, and which of them are used."""
 
     @field_validator("input")
     @classmethod

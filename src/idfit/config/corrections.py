@@ -31,12 +31,12 @@ from idfit.utilities import Message, did_you_mean
 _Sigma = Annotated[FiniteFloat, Field(ge=0)]
 
 
-def _rows(given: Any) -> Any:
+def _as_list_of_lists(given: Any) -> Any:
     flat = isinstance(given, list | tuple) and not any(isinstance(item, list | tuple) for item in given)
     return [given] if flat else given
 
 
-def _references(text: str, place: str) -> set[Any]:
+def _columns_used(text: str, place: str) -> set[Any]:
     try:
         return set(Expression(text).references)
     except InputError as error:
@@ -44,17 +44,20 @@ def _references(text: str, place: str) -> set[Any]:
 
 
 class VolumeSection(Section):
-    """`volume`: the fluctuation of the number of independent sources in a narrow class."""
+    """`volume` corrects for fluctuations of the number V of independent sources within a narrow class."""
 
     reference: Annotated[Texts, Field(min_length=1, max_length=2)] | None = None
-    """An event column that counts particles, is Poissonian at fixed volume, and does not define the class. Or
-    a list of two counts from separated regions, which need not be Poissonian."""
-    cumulants: Annotated[tuple[tuple[FiniteFloat, ...], ...], BeforeValidator(_rows)] | None = None
-    """In place of a reference, κ_n(V)/⟨V⟩ⁿ from n = 2 to the order. One list for all classes, or a list of
-    one for each class or for each narrow class."""
+    """The volume fluctuations are measured from this event column. It must count particles, be Poissonian at
+    fixed volume, and not define the classes. You may instead list two counts from separated regions, which
+    need not be Poissonian."""
+    cumulants: Annotated[tuple[tuple[FiniteFloat, ...], ...], BeforeValidator(_as_list_of_lists)] | None = (
+        None
+    )
+    """Instead of a `reference`, give the scaled cumulants κ_n(V)/⟨V⟩ⁿ from n = 2 up to `moments.order`. Give
+    one list for all classes, or a list of lists with one for each class or for each narrow class."""
     relative_sigma: _Sigma = 0.0
-    """The relative uncertainty of each given cumulant. Orders vary separately, and classes together. 2% on
-    the second cumulant is 1% on the width of V."""
+    """This is the relative uncertainty of each of the `cumulants`. Different orders vary independently, and
+    all classes vary together. An uncertainty of 2% on the second cumulant is one of 1% on the width of V."""
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -69,27 +72,39 @@ class VolumeSection(Section):
     def on_classes(
         self, axes: Sequence[Axis], owners: np.ndarray, order: int
     ) -> tuple[Volume, list[Message]]:
-        """The input of the correction, and warnings."""
+        """Return the input of the volume correction, and any warnings.
+
+        `axes` are the axes of the narrow classes, and `owners` gives the wide class of each narrow one.
+        """
         if self.reference:
-            columns = [_references(text, "corrections.volume.reference") for text in self.reference]
-            for text, used in zip(self.reference, columns, strict=True):
-                if any(used & _references(axis.metadata, "classes") for axis in axes):
-                    raise ConfigError(
-                        f"corrections.volume.reference: '{text}' defines the classes, so it hardly "
-                        "varies within one and cannot measure the volume. Name a count of other particles"
-                    )
-            if len(columns) == 2 and columns[0] & columns[1]:
+            return self._from_reference(self.reference, axes), []
+        return self._from_cumulants(owners, order)
+
+    @staticmethod
+    def _from_reference(reference: tuple[str, ...], axes: Sequence[Axis]) -> Volume:
+        columns = [_columns_used(text, "corrections.volume.reference") for text in reference]
+        for text, used in zip(reference, columns, strict=True):
+            if any(used & _columns_used(axis.metadata, "classes") for axis in axes):
                 raise ConfigError(
-                    "corrections.volume.reference: two references must count different particles, but these "
-                    "have a column in common"
+                    f"corrections.volume.reference: '{text}' defines the classes, so it hardly "
+                    "varies within one and cannot measure the volume. Name a count of other particles"
                 )
-            return Volume(self.reference), []
-        rows, wide = self.cumulants or (), int(owners.max()) + 1
+        if len(columns) == 2 and columns[0] & columns[1]:
+            raise ConfigError(
+                "corrections.volume.reference: two references must count different particles, but these "
+                "have a column in common"
+            )
+        return Volume(reference)
+
+    def _from_cumulants(self, owners: np.ndarray, order: int) -> tuple[Volume, list[Message]]:
+        rows = self.cumulants or ()
+        wide = int(owners.max()) + 1
         if any(len(row) < order - 1 for row in rows):
             raise ConfigError(
                 f"corrections.volume.cumulants: moments of order {order} need {order - 1} numbers, v2 to "
                 f"v{order}. Write 0 for those that vanish, or lower moments.order"
             )
+        # For each allowed number of lists, this gives the list that each narrow class takes.
         choices = {1: np.zeros_like(owners), wide: owners, len(owners): np.arange(len(owners))}
         if len(rows) not in choices:
             raise ConfigError(
@@ -109,7 +124,10 @@ class VolumeSection(Section):
             "A list for each narrow class confirms that",
         )
         volume = Volume((), tuple(given[row] for row in choices[len(rows)]))
-        return volume, [warning] * (wide < len(owners) != len(rows))
+        has_narrow_classes = wide < len(owners)
+        if has_narrow_classes and len(rows) != len(owners):
+            return volume, [warning]
+        return volume, []
 
 
 def _counts_from_zero(axis: Axis) -> bool:
@@ -120,20 +138,21 @@ def _counts_from_zero(axis: Axis) -> bool:
 
 
 class PileupSection(Section):
-    """`pileup`: events that are the sum of two collisions."""
+    """`pileup` corrects for events that are the sum of two collisions."""
 
     share: Annotated[FiniteFloat, Field(ge=0, lt=0.5)]
-    """The share of all events, before any selection of centrality, that hold two collisions."""
+    """This fraction of all events, before any centrality selection, holds two collisions."""
     sigma: Annotated[FiniteFloat, Field(ge=0, lt=0.5)] = 0.0
-    """The absolute uncertainty of the share."""
+    """This is the absolute uncertainty of `share`."""
     out_of_time: Annotated[FiniteFloat, Field(ge=0, le=1)] = 0.0
-    """The fraction of the pile-up whose second collision adds to the reference multiplicity but gives no
-    counted track; `true` for all of it."""
+    """In this fraction of the pile-up events, the second collision adds to the reference multiplicity but
+    gives no counted track. `true` means all of them."""
     reference: str | Literal[False] | None = None
-    """The class axis that is the reference multiplicity, needed if there are several. `false` says that the
-    classes, such as run periods, do not depend on the collisions."""
+    """This names the axis of `[classes]` that is the reference multiplicity. It is needed if there are
+    several axes. `false` says that the classes do not depend on the collisions, as for run periods."""
 
-    def _axis(self, axes: Sequence[Axis]) -> int | None:
+    def _reference_axis(self, axes: Sequence[Axis]) -> int | None:
+        """Return the position of the reference multiplicity among the class axes, or None if it is absent."""
         names = [axis.metadata for axis in axes]
         if isinstance(self.reference, str):
             if self.reference not in names:
@@ -153,43 +172,46 @@ class PileupSection(Section):
         return 0
 
     def on_classes(self, axes: Sequence[Axis]) -> Pileup:
-        """The input of the correction."""
-        share, along = Uncertain("pileup", self.share, self.sigma), self._axis(axes)
+        """Return the input of the pile-up correction, for narrow classes with these axes."""
+        share = Uncertain("pileup", self.share, self.sigma)
+        reference_axis = self._reference_axis(axes)
         shape = [axis.size for axis in axes]
         numbers = np.arange(math.prod(shape)).reshape(shape)
-        if along is None:
+        if reference_axis is None:
             if self.out_of_time:
                 raise ConfigError(
                     "corrections.pileup.out_of_time: such pile-up only moves events between classes of the "
                     "reference multiplicity, and there are none. Add them, or give the share in time alone"
                 )
             return Pileup(share, tuple((number,) for number in range(numbers.size)))
-        name = axes[along].metadata
-        if not _counts_from_zero(axes[along]):
+        name = axes[reference_axis].metadata
+        if not _counts_from_zero(axes[reference_axis]):
             raise ConfigError(
                 f"corrections.pileup needs every unit bin of the reference multiplicity from 0: start the "
                 f"edges of classes.{name} at 0 and set narrow_width = 1. If the classes do not depend on the "
                 "collisions, set `reference = false`"
             )
-        rows = np.moveaxis(numbers, along, -1).reshape(-1, shape[along]).tolist()
+        rows = np.moveaxis(numbers, reference_axis, -1).reshape(-1, shape[reference_axis]).tolist()
         return Pileup(share, tuple(map(tuple, rows)), name, self.out_of_time)
 
 
 class EfficiencySpreadSection(Section):
-    """`efficiency_spread`: a factor on all efficiencies that varies between events."""
+    """`efficiency_spread` corrects for a common factor on all efficiencies that varies between events."""
 
     value: Annotated[FiniteFloat, Field(ge=0, lt=0.5)]
-    """The rms of the efficiency between events, divided by its mean."""
+    """This is the standard deviation of the efficiency between events, divided by its mean."""
     sigma: Annotated[FiniteFloat, Field(ge=0, lt=0.5)] = 0.0
-    """The absolute uncertainty of the value."""
+    """This is the absolute uncertainty of `value`."""
     beta_mean: Annotated[FiniteFloat, Field(gt=0, lt=1)] | None = None
-    """With this mean, the efficiency follows a beta distribution. Without, it is Gaussian."""
+    """If this is given, the efficiency follows a beta distribution with this mean. Otherwise it follows a
+    Gaussian."""
     in_reference: StrictBool | None = None
-    """Whether the reference multiplicities are counted with the same varying efficiency: that of `volume`,
-    and the one that defines the classes. It must be given if there is either."""
+    """Set this to `true` if the reference multiplicities are counted with the same varying efficiency, and to
+    `false` if they come from another detector. It concerns both `volume.reference` and the count that defines
+    the classes, and is required if there is either."""
     in_classes: StrictBool | None = None
-    """The same for the classes alone, if they differ from the reference of `volume`. Classes that share the
-    efficiency must be those of the count itself, and not of a centrality."""
+    """This replaces `in_reference` for the count that defines the classes. If that count shares the varying
+    efficiency, the classes must be bins of the count itself, and not of a centrality."""
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
@@ -198,18 +220,22 @@ class EfficiencySpreadSection(Section):
         return self
 
     def on_classes(self, axes: Sequence[Axis], has_reference: bool) -> EfficiencySpread:
-        """The input of the correction. `has_reference` says whether the volume is measured by a count."""
+        """Return the input of the correction for a varying efficiency.
+
+        `axes` are the axes of the narrow classes. `has_reference` says whether a reference multiplicity
+        measures the volume.
+        """
         place = "corrections.efficiency_spread"
-        # Listed values, such as run periods, are no counts.
+        # An axis of listed values, such as run periods, cannot be a count of particles.
         counts = [i for i, axis in enumerate(axes) if not is_category(axis)]
         in_classes = self.in_reference if self.in_classes is None else self.in_classes
-        unsaid = ["the reference of the volume"] if has_reference and self.in_reference is None else []
+        undecided = ["the reference of the volume"] if has_reference and self.in_reference is None else []
         if counts and in_classes is None:
-            unsaid.append(f"the classes in '{axes[counts[0]].metadata}'")
-        if unsaid:
+            undecided.append(f"the classes in '{axes[counts[0]].metadata}'")
+        if undecided:
             raise ConfigError(
-                f"{place}: say whether the varying efficiency is shared by {' and by '.join(unsaid)}, since "
-                f"the correction depends on that even in its sign. Write {{ value = {self.value:g}, "
+                f"{place}: say whether the varying efficiency is shared by {' and by '.join(undecided)}, "
+                f"since the correction depends on that even in its sign. Write {{ value = {self.value:g}, "
                 "in_reference = true } for counts of the same detector, and false for another detector"
             )
         if self.in_reference and not (has_reference or counts):
@@ -222,7 +248,8 @@ class EfficiencySpreadSection(Section):
                     "Cut on any other in input.event_select, or set in_classes = false"
                 )
             if counts:
-                axis, bins = axes[counts[0]], cell_bins(axes)[counts[0]]
+                axis = axes[counts[0]]
+                bins = cell_bins(axes)[counts[0]]
                 if "cent" in axis.metadata.lower():
                     raise ConfigError(
                         f"{place}: classes that share the efficiency must be those of the count itself, and "
@@ -235,23 +262,24 @@ class EfficiencySpreadSection(Section):
 
 
 class FeedDownSection(Section):
-    """`feed_down.X`: the secondaries among the counted particles of a species, or of one of its windows."""
+    """`feed_down.X` corrects for secondaries among the counted particles of a species, or of one window."""
 
     primary: Annotated[FiniteFloat, Field(gt=0, le=1)]
-    """The share of primaries."""
+    """This fraction of the counted particles is primary."""
     kind: Literal["conserved", "independent"]
-    """`"conserved"` for secondaries from the same conserved baryons, as from Λ decays. `"independent"` for
-    Poissonian ones that know nothing of the primaries, as from the detector's material."""
+    """Choose `"conserved"` for secondaries that come from the same conserved baryons as the primaries, as in
+    Λ decays. Choose `"independent"` for Poissonian secondaries that are uncorrelated with the primaries, such
+    as those from the detector's material."""
     sigma: Annotated[FiniteFloat, Field(ge=0, lt=1)] = 0.0
-    """The absolute uncertainty of the share."""
+    """This is the absolute uncertainty of `primary`."""
 
 
 def _number_as_table(given: Any) -> Any:
     return {"value": given} if isinstance(given, int | float) and not isinstance(given, bool) else given
 
 
-def _dotted(given: Any) -> Any:
-    """TOML reads the key p.pos as a table p that holds pos."""
+def _flatten_windows(given: Any) -> Any:
+    """Restore dotted names such as ``p.pos``, which TOML reads as a table ``p`` that holds ``pos``."""
     if not isinstance(given, Mapping):
         return given
     if not all(isinstance(table, Mapping) for table in given.values()):
@@ -266,26 +294,31 @@ def _dotted(given: Any) -> Any:
 
 
 class CorrectionsSection(Section):
-    """`[corrections]`: applied after identification and efficiency, in a fixed order."""
+    """`[corrections]` are applied in a fixed order, after the identification and the efficiency correction."""
 
     subtract: SubtractSection | None = None
-    """Events of an unwanted kind, such as collisions outside the target, which a second sample shows
-    alone."""
+    """This removes background events, such as collisions outside the target, using a second sample that holds
+    only such events."""
     efficiency_spread: Annotated[EfficiencySpreadSection, BeforeValidator(_number_as_table)] | None = None
-    """An efficiency that varies between events: its relative rms, or a table."""
+    """This corrects for an efficiency that varies between events. Give its relative standard deviation, or a
+    table."""
     pileup: PileupSection | None = None
-    """Events with two collisions."""
+    """This corrects for events with two collisions."""
     volume: VolumeSection | None = None
-    """Volume fluctuations, from a reference multiplicity or from given cumulants."""
-    feed_down: Annotated[dict[str, FeedDownSection], BeforeValidator(_dotted)] = Field(default_factory=dict)
-    """Secondaries, by species or by multiplicity such as `p.pos`."""
+    """This corrects for volume fluctuations, using a reference multiplicity or given cumulants."""
+    feed_down: Annotated[dict[str, FeedDownSection], BeforeValidator(_flatten_windows)] = Field(
+        default_factory=dict
+    )
+    """This corrects for secondary particles. Each key is a species, or a species in one window, such as
+    `p.pos`."""
 
     def _feed_down(self, names: Sequence[str]) -> tuple[FeedDown, ...]:
         found: list[FeedDown] = []
         for key, section in self.feed_down.items():
-            meant = (
-                (key,) if key in names else tuple(name for name in names if name.rpartition(".")[0] == key)
-            )
+            if key in names:
+                meant: tuple[str, ...] = (key,)
+            else:  # The name of a species stands for all of its windows.
+                meant = tuple(name for name in names if name.rpartition(".")[0] == key)
             if not meant:
                 raise ConfigError(
                     f"corrections.feed_down: there is no multiplicity '{key}'{did_you_mean(key, names)}"
@@ -299,18 +332,23 @@ class CorrectionsSection(Section):
     def on_classes(
         self, axes: Sequence[Axis], owners: np.ndarray, names: Sequence[str], order: int
     ) -> Corrections:
-        """The inputs of the corrections, or a `ConfigError` for a wrong combination.
+        """Return the inputs of all corrections, or raise `ConfigError` if they do not suit the classes.
 
-        `axes` are those of the narrow classes, `owners` gives the wide class of each, and `names` are the
-        multiplicities.
+        `axes` are the axes of the narrow classes, `owners` gives the wide class of each narrow one, and
+        `names` are the names of the multiplicities.
         """
         has_reference = bool(self.volume and self.volume.reference)
         spread = self.efficiency_spread.on_classes(axes, has_reference) if self.efficiency_spread else None
         volume, warnings = self.volume.on_classes(axes, owners, order) if self.volume else (None, [])
         pileup = self.pileup.on_classes(axes) if self.pileup else None
-        share = (
-            Uncertain("share to subtract", self.subtract.share, self.subtract.sigma)
-            if self.subtract
-            else None
+        background_share = None
+        if self.subtract:
+            background_share = Uncertain("share to subtract", self.subtract.share, self.subtract.sigma)
+        return Corrections(
+            spread=spread,
+            pileup=pileup,
+            volume=volume,
+            feed_down=self._feed_down(names),
+            warnings=tuple(warnings),
+            subtracted=background_share,
         )
-        return Corrections(spread, pileup, volume, self._feed_down(names), tuple(warnings), share)

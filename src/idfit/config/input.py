@@ -58,81 +58,91 @@ Definitions = Annotated[dict[str, StrictStr], AfterValidator(_usable)]
 
 
 class ChargeHistograms(Section):
-    """One histogram, or one sum of histograms, for each charge."""
+    """This table gives one histogram, or one sum of histograms, for each charge."""
 
     negative: Texts
-    """The spectrum of the negative tracks."""
+    """This histogram holds the spectrum of the negative tracks."""
     positive: Texts
-    """That of the positive tracks. `[cells]` refers to its bins."""
+    """This histogram holds the spectrum of the positive tracks. `[cells]` refers to its bins."""
 
 
 class InputKeys(Section):
-    """The keys of `[input]`, which a sample of one species has too."""
+    """The keys that `[input]` has in common with the sample of a single species."""
 
     files: Texts = ()
-    """Paths, globs, URLs, folders of partitioned Parquet, or text files that list them one a line, relative
-    to the config. The content decides the format. An HTTP server must send byte ranges, and is read faster
-    with aiohttp installed; other protocols go through fsspec. Partitions such as `run=7/` become columns."""
+    """These are the input files, relative to the config. Each entry is a path, a glob pattern, a URL, a
+    folder of partitioned Parquet, or a text file that lists one file on each line. The format is recognised
+    from the content. An HTTP server must support byte ranges, and is read faster if aiohttp is installed;
+    other protocols go through fsspec. Partitions such as `run=7/` become columns."""
     tree: Texts = ()
-    """The TTree or RNTuple, if a file has several. Further names in a list are its friends. Of several
-    cycles, only the latest is read."""
+    """This names the TTree or RNTuple to read, and is needed if a file has several. In a list, the further
+    names are its friend trees. If a tree has several cycles, only the latest is read."""
     event: str | None = None
-    """With one row per track: the event id, a column or an expression such as `run * 2**32 + number`. Ids are
-    whole numbers of up to 64 bits, in any order."""
+    """For input with one row per track, this gives the event id: a column, or an expression such as `run *
+    2**32 + number`. Ids are whole numbers of up to 64 bits, and may come in any order."""
     events: Annotated[Count | Literal["listed"], WrapValidator(_count_or_listed)] | None = None
-    """The number of events in all files together, counting those without rows. `"listed"` says that no event
-    lacks rows."""
+    """This is the number of events in all files together, including those that have no track and therefore no
+    row. Write `"listed"` if every event has at least one row."""
     event_table: str | None = None
-    """The tree with one row per event."""
+    """This names the event table, a tree with one row per event."""
     event_files: Texts = ()
-    """The files of the event table, if it is not beside the tracks. With as many as `files` they pair up in
-    order; otherwise they form one table."""
+    """These files hold the event table, if it is not in the same files as the tracks. If there are as many as
+    in `files`, they are paired with those in order. Otherwise they form one table together."""
     event_key: str | None = None
-    """The id column of the event table, if it is not named like `event`; `"#"` for the row number, from 0."""
+    """This column of the event table holds the event id, if its name differs from `event`. Write `"#"` if the
+    id is the row number, counted from 0."""
     event_scope: Literal["file", "all", "adjacent"] | None = None
-    """Which rows with equal ids are one event: those in one `"file"`; those in `"all"` files, as with one
-    file for each charge; or only `"adjacent"` ones, as after `hadd`. By default it is those in one file, and
-    an event may run on into the next file if ids ascend or look like hashes."""
+    """This says which rows with equal ids form one event. With `"file"` they must be in the same file. With
+    `"all"` they may be in any file, as when each charge has its own. With `"adjacent"` they must follow each
+    other, as is needed after `hadd`. By default they must be in the same file, but an event may continue into
+    the next file if the ids ascend or look like hashes."""
     select: str | None = None
-    """The tracks that enter the fit and the moments; an event whose tracks all fail is still an event. For a
-    histogram, a cut on the axes that `axes` names."""
+    """Only tracks that pass this condition enter the fit and the moments. An event whose tracks all fail
+    still counts as an event. If the input is a histogram, this is a cut on the axes that `axes` names."""
     event_select: str | None = None
-    """The events that are analysed."""
+    """Only events that pass this condition are analysed."""
     histogram: StrictStr | tuple[StrictStr, ...] | ChargeHistograms | None = None
-    """Instead of tracks: the path of a histogram in the files. A list, or a pattern such as `"h_*"`, is
-    summed. `{ negative = "…", positive = "…" }` fits both charges together. They become the cell axis
-    `sign`, or the two sides of a signed momentum if their bins of momentum differ."""
+    """To read a histogram instead of tracks, give its path within the files. The histograms of a list, or of
+    a pattern such as `"h_*"`, are summed. With `{ negative = "…", positive = "…" }`, both charges are fitted
+    together. They then form the cell axis `sign`, or the two sides of a signed momentum if their momentum
+    bins differ."""
     decimal: Literal[".", ","] | None = None
-    """The decimal mark, for CSV files that do not show it."""
+    """This is the decimal mark of CSV files. It is needed only if it cannot be told from their content."""
     skip_unreadable: StrictBool = False
-    """Leave out damaged files, with a warning and a record in the results. A file that is sound but cannot be
-    reached or decoded is still an error. It cannot be combined with `events`."""
+    """With `true`, damaged files are left out, with a warning and a record in the results. An intact file
+    that cannot be reached or decoded is still an error. This key cannot be combined with `events`."""
     friend_files: Texts = ()
-    """Files with further columns for the same entries, paired in order with `files`. Friends that a tree
-    has stored are found without this."""
+    """These files hold further columns for the same entries, and are paired with `files` in order. Friends
+    that are stored with a tree are found without this key."""
     counter: str | None = None
-    """For tracks in arrays of fixed size, such as `dEdx[500]`: the column that says how many are filled."""
+    """If the tracks are stored in arrays of fixed size, such as `dEdx[500]`, this column says how many
+    elements are filled."""
     axes: Texts = ()
-    """The histogram's axes in order: `"signal"`, `"second_signal"`, a key of `[cells]`, or any other name
-    for an axis that is summed over. By default their titles decide, or else the signal is last."""
+    """This names the axes of an input histogram, in order. Each is `"signal"`, `"second_signal"`, a key of
+    `[cells]`, or any other name for an axis that is summed over. By default the axes are recognised by their
+    titles, and failing that the last one is the signal."""
     columns: Definitions = Field(default_factory=dict)
-    """Named expressions for these files alone, as for a sample whose columns are named otherwise than
-    those of the data. By default those of `[columns]`."""
+    """These named expressions apply to these files alone, which helps if a sample names its columns
+    differently from the data. They add to those of `[columns]`, and replace any of the same name."""
 
 
 class EventKeys(InputKeys):
-    """The keys of `[input]`, which another sample of whole events has too."""
+    """The keys that `[input]` has in common with other samples of whole events."""
 
     weight: str | None = None
-    """The weight of each event in all averages over events, as an event column or an expression. The line
-    shapes are fitted without it."""
+    """This event column or expression gives each event its weight in all averages over events. The line
+    shapes are fitted without weights."""
 
 
 class InputSection(EventKeys):
-    """Where the tracks are, how they form events, and which of them are used."""
+    """`[input]` says where the tracks are, how they form events, and which of them are used."""
 
     def as_tagged(self, inherited: tuple[str, ...]) -> InputSection:
-        """This input as a sample of tagged tracks, which need not have what the `inherited` keys name."""
+        """Return this input as a sample of tagged tracks.
+
+        The keys in `inherited` were taken over from `[input]`, and apply only if the sample has what they
+        name.
+        """
         return _TaggedInput(**dict(self), inherited=inherited)
 
     def _sample_settings(self) -> dict[str, Any]:
@@ -161,7 +171,10 @@ class InputSection(EventKeys):
         )
 
     def source_of(self, data: Any) -> Source:
-        """The source for arrays that stand in for the files. A `Source` only gains the named columns."""
+        """Return the source for tracks that are passed in place of files.
+
+        If `data` is a `Source` already, only the named columns are added to it.
+        """
         if isinstance(data, Source):
             return replace(data, columns=tuple((dict(data.columns) | self.columns).items()))
         return Source.from_arrays(

@@ -45,31 +45,40 @@ from idfit.templates.line_shapes.shape import shape_parameters
 Built = TypeVar("Built", Model, Signal, Species)
 
 OWN_KEYS: ContextVar[frozenset[str]] = ContextVar("own keys", default=frozenset())
-"""The parameters of the user's own functions, while the config that has them is validated."""
+"""While a config is validated, this holds the parameter names of the user's own functions in it."""
 
 
 def own_keys(table: Any) -> frozenset[str]:
-    """The parameters of the user's own shapes, laws and backgrounds, in a config that is not yet checked."""
+    """Collect the parameter names of the user's own shapes, laws and backgrounds from a raw config."""
+    if not isinstance(table, Mapping):
+        return frozenset()
     found: set[str] = set()
-    for key, given in table.items() if isinstance(table, Mapping) else ():
+    for key, given in table.items():
         if key in ("shape", "law", "background"):
-            own = OWN_LAWS.get(given, given) if isinstance(given, str) else given
-            functions = [own.mean, own.width] if isinstance(own, Curve) else [own]
-            found.update(name for each in functions if callable(each) for name in arguments_of(each))
-            declared = own.get("parameters") if isinstance(own, Mapping) else getattr(own, "parameters", None)
-            found.update(declared if isinstance(declared, Mapping) else ())
+            found |= _parameter_names(given)
         else:
             found |= own_keys(given)
     return frozenset(found)
 
 
+def _parameter_names(given: Any) -> set[str]:
+    """Return the arguments and the declared parameters of one shape, law or background."""
+    own = OWN_LAWS.get(given, given) if isinstance(given, str) else given
+    functions = [own.mean, own.width] if isinstance(own, Curve) else [own]
+    names = {name for function in functions if callable(function) for name in arguments_of(function)}
+    declared = own.get("parameters") if isinstance(own, Mapping) else getattr(own, "parameters", None)
+    if isinstance(declared, Mapping):
+        names.update(declared)
+    return names
+
+
 class HistogramSection(Section):
-    """A histogram in a ROOT file."""
+    """This table points to a histogram in a ROOT file."""
 
     file: str
-    """The ROOT file."""
+    """This ROOT file holds the histogram."""
     name: str
-    """The path of the histogram in it."""
+    """This is the path of the histogram within the file."""
 
 
 def _shape_keys() -> dict[str, str]:
@@ -86,20 +95,22 @@ class _Shape(Section):
     shape: Annotated[
         SkipValidation[str | ShapeFormula | None], own_or(ShapeFormula, LineShape), DESCRIBED
     ] = None
-    """The name of a [line shape](#line-shapes), or your own. It is mirrored for a negative signal and for β.
-    The default is a Gaussian, and under a law it is `learnt` from the spectrum."""
+    """This is the name of a [line shape](#line-shapes), or a shape of your own. The shape is mirrored for a
+    negative signal and for β. The default is a Gaussian, or `learnt` if the model has a law, which takes the
+    shape from the spectrum."""
     width: Setting = None
-    """The width of the peak. Under a law, `limits` hold in every cell, and `sigma` constrains its mean over
-    the cells. A fixed or shared width does not follow the law, but has one value in all cells."""
+    """This sets the width of the peak. If the model has a law, `limits` hold in every cell, and `sigma`
+    constrains the mean width over the cells. A fixed or shared width does not follow the law, but has one
+    value in all cells."""
     mismatch: Annotated[ParameterSection | None, BeforeValidator(switched)] = None
-    """The share of tracks that have another track's time of flight, as `{ value, sigma }`. Under a law of a
-    time of flight it is fitted unless it is `false`. Without such a law, `true` measures it with a second
-    signal or calibration samples."""
+    """This is the fraction of tracks that are matched to another track's time of flight, given as `{ value,
+    sigma }`. With a time-of-flight law it is fitted unless you set it to `false`. Without such a law, `true`
+    measures it, which needs a second signal or calibration samples."""
 
     @field_validator("shape")
     @classmethod
     def _known_shape(cls, shape: Any) -> Any:
-        """A user's registered shape is looked up here, since a cluster's workers do not know its name."""
+        """Replace the name of a user's registered shape by the shape, which Dask workers cannot look up."""
         if not isinstance(shape, str):
             return shape
         form = shape_named(shape)
@@ -126,21 +137,26 @@ class _SignalModel(_Shape):
     """The keys that describe all species on one signal."""
 
     law: Annotated[SkipValidation[str | LawFormula | None], own_or(LawFormula, Curve), DESCRIBED] = None
-    """The name of the [law](#laws) by which peaks move with momentum, or your own. Without one, they are free
-    in each cell."""
+    """This is the name of a [law](#laws), or a law of your own. A law gives the position and width of each
+    peak as a function of momentum, as Bethe–Bloch does. Without one, the peaks are fitted freely in each
+    cell."""
     hypothesis: str | None = None
-    """For `n-sigma`, the particle whose signal is zero. By default each species is tried."""
+    """For the law `n-sigma`, this names the particle whose expected signal is zero. By default each species
+    is tried."""
     detector: Literal["dedx", "tof"] | None = None
-    """For `n-sigma`, whether it is that of dE/dx or of a time of flight. By default both are tried. For your
-    own law, `"tof"` says that it is a time of flight, which has mismatch and a start time."""
+    """For the law `n-sigma`, this says whether the signal comes from dE/dx or from a time of flight. By
+    default both are tried. For a law of your own, `"tof"` marks it as a time of flight, which has mismatched
+    tracks and a start time."""
     tail: bool | None = None
-    """Add a wide tail to each peak. The default is yes for a named shape under a law, and no otherwise."""
+    """With `true`, each peak gets a wide tail. That is the default only if the model has both a law and a
+    named shape."""
     clusters: dict[int, float] | None = None
-    """For the cluster sum, the share of tracks by cluster count l: `{ 50 = 0.2, 150 = 0.8 }`. That shape sums
-    split Gaussians of widths ∝ 1/√l. Its `width` is that at the mean count, and grows from the pions' as the
-    peak to the power 0.625."""
+    """For the cluster-sum shape, this gives the fraction of tracks at each number of clusters l, as in `{ 50
+    = 0.2, 150 = 0.8 }`. That shape is a sum of split Gaussians whose widths are proportional to 1/√l. Its
+    `width` refers to the mean number of clusters, and scales from the pions' width with the peak position to
+    the power 0.625."""
     slope: Setting = None
-    """The slope of an exponential background, per unit of the signal."""
+    """This sets the slope of an exponential background, per unit of the signal."""
 
     @classmethod
     def further_keys(cls) -> dict[str, str]:
@@ -153,10 +169,10 @@ class _SignalModel(_Shape):
 
 
 class SecondModel(_SignalModel):
-    """`[model.second]`: all species on the second signal."""
+    """`[model.second]` describes the line shapes of all species in the second signal."""
 
     missing: Setting = None
-    """The share of tracks that lack the second signal, if it is one for all species."""
+    """This sets the fraction of tracks that lack the second signal, as one value for all species."""
 
 
 def _background(given: Any) -> Any:
@@ -174,17 +190,18 @@ class _OverrideKeys(Section):
     __pydantic_extra__: dict[str, Setting] = Field(init=False)
 
     mean: Setting = None
-    """The position of the peak."""
+    """This sets the position of the peak in the selected cells."""
     width: Setting = None
-    """Its width."""
+    """This sets the width of the peak in the selected cells."""
     missing: Setting = None
-    """For the second signal, the share of tracks that lack it."""
+    """This sets the fraction of tracks that lack the second signal in the selected cells."""
 
     @classmethod
     def further_keys(cls) -> dict[str, str]:
         return _shape_keys()
 
     def settings(self) -> dict[str, Parameter]:
+        """Return the parameters that are set, by key. Keys of the second signal start with "second."."""
         given = {key.removesuffix("_"): value for key, value in self}
         found = {
             key: value.parameter() for key, value in given.items() if isinstance(value, ParameterSection)
@@ -195,30 +212,30 @@ class _OverrideKeys(Section):
 
 
 class SecondOverride(_OverrideKeys):
-    """Parameters on the second signal in the cells of an override."""
+    """This table sets parameters of the second signal in the cells that an override selects."""
 
 
 class SpeciesOverride(_OverrideKeys):
-    """The parameters of one species in the cells of an override."""
+    """This table sets parameters of one species in the cells that an override selects."""
 
     yield_: Setting = Field(None, alias="yield")
-    """The tracks in each of these cells."""
+    """This sets the number of tracks of the species in each selected cell."""
     second: SecondOverride | None = None
-    """Its parameters on the second signal."""
+    """This table sets the parameters of the species in the second signal."""
 
 
 class OverrideSection(_OverrideKeys):
-    """`[[model.override]]`: settings that hold only in some cells.
+    """`[[model.override]]` holds settings that apply only in some cells.
 
-    A key outside `species` is for all species.
+    A key outside `species` applies to all species.
     """
 
     cells: str
-    """A condition on the centres of the cells, such as `"0.8 < p < 1.1 and sign > 0"`."""
+    """This condition selects the cells by their centres, as in `"0.8 < p < 1.1 and sign > 0"`."""
     species: dict[str, SpeciesOverride] = Field(default_factory=dict)
-    """The settings of single species."""
+    """Each named table holds the settings for one species."""
     second: SecondOverride | None = None
-    """Those of all species on the second signal."""
+    """This table sets the parameters of all species in the second signal."""
 
     def override(self) -> Override:
         by_species = {name: keys.settings() for name, keys in self.species.items()}
@@ -226,37 +243,40 @@ class OverrideSection(_OverrideKeys):
 
 
 class ModelSection(_SignalModel):
-    """`[model]`. A parameter that is set here is shared by all species."""
+    """`[model]` describes the line shapes. A parameter that is set here is shared by all species."""
 
     momentum: str | None = None
-    """The momentum of a law: a cell axis, or an expression in them such as `"pT * cosh(eta)"`. The default
-    is the only axis with a range, or one named like `p`."""
+    """The law is a function of this momentum, which is a cell axis or an expression in the cell axes, such as
+    `"pT * cosh(eta)"`. The default is the only axis with a range, or an axis with a name like `p`."""
     background: Annotated[
         SkipValidation[str | BackgroundFormula | HistogramSection | None],
         BeforeValidator(_background),
         DESCRIBED,
     ] = None
-    """A further component: `"flat"`, `"exponential"`, a formula, or `{ file, name }` of a histogram. It takes
-    part in the moments as the species `background`, so that outliers neither pull peaks nor count as
-    particles."""
+    """This adds a background to the fit: `"flat"`, `"exponential"`, a formula, or the `{ file, name }` of a
+    histogram. It enters the moments as the species `background`, so that outliers neither pull the peaks nor
+    count as particles."""
     split: tuple[str, ...] = ()
-    """Cell axes whose bins each get their own curve, resolution and shape under a law. Along other axes, bins
-    share one curve, each with a small shift of peak and width."""
+    """If the model has a law, each bin of these cell axes gets its own curve, resolution and shape. Along the
+    other axes, all bins share one curve, and each gets only a small shift of peak and width."""
     held: dict[str, float] = Field(default_factory=dict)
-    """Any fitted parameters, by name, to hold at given values: `{ "K.width[3]" = 4.6 }`."""
+    """Each entry fixes a fit parameter, by its name, at the given value, as in `{ "K.width[3]" = 4.6 }`."""
     override: tuple[OverrideSection, ...] = ()
-    """Settings for a range of cells. Where ranges overlap, the later one counts."""
+    """Each of these tables holds settings for a range of cells. Where ranges overlap, the later table
+    wins."""
     second: SecondModel | None = None
-    """The model of the second signal."""
+    """This table describes the line shapes in the second signal."""
     per_class: StrictBool | Literal["separate"] = True
-    """Whether each class has its own templates. Under a law, classes then share the curve and the shape as
-    far as they agree, unless it is `"separate"`. They are fitted one by one also if there are calibration
-    samples, measured shapes or a signal without a law."""
+    """With `true`, each class of events gets its own templates, and with `false` all classes use the same. If
+    the model has a law, `true` lets the classes share the curve and the shape as far as they agree, while
+    `"separate"` fits each class alone. Classes are also fitted alone if there are calibration samples,
+    measured shapes or a signal without a law."""
     prior_scale: float | dict[str, float] = 1.0
-    """A factor on the sizes of the [priors](#priors) of the fit, or a table of factors by name, with `all`
-    for the rest: `{ all = 2, misfit_modes = 3 }`."""
+    """The sizes of the fit's [priors](#priors) are multiplied by this factor. A table gives factors by the
+    name of the prior, with `all` for the rest, as in `{ all = 2, misfit_modes = 3 }`."""
     error_model: StrictBool = True
-    """Whether to compute `error_model`. Variations of a study and closure toys switch it off."""
+    """With `false`, the uncertainty from the choice of the model, `error_model`, is not computed. It is never
+    computed for the variations of a study or for closure toys."""
 
     @field_validator("prior_scale")
     @classmethod
@@ -266,34 +286,37 @@ class ModelSection(_SignalModel):
 
 
 class SecondSpecies(_Shape):
-    """`[species.X.second]`: one species on the second signal."""
+    """`[species.X.second]` describes the peak of one species in the second signal."""
 
     mean: Setting = None
-    """The position of the peak on the second signal."""
+    """This sets the position of the peak in the second signal."""
     missing: Setting = None
-    """The share of this species' tracks that lack the second signal."""
+    """This sets the fraction of this species' tracks that lack the second signal."""
 
 
 class SpeciesModel(_Shape):
     """The line-shape keys of `[species.X]`."""
 
     mean: Setting = None
-    """The position of the peak. A plain number only says which peak is which. Under a law, its other
-    settings act as those of `width` do."""
+    """This sets the position of the peak. A plain number is only a start value, which tells the fit which
+    peak is which. If the model has a law, `limits` hold in every cell, `sigma` constrains the mean position
+    over the cells, and a fixed or shared position has one value in all cells."""
     yield_: Setting = Field(None, alias="yield")
-    """The tracks in a cell, with those outside the signal range."""
+    """This sets the number of tracks of the species in a cell, including those outside the signal range."""
     mass: float | None = Field(None, gt=0)
-    """The mass in GeV/c², if a law or `rapidity` needs it and the name does not tell it. The known names are
-    `e`, `mu`, `pi`, `K`, `p`, `d`, `t`, `He3` and `He4`, and spellings such as `proton`, `K+` or `pbar`."""
+    """This is the mass in GeV/c². A law or `rapidity` needs it if the name of the species is not a known one.
+    The known names are `e`, `mu`, `pi`, `K`, `p`, `d`, `t`, `He3` and `He4`, and spellings such as `proton`,
+    `K+` or `pbar`."""
     charge: float | None = None
-    """The charge in units of e. Above 1, the momentum is taken as p/z."""
+    """This is the charge z in units of e. If it is above 1, the measured momentum is taken to be p/z."""
     histogram: HistogramSection | None = None
-    """A ROOT histogram that is this species' shape bin by bin, with or without the cell axes. Its edges must
-    include those of the analysis. Contents without variances count as exact."""
+    """This ROOT histogram is used, bin by bin, as the line shape of the species. It may have the cell axes or
+    not, and its edges must include those of the analysis. Contents without variances are taken as exact."""
     simulation: SimulatedSample | None = None
-    """Simulated tracks of this species, whose spectrum is smoothed and adjusted to the data as its shape."""
+    """This table points to simulated tracks of the species. Their spectrum is smoothed, adjusted to the data,
+    and used as the line shape."""
     second: SecondSpecies | None = None
-    """This species on the second signal."""
+    """This table describes the peak of the species in the second signal."""
 
 
 @dataclass(frozen=True)
@@ -317,8 +340,11 @@ class _Momentum:
         return np.reshape(expression(flat), np.shape(next(iter(columns.values()))))
 
 
-def _alike(kind: type[Built], section: _Shape, **converted: Any) -> Built:
-    """A `Model`, `Signal` or `Species` from the keys of the same names, and those that are `converted`."""
+def _from_section(kind: type[Built], section: _Shape, **converted: Any) -> Built:
+    """Build a `Model`, `Signal` or `Species` from the keys of a section that are named like its fields.
+
+    The values in `converted` take precedence over those of the section.
+    """
     keys: dict[str, Any] = {
         key.name: getattr(section, key.name) for key in fields(kind) if hasattr(section, key.name)
     }
@@ -341,7 +367,12 @@ def build_model(
     histogram: Callable[[str, str], bh.Histogram],
     graph: Callable[[str, str], tuple[Array, Array]],
 ) -> Model:
-    """The model that the config describes. `histogram` and `graph` read one by its file and name."""
+    """Build the fit model that the config describes.
+
+    `signals` is the number of signals. `impure` says for each species which others may contaminate its
+    calibration sample, and `tabulated` names the species whose sample is itself the line shape. `histogram`
+    and `graph` read a ROOT object, given its file and its name.
+    """
     if model.second is not None and signals == 1:
         raise ConfigError("[model.second] describes a second signal, but there is only one")
 
@@ -357,7 +388,7 @@ def build_model(
         return histogram(given.file, given.name) if isinstance(given, HistogramSection) else given
 
     def of_species(name: str, entry: SpeciesModel) -> Species:
-        return _alike(
+        return _from_section(
             Species,
             entry,
             histogram=read(entry.histogram),
@@ -365,12 +396,13 @@ def build_model(
             simulation=entry.simulation is not None,
             adjust=entry.simulation.adjust if entry.simulation else ADJUSTMENTS,
             impurity=impure.get(name) or False,
-            second=None if entry.second is None else _alike(Species, entry.second),
+            second=None if entry.second is None else _from_section(Species, entry.second),
         )
 
-    momentum, second = model.momentum, model.second or SecondModel()
+    momentum = model.momentum
+    second = model.second or SecondModel()
     try:
-        return _alike(
+        return _from_section(
             Model,
             model,
             species={name: of_species(name, entry) for name, entry in species.items()},
@@ -378,7 +410,7 @@ def build_model(
             background=read(model.background),
             law=law_of(model),
             overrides=tuple(section.override() for section in model.override),
-            second=_alike(Signal, second, law=law_of(second)) if signals == 2 else None,
+            second=_from_section(Signal, second, law=law_of(second)) if signals == 2 else None,
         )
     except (FitError, TemplateError) as error:
         raise ConfigError(str(error)) from None

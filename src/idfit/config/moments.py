@@ -25,23 +25,25 @@ class SpeciesCounting(Section):
     """The keys of `[species.X]` that say which of its particles are counted."""
 
     acceptance: Annotated[str | AcceptanceMap | None, BeforeValidator(condition_or_map)] = None
-    """A condition on the tracks that are counted as this species, in which `rapidity(pT, eta)` takes its
-    mass. Or a map of 0 and 1, as `"file.root:map"` or a table. The pooled method takes none."""
+    """Only tracks that pass this condition are counted as this species. In it, `rapidity(pT, eta)` uses the
+    mass of the species. You may instead give a map of 0 and 1, as `"file.root:map"` or as a table. The pooled
+    method does not support this key."""
     truth: str | None = None
-    """In a simulation, the condition that a track is of this species, such as `"abs(pdg) == 321"`. Each
-    result then also gets its value from these labels."""
+    """In simulated events, this condition says that a track truly is of this species, as in `"abs(pdg) ==
+    321"`. Each result is then also computed from these true labels, for comparison."""
     efficiency: EfficiencySetting | None = None
-    """The probability that a particle gives an analysed track: a number, a column or an expression,
-    `"file.root:map"`, or a table."""
+    """This is the probability that a particle gives an analysed track. Give a number, a column, an
+    expression, a map as `"file.root:map"`, or a table."""
 
 
 class ScanSection(Section):
-    """`[moments.scan]`: nested acceptances, each of which gets its own moments."""
+    """`[moments.scan]` repeats the moments in a series of nested acceptances."""
 
     column: str
-    """The column or expression that is limited. In it, `rapidity(pT, eta)` takes the mass of each species."""
+    """The acceptances are defined by upper limits on this column or expression. In it, `rapidity(pT, eta)`
+    uses the mass of each species."""
     limits: Annotated[tuple[FiniteFloat, ...], Field(min_length=1)]
-    """Its upper limits, in rising order."""
+    """These are the upper limits on `column`, in rising order."""
 
     @model_validator(mode="after")
     def _rising(self) -> Self:
@@ -51,45 +53,52 @@ class ScanSection(Section):
 
 
 class MomentsSection(Section):
-    """`[moments]`: what is reconstructed, by which method, and how the errors are found."""
+    """`[moments]` says what is reconstructed, by which method, and how the errors are estimated."""
 
     order: Annotated[StrictInt, Field(ge=1, le=1000)] = 4
-    """The highest order of the moments, up to 24."""
+    """Moments are reconstructed up to this order, which can be at most 24."""
     select: str | None = None
-    """The tracks that are counted. All tracks that pass `input.select` are still fitted."""
+    """Only tracks that pass this condition are counted in the moments. The fit still uses all tracks that
+    pass `input.select`."""
     method: Literal["pooled", "robust", "resolved"] = "robust"
-    """`"robust"` stays right if the momentum spectra, the gain or the matching rate vary between events.
-    `"resolved"` allows any correlation in momentum, with larger errors. `"pooled"` is the paper's method."""
+    """The method `"robust"` stays unbiased if the momentum spectra, the gain or the matching rate vary
+    between events. `"resolved"` allows for any correlation in momentum, at the price of larger errors.
+    `"pooled"` is the identity method as published by Rustamov and Gorenstein."""
     momentum_modes: Annotated[StrictInt, Field(ge=1, le=16)] = MOMENTUM_MODES
-    """For the robust method, the number of polynomials in the momentum by which the spectrum of a species may
-    differ between events. With 1 it has the same shape in all events."""
+    """The robust method allows the momentum spectrum of a species to vary between events by this many
+    polynomials in the momentum. With 1, it assumes that the spectrum has the same shape in all events."""
     compare: StrictBool | str = False
-    """A second method to run on the same events. `true` means `"resolved"`, or for that method `"pooled"`
-    (`"robust"` where the pooled method cannot be used)."""
+    """This names a second method, which is run on the same events as a cross-check. `true` chooses
+    `"resolved"`. If that is the main method already, `true` chooses `"pooled"`, or `"robust"` where the
+    pooled method cannot be used."""
     drift: Literal["auto", "gain", "shift", "none"] = "auto"
-    """What the robust and resolved methods are blind to in a signal without a law: a common factor, or a
-    common shift in proportion to the widths. `"auto"` takes the factor for peaks far from zero. `"none"`
-    gives up that protection, also under a law."""
+    """The robust and resolved methods are protected against a drift that moves all signals of an event
+    together. For a signal without a law, this key says what kind of drift that is: `"gain"` is a common
+    factor, and `"shift"` is a common shift in proportion to the widths. `"auto"` chooses the factor if the
+    peaks are far from zero. `"none"` switches the protection off, even for a signal with a law."""
     drift_protection: Literal["measured", "full"] = "measured"
-    """Whether the weights are made blind to a drift as far as the drift that all fitted tracks show requires,
-    or fully. Only `"full"` covers a drift that is confined to a small part of the fitted tracks."""
+    """With `"measured"`, the drift is measured from all fitted tracks, and its effect is cancelled only as
+    far as needed. With `"full"` it is cancelled completely, which can enlarge the errors. Only `"full"`
+    covers a drift that affects just a small part of the fitted tracks."""
     outside_range: Literal["correct", "ignore"] = "correct"
-    """Whether each species is corrected for its share outside the signal range. With `"ignore"` only the
-    tracks inside are counted, which is right if your efficiency includes that loss."""
+    """With `"correct"`, each species is corrected for the fraction of its tracks that lies outside the signal
+    range. With `"ignore"`, only the tracks inside are counted, which is right if your efficiency already
+    includes that loss."""
     observables: tuple[str, ...] | dict[str, str] = ()
-    """Formulae to evaluate and report: a list such as `["nu_dyn(pi, K)"]`, or a table that gives each a name,
-    such as `{ nu = "nu_dyn(pi, K)" }`."""
+    """These formulae are evaluated and reported. Give a list such as `["nu_dyn(pi, K)"]`, or a table that
+    names each, such as `{ nu = "nu_dyn(pi, K)" }`."""
     scan: ScanSection | None = None
-    """Narrower acceptances to report as well."""
+    """This table asks for the results in narrower acceptances as well."""
     errors: Literal["jackknife", "subsamples"] = "jackknife"
-    """Whether a replica leaves out one subsample, or is one subsample fitted and solved alone, as in the
-    paper. Those of narrow classes are too small to stand alone, so there each is left out in turn, and the
-    change is scaled up."""
+    """With `"jackknife"`, the errors come from leaving out each subsample of the events in turn. With
+    `"subsamples"`, each subsample is fitted and solved alone, as in the paper of Rustamov and Gorenstein. In
+    narrow classes a subsample has too few events for that, so there the subsamples are still left out in
+    turn, and the resulting changes are scaled up to the scatter of a single subsample."""
     subsamples: Annotated[StrictInt, Field(ge=2)] | None = None
-    """The number of subsamples: by default 100, and down to 20 for large spectra or
-    `errors = "subsamples"`."""
+    """For the errors, the events are divided into this many random subsamples. The default is 100, and falls
+    to as few as 20 for large spectra or with `errors = "subsamples"`."""
     seed: Annotated[StrictInt, Field(ge=0, lt=2**63)] = 0
-    """Seeds the hash that puts events into subsamples."""
+    """This is the seed of the hash that assigns events to subsamples."""
 
     @property
     def formulae(self) -> dict[str, str]:

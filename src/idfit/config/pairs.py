@@ -12,19 +12,21 @@ from idfit.moments.pairs import PairBins
 
 
 class PairsSection(Section):
-    """`[pairs.NAME]`: pair correlations against the separation in one quantity."""
+    """`[pairs.NAME]` asks for pair correlations against the separation of two particles in one quantity."""
 
     column: str
-    """The column or expression. In it, `rapidity(pT, eta)` takes the mass of each species."""
+    """The separation is measured in this column or expression. In it, `rapidity(pT, eta)` uses the mass of
+    each species."""
     range: tuple[FiniteFloat, FiniteFloat]
-    """Its lowest and highest value. Particles outside are not paired."""
+    """These are the lowest and the highest value of `column`. Particles outside this range are not paired."""
     bins: Annotated[StrictInt, Field(ge=1, le=100)]
-    """The number of equal bins in that range."""
+    """The `range` is divided into this many equal bins."""
     observables: Annotated[tuple[str, ...], Field(min_length=1)]
-    """Any of `r2(A, B)` and `balance(A, B)`, for multiplicities A and B."""
+    """These pair observables are computed. Each is `r2(A, B)` or `balance(A, B)`, where A and B name
+    multiplicities."""
     periodic: StrictBool | None = None
-    """Whether the quantity is an angle, whose range closes on itself. By default it is if the range spans
-    2π."""
+    """With `true`, the quantity is an angle, so that the two ends of the range meet. That is the default if
+    the range spans 2π."""
 
     @model_validator(mode="after")
     def _rising(self) -> Self:
@@ -42,8 +44,6 @@ class PairsSection(Section):
     def binned_text(self) -> str:
         """The expression that is binned. An angle is moved into the range by whole turns."""
         low, high = self.range
-        return (
-            f"(({self.column}) - ({low!r})) % {high - low!r} + ({low!r})"
-            if self.pair_bins.periodic
-            else self.column
-        )
+        if self.pair_bins.periodic:
+            return f"(({self.column}) - ({low!r})) % {high - low!r} + ({low!r})"
+        return self.column

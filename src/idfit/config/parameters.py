@@ -19,23 +19,33 @@ from idfit.templates.line_shapes.own import OwnShape, is_standard, probed_shape
 
 
 class ParameterSection(Section):
-    """One parameter: ``{ value, fixed }``, ``{ value, sigma }``, ``{ value, limits }`` or shared."""
+    """This table starts, fixes, constrains, limits or shares one fit parameter.
+
+    Examples are ``{ value, fixed }``, ``{ value, sigma }`` and ``{ value, limits }``.
+    """
 
     value: float | None = None
-    """The start value, the fixed value, or the centre of the constraint."""
+    """This is the start value, the fixed value, or the centre of the constraint."""
     fixed: bool = False
-    """Keep the parameter at `value`."""
+    """With `true`, the parameter is kept at `value`."""
     sigma: float | None = None
-    """Constrain the parameter by a Gaussian of this width around `value`."""
+    """The parameter is constrained by a Gaussian of this width around `value`."""
     limits: tuple[float, float] | None = None
-    """The lowest and highest allowed values; either may be `inf`."""
+    """These are the lowest and the highest allowed value. Either may be infinite (`-inf` or `inf`)."""
     shared: str | None = None
-    """A label. Parameters with the same label are one."""
+    """All parameters that are given the same label here are fitted as one."""
     all_cells: bool = False
-    """Use one value for all cells of a free fit."""
+    """In a fit without a law, `true` gives the parameter one common value in all cells."""
 
     def parameter(self) -> Parameter:
-        return Parameter(self.value, self.fixed, self.sigma, self.limits, self.shared, self.all_cells)
+        return Parameter(
+            value=self.value,
+            fixed=self.fixed,
+            sigma=self.sigma,
+            limits=self.limits,
+            shared=self.shared,
+            all_cells=self.all_cells,
+        )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -52,9 +62,10 @@ def _start_value(given: Any) -> Any:
 
 
 def switched(given: Any) -> Any:
-    return (
-        ({} if given else {"value": 0.0, "fixed": True}) if isinstance(given, bool) else _start_value(given)
-    )
+    """Read a setting that may also be `true` (a free parameter) or `false` (fixed at zero)."""
+    if isinstance(given, bool):
+        return {} if given else {"value": 0.0, "fixed": True}
+    return _start_value(given)
 
 
 Setting = Annotated[ParameterSection | None, BeforeValidator(_start_value)]
@@ -64,9 +75,11 @@ class _WithParameters(Section):
     parameters: dict[str, Annotated[ParameterSection, BeforeValidator(_start_value)]] = Field(
         default_factory=dict
     )
-    """Each parameter of the formula with its start value, or with a table that has a `value`."""
+    """Each entry names a parameter of the formula, and gives its start value or a table that has a
+    `value`."""
 
     def written(self, text: str, variables: tuple[str, ...]) -> WrittenFunction:
+        """Turn the formula `text` into a function of the `variables` and of this table's parameters."""
         starts = {}
         for name, section in self.parameters.items():
             if section.value is None:
@@ -75,7 +88,7 @@ class _WithParameters(Section):
         return WrittenFunction.of(text, variables, starts)
 
     def settings(self) -> dict[str, Parameter]:
-        """Those that say more than the start value, which is part of the function."""
+        """Return the parameters that have more than a start value, which the function holds already."""
         given = {name: section.parameter() for name, section in self.parameters.items()}
         return {name: setting for name, setting in given.items() if not setting.start_only}
 
@@ -86,10 +99,11 @@ class _WithParameters(Section):
 
 
 class ShapeFormula(_WithParameters):
-    """Your own line shape."""
+    """This table defines a line shape of your own."""
 
     formula: str
-    """Its density, in any normalisation, as a formula in `z` = (x − mean) / width and the momentum `p`."""
+    """This formula gives the density of the line shape, in any normalisation. It may use `z` = (x − mean) /
+    width and the momentum `p`."""
 
     @property
     def function(self) -> WrittenFunction:
@@ -102,10 +116,11 @@ class ShapeFormula(_WithParameters):
 
 
 class BackgroundFormula(_WithParameters):
-    """Your own background."""
+    """This table defines a background of your own."""
 
     formula: str
-    """Its density, in any normalisation, as a formula in the signal `x` and the momentum `p`."""
+    """This formula gives the density of the background, in any normalisation. It may use the signal `x` and
+    the momentum `p`."""
 
     @property
     def function(self) -> WrittenFunction:
@@ -118,25 +133,28 @@ class BackgroundFormula(_WithParameters):
 
 
 class LawFormula(_WithParameters):
-    """Your own law. Give either `mean`, or `file` and `name`."""
+    """This table defines a law of your own. Give either `mean`, or `file` and `name`."""
 
     mean: str | None = None
-    """The position of a peak, as a formula in the momentum `p`, the mass `m`, the size `q` of the charge,
-    `bg` for βγ, and `beta`."""
+    """This formula gives the position of a peak. It may use the momentum `p`, the mass `m`, the absolute
+    charge `q`, `bg` for βγ, and `beta`."""
     width: str | None = None
-    """The width of a peak, as a formula in the same variables and `mean`. By default it is `resolution` times
-    the mean, or a constant if the mean is not positive throughout."""
+    """This formula gives the width of a peak. It may use `p`, `m`, `q`, `bg`, `beta` and the peak position
+    `mean`. By default the width is `resolution` times the mean, or a constant if the mean is not positive
+    everywhere."""
     file: str | None = None
-    """A ROOT file with a TGraph of the signal against βγ. A factor `scale` on it is fitted."""
+    """This ROOT file holds a TGraph of the signal against βγ. The graph is multiplied by a fitted factor,
+    `scale`."""
     name: str | None = None
-    """The path of that graph in the file."""
+    """This is the path of the TGraph within `file`."""
     corrections: StrictBool = True
-    """Whether peaks and widths get the smooth corrections that the built-in laws have."""
+    """With `true`, the peaks and widths get the same smooth corrections as in the built-in laws."""
 
     @property
     def functions(self) -> tuple[WrittenFunction | None, WrittenFunction | None]:
         mean = self.written(self.mean, MEAN_VARIABLES) if self.mean else None
-        return mean, self.written(self.width, WIDTH_VARIABLES) if self.width else None
+        width = self.written(self.width, WIDTH_VARIABLES) if self.width else None
+        return mean, width
 
     @model_validator(mode="after")
     def _readable(self) -> Self:
@@ -147,7 +165,7 @@ class LawFormula(_WithParameters):
 
 
 def own_or(formula: type[Section], *objects: type) -> BeforeValidator:
-    """Accepts a name, a table for a `formula`, or from Python a function or one of the `objects`."""
+    """Make a validator that accepts a name, a table for `formula`, a function, or one of the types `objects`."""
 
     def chosen(given: Any) -> Any:
         if isinstance(given, Mapping):
@@ -159,29 +177,31 @@ def own_or(formula: type[Section], *objects: type) -> BeforeValidator:
     return BeforeValidator(chosen)
 
 
-def _described(given: Any) -> Any:
-    """A setting in plain types.
+def _serialized(given: Any) -> Any:
+    """Convert a shape, law or background to plain types.
 
-    A Python function is known by its values, which decide if a cache still holds.
+    A Python function is represented by a hash of its values at test points, so that a cache notices when it
+    changes.
     """
     if isinstance(given, Section):
         return given.model_dump()
     if given is None or isinstance(given, str):
         return given
-    return f"own {hashlib.sha256(_probed(given).tobytes()).hexdigest()[:32]}"
+    return f"own {hashlib.sha256(_probe_values(given).tobytes()).hexdigest()[:32]}"
 
 
-def _probed(given: Any) -> Array:
+def _probe_values(given: Any) -> Array:
+    """Evaluate a user's shape or law at fixed test points."""
     if isinstance(given, LineShape) or (callable(given) and is_standard(given)):
         return probed_shape(given if isinstance(given, LineShape) else OwnShape(given))
-    if (
-        isinstance(given, Curve)
-        or {*arguments_of(given)} & {*MEAN_VARIABLES} - {"p"}
-        or arguments_of(given)[0] == "p"
-    ):
-        return probed_curve(given if isinstance(given, Curve) else Curve(given))
-    # Nothing tells where to probe a density in the signal itself, so no cache is trusted with it.
+    if isinstance(given, Curve):
+        return probed_curve(given)
+    arguments = arguments_of(given)
+    law_only_variables = set(MEAN_VARIABLES) - {"p"}
+    if law_only_variables.intersection(arguments) or arguments[0] == "p":
+        return probed_curve(Curve(given))
+    # A density in the signal itself has no known range to test, so random bytes keep it out of any cache.
     return np.frombuffer(uuid.uuid4().bytes, np.uint8)
 
 
-DESCRIBED = PlainSerializer(_described)
+DESCRIBED = PlainSerializer(_serialized)

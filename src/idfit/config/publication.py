@@ -11,20 +11,21 @@ from idfit.config.section import Section
 
 
 class PublicationSection(Section):
-    """`[publication]`: what HEPData and a paper's tables need to know. It changes no result."""
+    """`[publication]` holds what HEPData and the tables of a paper need to know. It changes no result."""
 
     reaction: str | None = None
-    """The reaction in HEPData's notation, such as `"BE7 BE9 --> CHARGED X"`."""
+    """This is the reaction in HEPData's notation, such as `"BE7 BE9 --> CHARGED X"`."""
     energy: Annotated[FiniteFloat, Field(gt=0)] | None = None
-    """√s_NN in GeV."""
+    """This is the collision energy √s_NN, in GeV."""
     names: dict[str, str] = Field(default_factory=dict)
-    """Headings for observables and columns, by their keys. TeX between dollars is kept."""
+    """Each entry gives the heading to print for an observable or a column. TeX between dollar signs is
+    kept."""
     units: dict[str, str] = Field(default_factory=dict)
-    """Their units, as in `{ cent = "%" }`."""
+    """Each entry gives the unit of an observable or a column, as in `{ cent = "%" }`."""
     comment: str = ""
-    """The text that opens a submission."""
+    """The HEPData submission opens with this text."""
 
     @classmethod
     def of(cls, record: Mapping[str, Any]) -> PublicationSection:
-        """That of a result, from its record."""
+        """Return the `[publication]` section of the config that is stored in a result's record."""
         return cls.model_validate(record.get("config", {}).get("publication", {}))

@@ -20,7 +20,7 @@ class Section(BaseModel):
 
     @classmethod
     def further_keys(cls) -> dict[str, str]:
-        """The meaning of each key that is no field, since a registry declares it."""
+        """Return the description of each allowed key that is declared by a registry and not by a field."""
         return {}
 
     @model_validator(mode="before")

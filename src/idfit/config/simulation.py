@@ -16,12 +16,12 @@ Positive = Annotated[FiniteFloat, Field(gt=0)]
 
 
 class MultiplicitySection(Section):
-    """A Poisson distribution, or with `k` a negative binomial."""
+    """The multiplicity follows a Poisson distribution, or a negative binomial if `k` is given."""
 
     mean: float = Field(ge=0, le=MAX_MULTIPLICITY, strict=True)
-    """The mean number of tracks in an event."""
+    """This is the mean number of tracks in an event."""
     k: FiniteFloat | None = Field(default=None, gt=0)
-    """Makes the variance mean + mean²/k."""
+    """This parameter of the negative binomial makes the variance mean + mean²/k."""
 
 
 Multiplicity = Annotated[
@@ -30,12 +30,12 @@ Multiplicity = Annotated[
 
 
 class ColumnSection(Section):
-    """A further column: uniform in a range, or one of some values with equal chances."""
+    """This table adds a column, which is uniform in a range or takes one of several values."""
 
     range: tuple[FiniteFloat, FiniteFloat] | None = None
-    """The limits of a uniform distribution."""
+    """The column is drawn uniformly between these limits."""
     values: tuple[StrictInt | FiniteFloat, ...] = ()
-    """The values to choose from."""
+    """The column takes one of these values, each with the same probability."""
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -50,33 +50,37 @@ def _constant(value: Any) -> Any:
     return value if isinstance(value, dict) else {"values": [value]}
 
 
-ReplicaLayout = dict[str, Annotated[ColumnSection, BeforeValidator(_constant)]]
+_ExtraColumns = dict[str, Annotated[ColumnSection, BeforeValidator(_constant)]]
 
 
 class TaggedSection(Section):
-    """Real tracks to draw from."""
+    """This table points to real tracks of one species, from which the simulation draws."""
 
     files: Texts
-    """The files with the tracks."""
+    """These files hold the tracks."""
     tree: Texts = ()
-    """Their tree, if a file has several."""
+    """This names the tree with the tracks, and is needed if a file has several."""
     columns: Texts
-    """The columns to copy. Those of one track stay together."""
+    """These columns are copied. The values of one track stay together."""
     select: str | None = None
-    """Draw only from these tracks."""
+    """Only tracks that pass this condition are drawn."""
 
 
 class BandsSection(Section):
-    """`[bands]`: a TPC for the species that have no other signal. It adds the momentum as `p`."""
+    """`[bands]` simulates dE/dx in a TPC for all species that have no other signal.
+
+    It adds the momentum as the column `p`.
+    """
 
     momentum: tuple[Positive, Positive]
-    """The range of the momentum, in GeV/c."""
+    """Momenta are drawn within this range, in GeV/c."""
     minimum: Positive = 50.0
-    """The signal at minimum ionisation. The curve is ALEPH's, with ALICE's default parameters."""
+    """This is the signal at minimum ionisation. The curve is ALEPH's parametrisation, with ALICE's default
+    parameters."""
     resolution: Annotated[FiniteFloat, Field(ge=0, le=0.5)] = 0.07
-    """The relative width of the Gaussian peaks."""
+    """This is the width of the Gaussian peaks, divided by their position."""
     temperature: Positive = 0.3
-    """T of the spectrum p·exp(−E/T), in GeV."""
+    """This is T in the momentum spectrum p·exp(−E/T), in GeV."""
 
     @model_validator(mode="after")
     def _rising(self) -> Self:
@@ -86,20 +90,20 @@ class BandsSection(Section):
 
 
 class SimulatedSpecies(Section):
-    """`[species.X]`: how many tracks of one species an event has, and where their signals come from."""
+    """`[species.X]` says how many tracks of one species an event has, and where their signals come from."""
 
     multiplicity: Multiplicity | None = None
-    """A Poisson mean, or a table for a negative binomial."""
+    """Give the mean of a Poisson distribution, or a table for a negative binomial."""
     mean: FiniteFloat | None = None
-    """The mean of a Gaussian signal."""
+    """The signal is drawn from a Gaussian with this mean."""
     width: FiniteFloat | None = Field(default=None, ge=0)
-    """Its standard deviation."""
+    """This is the standard deviation of the Gaussian signal."""
     tracks: TaggedSection | None = None
-    """Tagged real tracks, drawn with replacement."""
+    """The tracks are drawn, with replacement, from this sample of tagged real tracks."""
     template: str | None = None
-    """The species in `templates` to draw from, if it has another name there."""
-    columns: ReplicaLayout = Field(default_factory=dict)
-    """Further columns of this species alone."""
+    """This is the name of the species in the file `templates`, if it has another name there."""
+    columns: _ExtraColumns = Field(default_factory=dict)
+    """These further columns apply to this species alone."""
 
     @model_validator(mode="after")
     def _one_signal(self) -> Self:
@@ -111,55 +115,60 @@ class SimulatedSpecies(Section):
 
 
 class CorrelatedSection(Section):
-    """Species that are produced together: each gets the same further number of tracks."""
+    """This table lists species that are produced together: each gets the same extra number of tracks."""
 
     species: tuple[str, ...] = Field(min_length=2)
-    """Two or more species."""
+    """These two or more species are produced together."""
     multiplicity: Multiplicity
-    """The number that each gets on top of its own."""
+    """One number is drawn from this distribution for each event, and added to the multiplicity of each listed
+    species."""
 
 
 class SimulationConfig(Section):
-    """The config of `idfit simulate`."""
+    """The config of `idfit simulate` has these keys."""
 
     events: Annotated[Count, Field(le=MAX_EVENTS)] | None = None
-    """The number of events. Not needed with `multiplicities`."""
+    """This many events are simulated. The key is not needed if `multiplicities` is given."""
     seed: StrictInt = Field(default=0, ge=0)
-    """With one version of idfit and NumPy, a seed gives the same events in every format."""
+    """This is the random seed. With the same versions of idfit and NumPy, it gives the same events in every
+    file format."""
     order: StrictInt = Field(default=4, ge=1)
-    """The highest order of the stored moments."""
+    """The true moments are stored up to this order."""
     column: str = Field(default="dEdx", min_length=1)
-    """The name of the signal."""
+    """The signal is written to a column of this name."""
     layout: Literal["events", "tracks"] | None = None
-    """One entry per event (the default), or one row per track with the id `gid` (always so in CSV)."""
+    """With `"events"` (the default), the file has one entry per event. With `"tracks"`, it has one row per
+    track, with the event id in `gid`. CSV files always have one row per track."""
     templates: str | None = None
-    """A templates.json to draw cells and signals from, uniformly within each bin."""
+    """Cells and signals are drawn from this templates.json, uniformly within each bin."""
     multiplicities: str | None = None
-    """A file with one row per event and a column for each species that has no `multiplicity`."""
+    """This file gives the multiplicities. It has one row per event, and a column for each species that has no
+    `multiplicity`."""
     bands: BandsSection | None = None
-    """Bethe–Bloch bands."""
+    """This table draws the signals from Bethe–Bloch bands."""
     species: dict[str, SimulatedSpecies] = Field(min_length=1)
-    """One table for each species."""
+    """Each simulated species has one table, under its name."""
     correlated: tuple[CorrelatedSection, ...] = ()
-    """Groups of species that are produced together."""
-    columns: ReplicaLayout = Field(default_factory=dict)
-    """Further columns of every track, independent of its signal. A number is a constant."""
-    event_columns: ReplicaLayout = Field(default_factory=dict)
-    """Columns of the events, independent of their multiplicities."""
+    """Each of these tables is a group of species that are produced together."""
+    columns: _ExtraColumns = Field(default_factory=dict)
+    """Every track gets these further columns, which are independent of its signal. A plain number gives a
+    constant column."""
+    event_columns: _ExtraColumns = Field(default_factory=dict)
+    """Every event gets these columns, which are independent of its multiplicities."""
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         if self.events is None and not self.multiplicities:
             raise ValueError("events: this key is required")
-        together = [name for group in self.correlated for name in group.species]
-        for name in together:
+        correlated_names = [name for group in self.correlated for name in group.species]
+        for name in correlated_names:
             if name not in self.species:
                 raise ValueError(f"correlated: unknown species '{name}'{did_you_mean(name, self.species)}")
         groups = [group.species for group in self.correlated]
         if len(set(groups)) < len(groups) or any(len(set(group)) < len(group) for group in groups):
             raise ValueError("correlated: the same species are listed twice")
         for name, species in self.species.items():
-            if species.multiplicity is None and name not in together and not self.multiplicities:
+            if species.multiplicity is None and name not in correlated_names and not self.multiplicities:
                 raise ValueError(
                     f"species.{name}: give its mean number of tracks per event as `multiplicity`"
                 )

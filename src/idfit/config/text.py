@@ -23,10 +23,12 @@ def read_toml(path: Path) -> dict[str, Any]:
     if text.startswith(("root\0", "PAR1")) or len(text) > MAX_BYTES:
         raise ConfigError(f"{path} is a data file, not a config; `idfit init {path}` writes a config for it")
     # A config that was copied from a web page may have kept its Markdown fence.
-    content = _parse(re.sub(r"(?s)\A(\s*)```\w*(\n.*\n)```\s*\Z", r"\1\2", text), path)
+    unfenced = re.sub(r"(?s)\A(\s*)```\w*(\n.*\n)```\s*\Z", r"\1\2", text)
+    content = _parse(unfenced, path)
     # A character that could not be decoded does no harm in a comment.
     if "\ufffd" in repr(content):
-        line = next(n for n, line in enumerate(text.split("\n"), 1) if re.match(r"\s*[^#\s].*\ufffd", line))
+        numbered_lines = enumerate(text.split("\n"), 1)
+        line = next(number for number, line in numbered_lines if re.match(r"\s*[^#\s].*\ufffd", line))
         raise ConfigError(f"{path}, line {line}: a character is not in UTF-8; save the file as UTF-8")
     return content
 
@@ -43,6 +45,7 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
 
 
 def _hint(line: str) -> str:
+    """Suggest the likely mistake in a line that is not valid TOML, or return an empty string."""
     for pattern, hint in (
         ("[“”‘’]", 'use straight quotes (")'),
         ("[\u00a0\u200b\ufeff]", "the line has an invisible character or a no-break space; type it again"),

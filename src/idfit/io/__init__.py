@@ -1,1 +1,1 @@
-"""The files that a run stores, and the way back from them."""
+"""Writing and reading the files that a run stores."""

@@ -1,4 +1,4 @@
-"""The output folder: one run at a time writes it, and its files change together or not at all."""
+"""The output folder, which only one run writes at a time, and whose files change together or not at all."""
 
 from __future__ import annotations
 
@@ -18,9 +18,11 @@ import xxhash
 
 from idfit.errors import ConfigError
 
-_LISTING, _LISTING_OF_NAMED = ".idfit-files", ".idfit-named-files"
-_forced = ContextVar("forced", default=False)
-_STOPPING = ("SIGINT", "SIGTERM", "SIGHUP")
+# These hidden files list what idfit wrote into a folder, so that a user's own files are never replaced.
+_LISTING = ".idfit-files"
+_LISTING_OF_NAMED = ".idfit-named-files"
+_force_replace = ContextVar("forced", default=False)
+_STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP")
 
 
 def _digest(path: Path) -> str:
@@ -28,15 +30,16 @@ def _digest(path: Path) -> str:
         return str(hashlib.file_digest(file, xxhash.xxh3_64).hexdigest())
 
 
-def _listed(listing: Path) -> dict[str, str]:
-    """The files that we wrote into a folder, each with the digest of its content if that was noted."""
+def _read_listing(listing: Path) -> dict[str, str]:
+    """Return the checksum of each file that idfit wrote into a folder, or "" if none was recorded."""
     lines = listing.read_text("utf-8", "replace").splitlines() if listing.exists() else []
-    return dict(line.partition("\t")[::2] for line in lines)
+    entries = (line.partition("\t") for line in lines)
+    return {name: checksum for name, _, checksum in entries}
 
 
 def _refuse_foreign(folder: Path, names: Iterable[str], listed: Mapping[str, str]) -> None:
-    """Refuse to replace a file that we did not write, or that has been changed since."""
-    if _forced.get():
+    """Refuse to replace a file that idfit did not write, or that has been changed since it did."""
+    if _force_replace.get():
         return
     for name in sorted(names):
         path = folder / name
@@ -66,18 +69,18 @@ def claimed(
     force: bool = False,
     files: Iterable[str] = (),
 ) -> Iterator[None]:
-    """Hold a folder for the length of a run, and refuse it if another of the same `kind` does.
+    """Lock an output folder for the length of a run, and refuse it if another run of this `kind` has it.
 
-    A run, a study and a closure test write different files, so they may share a folder. If one of the
-    `files` that will be written is there and is not ours, that is refused now rather than after the work.
-    With `force`, files that are not ours are replaced within the block.
+    A run, a study and a closure test write different files, so they may share a folder. `files` names files
+    that will be written: if one exists and idfit did not write it, the error comes now rather than after the
+    work. With `force`, such files are replaced within the block.
     """
     check_folder(output)
     if output is None:
         yield
         return
     folder = Path(output).absolute()
-    new = [each for each in (folder, *folder.parents) if not each.exists()]
+    created = [each for each in (folder, *folder.parents) if not each.exists()]
     try:
         with ExitStack() as stack:
             try:
@@ -86,18 +89,23 @@ def claimed(
                 raise ConfigError(
                     f"another {kind} is writing to {output}: wait for it to end, or choose another folder"
                 ) from None
-            stack.callback(_forced.reset, _forced.set(force))
-            _refuse_foreign(folder, files, _listed(folder / _LISTING))
+            stack.callback(_force_replace.reset, _force_replace.set(force))
+            _refuse_foreign(folder, files, _read_listing(folder / _LISTING))
             yield
     finally:
-        for each in new:
+        # Folders that were created for the lock are removed again if they have stayed empty.
+        for each in created:
             with suppress(OSError):
                 each.rmdir()
 
 
 @contextmanager
 def _locked(path: Path, wait: bool) -> Iterator[None]:
-    """The system releases the lock of a process that dies. Where it has no locks, we go on without."""
+    """Hold an exclusive lock on the file `path`. Without `wait`, raise `BlockingIOError` if it is taken.
+
+    The operating system releases the lock of a process that dies. Where it offers no locks, the block runs
+    without one.
+    """
     if sys.platform == "win32":
         yield
         return
@@ -108,7 +116,7 @@ def _locked(path: Path, wait: bool) -> Iterator[None]:
         with path.open("ab") as file:
             try:
                 fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
-                # The last holder removes the file, and a lock on that one would keep nobody out.
+                # The previous holder deletes the file. A lock on a deleted file is useless, so try again.
                 if not os.path.samestat(os.fstat(file.fileno()), path.stat()):
                     continue
             except FileNotFoundError:
@@ -125,10 +133,10 @@ def _locked(path: Path, wait: bool) -> Iterator[None]:
 
 
 @contextmanager
-def _uninterrupted() -> Iterator[None]:
+def _signals_deferred() -> Iterator[None]:
     """Put off Ctrl-C and a batch system's request to stop until the block has ended."""
     received: list[int] = []
-    numbers = [getattr(signal, name) for name in _STOPPING if hasattr(signal, name)]
+    numbers = [getattr(signal, name) for name in _STOP_SIGNALS if hasattr(signal, name)]
     if threading.current_thread() is not threading.main_thread():
         numbers = []
     handlers = {number: handler for number in numbers if (handler := signal.getsignal(number)) is not None}
@@ -143,14 +151,17 @@ def _uninterrupted() -> Iterator[None]:
             signal.raise_signal(number)
 
 
-def _exchange(changes: Mapping[Path, Path | None], attic: Path) -> None:
-    """Replace each file by its new version, or remove it if that is None. A failure undoes all of it."""
+def _replace_atomically(changes: Mapping[Path, Path | None], backup_folder: Path) -> None:
+    """Replace each file by its new version, or remove it if that is None. A failure undoes all changes.
+
+    The old versions are kept in `backup_folder` for that purpose.
+    """
     undo: list[tuple[Path, Path]] = []
     try:
         for number, (target, new) in enumerate(changes.items()):
             if target.is_dir():
                 raise IsADirectoryError(f"{target} is a folder")
-            old = attic / str(number)
+            old = backup_folder / str(number)
             undo.append((target, old))
             if os.path.lexists(target):
                 try:
@@ -173,13 +184,30 @@ def _exchange(changes: Mapping[Path, Path | None], attic: Path) -> None:
         raise
 
 
+def _move_into(folder: Path, scratch: Path, new: set[str], *, outdated: Iterable[str], listing: str) -> None:
+    """Move the `new` files from `scratch` into `folder`, remove outdated ones, and update the listing."""
+    listed = _read_listing(folder / listing)
+    found = {path.relative_to(folder).as_posix() for pattern in outdated for path in folder.glob(pattern)}
+    stale = (found & listed.keys()) - new
+    _refuse_foreign(folder, new | stale, listed)
+
+    listed = {name: digest for name, digest in listed.items() if name not in stale}
+    listed |= {name: _digest(scratch / name) for name in new}
+    lines = (f"{name}\t{digest}\n" for name, digest in sorted(listed.items()))
+    (scratch / listing).write_text("".join(lines), "utf-8")
+
+    changes: dict[Path, Path | None] = {folder / name: None for name in stale}
+    changes |= {folder / name: scratch / name for name in (*sorted(new), listing)}
+    _replace_atomically(changes, Path(tempfile.mkdtemp(dir=scratch)))
+
+
 @contextmanager
 def staging(folder: Path, outdated: Iterable[str] = (), listing: str = _LISTING) -> Iterator[Path]:
     """Yield a scratch folder whose files move into `folder` only once all of them are written.
 
-    Files that we wrote earlier, that match the `outdated` patterns and that are not replaced would
-    contradict the new ones, and are removed. A list in the folder tells them from the user's own, which
-    are never replaced unless the folder was `claimed` by force.
+    Files from an earlier run that match the `outdated` patterns and are not replaced would contradict the new
+    ones, and are removed. The file `listing` in the folder tells idfit's files from the user's own, which are
+    never replaced unless the folder was `claimed` with `force`.
     """
     folder.mkdir(parents=True, exist_ok=True)
     scratch = Path(tempfile.mkdtemp(prefix=".writing-", dir=folder))
@@ -189,18 +217,8 @@ def staging(folder: Path, outdated: Iterable[str] = (), listing: str = _LISTING)
         for name in new:
             with (scratch / name).open("rb+") as file:
                 os.fsync(file.fileno())
-        with _locked(folder / ".writing-moves.lock", wait=True), _uninterrupted():
-            listed = _listed(folder / listing)
-            found = {path.relative_to(folder).as_posix() for each in outdated for path in folder.glob(each)}
-            stale = (found & listed.keys()) - new
-            _refuse_foreign(folder, new | stale, listed)
-            listed = {name: digest for name, digest in listed.items() if name not in stale}
-            listed |= {name: _digest(scratch / name) for name in new}
-            lines = (f"{name}\t{digest}\n" for name, digest in sorted(listed.items()))
-            (scratch / listing).write_text("".join(lines), "utf-8")
-            changes: dict[Path, Path | None] = {folder / name: None for name in stale}
-            changes |= {folder / name: scratch / name for name in (*sorted(new), listing)}
-            _exchange(changes, Path(tempfile.mkdtemp(dir=scratch)))
+        with _locked(folder / ".writing-moves.lock", wait=True), _signals_deferred():
+            _move_into(folder, scratch, new, outdated=outdated, listing=listing)
     except OSError as error:
         raise OSError(f"cannot write to {folder}: {error.strerror or error}") from error
     finally:
@@ -209,11 +227,12 @@ def staging(folder: Path, outdated: Iterable[str] = (), listing: str = _LISTING)
 
 @contextmanager
 def staging_named(folder: Path, names: Iterable[str], force: bool) -> Iterator[Path]:
-    """As `staging`, for files whose names the user chose, such as simulated tracks.
+    """Yield a scratch folder for files whose names the user chose, such as simulated tracks.
 
-    They have a list of their own, since a run must not take them for its earlier output.
+    The files move into `folder` once all are written. They are recorded in a listing of their own, since a
+    run must not mistake them for its earlier output.
     """
     with ExitStack() as stack:
-        stack.callback(_forced.reset, _forced.set(force))
-        _refuse_foreign(folder, names, _listed(folder / _LISTING_OF_NAMED))
+        stack.callback(_force_replace.reset, _force_replace.set(force))
+        _refuse_foreign(folder, names, _read_listing(folder / _LISTING_OF_NAMED))
         yield stack.enter_context(staging(folder, listing=_LISTING_OF_NAMED))

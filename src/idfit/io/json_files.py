@@ -1,4 +1,4 @@
-"""Writing files whole or not at all, and reading back the versioned ones."""
+"""Writing JSON files atomically, and reading them back with a check of their format version."""
 
 from __future__ import annotations
 
@@ -40,6 +40,7 @@ def write_json(path: Path, content: Any, indent: int | None = 1) -> None:
 
 
 def check_format(content: Any, newest: int, path: Path) -> None:
+    """Refuse the content of a file if it has no format version, or one above `newest`."""
     version = content.get("format") if isinstance(content, dict) else None
     if not isinstance(version, int) or version < 1:
         raise ConfigError(f"{path} was not written by idfit: it has no format version")
@@ -48,7 +49,7 @@ def check_format(content: Any, newest: int, path: Path) -> None:
 
 
 def read_json(path: Path, newest: int) -> dict[str, Any]:
-    """Read one of our JSON files, refusing a format newer than `newest`."""
+    """Read a JSON file that idfit wrote, and refuse it if its format version is above `newest`."""
     try:
         content: dict[str, Any] = json.loads(path.read_bytes())
     except (ValueError, RecursionError) as error:

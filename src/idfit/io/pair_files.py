@@ -14,6 +14,7 @@ from idfit.results.classes import ClassResult
 
 
 def _pair_series(entry: ClassResult) -> Iterator[tuple[str, list[Estimate | None]]]:
+    """Yield the array prefix of each pair observable, and its estimate at each separation."""
     for table_number, table in enumerate(entry.pairs.values()):
         for kind, values in {"values": table.values, "truth": table.truth}.items():
             for number, estimates in enumerate(values.values()):
@@ -21,20 +22,21 @@ def _pair_series(entry: ClassResult) -> Iterator[tuple[str, list[Estimate | None
 
 
 def pair_arrays(number: int, entry: ClassResult) -> dict[str, np.ndarray]:
-    """The replicas of each pair observable, (separations, columns). An undefined one is NaN."""
+    """Return the arrays to store for the pair observables of class `number`.
+
+    The replicas of one observable have the shape (separations, replicas), with NaN where it is undefined.
+    """
     arrays: dict[str, np.ndarray] = {}
     for prefix, estimates in _pair_series(entry):
-        if columns := next((each.columns for each in estimates if each is not None), None):
-            replicas = [
-                np.full(len(columns), np.nan) if each is None else each.replicas for each in estimates
-            ]
-            own = {"replicas": np.array(replicas), **columns.to_arrays()}
-            arrays |= {f"{number}/{prefix}{key}": array for key, array in own.items()}
+        if layout := next((each.columns for each in estimates if each is not None), None):
+            replicas = [np.full(len(layout), np.nan) if each is None else each.replicas for each in estimates]
+            selected = {"replicas": np.array(replicas), **layout.to_arrays()}
+            arrays |= {f"{number}/{prefix}{key}": array for key, array in selected.items()}
     return arrays
 
 
 def under(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The arrays whose names start with a prefix, without it."""
+    """Select the arrays whose names start with `prefix`, and remove the prefix from their names."""
     return {key.removeprefix(prefix): array for key, array in arrays.items() if key.startswith(prefix)}
 
 
@@ -42,10 +44,10 @@ def read_pairs(content: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> 
     """The pair correlations of a class, from its "pairs" in results.json and its `pair_arrays`."""
 
     def estimates(prefix: str, size: int) -> list[Estimate | None]:
-        if not (own := under(prefix, arrays)):
+        if not (selected := under(prefix, arrays)):
             return [None] * size
-        columns = ReplicaLayout.from_arrays(own)
-        return [None if np.isnan(row[0]) else Estimate(row, columns) for row in own["replicas"]]
+        layout = ReplicaLayout.from_arrays(selected)
+        return [None if np.isnan(row[0]) else Estimate(row, layout) for row in selected["replicas"]]
 
     found = {}
     for number, (name, table) in enumerate(content.items()):

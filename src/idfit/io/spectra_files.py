@@ -1,4 +1,4 @@
-"""spectra.npz: the spectra of a result and all else that its plots need, beside its templates."""
+"""spectra.npz, which holds the spectra of a result and all that its plots need besides the templates."""
 
 from __future__ import annotations
 
@@ -22,33 +22,46 @@ from idfit.templates.axes import count_bins, count_cells
 from idfit.utilities import Message
 
 FORMAT = 1
-_LEAST_ROUNDED = 2000
+_MAX_DOUBLE_PRECISION_SIZE = 2000
 """Arrays of real numbers that are larger than this are kept in single precision."""
 
 
 class _Arrays(dict[str, np.ndarray]):
-    """The arrays of the file. Its description in JSON refers to them by name."""
+    """The arrays of the file by name. The file's JSON description refers to each as ``{"array": name}``."""
 
     def packed(self, value: Any) -> Any:
+        """Return the JSON form of a value.
+
+        An array is added to this collection and replaced by a reference.
+        """
         if not isinstance(value, np.ndarray):
             return plain(value)
-        self[name := str(len(self))] = value
+        name = str(len(self))
+        self[name] = value
         return {"array": name}
 
-    def of_fields(self, record: Any) -> dict[str, Any]:
-        def shortened(value: Any) -> Any:
-            long = isinstance(value, np.ndarray) and value.dtype == float and value.size > _LEAST_ROUNDED
+    def pack_fields(self, record: Any) -> dict[str, Any]:
+        def in_single_precision_if_large(value: Any) -> Any:
+            long = (
+                isinstance(value, np.ndarray)
+                and value.dtype == float
+                and value.size > _MAX_DOUBLE_PRECISION_SIZE
+            )
             return value.clip(-1e38, 1e38).astype(np.float32) if long else value
 
-        return {each.name: self.packed(shortened(getattr(record, each.name))) for each in fields(record)}
+        return {
+            each.name: self.packed(in_single_precision_if_large(getattr(record, each.name)))
+            for each in fields(record)
+        }
 
     def unpacked(self, value: Any) -> Any:
+        """Undo `packed`. Arrays return to double precision, and JSON's null becomes NaN."""
         if isinstance(value, dict) and "array" in value:
             array = self[value["array"]]
             return array.astype(float) if array.dtype == np.float32 else array
         return np.nan if value is None else value
 
-    def to_fields(self, stored: dict[str, Any]) -> dict[str, Any]:
+    def unpack_fields(self, stored: dict[str, Any]) -> dict[str, Any]:
         return {key: self.unpacked(value) for key, value in stored.items()}
 
 
@@ -64,8 +77,8 @@ def _fit_content(entry: ClassFit, arrays: _Arrays) -> dict[str, Any]:
         content["fit"] = {
             "valid": fit.valid,
             "warnings": [vars(message) for message in fit.warnings],
-            "quality": arrays.of_fields(replace(fit.quality, crossings=())),
-            "crossings": [arrays.of_fields(crossing) for crossing in fit.quality.crossings],
+            "quality": arrays.pack_fields(replace(fit.quality, crossings=())),
+            "crossings": [arrays.pack_fields(crossing) for crossing in fit.quality.crossings],
             "units": arrays.packed(fit.units),
             "includes": fit.includes,
         }
@@ -78,11 +91,12 @@ def write_spectra(
     evidence: Sequence[Evidence | None] = (),
     w_sample: np.ndarray | None = None,
 ) -> None:
+    """Write the spectra and fit quality of each class, the evidence of the checks, and a sample of W."""
     arrays = _Arrays()
     content = {
         "format": FORMAT,
         "fits": [_fit_content(entry, arrays) for entry in fits],
-        "evidence": [each and arrays.of_fields(each) for each in evidence],
+        "evidence": [each and arrays.pack_fields(each) for each in evidence],
         "w_sample": arrays.packed(None if w_sample is None else w_sample.astype(np.float32)),
     }
     arrays["content"] = np.frombuffer(json.dumps(content).encode(), np.uint8)
@@ -93,9 +107,9 @@ def write_spectra(
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def _quality(stored: dict[str, Any], arrays: _Arrays) -> Quality:
-    crossings = [arrays.to_fields(each) for each in stored["crossings"]]
-    numbers = arrays.to_fields(stored["quality"])
+def _read_quality(stored: dict[str, Any], arrays: _Arrays) -> Quality:
+    crossings = [arrays.unpack_fields(each) for each in stored["crossings"]]
+    numbers = arrays.unpack_fields(stored["quality"])
     numbers |= {
         key: tuple(numbers[key]) for key in ("signals", "species", "absent", "correlated", "at_limits")
     }
@@ -108,8 +122,10 @@ def _quality(stored: dict[str, Any], arrays: _Arrays) -> Quality:
     return Quality(**numbers)
 
 
-def _class_fit(label: Label, templates: Templates, stored: dict[str, Any], arrays: _Arrays) -> ClassFit:
-    counts, fit, shifts = arrays.unpacked(stored["counts"]), None, None
+def _read_class_fit(label: Label, templates: Templates, stored: dict[str, Any], arrays: _Arrays) -> ClassFit:
+    counts = arrays.unpacked(stored["counts"])
+    fit = None
+    shifts = None
     if counts.shape != (count_cells(templates.cells), count_bins(templates.signals)):
         raise ValueError("the spectra and the templates come from different runs")
     if found := stored.get("fit"):
@@ -118,12 +134,13 @@ def _class_fit(label: Label, templates: Templates, stored: dict[str, Any], array
             counts=counts,
             valid=found["valid"],
             warnings=Message.of(found["warnings"]),
-            quality=_quality(found, arrays),
+            quality=_read_quality(found, arrays),
             units=arrays.unpacked(found["units"]),
             includes=found["includes"],
         )
     if found := stored.get("shape_replicas"):
-        table, sources = arrays.unpacked(found["shifts"]), found["sources"]
+        table = arrays.unpacked(found["shifts"])
+        sources = found["sources"]
         subsamples, independent = np.split(table, [len(table) - len(sources)])
         shifts = TemplateReplicas(subsamples, dict(zip(sources, independent, strict=True)))
     return ClassFit(
@@ -132,7 +149,7 @@ def _class_fit(label: Label, templates: Templates, stored: dict[str, Any], array
         counts,
         fit,
         stored_shape_replicas=shifts,
-        truth=arrays.to_fields(stored.get("truth", {})),
+        truth=arrays.unpack_fields(stored.get("truth", {})),
     )
 
 
@@ -151,7 +168,7 @@ def read_spectra(path: Path, templates: Sequence[tuple[Label, Templates]]) -> St
     check_format(content, FORMAT, path)
     pairs = zip(templates, content["fits"], strict=True)
     return StoredSpectra(
-        tuple(_class_fit(label, each, stored, arrays) for (label, each), stored in pairs),
-        tuple(each and Evidence(**arrays.to_fields(each)) for each in content["evidence"]),
+        tuple(_read_class_fit(label, each, stored, arrays) for (label, each), stored in pairs),
+        tuple(each and Evidence(**arrays.unpack_fields(each)) for each in content["evidence"]),
         content["w_sample"] and arrays.unpacked(content["w_sample"]),
     )

@@ -14,8 +14,13 @@ from idfit.templates.storage.packing import Packer, resolved
 
 
 def write_templates(path: Path, sets: Sequence[tuple[Label, Templates]]) -> None:
-    """Large arrays are rounded far below the errors, and those that classes have in common stand once."""
-    if len(sets) == 1 and not sets[0][0]:
+    """Write the templates of each class to a JSON file.
+
+    Large arrays are rounded to well below their errors, and arrays that classes have in common are stored
+    once.
+    """
+    has_no_classes = len(sets) == 1 and not sets[0][0]
+    if has_no_classes:
         write(path, encode(sets[0][1], Packer(rounding=True)))
     else:
         pack = Packer(rounding=True, shared=[])

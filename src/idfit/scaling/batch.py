@@ -1,8 +1,8 @@
-"""Passes as independent jobs on a batch farm, which meet only in a folder.
+"""Passes over the tracks as independent jobs on a batch farm, which communicate only through a folder.
 
-The weights come from a fit to all files, so an analysis takes a round of jobs for each pass. `merge`
-replays the pipeline on the partial results that are there. At the first pass that has none, it writes
-down the orders: what the next round must compute.
+The weights come from a fit to all files, so an analysis needs several rounds of jobs. `idfit merge` runs the
+pipeline on the partial results that exist. At the first pass that has none, it writes an "orders" file, which
+describes what the next round of jobs must compute, and stops.
 """
 
 from __future__ import annotations
@@ -40,17 +40,17 @@ _RECOUNT = "spectra"
 
 
 class _NextRoundError(Exception):
-    pass
+    """Stops the pipeline when another round of jobs must run first."""
 
 
-def _orders(folder: Path, number: int) -> Path:
+def _orders_path(folder: Path, number: int) -> Path:
     return folder / f"round-{number}.orders.npz"
 
 
 def plan_in(folder: Path, config: Path, templates: Path | None) -> Plan:
-    """The plan of a batch analysis.
+    """Make the plan of a batch analysis.
 
-    Once a job has measured the edges of percentiles, the folder keeps them.
+    The class edges of percentiles are measured only once, and then kept in the folder for the other jobs.
     """
     path = folder / "percentiles.json"
     known = json.loads(path.read_bytes()) if path.exists() else {}
@@ -66,93 +66,120 @@ def _as_round(job: Pass) -> Round:
 
 
 def _other_samples(job: Round) -> list[str]:
-    """The further samples that the passes of a round are on."""
+    """Return the names of the samples besides the main one that the passes of a round need."""
     return list(
         dict.fromkeys(each.sample for each in (job.main, *job.extras.values()) if isinstance(each, On))
     )
 
 
+def _current_round(folder: Path) -> int:
+    """Return the number of the last round that has orders. Round 1 needs none."""
+    number = 1
+    while _orders_path(folder, number + 1).exists():
+        number += 1
+    return number
+
+
 def run_part(plan: Plan, part: int, parts: int, folder: Path) -> Path:
-    """Compute part `part` of `parts`, counted from 1, of the current round. Returns the file written."""
+    """Compute part `part` of `parts`, counted from 1, of the current round, and return the file written."""
     if not 1 <= part <= parts:
         raise ConfigError(f"there is no part {part} of {parts}; they count from 1")
-    number, source, fingerprint = 1, plan.source, Fingerprint(plan)
-    while _orders(folder, number + 1).exists():
-        number += 1
+    source = plan.source
+    fingerprint = Fingerprint(plan)
+    number = _current_round(folder)
     counting = Counting(plan.binning, plan.fit.set_of_class)
     header: dict[str, Any] = {"round": number, "orders": "", "part": part, "parts": parts}
+
+    # Find out what to compute, and from which files.
     if number == 1:
-        job, sources = Round(counting, {}), placement.surveyed_alone(source, part - 1, parts)
+        job = Round(counting, {})
+        sources = placement.surveyed_alone(source, part - 1, parts)
         header["units"] = placement.units_of(placement.stored(source, sources))
     else:
-        path = _orders(folder, number)
-        orders = part_files.read(path, arrays=False)[0]
-        fingerprint.check({path: orders})
-        job, header["orders"] = part_files.load(path), orders["orders"]
+        orders_path = _orders_path(folder, number)
+        orders, _ = part_files.read(orders_path, arrays=False)
+        fingerprint.check({orders_path: orders})
+        job = part_files.load(orders_path)
+        header["orders"] = orders["orders"]
         if orders["recount"]:
             job = Round(job.main, {**job.extras, _RECOUNT: counting})
         sources = placement.restored(source, orders["placement"], part - 1, parts)
     other_parts = {
         name: share_of(split(plan.others[name].source), part - 1, parts) for name in _other_samples(job)
     }
-    read = [*sources, *(each for of_sample in other_parts.values() for each in of_sample)]
-    header |= fingerprint.header([name for each in read for name in (*each.files, *each.event_files)])
+    all_sources = [*sources, *(each for of_sample in other_parts.values() for each in of_sample)]
+    header |= fingerprint.header([name for each in all_sources for name in (*each.files, *each.event_files)])
+
+    # Read this job's tracks of each sample.
     share = read_share(sources, plan.binning, plan.job.memory)
-    path = folder / f"round-{number}.part-{part}-of-{parts}.npz"
     header["tally"] = tally_of(share).to_dict()
     others = {}
     for name, of_sample in other_parts.items():
         with naming_sample(name):
             others[name] = read_share(of_sample, plan.others[name].binning, plan.job.memory)
     header["other tallies"] = {name: tally_of(tracks).to_dict() for name, tracks in others.items()}
-    outcome = job.each(
-        lambda each: run_on(others[each.sample], each.job) if isinstance(each, On) else run_on(share, each)
-    )
+
+    def run_pass(each: Pass) -> Any:
+        return run_on(others[each.sample], each.job) if isinstance(each, On) else run_on(share, each)
+
+    outcome = job.each(run_pass)
+    path = folder / f"round-{number}.part-{part}-of-{parts}.npz"
     part_files.write(path, header, part_files.arrays_of(outcome))
     return path
 
 
 class _MergedSample(SplitSample):
+    """A sample that answers each pass with the merged partial results in a folder, and reads no tracks."""
+
     def __init__(self, plan: Plan, folder: Path) -> None:
-        self._source, self._folder, self._fingerprint, self.round = plan.source, folder, Fingerprint(plan), 0
+        self._source = plan.source
+        self._folder = folder
+        self._fingerprint = Fingerprint(plan)
+        self.round = 0
         self._others = plan.others
         paths = sorted(folder.glob("[!.]*.npz"))
         self._headers = {path: part_files.read(path, arrays=False)[0] for path in paths}
         self._fingerprint.check(self._headers)
         self._outcomes: dict[int, RoundOutcome] = {}
-        source, first = plan.source, [self._headers[path] for path in self._parts(1)]
-        second = self._headers.get(_orders(folder, 2))
-        units = [unit for header in first for unit in header["units"]]
-        true = placement.units_of(self._placement)
-        self._recount, self._joined = units != true, len(units) != len(true)
-        self._tally = self._total(self._parts(2 if second else 1))
-        if self._joined and not second:
-            # An event that runs on into another job's file has counted twice so far.
+        first_round = [self._headers[path] for path in self._part_paths(1)]
+        second_orders = self._headers.get(_orders_path(folder, 2))
+        # The jobs of round 1 saw only their own files, and may have put events into the wrong subsamples.
+        assumed_units = [unit for header in first_round for unit in header["units"]]
+        true_units = placement.units_of(self._placement)
+        self._needs_recount = assumed_units != true_units
+        self._events_span_jobs = len(assumed_units) != len(true_units)
+        self._tally = self._total_tally(self._part_paths(2 if second_orders else 1))
+        source = plan.source
+        if self._events_span_jobs and not second_orders:
+            # An event that continues into another job's file has been counted twice so far.
             source = replace(source, events=None)
         super().__init__(source, plan.binning, self._tally)
-        if not self._joined:
+        if not self._events_span_jobs:
             self._check_tracks(1)
 
     @cached_property
     def _placement(self) -> list[placement.Stored]:
-        known = self._headers.get(_orders(self._folder, 2), {}).get("placement")
+        """The position of each file's events in the whole sample."""
+        known = self._headers.get(_orders_path(self._folder, 2), {}).get("placement")
         return known or placement.stored(self._source, split(self._source))
 
-    def _total(self, paths: list[Path]) -> Tally:
+    def _total_tally(self, paths: list[Path]) -> Tally:
         return merge(*(Tally.from_dict(self._headers[path]["tally"]) for path in paths))
 
     def _check_tracks(self, number: int) -> None:
+        """Refuse round `number` if its counts of events and tracks are not those of the sample."""
+
         def counts(tally: Tally) -> dict[str, Any]:
             return {**tally.summary(), "skipped": len(tally.skipped)}
 
-        if counts(self._total(self._parts(number))) != counts(self._tally):
+        if counts(self._total_tally(self._part_paths(number))) != counts(self._tally):
             raise ConfigError(
                 f"rounds {min(number, 2)} and {max(number, 2)} saw different tracks: the input changed "
                 "between them"
             )
 
-    def _parts(self, number: int) -> list[Path]:
-        """The files of a round in order, if each part is there exactly once."""
+    def _part_paths(self, number: int) -> list[Path]:
+        """Return the files of a round in order, after checking that each part is there exactly once."""
         found: dict[int, Path] = {}
         headers = {path: header for path, header in self._headers.items() if header.get("round") == number}
         if not headers:
@@ -160,7 +187,8 @@ class _MergedSample(SplitSample):
                 f"{self._folder} has no partial results of round {number}: run `idfit part` first"
             )
         first = next(iter(headers))
-        parts, orders = headers[first]["parts"], self._headers.get(_orders(self._folder, number), {})
+        parts = headers[first]["parts"]
+        orders = self._headers.get(_orders_path(self._folder, number), {})
         for path, header in headers.items():
             if header["parts"] != parts:
                 raise ConfigError(f"{first} and {path} divide the input differently, so they may overlap")
@@ -180,7 +208,7 @@ class _MergedSample(SplitSample):
     def _outcome(self, number: int) -> RoundOutcome:
         if number not in self._outcomes:
             total: Any = None
-            for path in self._parts(number):
+            for path in self._part_paths(number):
                 total = merge(total, part_files.load(path))
             self._outcomes[number] = total
         return self._outcomes[number]
@@ -189,9 +217,9 @@ class _MergedSample(SplitSample):
         self.round += 1
         wanted = _as_round(job)
         if self.round > 1:
-            self._order(wanted)
+            self._request_round(wanted)
             self._check_tracks(self.round)
-        if self.round == 1 and self._recount and _orders(self._folder, 2) in self._headers:
+        if self.round == 1 and self._needs_recount and _orders_path(self._folder, 2) in self._headers:
             outcome = RoundOutcome(self._outcome(2).extras[_RECOUNT], {})
         else:
             outcome = self._outcome(self.round)
@@ -199,10 +227,10 @@ class _MergedSample(SplitSample):
         outcome = self._with_empty_events(wanted, outcome)
         return outcome if wanted is job else outcome.main
 
-    def _other(self, name: str) -> SplitSample:
-        """A further sample, as the jobs of this round have found it."""
+    def _other_sample(self, name: str) -> SplitSample:
+        """Return a sample other than the main one, with the counts that the jobs of this round found."""
         source, binning = self._others[name]
-        tallies = (self._headers[path]["other tallies"][name] for path in self._parts(self.round))
+        tallies = (self._headers[path]["other tallies"][name] for path in self._part_paths(self.round))
         with naming_sample(name):
             sample = SplitSample(source, binning, merge(*map(Tally.from_dict, tallies)))
             require_whole_events(source, sample.tally)
@@ -212,25 +240,24 @@ class _MergedSample(SplitSample):
         return sample
 
     def _with_empty_events(self, job: Round, outcome: RoundOutcome) -> RoundOutcome:
-        others = {name: self._other(name) for name in _other_samples(job)}
+        """Add to the outcome of each pass the events without tracks, which no job has seen."""
+        others = {name: self._other_sample(name) for name in _other_samples(job)}
 
         def completed(each: Pass, found: Any) -> Any:
-            return (
-                others[each.sample].completed(each.job, found)
-                if isinstance(each, On)
-                else self.completed(each, found)
-            )
+            if isinstance(each, On):
+                return others[each.sample].completed(each.job, found)
+            return self.completed(each, found)
 
         extras = {name: completed(each, outcome.extras[name]) for name, each in job.extras.items()}
         return RoundOutcome(completed(job.main, outcome.main), extras)
 
-    def _order(self, job: Round) -> None:
-        """Write the orders of this round and stop, unless its jobs have had them already."""
-        path = _orders(self._folder, self.round)
+    def _request_round(self, job: Round) -> None:
+        """Write the orders of this round and stop the pipeline, unless the same orders exist already."""
+        path = _orders_path(self._folder, self.round)
         if header := self._headers.get(path):
             if part_files.alike(part_files.load(path), job):
                 return
-            if not header.get("provisional") or _orders(self._folder, 3) in self._headers:
+            if not header.get("provisional") or _orders_path(self._folder, 3) in self._headers:
                 raise ConfigError(
                     f"the weights in {path} are not those of the fit any more; has a calibration or "
                     f"efficiency file changed? Delete the files from round {self.round} on, and merge again"
@@ -238,13 +265,13 @@ class _MergedSample(SplitSample):
             for outdated, other in self._headers.items():
                 if other.get("round") == self.round:
                     outdated.unlink()
-        recount = self._recount and self.round == 2
+        recount = self._needs_recount and self.round == 2
         orders = {
             **self._fingerprint.header(),
             "orders": uuid.uuid4().hex,
             "placement": self._placement,
             "recount": recount,
-            # Should a pass depend on the subsamples of the spectra, this round is ordered once more.
+            # If the recounted spectra change these passes, the orders may be replaced once.
             "provisional": recount and not header,
         }
         part_files.write(path, orders, part_files.arrays_of(job))
@@ -252,7 +279,7 @@ class _MergedSample(SplitSample):
 
 
 def merge_parts(plan: Plan, folder: Path) -> Result | int:
-    """The result, or the number of the round of jobs that must run first."""
+    """Return the result, or the number of the round of jobs that must run first."""
     sample = _MergedSample(plan, folder)
     try:
         return analyse(plan, sample)

@@ -1,7 +1,8 @@
-"""Passes on a Dask cluster.
+"""Passes over the tracks on a Dask cluster.
 
-Each worker reads its files once and keeps their binned tracks, and every pass goes to them. Only
-histograms and sums travel, and they merge in a tree. A lost worker costs time only.
+The files are divided into shares. Each worker reads its shares once and keeps their binned tracks, and every
+pass is sent to the workers that hold them. Only histograms and sums travel back, and they are merged in a
+tree. If a worker is lost, another one reads its files again.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ import warnings
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from idfit.errors import ConfigError
 from idfit.events.binning import Binning
@@ -28,21 +29,25 @@ from idfit.progress import stage
 from idfit.scaling.shares import SplitSample, run_on, share_of, tally_of
 from idfit.scaling.workers import WorkerWatch
 
-_BRANCHES = 4
-_FEWEST_SHARES = 64
+_MERGED_AT_ONCE = 4
+_MIN_SHARES = 64
 _SHARES_PER_WORKER = 4
 # Dask starts to spill a worker's data at 60% of its memory, and a pass needs room too.
-_MEMORY_SHARE = 0.3
-_PATIENCE_SECONDS, _FETCH_SECONDS = 0.5, 600
-_MOST_ATTEMPTS = 4
+_MEMORY_FRACTION = 0.3
+_POLL_SECONDS = 0.5
+_FETCH_SECONDS = 600
+_MAX_ATTEMPTS = 4
 _DYING = "workers keep dying, perhaps for lack of memory"
 
 
 @contextmanager
 def connected(client: Any) -> Iterator[Any]:
-    """A Dask client: the one given, or one for the address of a scheduler. None stays None."""
+    """Yield a Dask client: the one given, or a new one if `client` is a scheduler's address.
+
+    None stays None.
+    """
     with warnings.catch_warnings():
-        # Scattered data dies with its worker; as a task, the scheduler can send it again.
+        # Large values are sent as tasks on purpose: unlike scattered data, they survive a worker's death.
         warnings.filterwarnings("ignore", "Sending large graph")
         if not isinstance(client, str):
             yield client
@@ -59,23 +64,24 @@ def connected(client: Any) -> Iterator[Any]:
             yield opened
 
 
-class _Parcel:
-    """Keeps Dask from searching a value for tasks, and from rebuilding its dataclasses."""
+class _Opaque:
+    """A wrapper that keeps Dask from searching a value for tasks, and from rebuilding its dataclasses."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
 
 
-def _unpacked(parcel: _Parcel) -> Any:
-    return parcel.value
+def _unpacked(wrapped: _Opaque) -> Any:
+    return wrapped.value
 
 
 def sent(client: Any, value: Any) -> Any:
-    """A future of a value, so that it is uploaded once for any number of tasks."""
-    return client.submit(_unpacked, _Parcel(value), pure=False)
+    """Upload a value once, and return a future of it that any number of tasks can use."""
+    return client.submit(_unpacked, _Opaque(value), pure=False)
 
 
 def result_of(future: Any, timeout: float | None = None) -> Any:
+    """Wait for the result of a future, and report workers that keep dying as a `ConfigError`."""
     from distributed import KilledWorker
 
     try:
@@ -92,18 +98,20 @@ class Share:
     """
 
     def __init__(self, parts: Sequence[Source], binnings: Sequence[Binning], memory: int) -> None:
-        self._recipe, self._lock = (parts, binnings, memory), threading.Lock()
+        self._arguments = (parts, binnings, memory)
+        self._lock = threading.Lock()
         self._by_part: list[list[Tracks | InputError]] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Share, self._recipe
+        return Share, self._arguments
 
     def __sizeof__(self) -> int:
         read = (each for part in self._by_part or () for each in part if isinstance(each, Tracks))
         return sum(tracks.bytes_in_memory for tracks in read)
 
     def read(self) -> list[list[Tracks | InputError]]:
-        parts, binnings, memory = self._recipe
+        """Read the files on the first call, and return the tracks or the error of each part in each binning."""
+        parts, binnings, memory = self._arguments
         with self._lock:
             if self._by_part is None:
                 self._by_part = [
@@ -112,7 +120,7 @@ class Share:
             return self._by_part
 
     def tracks(self, number: int) -> Iterator[Tracks]:
-        """Those of each file in the binning with this number."""
+        """Yield the tracks of each part of this share, in the binning with this number."""
         for part in self.read():
             if isinstance(tracks := part[number], InputError):
                 raise tracks
@@ -125,21 +133,26 @@ def _read(unread: Share) -> Share:
     return share
 
 
-def _visit(number: int, job: Pass | None, *shares: Share) -> Any:
+def _run_on_shares(number: int, job: Pass | None, *shares: Share) -> Any:
+    """Run a pass on the shares in binning `number`. Without a `job`, return their tally."""
     tracks = [each for share in shares for each in share.tracks(number)]
     return tally_of(tracks) if job is None else run_on(tracks, job)
 
 
 def read_shares(client: Any, source: Source, binnings: Sequence[Binning], memory: int) -> list[Any]:
-    """Futures of the shares of a source, once all are read. `memory` is for each worker."""
+    """Have the workers read a source, and return a future for each share once all are read.
+
+    `memory` is the budget of each worker, in bytes.
+    """
     from distributed import wait
 
     if not source.files:
         raise ConfigError("a cluster reads files; tracks in memory are analysed without a client")
-    parts, workers = split(source), max(1, len(client.nthreads()))
+    parts = split(source)
+    workers = max(1, len(client.nthreads()))
     limits = (worker.get("memory_limit") for worker in client.scheduler_info()["workers"].values())
-    memory = min([memory, *(int(_MEMORY_SHARE * limit) for limit in limits if limit)])
-    count = min(len(parts), max(_FEWEST_SHARES, _SHARES_PER_WORKER * workers))
+    memory = min([memory, *(int(_MEMORY_FRACTION * limit) for limit in limits if limit)])
+    count = min(len(parts), max(_MIN_SHARES, _SHARES_PER_WORKER * workers))
     unread = (
         Share(share_of(parts, number, count), binnings, memory * min(workers, count) // count)
         for number in range(count)
@@ -151,7 +164,7 @@ def read_shares(client: Any, source: Source, binnings: Sequence[Binning], memory
         finished: list[Any] = []
         while len(finished) < count:
             with suppress(TimeoutError), client.as_current():
-                wait(shares, _PATIENCE_SECONDS)
+                wait(shares, _POLL_SECONDS)
             finished = [share for share in shares if share.done()]
             watch.check()
             for share in finished:
@@ -161,60 +174,79 @@ def read_shares(client: Any, source: Source, binnings: Sequence[Binning], memory
     return shares
 
 
+class _Assignment(NamedTuple):
+    """A task that runs a pass on some shares, and the worker that it is bound to."""
+
+    worker: str
+    share_numbers: list[int]
+    future: Any
+
+
 class ClusterSample(SplitSample):
-    """Tracks on a cluster: read now, or binning `number` of `shares` that are read already."""
+    """A sample whose tracks are held by the workers of a cluster.
+
+    The tracks are read at once, unless `shares` gives them already. `number` then picks one of their
+    binnings.
+    """
 
     def __init__(
         self, client: Any, reading: Reading, memory: int, shares: Sequence[Any] = (), number: int = 0
     ) -> None:
-        self._client, self._number = client, number
+        self._client = client
+        self._number = number
         self._watch = WorkerWatch(client)
         self._shares = shares or read_shares(client, reading.source, [reading.binning], memory)
-        super().__init__(reading.source, reading.binning, self._on_holders(None, lambda *_: None))
+        tally = self._run_on_workers(None, lambda *_: None)
+        super().__init__(reading.source, reading.binning, tally)
 
     def run(self, job: Pass) -> Any:
         with stage("Passing over the tracks") as advance:
-            return self.completed(job, self._on_holders(sent(self._client, job), advance))
+            return self.completed(job, self._run_on_workers(sent(self._client, job), advance))
 
-    def _on_holders(self, job: Any, advance: Callable[[int, int], None]) -> Any:
-        """Run a job where the shares are, and merge the outcomes.
+    def _run_on_workers(self, job: Any, advance: Callable[[int, int], None]) -> Any:
+        """Run a pass on the workers that hold the shares, and merge the outcomes.
 
-        Each task is bound to its worker, or Dask would balance the load by moving shares. It would also
-        wait for a dead worker for ever, so we hand that worker's shares out again ourselves.
+        Each task is bound to its worker, since Dask would otherwise balance the load by moving shares. Dask
+        would wait for ever for a task that is bound to a dead worker, so this loop submits those again.
         """
-        tasks: list[tuple[str, list[int], Any]] = []
-        attempts, root = Counter[int](), None
+        tasks: list[_Assignment] = []
+        attempts = Counter[int]()
+        merged = None  # The future of the total, once every share has a task.
         while True:
             self._watch.check()
             threads = self._client.nthreads()
-            tasks = [task for task in tasks if task[0] in threads]
-            assigned = {number for _, numbers, _ in tasks for number in numbers}
+            tasks = [task for task in tasks if task.worker in threads]
+            assigned = {number for task in tasks for number in task.share_numbers}
             if waiting := [number for number in range(len(self._shares)) if number not in assigned]:
-                root, added = None, self._submitted(job, waiting, threads)
-                attempts.update(number for _, numbers, _ in added for number in numbers)
-                if max(attempts.values(), default=0) > _MOST_ATTEMPTS:
+                merged = None
+                added = self._submit(job, waiting, threads)
+                attempts.update(number for task in added for number in task.share_numbers)
+                if max(attempts.values(), default=0) > _MAX_ATTEMPTS:
                     raise ConfigError(_DYING)
-                tasks = sorted(tasks + added, key=lambda task: task[1])
-                if sum(len(numbers) for _, numbers, _ in added) == len(waiting):
-                    root = self._tree([future for *_, future in tasks])
-            advance(sum(len(numbers) for _, numbers, future in tasks if future.done()), len(self._shares))
-            if root is None:
-                time.sleep(_PATIENCE_SECONDS)
+                tasks = sorted(tasks + added, key=lambda task: task.share_numbers)
+                if sum(len(task.share_numbers) for task in added) == len(waiting):
+                    merged = self._merge_in_tree([task.future for task in tasks])
+            advance(sum(len(task.share_numbers) for task in tasks if task.future.done()), len(self._shares))
+            if merged is None:
+                time.sleep(_POLL_SECONDS)
                 continue
             try:
-                if root.exception(_PATIENCE_SECONDS):
-                    # Of several faults, the first in the order of the files is named, as in one process.
-                    root = next((f for *_, f in tasks if f.exception(_PATIENCE_SECONDS)), root)
-                return result_of(root, _FETCH_SECONDS)
+                if merged.exception(_POLL_SECONDS):
+                    # Of several errors, the first in the order of the files is raised, as in one process.
+                    failed = (task.future for task in tasks if task.future.exception(_POLL_SECONDS))
+                    merged = next(failed, merged)
+                return result_of(merged, _FETCH_SECONDS)
             except TimeoutError:
-                if all(future.done() for *_, future in tasks) and root.status == "error":
+                if all(task.future.done() for task in tasks) and merged.status == "error":
                     raise
 
-    def _submitted(
-        self, job: Any, numbers: list[int], threads: dict[str, int]
-    ) -> list[tuple[str, list[int], Any]]:
-        """A task for each thread of each worker. Shares that are being read again are left for later."""
-        holders, held = self._client.who_has([self._shares[number] for number in numbers]), defaultdict(list)
+    def _submit(self, job: Any, numbers: list[int], threads: dict[str, int]) -> list[_Assignment]:
+        """Submit the pass for the shares with these numbers, as one task for each thread of their workers.
+
+        Shares that are still being read again are left for a later call.
+        """
+        holders = self._client.who_has([self._shares[number] for number in numbers])
+        held = defaultdict(list)
         for number in numbers:
             if (share := self._shares[number]).status in ("error", "cancelled"):
                 result_of(share)
@@ -225,24 +257,23 @@ class ClusterSample(SplitSample):
             count = min(threads[worker], len(all_held))
             for chosen in (list(share_of(all_held, i, count)) for i in range(count)):
                 arguments = (self._number, job, *(self._shares[number] for number in chosen))
-                tasks.append(
-                    (worker, chosen, self._client.submit(_visit, *arguments, workers=[worker], pure=False))
-                )
+                future = self._client.submit(_run_on_shares, *arguments, workers=[worker], pure=False)
+                tasks.append(_Assignment(worker, chosen, future))
         return tasks
 
-    def _tree(self, futures: Sequence[Any]) -> Any:
+    def _merge_in_tree(self, futures: Sequence[Any]) -> Any:
         while len(futures) > 1:
-            groups = (futures[i : i + _BRANCHES] for i in range(0, len(futures), _BRANCHES))
+            groups = (futures[i : i + _MERGED_AT_ONCE] for i in range(0, len(futures), _MERGED_AT_ONCE))
             futures = [self._client.submit(merge, *group, priority=1) for group in groups]
         return futures[0]
 
 
 def open_sample(plan: Plan, client: Any = None, already_read: Sample | None = None) -> Sample:
-    """The tracks of a plan with its further samples, on a cluster if there is a `client`."""
+    """Open the main sample of a plan together with its other samples, on a cluster if there is a `client`."""
 
     samples: dict[int, Sample] = {}
     if client is None and already_read is None:
-        # Further samples of the same files share their decompression.
+        # Samples that come from the same files are read together, so that these are decompressed once.
         binnings = [
             plan.binning,
             *(each.binning for each in plan.others.values() if each.source is plan.source),

@@ -82,6 +82,7 @@ def write(path: Path, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> N
 
 
 def read(path: Path, *, arrays: bool = True) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Return the header of a file and, unless `arrays` is false, its arrays."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
             header = json.loads(stored["header"].item())
@@ -97,7 +98,7 @@ def read(path: Path, *, arrays: bool = True) -> tuple[dict[str, Any], dict[str, 
 
 
 def load(path: Path) -> Any:
-    """The pass or the outcome in a file."""
+    """Read the pass or the outcome that a file holds."""
     arrays = read(path)[1]
     try:
         return from_arrays(arrays)
@@ -108,55 +109,56 @@ def load(path: Path) -> Any:
 
 
 def arrays_of(value: Any) -> dict[str, np.ndarray]:
-    """A pass or an outcome as named arrays, for `write`."""
+    """Convert a pass or an outcome to named arrays for `write`. One of them holds its structure as JSON."""
     arrays: dict[str, np.ndarray] = {}
     names: dict[int, str] = {}
     tags = {kind: tag for tag, kind in RECORDS.items()}
 
-    def tree(item: Any) -> Any:
+    def encode(item: Any) -> Any:
         kind = type(item)
         if isinstance(item, np.ndarray) and not item.dtype.hasobject:
-            arrays[name := names.setdefault(id(item), str(len(names)))] = item
+            name = names.setdefault(id(item), str(len(names)))  # An array that occurs twice is stored once.
+            arrays[name] = item
             return {"array": name}
         if isinstance(item, np.generic):
             return item.item()
         if item is None or isinstance(item, bool | int | float | str):
             return item
         if kind in tags:
-            members = {field.name: tree(getattr(item, field.name)) for field in fields(item) if field.init}
+            members = {field.name: encode(getattr(item, field.name)) for field in fields(item) if field.init}
             return {"record": tags[kind], "fields": members}
         if kind in (tuple, list):
-            return {kind.__name__: list(map(tree, item))}
+            return {kind.__name__: list(map(encode, item))}
         if isinstance(item, Mapping):
-            return {"dict": [[tree(key), tree(each)] for key, each in item.items()]}
+            return {"dict": [[encode(key), encode(each)] for key, each in item.items()]}
         if isinstance(item, bh.axis.Axis):
             return {"axis": axis_to_dict(item)}
         raise TypeError(f"a pass or its outcome holds a {kind.__qualname__}, which batch jobs cannot store")
 
-    structure = json.dumps(tree(value))
+    structure = json.dumps(encode(value))
     return {_TREE: np.array(structure), **arrays}
 
 
 def from_arrays(arrays: Mapping[str, np.ndarray]) -> Any:
-    """The pass or the outcome that these arrays stand for."""
+    """Rebuild the pass or the outcome that `arrays_of` converted."""
 
-    def built(node: Any) -> Any:
+    def decode(node: Any) -> Any:
         match node:
             case {"array": name}:
                 return arrays[name]
             case {"tuple": items}:
-                return tuple(map(built, items))
+                return tuple(map(decode, items))
             case {"list": items}:
-                return list(map(built, items))
+                return list(map(decode, items))
             case {"dict": pairs}:
-                return {built(key): built(each) for key, each in pairs}
+                return {decode(key): decode(each) for key, each in pairs}
             case {"axis": stored}:
                 return axis_from_dict(stored)
             case {"record": tag, "fields": members}:
-                return RECORDS[tag](**{key: built(each) for key, each in members.items()})
+                return RECORDS[tag](**{key: decode(each) for key, each in members.items()})
         return node
 
-    return built(json.loads(arrays[_TREE].item()))
+    return decode(json.loads(arrays[_TREE].item()))
 
 
 def alike(first: Any, second: Any) -> bool:
@@ -174,5 +176,5 @@ def alike(first: Any, second: Any) -> bool:
         return bool(first == second)
     a, b = np.asarray(first), np.asarray(second)
     if a.shape == b.shape and a.dtype.kind == b.dtype.kind == "f":
-        return bool(np.allclose(a, b, 1e-6, 1e-7, equal_nan=True))
+        return bool(np.allclose(a, b, rtol=1e-6, atol=1e-7, equal_nan=True))
     return bool(np.array_equal(a, b))

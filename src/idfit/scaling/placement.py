@@ -1,8 +1,8 @@
-"""The files of one batch job, and the place of their events in the whole sample.
+"""The files of one batch job, and the position of their events in the whole sample.
 
 An event's subsample can depend on the files before its own. A job of the first round opens only its own
-files, and so places their events as if there were no others. `merge` then looks at all files once, and
-hands the true places to the later rounds.
+files, and so numbers their events as if there were no others. `idfit merge` then looks at all files once, and
+hands the true positions to the later rounds.
 """
 
 from __future__ import annotations
@@ -18,12 +18,16 @@ from idfit.scaling.shares import share_of
 from idfit.utilities import Message
 
 Stored = dict[str, Any]
-"""One part of a source in JSON types, with numbers for its files, whose paths differ between machines."""
+"""One part of a source in JSON types. Its files are given by number, since paths differ between machines."""
 
 
 def surveyed_alone(source: Source, job: int, jobs: int) -> list[Source]:
-    """The parts of job `job`, counted from 0, from a look at its own files."""
-    files, paired = share_of(source.files, job, jobs), len(source.event_files) == len(source.files)
+    """Return the parts of the source that job `job`, counted from 0, reads in the first round.
+
+    Only the job's own files are opened. If events cannot be divided by file, one job gets all of them.
+    """
+    files = share_of(source.files, job, jobs)
+    paired = len(source.event_files) == len(source.files)
     if source.event_scope == "all" or (source.event_files and not paired):
         return split(source) if source.files[0] in files else []
     if not files:
@@ -33,14 +37,14 @@ def surveyed_alone(source: Source, job: int, jobs: int) -> list[Source]:
     try:
         return split(share)
     except UnreadableError as error:
-        # A file on its own is never skipped, but this one is one of many.
+        # `split` never skips the only file of a source. This job's only file is one of many, so it may be.
         if len(files) > 1 or len(source.files) == 1:
             raise
         return [replace(share, plan=Placement(damage=refuse_or_skip(source, error)))]
 
 
 def stored(source: Source, parts: Sequence[Source]) -> list[Stored]:
-    """The parts of a source, for `restored`."""
+    """Convert the parts of a source to JSON types, from which `restored` rebuilds them."""
     number = {name: i for i, name in enumerate(source.files)}
     event_number = {name: i for i, name in enumerate(source.event_files)}
 
@@ -62,7 +66,7 @@ def stored(source: Source, parts: Sequence[Source]) -> list[Stored]:
 
 
 def restored(source: Source, parts: Sequence[Stored], job: int, jobs: int) -> list[Source]:
-    """The stored parts that begin in a file of job `job`."""
+    """Rebuild those stored parts that begin in a file of job `job`, counted from 0."""
 
     def event_files(content: Mapping[str, Any]) -> tuple[str, ...]:
         return tuple(source.event_files[i] for i in content["event_files"])
@@ -85,5 +89,5 @@ def restored(source: Source, parts: Sequence[Stored], job: int, jobs: int) -> li
 
 
 def units_of(parts: Sequence[Stored]) -> list[Stored]:
-    """All that decides which events there are, and their subsamples."""
+    """Return the units of all parts, which decide what events there are and which subsample each is in."""
     return [unit for part in parts for unit in part["units"]]

@@ -1,4 +1,4 @@
-"""A sample divided by file into shares, which are read apart and give the result of the whole."""
+"""Shares of a sample: groups of its files that are read separately, and whose outcomes add up to the whole."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ Item = TypeVar("Item")
 
 
 def share_of(items: Sequence[Item], number: int, shares: int) -> Sequence[Item]:
-    """The items of share `number`, counted from 0."""
+    """Divide the items into `shares` consecutive groups, and return group `number`, counted from 0."""
     return items[number * len(items) // shares : (number + 1) * len(items) // shares]
 
 
@@ -33,16 +33,21 @@ def tally_of(share: Sequence[Tracks]) -> Tally:
 
 
 def run_on(share: Sequence[Tracks], job: Pass) -> Any:
-    """None for a share without events, so that no pass need expect one."""
+    """Run a pass on a share. A share without events gives None, so that no pass has to handle that case."""
     return job(Chunks(lambda: chain.from_iterable(share))) if tally_of(share).events else None
 
 
 class SplitSample:
-    """What only the whole sample can tell: its checks, and the empty events that no file holds."""
+    """The base of samples that are read in shares.
+
+    It does what needs the whole sample: it checks the total counts, and adds the events without tracks, which
+    no file holds.
+    """
 
     def __init__(self, source: Source, binning: Binning, tally: Tally) -> None:
-        self._padding, self.warnings = finish(source, binning, tally)
-        self.tally = tally + Tally(events_added=int(self._padding.counts.sum()))
+        self._empty_events, self.warnings = finish(source, binning, tally)
+        self.tally = tally + Tally(events_added=int(self._empty_events.counts.sum()))
 
     def completed(self, job: Pass, outcome: Any) -> Any:
-        return merge(outcome, job(self._padding)) if self._padding else outcome
+        """Add the contribution of the events without tracks to the outcome of a pass."""
+        return merge(outcome, job(self._empty_events)) if self._empty_events else outcome

@@ -1,4 +1,4 @@
-"""The workers of a Dask cluster: whether there are any, and whether they run our version."""
+"""Checks that a Dask cluster has workers, and that they run the same version of idfit."""
 
 from __future__ import annotations
 
@@ -15,7 +15,10 @@ _FIRST_NOTICE_SECONDS, _NOTICE_SECONDS = 2.0, 120.0
 
 
 class WorkerWatch:
-    """Call `check` before work is handed out, and again while waiting for it, since workers come and go."""
+    """Watches the workers of a cluster.
+
+    Workers come and go, so call `check` before work is handed out, and again while waiting for it.
+    """
 
     def __init__(self, client: Any) -> None:
         self._client = client
@@ -37,9 +40,8 @@ class WorkerWatch:
                 return "none"
 
         if new := sorted(workers - self._checked):
-            for worker, version in self._client.run(
-                installed_version, workers=new, on_error="ignore"
-            ).items():
+            versions = self._client.run(installed_version, workers=new, on_error="ignore")
+            for worker, version in versions.items():
                 if version != idfit.__version__:
                     raise ConfigError(
                         f"the Dask worker {worker} has another version of idfit ({version}) than this "

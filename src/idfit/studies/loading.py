@@ -18,11 +18,12 @@ from idfit.studies.systematics.files import ANALYSES, PAGES
 from idfit.studies.systematics.json_content import FORMAT
 from idfit.studies.systematics.outcome import Study
 
-_MARKS = {"run": ("results.json", "fit.json"), "study": ("study.json",)}
+_MARKER_FILES = {"run": ("results.json", "fit.json"), "study": ("study.json",)}
 
 
 def _kinds(folder: Path) -> list[str]:
-    found = [kind for kind, names in _MARKS.items() if any((folder / name).exists() for name in names)]
+    """Return the kinds of output, "run" and "study", that a folder holds."""
+    found = [kind for kind, names in _MARKER_FILES.items() if any((folder / name).exists() for name in names)]
     if not found:
         raise ConfigError(
             f"{folder} holds no results.json, fit.json or study.json, so it is no output of idfit"
@@ -48,12 +49,15 @@ def load(output: str | os.PathLike[str], kind: Literal["run", "study"] | None = 
 
     Returns
     -------
-    A `Result`, or a `Study`. Its fits have their spectra and their quality, but no Minuit.
+    Result or Study
+        The stored analysis. Its fits have their spectra and their quality, but no Minuit object.
     """
     folder = Path(output)
-    if kind not in (None, *_MARKS):
+    if kind not in (None, *_MARKER_FILES):
         raise ConfigError(f"kind is 'run' or 'study', not {kind!r}")
-    return _load_study(folder) if (kind or _kinds(folder)[0]) == "study" else load_result(folder)
+    if (kind or _kinds(folder)[0]) == "study":
+        return _load_study(folder)
+    return load_result(folder)
 
 
 def _with_tuples(stored: dict[str, Any]) -> dict[str, Any]:

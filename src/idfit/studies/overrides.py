@@ -1,4 +1,4 @@
-"""Overrides merged over a config."""
+"""Merging the overrides of a variation into the nominal config."""
 
 from __future__ import annotations
 
@@ -13,9 +13,10 @@ from idfit.utilities import did_you_mean
 
 Table = dict[str, Any]
 Place = tuple[str, ...]
+"""The path of a key in a config, such as ("species", "K", "width")."""
 
-# Keys that cannot stand together, so that giving one withdraws the nominal's others.
-_RIVALS = {
+# An override of one of these keys drops the listed keys of the nominal, which would contradict it.
+_CONFLICTING_KEYS = {
     "edges": ("range", "bins", "values"),
     "range": ("edges", "values"),
     "bins": ("edges", "values"),
@@ -28,6 +29,7 @@ _RIVALS = {
     "fixed": ("sigma",),
     "sigma": ("fixed",),
 }
+# In these tables the user chooses the keys, so a key such as "range" has no special meaning.
 _NAMED_BY_USER = {
     ("cells",),
     ("classes",),
@@ -40,7 +42,7 @@ _NAMED_BY_USER = {
 
 
 def split_key(dotted: str) -> Place:
-    """The parts of a key as TOML reads it, so that quotes keep a name with a dot whole."""
+    """Split a dotted key into its parts as TOML does, so that quotes keep a name with a dot whole."""
     if '"' not in dotted and "'" not in dotted:
         return tuple(part.strip() for part in dotted.split("."))
     try:
@@ -51,7 +53,7 @@ def split_key(dotted: str) -> Place:
 
 
 def leaves(table: Mapping[str, Any]) -> Iterator[tuple[Place, Any]]:
-    """Each value that is not a table with keys of its own, and its place."""
+    """Yield the path and the value of every entry of nested tables. An empty table counts as a value."""
     for key, value in table.items():
         if isinstance(value, Mapping) and value:
             yield from (((key, *place), leaf) for place, leaf in leaves(value))
@@ -60,17 +62,18 @@ def leaves(table: Mapping[str, Any]) -> Iterator[tuple[Place, Any]]:
 
 
 def differences(first: Mapping[str, Any], second: Mapping[str, Any]) -> tuple[Place, ...]:
-    """The places at which two configs differ."""
+    """Return the paths of the keys in which two configs differ."""
     ours, theirs = (dict(leaves(builtin(table))) for table in (first, second))
     return tuple(place for place in {**ours, **theirs} if ours.get(place, {}) != theirs.get(place, {}))
 
 
 def nested(place: Place, value: Any) -> Table:
+    """Return nested tables that hold only `value`, at the path `place`."""
     return {place[0]: nested(place[1:], value) if place[1:] else value}
 
 
 def builtin(value: Any) -> Any:
-    """A copy in the types of TOML, for what Python code makes of NumPy numbers and ranges."""
+    """Copy a value, with NumPy numbers, arrays, tuples and ranges converted to the plain types of TOML."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, Mapping):
@@ -79,7 +82,7 @@ def builtin(value: Any) -> Any:
 
 
 def undotted(table: Mapping[str, Any]) -> Table:
-    """Python's ``{"input.select": …}`` as the nested tables that it stands for."""
+    """Expand dotted keys, as in ``{"input.select": …}``, into the nested tables that they stand for."""
     outcome: Table = {}
     for key, value in table.items():
         outcome = joined(outcome, nested(split_key(str(key)), value))
@@ -87,7 +90,7 @@ def undotted(table: Mapping[str, Any]) -> Table:
 
 
 def joined(first: Mapping[str, Any], second: Mapping[str, Any]) -> Table:
-    """The keys of both, at any depth; the second wins."""
+    """Merge two tables at every depth. Where both have a value, the second wins."""
     outcome = dict(first)
     for key, value in second.items():
         both = isinstance(value, Mapping) and isinstance(first.get(key), Mapping)
@@ -96,14 +99,18 @@ def joined(first: Mapping[str, Any], second: Mapping[str, Any]) -> Table:
 
 
 def overridden(nominal: Mapping[str, Any], overrides: Mapping[str, Any], remove: Sequence[str] = ()) -> Table:
-    """The nominal without the keys in `remove`, and then with the overrides. Species keep their order."""
+    """Return the nominal config without the keys in `remove`, and then with the overrides applied.
+
+    Keys keep their order, which matters for the species.
+    """
     table = dict(nominal)
     for dotted in remove:
         table = _without(table, split_key(dotted), dotted)
-    return _ordered(_merged(table, overrides, ()), nominal)
+    return _in_nominal_order(_merged(table, overrides, ()), nominal)
 
 
 def _without(table: Any, place: Place, dotted: str) -> Table:
+    """Return a copy of a table without the key at `place`. `dotted` is that key as written, for messages."""
     if not isinstance(table, Mapping) or place[0] not in table:
         hint = f"{did_you_mean(place[0], table)}" if isinstance(table, Mapping) and table else ""
         raise ConfigError(f"cannot remove {dotted}: the config has no '{place[0]}' there{hint}")
@@ -113,26 +120,28 @@ def _without(table: Any, place: Place, dotted: str) -> Table:
 
 
 def _merged(nominal: Mapping[str, Any], overrides: Mapping[str, Any], place: Place) -> Table:
+    """Merge overrides into the table at `place`, and drop the nominal's keys that they contradict."""
     given = () if place in _NAMED_BY_USER else [key for key, value in overrides.items() if value is not False]
-    withdrawn = {rival for key in given for rival in _RIVALS.get(key, ())}
-    outcome = {key: value for key, value in nominal.items() if key not in withdrawn}
+    dropped = {conflicting for key in given for conflicting in _CONFLICTING_KEYS.get(key, ())}
+    outcome = {key: value for key, value in nominal.items() if key not in dropped}
+    # In these sections, a plain number is short for the table { value = number }.
+    has_shorthand = place[:1] in (("species",), ("model",), ("corrections",))
     for key, value in overrides.items():
         before = outcome.get(key)
-        if (
-            isinstance(value, Mapping)
-            and type(before) in (int, float)
-            and place[:1] in (("species",), ("model",), ("corrections",))
-        ):
+        if has_shorthand and type(before) in (int, float):
             before = {"value": before}
-        both = isinstance(value, Mapping) and isinstance(before, Mapping)
-        outcome[key] = _merged(before or {}, value, (*place, key)) if both else value
+        if isinstance(value, Mapping) and isinstance(before, Mapping):
+            outcome[key] = _merged(before, value, (*place, key))
+        else:
+            outcome[key] = value
     return outcome
 
 
-def _ordered(table: Any, nominal: Any) -> Any:
+def _in_nominal_order(table: Any, nominal: Any) -> Any:
+    """Put the keys of nested tables into the order that they have in the nominal config."""
     if not (isinstance(table, Mapping) and isinstance(nominal, Mapping)):
         return table
     # A key that takes another's place, as a second estimator of the centrality does, takes its position too.
     new = (key for key in table if key not in nominal)
     keys = [key if key in table else next(new, None) for key in nominal]
-    return {key: _ordered(table[key], nominal.get(key)) for key in (*keys, *new) if key is not None}
+    return {key: _in_nominal_order(table[key], nominal.get(key)) for key in (*keys, *new) if key is not None}

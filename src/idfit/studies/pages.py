@@ -1,4 +1,4 @@
-"""study.html, closure.html and series.html."""
+"""The HTML pages of a study, a closure test and a series."""
 
 from __future__ import annotations
 
@@ -19,8 +19,8 @@ from idfit.studies.systematics.outcome import Study
 from idfit.studies.systematics.tables import breakdown, shift_table, source_table
 from idfit.utilities import write_text
 
-_MOST_PLOTS = 200
-_MOST_SHIFT_TABLES = 200
+_MAX_PLOTS = 200
+_MAX_SHIFT_TABLES = 200
 
 
 def _verdict(study: Study) -> list[str]:
@@ -32,8 +32,10 @@ def _verdict(study: Study) -> list[str]:
         why = why[0].upper() + why[1:]
         banner = page.banner("bad", why, study.warnings)
     else:
-        headline = "Every variation finished" + ", with warnings" * bool(study.warnings)
-        banner = page.banner("warn" if study.warnings else "good", headline, study.warnings)
+        if study.warnings:
+            banner = page.banner("warn", "Every variation finished, with warnings", study.warnings)
+        else:
+            banner = page.banner("good", "Every variation finished", study.warnings)
     figures = {
         "events": f"{sum(entry.events for entry in study.nominal.classes):,}",
         "variations": str(sum(len(source.variations) for source in study.sources.values())),
@@ -44,23 +46,30 @@ def _verdict(study: Study) -> list[str]:
 
 
 def _plotted(study: Study) -> list[str]:
-    """The observables before the means."""
-    defined = [k for k in leading_quantities(study.nominal) if any(k in e.leading for e in study.classes)]
+    """Return the quantities to plot, with the observables before the means."""
+    defined = [
+        key
+        for key in leading_quantities(study.nominal)
+        if any(key in entry.leading for entry in study.classes)
+    ]
     observables = study.nominal.classes[0].observables
     return sorted(defined, key=lambda key: key not in observables)
 
 
 def _figures(study: Study, gallery: Gallery) -> tuple[list[str], list[str]]:
-    """Those of the results and those of the shifts."""
-    quantities, caption = _plotted(study), "Statistical errors as bars, systematic errors as boxes"
+    """Return the HTML of the figures of the results, and that of the figures of the shifts."""
+    quantities = _plotted(study)
+    caption = "Statistical errors as bars, systematic errors as boxes"
     results: list[str] = []
     if len(study.classes) == 1:
-        results.append(gallery.add("results", plots.side_by_side(study, quantities[:_MOST_PLOTS]), caption))
-    for q in quantities[:_MOST_PLOTS]:
+        results.append(gallery.add("results", plots.side_by_side(study, quantities[:_MAX_PLOTS]), caption))
+    for quantity in quantities[:_MAX_PLOTS]:
         if len(study.classes) > 1:
-            results.append(gallery.add(f"class {q}", plots.results(study, q), caption))
-        if any(q in entry.nominal.values for entry in study.scan):
-            results.append(gallery.add(f"acceptance {q}", plots.results(study, q, scan=True), caption))
+            results.append(gallery.add(f"class {quantity}", plots.results(study, quantity), caption))
+        if any(quantity in entry.nominal.values for entry in study.scan):
+            results.append(
+                gallery.add(f"acceptance {quantity}", plots.results(study, quantity, scan=True), caption)
+            )
     for name, table in study.nominal.classes[0].pairs.items():
         results += [
             gallery.add(f"pairs {name} {text}", plots.pairs(study, name, text), caption)
@@ -70,33 +79,37 @@ def _figures(study: Study, gallery: Gallery) -> tuple[list[str], list[str]]:
 
 
 def _shift_figures(study: Study, quantities: list[str], gallery: Gallery) -> list[str]:
-    """One for each leading result. With several classes, each class has a fold, and the first is open."""
+    """Draw the shifts of each leading result.
+
+    Each named class gets a collapsible section, of which only the first is open.
+    """
     parts: list[str] = []
-    room, wanted = _MOST_PLOTS, 0
+    remaining = _MAX_PLOTS
+    wanted = 0
     for number, entry in enumerate(study.classes):
         keys = [key for key in quantities if key in entry.leading]
         figures = []
-        for key in keys[:room]:
+        for key in keys[:remaining]:
             title = f"{key} {entry.nominal.name}".strip()
             figures.append(gallery.add(f"shifts {title}", plots.shifts(study, key, number), title))
-        room -= len(figures)
+        remaining -= len(figures)
         wanted += len(keys)
         if figures:
             grid = page.grid(*figures)
             parts.append(
                 page.folded(entry.nominal.name, grid, open_=not parts) if entry.nominal.name else grid
             )
-    if wanted > _MOST_PLOTS:
-        text = f"These are the first {_MOST_PLOTS} of {wanted} plots. idfit.studies.plots.shifts draws any."
+    if wanted > _MAX_PLOTS:
+        text = f"These are the first {_MAX_PLOTS} of {wanted} plots. idfit.studies.plots.shifts draws any."
         parts.append(page.note(text))
     return parts
 
 
 def _shift_tables(study: Study) -> Iterator[str]:
-    room = _MOST_SHIFT_TABLES
+    remaining = _MAX_SHIFT_TABLES
     for entry in study.classes:
-        if keys := entry.leading[:room]:
-            room -= len(keys)
+        if keys := entry.leading[:remaining]:
+            remaining -= len(keys)
             tables = (page.table(shift_table(entry, key)) for key in keys)
             yield page.folded(" ".join(["The shifts in numbers", entry.nominal.name]), *tables)
 
@@ -152,7 +165,7 @@ def write_closure_page(closure: Closure, folder: Path, name: str) -> None:
     with plain_style():
         figures = [
             page.figure(page.source(image(plots.pulls(closure, n))), entry.name or "All events")
-            for n, entry in enumerate(closure.classes[:_MOST_PLOTS])
+            for n, entry in enumerate(closure.classes[:_MAX_PLOTS])
             if entry.leading
         ]
     sections: dict[str, list[str]] = {
@@ -183,7 +196,7 @@ def write_series_page(
     folder: Path,
     name: str,
 ) -> None:
-    """`figures` has the function that draws each quantity."""
+    """Write series.html. `figures` gives, for each quantity, the function that draws it."""
     gallery = Gallery(folder / "series_plots")
     with plain_style():
         drawn = [

@@ -40,28 +40,27 @@ def _nominal(member: Result | Study) -> Result:
     return member.nominal if isinstance(member, Study) else member
 
 
-def _with_total(row: Row) -> Row:
-    """A run's independent errors, with their systematic parts also as one."""
-    parts = [max(sides(size)) for name, size in row.errors.items() if name != "stat"]
+def _with_systematic_total(row: Row) -> Row:
+    """Add the error "syst" to a row of a run: all of its errors except "stat", in quadrature."""
     if not row.errors:
         return row
-    return replace(
-        row, errors={"stat": row.errors["stat"], "syst": sum(x * x for x in parts) ** 0.5, **row.errors}
-    )
+    parts = [max(sides(size)) for name, size in row.errors.items() if name != "stat"]
+    systematic = sum(part * part for part in parts) ** 0.5
+    return replace(row, errors={"stat": row.errors["stat"], "syst": systematic, **row.errors})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Series:
-    """The outcome of `idfit.collect`.
+    """The results of several data sets along one axis, as `idfit.collect` returns them.
 
-    With one class, ``series["omega(K)"]`` gives its result in each data set.
+    With one class, ``series["omega(K)"]`` gives that result in each data set.
 
     Attributes
     ----------
     axis
-        The name of what differs between the data sets.
+        The name of the quantity that differs between the data sets.
     members
-        The result or the study at each of its values.
+        The result or the study of each data set, by its value on the axis.
     """
 
     axis: str
@@ -72,30 +71,37 @@ class Series:
 
     @property
     def publication(self) -> PublicationSection:
-        """What the configs of the data sets have in common, with all of their names and units."""
-        each = [PublicationSection.of(_nominal(member).record) for member in self.members.values()]
-        names, units = ({"sqrt_s": r"$\sqrt{s_{NN}}$"}, {"sqrt_s": "GeV"})
-        for section in each:
-            names, units = names | section.names, units | section.units
+        """The `[publication]` settings of the series.
+
+        The reaction and the energy are kept only if all data sets agree on them. Names, units and comments
+        are joined.
+        """
+        sections = [PublicationSection.of(_nominal(member).record) for member in self.members.values()]
+        names = {"sqrt_s": r"$\sqrt{s_{NN}}$"}
+        units = {"sqrt_s": "GeV"}
+        for section in sections:
+            names |= section.names
+            units |= section.units
+        same_reaction = len({section.reaction for section in sections}) == 1
+        same_energy = len({section.energy for section in sections}) == 1
         return PublicationSection(
-            reaction=each[0].reaction if len({section.reaction for section in each}) == 1 else None,
-            energy=each[0].energy
-            if len({section.energy for section in each}) == 1 and self.axis != ENERGY
-            else None,
+            reaction=sections[0].reaction if same_reaction else None,
+            energy=sections[0].energy if same_energy and self.axis != ENERGY else None,
             names=names,
             units=units,
-            comment=" ".join(dict.fromkeys(section.comment for section in each)).strip(),
+            comment=" ".join(dict.fromkeys(section.comment for section in sections)).strip(),
         )
 
     @property
     def caveats(self) -> list[str]:
-        """Why the results of some data sets must not be used, or are incomplete."""
+        """A sentence for each data set whose results must not be used, or are incomplete."""
         found = []
         for value, member in self.members.items():
             text = (
                 caveat(member, study_rows(member)) if isinstance(member, Study) else "; ".join(member.faults)
             )
-            found += [f"{self.axis} = {value}: {text}"] if text else []
+            if text:
+                found.append(f"{self.axis} = {value}: {text}")
         return found
 
     def rows(self) -> list[Row]:
@@ -104,12 +110,11 @@ class Series:
         for value, member in self.members.items():
             leading = leading_quantities(_nominal(member))
             if isinstance(member, Study):
-                own, pairs = study_rows(member), study_pair_rows(member)
+                own = study_rows(member)
+                pairs = study_pair_rows(member)
             else:
-                own, pairs = (
-                    [_with_total(with_independent_errors(row)) for row in each]
-                    for each in (result_rows(member), pair_rows(member))
-                )
+                own = [_with_systematic_total(with_independent_errors(row)) for row in result_rows(member)]
+                pairs = [_with_systematic_total(with_independent_errors(row)) for row in pair_rows(member)]
             kept = [*(row for row in own if row.quantity in leading), *pairs]
             rows += [replace(row, label={self.axis: value, **row.label}) for row in kept]
         return rows
@@ -129,7 +134,7 @@ class Series:
         )
 
     def plot(self, quantity: str, *, ax: Axes | None = None) -> Figure:
-        """One result against the axis, class by class: statistical bars and systematic boxes."""
+        """Plot one result against the axis for each class, with statistical bars and systematic boxes."""
         from idfit.plots import series, style
 
         rows = [totals(row) for row in self.rows() if not row.acceptance]
@@ -139,20 +144,19 @@ class Series:
         entry = _nominal(next(iter(self.members.values()))).classes[0]
         names = entry.moments.names if entry.moments else ()
         figure = series.draw(chosen, names, formula=entry.formula(quantity), along=self.axis, ax=ax)
-        panel, publication = ax or figure.axes[0], self.publication
+        panel = ax or figure.axes[0]
+        publication = self.publication
         for key, axis in ((self.axis, panel.xaxis), (quantity, panel.yaxis)):
-            name = (
-                style.given_label(publication.names[key])
-                if key in publication.names
-                else axis.get_label_text()
-            )
-            axis.set_label_text(
-                name + (f" ({style.literal(publication.units[key])})" if key in publication.units else "")
-            )
+            label = axis.get_label_text()
+            if key in publication.names:
+                label = style.given_label(publication.names[key])
+            if key in publication.units:
+                label += f" ({style.literal(publication.units[key])})"
+            axis.set_label_text(label)
         return figure
 
     def tables(self) -> list[DisplayTable]:
-        """One for each leading result."""
+        """Return one table for each leading result, with a row for each class of each data set."""
         found: dict[str, list[list[str]]] = {}
         for row in (row for row in self.rows() if not row.acceptance):
             sizes = [max(sides(row.errors.get(name, 0.0))) for name in ("stat", "syst")]
@@ -168,8 +172,8 @@ class Series:
         return "".join(map(as_html, [*warnings, *self.tables()]))
 
 
-def _opened(member: Member) -> Result | Study:
-    """A folder that holds a study stands for that, since it has the systematic errors."""
+def _open_member(member: Member) -> Result | Study:
+    """Load a data set that is given as a folder. A study is preferred to a run, for its systematic errors."""
     if not isinstance(member, Result | Study):
         member = load(member, "study" if Path(member, "study.json").exists() else None)
     if not _nominal(member).classes:
@@ -203,12 +207,13 @@ def collect(
 
     Returns
     -------
-    The `Series`.
+    Series
+        The data sets in the order given, with methods to tabulate and plot them.
     """
     opened: dict[Any, Result | Study] = {}
     pairs = members.items() if isinstance(members, Mapping) else ((None, member) for member in members)
     for value, given in pairs:
-        member = _opened(given)
+        member = _open_member(given)
         value = PublicationSection.of(_nominal(member).record).energy if value is None else value
         if value is None or value in opened:
             raise ConfigError(
@@ -229,7 +234,10 @@ def collect(
 
 
 def _write(series: Series, folder: Path, page_name: str | None) -> None:
-    rows, publication, note = series.rows(), series.publication, " ".join(series.caveats)
+    """Write the tables of a series, and its page and plots too unless `page_name` is None."""
+    rows = series.rows()
+    publication = series.publication
+    note = " ".join(series.caveats)
     entry = _nominal(next(iter(series.members.values()))).classes[0]
     write_csv(rows, folder / "series.csv")
     tabulated = with_given_names(sorted(map(totals, rows), key=lambda row: bool(row.acceptance)), publication)

@@ -22,20 +22,23 @@ Steps = Annotated[tuple[FiniteFloat, ...], BeforeValidator(_both_ways)]
 
 
 class ShiftSection(Section):
-    """`shift`: a fitted parameter that a variation moves."""
+    """`shift` makes a variation that moves a fitted parameter away from its fitted value."""
 
     parameter: str
-    """Its name in the fit, such as `K.width` or `resolution`. It moves in every cell and class; `K.width[3]`
-    moves one cell. Under a law, `K.mean` and `K.width` move the fitted peaks or widths of one species,
-    `resolution` moves all widths, and `scale` all peaks with their widths."""
+    """This is the name of the parameter in the fit, such as `K.width` or `resolution`. It is moved in every
+    cell and class, while `K.width[3]` moves one cell only. If the model has a law, `K.mean` and `K.width`
+    move the fitted peaks or widths of one species, `resolution` moves all widths, and `scale` moves all peaks
+    with their widths."""
     relative: Steps = ()
-    """By this share of its fitted value. A number gives two variations, `name[+2%]` and `name[-2%]`, and a
-    list gives those steps."""
+    """The parameter is moved by this fraction of its fitted value. A number such as 0.02 gives two
+    variations, `name[+2%]` and `name[-2%]`. A list gives exactly the listed steps."""
     sigmas: Steps = ()
-    """By this many of its errors, as a number or a list like `relative`."""
+    """The parameter is moved by this many times its error. A number gives a variation in each direction, and
+    a list gives exactly the listed steps."""
     refit: StrictBool = True
-    """Whether the other parameters are fitted again. Without that, their correlations are ignored. When a
-    peak or a width moves under a law, only the yields follow."""
+    """With `true`, the other parameters are fitted again. With `false` they keep their values, which ignores
+    their correlations with the moved one. If a peak or a width is moved in a model with a law, only the
+    yields are fitted again."""
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -48,45 +51,46 @@ Overrides = dict[str, Any]
 
 
 class VariationSection(Section):
-    """`[variations.name]`: one change of the analysis, which `idfit study` compares with the nominal."""
+    """`[variations.name]` is one change of the analysis, which `idfit study` compares with the nominal one."""
 
     source: Annotated[StrictStr, Field(min_length=1)] | None = None
-    """The source of systematic error that it belongs to; by default its own name."""
+    """The variation belongs to this source of systematic error. By default it is a source of its own, with
+    the name of the variation."""
     remove: Texts = ()
-    """Keys to take out before the overrides apply, as in `["species.K.calibration"]`. Quote a name with a
-    dot: `'model.held."K.width"'`."""
+    """These keys are taken out of the config before the overrides apply, as in `["species.K.calibration"]`.
+    Put a name that contains a dot in quotes: `'model.held."K.width"'`."""
     scan: Overrides = Field(default_factory=dict)
-    """Keys with a list of values. Each step is a variation, named `name[value]`. Several keys step
-    together."""
+    """Each entry is a key of the config with a list of values. Every value makes one variation, named
+    `name[value]`. If there are several keys, they step through their lists together."""
     shift: ShiftSection | None = None
-    """Moves a fitted parameter."""
+    """This table moves a fitted parameter."""
     templates: Path | None = None
-    """A file of templates to use instead of a fit."""
-    # These are checked once they are merged over the nominal.
+    """The variation takes its templates from this file instead of fitting them."""
+    # The remaining tables are validated after they are merged into the nominal config.
     input: Overrides | None = None
-    """Overrides of `[input]`."""
+    """These keys override those of `[input]`."""
     signal: Overrides | None = None
-    """Overrides of `[signal]`."""
+    """These keys override those of `[signal]`."""
     second_signal: Overrides | None = None
-    """Overrides of `[second_signal]`."""
+    """These keys override those of `[second_signal]`."""
     cells: Overrides | None = None
-    """Overrides of `[cells]`."""
+    """These keys override those of `[cells]`."""
     classes: Overrides | None = None
-    """Overrides of `[classes]`."""
+    """These keys override those of `[classes]`."""
     model: Overrides | None = None
-    """Overrides of `[model]`."""
+    """These keys override those of `[model]`."""
     species: Overrides | None = None
-    """Overrides of `[species]`."""
+    """These keys override those of `[species]`."""
     windows: Overrides | None = None
-    """Overrides of `[windows]`."""
+    """These keys override those of `[windows]`."""
     pairs: Overrides | None = None
-    """Overrides of `[pairs]`."""
+    """These keys override those of `[pairs]`."""
     moments: Overrides | None = None
-    """Overrides of `[moments]`, other than `seed`, `subsamples` and `errors`."""
+    """These keys override those of `[moments]`. `seed`, `subsamples` and `errors` cannot be varied."""
     columns: Overrides | None = None
-    """Overrides of `[columns]`."""
+    """These keys override those of `[columns]`."""
     corrections: Overrides | None = None
-    """Overrides of `[corrections]`."""
+    """These keys override those of `[corrections]`."""
 
     @property
     def overrides(self) -> Overrides:
@@ -95,52 +99,56 @@ class VariationSection(Section):
 
 
 class SourceSection(Section):
-    """`[study.sources.name]`: the settings of one source, where they differ from those of `[study]`."""
+    """`[study.sources.name]` holds the settings of one source, where they differ from those of `[study]`."""
 
     rule: Rule | None = None
-    """How its shifts give its size."""
+    """This rule turns the shifts of this source into its systematic error, in place of `study.rule`."""
     count_insignificant: StrictBool | None = None
-    """Whether shifts below the threshold count."""
+    """With `false`, a shift of this source counts as 0 unless its significance exceeds `threshold`."""
     threshold: Threshold | None = None
-    """The significance that a shift must exceed to count."""
+    """A shift of this source is significant if |shift| / `shift_error` exceeds this value."""
 
 
 class StudySection(Section):
-    """`[study]`: how the shifts of the variations become systematic errors."""
+    """`[study]` says how the shifts of the variations become systematic errors."""
 
     rule: Rule = "largest"
-    """The size of a source: its `"largest"` absolute shift, their `"rms"`, the `"half-range"` of the
-    variations and the nominal, or an `"envelope"` with a size for each side."""
+    """This rule turns the shifts of a source into its systematic error. `"largest"` takes the largest
+    absolute shift, and `"rms"` the root mean square of the shifts. `"half-range"` takes half of the range
+    that the variations and the nominal span. `"envelope"` takes the largest shift upwards and the largest
+    downwards, as an asymmetric error."""
     count_insignificant: StrictBool = True
     """With `false`, a shift counts as 0 unless its significance exceeds `threshold`."""
     threshold: Threshold = 2.0
-    """The significance, |shift| / `shift_error`, above which a shift is significant."""
+    """A shift is significant if |shift| / `shift_error` exceeds this value (Barlow's test)."""
     sources: dict[str, SourceSection] = Field(default_factory=dict)
-    """Other settings for single sources, by name."""
+    """Each named table gives one source its own `rule`, `count_insignificant` or `threshold`."""
     error_model: StrictBool = True
-    """Whether the nominal's `error_model` is a source. It adds only what exceeds the variations of line
-    shapes and priors."""
+    """With `true`, the `error_model` of the nominal analysis is a further source. Variations of line shapes
+    and priors estimate the same uncertainty, so their size is first subtracted from it in quadrature, down to
+    zero."""
 
 
 class GenerateSection(Section):
-    """`[closure.generate]`: another model for the fit of the data that the toys are drawn from."""
+    """`[closure.generate]` changes the model that is fitted to the data in order to generate the toys."""
 
     remove: Texts = ()
-    """Keys of `[model]` and `[species]` to take out first."""
+    """These keys of `[model]` and `[species]` are taken out before the overrides apply."""
     model: Overrides = Field(default_factory=dict)
-    """Overrides of `[model]`."""
+    """These keys override those of `[model]`."""
     species: Overrides = Field(default_factory=dict)
-    """Overrides of `[species]`."""
+    """These keys override those of `[species]`."""
 
 
 class ClosureSection(Section):
-    """`[closure]`: the toys of `idfit closure`."""
+    """`[closure]` sets up the toy samples of `idfit closure`."""
 
     toys: Annotated[StrictInt, Field(ge=3, le=100_000)] = 30
-    """The number of toys."""
+    """This many toy samples are generated and analysed."""
     events: Count | None = None
-    """The events in each toy, over all classes. By default those of the data, up to 5 million tracks."""
+    """Each toy has this many events, in all classes together. By default a toy is as large as the data, up to
+    5 million tracks."""
     seed: Annotated[StrictInt, Field(ge=0)] = 0
-    """The seed of the toys."""
+    """This is the random seed of the toys."""
     generate: GenerateSection = Field(default_factory=GenerateSection)
-    """Draws the toys from another model than the one that they are fitted with."""
+    """With this table, the toys are drawn from another model than the one that they are fitted with."""

@@ -31,7 +31,7 @@ _MODEL_KEYS |= {"tail_share", "tail_width", "tail_shift", "tail_heaviness"}
 
 @dataclass(frozen=True)
 class ParameterShift:
-    """A move of a fitted parameter by a share of its value plus a number of its errors."""
+    """A move of a fitted parameter by `relative` times its value plus `sigmas` times its error."""
 
     parameter: str
     relative: float
@@ -41,32 +41,42 @@ class ParameterShift:
 
 @dataclass(frozen=True)
 class Variation:
+    """One variation of a study. Each step of a scan or of a shift is a variation of its own."""
+
     name: str
     source: str
     table: Table
-    """The whole config."""
+    """The whole config of the variation, with its overrides applied."""
     templates: Path | None = None
     shift: ParameterShift | None = None
     changes: tuple[Place, ...] = ()
-    """Where its config differs from the nominal's."""
+    """The paths of the keys in which this config differs from the nominal one."""
 
     @property
     def varies_model(self) -> bool:
         """Whether it probes what `error_model` stands for: the line shapes, their tails, or the priors."""
         places = [*self.changes]
         if self.shift:
-            places.append(("model", self.shift.parameter.partition("[")[0].rpartition(".")[2]))
-        keys = {key for place in places for key in place[1 + (place[0] == "species") :]}
+            # The name "K.alpha[3]", for example, gives the key "alpha".
+            without_cell = self.shift.parameter.partition("[")[0]
+            places.append(("model", without_cell.rpartition(".")[2]))
+        keys: set[str] = set()
+        for place in places:
+            # The name of the section is skipped, and so is that of a species.
+            keys.update(place[2:] if place[0] == "species" else place[1:])
         return all(place[0] in ("model", "species") for place in places) and bool(keys & _MODEL_KEYS)
 
 
 def analysis_keys(table: Mapping[str, Any]) -> Table:
-    """The config of the nominal analysis alone."""
+    """Return the config without the tables that only studies and closure tests use."""
     return {key: value for key, value in table.items() if key not in ("variations", "study", "closure")}
 
 
 def expand(nominal: Table, given: Mapping[str, Any], base: Path, origin: str) -> list[Variation]:
-    """Every variation. A mistyped key is refused here; a wrong value fails only its own variation, later."""
+    """Return all variations that the `given` tables describe, with each scan and shift step by step.
+
+    A mistyped key is refused here. A wrong value fails only its own variation, when that is run.
+    """
     if not given:
         raise ConfigError(
             f"{origin}: a study needs variations, such as\n"
@@ -78,7 +88,7 @@ def expand(nominal: Table, given: Mapping[str, Any], base: Path, origin: str) ->
         if not isinstance(name, str) or not name.strip() or not isinstance(keys, Mapping):
             raise ConfigError(f"{place}: a variation is a table with a name, such as [variations.narrow]")
         section = validate(VariationSection, undotted(builtin(keys)), place)
-        for variation in _written_out(name, section, nominal, base, place):
+        for variation in _variations_of(name, section, nominal, base, place):
             if variation.name in variations:
                 raise ConfigError(f"{place}: the variation '{variation.name}' comes twice")
             variations[variation.name] = variation
@@ -87,11 +97,12 @@ def expand(nominal: Table, given: Mapping[str, Any], base: Path, origin: str) ->
     return list(variations.values())
 
 
-def _written_out(
+def _variations_of(
     name: str, section: VariationSection, nominal: Table, base: Path, place: str
 ) -> Iterator[Variation]:
+    """Yield the variations of one table: one for each step of its scan and each step of its shift."""
     templates = section.templates and base / section.templates.expanduser()
-    for step, scanned in _steps(section.scan, place):
+    for step, scanned in _scan_steps(section.scan, place):
         overrides = validate(VariationSection, joined(section.overrides, scanned), place).overrides
         try:
             table = overridden(nominal, overrides, section.remove)
@@ -101,12 +112,17 @@ def _written_out(
         for move, shift in _shifts(section.shift):
             suffix = f"[{', '.join(filter(None, (step, move)))}]" if step or move else ""
             yield Variation(
-                name + suffix, section.source or name, table, templates, shift, differences(nominal, table)
+                name=name + suffix,
+                source=section.source or name,
+                table=table,
+                templates=templates,
+                shift=shift,
+                changes=differences(nominal, table),
             )
 
 
-def _steps(scan: Mapping[str, Any], place: str) -> Iterator[tuple[str, Table]]:
-    """The label and the overrides of each step. Several keys step together."""
+def _scan_steps(scan: Mapping[str, Any], place: str) -> Iterator[tuple[str, Table]]:
+    """Yield the label and the overrides of each step of a scan. Several keys step together."""
     if not scan:
         yield "", {}
         return
@@ -140,6 +156,7 @@ def _label(value: Any) -> str:
 
 
 def _shifts(section: ShiftSection | None) -> Iterator[tuple[str, ParameterShift | None]]:
+    """Yield the label and the move of each step of a shift, or one empty step if there is no shift."""
     if section is None:
         yield "", None
         return
@@ -150,6 +167,7 @@ def _shifts(section: ShiftSection | None) -> Iterator[tuple[str, ParameterShift 
 
 
 def _check_keys(table: Table, nominal: Table, place: str) -> None:
+    """Refuse a variation that has an unknown key, or that would change the subsamples of the nominal."""
     try:
         validate(Config, table, place)
     except ConfigError as error:
@@ -157,8 +175,10 @@ def _check_keys(table: Table, nominal: Table, place: str) -> None:
             raise
     defaults = Config().moments
     for key in _PAIRING_KEYS:
-        ours, theirs = (each.get("moments", {}).get(key, getattr(defaults, key)) for each in (table, nominal))
-        if ours != theirs:
+        varied_value, nominal_value = (
+            each.get("moments", {}).get(key, getattr(defaults, key)) for each in (table, nominal)
+        )
+        if varied_value != nominal_value:
             raise ConfigError(
                 f"{place}: moments.{key} cannot vary, since a shift's error needs the same subsamples as the "
                 "nominal. It changes only the errors, never a value"

@@ -13,18 +13,18 @@ _CALL = re.compile(r"(?<![\w.])rapidity\s*\(")
 
 
 class AcceptanceMap(Section):
-    """A histogram that is 1 where a species is counted, and 0 elsewhere.
+    """This table points to a histogram that is 1 where a species is counted, and 0 elsewhere.
 
-    Tracks outside it are not counted.
+    Tracks outside the range of the histogram are not counted.
     """
 
     file: str
-    """The ROOT file."""
+    """This ROOT file holds the acceptance map."""
     histogram: str
-    """The map in that file."""
+    """This is the path of the map within the file."""
     axes: tuple[str, ...] | None = None
-    """The column or expression along each axis of the map, such as `["p", "pT", "phi"]`. By default they are
-    those of the cells."""
+    """This lists the column or expression along each axis of the map, as in `["p", "pT", "phi"]`. The default
+    is the cell axes."""
 
 
 def condition_or_map(given: Any) -> Any:
@@ -34,15 +34,22 @@ def condition_or_map(given: Any) -> Any:
 
 
 def _ends_without_mass(text: str) -> list[int]:
-    """Where each call of ``rapidity`` with two arguments closes."""
+    """Find the position of the closing bracket of each call of ``rapidity`` that has two arguments."""
     ends = []
     for call in _CALL.finditer(text):
-        depth, commas = 1, 0
-        for place in range(call.end(), len(text)):
-            depth += (text[place] in "([") - (text[place] in ")]")
-            commas += depth == 1 and text[place] == ","
+        depth = 1
+        commas = 0
+        for position in range(call.end(), len(text)):
+            character = text[position]
+            if character in "([":
+                depth += 1
+            elif character in ")]":
+                depth -= 1
+            elif character == "," and depth == 1:
+                commas += 1
             if depth == 0:
-                ends += [place] * (commas == 1)
+                if commas == 1:
+                    ends.append(position)
                 break
     return sorted(ends)
 

@@ -22,20 +22,23 @@ _Interval = tuple[FiniteFloat, FiniteFloat]
 
 
 class CutSection(Section):
-    """`cut`: the tracks that count as this species in the cross-check. All given conditions must hold."""
+    """`cut` selects the tracks that count as this species in a cross-check by conventional cuts.
+
+    A track must meet all conditions that are given.
+    """
 
     n_sigma: Annotated[_Interval, BeforeValidator(lambda n: (-n, n) if _is_number(n) else n)] | None = None
-    """Each signal lies within this many widths of the species' peak; `[-1, 2]` gives the two sides. Peak and
-    width are the median and half of the central 68% of the template in each cell, and a signal bin is in the
-    cut if its centre is."""
+    """Each signal must lie within this many widths of the species' peak. A pair such as `[-1, 2]` gives the
+    two sides separately. The peak is the median of the template in each cell, and the width is half of its
+    central 68% interval. A signal bin passes if its centre does."""
     range: _Interval | None = None
-    """The signal lies between these values."""
+    """The signal must lie between these values."""
     second_range: _Interval | None = None
-    """The second signal is there, and lies between these values."""
+    """The track must have a second signal, and it must lie between these values."""
     probability: Annotated[FiniteFloat, Field(gt=0, lt=1)] | None = None
-    """The track's identity for the species is at least this."""
+    """The track's identity for this species, w_j = ρ_j / Σρ, must be at least this large."""
     veto: Annotated[FiniteFloat, Field(gt=0)] | None = None
-    """The track does not lie within this many widths of another species' peak."""
+    """The track must not lie within this many widths of another species' peak."""
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -58,7 +61,8 @@ class SpeciesCut(Section):
     cut: Annotated[CutSection, BeforeValidator(lambda n: {"n_sigma": n} if _is_number(n) else n)] | None = (
         None
     )
-    """Also count this species with a cut on the signal, and compare. A number is the cut's `n_sigma`."""
+    """The species is also counted with this cut on the signal, and the results are compared with those of the
+    identity method. A plain number stands for `n_sigma`."""
 
 
 def cuts_of(species: Mapping[str, SpeciesCut], signals: Sequence[Axis]) -> dict[str, Cut]:

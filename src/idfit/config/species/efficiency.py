@@ -26,8 +26,8 @@ _QUANTITIES = {
 _UNTITLED = re.compile(r"[xyz]axis|axis[0-9]*|x|")
 
 
-def _bare(text: str) -> str:
-    """A title without its units and ROOT's markup, or a column without its prefix."""
+def _normalized_name(text: str) -> str:
+    """Reduce an axis title or a column to lower-case letters and digits, without units, markup or prefix."""
     text = re.sub(r"^(\w+\.)?([fm](?=[A-Z][a-z]))?", "", text.strip())
     text = re.sub(r"[#\\](it|bf|rm|mathrm|text|left|right)\b", "", text)
     text = re.sub(r"(\s[(\[].*|[(\[,]?\s*[GM]eV.*|[(\[]?%.*)$", "", text)
@@ -35,16 +35,20 @@ def _bare(text: str) -> str:
 
 
 def _quantity(text: str) -> str | None:
-    bare = re.sub(r"^(track|trk|mc|gen|true|reco?)|(mc|gen|true|reco?)$", "", _bare(text))
+    """Return the physical quantity that a title or a column stands for, or None if it is not recognised."""
+    bare = re.sub(r"^(track|trk|mc|gen|true|reco?)|(mc|gen|true|reco?)$", "", _normalized_name(text))
     return next((name for name, pattern in _QUANTITIES.items() if re.fullmatch(pattern, bare)), None)
 
 
 def title_suits(title: str, column: str) -> bool | None:
-    """Whether an axis with this title, or none, can be that of a column. None if there is no telling."""
-    if _UNTITLED.fullmatch(_bare(title)) or _bare(title) == _bare(column):
+    """Say whether a histogram axis with this title can stand for a column, or return None if that is unclear.
+
+    An axis without a title suits any column.
+    """
+    if _UNTITLED.fullmatch(_normalized_name(title)) or _normalized_name(title) == _normalized_name(column):
         return True
-    theirs, ours = _quantity(title), _quantity(column)
-    return theirs == ours if theirs and ours else None
+    of_title, of_column = _quantity(title), _quantity(column)
+    return of_title == of_column if of_title and of_column else None
 
 
 def _as_table(given: Any) -> Any:
@@ -54,26 +58,27 @@ def _as_table(given: Any) -> Any:
 
 
 class EfficiencyValue(Section):
-    """An efficiency, for a species or for one of its windows."""
+    """This table gives the efficiency of a species in one window."""
 
     value: float | str | None = None
-    """A number, or a column or expression that is evaluated for each track."""
+    """The efficiency is this number, or this column or expression evaluated for each track."""
     file: str | None = None
-    """The ROOT file with a map of the efficiency."""
+    """This ROOT file holds a map of the efficiency."""
     histogram: str | None = None
-    """The map in that file: a histogram (with errors from `Sumw2`), a TEfficiency (passed over total, with
-    half of Wilson's 68% interval), a profile, or a TGraph (bins if its bars in x touch, and interpolated
-    otherwise). The errors of its bins are propagated as independent."""
+    """This is the path of the map within `file`. The map may be a histogram (with errors from `Sumw2`), a
+    TEfficiency (passed over total, with half of Wilson's 68% interval as the error), a profile or a TGraph. A
+    TGraph is read as bins if its error bars in x touch, and is interpolated otherwise. The errors of
+    different bins are propagated as independent."""
     axes: tuple[str, ...] | None = None
-    """The column or expression along each axis of the map, such as `["pT", "rapidity(pT, eta)"]`. By default
-    they are those of the cells."""
+    """This lists the column or expression along each axis of the map, as in `["pT", "rapidity(pT, eta)"]`.
+    The default is the cell axes."""
     sigma: Sigma = 0.0
-    """The absolute uncertainty of a number."""
+    """This is the absolute uncertainty of `value`, which must then be a number."""
     relative_sigma: Sigma = 0.0
-    """A relative uncertainty, common to all tracks and independent of other species."""
+    """This relative uncertainty is common to all tracks of the species, and independent of other species."""
     shared: dict[str, Sigma] = Field(default_factory=dict)
-    """Further relative uncertainties by name, as in `{ tracking = 0.03 }`. Those of one name vary together
-    in all species and windows."""
+    """Each entry is a further relative uncertainty with a name, as in `{ tracking = 0.03 }`. Uncertainties
+    with the same name are fully correlated between all species and windows."""
 
     def _is_given(self) -> bool:
         return (self.value is None) != (self.file is None)
@@ -90,14 +95,15 @@ class EfficiencyValue(Section):
 
 
 class EfficiencySection(EfficiencyValue):
-    """`[species.X.efficiency]`."""
+    """`[species.X.efficiency]` gives the efficiency of a species and its uncertainties."""
 
     windows: dict[str, Annotated[EfficiencyValue, BeforeValidator(_as_table)]] = Field(default_factory=dict)
-    """An efficiency for each window, in place of one for all. Uncertainties beside this key are
-    common to them."""
+    """Each entry gives the efficiency in one window, instead of one efficiency for all. Uncertainties that
+    stand next to this key are common to all windows."""
 
     def _is_given(self) -> bool:
-        return (self.value is not None) + (self.file is not None) + bool(self.windows) == 1
+        alternatives = [self.value is not None, self.file is not None, bool(self.windows)]
+        return alternatives.count(True) == 1
 
 
 EfficiencySetting = Annotated[EfficiencySection, BeforeValidator(_as_table)]

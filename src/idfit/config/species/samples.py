@@ -10,9 +10,9 @@ from idfit.config.input import InputKeys, InputSection, Texts
 from idfit.config.section import Section
 
 
-def _listed(value: Any) -> Any:
+def _as_adjustments(value: Any) -> Any:
     if isinstance(value, bool):
-        return ("shift", "stretch", "smearing") * value
+        return ("shift", "stretch", "smearing") if value else ()
     return [value] if isinstance(value, str) else value
 
 
@@ -20,41 +20,46 @@ class _Sample(InputKeys):
     """Tracks of one species, or a histogram of them."""
 
     signal: str | None = None
-    """The column of the signal, if it is named otherwise than in the data."""
+    """This column holds the signal in the sample, if its name differs from that in the data."""
 
     def _given(self) -> dict[str, Any]:
         keys = (key for key in InputKeys.model_fields if key in self.model_fields_set)
         return {key: getattr(self, key) for key in keys if getattr(self, key) is not None}
 
     def _completed(self, given: dict[str, Any], nominal: InputSection) -> InputSection:
-        """A sample is often a bare list of tracks. So an inherited tree, event id, event table or event
+        """Fill up the `given` keys with those of `[input]`.
+
+        A sample is often a bare list of tracks. So an inherited tree, event id, event table or event
         selection applies only if the sample has it, and the number of events is never inherited.
         """
-        left = {"events", *given}
+        not_inherited = {"events", *given}
         if given.get("files"):
-            left |= {
-                "event_files",
-                "friend_files",
-                *(("event_table", "event_key") if nominal.event_files else ()),
-            }
+            not_inherited |= {"event_files", "friend_files"}
+            if nominal.event_files:
+                not_inherited |= {"event_table", "event_key"}
         if given.get("event") == "":
-            left |= {"event_table", "event_files", "event_key"}
+            not_inherited |= {"event_table", "event_files", "event_key"}
         if given.get("event_table") == "":
-            left.add("event_key")
-        inherited = {key: getattr(nominal, key) for key in InputKeys.model_fields if key not in left}
+            not_inherited.add("event_key")
+        inherited = {key: getattr(nominal, key) for key in InputKeys.model_fields if key not in not_inherited}
         optional = ("tree", "event", "event_table", "event_select")
         keys: dict[str, Any] = inherited | given | {"columns": nominal.columns | self.columns}
         return InputSection(**keys).as_tagged(tuple(key for key in optional if inherited.get(key)))
 
 
 class CalibrationSection(_Sample):
-    """`calibration` of a species: tagged tracks. Keys that it leaves out are those of `[input]`."""
+    """`calibration` points to tagged tracks of one species, such as pions from K⁰ decays.
+
+    Keys that are left out here are taken from `[input]`.
+    """
 
     impurity: StrictBool | tuple[str, ...] = False
-    """The other species that the tag lets in, whose shares are fitted; `true` for all."""
+    """These other species may contaminate the sample, and their fractions are fitted. `true` allows all other
+    species."""
     tabulated: StrictBool = False
-    """Take the sample itself, smoothed, as the shape, instead of fitting a formula to it. It is not adjusted.
-    With two signals it is not smoothed either, and so keeps their correlation."""
+    """With `true`, the smoothed spectrum of the sample is itself the line shape, and no formula is fitted to
+    it. It is not adjusted to the data. With two signals it is not smoothed either, so that it keeps their
+    correlation."""
 
     def resolved(self, nominal: InputSection) -> InputSection:
         """This sample as an input, with the keys that it leaves unset taken from `nominal`."""
@@ -62,24 +67,33 @@ class CalibrationSection(_Sample):
 
 
 class SimulatedSample(_Sample):
-    """`simulation` of a species: a histogram by `file` and `name`, or tracks by the keys of `[input]`."""
+    """`simulation` points to the simulated signal of one species.
+
+    Give a histogram by `file` and `name`, or tracks by the same keys as in `[input]`.
+    """
 
     file: StrictStr | None = None
-    """The ROOT file of a histogram."""
+    """This ROOT file holds the simulated histogram."""
     name: Texts = ()
-    """The histogram in that file. A list or a pattern is summed. It has the cell axes, with the edges of the
-    cells among its own, or none. Its signal may have any bins, but must be in the unit of the data and cover
-    the signal range. Weights need their variances."""
+    """This is the path of the histogram within `file`. The histograms of a list or a pattern are summed. The
+    histogram has either no cell axes, or all of them with edges that include those of the cells. Its signal
+    axis may have any bins, but must be in the unit of the data and cover the signal range. A weighted
+    histogram must have its variances."""
     select: str | None = None
-    """The tracks of this species, such as `"pdg == 2212"`. They must pass the `select` of `[input]` too."""
+    """This condition picks the tracks of this species, as in `"pdg == 2212"`. They must also pass
+    `input.select`."""
     input_select: StrictBool = True
-    """Whether the `select` of `[input]` applies. Turn it off if the simulation lacks those columns."""
-    adjust: Annotated[tuple[Literal["shift", "stretch", "smearing"], ...], BeforeValidator(_listed)] = (
+    """With `false`, `input.select` is not applied to the simulation. Use this if the simulation lacks the
+    columns that it needs."""
+    adjust: Annotated[
+        tuple[Literal["shift", "stretch", "smearing"], ...], BeforeValidator(_as_adjustments)
+    ] = (
         "shift",
         "stretch",
         "smearing",
     )
-    """What is fitted on top of the simulation; `false` takes it as it is."""
+    """These adjustments of the simulated shape are fitted to the data. By default all three are, and `false`
+    takes the simulation as it is."""
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -107,4 +121,4 @@ class SpeciesSamples(Section):
     """The keys of `[species.X]` that name a sample of it."""
 
     calibration: CalibrationSection | None = None
-    """Tagged tracks of this species, which are fitted together with the data."""
+    """This table points to tagged tracks of the species, which are fitted together with the data."""

@@ -60,9 +60,14 @@ def closure(
     Parameters
     ----------
     config, output, report, data, client, force
-        As for `idfit.run`. The workers of a cluster analyse the toys too.
+        These have the same meaning as in `idfit.run`. The workers of a cluster analyse the toys too.
     toys, events
         The number of toys and of events in each, in place of those in ``[closure]``.
+
+    Returns
+    -------
+    Closure
+        The bias and the pull width of each result.
     """
     chosen = builtin({key: value for key, value in (("toys", toys), ("events", events)) if value is not None})
     files = ["closure.json", "closure.csv", *(["closure.html"] if report else [])]
@@ -80,21 +85,26 @@ def _closure(config: ConfigLike, chosen: dict[str, int], data: Any, client: Any)
     job = make_job(table, base, origin, data)
     settings = validate(ClosureSection, builtin(job.config.closure) | chosen, f"{origin}: closure")
     plan = make_plan(replace(job, table=analysis_keys(table)))
-    making = _generating_plan(plan, settings.generate, f"{origin}: closure.generate")
-    toy_plan, toy_making = _for_toys(plan), _for_toys(making)
+    generating = _generating_plan(plan, settings.generate, f"{origin}: closure.generate")
+    toy_plan = _for_toys(plan)
+    toy_generating = _for_toys(generating)
 
-    sample = open_sample(making, client)
+    sample = open_sample(generating, client)
     calibration = read_calibration(plan.samples, plan.binning, job.memory)
-    own = calibration if making is plan else read_calibration(making.samples, making.binning, job.memory)
-    fitted = fit_tracks(making.fit, sample, own)
-    measured = analyse(making, sample, fitted)
-    assert toy_making.moments is not None and making.moments is not None
+    own = (
+        calibration
+        if generating is plan
+        else read_calibration(generating.samples, generating.binning, job.memory)
+    )
+    fitted = fit_tracks(generating.fit, sample, own)
+    measured = analyse(generating, sample, fitted)
+    assert toy_generating.moments is not None and generating.moments is not None
     generator = ToyGenerator(
-        toy_making.moments,
+        toy_generating.moments,
         sample,
         fitted,
         measured,
-        sampled=making.moments,
+        sampled=generating.moments,
         seed=settings.seed,
         memory=job.memory,
     )
@@ -102,7 +112,8 @@ def _closure(config: ConfigLike, chosen: dict[str, int], data: Any, client: Any)
     size = settings.events or min(generator.events, math.ceil(DEFAULT_TRACKS / generator.tracks_per_event))
     ensemble = run_toys(toy_plan, generator, calibration, settings.toys, size, client)
 
-    entries, classes = [series.summary() for series in ensemble.series], len(measured.classes)
+    entries = [series.summary() for series in ensemble.series]
+    classes = len(measured.classes)
     record = {
         "notes": measured.notes,
         "usable": measured.usable,
@@ -123,14 +134,14 @@ def _closure(config: ConfigLike, chosen: dict[str, int], data: Any, client: Any)
         ),
     )
     return Closure(
-        tuple(entries[:classes]),
-        tuple(entries[classes:]),
-        settings.toys,
-        size,
-        ensemble.failed,
-        messages,
-        next(entry.moments.names for entry in measured.classes if entry.moments),
-        plain(record),
+        classes=tuple(entries[:classes]),
+        scan=tuple(entries[classes:]),
+        toys=settings.toys,
+        events=size,
+        failed=ensemble.failed,
+        warnings=messages,
+        names=next(entry.moments.names for entry in measured.classes if entry.moments),
+        record=plain(record),
     )
 
 
@@ -166,20 +177,29 @@ def _generating_plan(plan: Plan, generate: GenerateSection, place: str) -> Plan:
     if not job.config.signal.edges:
         table["signal"] = {**table["signal"], "bins": plan.binning.signals[0].size}
     table["moments"] = {**table.get("moments", {}), "subsamples": plan.binning.subsamples}
-    making = make_plan(replace(make_job(table, job.base, place, job.data), percentiles=job.percentiles))
-    if lost := job.config.species.keys() - making.job.config.species:
+    generating = make_plan(replace(make_job(table, job.base, place, job.data), percentiles=job.percentiles))
+    if lost := job.config.species.keys() - generating.job.config.species:
         raise ConfigError(f"{place}: the species {min(lost)} is analysed, so the toys must have it")
-    return making
+    return generating
 
 
 def _findings(entries: Sequence[ClassClosure], events: int, data_events: int) -> Iterator[Message]:
     """The leading results whose bias or pull width is beyond chance, given how many there are."""
-    checks = {f"{key}{' in ' * bool(e.name)}{e.name}": e[key] for e in entries for key in e.leading}
-    tail, biased, misjudged = _FALSE_ALARM / 2 / max(len(checks), 1), [], []
+    checks = {
+        f"{key} in {entry.name}" if entry.name else key: entry[key]
+        for entry in entries
+        for key in entry.leading
+    }
+    # The false-alarm probability is divided between both tails of every test (Bonferroni).
+    tail = _FALSE_ALARM / 2 / max(len(checks), 1)
+    biased = []
+    misjudged = []
     for name, check in checks.items():
-        if check.bias_error and special.stdtr(check.toys - 1, -abs(check.bias) / check.bias_error) < tail:
+        ndf = check.toys - 1
+        # The bias is tested with Student's t, and the pull width with χ².
+        if check.bias_error and special.stdtr(ndf, -abs(check.bias) / check.bias_error) < tail:
             biased.append(f"{name} by {check.bias / check.error:+.2f}")
-        if not tail < special.chdtr(check.toys - 1, (check.toys - 1) * check.pull_width**2) < 1 - tail:
+        if not tail < special.chdtr(ndf, ndf * check.pull_width**2) < 1 - tail:
             misjudged.append(f"{name} has {check.pull_width:.2f}")
     remedy = "Change the model, or quote the bias"
     if events < data_events / 2:

@@ -26,12 +26,12 @@ from idfit.studies.closure.toys import ToyGenerator
 from idfit.studies.systematics.pairing import estimate_of
 from idfit.utilities import Message, located
 
-_FEWEST_TOYS = 3
+_MIN_TOYS = 3
 _WAITING_PER_THREAD = 3
 
 
 @dataclass
-class _Series:
+class _ClassToys:
     """The values and errors of one class, toy by toy."""
 
     truth: Moments | None
@@ -50,7 +50,7 @@ class _Series:
         assert self.last is not None
         true, checks = ClassResult({}, 0, self.truth), {}
         for key, pairs in self.found.items():
-            if len(pairs) >= _FEWEST_TOYS and (truth := estimate_of(true, key)) is not None:
+            if len(pairs) >= _MIN_TOYS and (truth := estimate_of(true, key)) is not None:
                 checks[key] = Check.of(truth.value, *np.array(pairs).T)
         leading = tuple(dict.fromkeys(key for key in self.last.headline() if key in checks))
         return ClassClosure(self.last.label, self.last.acceptance, checks, leading)
@@ -60,7 +60,7 @@ class _Series:
 class Ensemble:
     """The results of the toys so far: a series for each class, and then for each step of the scan."""
 
-    series: list[_Series]
+    series: list[_ClassToys]
     failed: dict[int, str] = field(default_factory=dict)
     warned: list[tuple[str, ...]] = field(default_factory=list)
 
@@ -70,7 +70,7 @@ class Ensemble:
             series.add(entry)
 
     def warnings(self, toys: int, known: Sequence[str]) -> Iterator[Message]:
-        """Those that the data have too, `known`, are not repeated."""
+        """Yield the warnings about the toys, except those in `known`, which the data have too."""
         if self.failed:
             number, why = next(iter(self.failed.items()))
             yield Message(
@@ -99,7 +99,7 @@ class Ensemble:
 def _analyse_toy(
     plan: Plan, generator: ToyGenerator, calibration: Calibration, toy: int, events: int
 ) -> Result | str:
-    """Its result, or why it has none."""
+    """Draw and analyse one toy, and return its result or the reason why it has none."""
     sample = generator.sample(toy, events)
     try:
         fitted = fit_tracks(plan.fit, sample, generator.calibration(toy, calibration))
@@ -111,7 +111,7 @@ def _analyse_toy(
 
 
 def _on_cluster(client: Any, shared: Sequence[Any], toys: int, events: int) -> Iterator[Result | str]:
-    """In order, with a few waiting for each thread, so that finished ones do not pile up."""
+    """Yield the results of the toys in order. Only a few per thread are submitted ahead, to save memory."""
     arguments, waiting = [sent(client, value) for value in shared], deque[Any]()
     for toy in range(1, toys + 1):
         waiting.append(client.submit(_analyse_toy, *arguments, toy, events, pure=False))
@@ -123,14 +123,14 @@ def _on_cluster(client: Any, shared: Sequence[Any], toys: int, events: int) -> I
 def run_toys(
     plan: Plan, generator: ToyGenerator, calibration: Calibration, toys: int, events: int, client: Any = None
 ) -> Ensemble:
-    """Each toy has a seed of its own, so the outcome does not depend on where it is made."""
+    """Analyse all toys. Each has its own seed, so the outcome does not depend on where it runs."""
     assert plan.moments is not None
     levels = plan.moments.requests[0].levels
     truths: list[Sequence[Moments | None]] = [
         generator.truths(wide) or [None] * levels for wide in range(len(plan.moments.classes.labels))
     ]
     scan = (truth for steps in truths for truth in steps[:-1])
-    ensemble = Ensemble([*(_Series(steps[-1]) for steps in truths), *map(_Series, scan)])
+    ensemble = Ensemble([*(_ClassToys(steps[-1]) for steps in truths), *map(_ClassToys, scan)])
     shared = plan, generator, calibration
     if client is None:
         results: Iterator[Result | str] = (_analyse_toy(*shared, toy, events) for toy in range(1, toys + 1))
@@ -143,7 +143,7 @@ def run_toys(
             else:
                 ensemble.add(result)
             advance(toy, toys)
-    if toys - len(ensemble.failed) < _FEWEST_TOYS:
+    if toys - len(ensemble.failed) < _MIN_TOYS:
         raise MomentError(
             f"only {toys - len(ensemble.failed)} of {toys} toys of {events:,} events could be analysed: "
             f"{next(iter(ensemble.failed.values()))}"

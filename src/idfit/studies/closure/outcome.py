@@ -23,15 +23,16 @@ class Check:
     Attributes
     ----------
     truth
-        Its value in the pool of events that the toys are drawn from.
+        The true value in the pool of events that the toys are drawn from.
     bias, bias_error
         The mean of the toys minus the truth, and the error of that mean.
     error, scatter
         The root mean square of the errors that the toys report, and the standard deviation of their values.
     pull_mean, pull_width, pull_width_error
-        Of (value − truth) / error. Right errors give a width of 1.
+        The mean and the width of the pulls, (value − truth) / error, and the error of that width. Correct
+        errors give a width of 1.
     toys
-        Those in which the result is defined.
+        The number of toys in which the result is defined.
     """
 
     truth: float
@@ -46,18 +47,20 @@ class Check:
 
     @classmethod
     def of(cls, truth: float, values: np.ndarray, errors: np.ndarray) -> Check:
-        pulls, toys, scatter = (values - truth) / errors, len(values), float(values.std(ddof=1))
+        pulls = (values - truth) / errors
+        toys = len(values)
+        scatter = float(values.std(ddof=1))
         width = float(pulls.std(ddof=1))
         return cls(
-            truth,
-            float(values.mean() - truth),
-            scatter / math.sqrt(toys),
-            math.sqrt(np.mean(errors**2)),
-            scatter,
-            float(pulls.mean()),
-            width,
-            width / math.sqrt(2 * (toys - 1)),
-            toys,
+            truth=truth,
+            bias=float(values.mean() - truth),
+            bias_error=scatter / math.sqrt(toys),
+            error=math.sqrt(np.mean(errors**2)),
+            scatter=scatter,
+            pull_mean=float(pulls.mean()),
+            pull_width=width,
+            pull_width_error=width / math.sqrt(2 * (toys - 1)),
+            toys=toys,
         )
 
 
@@ -128,7 +131,9 @@ class Closure:
                     f"{check.pull_width:.2f} ± {check.pull_width_error:.2f}",
                 ]
             )
-        size = f"{self.toys - len(self.failed)} toys of {self.events:,} events{' in all' * bool(entry.label)}"
+        size = f"{self.toys - len(self.failed)} toys of {self.events:,} events"
+        if entry.label:
+            size += " in all"
         header = ["quantity", "truth", "bias", "error", "bias / error", "pull width"]
         return DisplayTable(", ".join(filter(None, [entry.name, size])), header, rows)
 
@@ -137,12 +142,12 @@ class Closure:
 
     @property
     def checks(self) -> list[dict[str, Any]]:
-        """Those of the data; the toys are not checked."""
+        """The checks of the analysis of the data. The toys are not checked."""
         return list(self.record["checks"])
 
     @property
     def notes(self) -> tuple[Message, ...]:
-        """Those of the analysis of the data."""
+        """The notes of the analysis of the data."""
         return tuple(self.record["notes"])
 
     def overview(self) -> str:

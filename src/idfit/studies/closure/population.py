@@ -15,7 +15,7 @@ from idfit.moments.replica_layout import ReplicaLayout
 from idfit.moments.series import Basis
 
 _ROUNDS = 4
-_LEAST_OMEGA = 0.05
+_MIN_OMEGA = 0.05
 _BLOCK_NUMBERS = 2**22
 
 
@@ -29,8 +29,11 @@ def measured_shape(moments: Moments) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _thresholds(mean: float, variance: float) -> np.ndarray:
-    """The standard normal quantiles at which the count steps up."""
-    omega = max(variance / mean, _LEAST_OMEGA)
+    """Return the standard normal quantiles at which a count with this mean and variance steps up.
+
+    With ω = variance / mean, the count is negative binomial for ω > 1, binomial for ω < 1, and else Poisson.
+    """
+    omega = max(variance / mean, _MIN_OMEGA)
     counts = np.arange(int(mean + 12 * np.sqrt(mean * omega) + 30 * omega))
     if omega > 1.001:
         cumulative = special.betainc(mean / (omega - 1), counts + 1, 1 / omega)
@@ -47,8 +50,8 @@ def _correlation(covariance: np.ndarray) -> np.ndarray:
     return np.where(np.eye(len(spread), dtype=bool), 1.0, (covariance / np.outer(spread, spread)).clip(-1, 1))
 
 
-def _root(correlation: np.ndarray) -> np.ndarray:
-    """Unit columns whose products are a correlation matrix near the one given."""
+def _correlation_root(correlation: np.ndarray) -> np.ndarray:
+    """Return a matrix R with unit columns, such that RᵀR is a valid correlation matrix near the given one."""
     values, vectors = np.linalg.eigh(correlation)
     root = (vectors * np.sqrt(values.clip(1e-9))) @ vectors.T
     return np.asarray(root / np.linalg.norm(root, axis=0))
@@ -63,14 +66,14 @@ def make_pool(means: np.ndarray, covariance: np.ndarray, size: int, rng: np.rand
     latent = wanted
     # Whole numbers are less correlated than the normals behind them, which each round makes up for.
     for _ in range(_ROUNDS):
-        columns = (normals @ _root(latent)).T
+        columns = (normals @ _correlation_root(latent)).T
         pool = np.array([np.searchsorted(step, z) for step, z in zip(steps, columns, strict=True)], np.int32)
         latent = (latent + wanted - _correlation(np.atleast_2d(np.cov(pool)))).clip(-1, 1)
     return pool.T
 
 
 def pool_cumulants(pool: np.ndarray, basis: Basis) -> np.ndarray:
-    """As a series, (terms, 1)."""
+    """Return the cumulants of a pool, (events, multiplicities), as series coefficients of shape (terms, 1)."""
     means, sums = pool.mean(axis=0), np.zeros(len(basis))
     for block in np.array_split(pool, len(pool) * len(basis) // _BLOCK_NUMBERS + 1):
         centred, powers = (block - means).T, np.ones((len(basis), len(block)))
@@ -93,9 +96,10 @@ def plain_basis(moments: Moments) -> Basis:
 
 
 def true_moments(like: Moments, cumulants: np.ndarray, per_particle: np.ndarray) -> Moments:
-    """Those of a pool with these `cumulants`, whose particles are counted or marked independently.
+    """Return the exact moments of a pool with these `cumulants`, in the same terms as `like`.
 
-    `per_particle` is what one adds on average to each variable: its probability to be counted, or its mark.
+    Particles are counted or marked independently. `per_particle` is what one particle adds on average to each
+    variable: its probability to be counted, or its mark.
     """
     basis, plain, columns = like.basis, plain_basis(like), ReplicaLayout(2)
     terms = [plain.index[tuple(alpha)] for alpha in _particles(like).tolist()]

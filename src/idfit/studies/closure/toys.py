@@ -39,8 +39,12 @@ _POOL_NUMBERS = 200_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class _Stream:
-    """Tracks of one species: their shares in the places, and its line shape (cells, bins)."""
+class _Component:
+    """The toy tracks of one species.
+
+    `shares`, of shape (places,), distributes them over phase space, and `shape` is the line shape, (cells,
+    bins).
+    """
 
     species: int
     shares: np.ndarray
@@ -52,7 +56,10 @@ class _Stream:
     def draw(
         self, weights: np.ndarray, cells: np.ndarray, size: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The places and codes of tracks in random order. Each place has one of the `weights` and `cells`."""
+        """Draw `size` tracks, and return their places and their (cell, signal bin) codes in random order.
+
+        `weights` and `cells` give the relative probability and the cell of each place.
+        """
         places = rng.permutation(
             np.repeat(np.arange(len(weights)), rng.multinomial(size, _normalised(weights)))
         )
@@ -79,8 +86,8 @@ class _Population:
 
     places: Places
     pool: np.ndarray
-    counted: list[_Stream]
-    others: list[_Stream]
+    counted: list[_Component]
+    others: list[_Component]
     truths: list[Moments]
 
 
@@ -139,16 +146,17 @@ class ToyGenerator:
         self.tracks_per_event = sum(places[wide].tracks.sum() for wide in self._populations) / self.events
 
     def truths(self, wide: int) -> list[Moments]:
-        """For each step of the scan and then the whole acceptance; none for a class without moments."""
+        """Return the true moments of a class in each step of the scan, and last in the whole acceptance."""
         return self._populations[wide].truths if wide in self._populations else []
 
     def _population(self, wide: int, moments: Moments, places: Places) -> _Population:
         settings, request = self._settings, self._settings.requests[0]
         narrow = np.flatnonzero(settings.classes.owners == wide)
-        templates, k = self._templates[settings.set_of_class[narrow[0]]], len(request.species)
+        templates = self._templates[settings.set_of_class[narrow[0]]]
+        species_count = len(request.species)
         shapes = _shapes(templates)
         composition = _normalised(templates.yields.clip(0) * shapes.any(axis=2), 1)
-        left = places.tracks[:, None] * composition[places.cell] / self._narrow_events[narrow].sum()
+        uncounted = places.tracks[:, None] * composition[places.cell] / self._narrow_events[narrow].sum()
         everywhere, no_events = np.arange(len(places.cell)), np.empty(0, np.uint16)
         as_tracks = places.chunk(
             everywhere,
@@ -161,14 +169,20 @@ class ToyGenerator:
         windows, rings, factors = settings.setup.factors.of(as_tracks, request)
         weightings, inside = settings.setup.factors.indices(request), settings.setup.inside(templates)
         counted = []
-        for window, j in (divmod(v, k) for v in request.reported if request.names[v] in moments.names):
+        for window, j in (
+            divmod(v, species_count) for v in request.reported if request.names[v] in moments.names
+        ):
             accepted = (windows == window) & (factors[weightings[j]] > 0)
             seen = np.where(accepted, inside[places.cell, j] / np.maximum(factors[weightings[j]], 1), 1.0)
             efficiency = np.average(self._efficiency[window][narrow, :, j], 0, self._narrow_events[narrow])
-            produced = accepted * left[:, j] / (efficiency[places.cell] * seen)
-            left[accepted, j] = 0
-            counted.append(_Stream(j, _normalised(produced), shapes[:, j], window, seen))
-        others = [_Stream(j, left[:, j], shapes[:, j]) for j in range(k) if left[:, j].any()]
+            produced = accepted * uncounted[:, j] / (efficiency[places.cell] * seen)
+            uncounted[accepted, j] = 0
+            counted.append(_Component(j, _normalised(produced), shapes[:, j], window, seen))
+        others = [
+            _Component(j, uncounted[:, j], shapes[:, j])
+            for j in range(species_count)
+            if uncounted[:, j].any()
+        ]
 
         means, covariance = measured_shape(moments)
         means *= [stream.shares.any() for stream in counted]
@@ -189,12 +203,15 @@ class ToyGenerator:
         return _Population(places, pool, counted, others, truths)
 
     def sample(self, toy: int, events: int) -> ToySample:
-        """A toy that does not fit into memory is drawn again for each pass."""
-        binning, tracks = self._settings.binning, round(events * self.tracks_per_event)
+        """Draw toy number `toy`.
+
+        If it does not fit into memory, the same toy is drawn again for each pass.
+        """
+        binning = self._settings.binning
+        tracks = round(events * self.tracks_per_event)
         tally = Tally(events_read=events, tracks_read=tracks, tracks_kept=tracks)
-        if (
-            5 + 4 * len(binning.track_values) + 2 * len(binning.track_bins)
-        ) * tracks + 12 * events > self._memory:
+        bytes_per_track = 5 + 4 * len(binning.track_values) + 2 * len(binning.track_bins)
+        if bytes_per_track * tracks + 12 * events > self._memory:
             return ToySample(tally, lambda: self._chunks(toy, events))
         chunks = list(self._chunks(toy, events))
         return ToySample(tally, lambda: chunks)

@@ -29,7 +29,7 @@ _END_BYTES = 2**16
 
 
 def digest(*parts: Any) -> str:
-    """Of JSON types, paths and arrays. The order of keys counts, as that of species and cells does."""
+    """Hash JSON types, paths and arrays. The order of keys counts, as that of species and cells does."""
 
     def other(value: Any) -> Any:
         if isinstance(value, np.ndarray):
@@ -45,14 +45,14 @@ def digest(*parts: Any) -> str:
 
 @functools.cache
 def code_identity() -> str:
-    """Of idfit's source text, which a version number does not pin down, and of the libraries' versions."""
+    """Hash idfit's source text, which a version number does not pin down, and the libraries' versions."""
     from importlib.metadata import version
 
     return digest(source_identity(Path(__file__).parents[2]), sys.version, list(map(version, _LIBRARIES)))
 
 
 def source_identity(package: Path) -> str:
-    """Of the Python files of a package, those in linked folders included."""
+    """Hash the Python files of a package, those in linked folders included."""
     paths = (Path(folder, name) for folder, _, names in os.walk(package, followlinks=True) for name in names)
     texts = hashlib.sha256()
     for path in sorted(path for path in paths if path.suffix == ".py"):
@@ -79,7 +79,7 @@ def file_identity(name: str) -> Any:
 
 
 def memory_identity(value: Any) -> str:
-    """Of any value in memory. The pickle is only hashed, never stored or read."""
+    """Hash any value in memory. The pickle is only hashed, never stored or read."""
     state = hashlib.sha256()
     try:
         pickle.Pickler(SimpleNamespace(write=state.update), protocol=5).dump(value)
@@ -102,14 +102,16 @@ class Inputs:
         return self._seen[name]
 
     def of_friends(self, source: Source) -> list[Any]:
-        """Those of the files that a source's trees refer to, which no config names."""
+        """Return the identities of the files that a source's trees refer to, which no config names."""
         if (key := digest(source.files, source.trees, source.friends)) not in self._friends:
             self._friends[key] = friend_files(source)
         return [self.of_file(name) for name in self._friends[key]]
 
     def named_in(self, settings: Any) -> Iterator[Any]:
-        """Those of all files in a part of the config, with globs and lists expanded."""
-        for key, value in settings.items() if isinstance(settings, Mapping) else ():
+        """Yield the identities of all files in a part of the config, with globs and lists expanded."""
+        if not isinstance(settings, Mapping):
+            return
+        for key, value in settings.items():
             if key in _FILE_KEYS and value and not isinstance(value, Mapping):
                 try:
                     names = resolve([value] if isinstance(value, str) else value, self._base)

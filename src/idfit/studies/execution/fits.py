@@ -41,9 +41,9 @@ class StoredFit:
 
     fitted: Fitted
     quality: Quality
-    """Of each class that was fitted."""
+    """The goodness of fit of each class that was fitted."""
     errors: dict[int, np.ndarray]
-    """Of the parameters of each set of templates."""
+    """The errors of the fit parameters, for each set of templates."""
 
     @classmethod
     def of(cls, fitted: Fitted) -> StoredFit:
@@ -168,9 +168,10 @@ def _chosen(templates: Templates, parameter: str) -> np.ndarray:
     chosen = np.flatnonzero([parameter in pair for pair in zip(templates.names, stems, strict=True)])
     if not len(chosen):
         known = list(dict.fromkeys(stems))
+        more = ", …" if len(known) > 30 else ""
         raise ConfigError(
             f"the fit has no parameter '{parameter}'{did_you_mean(parameter, known)} "
-            f"It has {', '.join(known[:30])}{', …' * (len(known) > 30)}"
+            f"It has {', '.join(known[:30])}{more}"
         )
     return chosen
 

@@ -46,19 +46,20 @@ class Finished:
     result: Result
     quality: Quality
     fit_keys: tuple[str, str]
-    """Those of its spectra with its model, and of its entry in the cache."""
+    """The digest of the fit's spectra and model, and the key of the fit's entry in the cache."""
     cached: bool = False
 
 
 class Runner:
-    """The nominal comes first, as the other fits start from its own.
+    """Runs the analyses of a study, the nominal first, since the other fits start from its fit.
 
-    Several variations run at a time. With a Dask client the workers read, make the passes and fit.
+    Several variations run at a time. With a Dask client, the workers read the tracks, make the passes and
+    fit.
     """
 
     def __init__(self, nominal: Task, cache: Cache, client: Any = None) -> None:
         self._nominal, self._cache, self._client = nominal, cache, client
-        self._anchor: tuple[str, StoredFit] | None = None
+        self._nominal_fit: tuple[str, StoredFit] | None = None
 
     def run(self, tasks: Sequence[Task]) -> dict[str, Finished | str]:
         """The outcome or the cause of failure, by key. A failure of the nominal is raised."""
@@ -67,7 +68,7 @@ class Runner:
         outcomes: dict[str, Finished | str] = {key: kept for key in distinct if (kept := self._stored(key))}
         if len(outcomes) < len(distinct) and isinstance(done := outcomes.get(nominal.key), Finished):
             if entry := self._cache.find(done.fit_keys[1]):
-                self._anchor = done.fit_keys[0], StoredFit.load(entry)
+                self._nominal_fit = done.fit_keys[0], StoredFit.load(entry)
             elif nominal.plan.fit.model:
                 del outcomes[nominal.key]
         waiting = [task for key, task in distinct.items() if key not in outcomes]
@@ -124,20 +125,20 @@ class Runner:
     def _analyse(self, task: Task, sample: SharedSample, fits: Fits) -> Finished:
         plan, calibration = task.plan, sample.calibration(task.plan)
         # What is said of a calibration sample depends on its files, and a stored fit only on its counts.
-        bare = replace(calibration, warnings=(), files=())
+        counts_only = replace(calibration, warnings=(), files=())
         if task is self._nominal or plan.fit.model is None:
             # The checks need the whole fit, of which the cache has only a part.
-            fitted = fit_tracks(plan.fit, sample, bare)
+            fitted = fit_tracks(plan.fit, sample, counts_only)
             keys, stored = ("", ""), StoredFit.of(fitted)
             if plan.fit.model is not None:
-                self._anchor = (content := self._content(task, sample, bare)), stored
+                self._nominal_fit = (content := self._fit_key(task, sample, counts_only)), stored
                 keys = content, content
                 with self._cache.adding(content) as folder:
                     stored.save(folder)
         else:
-            keys, stored = self._fit(task, sample, bare, fits)
+            keys, stored = self._fit(task, sample, counts_only, fits)
         if task.shift:
-            stored = shifted(stored, task.shift, plan.fit, bare)
+            stored = shifted(stored, task.shift, plan.fit, counts_only)
         if task is not self._nominal:
             fitted = stored.fitted
         fitted = replace(fitted, warnings=(*calibration.warnings, *fitted.warnings), files=calibration.files)
@@ -149,8 +150,8 @@ class Runner:
             result = replace(result, fits=tuple(map(for_plots, result.fits)), w_sample=None)
         return Finished(result, stored.quality, keys)
 
-    def _content(self, task: Task, sample: SharedSample, calibration: Calibration) -> str:
-        """A fit is known by what it is fitted to, so any change that leaves the spectra alone shares it."""
+    def _fit_key(self, task: Task, sample: SharedSample, calibration: Calibration) -> str:
+        """Return a digest of the model and the spectra, so that analyses which agree in both share their fit."""
         plan, binning = task.plan, task.plan.binning
         return digest(
             task.model_key,
@@ -164,15 +165,17 @@ class Runner:
     def _fit(
         self, task: Task, sample: SharedSample, calibration: Calibration, fits: Fits
     ) -> tuple[tuple[str, str], StoredFit]:
-        content = self._content(task, sample, calibration)
-        if self._anchor and self._anchor[0] == content:
-            return (content, content), self._anchor[1]
+        content = self._fit_key(task, sample, calibration)
+        if self._nominal_fit and self._nominal_fit[0] == content:
+            return (content, content), self._nominal_fit[1]
         # Start values of its own are the point of a variation that has them.
         ours, theirs = task.starts, self._nominal.starts
-        warm = self._anchor if all(ours[name] == theirs[name] for name in ours.keys() & theirs) else None
+        warm_start = (
+            self._nominal_fit if all(ours[name] == theirs[name] for name in ours.keys() & theirs) else None
+        )
         # Only a shift needs the errors of single parameters.
         rough = not task.shift
-        key = digest(content, warm and warm[0], rough)
+        key = digest(content, warm_start and warm_start[0], rough)
         if key not in fits:
             fits.clear()
             if entry := self._cache.find(key):
@@ -180,7 +183,7 @@ class Runner:
             else:
                 counted = CountedSample(sample.counts(task.plan), sample.tally)
                 fits[key] = self._call(
-                    fit_stage, task.plan.fit, counted, calibration, warm and warm[1], rough
+                    fit_stage, task.plan.fit, counted, calibration, warm_start and warm_start[1], rough
                 )
                 if counted.counts[0].size <= _MOST_STORED_BINS:
                     with self._cache.adding(key) as folder:

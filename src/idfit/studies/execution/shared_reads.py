@@ -152,7 +152,8 @@ def with_samples(
     for batch in _batches(tasks):
         reserved = int(memory * _CALIBRATION_SHARE)
         tagged = _read_tagged(batch, reserved)
-        samples = _samples(batch, memory - reserved * bool(tagged and client is None), client)
+        available = memory - reserved if tagged and client is None else memory
+        samples = _samples(batch, available, client)
         for group in batch:
             read = samples.pop(0)
             sample = (

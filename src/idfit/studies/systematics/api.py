@@ -54,16 +54,24 @@ def study(
 
     Parameters
     ----------
-    config, report, templates, data, client, force
-        As for `idfit.run`.
+    config
+        The path of the config file, or its content as a dict.
+    report, templates, data, client, force
+        These have the same meaning as in `idfit.run`.
     output
         The folder to write to. It keeps the finished stages too, so that a later call computes only
         what is new. Without it nothing is kept.
     variations
-        By name, in addition to those of the config. Each has the keys of a ``[variations.name]``
-        table, nested or dotted, as in ``{"narrow": {"input.select": "abs(eta) < 0.7"}}``.
+        Further variations by name, besides those of the config. Each has the keys of a
+        ``[variations.name]`` table, nested or dotted, as in ``{"narrow": {"input.select": "abs(eta) <
+        0.7"}}``.
     prune
         Whether to remove from the folder's cache all that this study does not use.
+
+    Returns
+    -------
+    Study
+        The nominal results with their shifts and systematic errors.
     """
     with claimed(output, "study", force=force, files=["study.json", "study.csv", "study.tex"]):
         planner, wanted, tasks, sources = _planned(config, variations, templates, data)
@@ -92,9 +100,13 @@ def _planned(
     templates: PathLike | Templates | None,
     data: Any,
 ) -> tuple[Planner, list[Variation], dict[str, Task | str], dict[str, SystematicSource]]:
-    """The task of each variation or the cause why it has none, and the sources. The nominal's name is ""."""
+    """Return the planner, the variations, their tasks by name, and the sources of systematic error.
+
+    The nominal's task has the name "". A variation that cannot be planned has the reason in place of a task.
+    """
     table, base, origin = load_table(config)
-    checked, nominal = validate(Config, table, origin), analysis_keys(table)
+    checked = validate(Config, table, origin)
+    nominal = analysis_keys(table)
     if twice := checked.variations.keys() & (variations or {}):
         raise ConfigError(f"the variation '{min(twice)}' is both in {origin} and in `variations`")
     wanted = expand(nominal, {**checked.variations, **(variations or {})}, base, origin)
@@ -127,7 +139,10 @@ def _assembled(
     outcomes: Mapping[str, Finished | str],
     sources: Mapping[str, SystematicSource],
 ) -> Study:
-    results, failed, quality, cached = {}, {}, {}, set()
+    results = {}
+    failed = {}
+    quality = {}
+    cached = set()
     for name, task in tasks.items():
         done = task if isinstance(task, str) else outcomes[task.key]
         if isinstance(done, str) or isinstance(task, str):
@@ -150,6 +165,7 @@ def _assembled(
 
 
 def _unusable(result: Result, nominal: Result) -> str | None:
+    """Return the reason why a variation cannot be compared with the nominal, or None if it can."""
     if not result.valid:
         return "its fit is not valid"
     pairs = [(entry, other) for entry in nominal.classes if (other := partner(entry, result.classes))]
@@ -160,8 +176,11 @@ def _unusable(result: Result, nominal: Result) -> str | None:
     return None
 
 
-def _gist(warning: Message) -> str:
-    """An observable that is undefined in the nominal too is no news, whatever the numbers."""
+def _warning_key(warning: Message) -> str:
+    """Return what identifies a warning when it is compared with the nominal's.
+
+    For an undefined observable that is its place alone.
+    """
     return warning.place if warning.code == "undefined" else warning
 
 
@@ -175,12 +194,12 @@ def _warnings(outcome: Study) -> Iterator[Message]:
         )
     yield from outcome.nominal.warnings
     counted = {name: result for name, result in outcome.variations.items() if name not in outcome.failed}
-    known = set(map(_gist, outcome.nominal.warnings))
+    known = set(map(_warning_key, outcome.nominal.warnings))
     messages = [
         (name, text)
         for name, result in counted.items()
         for text in result.warnings
-        if _gist(text) not in known
+        if _warning_key(text) not in known
     ]
     for name in counted:
         messages += [(name, text) for text in _mismatches(outcome, name)]
@@ -188,6 +207,7 @@ def _warnings(outcome: Study) -> Iterator[Message]:
 
 
 def _mismatches(outcome: Study, name: str) -> Iterator[Message]:
+    """Warn if a variation lacks some of the nominal's results, or has classes with other edges."""
     lacking, moved = [], []
     for entry in (*outcome.classes, *outcome.scan):
         nominal, other = entry.nominal, entry.partners[name]
@@ -197,14 +217,16 @@ def _mismatches(outcome: Study, name: str) -> Iterator[Message]:
         if other is not None and list(other.label.values()) != list(nominal.label.values()):
             moved.append(f"{other.name} with {nominal.name}")
     if lacking:
+        more = ", …" if len(lacking) > 4 else ""
         yield Message(
             "incomplete",
             f"it lacks {len(lacking):,} of the nominal's results "
-            f"({', '.join(lacking[:4])}{', …' * (len(lacking) > 4)}), whose systematic errors go without "
+            f"({', '.join(lacking[:4])}{more}), whose systematic errors go without "
             "it",
         )
     if moved:
+        more = "; …" if len(moved) > 3 else ""
         yield Message(
             "other-edges",
-            f"its classes have other edges; it compares {'; '.join(moved[:3])}{'; …' * (len(moved) > 3)}",
+            f"its classes have other edges; it compares {'; '.join(moved[:3])}{more}",
         )

@@ -27,13 +27,13 @@ class SystematicSource:
     count_insignificant: bool = True
     threshold: float = 2.0
     model_variations: tuple[str, ...] = ()
-    """Those of its variations that probe the same as `error_model`."""
+    """The variations of this source that change line shapes or priors, as `error_model` does."""
 
 
 def sources_of(
     variations: list[Variation], settings: Mapping[str, Any], origin: str
 ) -> dict[str, SystematicSource]:
-    """The sources in the order in which they first appear after that of the model, each with its settings."""
+    """Group the variations into sources, in the order of first appearance, with `error_model` first."""
     study = validate(StudySection, settings, f"{origin}: study")
     members: dict[str, list[str]] = {}
     for variation in variations:
@@ -64,10 +64,10 @@ def sources_of(
 
 @dataclass(frozen=True, eq=False)
 class Budget:
-    """The shifts of some results, and what follows from them.
+    """The systematic error budget of some results, computed from their shifts.
 
-    `shifts` and `errors` are (variations, results), NaN where a variation does not have a result.
-    `model` is (alternatives of the model, results); its squares add up to that of `error_model`.
+    `shifts` and `errors` have the shape (variations, results), with NaN where a variation lacks a result.
+    `model` has the shape (alternative models, results), and its columns add in quadrature to `error_model`.
     """
 
     sources: Mapping[str, SystematicSource]
@@ -103,8 +103,11 @@ class Budget:
         return self.shifts, self.errors, self.significances, self.counted
 
     def _size(self, source: SystematicSource, only: Sequence[str] | None = None) -> np.ndarray:
-        """(up and down, results), from all of a source's variations or `only` some."""
-        shifts = self._entering(source, only)
+        """Apply a source's rule to all of its variations, or `only` to some.
+
+        The outcome has the shape (2, results), for the error upwards and downwards.
+        """
+        shifts = self._counted_shifts(source, only)
         present = np.isfinite(self.shifts[self._rows(source)]).sum(axis=0)
         up, down = shifts.max(axis=0, initial=0), np.abs(shifts.min(axis=0, initial=0))
         size = {
@@ -116,31 +119,36 @@ class Budget:
         return np.broadcast_to(np.where(present > 0, size, np.nan), (2, len(up)))
 
     @cached_property
-    def _excess(self) -> np.ndarray:
-        """What `error_model` adds to the variations of the model: upwards, downwards, and symmetric.
+    def _model_excess(self) -> np.ndarray:
+        """What `error_model` adds to the variations of line shapes and priors: √max(0, model² − varied²).
 
-        Both estimate the same uncertainty, so together they give the larger of the two and not their sum.
+        Both estimate the same uncertainty, so together they give the larger of the two. The shape is (3,
+        results), for the error upwards, downwards and symmetric.
         """
         varied = np.zeros((3, self.shifts.shape[1]))
         for source in (source for source in self.sources.values() if source.model_variations):
             size = np.nan_to_num(self._size(source, source.model_variations))
             varied += np.vstack([size, size.max(axis=0)]) ** 2
-        return np.sqrt(((0 if self.model is None else (self.model**2).sum(axis=0)) - varied).clip(0))
+        model_variance = 0 if self.model is None else (self.model**2).sum(axis=0)
+        return np.sqrt((model_variance - varied).clip(0))
 
     @cached_property
     def by_source(self) -> np.ndarray:
         """The size of each source, (sources, up and down, results); NaN if it has no variation left."""
-        return np.array([self._size(s) if s.variations else self._excess[:2] for s in self.sources.values()])
+        return np.array(
+            [self._size(s) if s.variations else self._model_excess[:2] for s in self.sources.values()]
+        )
 
     @cached_property
     def sizes(self) -> np.ndarray:
         """The symmetric size of each source, (sources, results). An envelope gives its larger side."""
         pairs = zip(self.sources.values(), self.by_source, strict=True)
         return np.array(
-            [size.max(axis=0) if source.variations else self._excess[2] for source, size in pairs]
+            [size.max(axis=0) if source.variations else self._model_excess[2] for source, size in pairs]
         )
 
-    def _entering(self, source: SystematicSource, only: Sequence[str] | None = None) -> np.ndarray:
+    def _counted_shifts(self, source: SystematicSource, only: Sequence[str] | None = None) -> np.ndarray:
+        """Return the shifts of a source, (variations, results), with 0 for those that do not count."""
         if not source.variations and self.model is not None:
             return self.model
         rows = [i for i in self._rows(source) if only is None or self.variations[i] in only]
@@ -148,19 +156,22 @@ class Budget:
 
     @cached_property
     def sides(self) -> np.ndarray:
-        """The total upwards and downwards, (2, results)."""
+        """The quadratic sum of all sources upwards and downwards, of shape (2, results)."""
         return np.sqrt(np.nansum(self.by_source**2, axis=0))
 
     @cached_property
     def total(self) -> np.ndarray:
-        """The symmetric total."""
+        """The quadratic sum of the symmetric sizes of all sources, for each result."""
         return np.sqrt(np.nansum(self.sizes**2, axis=0))
 
     def covariance(self) -> np.ndarray:
-        """Each source's sizes, correlated as its shifts are. The diagonal is the square of `total`."""
+        """Return the systematic covariance, (results, results), whose diagonal is the square of `total`.
+
+        A source with sizes s and shifts δ adds s_a s_b Σδ_aδ_b / √(Σδ_a² Σδ_b²), summed over its variations.
+        """
         matrix = np.zeros((self.shifts.shape[1],) * 2)
         for source, size in zip(self.sources.values(), self.sizes, strict=True):
-            shifts = self._entering(source)
+            shifts = self._counted_shifts(source)
             norm = np.linalg.norm(shifts, axis=0)
             scaled = shifts * np.divide(size, norm, out=np.zeros_like(norm), where=norm > 0)
             matrix += scaled.T @ scaled

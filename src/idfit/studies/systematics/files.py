@@ -55,7 +55,10 @@ def _write_breakdown(study: Study, path: Path, note: str) -> None:
 
 
 def write_study(study: Study, folder: Path, report: bool, stored: Mapping[str, Path]) -> None:
-    """`stored` has the folder in the cache of the nominal, under "", and of each variation."""
+    """Write the files of a study.
+
+    `stored` gives the cache folder of each variation, and of the nominal under "".
+    """
     with staging(folder, _OUTDATED) as scratch:
         for number, name in enumerate(["", *study.variations]):
             ignored = shutil.ignore_patterns("checksum", "fits.json")
@@ -68,9 +71,11 @@ def write_study(study: Study, folder: Path, report: bool, stored: Mapping[str, P
 
 
 def _write_tables(study: Study, folder: Path) -> None:
-    rows, wanted = study_rows(study), set(leading_quantities(study.nominal))
+    rows = study_rows(study)
+    wanted = set(leading_quantities(study.nominal))
     leading = [row for row in rows if row.quantity in wanted]
-    note, publication = caveat(study, leading), PublicationSection.of(study.nominal.record)
+    note = caveat(study, leading)
+    publication = PublicationSection.of(study.nominal.record)
     write_json(folder / "study.json", study_content(study))
     write_csv(rows, folder / "study.csv")
     header = ["class", "acceptance", "quantity", "source", "variation", *SHIFT_KEYS]

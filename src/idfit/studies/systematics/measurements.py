@@ -47,7 +47,7 @@ class Measurement(NDArrayOperatorsMixin):
     Attributes
     ----------
     value, error
-        Those of the nominal analysis.
+        The value and the statistical error in the nominal analysis.
     systematic
         The sizes of all sources in quadrature.
     systematic_up, systematic_down
@@ -55,7 +55,7 @@ class Measurement(NDArrayOperatorsMixin):
     sources
         The size of each source. That of "error_model" is its excess over the variations of the model.
     shifts
-        By variation.
+        The `Shift` in each variation, by name.
     missing
         The variations that failed or do not have this result, so that `systematic` lacks them.
     nominal, varied, rules
@@ -79,7 +79,7 @@ class Measurement(NDArrayOperatorsMixin):
     def of(
         cls, nominal: Estimate, varied: Mapping[str, Estimate | None], rules: Mapping[str, SystematicSource]
     ) -> Measurement:
-        """From the result of the nominal and of each variation, which is None where that has none."""
+        """Combine the nominal result with that of each variation, or None where a variation lacks it."""
         budget = _budget([nominal], {name: [each] for name, each in varied.items()}, rules)
         known = dict(zip(varied, np.isfinite(budget.shifts[:, 0]), strict=True))
         shifts = {
@@ -101,9 +101,9 @@ class Measurement(NDArrayOperatorsMixin):
         )
 
     def in_variation(self, name: str) -> Estimate | None:
-        """The result in a variation, as if of the nominal's events.
+        """Return the result in a variation, marked as coming from the nominal's events.
 
-        One of another study leaves it nominal.
+        A variation that belongs to another study leaves the result at its nominal value.
         """
         if (found := self.varied.get(name, self.nominal)) is None or found.columns.joined:
             return found
@@ -145,7 +145,8 @@ class Measurement(NDArrayOperatorsMixin):
         value, error, systematic = (
             (format(x, specification) for x in numbers) if specification else rounded(*numbers)
         )
-        return f"{value} ± {error} (stat) ± {systematic} (syst{', incomplete' * bool(self.missing)})"
+        label = "syst, incomplete" if self.missing else "syst"
+        return f"{value} ± {error} (stat) ± {systematic} ({label})"
 
 
 def _budget(
@@ -196,7 +197,7 @@ class ClassStudy:
         return found
 
     def estimates(self, keys: Sequence[str]) -> list[Estimate]:
-        """The nominal's."""
+        """Return the nominal results with these keys."""
         values = self.nominal.values
         return [values[key] if key in values else self.nominal[key] for key in keys]
 
@@ -206,12 +207,12 @@ class ClassStudy:
 
     @property
     def keys(self) -> list[str]:
-        """Those of all moments and observables, and then of the pair correlations."""
+        """The keys of all moments and observables, followed by those of the pair correlations."""
         return [*self.nominal.values, *self.nominal.pair_values]
 
     @cached_property
     def full_budget(self) -> Budget:
-        """Of all `keys`."""
+        """The systematic error budget of all results in `keys`."""
         return self.budget(self.keys)
 
     @property

@@ -33,7 +33,7 @@ class Study:
     failed
         The cause for each variation that is left out of the systematic errors.
     warnings
-        Those of the study, of the nominal, and what is new in a variation.
+        The warnings of the study itself, those of the nominal, and those that are new in a variation.
     """
 
     nominal: Result
@@ -42,7 +42,7 @@ class Study:
     warnings: tuple[Message, ...]
     sources: Mapping[str, SystematicSource]
     quality: Mapping[str, Quality]
-    """By variation; the nominal's is under ""."""
+    """The quality of the fits of each variation by name, and of the nominal under ""."""
     cached: frozenset[str]
 
     @property
@@ -52,12 +52,12 @@ class Study:
 
     @property
     def checks(self) -> list[dict[str, Any]]:
-        """Those of the nominal; the variations are not checked."""
+        """The checks of the nominal analysis. The variations are not checked."""
         return self.nominal.checks
 
     @property
     def notes(self) -> tuple[Message, ...]:
-        """Those of the nominal."""
+        """The notes of the nominal analysis."""
         return self.nominal.notes
 
     @cached_property
@@ -72,7 +72,7 @@ class Study:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Of the multiplicities."""
+        """The names of the multiplicities."""
         return next(entry.moments.names for entry in self.nominal.classes if entry.moments)
 
     def _partner(self, entry: ClassResult, name: str) -> ClassResult | None:
@@ -95,7 +95,13 @@ class Study:
         return iter(self.nominal)
 
     def to_frame(self) -> Any:
-        """A pandas DataFrame with a row for each result in each class, and a column for each source."""
+        """Tabulate the results with their systematic errors.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each result in each class, and a column for each source.
+        """
         rows = []
         for entry in (*self.classes, *self.scan):
             budget = entry.full_budget
@@ -115,7 +121,18 @@ class Study:
         return data_frame(rows)
 
     def covariance(self, keys: Sequence[str]) -> np.ndarray:
-        """The systematic covariance of these results in the first class, then in the second, and so on."""
+        """Return the systematic covariance of some results in all classes.
+
+        Parameters
+        ----------
+        keys
+            The moments or observables.
+
+        Returns
+        -------
+        numpy.ndarray
+            A square matrix, whose rows are the `keys` in the first class, then in the second, and so on.
+        """
         keys = [keys] if isinstance(keys, str) else keys
         return joint_covariance([(entry, keys) for entry in self.classes])
 

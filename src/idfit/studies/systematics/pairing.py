@@ -19,8 +19,9 @@ _ROUNDING = 1e-6
 def _same_bin(ours: Any, theirs: Any) -> bool:
     if not (isinstance(ours, list) and isinstance(theirs, list)):
         return bool(ours == theirs)
-    (low, inner_low), (inner_high, high) = (sorted(pair) for pair in zip(ours, theirs, strict=True))
-    return bool(inner_high - inner_low > (high - low) / 2)
+    union_low, overlap_low = sorted((ours[0], theirs[0]))
+    overlap_high, union_high = sorted((ours[1], theirs[1]))
+    return bool(overlap_high - overlap_low > (union_high - union_low) / 2)
 
 
 def _same_class(ours: Label, theirs: Label) -> bool:
@@ -77,11 +78,15 @@ def paired_shifts(
     if pairs:
         columns = nominal[0].columns
         stop = columns.block(0).stop
-        before, after = np.array(
-            [[e.replicas[:stop] for e in pair if e is not None] for pair in pairs.values()]
-        ).swapaxes(0, 1)
-        scale, error = (np.linalg.norm(columns.deviations(v, 0), axis=1) for v in (before, after - before))
+        replicas = np.array(
+            [[each.replicas[:stop] for each in pair if each is not None] for pair in pairs.values()]
+        )
+        # Both are (results, 1 + subsamples): the value, and then its joint replicas.
+        before, after = replicas.swapaxes(0, 1)
+        scale = np.linalg.norm(columns.deviations(before, 0), axis=1)
+        error = np.linalg.norm(columns.deviations(after - before, 0), axis=1)
         shift = after[:, 0] - before[:, 0]
         real = np.maximum(np.abs(shift), error) > _ROUNDING * scale
-        shifts[list(pairs)], errors[list(pairs)] = np.where(real, shift, 0.0), np.where(real, error, 0.0)
+        shifts[list(pairs)] = np.where(real, shift, 0.0)
+        errors[list(pairs)] = np.where(real, error, 0.0)
     return shifts, errors

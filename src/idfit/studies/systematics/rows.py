@@ -14,10 +14,15 @@ SOURCE = "sys,"
 
 
 def _errors(entry: ClassStudy) -> dict[str, dict[str, Error]]:
-    """By key: the statistical error, the systematic one, and the size of each source."""
+    """Return for each result its statistical error, its systematic error, and the size of each source."""
     budget = entry.full_budget
-    uneven = any(source.rule == "envelope" and source.model_variations for source in budget.sources.values())
-    sided = [source.rule == "envelope" if source.variations else uneven for source in budget.sources.values()]
+    model_is_asymmetric = any(
+        source.rule == "envelope" and source.model_variations for source in budget.sources.values()
+    )
+    asymmetric = [
+        source.rule == "envelope" if source.variations else model_is_asymmetric
+        for source in budget.sources.values()
+    ]
 
     def size(pair: list[float], both: bool) -> Error:
         up, down = pair
@@ -25,8 +30,10 @@ def _errors(entry: ClassStudy) -> dict[str, dict[str, Error]]:
 
     found = {}
     for k, (key, record) in enumerate(zip(entry.keys, records(entry.estimates(entry.keys)), strict=True)):
-        found[key] = {"stat": record["error"], "syst": size(budget.sides[:, k].tolist(), any(sided))}
-        for name, pair, both in zip(budget.sources, budget.by_source[:, :, k].tolist(), sided, strict=True):
+        found[key] = {"stat": record["error"], "syst": size(budget.sides[:, k].tolist(), any(asymmetric))}
+        for name, pair, both in zip(
+            budget.sources, budget.by_source[:, :, k].tolist(), asymmetric, strict=True
+        ):
             found[key][SOURCE + name] = size(pair, both)
     return found
 
@@ -43,18 +50,26 @@ def study_pair_rows(study: Study) -> list[Row]:
 
 
 def _class_rows(entry: ClassStudy, faults: list[str]) -> Iterator[Row]:
-    nominal, errors = entry.nominal, _errors(entry)
+    nominal = entry.nominal
+    errors = _errors(entry)
     for k, (key, estimate) in enumerate(nominal.values.items()):
         missing = entry.full_budget.missing(k)
         notes = [*faults, f"incomplete: lacks {', '.join(missing)}"] if missing else faults
         beside = values_beside(nominal, key)
         yield Row(
-            key, estimate.value, errors[key], nominal.label, nominal.acceptance, "; ".join(notes), beside
+            key,
+            estimate.value,
+            errors[key],
+            label=nominal.label,
+            acceptance=nominal.acceptance,
+            note="; ".join(notes),
+            beside=beside,
         )
     for key, why in nominal.undefined.items():
-        yield Row(key, None, {}, nominal.label, nominal.acceptance, why)
-    for key in nominal.observables if nominal.moments is None else ():
-        yield Row(key, None, {}, nominal.label, nominal.acceptance, "no moments")
+        yield Row(key, None, {}, label=nominal.label, acceptance=nominal.acceptance, note=why)
+    if nominal.moments is None:
+        for key in nominal.observables:
+            yield Row(key, None, {}, label=nominal.label, acceptance=nominal.acceptance, note="no moments")
 
 
 def study_rows(study: Study) -> list[Row]:
@@ -65,7 +80,7 @@ def study_rows(study: Study) -> list[Row]:
 
 
 def by_source(row: Row) -> Row:
-    """With errors that add in quadrature."""
+    """Drop the total systematic error from a row, so that the remaining errors add in quadrature."""
     return replace(row, errors={name: size for name, size in row.errors.items() if name != "syst"})
 
 

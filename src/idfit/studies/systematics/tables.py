@@ -21,7 +21,7 @@ def shown(key: str, entry: ClassStudy) -> str:
 
 
 def rounded_together(value: float, error: float, others: Sequence[float]) -> list[str]:
-    """To the second digit of the statistical error, or the fourth of a much larger one."""
+    """Round a value and its errors alike: to two digits of `error`, or four of a much larger one in `others`."""
     largest = max((size for size in others if math.isfinite(size)), default=0.0)
     texts = rounded(value, max(error, largest / 100), error, *others)
     numbers = zip((value, error, *others), (texts[0], *texts[2:]), strict=True)
@@ -30,7 +30,9 @@ def rounded_together(value: float, error: float, others: Sequence[float]) -> lis
 
 def breakdown(entry: ClassStudy) -> DisplayTable:
     """Each leading result with its errors, and the size of each source."""
-    nominal, keys, rows = entry.nominal, entry.leading, []
+    nominal = entry.nominal
+    keys = entry.leading
+    rows = []
     budget = entry.budget(keys)
     for k, key in enumerate(keys):
         estimate = nominal.values[key]
@@ -39,8 +41,9 @@ def breakdown(entry: ClassStudy) -> DisplayTable:
         total, *parts = (
             up if up == down else f"+{up} −{down}" for up, down in zip(sizes[::2], sizes[1::2], strict=True)
         )
-        lacking = bool(budget.missing(k))
-        rows.append([shown(key, entry), value, error, total + INCOMPLETE * lacking, *parts])
+        if budget.missing(k):
+            total += INCOMPLETE
+        rows.append([shown(key, entry), value, error, total, *parts])
     rows += [[key, "undefined", *[""] * (2 + len(budget.sources))] for key in nominal.undefined]
     title = ", ".join(filter(None, [nominal.name, f"{nominal.events:,} events"]))
     if any(row[3].endswith(INCOMPLETE) for row in rows):
@@ -49,7 +52,8 @@ def breakdown(entry: ClassStudy) -> DisplayTable:
 
 
 def shift_table(entry: ClassStudy, key: str) -> DisplayTable:
-    shifts, rows = entry[key].shifts, []
+    shifts = entry[key].shifts
+    rows = []
     for source, members in entry.sources.items():
         for name in members.variations:
             if shift := shifts.get(name):
@@ -85,14 +89,19 @@ def quality_table(
         if result is None:
             rows.append([name, "FAILED", "", "", "", ""])
             continue
-        fits, quality = qualities[name], ["–"] * 2
+        fits = qualities[name]
+        quality = ["–", "–"]
         if fits:
             worst = max(fits, key=lambda fit: fit["misplaced"] or 0)
             place = f" ({describe(worst['class'])})" if len(fits) > 1 and worst["misplaced"] else ""
             chi2, ndf = (sum(fit[key] or 0 for fit in fits) for key in ("chi2", "ndf"))
             quality = [f"{chi2:.0f}/{ndf:.0f}", f"{worst['misplaced'] or 0:.2%}{place}"]
-        state = "NOT VALID" if not result.valid else "valid" if fits else "not fitted"
-        state = "FAILED" if name in failed and result.valid else state
+        if not result.valid:
+            state = "NOT VALID"
+        elif name in failed:
+            state = "FAILED"
+        else:
+            state = "valid" if fits else "not fitted"
         tracks = result.record["input"]["tracks_kept"]
         rows.append([name or "nominal", state, *quality, f"{tracks:,}", str(len(result.warnings))])
     return DisplayTable("Fits", ["analysis", "fit", "χ²/ndf", "misplaced", "tracks", "warnings"], rows)

@@ -1,4 +1,4 @@
-"""The trap of a variation that counts other tracks with the nominal's efficiencies."""
+"""A warning for variations that count other tracks, but keep the nominal's efficiencies."""
 
 from __future__ import annotations
 
@@ -22,7 +22,10 @@ def _selects(place: Place) -> bool:
 
 
 def _loss(study: Study, variation: Variation) -> float | None:
-    """The share by which the variation lacks the particles whose efficiency it keeps, if that counts."""
+    """Return the fraction of particles that a variation loses, or None if that is not significant.
+
+    Only the species whose efficiency the variation leaves unchanged are counted.
+    """
     corrected = {
         place[1] for place in variation.changes if place[0] == "species" and "efficiency" in place[2:]
     }
@@ -52,7 +55,9 @@ def trivial_shifts(study: Study, variations: Sequence[Variation]) -> Iterator[Me
         if (loss := _loss(study, variation)) is not None
     ]
     if found:
-        listed = ", ".join(found[:_NAMED]) + f" and {len(found) - _NAMED} more" * (len(found) > _NAMED)
+        listed = ", ".join(found[:_NAMED])
+        if len(found) > _NAMED:
+            listed += f" and {len(found) - _NAMED} more"
         yield Message(
             "track-loss",
             f"the selection of {listed} changes the number of tracks, but not the efficiencies. The "
