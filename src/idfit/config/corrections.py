@@ -294,7 +294,7 @@ def _flatten_windows(given: Any) -> Any:
 
 
 class CorrectionsSection(Section):
-    """`[corrections]` are applied in a fixed order, after the identification and the efficiency correction."""
+    """`[corrections]` are applied in a fixed order, after identification and efficiency correction."""
 
     subtract: SubtractSection | None = None
     """This removes background events, such as collisions outside the target, using a second sample that holds

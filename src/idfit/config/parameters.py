@@ -165,7 +165,7 @@ class LawFormula(_WithParameters):
 
 
 def own_or(formula: type[Section], *objects: type) -> BeforeValidator:
-    """Make a validator that accepts a name, a table for `formula`, a function, or one of the types `objects`."""
+    """Make a validator that accepts a name, a table for `formula`, a function, or one of `objects`."""
 
     def chosen(given: Any) -> Any:
         if isinstance(given, Mapping):

@@ -139,7 +139,7 @@ def results_content(result: Result) -> dict[str, Any]:
 
 
 def _summed_model_error(model_errors: list[Any]) -> float | None:
-    """Add the model errors of the classes linearly, since a fault of their common model moves them together."""
+    """Add the model errors of the classes linearly, since the classes share their model."""
     return None if None in model_errors else sum(model_errors)
 
 

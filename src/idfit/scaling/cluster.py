@@ -110,7 +110,7 @@ class Share:
         return sum(tracks.bytes_in_memory for tracks in read)
 
     def read(self) -> list[list[Tracks | InputError]]:
-        """Read the files on the first call, and return the tracks or the error of each part in each binning."""
+        """Return the tracks or the error of each part in each binning. The files are read only once."""
         parts, binnings, memory = self._arguments
         with self._lock:
             if self._by_part is None:

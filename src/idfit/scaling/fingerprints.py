@@ -101,7 +101,7 @@ class Fingerprint:
         return {"analysis": self._digests, "contents": list(contents)}
 
     def _contents(self, numbers: Collection[int]) -> dict[int, list[list[str] | None]]:
-        """Return the identities of the input files with these numbers, each followed by those of its friends."""
+        """Return the identities of the input files with these numbers, and of their friend files."""
 
         def identities(number: int) -> list[list[str] | None]:
             name = self.files[number]

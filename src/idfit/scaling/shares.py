@@ -1,4 +1,4 @@
-"""Shares of a sample: groups of its files that are read separately, and whose outcomes add up to the whole."""
+"""Shares of a sample: groups of its files that are read separately, and whose outcomes add up."""
 
 from __future__ import annotations
 

@@ -51,7 +51,7 @@ Overrides = dict[str, Any]
 
 
 class VariationSection(Section):
-    """`[variations.name]` is one change of the analysis, which `idfit study` compares with the nominal one."""
+    """`[variations.name]` is one change of the analysis, which `idfit study` compares with the nominal."""
 
     source: Annotated[StrictStr, Field(min_length=1)] | None = None
     """The variation belongs to this source of systematic error. By default it is a source of its own, with

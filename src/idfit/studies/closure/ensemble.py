@@ -39,7 +39,8 @@ class _ClassToys:
     found: dict[str, list[tuple[float, float]]] = field(default_factory=dict)
 
     def add(self, entry: ClassResult) -> None:
-        self.last = entry if entry.moments or self.last is None else self.last
+        if entry.moments or self.last is None:
+            self.last = entry
         for key, record in zip(entry.values, records(list(entry.values.values())), strict=True):
             # The toys have exactly the configured efficiency, so its error is no part of their scatter.
             variance = independent_errors(record)["stat"] ** 2
@@ -48,7 +49,8 @@ class _ClassToys:
 
     def summary(self) -> ClassClosure:
         assert self.last is not None
-        true, checks = ClassResult({}, 0, self.truth), {}
+        true = ClassResult({}, 0, self.truth)
+        checks = {}
         for key, pairs in self.found.items():
             if len(pairs) >= _MIN_TOYS and (truth := estimate_of(true, key)) is not None:
                 checks[key] = Check.of(truth.value, *np.array(pairs).T)
@@ -112,7 +114,8 @@ def _analyse_toy(
 
 def _on_cluster(client: Any, shared: Sequence[Any], toys: int, events: int) -> Iterator[Result | str]:
     """Yield the results of the toys in order. Only a few per thread are submitted ahead, to save memory."""
-    arguments, waiting = [sent(client, value) for value in shared], deque[Any]()
+    arguments = [sent(client, value) for value in shared]
+    waiting = deque[Any]()
     for toy in range(1, toys + 1):
         waiting.append(client.submit(_analyse_toy, *arguments, toy, events, pure=False))
         if len(waiting) > _WAITING_PER_THREAD * max(1, sum(client.nthreads().values())):

@@ -47,6 +47,14 @@ class Check:
 
     @classmethod
     def of(cls, truth: float, values: np.ndarray, errors: np.ndarray) -> Check:
+        """Summarise the values and the errors that the toys gave for one result.
+
+        Examples
+        --------
+        >>> check = Check.of(10.0, values=np.array([9.5, 10.5, 11.5]), errors=np.ones(3))
+        >>> check.bias, check.pull_width
+        (0.5, 1.0)
+        """
         pulls = (values - truth) / errors
         toys = len(values)
         scatter = float(values.std(ddof=1))

@@ -1,4 +1,4 @@
-"""Where in phase space the tracks of toys lie: at the places of real tracks."""
+"""The positions of toy tracks in phase space, called places, which are taken from real tracks."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ from idfit.events.chunk import Chunk
 from idfit.pipeline.samples import Sample
 from idfit.pipeline.stages.settings import MomentSettings
 
-_MOST_DONORS = 50_000
-"""So many real tracks of each class lend their kinematics to the toys."""
+_MAX_DONORS = 50_000
+"""At most this many real tracks of each class, the donors, give their kinematics to the toys."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,24 +47,26 @@ class Places:
 
 
 @dataclass(frozen=True)
-class _Seen:
-    """The events by narrow class, the tracks by (class, label, cell), and the first tracks of each class.
+class _TrackSummary:
+    """What the toys need to know of the real events.
 
-    Those are rows of the cell, the label, each track value and each track bin.
+    `events` counts the events of each narrow class, and `tracks` the tracks by (class, label, cell). `donors`
+    holds the first tracks of each class, with a column for each track and rows for the cell, the label, each
+    track value and each track bin.
     """
 
     events: np.ndarray
     tracks: np.ndarray
     donors: tuple[np.ndarray, ...]
 
-    def __add__(self, other: _Seen) -> _Seen:
-        donors = (np.hstack(pair)[:, :_MOST_DONORS] for pair in zip(self.donors, other.donors, strict=True))
-        return _Seen(self.events + other.events, self.tracks + other.tracks, tuple(donors))
+    def __add__(self, other: _TrackSummary) -> _TrackSummary:
+        donors = (np.hstack(pair)[:, :_MAX_DONORS] for pair in zip(self.donors, other.donors, strict=True))
+        return _TrackSummary(self.events + other.events, self.tracks + other.tracks, tuple(donors))
 
 
 @dataclass(frozen=True)
 class _Survey:
-    """The pass that gives `_Seen`."""
+    """The pass that gives `_TrackSummary`."""
 
     shape: tuple[int, int, int]
     owners: np.ndarray
@@ -72,22 +74,24 @@ class _Survey:
     columns: int
     """The number of track values and track bins. Without any, no tracks are kept."""
 
-    def __call__(self, chunks: Iterable[Chunk]) -> _Seen:
+    def __call__(self, chunks: Iterable[Chunk]) -> _TrackSummary:
         no_donors = (np.empty((2 + self.columns, 0)),) * self.shape[0]
-        seen = _Seen(np.zeros(len(self.owners)), np.zeros(self.shape), no_donors)
+        seen = _TrackSummary(np.zeros(len(self.owners)), np.zeros(self.shape), no_donors)
         for chunk in chunks:
             wide = np.repeat(self.owners[chunk.event_class], np.diff(chunk.offsets))
-            cell, label = chunk.code // self.bins, np.ones_like(wide) if chunk.label is None else chunk.label
+            cell = chunk.code // self.bins
+            label = np.ones_like(wide) if chunk.label is None else chunk.label
             tracks = np.bincount(
                 np.ravel_multi_index((wide, label, cell), self.shape), minlength=seen.tracks.size
             )
-            columns, donors = [cell, label, *chunk.track_values.values(), *chunk.track_bins], []
+            columns = [cell, label, *chunk.track_values.values(), *chunk.track_bins]
+            donors = []
             for number, known in enumerate(seen.donors):
-                room = _MOST_DONORS - known.shape[1] if self.columns else 0
+                room = _MAX_DONORS - known.shape[1] if self.columns else 0
                 rows = np.flatnonzero(wide == number)[:room] if room else slice(0)
                 donors.append(np.array([column[rows] for column in columns], dtype=float))
             events = np.bincount(chunk.event_class, minlength=len(self.owners))
-            seen += _Seen(events, tracks.reshape(self.shape), tuple(donors))
+            seen += _TrackSummary(events, tracks.reshape(self.shape), tuple(donors))
         return seen
 
 
@@ -95,7 +99,8 @@ def survey(
     settings: MomentSettings, sample: Sample, sampled: MomentSettings
 ) -> tuple[np.ndarray, list[Places]]:
     """The events of each narrow class, and the places of each class. The sample was read for `sampled`."""
-    binning, request = sampled.binning, settings.requests[0]
+    binning = sampled.binning
+    request = settings.requests[0]
     shape = (len(settings.classes.labels), 1 + request.levels * request.window_count, binning.n_cells)
     texts = binning.track_values
     seen = sample.run(

@@ -20,8 +20,12 @@ _BLOCK_NUMBERS = 2**22
 
 
 def measured_shape(moments: Moments) -> tuple[np.ndarray, np.ndarray]:
-    """The means and their covariance matrix. What was not reconstructed is as for independent Poissons."""
-    basis, cumulants = moments.basis, moments.coefficients[:, 0] * moments.basis.factorials
+    """Return the means of the multiplicities and their covariance matrix.
+
+    Second moments that were not reconstructed are taken from independent Poisson distributions.
+    """
+    basis = moments.basis
+    cumulants = moments.coefficients[:, 0] * basis.factorials
     count = len(moments.names)
     means = cumulants[basis.of_degree(1)][:count].clip(0)
     second = basis.up[basis.of_degree(1)][:count, :count]
@@ -58,11 +62,15 @@ def _correlation_root(correlation: np.ndarray) -> np.ndarray:
 
 
 def make_pool(means: np.ndarray, covariance: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
-    """Counts (size, multiplicities): binomial, Poisson or negative binomial, joined by a Gaussian copula."""
+    """Draw `size` events with about these means and covariances, as an array (size, multiplicities).
+
+    Each multiplicity is binomial, Poisson or negative binomial, and a Gaussian copula correlates them.
+    """
     steps = [
         _thresholds(m, v) if m > 0 else np.empty(0) for m, v in zip(means, np.diag(covariance), strict=True)
     ]
-    normals, wanted = rng.standard_normal((size, len(means))), _correlation(covariance)
+    normals = rng.standard_normal((size, len(means)))
+    wanted = _correlation(covariance)
     latent = wanted
     # Whole numbers are less correlated than the normals behind them, which each round makes up for.
     for _ in range(_ROUNDS):
@@ -73,10 +81,12 @@ def make_pool(means: np.ndarray, covariance: np.ndarray, size: int, rng: np.rand
 
 
 def pool_cumulants(pool: np.ndarray, basis: Basis) -> np.ndarray:
-    """Return the cumulants of a pool, (events, multiplicities), as series coefficients of shape (terms, 1)."""
-    means, sums = pool.mean(axis=0), np.zeros(len(basis))
+    """Return the cumulants of a pool (events, multiplicities) as series coefficients (terms, 1)."""
+    means = pool.mean(axis=0)
+    sums = np.zeros(len(basis))
     for block in np.array_split(pool, len(pool) * len(basis) // _BLOCK_NUMBERS + 1):
-        centred, powers = (block - means).T, np.ones((len(basis), len(block)))
+        centred = (block - means).T
+        powers = np.ones((len(basis), len(block)))
         for term in range(1, len(basis)):
             np.multiply(powers[basis.parents[term]], centred[basis.factors[term]], out=powers[term])
         sums += powers.sum(axis=1)
@@ -91,7 +101,7 @@ def _particles(moments: Moments) -> np.ndarray:
 
 
 def plain_basis(moments: Moments) -> Basis:
-    """The terms of the multiplicities alone that those of some moments follow from."""
+    """Return the basis in the unmarked multiplicities whose terms determine all of `moments`."""
     return Basis(map(tuple, _particles(moments).tolist()))
 
 
@@ -101,7 +111,9 @@ def true_moments(like: Moments, cumulants: np.ndarray, per_particle: np.ndarray)
     Particles are counted or marked independently. `per_particle` is what one particle adds on average to each
     variable: its probability to be counted, or its mark.
     """
-    basis, plain, columns = like.basis, plain_basis(like), ReplicaLayout(2)
+    basis = like.basis
+    plain = plain_basis(like)
+    columns = ReplicaLayout(2)
     terms = [plain.index[tuple(alpha)] for alpha in _particles(like).tolist()]
     factorial = (series.to_factorial(plain, cumulants)[:, 0] * plain.factorials)[terms]
     factorial *= np.prod(per_particle**basis.exponents, axis=1) / basis.factorials

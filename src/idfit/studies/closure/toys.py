@@ -72,16 +72,19 @@ class _Component:
 
 @dataclass(frozen=True, eq=False)
 class _Population:
-    """The events of one class.
+    """The population from which the toy events of one class are drawn.
 
     Attributes
     ----------
+    pool
+        The produced multiplicities, of shape (events, multiplicities).
     counted
-        For each multiplicity of the pool; the shares are of the produced particles.
+        A component for each multiplicity of the pool. Its shares are fractions of the produced particles.
     others
-        The background and the tracks outside the counted acceptance; the shares are means per event.
+        The components of the background and of the tracks outside the counted acceptance. Their shares are
+        mean numbers per event.
     truths
-        For each step of the scan, and last for the whole acceptance.
+        The true moments in each step of the scan, and last in the whole acceptance.
     """
 
     places: Places
@@ -128,9 +131,11 @@ class ToyGenerator:
         memory: int,
     ) -> None:
         self._memory = memory
-        self._settings, self._seed = settings, seed
+        self._settings = settings
+        self._seed = seed
         self._templates = {number: chosen.templates for number, chosen in fitted.sets.items()}
-        request, cells = settings.requests[0], settings.binning.cells
+        request = settings.requests[0]
+        cells = settings.binning.cells
         self._efficiency = [
             efficiency_table(request, settings.setup.efficiencies, cells, window)
             for window in range(request.window_count)
@@ -150,14 +155,17 @@ class ToyGenerator:
         return self._populations[wide].truths if wide in self._populations else []
 
     def _population(self, wide: int, moments: Moments, places: Places) -> _Population:
-        settings, request = self._settings, self._settings.requests[0]
+        """Build the population of class `wide` from its measured moments and the places of its tracks."""
+        settings = self._settings
+        request = settings.requests[0]
         narrow = np.flatnonzero(settings.classes.owners == wide)
         templates = self._templates[settings.set_of_class[narrow[0]]]
         species_count = len(request.species)
         shapes = _shapes(templates)
         composition = _normalised(templates.yields.clip(0) * shapes.any(axis=2), 1)
         uncounted = places.tracks[:, None] * composition[places.cell] / self._narrow_events[narrow].sum()
-        everywhere, no_events = np.arange(len(places.cell)), np.empty(0, np.uint16)
+        everywhere = np.arange(len(places.cell))
+        no_events = np.empty(0, np.uint16)
         as_tracks = places.chunk(
             everywhere,
             everywhere,
@@ -167,7 +175,8 @@ class ToyGenerator:
             event_class=no_events,
         )
         windows, rings, factors = settings.setup.factors.of(as_tracks, request)
-        weightings, inside = settings.setup.factors.indices(request), settings.setup.inside(templates)
+        weightings = settings.setup.factors.indices(request)
+        inside = settings.setup.inside(templates)
         counted = []
         for window, j in (
             divmod(v, species_count) for v in request.reported if request.names[v] in moments.names
@@ -185,14 +194,15 @@ class ToyGenerator:
         ]
 
         means, covariance = measured_shape(moments)
-        means *= [stream.shares.any() for stream in counted]
+        means *= [component.shares.any() for component in counted]
         size = np.clip(_POOL_NUMBERS // (len(moments.basis) * len(settings.classes.labels)), *_POOL_EVENTS)
         pool = make_pool(means, covariance, size, np.random.default_rng([self._seed, 0, wide]))
-        truths, cumulants = [], pool_cumulants(pool, plain_basis(moments))
+        truths = []
+        cumulants = pool_cumulants(pool, plain_basis(moments))
         for level in range(request.levels):
             shares = {
-                name: stream.shares * (rings[weightings[stream.species]] <= level)
-                for name, stream in zip(moments.names, counted, strict=True)
+                name: component.shares * (rings[weightings[component.species]] <= level)
+                for name, component in zip(moments.names, counted, strict=True)
             }
             per_particle = [shares[name].sum() for name in moments.names] + [
                 shares[part.multiplicity] @ np.nan_to_num(part.mark.of(places.track_values), posinf=0)
@@ -227,22 +237,27 @@ class ToyGenerator:
                     yield self._chunk(population, narrow, min(step, size - start), rng)
 
     def _chunk(self, population: _Population, narrow: int, size: int, rng: np.random.Generator) -> Chunk:
-        binning, places = self._settings.binning, population.places
+        """Draw `size` events of one narrow class: first their multiplicities, and then their tracks."""
+        binning = self._settings.binning
+        places = population.places
         produced = population.pool[rng.integers(len(population.pool), size=size)].T
         weights = [
             s.shares * s.seen * self._efficiency[s.window][narrow, places.cell, s.species]
             for s in population.counted
         ]
         counts = [rng.binomial(n, min(w.sum(), 1.0)) for n, w in zip(produced, weights, strict=True)]
-        weights += [stream.shares for stream in population.others]
-        counts += [rng.poisson(stream.shares.sum(), size) for stream in population.others]
+        weights += [component.shares for component in population.others]
+        counts += [rng.poisson(component.shares.sum(), size) for component in population.others]
         offsets = offsets_of(np.sum(counts, axis=0))
-        code, chosen = np.empty(offsets[-1], binning.code_type), np.empty(offsets[-1], np.int64)
-        free = offsets[:-1].copy()
-        for stream, weight, n in zip((*population.counted, *population.others), weights, counts, strict=True):
+        code = np.empty(offsets[-1], binning.code_type)
+        chosen = np.empty(offsets[-1], np.int64)
+        free = offsets[:-1].copy()  # The first unfilled track of each event.
+        for component, weight, n in zip(
+            (*population.counted, *population.others), weights, counts, strict=True
+        ):
             if total := int(n.sum()):
                 rows = np.repeat(free - offsets_of(n)[:-1], n) + np.arange(total)
-                chosen[rows], code[rows] = stream.draw(weight, places.cell, total, rng)
+                chosen[rows], code[rows] = component.draw(weight, places.cell, total, rng)
                 free += n
         subsample = rng.integers(binning.subsamples, size=size, dtype=np.uint16)
         classes = np.full(size, narrow, np.uint16)
@@ -252,8 +267,10 @@ class ToyGenerator:
 
     def calibration(self, toy: int, real: Calibration) -> Calibration:
         """Pure samples with as many tracks in each cell as the real ones, on average."""
-        rng, binning = np.random.default_rng([self._seed, 2, toy]), self._settings.binning
-        sets, subsamples = list(self._templates.values()), {}
+        rng = np.random.default_rng([self._seed, 2, toy])
+        binning = self._settings.binning
+        sets = list(self._templates.values())
+        subsamples = {}
         for name, counts in real.subsamples.items():
             j = sets[0].species.index(name)
             shape = _normalised(

@@ -30,7 +30,7 @@ def _checksum(entry: Path, key: str) -> str:
 
 @dataclass(frozen=True)
 class Cache:
-    """Keys cover the code, so no entry is ever read by another version than the one that wrote it."""
+    """A folder of finished results and fits. Keys include a hash of the code, so versions never mix."""
 
     folder: Path
 

@@ -105,29 +105,29 @@ class StoredFit:
         fits, sets, errors = {}, {}, {}
         with np.load(folder / "fit.npz", allow_pickle=False) as arrays:
             for key, stored in content["sets"].items():
-                i, templates, counts = (
-                    int(key),
-                    Templates.from_dict(stored["templates"]),
-                    arrays[f"{key} counts"],
-                )
+                i = int(key)
+                templates = Templates.from_dict(stored["templates"])
+                counts = arrays[f"{key} counts"]
                 independent = dict(zip(stored["independent"], arrays[f"{i} independent"], strict=True))
                 replicas = TemplateReplicas(arrays[f"{i} subsamples"], independent)
-                fits[i], errors[i] = ClassFit(stored["class"], templates, counts), arrays[f"{i} errors"]
+                fits[i] = ClassFit(stored["class"], templates, counts)
+                errors[i] = arrays[f"{i} errors"]
                 sets[i] = TemplateSet(templates, counts, replicas, stored["origin"])
             known = [(entry.label, entry.templates) for entry in fits.values()]
             fits = dict(zip(fits, read_spectra(folder / "spectra.npz", known).fits, strict=True))
-            pooled, tuning = content["pooled"], None
+            pooled = content["pooled"]
+            tuning = None
             if pooled:
                 tuning = Tuning(Templates.from_dict(pooled), arrays["sigma"], arrays["roughness"])
         return cls(
             Fitted(
-                fits,
-                sets,
-                content["valid"],
-                Message.of(content["warnings"]),
-                (),
-                Message.of(content["notes"]),
-                tuning,
+                fits=fits,
+                sets=sets,
+                valid=content["valid"],
+                warnings=Message.of(content["warnings"]),
+                files=(),
+                notes=Message.of(content["notes"]),
+                tuning=tuning,
             ),
             content["quality"],
             errors,
@@ -151,7 +151,7 @@ class CountedSample:
 def fit_stage(
     settings: FitSettings, sample: Sample, calibration: Calibration, start: StoredFit | None, rough: bool
 ) -> StoredFit:
-    """Fit from `start`, and afresh if that leads nowhere."""
+    """Fit from the values of `start`, and from scratch if there are none or that gives no valid fit."""
     if start is not None:
         try:
             fitted = fit_tracks(settings, sample, calibration, start=start.fitted, rough=rough)
@@ -162,8 +162,8 @@ def fit_stage(
     return StoredFit.of(fit_tracks(settings, sample, calibration, rough=rough))
 
 
-def _chosen(templates: Templates, parameter: str) -> np.ndarray:
-    """The positions of a parameter: in all cells, unless the name gives one."""
+def _parameter_positions(templates: Templates, parameter: str) -> np.ndarray:
+    """Return the positions of a parameter in the templates: in all cells, unless its name gives one."""
     stems = [name.rpartition("[")[0] or name for name in templates.names]
     chosen = np.flatnonzero([parameter in pair for pair in zip(templates.names, stems, strict=True)])
     if not len(chosen):
@@ -216,12 +216,14 @@ def shifted(
         raise ConfigError("templates from elsewhere cannot be refitted: set shift.refit = false")
     fits, sets = {}, {}
     for i, before in stage.fitted.sets.items():
-        templates, fit = before.templates, None
+        templates = before.templates
+        fit = None
         if (slots := slots_named(templates, shift.parameter)) is not None:
             sets[i] = _with_moved_peaks(before, slots, shift)
             fits[i] = ClassFit(stage.fitted.fits[i].label, sets[i].templates, before.counts)
             continue
-        chosen, step = _chosen(templates, shift.parameter), np.zeros(len(templates.parameters))
+        chosen = _parameter_positions(templates, shift.parameter)
+        step = np.zeros(len(templates.parameters))
         step[chosen] = shift.relative * templates.parameters[chosen] + shift.sigmas * stage.errors[i][chosen]
         if not step.any() and (shift.relative or shift.sigmas):
             why = "is zero" if shift.relative else "is fixed, and has no error"
@@ -240,20 +242,21 @@ def shifted(
                 moved = templates.moved(moved.parameters - unmoved.templates.parameters)
                 fit = fit if unmoved.valid else unmoved
         fits[i] = ClassFit(stage.fitted.fits[i].label, moved, before.counts, fit)
-        sets[i] = replace(before, templates=moved, replicas=_following(before.replicas, chosen, shift))
+        sets[i] = replace(before, templates=moved, replicas=_shifted_replicas(before.replicas, chosen, shift))
     outcome = StoredFit.of(with_warnings(fits, sets, (), ()))
     if outcome.quality:
         return outcome
     return replace(outcome, fitted=replace(outcome.fitted, valid=stage.fitted.valid))
 
 
-def _following(
+def _shifted_replicas(
     replicas: TemplateReplicas | None, chosen: np.ndarray, shift: ParameterShift
 ) -> TemplateReplicas | None:
-    """A shift starts from the fitted value, and so follows it from one replica to the next.
+    """Return the replicas of shifted templates, in which the parameter varies as in the unshifted fit.
 
-    The replicas of the fit that holds the parameter would keep it still, and so put the whole error of the
-    parameter into the error of the shift.
+    A shift starts from the fitted value, and so follows it from one replica to the next. The replicas of the
+    fit that fixes the parameter would keep it constant, and so put the whole error of the parameter into the
+    error of the shift.
     """
     if replicas is None:
         return None

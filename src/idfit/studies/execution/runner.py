@@ -58,7 +58,9 @@ class Runner:
     """
 
     def __init__(self, nominal: Task, cache: Cache, client: Any = None) -> None:
-        self._nominal, self._cache, self._client = nominal, cache, client
+        self._nominal = nominal
+        self._cache = cache
+        self._client = client
         self._nominal_fit: tuple[str, StoredFit] | None = None
 
     def run(self, tasks: Sequence[Task]) -> dict[str, Finished | str]:
@@ -93,6 +95,7 @@ class Runner:
     def _analyse_all(
         self, tasks: Sequence[Task], sample: SharedSample | InputError
     ) -> dict[str, Finished | str]:
+        """Analyse tasks that share their tracks, and return each outcome or reason for failure by key."""
         outcomes: dict[str, Finished | str] = {}
         fits: Fits = {}
         for task in tasks:
@@ -123,15 +126,19 @@ class Runner:
             (folder / "fits.json").write_text(json.dumps(plain(extra)), encoding="utf-8")
 
     def _analyse(self, task: Task, sample: SharedSample, fits: Fits) -> Finished:
-        plan, calibration = task.plan, sample.calibration(task.plan)
-        # What is said of a calibration sample depends on its files, and a stored fit only on its counts.
+        plan = task.plan
+        calibration = sample.calibration(plan)
+        # A cached fit must depend only on the calibration's counts, so its warnings and files are added
+        # later.
         counts_only = replace(calibration, warnings=(), files=())
         if task is self._nominal or plan.fit.model is None:
             # The checks need the whole fit, of which the cache has only a part.
             fitted = fit_tracks(plan.fit, sample, counts_only)
-            keys, stored = ("", ""), StoredFit.of(fitted)
+            keys = ("", "")
+            stored = StoredFit.of(fitted)
             if plan.fit.model is not None:
-                self._nominal_fit = (content := self._fit_key(task, sample, counts_only)), stored
+                content = self._fit_key(task, sample, counts_only)
+                self._nominal_fit = content, stored
                 keys = content, content
                 with self._cache.adding(content) as folder:
                     stored.save(folder)
@@ -151,7 +158,7 @@ class Runner:
         return Finished(result, stored.quality, keys)
 
     def _fit_key(self, task: Task, sample: SharedSample, calibration: Calibration) -> str:
-        """Return a digest of the model and the spectra, so that analyses which agree in both share their fit."""
+        """Hash the model and the spectra, so that analyses which agree in both share their fit."""
         plan, binning = task.plan, task.plan.binning
         return digest(
             task.model_key,
@@ -165,10 +172,14 @@ class Runner:
     def _fit(
         self, task: Task, sample: SharedSample, calibration: Calibration, fits: Fits
     ) -> tuple[tuple[str, str], StoredFit]:
+        """Return the fit of a variation with its `Finished.fit_keys`, and fit only if it is not known yet.
+
+        It may be the nominal's fit, the latest fit in `fits`, or an entry of the cache.
+        """
         content = self._fit_key(task, sample, calibration)
         if self._nominal_fit and self._nominal_fit[0] == content:
             return (content, content), self._nominal_fit[1]
-        # Start values of its own are the point of a variation that has them.
+        # A variation that changes the start values must begin from those, and not from the nominal's fit.
         ours, theirs = task.starts, self._nominal.starts
         warm_start = (
             self._nominal_fit if all(ours[name] == theirs[name] for name in ours.keys() & theirs) else None

@@ -33,14 +33,17 @@ Tagged = dict[str, list[Tracks]]
 
 
 class SharedSample:
-    """Binned tracks that remember their last outcome of each kind of pass, and their last calibration.
+    """Binned tracks that several analyses share.
 
-    Those of one analysis `alone` remember only the spectra, since no other pass will come twice.
+    The last outcome of each kind of pass is remembered, and so is the last calibration. If one analysis uses
+    the tracks `alone`, the spectra are the only pass that is remembered, since no other will come twice.
     """
 
     def __init__(self, sample: Sample, tagged: Tagged, alone: bool = False) -> None:
         self._alone = alone
-        self._sample, self._tagged, self._lock = sample, tagged, threading.RLock()
+        self._sample = sample
+        self._tagged = tagged
+        self._lock = threading.RLock()
         self.tally, self.warnings = sample.tally, sample.warnings
         self._last: dict[str, tuple[str, Any]] = {}
 
@@ -107,7 +110,10 @@ def _read(source: Source, binnings: Sequence[Binning], memory: int) -> list[Trac
 
 
 def _read_tagged(batch: Sequence[_Group], memory: int) -> Tagged:
-    """A sample that fails is left out here, and so fails again for the task that needs it."""
+    """Read the calibration samples of a batch.
+
+    A sample that cannot be read is left out here, so that its error is raised for the task that needs it.
+    """
     wanted: dict[str, tuple[Source, list[Binning]]] = {}
     for plan in (task.plan for group in batch for task in group.tasks if task.plan.fit.model):
         with contextlib.suppress(ConfigError):

@@ -33,11 +33,11 @@ class Task:
     Attributes
     ----------
     key
-        Of its result: its config, its inputs, the code, and the nominal that it starts from.
+        The cache key of the result. It covers the config, the inputs, the code and the nominal.
     source_key
-        Equal for tasks that can share one decompression.
+        A key that is equal for tasks whose input can be read together.
     model_key
-        Equal for tasks whose fits are the same if their spectra are.
+        A key that is equal for tasks whose fits are the same if their spectra are.
     starts
         The start values of each species' peaks.
     """
@@ -52,7 +52,7 @@ class Task:
 
 
 def source_key(source: Source) -> str:
-    """Equal for equal sources within one study, which has at most one set of arrays."""
+    """Return a key that is equal for equal sources of one study, which has at most one set of arrays."""
     return digest({name: value for name, value in vars(source).items() if not name.endswith("arrays")})
 
 
@@ -69,7 +69,7 @@ def _model_settings(config: Config) -> Table:
 
 
 def calibration_settings(job: Job) -> Table:
-    """Only the keys that are set, as the others come from [input]."""
+    """Return the keys that each species' sample sets itself, and does not take from [input]."""
     return {key: sample.section.model_dump(exclude_unset=True) for key, sample in job.samples.items()}
 
 
@@ -86,7 +86,9 @@ class Planner:
     def __init__(
         self, table: Table, base: Path, origin: str, templates: Path | Templates | None, data: Any
     ) -> None:
-        self._base, self._templates, self._data = base, templates, data
+        self._base = base
+        self._templates = templates
+        self._data = data
         self.inputs = Inputs(base)
         plan = make_plan(make_job(table, base, origin, data), templates)
         self._data_identity = None if data is None else self._identify(plan.source)
@@ -97,17 +99,16 @@ class Planner:
         return [files, memory_identity((source.arrays, source.event_arrays))]
 
     def task(self, variation: Variation) -> Task:
-        nominal, templates = self.nominal.plan, variation.templates or self._templates
+        nominal = self.nominal.plan
+        templates = variation.templates or self._templates
         # The default number of subsamples depends on the grid, and shifts need the nominal's.
         table = joined(variation.table, {"moments": {"subsamples": nominal.binning.subsamples}})
         job = make_job(table, self._base, "its config")
         if self._data is not None and job.config.input.files == nominal.job.config.input.files:
             self._check_data(job.config)
             job = make_job(table, self._base, "its config", self._data)
-        plan, warnings = (
-            make_plan(replace(job, percentiles=nominal.job.percentiles), templates),
-            list[Message](),
-        )
+        plan = make_plan(replace(job, percentiles=nominal.job.percentiles), templates)
+        warnings: list[Message] = []
         # The truth is compared with the nominal alone.
         plan = replace(plan, moments=plan.moments and replace(plan.moments, truth=None))
         if plan.fit.model is not None:
@@ -131,7 +132,7 @@ class Planner:
             raise ConfigError(f"input.{changed[0]} cannot apply to the tracks that were passed as `data`")
 
     def _task(
-        self, plan: Plan, shift: ParameterShift | None, templates: Path | Templates | None, anchor: str
+        self, plan: Plan, shift: ParameterShift | None, templates: Path | Templates | None, nominal_key: str
     ) -> Task:
         config, inputs = plan.job.config, self.inputs
         given = (
@@ -154,7 +155,7 @@ class Planner:
             plan.binning.subsamples,
             shift,
         )
-        key = key if anchor in ("", key) else digest(key, anchor)
+        key = key if nominal_key in ("", key) else digest(key, nominal_key)
         return Task(plan, shift, key, source_key(plan.source), model_key, _starts(config))
 
 

@@ -21,7 +21,7 @@ def shown(key: str, entry: ClassStudy) -> str:
 
 
 def rounded_together(value: float, error: float, others: Sequence[float]) -> list[str]:
-    """Round a value and its errors alike: to two digits of `error`, or four of a much larger one in `others`."""
+    """Round a value and its errors alike: to two digits of `error`, or four of a much larger one."""
     largest = max((size for size in others if math.isfinite(size)), default=0.0)
     texts = rounded(value, max(error, largest / 100), error, *others)
     numbers = zip((value, error, *others), (texts[0], *texts[2:]), strict=True)
