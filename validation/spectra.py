@@ -140,6 +140,8 @@ def closure(folder: Path, size: int, seed: int, routes: list[str]) -> None:
             "cells": {"p": {"range": [0.3, 1.5], "bins": 60}},
             "model": {"law": "bethe-bloch"},
             "species": species,
+            # The events hold only tracks inside the signal range.
+            "moments": {"outside_range": "ignore"},
         }
         result = idfit.run(config, data=source)
         pulls = np.abs([(result[key].value - true) / result[key].error for key, true in truth.items()])
