@@ -16,16 +16,22 @@ from idfit.utilities import kernel
 
 @kernel(error_model="numpy")
 def compare(counts: Array, expected: Array, unit: Array) -> Array:
+    """Compare `counts` with their expectation, and return the five fields of `Goodness`, (5, cells).
+
+    All arguments are (cells, bins). Dividing by `unit`, the weight of a track, makes a content a Poisson
+    count.
+    """
     out = np.zeros((5, len(counts)))
     for c in range(len(counts)):
-        found = wanted = 0.0
-        left = (expected[c] / unit[c]).sum()
+        observed = predicted = 0.0
+        remaining = (expected[c] / unit[c]).sum()
         for b in range(counts.shape[1]):
-            n, mu = counts[c, b] / unit[c, b], expected[c, b] / unit[c, b]
+            n = counts[c, b] / unit[c, b]
+            mu = expected[c, b] / unit[c, b]
             # The mean of |n − μ| for a Poisson count; its variance follows from that of n.
             whole = math.floor(mu)
             noise = math.sqrt(2 * mu / math.pi)
-            if 0 < mu < 1e-3:  # most bins; the series of the line below
+            if 0 < mu < 1e-3:  # This holds in most bins, and uses the series of 2μ·exp(−μ).
                 noise = 2 * mu * (1 - mu * (1 - mu / 2))
             elif 0 < mu < 1:
                 noise = 2 * mu * math.exp(-mu)
@@ -34,30 +40,33 @@ def compare(counts: Array, expected: Array, unit: Array) -> Array:
             out[2, c] += (abs(n - mu) - noise) * unit[c, b] / 2
             out[3, c] += (mu - noise * noise) * unit[c, b] ** 2 / 4
             out[4, c] += counts[c, b] if mu < 1e-3 else 0.0
-            found, wanted, left = found + n, wanted + mu, left - mu
-            if wanted > 0 and ((wanted >= 5 and left >= 5) or b == counts.shape[1] - 1):
-                square = (found - wanted) ** 2 / wanted
-                if square > 25 and found > wanted:
-                    square = max(25.0, 2 * (found * math.log(found / wanted) - found + wanted))
-                out[0, c] += square
+            observed = observed + n
+            predicted = predicted + mu
+            remaining = remaining - mu
+            # A group of bins ends when both it and the rest of the cell expect 5 tracks.
+            if predicted > 0 and ((predicted >= 5 and remaining >= 5) or b == counts.shape[1] - 1):
+                chi2 = (observed - predicted) ** 2 / predicted
+                if chi2 > 25 and observed > predicted:
+                    chi2 = max(25.0, 2 * (observed * math.log(observed / predicted) - observed + predicted))
+                out[0, c] += chi2
                 out[1, c] += 1
-                found = wanted = 0.0
+                observed = predicted = 0.0
     return out
 
 
 @dataclass(frozen=True, eq=False)
 class Goodness:
-    """One sample against the model, by cell.
+    """The goodness of fit of one sample. Each array has one entry for each cell.
 
     Attributes
     ----------
     chi2, bins
-        Pearson's χ², over this many groups of bins that expect 5 tracks or more. Beyond 5σ of excess,
-        the deviance stands in, so that one outlier does not make the sum.
+        Pearson's χ², and the number of groups of bins that it is summed over. Each group expects 5 tracks or
+        more. For an excess beyond 5σ the deviance is used, so that one outlier does not dominate the sum.
     misplaced, noise
         Half the sum of |data − model| beyond what Poisson noise gives, and the variance of that noise.
     strays
-        Tracks in bins where the model expects next to none.
+        The tracks in bins where the model expects next to none.
     """
 
     chi2: Array
@@ -68,26 +77,28 @@ class Goodness:
 
 
 def goodness_of_counts(counts: Array, expected: Array) -> Goodness:
-    """Of unweighted counts against any expectation, both (cells, bins)."""
+    """Compute the goodness of fit of unweighted counts against any expectation, both (cells, bins)."""
     counts = counts.astype(float)
     return Goodness(*compare(counts, expected + 1e-9, np.ones_like(counts)))
 
 
 def goodness(problem: Problem, channel: Channel, quantities: Array) -> Goodness:
-    out, sample = np.zeros((5, problem.n_cells)), channel.sample
+    """Compute the goodness of fit of one channel, with the slots at `quantities`, (cells, slots)."""
+    sample = channel.sample
+    fields = np.zeros((5, problem.n_cells))
 
-    def work(cells: Array) -> None:
-        rows, expected = quantities[cells], np.zeros((len(cells), sample.counts.shape[1]))
+    def compare_cells(cells: Array) -> None:
+        values = quantities[cells]
+        expected = np.zeros((len(cells), sample.counts.shape[1]))
         for component in channel.components:
-            expected += (
-                rows[:, [component.area]] * component.evaluate(rows, cells, problem.edges, False)[:, 0]
-            )
-        expected = expected.clip(0) * (1 if channel.total is None else rows[:, [channel.total]])
+            shape = component.evaluate(values, cells, problem.edges, False)[:, 0]
+            expected += values[:, [component.area]] * shape
+        normalisation = 1 if channel.total is None else values[:, [channel.total]]
+        expected = expected.clip(0) * normalisation
         expected += STRAYS / expected.shape[1] * channel.unit[cells, None]
-        unit = (
-            bin_units(problem, quantities, cells, expected) if channel.total is None else sample.unit[cells]
-        )
-        out[:, cells] = compare(sample.counts[cells], expected, np.ascontiguousarray(unit))
+        is_data = channel.total is None
+        unit = bin_units(problem, quantities, cells, expected) if is_data else sample.unit[cells]
+        fields[:, cells] = compare(sample.counts[cells], expected, np.ascontiguousarray(unit))
 
-    problem.in_chunks(work, np.flatnonzero(sample.filled))
-    return Goodness(*out)
+    problem.in_chunks(compare_cells, np.flatnonzero(sample.filled))
+    return Goodness(*fields)

@@ -11,12 +11,11 @@ from idfit.templates.line_shapes.lines import Peak
 from idfit.templates.line_shapes.own import OwnShape
 from idfit.templates.templates import Templates
 
-# Cutting the signal range is advised if it removes this share of the deviance, with at most that of the
-# tracks.
+# Cutting the signal range is advised if it removes more than this share of the deviance, and loses at most
+# these shares of all tracks and of the tracks of any one species.
 _DEVIANCE_REMOVED = 0.4
 _TRACKS_LOST = 0.03
 _SPECIES_LOST = 0.1
-"""No species may lose a larger share of its tracks by it."""
 
 
 def _on_first_signal(templates: Templates, counts: Array) -> tuple[Array, Array, Array]:
@@ -29,7 +28,7 @@ def _on_first_signal(templates: Templates, counts: Array) -> tuple[Array, Array,
 
 
 def worst_region(templates: Templates, counts: Array, cell: int, signal: str) -> str:
-    """In words, the run of bins in one cell where the data differ most from the model, in one direction."""
+    """Describe the run of bins in one cell, all above or all below the model, with the largest deviance."""
     data, model, deviance = (table[cell] for table in _on_first_signal(templates, counts))
     excess = data > model
     starts = np.flatnonzero(np.diff(excess, prepend=~excess[0]))
@@ -53,7 +52,7 @@ def shapes_in_use(templates: Templates) -> str:
     return " and ".join(dict.fromkeys(names))
 
 
-def _better_end(templates: Templates, counts: Array) -> str | None:
+def _advice_on_range(templates: Templates, counts: Array) -> str | None:
     """The advice to cut the signal range, if few tracks at one end of it hold much of the misfit."""
     data, _, deviance = (table.sum(0) for table in _on_first_signal(templates, counts))
     edges = np.array(templates.signals[0].edges)
@@ -61,12 +60,14 @@ def _better_end(templates: Templates, counts: Array) -> str | None:
     fitted = np.einsum("ck,ckb->kb", templates.yields, templates.probabilities)[species]
     fitted = fitted.reshape(len(fitted), len(data), -1).sum(-1)
     for verb, inwards in (("End", slice(None, None, -1)), ("Start", slice(None))):
+        # Entry i of these arrays is for a cut that removes the outermost i + 1 bins.
         lost = np.cumsum(data[inwards]) / data.sum()
-        spared = (np.cumsum(fitted[:, inwards], axis=1) <= _SPECIES_LOST * fitted.sum(1, keepdims=True)).all(
-            0
-        )
-        removed = np.cumsum(deviance[inwards])[(lost <= _TRACKS_LOST) & spared] / deviance.sum()
+        lost_by_species = np.cumsum(fitted[:, inwards], axis=1)
+        spares_species = (lost_by_species <= _SPECIES_LOST * fitted.sum(1, keepdims=True)).all(0)
+        allowed = (lost <= _TRACKS_LOST) & spares_species
+        removed = np.cumsum(deviance[inwards])[allowed] / deviance.sum()
         if len(removed) and removed[-1] > _DEVIANCE_REMOVED:
+            # Advise the smallest cut that does nearly as much good as the largest allowed one.
             last = int(np.argmax(removed > 0.95 * removed[-1]))
             return (
                 f"{verb} the signal range at {edges[inwards][last + 1]:.4g}: the {lost[last]:.1%} of the "
@@ -76,16 +77,18 @@ def _better_end(templates: Templates, counts: Array) -> str | None:
 
 
 def misfit_remedy(templates: Templates, counts: Array) -> str:
-    """What to try. It names nothing that the model already has."""
-    if advice := _better_end(templates, counts):
+    """Suggest what to try against a misfit. The advice names nothing that the model already has."""
+    if advice := _advice_on_range(templates, counts):
         return advice
     lines = [component.lines[0] for component in templates.components if component.lines]
-    named = [line.shape for line in lines if isinstance(line, Peak) and line.shape.form.settable]
+    built_in_shapes = [line.shape for line in lines if isinstance(line, Peak) and line.shape.form.settable]
     options = ["a further species"]
     if BACKGROUND not in templates.species:
         options.append("a background")
-    if named:
-        options.append("another shape" if all(shape.tail for shape in named) else "another shape or a tail")
+    if built_in_shapes:
+        options.append(
+            "another shape" if all(shape.tail for shape in built_in_shapes) else "another shape or a tail"
+        )
     if templates.cells:
         options.append("narrower cells, or leaving out the worst ones")
     return f"Try {'; '.join(options)}"

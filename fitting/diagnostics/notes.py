@@ -10,14 +10,14 @@ from idfit.utilities import Message
 
 
 class Noted(Protocol):
-    """A fit, as far as its notes depend on it."""
+    """The part of a fit from which its notes are made."""
 
     @property
     def quality(self) -> Quality: ...
 
 
 def _ranges(crossings: Sequence[Crossing]) -> str:
-    """The union of the ranges, such as `` for 0.8 < p < 1.2``."""
+    """Describe the union of the crossings' ranges, such as `` for 0.8 < p < 1.2``."""
     united: list[list[float]] = []
     for low, high in sorted((c.low, c.high) for c in crossings if c.column):
         if united and low <= united[-1][1]:
@@ -29,20 +29,23 @@ def _ranges(crossings: Sequence[Crossing]) -> str:
 
 
 def _crossings(fits: Sequence[Noted]) -> Iterator[Message]:
+    """Make one note for each pair of species whose bands cross in any of the fits."""
     by_pair: dict[tuple[str, str], list[Crossing]] = {}
-    for crossing in (crossing for fit in fits for crossing in fit.quality.crossings):
-        by_pair.setdefault(crossing.species, []).append(crossing)
+    for fit in fits:
+        for crossing in fit.quality.crossings:
+            by_pair.setdefault(crossing.species, []).append(crossing)
     for pair, crossings in by_pair.items():
-        basis = (
-            "the law and on smoothness"
-            if fits[0].quality.momentum is not None
-            else "the details of the line shapes, and their order is assumed"
-        )
+        if fits[0].quality.momentum is not None:
+            basis = "the law and on smoothness"
+        else:
+            basis = "the details of the line shapes, and their order is assumed"
+        ranges = _ranges(crossings)
+        separation = min(crossing.separation for crossing in crossings)
         yield Message(
             "crossing",
-            f"{' and '.join(pair)} cannot be told apart{_ranges(crossings)} (separation down to "
-            f"{min(c.separation for c in crossings):.1f}σ): their yields there rest on {basis}",
-            place=_ranges(crossings).removeprefix(" for "),
+            f"{' and '.join(pair)} cannot be told apart{ranges} (separation down to "
+            f"{separation:.1f}σ): their yields there rest on {basis}",
+            place=ranges.removeprefix(" for "),
         )
 
 

@@ -12,6 +12,7 @@ from idfit.fitting.diagnostics.goodness import Goodness, goodness
 from idfit.fitting.diagnostics.table_noise import bias_score
 from idfit.fitting.laws.momenta import Momenta
 from idfit.fitting.likelihood.nll import to_parameters
+from idfit.fitting.likelihood.parameters import Parameters
 from idfit.fitting.model import BACKGROUND
 from idfit.fitting.optimize.per_cell import Solution
 from idfit.fitting.seeding.peak_finder import robust_peak
@@ -32,11 +33,12 @@ class Crossing:
     Attributes
     ----------
     column, low, high
-        The range, on the momentum axis or else the longest one; `column` is empty without cells.
+        The range of these cells on the momentum axis, or without one on the axis with the most bins. `column`
+        is empty if there is no such axis.
     cells
-        The cells in that range where it holds.
+        The cells in that range in which the two species are not separated.
     separation
-        The smallest separation there, in standard deviations.
+        The smallest separation in those cells, in standard deviations.
     """
 
     species: tuple[str, str]
@@ -49,16 +51,16 @@ class Crossing:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Quality:
-    """A fit cell by cell. Arrays have the cells first, then the components.
+    """The quality of a fit, cell by cell. Arrays have the cells first, then the components.
 
     Attributes
     ----------
     tracks, chi2, ndf, converged
-        By cell. χ² is over groups of bins that expect 5 tracks or more.
+        Each has one entry for each cell. χ² is over groups of bins that expect 5 tracks or more.
     misplaced
         By cell, the share of tracks that the model puts in the wrong bin, beyond statistical noise.
     total_misplaced, misplaced_error
-        The same for the whole spectrum, and by how much chance moves it.
+        The share of misplaced tracks in the whole spectrum, and its statistical error.
     data_weight
         The weight of the average track in the likelihood, as the median over filled cells. It is 1 unless a
         global fit finds χ² beyond chance.
@@ -69,14 +71,17 @@ class Quality:
         The name of each signal. Where its axis has none, it is the quantity of the law, such as dE/dx.
     species, centres
         The names of the components, and the centre of each cell by column.
-    yields, yield_errors, total_errors
-        Tracks inside the signal range; the last is the error of each component's sum over cells.
+    yields, yield_errors
+        The tracks inside the signal range and their errors, (cells, components).
+    total_errors
+        The error of each component's total yield, which is its sum over the cells.
     model_errors
-        What the choice of model leaves open of that sum, beyond its error; NaN if that is switched off.
+        The further error of each total yield from the choice of model; NaN if that is switched off.
     asymmetric_errors
-        The total error of that sum below and above its value, (components, 2), from its profile likelihood.
+        The full error of each total yield below and above its value, (components, 2), from its profile
+        likelihood.
     table_bias
-        By component, the estimated bias of that sum from the noise of tabulated shapes.
+        The estimated bias of each total yield from the noise of tabulated shapes.
     peaks, peak_errors, widths, width_errors
         The parameters ``mean`` and ``width``, (cells, components, signals). A shape without them has its
         median and spread and no errors; a background and an empty cell have NaN.
@@ -90,7 +95,8 @@ class Quality:
     parameters
         Value and error of the main parameters, by name.
     correlated, correlation
-        The leading free parameters (of many independent cells, the fullest), and their correlation matrix.
+        The names of the leading free parameters, and their correlation matrix. If many independent cells
+        share no parameter, these are the parameters of the cell with the most tracks.
     at_limits
         The parameters that ended at a limit.
     calibration
@@ -131,21 +137,25 @@ class Quality:
     calibration: dict[str, tuple[float, float, float]]
 
     def to_frame(self) -> Any:
-        """A pandas DataFrame with a row for each cell: its centre, its goodness, and each species in it."""
+        """Tabulate the fit cell by cell.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each cell, with its centre, its goodness of fit, and the yield, mean and width of each
+            species with their errors.
+        """
         columns: dict[str, Any] = dict(self.centres)
         columns |= {key: getattr(self, key) for key in ("tracks", "chi2", "ndf", "misplaced", "converged")}
         for j, name in enumerate(self.species):
-            columns |= {f"{name}.yield": self.yields[:, j], f"{name}.yield_error": self.yield_errors[:, j]}
-            for i in range(self.peaks.shape[2]):
-                prefix = f"{name}.second" if i else name
-                columns |= {
-                    f"{prefix}.mean": self.peaks[:, j, i],
-                    f"{prefix}.mean_error": self.peak_errors[:, j, i],
-                }
-                columns |= {
-                    f"{prefix}.width": self.widths[:, j, i],
-                    f"{prefix}.width_error": self.width_errors[:, j, i],
-                }
+            columns[f"{name}.yield"] = self.yields[:, j]
+            columns[f"{name}.yield_error"] = self.yield_errors[:, j]
+            for signal in range(self.peaks.shape[2]):
+                prefix = f"{name}.second" if signal else name
+                columns[f"{prefix}.mean"] = self.peaks[:, j, signal]
+                columns[f"{prefix}.mean_error"] = self.peak_errors[:, j, signal]
+                columns[f"{prefix}.width"] = self.widths[:, j, signal]
+                columns[f"{prefix}.width_error"] = self.width_errors[:, j, signal]
         return data_frame(columns)
 
     def __repr__(self) -> str:
@@ -158,91 +168,142 @@ def is_asymmetric(below: float, above: float) -> bool:
 
 
 def covariance_of(response: Response, chosen: Array) -> Array:
+    """The covariance matrix of the parameters with the indices `chosen`."""
     factor = response.factor
     if (chosen >= len(factor.lower)).all() and factor.free[chosen].all():
-        return np.asarray((root := factor.root_of(chosen)) @ root.T)
-    units = np.zeros((len(response.state.values), len(chosen)))
-    units[chosen, np.arange(len(chosen))] = 1
-    return factor.solve(units)[chosen]
+        root = factor.root_of(chosen)
+        return np.asarray(root @ root.T)
+    unit_vectors = np.zeros((len(response.state.values), len(chosen)))
+    unit_vectors[chosen, np.arange(len(chosen))] = 1
+    return factor.solve(unit_vectors)[chosen]
 
 
 def _yield_slopes(response: Response) -> Array:
-    """d (tracks inside the range) / d slot, (cells, components, slots)."""
-    problem, quantities = response.problem, response.state.quantities
+    """The derivatives of the tracks inside the signal range by the slots, (cells, components, slots)."""
+    problem = response.problem
+    quantities = response.state.quantities
     slopes = np.zeros((problem.n_cells, len(problem.components), quantities.shape[1]))
     edges = [problem.edges[0][[0, -1]]] if problem.channels[0].additive else problem.edges
 
-    def work(cells: Array) -> None:
+    def fill_cells(cells: Array) -> None:
         for j, component in enumerate(problem.components):
+            # The first column is the share inside the range, and the others are its derivatives.
             inside = component.evaluate(quantities[cells], cells, edges, True).sum(-1)
+            area = quantities[cells, component.area, None]
             slopes[cells, j, component.area] = inside[:, 0]
-            slopes[cells[:, None], j, component.slots] = (
-                inside[:, 1:] * quantities[cells, component.area, None]
-            )
+            slopes[cells[:, None], j, component.slots] = inside[:, 1:] * area
 
-    problem.in_chunks(work, problem.filled)
+    problem.in_chunks(fill_cells, problem.filled)
     return slopes
 
 
-def _positions(solution: Solution, templates: Templates, slot_errors: Array, filled: Array) -> Array:
-    """Peaks, their errors, widths and their errors."""
-    quantities, signals = solution.minimum.state.quantities, templates.signals
-    out = np.full((4, *templates.yields.shape, len(signals)), np.nan)
+def _peaks_and_widths(solution: Solution, templates: Templates, slot_errors: Array, filled: Array) -> Array:
+    """The peaks, their errors, the widths and their errors, stacked as (4, cells, components, signals)."""
+    quantities = solution.minimum.state.quantities
+    signals = templates.signals
+    stacked = np.full((4, *templates.yields.shape, len(signals)), np.nan)
+    values, errors = stacked[::2], stacked[1::2]
     for band in solution.bands:
-        out[::2, :, band.component, band.signal] = quantities[:, band.slots].T
-        out[1::2, :, band.component, band.signal] = slot_errors[:, band.slots].T
-    for j, i in zip(*np.nonzero(np.isnan(out[0, 0])), strict=True):
+        values[:, :, band.component, band.signal] = quantities[:, band.slots].T
+        errors[:, :, band.component, band.signal] = slot_errors[:, band.slots].T
+    # A shape without the parameters mean and width is measured from its bin probabilities.
+    for j, signal in zip(*np.nonzero(np.isnan(values[0, 0])), strict=True):
         if templates.species[j] != BACKGROUND:
             grid = templates.probabilities[:, j].reshape(len(quantities), signals[0].size, -1)
-            out[::2, :, j, i] = robust_peak(signals[i].edges, grid.sum(1)[:, :-1] if i else grid.sum(2), 0)
-    out[:, ~filled] = np.nan
-    return out
+            marginal = grid.sum(1)[:, :-1] if signal else grid.sum(2)
+            values[:, :, j, signal] = robust_peak(signals[signal].edges, marginal, 0)
+    stacked[:, ~filled] = np.nan
+    return stacked
 
 
 def _separation(templates: Templates, peaks: Array, widths: Array) -> Array:
+    """The separation of each pair of components in standard deviations, (cells, components, components).
+
+    It is √(−8 ln B), with the Bhattacharyya overlap B = Σ_b √(p_ib p_jb). For two Gaussians of one width,
+    that is their distance in widths.
+    """
     overlap = np.empty((len(peaks), peaks.shape[1], peaks.shape[1]))
     for i in range(0, len(peaks), 32):
         roots = np.sqrt(templates.probabilities[i : i + 32].clip(0))
         overlap[i : i + 32] = roots @ roots.transpose(0, 2, 1)
-    separation = np.sqrt(-8 * np.log(overlap.clip(1e-7, 1)) + 0.0)
-    # Far apart, or mostly outside the range, the overlap says little.
-    steps = 2 * (peaks[:, :, None] - peaks[:, None]) / (widths[:, :, None] + widths[:, None])
+    from_overlap = np.sqrt(-8 * np.log(overlap.clip(1e-7, 1)) + 0.0)  # Adding 0.0 turns −0.0 into 0.0.
+
+    # For peaks far apart, or mostly outside the range, the overlap says little, so their distance is used.
+    by_signal = 2 * (peaks[:, :, None] - peaks[:, None]) / (widths[:, :, None] + widths[:, None])
+    distance = np.sqrt((by_signal**2).sum(-1))
+    far_apart = overlap < 1e-7
     outside = templates.inside < 0.1
-    distant = (overlap < 1e-7) | outside[:, :, None] | outside[:, None]
-    return np.where(
-        distant, np.fmax(np.sqrt((steps**2).sum(-1)), np.where(overlap < 1e-7, separation, 0)), separation
-    )
+    from_distance = np.fmax(distance, np.where(far_apart, from_overlap, 0))
+    return np.where(far_apart | outside[:, :, None] | outside[:, None], from_distance, from_overlap)
 
 
 def _crossings(
     templates: Templates, separation: Array, filled: Array, momenta: Momenta | None
 ) -> list[Crossing]:
-    cells, yields, found = templates.cells, templates.yields, []
-    ranged = [i for i, axis in enumerate(cells) if not is_category(axis)]
-    along = momenta.axis if momenta else max(ranged, key=lambda i: cells[i].size, default=None)
+    """Find, for each pair of species, the runs of neighbouring momentum bins in which they are too close."""
+    cells = templates.cells
+    yields = templates.yields
+    numeric_axes = [i for i, axis in enumerate(cells) if not is_category(axis)]
+    along = momenta.axis if momenta else max(numeric_axes, key=lambda i: cells[i].size, default=None)
     bins = np.zeros(len(filled), dtype=int) if along is None else cell_bins(cells)[along]
+    crossings = []
     for i, j in itertools.combinations(range(len(templates.species)), 2):
         # Under a law, a rare species stays hidden in the flank of an abundant one for longer.
-        ratio = np.abs(np.log((yields[:, i].clip(0) + 1e-100) / (yields[:, j].clip(0) + 1e-100)))
-        needed = np.sqrt(2 * ratio).clip(1.5, 3) if momenta else 1.0
+        log_ratio = np.abs(np.log((yields[:, i].clip(0) + 1e-100) / (yields[:, j].clip(0) + 1e-100)))
+        needed = np.sqrt(2 * log_ratio).clip(1.5, 3) if momenta else 1.0
         close = filled & (separation[:, i, j] < needed) & (templates.inside[:, [i, j]] > 0.1).all(1)
-        marked = np.unique(bins[close])
-        gaps = np.diff(np.searchsorted(np.unique(bins[filled]), marked)) > 1
-        for run in np.split(marked, np.flatnonzero(gaps) + 1) if len(marked) else ():
+        close_bins = np.unique(bins[close])
+        if not len(close_bins):
+            continue
+        # A bin without tracks does not end a run.
+        gaps = np.diff(np.searchsorted(np.unique(bins[filled]), close_bins)) > 1
+        for run in np.split(close_bins, np.flatnonzero(gaps) + 1):
             members = np.flatnonzero(close & np.isin(bins, run))
-            column, low, high = "", np.nan, np.nan
-            if along is not None:
-                column, (low, high) = (
-                    axis_name(cells[along], "p" if momenta else "axis"),
-                    cells[along].edges[[run[0], run[-1] + 1]],
-                )
-            pair = (templates.species[i], templates.species[j])
-            found.append(
-                Crossing(
-                    pair, column, float(low), float(high), members, float(separation[members, i, j].min())
-                )
+            if along is None:
+                column = ""
+                low, high = np.nan, np.nan
+            else:
+                column = axis_name(cells[along], "p" if momenta else "axis")
+                low, high = cells[along].edges[[run[0], run[-1] + 1]]
+            crossing = Crossing(
+                species=(templates.species[i], templates.species[j]),
+                column=column,
+                low=float(low),
+                high=float(high),
+                cells=members,
+                separation=float(separation[members, i, j].min()),
             )
-    return found
+            crossings.append(crossing)
+    return crossings
+
+
+def _cell_errors(
+    response: Response, covariance: Array, slopes: Array, from_tables: Array
+) -> tuple[Array, Array]:
+    """The errors of the slots, (cells, slots), and of the yields, (cells, components), with table noise.
+
+    `covariance` is that of the slots in the fit, (cells, slots, slots), and `slopes` are the `_yield_slopes`.
+    """
+    slot_variances = np.einsum("cii->ci", covariance)
+    yield_variances = ((slopes @ covariance) * slopes).sum(-1)
+    if from_tables.any():
+        for shifts in np.array_split(from_tables, 8):
+            slot_changes = response.slot_changes(shifts.T)
+            slot_variances = slot_variances + (slot_changes**2).sum(-1)
+            yield_variances += ((slopes @ slot_changes) ** 2).sum(-1)
+    return np.sqrt(slot_variances.clip(0)), np.sqrt(yield_variances.clip(0))
+
+
+def _reported_parameters(parameters: Parameters, tracks: Array, under_law: bool) -> tuple[Array, Array]:
+    """The indices of the parameters whose values are listed, and of those whose correlations are."""
+    listed = np.flatnonzero(parameters.main)
+    if len(listed) > _MOST_LISTED or under_law:
+        listed = listed[listed >= parameters.n_local]
+    correlated = listed[parameters.free[listed]][:_MOST_CORRELATED]
+    if not len(correlated):
+        of_fullest_cell = np.flatnonzero(parameters.cell == tracks.argmax())
+        correlated = of_fullest_cell[(parameters.main & parameters.free)[of_fullest_cell]][:_MOST_CORRELATED]
+    return listed, correlated
 
 
 def assess(
@@ -256,64 +317,61 @@ def assess(
     signals: tuple[str, ...],
     draws: int | None = None,
 ) -> tuple[Quality, list[Goodness]]:
-    """Judge a fit. `from_tables` are the shifts of its parameters that tabulated shapes cause.
+    """Compute the `Quality` of a fit, and the `Goodness` of each channel, starting with the data.
 
-    Also returns the goodness of each channel. `stretches` are those of `Profiles`, and `draws` is as for
-    `conclude`.
+    Parameters
+    ----------
+    from_tables
+        The shifts of the parameters that the noise of tabulated shapes causes, (draws, parameters).
+    stretches
+        The lengths of each yield's profile interval, as in `Profiles`.
+    draws
+        If given, the covariance is estimated from at most this many random draws.
     """
-    problem, state, parameters = response.problem, response.state, response.problem.parameters
-    tracks, filled = problem.spectra.data.counts.sum(1), problem.spectra.data.filled
-    jacobian = state.jacobian(problem.layout)
+    problem, state = response.problem, response.state
+    parameters = problem.parameters
+    tracks = problem.spectra.data.counts.sum(1)
+    filled = problem.spectra.data.filled
+
     factor = response.factor
-    inverse = factor.covariance(unit_draws(factor.white_size, draws).T if draws else None)
-    variances, covariance = inverse.variances(), inverse.by_cell(jacobian, state.quantities.shape[1])
-    used = np.einsum("cab,cab->c", covariance, state.curvature)
+    covariance = factor.covariance(unit_draws(factor.white_size, draws).T if draws else None)
+    errors = np.sqrt(covariance.variances() + (from_tables**2).sum(0))
+    slot_covariance = covariance.by_cell(state.jacobian(problem.layout), state.quantities.shape[1])
     slopes = _yield_slopes(response)
-    totals = to_parameters(problem, state, slopes.transpose(0, 2, 1))
-    total_variances, following = response.variances_of(totals)
-    total_errors = np.sqrt(total_variances + ((from_tables @ totals) ** 2).sum(0))
-    drawn = from_tables
-    slot_variances, yield_variances = (
-        np.einsum("cii->ci", covariance),
-        ((slopes @ covariance) * slopes).sum(-1),
-    )
-    for shifts in np.array_split(drawn, 8) if drawn.any() else ():
-        moved = response.slot_changes(shifts.T)
-        slot_variances = slot_variances + (moved**2).sum(-1)
-        yield_variances += ((slopes @ moved) ** 2).sum(-1)
-    errors = np.sqrt(variances + (drawn**2).sum(0))
-    peaks, peak_errors, widths, width_errors = _positions(
-        solution, templates, np.sqrt(slot_variances.clip(0)), filled
-    )
+    slot_errors, yield_errors = _cell_errors(response, slot_covariance, slopes, from_tables)
+
+    total_gradients = to_parameters(problem, state, slopes.transpose(0, 2, 1))
+    total_variances, total_by_score = response.variances_of(total_gradients)
+    total_errors = np.sqrt(total_variances + ((from_tables @ total_gradients) ** 2).sum(0))
+    table_score = to_parameters(problem, state, bias_score(problem, state.quantities))[:, 0]
+    insignificant = templates.yields.sum(0) <= 3 * total_errors
+
+    peaks, peak_errors, widths, width_errors = _peaks_and_widths(solution, templates, slot_errors, filled)
     separation = _separation(templates, peaks, widths)
 
     data, *tagged = (goodness(problem, channel, state.quantities) for channel in problem.channels)
-    # The fitted parameters cost degrees of freedom: one in each tagged cell, the rest in the data.
+    # The effective number of parameters in a cell is the trace of covariance × information. Each calibration
+    # sample loses one degree of freedom in each cell that it fills, and the data lose the rest.
+    effective_parameters = np.einsum("cab,cab->c", slot_covariance, state.curvature)
     calibration = {}
-    for channel, found in zip(problem.channels[1:], tagged, strict=True):
-        used -= found.bins > 0
-        share = max(found.misplaced.sum() / channel.sample.counts.sum(), 0.0)
-        calibration[channel.name] = (
-            float(found.chi2.sum()),
-            float((found.bins - 1).clip(0).sum()),
-            float(share),
-        )
+    for channel, sample in zip(problem.channels[1:], tagged, strict=True):
+        effective_parameters -= sample.bins > 0
+        ndf = (sample.bins - 1).clip(0).sum()
+        misplaced = max(sample.misplaced.sum() / channel.sample.counts.sum(), 0.0)
+        calibration[channel.name] = (float(sample.chi2.sum()), float(ndf), float(misplaced))
 
-    main = np.flatnonzero(parameters.main)
-    if len(main) > _MOST_LISTED or momenta is not None:
-        main = main[main >= parameters.n_local]
-    leading = main[parameters.free[main]][:_MOST_CORRELATED]
-    if not len(leading):
-        fullest = np.flatnonzero(parameters.cell == tracks.argmax())
-        leading = fullest[(parameters.main & parameters.free)[fullest]][:_MOST_CORRELATED]
-    among = drawn[:, leading].T @ drawn[:, leading] + covariance_of(response, leading)
+    listed, leading = _reported_parameters(parameters, tracks, under_law=momenta is not None)
+    leading_covariance = from_tables[:, leading].T @ from_tables[:, leading] + covariance_of(
+        response, leading
+    )
+    leading_variances = leading_covariance.diagonal()
     margin = 1e-6 * np.minimum(errors, parameters.ridge_width)
     limited = (state.values <= parameters.low + margin) | (state.values >= parameters.high - margin)
-    faint = templates.yields.sum(0) <= 3 * total_errors
+
     quality = Quality(
         tracks=tracks,
         chi2=data.chi2,
-        ndf=(data.bins - used.clip(0)).clip(0),
+        ndf=(data.bins - effective_parameters.clip(0)).clip(0),
         converged=solution.minimum.converged | ~filled,
         misplaced=np.divide(data.misplaced.clip(0), tracks, out=np.zeros(len(tracks)), where=filled),
         total_misplaced=float(max(data.misplaced.sum() / tracks.sum(), 0)),
@@ -328,11 +386,11 @@ def assess(
             for i, (axis, bins) in enumerate(zip(templates.cells, cell_bins(templates.cells), strict=True))
         },
         yields=templates.yields,
-        yield_errors=np.sqrt(yield_variances.clip(0)),
+        yield_errors=yield_errors,
         total_errors=total_errors,
         model_errors=model_errors,
         asymmetric_errors=asymmetric_errors(total_errors, model_errors, stretches),
-        table_bias=to_parameters(problem, state, bias_score(problem, state.quantities))[:, 0] @ following,
+        table_bias=table_score @ total_by_score,
         peaks=peaks,
         peak_errors=peak_errors,
         widths=widths,
@@ -340,10 +398,10 @@ def assess(
         separation=separation,
         crossings=tuple(_crossings(templates, separation, filled, momenta)),
         held=solution.held,
-        absent=tuple(itertools.compress(templates.species, faint)),
-        parameters={parameters.names[i]: (float(state.values[i]), float(errors[i])) for i in main},
+        absent=tuple(itertools.compress(templates.species, insignificant)),
+        parameters={parameters.names[i]: (float(state.values[i]), float(errors[i])) for i in listed},
         correlated=tuple(parameters.names[i] for i in leading),
-        correlation=among / np.sqrt(np.outer(among.diagonal(), among.diagonal())),
+        correlation=leading_covariance / np.sqrt(np.outer(leading_variances, leading_variances)),
         at_limits=tuple(
             parameters.names[i] for i in np.flatnonzero(limited & solution.problem.parameters.free)
         ),

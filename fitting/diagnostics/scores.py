@@ -24,7 +24,7 @@ class Scores(NamedTuple):
 
     @classmethod
     def of(cls, quality: Quality, weight: float) -> Scores:
-        """Those of a fit. The `weight` is what one track adds to a bin."""
+        """Take the scores from the `quality` of a fit. The `weight` is what one track adds to a bin."""
         return cls(
             tracks=quality.tracks,
             chi2=quality.chi2,
@@ -37,7 +37,7 @@ class Scores(NamedTuple):
 
     @property
     def reduced_chi2(self) -> Array:
-        """NaN where a cell has too few tracks for a χ²."""
+        """The χ²/ndf of each cell, or NaN where it has too few tracks for a χ²."""
         return np.divide(self.chi2, self.ndf, out=np.full(len(self.chi2), np.nan), where=self.ndf >= 1)
 
     @property
@@ -47,13 +47,17 @@ class Scores(NamedTuple):
 
     @property
     def badness(self) -> Array:
-        """By cell and in order of weight: failure, the share surely misplaced, and the excess of χ² in σ."""
+        """The criteria by which cells are ranked, (3, cells), the most important first.
+
+        They are a failure to converge, the share surely misplaced, and the excess of χ² in standard
+        deviations.
+        """
         excess = (np.cbrt(self.reduced_chi2) - 1) * np.sqrt(4.5 * self.ndf)
         return np.array([~self.converged, self.surely_misplaced, np.nan_to_num(excess, nan=-1e9)])
 
     @property
     def worst_first(self) -> Array:
-        """The cells that have tracks."""
+        """The numbers of the cells that have tracks, from the worst described to the best."""
         order = np.lexsort(-self.badness[::-1])
         return order[self.tracks[order] > 0]
 

@@ -11,8 +11,8 @@ from idfit.templates.axes import Array
 from idfit.templates.components import Component, normalise
 
 
-def _noisy(problem: Problem, cells: Array) -> Iterator[tuple[Component, Array, Array]]:
-    """Each noisy table of the data with its bin probabilities and their variances, (cells, bins)."""
+def _noisy_tables(problem: Problem, cells: Array) -> Iterator[tuple[Component, Array, Array]]:
+    """Yield each component with a noisy table, its bin probabilities and their variances, (cells, bins)."""
     for component in problem.components:
         if component.name in problem.spectra.tables:
             table, variances = (rows[cells % len(rows)] for rows in problem.spectra.tables[component.name])
@@ -22,37 +22,39 @@ def _noisy(problem: Problem, cells: Array) -> Iterator[tuple[Component, Array, A
 
 
 def bin_units(problem: Problem, quantities: Array, cells: Array, expected: Array) -> Array:
-    """The variance of data − model over the model, (cells, bins): 1 for plain counts and exact shapes."""
+    """Compute var(data − model) / model, (cells, bins). It is 1 for unweighted counts and exact shapes."""
     if not problem.spectra.tables and not any(component.noise for component in problem.components):
         return np.asarray(problem.spectra.data.unit[cells])
-    added, usual = np.zeros((2, *expected.shape))
-    for component, _, variances in _noisy(problem, cells):
-        added += quantities[cells, component.area, None] ** 2 * variances
+    table_variance, cell_average = np.zeros((2, *expected.shape))
+    for component, _, variances in _noisy_tables(problem, cells):
+        table_variance += quantities[cells, component.area, None] ** 2 * variances
     for component in problem.components:
         if component.noise:
             shares = component.evaluate(quantities[cells], cells, problem.edges, False)[:, 0]
-            added += quantities[cells, component.area, None] ** 2 * component.noise.variances(shares, cells)
+            table_variance += quantities[cells, component.area, None] ** 2 * component.noise.variances(
+                shares, cells
+            )
     totals = expected.sum(1, keepdims=True)
-    usual += added.sum(1, keepdims=True) / np.where(totals > 0, totals, np.inf)
+    cell_average += table_variance.sum(1, keepdims=True) / np.where(totals > 0, totals, np.inf)
     # Where all tables are empty, a track of theirs would weigh as much as it does elsewhere in the cell.
-    ratio = np.divide(added, expected, out=usual, where=expected > 1e-3 * usual)
+    ratio = np.divide(table_variance, expected, out=cell_average, where=expected > 1e-3 * cell_average)
     return problem.spectra.data.unit[cells] + ratio
 
 
 def bias_score(problem: Problem, quantities: Array) -> Array:
-    """The mean pull of the noise on each slot, (cells, slots), to second order.
+    """The mean score of each slot, (cells, slots), that the noise of the tables causes at second order.
 
     Noise makes shapes look more distinct than they are, so the fit moves tracks from an abundant species
-    to one that overlaps it. The pull grows with the bins and does not average out over cells.
+    to one that overlaps it. The bias grows with the bins and does not average out over cells.
     """
     score = np.zeros_like(quantities)
 
-    def work(cells: Array) -> None:
+    def add_cells(cells: Array) -> None:
         channel = problem.channels[0]
         expected, slopes, _ = channel.expectation(quantities, cells, channel.bins(problem.edges))
         weight = problem.mean_weight[0, cells, None] / (expected * channel.sample.unit[cells])
         noise = np.zeros_like(expected)
-        for component, shares, variances in _noisy(problem, cells):
+        for component, shares, variances in _noisy_tables(problem, cells):
             area = quantities[cells, component.area, None]
             excess = variances - shares**2 * variances.sum(1, keepdims=True)
             noise += area**2 * excess
@@ -60,5 +62,5 @@ def bias_score(problem: Problem, quantities: Array) -> Array:
         score[cells[:, None], channel.slots] += (slopes @ (noise * weight / expected)[:, :, None])[:, :, 0]
 
     if any(variances.any() for _, variances in problem.spectra.tables.values()):
-        problem.in_chunks(work, problem.filled)
+        problem.in_chunks(add_cells, problem.filled)
     return score

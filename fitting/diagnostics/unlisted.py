@@ -23,9 +23,8 @@ from idfit.templates.particles import PARTICLES
 
 # Chance reaches this significance, at any of the places and spectra tried, in under one fit of 10,000.
 _SIGNIFICANT = 5.0
+# From this significance on, a species is suspected: in a good fit, and in one with an allowance for misfit.
 _HINT, _HINT_IN_MISFIT = 2.5, 1.5
-"""The significance from which a species is a suspect, in a good fit and in one with an allowance for
-misfit."""
 _HARMFUL = 0.01
 """The relative bias of a listed yield from which a missing species fails the check."""
 _SUSPECT = 1e-3
@@ -36,10 +35,12 @@ _POWERS = np.array([-3.0, -1.0, 1.0, 3.0])
 _HIDDEN_WITHIN, _HIDDEN_FOR = 2.0, 0.25
 # It can be tested only if it is this far from all peaks in cells with this share of the tracks.
 _APART_BY, _APART_FOR = 1.5, 0.02
-_ACROSS = np.array([1, 8, 12, 8, 1]) / 30
+_QUADRATURE_WEIGHTS = np.array([1, 8, 12, 8, 1]) / 30
 """Clenshaw–Curtis weights of the five momenta of a cell."""
 
 Peaks: TypeAlias = dict[str, list[Array | None]]
+"""By particle and signal, the centre and signed width of a peak, (cells, 2); None for a signal without a
+law."""
 
 
 @dataclass(frozen=True)
@@ -49,13 +50,13 @@ class MissingSpecies:
     Attributes
     ----------
     significance
-        Of a peak where the law puts it, in standard deviations, beyond what other line shapes explain.
+        The significance of a peak where the law puts it, beyond what other line shapes explain.
     share
-        Its estimated share of all tracks.
+        The particle's estimated share of all tracks.
     biased, bias
-        The listed species whose yield leaving it out changes most, and by which factor less one.
+        The listed species whose yield is biased most by leaving the particle out, and that relative bias.
     passed
-        False if it is significant and that bias matters.
+        False if the particle is significant and the bias matters.
     """
 
     name: str
@@ -78,28 +79,37 @@ class MissingSpecies:
 
 
 def unlisted_peaks(solution: Solution, model: Model) -> Peaks:
-    """Each unlisted particle, with its centre and signed width (cells, 2) on each signal that has a law."""
-    problem, quantities = solution.problem, solution.minimum.state.quantities
-    listed, peaks = known_particles(model).values(), {}
-    for name, (mass, charge) in PARTICLES.items() if any(solution.laws) else ():
+    """Predict from the fitted laws where the peak of each unlisted particle would lie."""
+    listed = known_particles(model).values()
+    if not any(solution.laws):
+        return {}
+    peaks: Peaks = {}
+    for name, (mass, charge) in PARTICLES.items():
         if name in model.species or any(z == charge and abs(m / mass - 1) < 0.03 for m, z in listed):
             continue
-        places: list[Array | None] = []
-        for i, found in enumerate(solution.predicted(mass, charge)):
-            if found is None:
-                places.append(None)
-                continue
-            lines = (c.lines[i] for c in problem.components if c.lines)
-            line = next((line for line in lines if isinstance(line, Peak)), None)
-            mean, width = found[0].T, found[1].T
-            if line is not None:
-                like = gaussian_like(line, quantities, problem.spectra.data.filled, mean, width)
-                mean, width = np.moveaxis(like, -1, 0)
-            centre = _ACROSS @ mean
-            size = np.sqrt(_ACROSS @ (width**2 + (mean - centre) ** 2)) * np.sign(width[2])
-            places.append(np.nan_to_num(np.column_stack([centre, size]), posinf=0, neginf=0))
-        peaks[name] = places
+        peaks[name] = [
+            None if predicted is None else _cell_average(solution, signal, predicted[0].T, predicted[1].T)
+            for signal, predicted in enumerate(solution.predicted(mass, charge))
+        ]
     return peaks
+
+
+def _cell_average(solution: Solution, signal: int, mean: Array, width: Array) -> Array:
+    """The centre and signed width, (cells, 2), of a peak with this `mean` and `width`, (5 momenta, cells).
+
+    The peak has the shape of the first listed species that has a formula on this signal.
+    """
+    problem = solution.problem
+    lines = (component.lines[signal] for component in problem.components if component.lines)
+    line = next((line for line in lines if isinstance(line, Peak)), None)
+    if line is not None:
+        quantities = solution.minimum.state.quantities
+        gaussian = gaussian_like(line, quantities, problem.spectra.data.filled, mean=mean, width=width)
+        mean, width = np.moveaxis(gaussian, -1, 0)
+    centre = _QUADRATURE_WEIGHTS @ mean
+    variance = _QUADRATURE_WEIGHTS @ (width**2 + (mean - centre) ** 2)
+    signed_width = np.sqrt(variance) * np.sign(width[2])
+    return np.nan_to_num(np.column_stack([centre, signed_width]), posinf=0, neginf=0)
 
 
 def hidden_species(
@@ -107,50 +117,69 @@ def hidden_species(
 ) -> dict[str, list[str]]:
     """By species, the unlisted particles that the laws put under its peak for a good part of its tracks."""
     names = [component.name for component in solution.problem.components]
-    found: dict[str, list[str]] = {name: [] for name in names if name != BACKGROUND}
-    for guest, places in unlisted.items():
-        squares = sum(
-            (2 * (at[:, :1] - peaks[..., i]) / (np.abs(at[:, 1:]) + np.abs(widths[..., i]))) ** 2
-            for i, at in enumerate(places)
-            if at is not None
+    hidden: dict[str, list[str]] = {name: [] for name in names if name != BACKGROUND}
+    for particle, places in unlisted.items():
+        squared_distance = sum(
+            (2 * (place[:, :1] - peaks[..., i]) / (np.abs(place[:, 1:]) + np.abs(widths[..., i]))) ** 2
+            for i, place in enumerate(places)
+            if place is not None
         )
-        under = yields.clip(0) * (squares < _HIDDEN_WITHIN**2)
-        hidden = (under * (under == under.max(1, keepdims=True))).sum(0)  # of two peaks, under the taller
-        for j in np.flatnonzero(hidden > _HIDDEN_FOR * yields.clip(0).sum(0)):
-            found[names[j]].append(guest)
-    return found
+        nearby_yields = yields.clip(0) * (squared_distance < _HIDDEN_WITHIN**2)
+        # A particle that is near two peaks counts as hidden under the one with more tracks.
+        is_largest = nearby_yields == nearby_yields.max(1, keepdims=True)
+        covering_tracks = (nearby_yields * is_largest).sum(0)
+        for j in np.flatnonzero(covering_tracks > _HIDDEN_FOR * yields.clip(0).sum(0)):
+            hidden[names[j]].append(particle)
+    return hidden
 
 
-def _distances(places: list[Array | None], freedom: ShapeNuisances) -> Array:
-    """From a peak to the nearest listed one in each cell, in widths."""
+def _distances(places: list[Array | None], nuisances: ShapeNuisances) -> Array:
+    """The distance from an unlisted peak to the nearest listed one in each cell, in their mean width."""
     squares = [
-        (2 * (at[:, 0] - listed[..., 0]) / (np.abs(at[:, 1]) + np.abs(listed[..., 1]) + 1e-100)) ** 2
-        for at, listed in zip(places, freedom.places, strict=True)
-        if at is not None
+        (2 * (place[:, 0] - listed[..., 0]) / (np.abs(place[:, 1]) + np.abs(listed[..., 1]) + 1e-100)) ** 2
+        for place, listed in zip(places, nuisances.places, strict=True)
+        if place is not None
     ]
-    return np.asarray(np.sqrt(np.where(freedom.places[0, ..., 1] != 0, sum(squares), np.inf).min(0)))
+    has_peak = nuisances.places[0, ..., 1] != 0
+    return np.asarray(np.sqrt(np.where(has_peak, sum(squares), np.inf).min(0)))
 
 
 class UnlistedSpecies:
-    """Collects how a peak of each unlisted particle, at a few places, would enter the fit."""
+    """Collects the terms of a score test for each unlisted particle. Pass it to `widen` as a visitor.
+
+    Each particle is tried at a few places. The parameter of such a trial peak is its share of a cell's
+    tracks.
+
+    Attributes
+    ----------
+    names
+        The particle of each trial peak.
+    cross
+        The information between the rows of the `Design` and the shares, (cells, rows, trial peaks).
+    scores, information, tracks
+        The score of each share, its information, and the tracks that a unit of it adds: (cells, trial peaks).
+    """
 
     def __init__(self, solution: Solution, unlisted: Peaks, freedom: ShapeNuisances) -> None:
         self.names: list[str] = []
         self._places: list[list[Array | None]] = []
-        tracks, edges = solution.problem.spectra.data.counts.sum(1), solution.problem.edges[0]
+        tracks = solution.problem.spectra.data.counts.sum(1)
+        edges = solution.problem.edges[0]
         for name, places in unlisted.items():
-            at = next(i for i, place in enumerate(places) if place is not None)
-            law, place = solution.laws[at], places[at]
+            signal = next(i for i, place in enumerate(places) if place is not None)
+            law = solution.laws[signal]
+            place = places[signal]
             assert law is not None and place is not None
-            if at == 0 and not tracks[(place[:, 0] > edges[0]) & (place[:, 0] < edges[-1])].any():
+            if signal == 0 and not tracks[(place[:, 0] > edges[0]) & (place[:, 0] < edges[-1])].any():
                 continue
             if tracks[_distances(places, freedom) > _APART_BY].sum() < _APART_FOR * tracks.sum():
                 continue
             for offset in offsets_of(law, PARTICLES[name][0]):
+                moved = place @ [[1, 0], [offset, 1]]  # The centre moves by `offset` widths.
                 self.names.append(name)
-                self._places.append([*places[:at], place @ [[1, 0], [offset, 1]], *places[at + 1 :]])
-        rows = solution.minimum.state.quantities.shape[1] + freedom.changes
-        self.cross = np.zeros((len(tracks), rows, len(self.names)))
+                self._places.append([*places[:signal], moved, *places[signal + 1 :]])
+        n_rows = solution.minimum.state.quantities.shape[1] + freedom.changes
+        self.cross = np.zeros((len(tracks), n_rows, len(self.names)))
         self.scores, self.information, self.tracks = np.zeros((3, len(tracks), len(self.names)))
 
     def __call__(self, design: Design) -> None:
@@ -158,77 +187,113 @@ class UnlistedSpecies:
             return
         grid = design.contents.sum(1).reshape(len(design.cells), len(design.edges[0]) - 1, -1)
         tracks = grid.sum((1, 2))[:, None]
-        spectra = [grid.sum(axis) / (tracks + 1e-100) for axis in (2, 1)]
-        peaks = np.stack([_shape(places, design, spectra) for places in self._places], axis=1)
+        marginals = [grid.sum(axis) / (tracks + 1e-100) for axis in (2, 1)]
+        peaks = np.stack([_trial_peak(places, design, marginals) for places in self._places], axis=1)
         peaks *= tracks[:, None]
         weighted = peaks * design.weights[:, None]
         self.cross[design.cells] = design.slopes @ weighted.mT
         self.scores[design.cells] = (weighted @ design.residuals[:, :, None])[:, :, 0]
-        self.information[design.cells], self.tracks[design.cells] = np.vecdot(peaks, weighted), peaks.sum(2)
+        self.information[design.cells] = np.vecdot(peaks, weighted)
+        self.tracks[design.cells] = peaks.sum(2)
 
 
-def _shape(places: list[Array | None], design: Design, spectra: list[Array]) -> Array:
-    """A Gaussian peak of one track in each cell. A signal without a law has its `spectra`, of all tracks."""
-    parts = spectra.copy()
-    for i, place in enumerate(places):
+def _trial_peak(places: list[Array | None], design: Design, marginals: list[Array]) -> Array:
+    """The bin probabilities of a Gaussian peak, (cells, bins).
+
+    On a signal without a law, the peak has the distribution of all tracks, which `marginals` holds.
+    """
+    by_signal = marginals.copy()
+    for signal, place in enumerate(places):
         if place is not None:
-            peak = gaussian_integrals(place[design.cells], design.edges[i])
-            if i:
-                peak *= 1 - parts[1][:, -1:]
+            peak = gaussian_integrals(place[design.cells], design.edges[signal])
+            if signal == 1:  # Its last bin holds the tracks that lack a second signal.
+                peak *= 1 - marginals[1][:, -1:]
                 peak = np.column_stack([peak, 1 - peak.sum(1)])
-            parts[i] = peak
-    return (parts[0][:, :, None] * parts[1][:, None, :]).reshape(len(design.cells), -1)
+            by_signal[signal] = peak
+    return (by_signal[0][:, :, None] * by_signal[1][:, None, :]).reshape(len(design.cells), -1)
 
 
 def missing_species(
     widened: LinearisedFit, guests: UnlistedSpecies, aspects: Aspects, momenta: Momenta | None
 ) -> tuple[MissingSpecies, ...]:
-    """A score test for each guest, most significant first. The widened line shapes compete with it."""
+    """Make a score test for each unlisted particle in `guests`. Failures come first, then by significance.
+
+    With the score s and the information I of a trial peak, its significance is s / √I and its amplitude s /
+    I. In both, the parameters of the fit and the shape nuisance parameters are profiled. Each particle is
+    judged by its most significant place and momentum spectrum.
+    """
     if not guests.names or momenta is None:
         return ()
     spectra = (momenta.centre[:, None] / np.median(momenta.centre)) ** _POWERS
-    white, by_theta = widened.split(guests.cross, spectra)
-    following, alone = widened.covariance @ by_theta, ((spectra**2).T @ guests.information).ravel()
-    information = alone - (white**2).sum(0) - (by_theta * following).sum(0)
-    information = np.maximum(information, 1e-9 * alone) + 1e-100
-    scores = (spectra.T @ guests.scores).ravel() - widened.gradient @ white - widened.best @ by_theta
-    significance, amounts = scores / np.sqrt(information), scores.clip(0) / information
-    yields, names = aspects.yields.sum(0), [component.name for component in widened.problem.components]
-    yields_white, yields_by_theta = widened.split(aspects.gradients[:, :, 0])
-    taken = (yields_white.T @ white + yields_by_theta.T @ following) * amounts
-    tracks, errors = (spectra.T @ guests.tracks).ravel() * amounts, np.linalg.norm(yields_white, axis=0)
-    tried, found = np.tile(guests.names, len(_POWERS)), []
+    with_fit, with_theta = widened.split(guests.cross, spectra)
+    theta_response = widened.covariance @ with_theta
+    unprofiled = ((spectra**2).T @ guests.information).ravel()
+    information = unprofiled - (with_fit**2).sum(0) - (with_theta * theta_response).sum(0)
+    information = np.maximum(information, 1e-9 * unprofiled) + 1e-100
+    scores = (spectra.T @ guests.scores).ravel() - widened.gradient @ with_fit - widened.best @ with_theta
+    significance = scores / np.sqrt(information)
+    amplitudes = scores.clip(0) / information
+    tracks = (spectra.T @ guests.tracks).ravel() * amplitudes
+
+    # Find how many tracks each trial peak would take from each listed component.
+    names = [component.name for component in widened.problem.components]
+    yields = aspects.yields.sum(0)
+    yields_by_fit, yields_by_theta = widened.split(aspects.gradients[:, :, 0])
+    taken = (yields_by_fit.T @ with_fit + yields_by_theta.T @ theta_response) * amplitudes
+    errors = np.linalg.norm(yields_by_fit, axis=0)
+
+    particle_of_trial = np.tile(guests.names, len(_POWERS))
+    verdicts = []
     for name in dict.fromkeys(guests.names):
-        best = int(np.where(tried == name, significance, -np.inf).argmax())
-        share = float(min(tracks[best] / yields.sum(), 1))
-        found.append(_verdict(name, float(significance[best]), share, names, yields, taken[:, best], errors))
-    return _in_order(found)
+        best = int(np.where(particle_of_trial == name, significance, -np.inf).argmax())
+        verdict = _verdict(
+            name,
+            significance=float(significance[best]),
+            share=float(min(tracks[best] / yields.sum(), 1)),
+            listed=names,
+            yields=yields,
+            taken=taken[:, best],
+            errors=errors,
+        )
+        verdicts.append(verdict)
+    return _in_order(verdicts)
 
 
-def _in_order(found: Iterable[MissingSpecies]) -> tuple[MissingSpecies, ...]:
-    return tuple(sorted(found, key=lambda entry: (entry.passed, -entry.significance)))
+def _in_order(verdicts: Iterable[MissingSpecies]) -> tuple[MissingSpecies, ...]:
+    return tuple(sorted(verdicts, key=lambda entry: (entry.passed, -entry.significance)))
 
 
 def _verdict(
     name: str,
+    *,
     significance: float,
     share: float,
-    names: Sequence[str],
+    listed: Sequence[str],
     yields: Array,
     taken: Array,
     errors: Array,
 ) -> MissingSpecies:
-    """`taken` is what listing the species would take from the fitted `yields`."""
+    """Judge whether leaving out the particle `name` does harm.
+
+    `yields` and `errors` are the fitted totals of the `listed` components, and `taken` is what listing the
+    particle would take from each of them.
+    """
     bias = taken / np.maximum(yields - taken, 0.1 * yields + errors + 1e-100)
     # A change that is lost in the error of a rare species does no harm.
-    size = np.abs(bias) * np.minimum(1, 2 * np.abs(taken) / (errors + 1e-100)) ** 4
-    j = int(np.where(np.array(names) != BACKGROUND, size, -1).argmax())
-    passed = bool(significance < _SIGNIFICANT or size[j] < _HARMFUL)
-    return MissingSpecies(name, max(significance, 0.0), share, names[j], float(bias[j]), passed)
+    harm = np.abs(bias) * np.minimum(1, 2 * np.abs(taken) / (errors + 1e-100)) ** 4
+    worst = int(np.where(np.array(listed) != BACKGROUND, harm, -1).argmax())
+    return MissingSpecies(
+        name=name,
+        significance=max(significance, 0.0),
+        share=share,
+        biased=listed[worst],
+        bias=float(bias[worst]),
+        passed=bool(significance < _SIGNIFICANT or harm[worst] < _HARMFUL),
+    )
 
 
 class Refitted(Protocol):
-    """A fit, as far as the size of a missing species' effect depends on it."""
+    """The part of a fit that is needed to measure the effect of a missing species."""
 
     @property
     def model(self) -> Model: ...
@@ -239,7 +304,7 @@ class Refitted(Protocol):
 def confirmed(
     tests: Sequence[MissingSpecies], fit: Refitted, refit: Callable[[Model], Refitted]
 ) -> tuple[MissingSpecies, ...]:
-    """The tests, with shares and biases from one fit that lists the suspects, if there are any.
+    """Update the score `tests` from one more fit, which lists the suspected species, if there are any.
 
     A learnt shape can swallow most of an unlisted band, and leave only a hint of it in the first-order test.
     So a hint is enough for a suspect, and the fit that lists it gives the significance.
@@ -259,19 +324,28 @@ def confirmed(
         return tuple(tests)
     if not after.converged.all():
         return tuple(tests)
-    names, all_names = component_names(fit.model), component_names(wider)
-    before, yields = fit.quality.yields.sum(0), after.yields.sum(0)
-    kept, found = [all_names.index(name) for name in names], []
+    names = component_names(fit.model)
+    all_names = component_names(wider)
+    kept = [all_names.index(name) for name in names]
+    yields_before = fit.quality.yields.sum(0)
+    yields_after = after.yields.sum(0)
+    verdicts = []
     for test in tests:
-        if test.name in suspects:
-            j = all_names.index(test.name)
-            share, taken = float(yields[j] / yields.sum()), before - yields[kept]
-            measured = float(
-                yields[j] / np.hypot(after.total_errors[j], np.nan_to_num(after.model_errors[j]))
-            )
-            significance = max(test.significance, measured)
-            test = _verdict(test.name, significance, share, names, before, taken, after.total_errors[kept])
-            # One that the new fit does not find was standing in for another, or for a wrong shape.
-            test = replace(test, passed=test.passed or bool(yields[j] < 2 * after.total_errors[j]))
-        found.append(test)
-    return _in_order(found)
+        if test.name not in suspects:
+            verdicts.append(test)
+            continue
+        j = all_names.index(test.name)
+        full_error = np.hypot(after.total_errors[j], np.nan_to_num(after.model_errors[j]))
+        verdict = _verdict(
+            test.name,
+            significance=max(test.significance, float(yields_after[j] / full_error)),
+            share=float(yields_after[j] / yields_after.sum()),
+            listed=names,
+            yields=yields_before,
+            taken=yields_before - yields_after[kept],
+            errors=after.total_errors[kept],
+        )
+        # A suspect that the new fit does not find was standing in for another, or for a wrong shape.
+        not_found = bool(yields_after[j] < 2 * after.total_errors[j])
+        verdicts.append(replace(verdict, passed=verdict.passed or not_found))
+    return _in_order(verdicts)
