@@ -1,1 +1,1 @@
-"""Line shapes from a simulation or from tagged tracks, and tracks with another one's signal."""
+"""Line shapes from a simulation or from tagged tracks, and the parameters of mismatch."""

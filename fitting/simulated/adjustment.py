@@ -15,118 +15,142 @@ from idfit.fitting.likelihood.parameters import Builder, Spec, Term
 from idfit.fitting.likelihood.priors import Priors
 from idfit.fitting.model import Model, identify, species_of
 from idfit.fitting.simulated.alignment import narrowest_width, resolution
+from idfit.fitting.simulated.ridge import Ridge
 from idfit.fitting.simulated.rows import Rows, slow_curves
 from idfit.templates.axes import Array
 from idfit.templates.line_shapes.morphed import NOISE_NAMES, Morphed
 
 _LIGHT = 0.01
+"""The mass in GeV up to which a particle, in practice the electron, gets no correction in βγ."""
 _KNOTS = 4
 
 
 def series(builder: Builder, name: str, basis: Array, spec: Spec) -> Term:
-    """A common parameter for each function of a basis, (cells, functions)."""
+    """Declare a coefficient for each function of a `basis`, (cells, functions), and return the series."""
     numbers = [builder.number(f"{name}.{m + 1}", replace(spec, main=False)) for m in range(basis.shape[1])]
     return Term(np.tile(np.array(numbers, dtype=int), (len(basis), 1)), basis)
 
 
 class _Adjustment:
-    """Declares the parameters of the smoothed shapes on the signal `index` to a builder."""
+    """Declares to a builder the parameters that adjust the smoothed shapes on the signal `index`."""
 
-    def __init__(self, index: int, spectra: Spectra, model: Model, builder: Builder, priors: Priors) -> None:
-        smoothed, filled = spectra.smoothed, spectra.data.filled
-        self._shapes, self._index, self._start = smoothed.shapes, index, smoothed.starts[index]
-        self._builder, self._priors, self._prefix = builder, priors, "second." * index + "simulation."
-        rows = Rows.of(spectra.cells, model)
-        self._curves, self._hats = rows.curves(filled), rows.hats(filled, _KNOTS)
-        polynomials, axis, _ = rows.polynomials(filled)
-        self._across = polynomials[:, axis > 0]
+    def __init__(
+        self, index: int, *, spectra: Spectra, model: Model, builder: Builder, priors: Priors
+    ) -> None:
+        filled = spectra.data.filled
+        self._index = index
+        self._shapes = spectra.smoothed.shapes
+        self._start = spectra.smoothed.starts[index]
+        self._builder = builder
+        self._priors = priors
+        self._prefix = "second.simulation." if index else "simulation."
         self._narrowest = narrowest_width(list(self._shapes.values()), index)
-        self._usual = float(np.median(self._narrowest[filled]))
-        particles = {name: identify(name, species_of(model)[name]) for name in self._shapes}
-        speeds = {n: rows.position - np.log(p[0] / p[1]) for n, p in particles.items() if p and p[0] > _LIGHT}
-        self._in_speed = {}
-        if len(speeds) > 1 and self._curves.shape[1]:
-            known = np.concatenate([speed[filled] for speed in speeds.values()])
-            self._in_speed = {name: slow_curves(speed, known) for name, speed in speeds.items()}
+        self._typical_width = float(np.median(self._narrowest[filled]))
+
+        # These are the bases of the smooth corrections, each (cells, functions).
+        rows = Rows.of(spectra.cells, model)
+        self._in_momentum = rows.curves(filled)
+        self._hats = rows.hats(filled, _KNOTS)
+        polynomials, axis, _ = rows.polynomials(filled)
+        self._in_other_axes = polynomials[:, axis > 0]
+        log_beta_gamma = {}
+        for name in self._shapes:
+            particle = identify(name, species_of(model)[name])
+            if particle and particle[0] > _LIGHT:
+                mass, charge = particle
+                log_beta_gamma[name] = rows.position - np.log(mass / charge)
+        self._in_beta_gamma = {}
+        if len(log_beta_gamma) > 1 and self._in_momentum.shape[1]:
+            covered = np.concatenate([x[filled] for x in log_beta_gamma.values()])
+            self._in_beta_gamma = {name: slow_curves(x, covered) for name, x in log_beta_gamma.items()}
+
         for name in NOISE_NAMES:
             builder.number(name, Spec(0.0, 1.0, free=False, main=False))
 
-    def _named(self, key: str, start: float, size: float, low: float = -np.inf) -> Term:
-        return self._builder.common(self._prefix + key, Spec(start, 10 * size, low, sigma=size))
+    def _common(self, key: str, start: float, sigma: float, low: float = -np.inf) -> Term:
+        """Declare a parameter that all species and cells share, with a Gaussian prior of width `sigma`."""
+        return self._builder.common(self._prefix + key, Spec(start, 10 * sigma, low, sigma=sigma))
 
     def _corrections(self, name: str, key: str, unit: Array) -> list[Term]:
-        """Of the shift or the stretch, in multiples of `unit`."""
+        """Declare the smooth corrections to a species' "shift" or "stretch", in multiples of `unit`."""
+        # Each entry has the key of the prior, the prefix and suffix of the parameters' names, and the basis.
         bases = [
-            ("in_p", "", "in_p", self._curves),
-            ("by_axis", "", "by_axis", self._across),
+            ("in_p", "", "in_p", self._in_momentum),
+            ("by_axis", "", "by_axis", self._in_other_axes),
             ("by_species", f"{name}.", "offset", np.ones((len(unit), 1))),
-            ("by_species", f"{name}.", "in_p", self._curves),
+            ("by_species", f"{name}.", "in_p", self._in_momentum),
         ]
-        if name in self._in_speed:
-            bases.append(("in_speed", "", "in_βγ", self._in_speed[name]))
+        if name in self._in_beta_gamma:
+            bases.append(("in_speed", "", "in_βγ", self._in_beta_gamma[name]))
         terms = []
         for prior, owner, kind, basis in bases:
-            size = self._priors[f"simulation_{prior}"] * (1.0 if key == "shift" else 0.3)
-            spec = Spec(0.0, 100 * size, sigma=size, family=f"{self._prefix}{key} {prior} {kind}")
-            terms.append(
-                series(self._builder, f"{owner}{self._prefix}{key}_{kind}", basis * unit[:, None], spec)
-            )
+            sigma = self._priors[f"simulation_{prior}"] * (1.0 if key == "shift" else 0.3)
+            spec = Spec(0.0, 100 * sigma, sigma=sigma, family=f"{self._prefix}{key} {prior} {kind}")
+            label = f"{owner}{self._prefix}{key}_{kind}"
+            terms.append(series(self._builder, label, basis * unit[:, None], spec))
         return terms
 
-    def _smearing(self, name: str, width: Array) -> list[Term]:
-        """Variances that are constant, that follow the narrowest peak, and that follow this species'."""
-        size, start = self._priors["simulation_smearing"], self._start
-        spec, squares = Spec(0.0, 10 * size, 0.0, sigma=size), width[:, None] ** 2
-        apart = self._priors["simulation_by_species"]
+    def _shift(self, name: str, ridge: Ridge, width: Array) -> list[Term]:
+        """Declare the terms of a species' shift. `width` is its `resolution` in each cell."""
+        constant = self._common(
+            "shift", self._start.offset, self._priors["simulation_shift"] * self._typical_width
+        )
+        sigma = self._priors["simulation_in_p"]
+        relative = self._common("relative_shift", 0.0, 2 * sigma)
+        spec = Spec(0.0, 100 * sigma, sigma=sigma, family=f"{self._prefix}offset in p")
+        basis = self._in_momentum * (ridge.mirror * self._narrowest)[:, None]
         return [
-            self._named("variance", start.variance, 3 * size * self._usual**2, 0.0),
+            constant.times(ridge.mirror),
+            relative.times(ridge.mirror * width),
+            series(self._builder, f"{self._prefix}offset_in_p", basis, spec),
+            *self._corrections(name, "shift", ridge.mirror * width),
+        ]
+
+    def _stretch(self, name: str, ridge: Ridge, width: Array) -> list[Term]:
+        """Declare the terms of a species' stretch. `width` is its `resolution` in each cell."""
+        unit = width / ridge.width
+        constant = self._common("stretch", 0.0, self._priors["simulation_stretch"])
+        return [constant.times(unit), *self._corrections(name, "stretch", unit)]
+
+    def _smearing(self, name: str, width: Array) -> list[Term]:
+        """Declare the terms of the variance by which a species is smeared.
+
+        One is constant, one follows the narrowest peak, and two follow this species' resolution `width`.
+        """
+        builder = self._builder
+        prefix = self._prefix
+        start = self._start
+        sigma = self._priors["simulation_smearing"]
+        spec = Spec(0.0, 10 * sigma, 0.0, sigma=sigma)
+        own_spec = replace(spec, sigma=self._priors["simulation_by_species"])
+        own_variance = width[:, None] ** 2
+        narrow_basis = self._hats * self._narrowest[:, None] ** 2
+        relative_basis = self._hats * own_variance
+        return [
+            self._common("variance", start.variance, 3 * sigma * self._typical_width**2, low=0.0),
+            series(builder, f"{prefix}variance_in_p", narrow_basis, replace(spec, start=start.narrow)),
             series(
-                self._builder,
-                f"{self._prefix}variance_in_p",
-                self._hats * self._narrowest[:, None] ** 2,
-                replace(spec, start=start.narrow),
+                builder, f"{prefix}relative_variance", relative_basis, replace(spec, start=start.relative)
             ),
-            series(
-                self._builder,
-                f"{self._prefix}relative_variance",
-                self._hats * squares,
-                replace(spec, start=start.relative),
-            ),
-            series(
-                self._builder, f"{name}.{self._prefix}relative_variance", squares, replace(spec, sigma=apart)
-            ),
+            series(builder, f"{name}.{prefix}relative_variance", own_variance, own_spec),
         ]
 
     def line(self, name: str) -> Morphed:
-        """The line of one species, with its slots."""
-        shape, priors = self._shapes[name], self._priors
-        ridge, shift, stretch = shape.ridges[self._index], [], []
+        """The line of one species, with slots for its shift, its stretch and the variance of its smearing."""
+        shape = self._shapes[name]
+        ridge = shape.ridges[self._index]
         width = resolution(shape, self._index, self._narrowest)
-        if "shift" in shape.adjust:
-            shift.append(
-                self._named("shift", self._start.offset, priors["simulation_shift"] * self._usual).times(
-                    ridge.mirror
-                )
-            )
-            size = priors["simulation_in_p"]
-            shift.append(self._named("relative_shift", 0.0, 2 * size).times(ridge.mirror * width))
-            spec = Spec(0.0, 100 * size, sigma=size, family=f"{self._prefix}offset in p")
-            basis = self._curves * (ridge.mirror * self._narrowest)[:, None]
-            shift.append(series(self._builder, f"{self._prefix}offset_in_p", basis, spec))
-            shift += self._corrections(name, "shift", ridge.mirror * width)
-        if "stretch" in shape.adjust:
-            stretch.append(
-                self._named("stretch", 0.0, priors["simulation_stretch"]).times(width / ridge.width)
-            )
-            stretch += self._corrections(name, "stretch", width / ridge.width)
+        shift = self._shift(name, ridge, width) if "shift" in shape.adjust else []
+        stretch = self._stretch(name, ridge, width) if "stretch" in shape.adjust else []
         if shift and stretch:
-            gain = self._named("gain", self._start.gain, priors["simulation_gain"])
-            shift, stretch = [*shift, gain.times(ridge.centre)], [*stretch, gain]
+            # A gain both moves a peak in proportion to its centre and stretches it.
+            gain = self._common("gain", self._start.gain, self._priors["simulation_gain"])
+            shift.append(gain.times(ridge.centre))
+            stretch.append(gain)
         smearing = self._smearing(name, width) if "smearing" in shape.adjust else []
         slot = self._builder.slot
-        return replace(
-            shape.lines[self._index], slots=(slot(*shift), slot(*stretch, offset=1.0), slot(*smearing))
-        )
+        slots = (slot(*shift), slot(*stretch, offset=1.0), slot(*smearing))
+        return replace(shape.lines[self._index], slots=slots)
 
 
 def simulated_lines(
@@ -134,5 +158,6 @@ def simulated_lines(
 ) -> tuple[Morphed, ...]:
     """The line of a smoothed species on each signal, with its parameters declared to `builder`."""
     return tuple(
-        _Adjustment(i, spectra, model, builder, priors).line(name) for i in range(len(spectra.signals))
+        _Adjustment(i, spectra=spectra, model=model, builder=builder, priors=priors).line(name)
+        for i in range(len(spectra.signals))
     )

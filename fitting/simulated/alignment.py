@@ -12,7 +12,7 @@ from idfit.templates.axes import Array
 
 _CELLS = 8
 _TRACKS = 5000.0
-"""No cell counts for more tracks, so that the priors decide between alignments that are about as good."""
+"""Fuller cells are scaled down to this many tracks, so that the priors decide between similar alignments."""
 
 
 def narrowest_width(shapes: Sequence[Simulated], index: int) -> Array:
@@ -43,52 +43,64 @@ class Alignment(NamedTuple):
     relative: float = 0.0
 
     def shares(self, shapes: Sequence[Simulated], index: int, cells: Array, edges: Array) -> list[Array]:
-        """The bin integrals of each species on the signal `index`, (cells, bins)."""
-        narrowest, found = narrowest_width(shapes, index), []
+        """The bin integrals of each aligned species on the signal `index`, (cells, bins)."""
+        narrowest = narrowest_width(shapes, index)
+        integrals = []
         for shape in shapes:
-            shift = self.gain * shape.ridges[index].centre + self.offset * shape.ridges[index].mirror
+            ridge = shape.ridges[index]
+            shift = self.gain * ridge.centre + self.offset * ridge.mirror
+            stretch = np.full_like(shift, 1 + self.gain)
             variance = self.narrow * narrowest**2 + self.relative * resolution(shape, index, narrowest) ** 2
-            values = np.stack([shift, np.full_like(shift, 1 + self.gain), self.variance + variance], axis=1)
-            found.append(shape.lines[index].evaluate(values[cells], cells, edges, False)[:, 0].clip(0))
-        return found
+            values = np.stack([shift, stretch, self.variance + variance], axis=1)
+            integrals.append(shape.lines[index].evaluate(values[cells], cells, edges, False)[:, 0].clip(0))
+        return integrals
 
 
 def align(
     shapes: Sequence[Simulated], index: int, counts: Array, edges: Array, gain: float, shift: float
 ) -> Alignment:
-    """Scan a few full cells of `counts`, in tracks. `gain` and `shift`, in widths, are the usual sizes."""
+    """Find the alignment on the signal `index` by scanning one parameter at a time, in a few full cells.
+
+    `counts` is the spectrum in tracks, (cells, bins). `gain` and `shift` are the typical sizes of the gain
+    and of the offset, which set their priors. `shift` is in widths of the narrowest peak.
+    """
     totals = counts.sum(1)
-    below = np.cumsum(np.sqrt(totals))
-    cells = np.unique(np.searchsorted(below, np.linspace(0.05, 0.95, _CELLS) * below[-1]))
+    cumulative = np.cumsum(np.sqrt(totals))
+    cells = np.unique(np.searchsorted(cumulative, np.linspace(0.05, 0.95, _CELLS) * cumulative[-1]))
     data = counts[cells] * np.minimum(1, _TRACKS / totals[cells, None])
     width = float(np.median(narrowest_width(shapes, index)[cells]))
-    floor = 1e-3 * data.sum(1, keepdims=True) * np.diff(edges) / np.ptp(edges)
+    background = 1e-3 * data.sum(1, keepdims=True) * np.diff(edges) / np.ptp(edges)
     losses: dict[Alignment, float] = {}
 
     def loss(trial: Alignment) -> float:
+        """The Poisson negative log-likelihood plus the priors. Expectation–maximisation gives the yields."""
         if trial not in losses:
             shares = np.stack(trial.shares(shapes, index, cells, edges), axis=1)
             inside = shares.sum(-1).clip(0.05)
             yields = np.ones_like(inside) * data.sum(1, keepdims=True)
             for _ in range(12):
-                expected = (yields[:, None] @ shares)[:, 0] + floor
+                expected = (yields[:, None] @ shares)[:, 0] + background
                 yields *= (shares @ (data / expected)[:, :, None])[:, :, 0] / inside
             prior = (trial.gain / gain) ** 2 + (trial.offset / (shift * width)) ** 2
             losses[trial] = float((expected - data * np.log(expected)).sum() + 2 * prior)
         return losses[trial]
 
-    def scanned(start: Alignment, key: str, steps: Array) -> Alignment:
+    grids = {"gain": np.linspace(-0.3, 0.3, 21), "offset": np.linspace(-5, 5, 21) * width}
+    smearing_units = {"variance": width**2, "narrow": 1.0, "relative": 1.0}
+
+    def scan(start: Alignment, key: str, steps: Array) -> Alignment:
+        """The best of `start` and the alignments that differ from it by these `steps` in one parameter."""
         values = getattr(start, key) + steps
-        trials = (start._replace(**{key: float(x)}) for x in (values if key in grids else values.clip(0)))
+        if key in smearing_units:
+            values = values.clip(0)
+        trials = (start._replace(**{key: float(value)}) for value in values)
         return min(start, *trials, key=loss)
 
-    # From either side, since a gain can pass for a shift and leave one peak on another.
-    grids = {"gain": np.linspace(-0.3, 0.3, 21), "offset": np.linspace(-5, 5, 21) * width}
-    best = min((scanned(Alignment(), key, grid) for key, grid in grids.items()), key=loss)
-    units = {"variance": width**2, "narrow": 1.0, "relative": 1.0}
+    # Gain and offset are both scanned from zero, since one can pass for the other and leave a peak misplaced.
+    best = min((scan(Alignment(), key, grid) for key, grid in grids.items()), key=loss)
     for size in (1.0, 0.4, 0.15):
         steps = size * np.array([-2, -1, -0.3, 0.3, 1, 2])
-        best = min((scanned(best, key, steps * unit) for key, unit in units.items()), key=loss)
+        best = min((scan(best, key, steps * unit) for key, unit in smearing_units.items()), key=loss)
         for key, grid in grids.items():
-            best = scanned(best, key, steps * (grid[1] - grid[0]))
+            best = scan(best, key, steps * (grid[1] - grid[0]))
     return best

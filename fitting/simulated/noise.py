@@ -15,25 +15,29 @@ Change = Callable[[Channel, Array, Bins], Array | None]
 
 
 def noise_shifts(problem: Problem, quantities: Array, respond: Callable[[Change, int], Array]) -> Array:
-    """Shifts (draws, parameters) whose outer products add up to that covariance; none without such tables.
+    """Draw shifts, (draws, parameters), whose outer products add up to the covariance from smoothed tables.
 
-    `respond` gives the fit's answer to changes of the counts. A shape that changes pulls on the fit like the
-    opposite change of the data.
+    Without such tables there are no draws. `respond` is `Response.shifts`, which gives the shifts for changes
+    of the counts. A change of a shape acts on the fit like the opposite change of the data.
     """
     names = problem.parameters.names
     if not any(component.noise for component in problem.components):
         return np.zeros((0, len(names)))
 
     def change(channel: Channel, cells: Array, _: Bins) -> Array | None:
-        rows, total = quantities[cells], None
+        values = quantities[cells]
+        normalisation = 1 if channel.total is None else values[:, channel.total]
+        total = None
         for component in channel.components:
             if component.noise:
-                area = rows[:, component.area] * (1 if channel.total is None else rows[:, channel.total])
-                shares = component.evaluate(rows, cells, problem.edges, False)[:, 0]
-                delta = component.noise.changes(shares, cells) * -area[:, None, None]
+                tracks = values[:, component.area] * normalisation
+                shares = component.evaluate(values, cells, problem.edges, False)[:, 0]
+                delta = component.noise.changes(shares, cells) * -tracks[:, None, None]
                 total = delta if total is None else total + delta
         return total
 
-    shifts, first = np.array(respond(change, NOISE_DRAWS)), names.index(NOISE_NAMES[0])
+    shifts = np.array(respond(change, NOISE_DRAWS))
+    # Each draw also moves its own noise parameter, which applies the same change to the shapes themselves.
+    first = names.index(NOISE_NAMES[0])
     shifts[:, first : first + NOISE_DRAWS] = np.eye(NOISE_DRAWS)
     return shifts / np.sqrt(NOISE_DRAWS)

@@ -17,7 +17,10 @@ _ROUNDS = 6
 
 @dataclass(frozen=True, eq=False)
 class Ridge:
-    """By cell. `mirror` is −1 in rows whose signal is the negative of that in others."""
+    """The centre and width of the main peak in each cell.
+
+    `mirror` is −1 in rows whose signal is the negative of that in other rows, and +1 elsewhere.
+    """
 
     centre: Array
     width: Array
@@ -27,92 +30,133 @@ class Ridge:
 
 
 def _shortest_half(edges: Array, counts: Array) -> tuple[Array, Array]:
-    """Centre and width of the Gaussian that has the same shortest interval with half of the tracks."""
-    found, levels = np.empty((2, len(counts))), np.linspace(0.01, 0.49, 25)
-    for c, row in enumerate(counts):
-        below = np.append(0, np.cumsum(row)) / row.sum()
-        low, high = np.interp(levels, below, edges), np.interp(levels + 0.5, below, edges)
+    """Estimate each cell's peak robustly, from the shortest interval that holds half of its tracks.
+
+    `counts` is (cells, bins). Returned are the centre and width of the Gaussian with the same interval.
+    """
+    centres, widths = np.empty((2, len(counts)))
+    levels = np.linspace(0.01, 0.49, 25)
+    for cell, row in enumerate(counts):
+        cumulative = np.append(0, np.cumsum(row)) / row.sum()
+        low = np.interp(levels, cumulative, edges)
+        high = np.interp(levels + 0.5, cumulative, edges)
         best = np.argmin(high - low)
-        found[:, c] = (low[best] + high[best]) / 2, (high[best] - low[best]) / 1.349
-    return found[0], found[1]
+        centres[cell] = (low[best] + high[best]) / 2
+        widths[cell] = (high[best] - low[best]) / 1.349
+    return centres, widths
 
 
-def _smooth_curve(x: Array, y: Array, weight: Array, unit: Array, order: int) -> tuple[Array, float]:
-    """A smoothing spline through `y` whose stiffness follows the data along `x`, and its freedom.
+def _smooth_curve(x: Array, y: Array, weight: Array, *, unit: Array, order: int) -> tuple[Array, float]:
+    """Fit a smoothing spline whose stiffness varies along `x`. All arrays have one entry for each point.
 
-    The size of each difference of this `order` is estimated from its neighbourhood (empirical Bayes), and
-    a difference far above that is taken for a jump. `unit` is a change of `y` that would matter.
+    The curve f minimises Σ weight·(y − f)² + Σ_i (D f)_i² / v_i, where D takes the divided differences of
+    this `order`. Each prior variance v_i is estimated from its neighbourhood (empirical Bayes), and a
+    difference far above it is taken for a jump. `unit` is a change of `y` that would matter.
+
+    Returned are the curve and its effective number of parameters.
     """
     known = weight > 0
     if not known.any():
         return np.zeros_like(y), 0.0
     order = min(order, int(known.sum()))
-    start = np.interp(x, x[known], y[known])
-    if len(x) <= order:
-        return start, float(known.sum())
-    runs = np.arange(len(x) - order)[:, None] + np.arange(order + 1)
-    coefficients = 1 / (x[runs][:, :, None] - x[runs][:, None, :] + np.eye(order + 1)).prod(-1)
-    differences = np.zeros((len(runs), len(x)))
-    np.put_along_axis(differences, runs, coefficients / unit[runs].mean(1, keepdims=True), axis=1)
     # Where there are no tracks, the curve stays near that of the nearest cells that have some.
-    weight, y = np.where(known, weight, 1e-4 / unit**2), start
+    y = np.interp(x, x[known], y[known])
+    if len(x) <= order:
+        return y, float(known.sum())
+    weight = np.where(known, weight, 1e-4 / unit**2)
+
+    stencils = np.arange(len(x) - order)[:, None] + np.arange(order + 1)
+    coefficients = 1 / (x[stencils][:, :, None] - x[stencils][:, None, :] + np.eye(order + 1)).prod(-1)
+    differences = np.zeros((len(stencils), len(x)))
+    np.put_along_axis(differences, stencils, coefficients / unit[stencils].mean(1, keepdims=True), axis=1)
     noise = differences**2 @ (1 / np.maximum(weight, 1 / unit**2))
-    distance = np.subtract.outer(*[np.arange(len(runs))] * 2) / max(len(runs) / 8, 2)
-    near, sizes = np.exp(-np.abs(distance)), 1e-2 * noise
-    # Solved for the differences: the normal equations of a stiff curve would lose all digits of `used`.
-    scatter, found = (differences / weight) @ differences.T, differences @ y
+    positions = np.arange(len(stencils))
+    distance = np.subtract.outer(positions, positions) / max(len(stencils) / 8, 2)
+    neighbourhood = np.exp(-np.abs(distance))
+
+    # The system is solved for the differences. For a stiff curve, the normal equations would lose all digits
+    # of the effective number of parameters.
+    observed = differences @ y
+    data_covariance = (differences / weight) @ differences.T
     scale = np.outer(noise, noise) ** -0.5
+    prior_variances = 1e-2 * noise
     for _ in range(12):
-        inverse = np.linalg.inv((scatter + np.diag(sizes)) * scale) * scale
-        pulls = inverse @ found
-        squares, used = (sizes * pulls) ** 2, sizes * inverse.diagonal()
-        usual = np.exp(near @ np.log(sizes) / near.sum(1))
-        sizes = usual * (near @ (squares / sizes).clip(max=9)) / (near @ used)
-        sizes = np.maximum(sizes, np.maximum(squares / 4, 1e-9 * noise))
-    return y - pulls @ differences / weight, order + float(used.sum())
+        inverse = np.linalg.inv((data_covariance + np.diag(prior_variances)) * scale) * scale
+        multipliers = inverse @ observed
+        fitted_squares = (prior_variances * multipliers) ** 2
+        effective = prior_variances * inverse.diagonal()
+        local_mean = np.exp(neighbourhood @ np.log(prior_variances) / neighbourhood.sum(1))
+        squared_pulls = (fitted_squares / prior_variances).clip(max=9)
+        prior_variances = local_mean * (neighbourhood @ squared_pulls) / (neighbourhood @ effective)
+        prior_variances = np.maximum(prior_variances, np.maximum(fitted_squares / 4, 1e-9 * noise))
+    return y - multipliers @ differences / weight, order + float(effective.sum())
 
 
 def _smooth(rows: Rows, y: Array, weight: Array, unit: Array) -> tuple[Array, float]:
-    """One curve for all rows, plus each row's smooth difference from it."""
-    x, step = np.unique(rows.position, return_inverse=True)
-    members, apart, total = rows.members(), np.zeros_like(y), np.bincount(step, weight)
-    units = np.bincount(step, unit) / np.bincount(step)
-    for _ in range(1 + (len(members) > 1)):
-        mean = np.bincount(step, weight * (y - apart)) / np.where(total > 0, total, 1)
-        common, freedom = _smooth_curve(x, mean, total, units, 3)
-        for cells in members if len(members) > 1 else ():
-            rest = y[cells] - common[step[cells]]
-            apart[cells], more = _smooth_curve(rows.position[cells], rest, weight[cells], unit[cells], 2)
-            freedom += more
-    return common[step] + apart, freedom
+    """Smooth `y`, (cells,), as one curve for all rows plus each row's smooth difference from that curve.
+
+    Returned are the smoothed values and their effective number of parameters.
+    """
+    x, point_of_cell = np.unique(rows.position, return_inverse=True)
+    total_weight = np.bincount(point_of_cell, weight)
+    mean_unit = np.bincount(point_of_cell, unit) / np.bincount(point_of_cell)
+    members = rows.members()
+    several_rows = len(members) > 1
+    of_row = np.zeros_like(y)
+    for _ in range(2 if several_rows else 1):
+        mean = np.bincount(point_of_cell, weight * (y - of_row)) / np.where(total_weight > 0, total_weight, 1)
+        common, n_parameters = _smooth_curve(x, mean, total_weight, unit=mean_unit, order=3)
+        if several_rows:
+            for cells in members:
+                residuals = y[cells] - common[point_of_cell[cells]]
+                of_row[cells], n_more = _smooth_curve(
+                    rows.position[cells], residuals, weight[cells], unit=unit[cells], order=2
+                )
+                n_parameters += n_more
+    return common[point_of_cell] + of_row, n_parameters
+
+
+def _mirror(rows: Rows, tracks: Array, centre: Array, width: Array) -> Array:
+    """Give −1 to the cells of rows whose peak is clearly negative, if it is clearly positive in another row.
+
+    All other cells get +1.
+    """
+    negligible = 0.02 * np.bincount(rows.row, tracks)
+    negative = np.bincount(rows.row, tracks * (-centre < 2 * width)) < negligible
+    positive = np.bincount(rows.row, tracks * (centre < 2 * width)) < negligible
+    return np.where(negative[rows.row] & positive.any(), -1.0, 1.0)
 
 
 def find_ridge(edges: Array, counts: Array, rows: Rows) -> Ridge:
     """Follow the main peak of `counts`, (cells, bins), through the cells."""
-    tracks, x, steps = counts.sum(1), (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    tracks = counts.sum(1)
+    x = (edges[1:] + edges[:-1]) / 2
+    bin_widths = np.diff(edges)
+    span = np.ptp(edges)
     pooled = rows.pooled(counts, tracks, _START_TRACKS)[0].clip(0)
     centre, width = _shortest_half(edges, np.where(pooled.any(1, keepdims=True), pooled, counts.sum(0)))
-    below, above = (np.bincount(rows.row, tracks * (side * centre < 2 * width)) for side in (-1, 1))
-    negative = below < 0.02 * np.bincount(rows.row, tracks)
-    signed = (above < 0.02 * np.bincount(rows.row, tracks)).any()
-    mirror = np.where(negative[rows.row] & signed, -1.0, 1.0)
-    # Where the peak leaves the range, the curves go on as they were, unless that is most of the sample.
-    cut = (np.minimum(centre - edges[0], edges[-1] - centre) < 2 * width) & (tracks > 0)
-    whole = ~cut | (tracks[cut].sum() > 0.3 * tracks.sum())
-    shrunk, span = _WINDOW**2 / (1 + _WINDOW**2), np.ptp(edges)
+    mirror = _mirror(rows, tracks, centre, width)
+    # Cells in which the peak leaves the range get no weight, unless they hold much of the sample.
+    truncated = (np.minimum(centre - edges[0], edges[-1] - centre) < 2 * width) & (tracks > 0)
+    usable = ~truncated | (tracks[truncated].sum() > 0.3 * tracks.sum())
+    # This is the variance of a unit Gaussian after weighting with the window.
+    windowed_variance = _WINDOW**2 / (1 + _WINDOW**2)
     for _ in range(_ROUNDS):
-        width = width.clip(0.6 * np.interp(centre, x, steps), span)
+        width = width.clip(0.6 * np.interp(centre, x, bin_widths), span)
         z = (x - centre[:, None]) / width[:, None]
-        window = counts * np.exp(-0.5 * (z / _WINDOW) ** 2)
-        # A step of Fisher scoring about the smooth curves, which needs no more than one track in a cell.
-        mass = np.maximum(window.sum(1), 0.3 * tracks) * whole
-        inverse = 1 / np.where(mass > 0, mass, np.inf)
-        shift = (window * z).sum(1) * inverse / shrunk
-        growth = ((window * (z * z - shrunk)).sum(1) * inverse / (2 * shrunk**2)).clip(-1, 1)
-        centre, one = _smooth(rows, mirror * (centre + shift * width), mass / width**2, width)
-        logarithm, other = _smooth(rows, np.log(width) + growth, 1.2 * mass, np.ones_like(mass))
-        centre, width = (
-            (mirror * centre).clip(edges[0] - span, edges[-1] + span),
-            np.exp(logarithm.clip(-99, 99)),
+        windowed = counts * np.exp(-0.5 * (z / _WINDOW) ** 2)
+        # Take a step of Fisher scoring from the smooth curves, which needs no more than one track in a cell.
+        weight = np.maximum(windowed.sum(1), 0.3 * tracks) * usable
+        per_track = 1 / np.where(weight > 0, weight, np.inf)
+        shift = (windowed * z).sum(1) * per_track / windowed_variance
+        excess_variance = (windowed * (z * z - windowed_variance)).sum(1) * per_track
+        log_width_step = (excess_variance / (2 * windowed_variance**2)).clip(-1, 1)
+
+        centre, n_for_centre = _smooth(rows, mirror * (centre + shift * width), weight / width**2, width)
+        log_width, n_for_width = _smooth(
+            rows, np.log(width) + log_width_step, 1.2 * weight, np.ones_like(weight)
         )
-    return Ridge(centre, width.clip(0.6 * np.interp(centre, x, steps), span), mirror, one + other)
+        centre = (mirror * centre).clip(edges[0] - span, edges[-1] + span)
+        width = np.exp(log_width.clip(-99, 99))
+    width = width.clip(0.6 * np.interp(centre, x, bin_widths), span)
+    return Ridge(centre, width, mirror, n_for_centre + n_for_width)

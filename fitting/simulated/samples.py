@@ -16,7 +16,7 @@ from idfit.fitting.simulated.tables import FEWEST_BINS, Simulated, smoothed_samp
 from idfit.templates.axes import Array, Axis
 
 SIMULATION = ".simulation"
-"""After the name of a species, it names its simulation among the calibration samples."""
+"""Among the calibration samples, the simulation of a species has that species' name with this suffix."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,18 +27,19 @@ class SmoothedShapes:
     starts: tuple[Alignment, ...] = ()
 
     def tables(self, signals: tuple[Axis, ...]) -> dict[str, tuple[Array, Array]]:
-        """The shapes at their start as exact tables, (cells, bins), for finding the other start values."""
-        tables, shapes = {}, list(self.shapes.values())
+        """The aligned shapes as tables, (cells, bins), with zero variances. They serve to seed the fit."""
+        shapes = list(self.shapes.values())
         by_signal = [
             start.shares(shapes, i, np.arange(len(shapes[0].known)), np.array(signals[i].edges))
             for i, start in enumerate(self.starts)
         ]
+        tables = {}
         for name, table, *second in zip(self.shapes, *by_signal, strict=True):
             if second:
-                table = (table[:, :, None] * np.pad(second[0], ((0, 0), (0, 1)))[:, None]).reshape(
-                    len(table), -1
-                )
-            tables[name] = table, np.zeros_like(table)
+                # The added bin, for tracks that lack the second signal, is left empty.
+                on_second = np.pad(second[0], ((0, 0), (0, 1)))
+                table = (table[:, :, None] * on_second[:, None]).reshape(len(table), -1)
+            tables[name] = (table, np.zeros_like(table))
         return tables
 
 
@@ -72,12 +73,21 @@ def smoothed_shapes(
     for key in calibration:
         if key.endswith(SIMULATION) and key.removesuffix(SIMULATION) not in shapes:
             raise FitError(f"there is a sample '{key}', but no such species is set to have a simulation")
-    starts = [Alignment()] * len(signals) * bool(shapes)
+    starts = [Alignment()] * len(signals) if shapes else []
+    n_fully_adjusted = sum(set(shape.adjust) == set(ADJUSTMENTS) for shape in shapes.values())
     # Beside a species whose peak is not known yet, a scan could move the simulation onto that peak.
-    if sum(set(shape.adjust) == set(ADJUSTMENTS) for shape in shapes.values()) == len(model.species):
-        priors, grid = scaled_priors(model.prior_scale), tracks.reshape(len(tracks), signals[0].size, -1)
-        sizes = priors["simulation_gain"], priors["simulation_shift"]
-        for i, counts in enumerate((grid.sum(2), grid.sum(1)[:, :-1])[: len(signals)]):
+    if n_fully_adjusted == len(model.species):
+        priors = scaled_priors(model.prior_scale)
+        grid = tracks.reshape(len(tracks), signals[0].size, -1)
+        marginals = (grid.sum(2), grid.sum(1)[:, :-1])
+        for i, counts in enumerate(marginals[: len(signals)]):
             if counts.any():
-                starts[i] = align(list(shapes.values()), i, counts, np.array(signals[i].edges), *sizes)
+                starts[i] = align(
+                    list(shapes.values()),
+                    index=i,
+                    counts=counts,
+                    edges=np.array(signals[i].edges),
+                    gain=priors["simulation_gain"],
+                    shift=priors["simulation_shift"],
+                )
     return SmoothedShapes(shapes, tuple(starts))
