@@ -14,25 +14,31 @@ from idfit.expressions.syntax import Node, parse
 from idfit.results.findings import Finding
 
 
-def _bare(node: Node) -> Node:
-    """Without brackets."""
+def _without_brackets(node: Node) -> Node:
     if node.operation == "group":
-        return _bare(node.operands[0])
-    return Node(node.operation, tuple(map(_bare, node.operands)), node.value)
+        return _without_brackets(node.operands[0])
+    return Node(node.operation, tuple(map(_without_brackets, node.operands)), node.value)
 
 
 def _number(node: Node) -> float | None:
+    """The value of a node that is a number, with or without a minus sign; otherwise None."""
     if node.operation == "negative" and (inner := _number(node.operands[0])) is not None:
         return -inner
     return float(node.value[0]) if node.operation == "constant" else None
 
 
 def _limits(selection: str, variable: Node) -> Iterator[float]:
-    """The numbers that a selection compares a variable with, or its absolute value."""
-    for node in _bare(parse(selection)).walk():
-        for pair in itertools.pairwise(node.operands) if node.operation == "compare" else ():
-            for side, other in (pair, pair[::-1]):
-                if (limit := _number(other)) is None:
+    """Yield the numbers that a selection compares a variable with.
+
+    A limit on abs(variable) has both signs.
+    """
+    for node in _without_brackets(parse(selection)).walk():
+        if node.operation != "compare":
+            continue
+        for left, right in itertools.pairwise(node.operands):
+            for side, other in ((left, right), (right, left)):
+                limit = _number(other)
+                if limit is None:
                     continue
                 if side == variable:
                     yield limit
@@ -41,18 +47,24 @@ def _limits(selection: str, variable: Node) -> Iterator[float]:
 
 
 def check(binning: Binning) -> list[Finding]:
-    """A failed finding if the counting selection, a window or a step of the scan ends inside a cell."""
+    """Return a failed finding if the counting selection, a window or a scan step ends inside a cell."""
     selections = list(filter(None, [binning.count, *(text for _, text in binning.windows), *binning.scan]))
-    cuts: dict[str, None] = {}
-    for axis in (axis for axis in binning.cells if not is_category(axis)):
-        edges, variable = edges_of(axis), _bare(parse(axis.metadata))
-        for limit in (limit for text in selections for limit in _limits(text, variable)):
+    cuts = []
+    for axis in binning.cells:
+        if is_category(axis):
+            continue
+        edges = edges_of(axis)
+        variable = _without_brackets(parse(axis.metadata))
+        limits = [limit for text in selections for limit in _limits(text, variable)]
+        for limit in limits:
             cell = int(np.searchsorted(edges, limit)) - 1
             if 0 <= cell < axis.size and 0.01 < (limit - edges[cell]) / np.diff(edges)[cell] < 0.99:
-                cuts[f"{axis.metadata} = {limit:g} (between {edges[cell]:g} and {edges[cell + 1]:g})"] = None
+                cuts.append(f"{axis.metadata} = {limit:g} (between {edges[cell]:g} and {edges[cell + 1]:g})")
+    if not cuts:
+        return []
     message = (
-        f"a selection of the counted tracks cuts through a cell at {some(cuts)}. The peaks of a part of a "
-        "cell differ from those of the whole, which biases the moments of that window or acceptance. "
-        "Put each limit on an edge of the cells"
+        f"a selection of the counted tracks cuts through a cell at {some(dict.fromkeys(cuts))}. The peaks of "
+        "a part of a cell differ from those of the whole, which biases the moments of that window or "
+        "acceptance. Put each limit on an edge of the cells"
     )
-    return [Finding(NAME, {}, False, None, None, message)] if cuts else []
+    return [Finding(NAME, {}, passed=False, value=None, significance=None, message=message)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import ClassVar
@@ -23,7 +24,7 @@ _NO_RUNS = SparseSums(np.zeros((0, 2)), np.zeros((0, len(RUN_SUMS))))
 
 @dataclass
 class CheckSums:
-    """What the checks know of the events. Censuses of different events merge with `+`."""
+    """The sums over events that the checks need. Sums of different events merge with `+`."""
 
     spectra: np.ndarray
     """Tracks by (wide class, acceptance, label, cell, merged signal bin); empty if nothing is selected."""
@@ -48,6 +49,10 @@ def _add_spectra(
     merged: np.ndarray,
     spectra: np.ndarray,
 ) -> None:
+    """Count the tracks of some `events` into `spectra`, (wide classes, labels, cells × merged bins).
+
+    `groups` holds the wide class of each of these events, and `merged` the bin of each track's code.
+    """
     for n, event in enumerate(events):
         counts = spectra[groups[n]]
         for track in range(np.uint64(offsets[event]), np.uint64(offsets[event + 1])):
@@ -56,7 +61,7 @@ def _add_spectra(
 
 @dataclass(frozen=True)
 class CheckSummation:
-    """Call it on chunks to get their `CheckSums`."""
+    """The pass over the events that the checks share. Calling it on chunks gives their `CheckSums`."""
 
     table: np.ndarray
     """The identities, (sets of templates, cells × bins, species)."""
@@ -80,58 +85,70 @@ class CheckSummation:
 
     def _empty(self) -> CheckSums:
         shape = (int(self.wide_of_class.max()) + 1, len(self.acceptances.weightings), self.labels)
-        coarse = -(-(self.table.shape[1] // self.cells) // self.merging)
-        # With so many bins, none of them holds 2³² tracks.
-        spectra = np.zeros((*shape, self.cells, coarse), np.uint32 if self.cells > 100 else np.int64)
+        n_merged_bins = math.ceil(self.table.shape[1] // self.cells / self.merging)
+        # With over 100 cells, no bin holds 2³² tracks.
+        dtype = np.uint32 if self.cells > 100 else np.int64
+        spectra = np.zeros((*shape, self.cells, n_merged_bins), dtype)
         return CheckSums(spectra, EventHistograms.empty(), _NO_RUNS)
 
     @cached_property
     def _merged(self) -> np.ndarray:
-        """The place of each code in the spectra."""
+        """For each code of a track, the index of its cell and merged signal bin in the spectra."""
         coarse = np.arange(self.table.shape[1] // self.cells, dtype=np.uint32) // np.uint32(self.merging)
         return (np.arange(self.cells, dtype=np.uint32)[:, None] * (coarse[-1] + 1) + coarse).ravel()
 
     def _labels(self, chunk: Chunk) -> list[np.ndarray | None]:
-        """As `Chunk.label`, for each acceptance."""
+        """The label of each track, encoded like `Chunk.label`, for each of the acceptances."""
         if not self.acceptances:
             return [chunk.label]
         window, rings, _ = self.acceptances.of(chunk, self.request)
-        return list(
-            (1 + rings * np.uint8(self.request.window_count) + window) * (rings < self.request.levels)
-        )
+        labels = 1 + rings * np.uint8(self.request.window_count) + window
+        counted = rings < self.request.levels
+        return list(labels * counted)
 
     def _add(self, chunk: Chunk, total: CheckSums) -> None:
-        request, species = self.request, len(self.request.species)
-        events, event_set = (
-            by_group(self.wide_of_class[chunk.event_class]),
-            self.set_of_class[chunk.event_class],
-        )
+        request = self.request
+        events = by_group(self.wide_of_class[chunk.event_class])
+        event_set = self.set_of_class[chunk.event_class]
         classes = chunk.event_class[events].astype(np.int64)
-        wide, tracks = self.wide_of_class[classes], chunk.offsets[events + 1] - chunk.offsets[events]
-        columns, labels = fixed_length(species), request.levels * request.window_count
+        wide_classes = self.wide_of_class[classes]
+        tracks = chunk.offsets[events + 1] - chunk.offsets[events]
 
-        values = np.empty((1 + len(request.names), len(events)), np.int64)
-        values[0] = tracks
+        multiplicities = np.empty((1 + len(request.names), len(events)), np.int64)
+        multiplicities[0] = tracks
         for acceptance, label in enumerate(self._labels(chunk)):
             if total.spectra.size:
                 spectra = total.spectra.reshape(*total.spectra.shape[:3], -1)[:, acceptance]
-                _add_spectra(chunk.offsets, chunk.code, label, events, wide, self._merged, spectra)
+                _add_spectra(chunk.offsets, chunk.code, label, events, wide_classes, self._merged, spectra)
             sums = sum_by_label(
-                chunk.offsets, chunk.code, label, events, event_set, self.table, columns, labels
+                chunk.offsets,
+                chunk.code,
+                label,
+                events,
+                event_set,
+                self.table,
+                fixed_length(len(request.species)),
+                request.levels * request.window_count,
             )
-            whole = sums[:, 1:].reshape(len(events), request.levels, -1).sum(axis=1).T
-            own = np.tile(self.acceptances.indices(request) == acceptance, request.window_count)
-            values[1:][own] = np.rint(whole[own])
-        total.multiplicities += EventHistograms.of(classes, values, chunk.event_names, events)
+            # Adding up the steps of the scan gives W in the whole acceptance, (windows × species, events).
+            identity_sums = sums[:, 1:].reshape(len(events), request.levels, -1).sum(axis=1).T
+            has_acceptance = np.tile(self.acceptances.indices(request) == acceptance, request.window_count)
+            multiplicities[1:][has_acceptance] = np.rint(identity_sums[has_acceptance])
+        total.multiplicities += EventHistograms.of(classes, multiplicities, chunk.event_names, events)
 
         if self.run and self.run in chunk.event_values:
-            gain = np.zeros(len(events))
-            if self.gain_table is not None:
-                table, column = self.gain_table, fixed_length(1)
-                gain = sum_by_label(chunk.offsets, chunk.code, None, events, event_set, table, column, 1)[
-                    :, 1, 0
-                ]
-            keys = np.column_stack([chunk.event_values[self.run][events], wide])
+            runs = chunk.event_values[self.run][events]
+            gain = self._gain_sums(chunk, events, event_set)
+            keys = np.column_stack([runs, wide_classes])
             by_event = np.column_stack([np.ones(len(gain)), tracks, tracks**2, gain, gain**2, gain * tracks])
-            known = np.isfinite(keys[:, 0])
-            total.runs += SparseSums.of(keys[known], by_event[known])
+            has_run = np.isfinite(keys[:, 0])
+            total.runs += SparseSums.of(keys[has_run], by_event[has_run])
+
+    def _gain_sums(self, chunk: Chunk, events: np.ndarray, event_set: np.ndarray) -> np.ndarray:
+        """The G of `RUN_SUMS` for each of the `events`; zero without a `gain_table`."""
+        if self.gain_table is None:
+            return np.zeros(len(events))
+        sums = sum_by_label(
+            chunk.offsets, chunk.code, None, events, event_set, self.gain_table, fixed_length(1), 1
+        )
+        return sums[:, 1, 0]

@@ -17,7 +17,17 @@ _MOST_SHOWN = 12
 
 
 class Agreement(NamedTuple):
-    """How many `results` were compared, those that differ, and the most significant difference."""
+    """The outcome of a comparison.
+
+    Attributes
+    ----------
+    results
+        The number of results that were compared.
+    failures
+        The differences that are significant and large enough to matter, the most significant first.
+    shift, significance
+        The size and significance of the first failure, or without one, of the most significant difference.
+    """
 
     results: int
     failures: list[Bias]
@@ -27,21 +37,21 @@ class Agreement(NamedTuple):
 
 
 def compared(ours: Moments, others: Moments, keys: Iterable[str], trials: int) -> Agreement | None:
-    """Of those results that both have; None if there is none."""
+    """Compare the results named by `keys` that both sets of moments have. Return None if there are none."""
     theirs = defined(others, keys)
     own = defined(ours, theirs)
     if not own:
         return None
     differences = records([own[key] - theirs[key] for key in own])
     biases = [Bias(key, each["value"], own[key]) for key, each in zip(own, differences, strict=True)]
-    sizes = np.array([record["error"] for record in records(list(own.values()))])
+    errors = np.array([record["error"] for record in records(list(own.values()))])
     shifts = np.array([bias.shift for bias in biases])
-    # Where peaks stand apart, the difference and its error are both rounding.
-    ratios = shifts / np.maximum([each["error_total"] for each in differences], 1e-3 * sizes + 1e-300)
-    pulls = np.sign(ratios) * significance_of(
-        scipy.special.stdtr(ours.columns.subsamples - 1, -np.abs(ratios))
-    )
-    failed = (np.abs(pulls) > threshold(trials * len(pulls))) & (np.abs(shifts) > TOLERATED_BIAS * sizes)
+    # Where peaks stand apart, the difference and its error are both rounding, so that error has a floor.
+    ratios = shifts / np.maximum([each["error_total"] for each in differences], 1e-3 * errors + 1e-300)
+    # The errors come from a limited number of subsamples, so the ratios follow Student's t.
+    tail_probabilities = scipy.special.stdtr(ours.columns.subsamples - 1, -np.abs(ratios))
+    pulls = np.sign(ratios) * significance_of(tail_probabilities)
+    failed = (np.abs(pulls) > threshold(trials * len(pulls))) & (np.abs(shifts) > TOLERATED_BIAS * errors)
 
     ranked = np.lexsort([-np.abs(ratios), ~failed])
     shown = np.sort(ranked[:_MOST_SHOWN])
@@ -52,6 +62,11 @@ def compared(ours: Moments, others: Moments, keys: Iterable[str], trials: int) -
         shift=shifts[ranked[0]],
         significance=pulls[ranked[0]],
         evidence=Evidence(
-            "", "difference ÷ its error", names, ratios[shown], np.ones(len(shown)), marked=failed[shown]
+            x_label="",
+            y_label="difference ÷ its error",
+            x=names,
+            y=ratios[shown],
+            errors=np.ones(len(shown)),
+            marked=failed[shown],
         ),
     )

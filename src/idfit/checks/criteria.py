@@ -19,17 +19,17 @@ from idfit.results.classes import estimate_in
 FALSE_ALARMS = 1e-3
 """The chance that one check finds something significant anywhere in a sound sample."""
 TOLERATED_BIAS = 0.5
-"""In errors. A smaller bias adds less than an eighth to the total uncertainty."""
+"""The bias that is tolerated, in units of a result's error. It adds under an eighth to the total error."""
 _MOST_NAMED = 4
 
 
 def threshold(trials: float) -> float:
-    """The significance, on either side, that counts when a check looks in this many places."""
+    """The two-sided significance that a check demands when it looks in this many places (Bonferroni)."""
     return float(-scipy.special.ndtri(FALSE_ALARMS / 2 / max(trials, 1)))
 
 
 def significance_of(probability: np.ndarray | float) -> np.ndarray:
-    """A tail probability in standard deviations; 0 from one half on, and at most 37."""
+    """Convert a one-sided tail probability to standard deviations: 0 from one half on, and at most 37."""
     return -scipy.special.ndtri(np.clip(probability, 1e-300, 0.5))
 
 
@@ -42,6 +42,7 @@ class Bias(NamedTuple):
 
     @property
     def errors(self) -> float:
+        """The size of the shift, in units of the result's error."""
         return abs(self.shift) / max(self.estimate.error, 1e-300)
 
     def __str__(self) -> str:
@@ -49,17 +50,20 @@ class Bias(NamedTuple):
 
 
 def defined(moments: Moments, keys: Iterable[str]) -> dict[str, Estimate]:
-    """Those of the results that these moments have."""
+    """Evaluate those of the results named by `keys` that these moments can give."""
     return {key: found for key in keys if (found := estimate_in(moments, key)) is not None}
 
 
 def intolerable(moments: Moments, shifts: Mapping[str, float]) -> list[Bias]:
-    """The shifts of results that matter beside their errors, the worst first."""
-    found = (Bias(key, shifts[key], estimate) for key, estimate in defined(moments, shifts).items())
-    return sorted((bias for bias in found if bias.errors > TOLERATED_BIAS), key=lambda bias: -bias.errors)
+    """Select the shifts of results that exceed `TOLERATED_BIAS`, the worst first."""
+    biases = (Bias(key, shifts[key], estimate) for key, estimate in defined(moments, shifts).items())
+    return sorted((bias for bias in biases if bias.errors > TOLERATED_BIAS), key=lambda bias: -bias.errors)
 
 
 def some(items: Iterable[object], most: int = _MOST_NAMED) -> str:
-    """The first few of a list, in words."""
+    """List the first few items, and say how many more there are."""
     texts = list(map(str, items))
-    return ", ".join(texts[:most]) + f" and {len(texts) - most:,} more" * (len(texts) > most)
+    listed = ", ".join(texts[:most])
+    if len(texts) > most:
+        listed += f" and {len(texts) - most:,} more"
+    return listed

@@ -14,7 +14,7 @@ NAME = "method-agreement"
 
 
 def check(entry: ClassResult, species: Sequence[str], methods: Sequence[str], trials: int) -> Finding:
-    """Compares the means, the observables, and the second-order results that both methods have."""
+    """Compare the means, the observables, and the second-order results that both methods have."""
     assert entry.moments is not None and entry.other_method is not None
     keys = [
         *entry.moments.names,
@@ -23,15 +23,22 @@ def check(entry: ClassResult, species: Sequence[str], methods: Sequence[str], tr
         *(f"nu_dyn({a}, {b})" for a, b in itertools.combinations(species, 2)),
     ]
     both = f"the {' and '.join(methods)} methods"
-    if (found := compared(entry.moments, entry.other_method, keys, trials)) is None:
+    agreement = compared(entry.moments, entry.other_method, keys, trials)
+    if agreement is None:
         return Finding.not_tested(NAME, entry.label, f"{both} have no result in common")
-    message = f"{both} agree in {found.results} results"
-    if found.failures:
+    message = f"{both} agree in {agreement.results} results"
+    if agreement.failures:
         message = (
-            f"{both} differ in {some(found.failures)}, so an assumption of one of them is broken. The pooled "
-            "method needs a steady detector and steady momentum spectra. Only the resolved one allows for "
-            "any correlation in momentum"
+            f"{both} differ in {some(agreement.failures)}, so an assumption of one of them is broken. The "
+            "pooled method needs a steady detector and steady momentum spectra. Only the resolved one "
+            "allows for any correlation in momentum"
         )
     return Finding(
-        NAME, entry.label, not found.failures, found.shift, found.significance, message, found.evidence
+        NAME,
+        entry.label,
+        passed=not agreement.failures,
+        value=agreement.shift,
+        significance=agreement.significance,
+        message=message,
+        evidence=agreement.evidence,
     )

@@ -12,18 +12,29 @@ NAME = "missing-species"
 
 
 def check(label: Label, fit: Fit) -> Finding:
-    """The value is the share of the tracks that the most significant unlisted species would take."""
+    """Report the worst unlisted species of a fit.
+
+    The finding's value is the share of tracks that it would take.
+    """
     candidates = fit.missing_species()
     if not candidates:
         message = "no unlisted species can be tested: that needs a law, and room for its band in the spectrum"
         return Finding.not_tested(NAME, label, message)
     worst = candidates[0]
     evidence = Evidence(
-        "unlisted species",
-        "significance of its yield",
-        [candidate.name for candidate in candidates],
-        np.array([candidate.significance for candidate in candidates]),
-        np.ones(len(candidates)),
+        x_label="unlisted species",
+        y_label="significance of its yield",
+        x=[candidate.name for candidate in candidates],
+        y=np.array([candidate.significance for candidate in candidates]),
+        errors=np.ones(len(candidates)),
         marked=np.array([not candidate.passed for candidate in candidates]),
     )
-    return Finding(NAME, label, worst.passed, worst.share, worst.significance, worst.message, evidence)
+    return Finding(
+        NAME,
+        label,
+        passed=worst.passed,
+        value=worst.share,
+        significance=worst.significance,
+        message=worst.message,
+        evidence=evidence,
+    )

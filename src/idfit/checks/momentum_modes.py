@@ -18,6 +18,7 @@ NAME = "momentum-modes"
 
 
 def _keys(names: Sequence[str], species: Sequence[str]) -> list[str]:
+    """The results to compare: ν_dyn of each pair, and each normalised second factorial cumulant."""
     pairs = [*itertools.combinations(species, 2), *itertools.combinations(names, 2)]
     keys = [f"nu_dyn({a}, {b})" for a, b in pairs]
     keys += [f"factorial_cumulant({name}, 2) / mean({name})^2" for name in (*species, *names)]
@@ -31,17 +32,21 @@ def check(
     modes: int,
     trials: int,
 ) -> Finding:
-    """`steps` has for each acceptance its name, its moments, and those with so many `modes`."""
-    outcomes = [
-        (name, found)
-        for name, ours, finer in steps
-        if (found := compared(ours, finer, _keys(ours.names, species), trials * len(steps)))
-    ]
+    """Compare the results of one class with those from more momentum modes, and report the worst acceptance.
+
+    Each of the `steps` has the name of an acceptance, its moments, and its moments with this many `modes`.
+    """
+    outcomes = []
+    for name, ours, finer in steps:
+        agreement = compared(ours, finer, _keys(ours.names, species), trials * len(steps))
+        if agreement is not None:
+            outcomes.append((name, agreement))
     if not outcomes:
         why = "that needs second moments, and cells in momentum that allow more modes"
         return Finding.not_tested(NAME, label, f"no results with more momentum modes: {why}")
     name, worst = max(outcomes, key=lambda each: (bool(each[1].failures), abs(each[1].significance)))
-    message = f"{sum(found.results for _, found in outcomes)} results agree with those from {modes} modes"
+    n_results = sum(agreement.results for _, agreement in outcomes)
+    message = f"{n_results} results agree with those from {modes} modes"
     if worst.failures:
         where = f" at {name}" if name else ""
         message = (
@@ -49,4 +54,12 @@ def check(
             f"tracks are correlated in momentum more finely than the weights allow for. Set "
             f'moments.momentum_modes = {modes}, or method = "resolved"'
         )
-    return Finding(NAME, label, not worst.failures, worst.shift, worst.significance, message, worst.evidence)
+    return Finding(
+        NAME,
+        label,
+        passed=not worst.failures,
+        value=worst.shift,
+        significance=worst.significance,
+        message=message,
+        evidence=worst.evidence,
+    )

@@ -27,7 +27,7 @@ class ModelSpectra:
     gain_shapes: np.ndarray
     """The change of each line shape for each unit of the common gain, or of the like drift of one signal."""
     second_shapes: np.ndarray
-    """Its second derivative."""
+    """The second derivative of each line shape by the same gain or drift."""
 
     @cached_property
     def density(self) -> np.ndarray:
@@ -37,29 +37,38 @@ class ModelSpectra:
     @property
     def width_shapes(self) -> np.ndarray:
         """The change of each line shape as its width on the first signal grows, for each unit of ln σ."""
-        shapes, edges = self.templates.probabilities, np.array(self.templates.signals[0].edges)
+        edges = np.array(self.templates.signals[0].edges)
+        shapes = self.templates.probabilities
         shapes = shapes.reshape(*shapes.shape[:2], len(edges) - 1, -1)
         centres = (edges[1:] + edges[:-1]) / 2
-        offsets = edges[1:-1] - (shapes.sum(-1) @ centres)[..., None]
-        heights = shapes / np.diff(edges)[:, None]
-        flow = offsets[..., None] * (heights[:, :, 1:] + heights[:, :, :-1]) / 2
+        from_mean = edges[1:-1] - (shapes.sum(-1) @ centres)[..., None]
+        densities = shapes / np.diff(edges)[:, None]
+        # Widening carries the probability (x − mean)·f(x) across each inner edge.
+        flow = from_mean[..., None] * (densities[:, :, 1:] + densities[:, :, :-1]) / 2
         return -np.diff(flow, axis=2, prepend=0, append=0).reshape(self.templates.probabilities.shape)
 
     def gain_leakage(self, absorbed: bool) -> np.ndarray:
-        """(i, j): the tracks that pooled weights add to species i for each track of j.
+        """The matrix (i, j) of the tracks that pooled weights add to species i for each track of species j.
 
-        It is for a unit of the first mode of the gain. If the weights are blind to the first two modes, it
-        is for a unit of the third, which follows from them as for a Gaussian.
+        It is for a unit of the first mode of the gain. If the weights are blind to the first two modes
+        (`absorbed`), it is for a unit of the third, which follows from them as for a Gaussian.
         """
-        shapes, first, second = self.templates.probabilities, self.gain_shapes, self.second_shapes
-        weights, components, mode = self.identities, shapes * self.yields[:, :, None], first
+        shapes = self.templates.probabilities
+        first, second = self.gain_shapes, self.second_shapes
+        weights = self.identities
+        components = shapes * self.yields[:, :, None]
+        mode = first
         if absorbed:
+            # The first two modes of the whole spectrum are solved for like two further species.
             common = np.hstack([self.yields[:, None] @ each for each in (first, second)])
-            weights, components = np.hstack([weights, common / self.density]), np.hstack([components, common])
+            weights = np.hstack([weights, common / self.density])
+            components = np.hstack([components, common])
             score = np.divide(first, shapes, out=np.zeros(shapes.shape), where=shapes > 1e-12)
             mode = score * (3 * second - 2 * score * first)
         response = (weights @ components.mT).sum(axis=0)
-        scale = np.sqrt(np.outer(*[np.maximum(np.diag(response), 1e-300)] * 2))
+        diagonal = np.maximum(np.diag(response), 1e-300)
+        scale = np.sqrt(np.outer(diagonal, diagonal))
+        inverse_response = np.linalg.pinv(response / scale) / scale
         totals = self.yields.sum(axis=0)
         change = (weights @ mode.mT * (self.yields / totals)[:, None]).sum(axis=0)
-        return totals[:, None] * (np.linalg.pinv(response / scale) / scale @ change)[: len(totals)]
+        return totals[:, None] * (inverse_response @ change)[: len(totals)]
