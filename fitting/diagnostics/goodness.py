@@ -31,7 +31,7 @@ def compare(counts: Array, expected: Array, unit: Array) -> Array:
             # The mean of |n − μ| for a Poisson count; its variance follows from that of n.
             whole = math.floor(mu)
             noise = math.sqrt(2 * mu / math.pi)
-            if 0 < mu < 1e-3:  # This holds in most bins, and uses the series of 2μ·exp(−μ).
+            if 0 < mu < 1e-3:  # Most bins are like this. The next line is the series of 2μ·exp(−μ).
                 noise = 2 * mu * (1 - mu * (1 - mu / 2))
             elif 0 < mu < 1:
                 noise = 2 * mu * math.exp(-mu)

@@ -1,4 +1,4 @@
-"""`common-gain`: whether all signals of an event tracks together, by more than the method can take.
+"""`common-gain`: whether all signals of an event move together, by more than the method can take.
 
 The drift is measured as in `idfit.moments.weights.drift`: its variance, and its correlation with the
 multiplicity. The second biases a method that is not blind to it already at first order in the drift.

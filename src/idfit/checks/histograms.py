@@ -62,8 +62,7 @@ class EventHistograms:
     keys: np.ndarray
     counts: np.ndarray
     named: np.ndarray
-    """For each event in a sparse bin, the bin's key, the event's number and its index in `origins`;
-    uint64."""
+    """For each event in a sparse bin: the bin's key, the event's number and its index in `origins`."""
     origins: tuple[Origin, ...]
 
     @classmethod

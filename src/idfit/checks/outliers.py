@@ -27,8 +27,8 @@ _TAIL_ALLOWANCE = 4.0
 _FAR = 1e-3
 # Outliers are at most this share of the events.
 _LARGEST_SHARE = 0.05
-# The tolerated shift of a cumulant, in errors of the other events. At this shift, outliers also set its
-# error.
+# The tolerated shift of a cumulant, in errors of the other events. At this shift, the outliers also
+# set the error of the cumulant.
 _TOLERATED_SHIFT = 2.0
 _FEWEST_EVENTS = 20
 _CUMULANTS = {2: "variance", 3: "third cumulant", 4: "fourth cumulant"}
