@@ -1,6 +1,6 @@
 """The plots of the report. Each function returns a matplotlib Figure and saves nothing.
 
-A plot of one panel takes ``ax``, a panel of your own to draw in.
+A plot with a single panel takes the argument ``ax``, a panel of your own to draw in.
 """
 
 from idfit.plots.comparison import compare

@@ -14,7 +14,7 @@ _FAILED = "#c0392b"
 
 
 def evidence(finding: Finding, *, ax: Axes | None = None) -> Figure:
-    """The measured points beside what they should be. Those that fail the check are red."""
+    """Draw the measured points of a check beside their expected values. Points that fail are red."""
     shown = finding.evidence
     if shown is None:
         raise ValueError(f"the check {finding.name} has nothing to draw")
@@ -26,8 +26,9 @@ def evidence(finding: Finding, *, ax: Axes | None = None) -> Figure:
         style.named_ticks(panel.xaxis, x, names, 24, **slanted)
         panel.set_xlim(-0.6, len(x) - 0.4)
 
-    marked, drawn = np.broadcast_to(shown.marked, x.shape), (shown.y > 0) | (not shown.logarithmic)
-    for chosen, colour in ((drawn & ~marked, style.colour(0)), (drawn & marked, _FAILED)):
+    failed = np.broadcast_to(shown.marked, x.shape)
+    drawable = shown.y > 0 if shown.logarithmic else np.full(x.shape, True)
+    for chosen, colour in ((drawable & ~failed, style.colour(0)), (drawable & failed, _FAILED)):
         panel.errorbar(x[chosen], shown.y[chosen], shown.errors[chosen], fmt="o", ms=4, lw=1, color=colour)
     if not np.isnan(shown.expected).all():
         line = {"color": style.GREY, "ls": "--", "lw": 1.2, "label": "expected", "zorder": 0}
@@ -40,7 +41,9 @@ def evidence(finding: Finding, *, ax: Axes | None = None) -> Figure:
     if shown.logarithmic:
         panel.set_xlim(x[0] - 0.04 * np.ptp(x) - 0.5, x[-1] + 0.04 * np.ptp(x) + 0.5)
         style.logarithmic(panel, 0.3, 3 * max(shown.y.max(initial=1), 1))
-        panel.plot(x[marked & ~drawn], np.full((marked & ~drawn).sum(), 0.36), "v", color=_FAILED)
+        # A failed point that the logarithmic axis cannot show becomes a triangle at its lower edge.
+        below_axis = failed & ~drawable
+        panel.plot(x[below_axis], np.full(below_axis.sum(), 0.36), "v", color=_FAILED)
     panel.set(xlabel=style.literal(shown.x_label, 60), ylabel=style.literal(shown.y_label, 60))
     style.heading(panel, f"{finding.name} {'passes' if finding.passed else 'FAILS'}", describe(finding.label))
     return figure

@@ -14,8 +14,8 @@ from idfit.templates.axes import Array, axis_name, cell_bins, centres, describe_
 _LINES = ("-", "--")
 
 
-def _partner(first: View, second: View, cell: int) -> int | None:
-    """The cell of the second fit that contains the centre of a cell of the first."""
+def _matching_cell(first: View, second: View, cell: int) -> int | None:
+    """Return the fullest cell of the second fit that contains the centre of a cell of the first, if any."""
     axes = first.templates.cells
     place = {
         axis_name(axis): centres(axis)[i] for axis, i in zip(axes, cell_bins(axes)[:, cell], strict=True)
@@ -28,10 +28,14 @@ def _partner(first: View, second: View, cell: int) -> int | None:
     return int(np.where(inside, second.scores.tracks, -1).argmax())
 
 
-def _yield_ratios(first: View, second: View, cells: Array, partners: list[int | None]) -> dict[str, Array]:
-    """For each species of both fits, its yield in the second fit over that in the first."""
-    found = [cell for cell, partner in enumerate(partners) if partner is not None]
-    others = [partner for partner in partners if partner is not None]
+def _yield_ratios(first: View, second: View, cells: Array, matches: list[int | None]) -> dict[str, Array]:
+    """Return, for each species of both fits, its yield in the second fit over that in the first, (cells,).
+
+    `matches` holds the matching cell of the second fit for each of the `cells`. The ratio is NaN where there
+    is no match, or where the first fit has at most 10 tracks of the species.
+    """
+    found = [position for position, match in enumerate(matches) if match is not None]
+    others = [match for match in matches if match is not None]
     ratios = {}
     for j, name in enumerate(first.templates.species):
         if name in second.templates.species:
@@ -43,19 +47,28 @@ def _yield_ratios(first: View, second: View, cells: Array, partners: list[int | 
     return ratios
 
 
-def _draw_fit(view: View, cell: int, top: Axes, bottom: Axes, label: str, number: int) -> float:
-    """One fit's model, components and pulls, per unit of the signal. Returns the lowest point of its data."""
-    shown = slices(view, np.array([cell]), 0, 300)
+def _draw_fit(view: View, cell: int, *, top: Axes, bottom: Axes, label: str, number: int) -> float:
+    """Draw the data, model and components of one fit per unit of the signal, and its pulls below them.
+
+    `number` is 0 for the first fit and 1 for the second. Returns the lowest positive point of the data.
+    """
+    shown = slices(view, np.array([cell]), signal=0, most=300)
     size = int(shown.size[0])
     edges = view.templates.signals[0].edges[shown.start[0] + shown.step[0] * np.arange(size + 1)]
-    x, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-    data, parts = shown.counts[0, :size] / widths, shown.components[0, :, :size] / widths
-    line, ink = _LINES[number], ("#d1242f", style.INK)[number]
-    top.plot(x[data > 0], data[data > 0], "o", ms=2.4, color=style.GREY, label="" if number else "data")
-    top.plot(x, parts.sum(0), line, color=ink, lw=1.4, label=label)
-    for name, part, colour in zip(view.templates.species, parts, view.colours, strict=True):
-        top.plot(x, part, line, color=colour, lw=1.1, label="" if number else style.species_label(name))
-    bottom.stairs(shown.pulls[0, :size], edges, color=ink, ls=line)
+    x = (edges[1:] + edges[:-1]) / 2
+    widths = np.diff(edges)
+    data = shown.counts[0, :size] / widths
+    components = shown.components[0, :, :size] / widths
+    is_first = number == 0
+    line = _LINES[number]
+    model_colour = "#d1242f" if is_first else style.INK
+    top.plot(x[data > 0], data[data > 0], "o", ms=2.4, color=style.GREY, label="data" if is_first else "")
+    top.plot(x, components.sum(0), line, color=model_colour, lw=1.4, label=label)
+    for name, component, colour in zip(view.templates.species, components, view.colours, strict=True):
+        top.plot(
+            x, component, line, color=colour, lw=1.1, label=style.species_label(name) if is_first else ""
+        )
+    bottom.stairs(shown.pulls[0, :size], edges, color=model_colour, ls=line)
     return float(data[data > 0].min(initial=np.inf))
 
 
@@ -66,22 +79,27 @@ def compare(
     *,
     labels: tuple[str, str] = ("first", "second"),
 ) -> Figure:
-    """Two fits overlaid in one cell, with their pulls, and the ratio of their yields against momentum.
+    """Overlay two fits in one cell, with their pulls, and draw the ratio of their yields against momentum.
 
     Parameters
     ----------
     first, second
         Results with one fit, entries of ``result.fits``, or fits. Their bins and cells may differ.
     at
-        The cell of the first fit, as for `cell`. By default it is the first fit's worst.
+        The cell of the first fit, as for `cell`. By default it is the first fit's worst cell.
     labels
-        The names of the two in the legend.
+        The names of the two fits in the legend.
+
+    Returns
+    -------
+    Figure
+        The matplotlib figure that holds the plot.
     """
     views = view_of(first), view_of(second)
     cell = int(views[0].scores.worst_first[0]) if at is None else views[0].cell_at(at)
-    partner = _partner(*views, cell)
+    matching_cell = _matching_cell(*views, cell)
     place = describe_cell(views[0].templates.cells, cell)
-    if partner is None:
+    if matching_cell is None:
         raise ValueError(f"the second fit has no cell at {place}: choose another with `at`")
     several = len(views[0].counts) > 1
     figure = style.ShownFigure(figsize=(12.0 if several else 7.0, 4.8), layout="constrained")
@@ -90,8 +108,8 @@ def compare(
     top, bottom = panels["top"], panels["bottom"]
     bottom.sharex(top)
     lowest = min(
-        _draw_fit(view, where, top, bottom, style.literal(label, 24), number)
-        for number, (view, where, label) in enumerate(zip(views, (cell, partner), labels, strict=True))
+        _draw_fit(view, where, top=top, bottom=bottom, label=style.literal(label, 24), number=number)
+        for number, (view, where, label) in enumerate(zip(views, (cell, matching_cell), labels, strict=True))
     )
     highest = top.dataLim.y1
     style.logarithmic(top, max(min(lowest, highest) / 2, 1e-6 * highest), 3 * highest)
@@ -106,10 +124,11 @@ def compare(
 
 
 def _draw_ratios(views: tuple[View, View], cell: int, panel: Axes, labels: tuple[str, str]) -> None:
+    """Draw the ratios of the yields along the row of cells that contains `cell`."""
     first = views[0]
     row = next(row for row in first.grid if cell in row)
     edges = style.positions(panel, first.templates.cells[first.along], first.unit)
-    ratios = _yield_ratios(*views, row, [_partner(*views, each) for each in row])
+    ratios = _yield_ratios(*views, row, [_matching_cell(*views, each) for each in row])
     for name, colour in zip(first.templates.species, first.colours, strict=True):
         if name in ratios:
             panel.plot((edges[1:] + edges[:-1]) / 2, ratios[name], "o-", ms=3.5, lw=1, color=colour)

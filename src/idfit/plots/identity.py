@@ -18,29 +18,52 @@ from idfit.templates.axes import Array
 _W_BINS = 40
 
 
-def _distributions(
-    edges: Array, counts: Array, names: Sequence[str], title: str, x: str, y: str, ax: Axes | None
+def _draw_distributions(
+    edges: Array,
+    counts: Array,
+    names: Sequence[str],
+    *,
+    title: str,
+    xlabel: str,
+    ylabel: str,
+    ax: Axes | None,
 ) -> Figure:
+    """Draw one histogram for each species on a logarithmic scale. `counts` is (species, bins)."""
     figure, (panel,) = style.canvas(ax=ax)
     for name, histogram, colour in zip(names, counts, style.species_colours(names), strict=True):
         panel.stairs(histogram, edges, color=colour, lw=1.4, label=style.species_label(name))
     style.logarithmic(panel, 0.5 * counts[counts > 0].min(), 2.5 * counts.max())
-    panel.set(xlim=edges[[0, -1]], xlabel=x, ylabel=y)
+    panel.set(xlim=edges[[0, -1]], xlabel=xlabel, ylabel=ylabel)
     style.heading(panel, title)
     style.legend_beside(panel)
     return figure
 
 
 def _subdivided(table: Array, parts: int) -> Array:
-    """Interpolate the last axis linearly, at `parts` points within each bin."""
+    """Interpolate a table (…, bins) linearly at `parts` points within each bin, giving (…, bins · parts)."""
     size = table.shape[-1]
     places = ((np.arange(size * parts) + 0.5) / parts - 0.5).clip(0, size - 1)
-    below, share = places.astype(int), places % 1
-    return table[..., below] * (1 - share) + table[..., np.minimum(below + 1, size - 1)] * share
+    below = places.astype(int)
+    above = np.minimum(below + 1, size - 1)
+    fraction = places % 1
+    return table[..., below] * (1 - fraction) + table[..., above] * fraction
 
 
 def identities(fit: Fitted, *, ax: Axes | None = None) -> Figure:
-    """The distribution over tracks of each identity w. Clean identification leaves only 0 and 1."""
+    """Draw the distribution over tracks of each identity w. Clean identification leaves only 0 and 1.
+
+    Parameters
+    ----------
+    fit
+        A result with one fit, one of ``result.fits``, or an `idfit.fitting.Fit`.
+    ax
+        The panel to draw in. By default a new figure is made.
+
+    Returns
+    -------
+    Figure
+        The matplotlib figure that holds the plot.
+    """
     view = view_of(fit)
     counts = np.zeros((len(view.templates.species), _W_BINS))
     # With few cells, the steps of w from one signal bin to the next would show as a comb.
@@ -48,35 +71,81 @@ def identities(fit: Fitted, *, ax: Axes | None = None) -> Figure:
     for cells in view.chunks():
         tracks = np.repeat(view.counts[cells] / parts, parts, axis=1)
         weights = response.identities(view.yields[cells], view.templates.probabilities[cells])
-        weights = _subdivided(weights, parts) if parts > 1 else weights
+        if parts > 1:
+            weights = _subdivided(weights, parts)
         for j, identity in enumerate(weights.swapaxes(0, 1)[:, tracks > 0]):
             bins = (identity * _W_BINS).astype(int).clip(0, _W_BINS - 1)
             counts[j] += np.bincount(bins, tracks[tracks > 0], _W_BINS)
     edges = np.linspace(0, 1, _W_BINS + 1)
-    return _distributions(edges, counts, view.templates.species, view.name, "identity $w$", "tracks", ax)
+    return _draw_distributions(
+        edges, counts, view.templates.species, title=view.name, xlabel="identity $w$", ylabel="tracks", ax=ax
+    )
 
 
 def identity_sums(result: Result, *, ax: Axes | None = None) -> Figure:
-    """The distribution over events of each W, the sum of an identity, for the first events."""
+    """Draw the distribution over the first events of each W, the sum of an identity over an event.
+
+    Parameters
+    ----------
+    result
+        The result of a run.
+    ax
+        The panel to draw in. By default a new figure is made.
+
+    Returns
+    -------
+    Figure
+        The matplotlib figure that holds the plot.
+    """
     sums = result.w_sample
     if sums is None or not len(sums):
         raise ValueError("this plot needs the result of a run: a fit alone has no W")
     highest = max(float(sums.max()), 1.0)
     # Whole numbers lie at bin centres, where well identified species show them as peaks.
-    width = 0.2 if highest < 25 else 1 / 3 if highest < 40 else np.ceil(highest / 120)
+    if highest < 25:
+        width = 0.2
+    elif highest < 40:
+        width = 1 / 3
+    else:
+        width = np.ceil(highest / 120)
     edges = (np.arange(highest // width + 3) - 0.5) * width
     counts = np.array([np.histogram(column, edges)[0] for column in sums.T])
-    names, title = result.fits[0].templates.species, f"the first {len(sums):,} events"
-    return _distributions(edges, counts, names, title, "$W$, the sum of $w$ in an event", "events", ax)
+    return _draw_distributions(
+        edges,
+        counts,
+        names=result.fits[0].templates.species,
+        title=f"the first {len(sums):,} events",
+        xlabel="$W$, the sum of $w$ in an event",
+        ylabel="events",
+        ax=ax,
+    )
 
 
 def conditioning(matrix: Array) -> tuple[float, float]:
-    """The smallest eigenvalue of a ⟨W⟩ matrix (1 for perfect identification) and its condition number."""
+    """Return the smallest absolute eigenvalue of a ⟨W⟩ matrix, and its condition number.
+
+    Both are 1 for perfect identification.
+    """
     return float(np.abs(np.linalg.eigvals(matrix)).min()), float(np.linalg.cond(matrix))
 
 
 def w_matrix(result: Result, index: int | None = None, *, ax: Axes | None = None) -> Figure:
-    """The mean identities of each species' tracks, in the class `index` and its worst conditioned window."""
+    """Draw the ⟨W⟩ matrix, the mean identities of each species' tracks, in the worst conditioned window.
+
+    Parameters
+    ----------
+    result
+        The result of a run.
+    index
+        The index of the class in ``result.classes``. It is required if there are several.
+    ax
+        The panel to draw in. By default a new figure is made.
+
+    Returns
+    -------
+    Figure
+        The matplotlib figure that holds the plot.
+    """
     entry = class_of(result, index)
     class_fit = fit_of(result, entry)
     if entry.w_matrix is None or class_fit is None:
@@ -85,13 +154,11 @@ def w_matrix(result: Result, index: int | None = None, *, ax: Axes | None = None
     windows = list(result.record.get("config", {}).get("windows", ()))
     figure, (panel,) = style.canvas(ax=ax)
     names = [style.species_label(name) for name in class_fit.templates.species]
-    draw_matrix(panel, entry.w_matrix[window], names, 3, cmap="Blues", vmin=0, vmax=1)
+    draw_matrix(panel, entry.w_matrix[window], names, digits=3, cmap="Blues", vmin=0, vmax=1)
     panel.set(xlabel="true species $j$", ylabel=r"mean identity $\langle w_i \rangle$ of $i$")
-    place = ", ".join(
-        filter(None, [entry.name, *(f"window {name}" for name in windows[window : window + 1])])
-    )
-    numbers = "smallest eigenvalue {:.2g}, condition number {:.3g}".format(
-        *conditioning(entry.w_matrix[window])
-    )
+    window_name = f"window {windows[window]}" if window < len(windows) else ""
+    place = ", ".join(filter(None, [entry.name, window_name]))
+    eigenvalue, condition_number = conditioning(entry.w_matrix[window])
+    numbers = f"smallest eigenvalue {eigenvalue:.2g}, condition number {condition_number:.3g}"
     panel.set_title(f"{style.literal(place)}\n{numbers}".strip(), fontsize=11, y=1.0)
     return figure

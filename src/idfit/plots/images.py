@@ -1,4 +1,4 @@
-"""Figures to images."""
+"""The rendering of figures as SVG or PNG images."""
 
 from __future__ import annotations
 
@@ -21,15 +21,16 @@ _PLAIN: Any = ["default", {"svg.hashsalt": "idfit"}]
 
 @contextmanager
 def plain_style() -> Iterator[None]:
-    """The user's own settings, such as text.usetex, must not decide whether a page can be drawn.
+    """Draw with matplotlib's default settings, since a user's own, such as text.usetex, may break a page.
 
-    matplotlib's settings and its parser of formulae are shared by all threads, so one thread draws at a time.
+    All threads share matplotlib's settings and its parser of formulae, so only one thread draws at a time.
     """
     with _DRAWING, matplotlib.style.context(_PLAIN):
         yield
 
 
 def image(plot: Figure, kind: Kind = "svg") -> bytes:
+    """Render a figure, and return the content of its image file."""
     stream = io.BytesIO()
     with warnings.catch_warnings():
         # A name in a script that the font lacks shows as boxes in a plot, and in full in the tables.

@@ -24,17 +24,20 @@ KIND_COLOURS = {"statistical": style.colour(0), "model": style.colour(1), "input
 
 
 class Ranking(NamedTuple):
+    """The line-shape parameters with the largest impact on one result, largest first."""
+
     names: list[str]
     shifts: list[float]
-    """Of the result when a parameter rises by its error and the others follow, largest first."""
+    """The shift of the result when each parameter rises by its error and the others follow."""
     error_fit: float
     noise: float
     """The largest shift that the finite number of replicas is likely to fake."""
 
 
-def _replicas(class_fit: ClassFit, columns: ReplicaLayout) -> Array:
-    """The shifts of the line-shape parameters in the columns of a result."""
-    chosen, sources = class_fit.shape_parameters, {}
+def _parameter_shifts(class_fit: ClassFit, columns: ReplicaLayout) -> Array:
+    """Return the shift of each line-shape parameter in each replica of a result, (parameters, replicas)."""
+    chosen = class_fit.shape_parameters
+    sources = {}
     table = np.zeros((len(chosen), len(columns)))
     if (replicas := class_fit.shape_replicas) is not None:
         table[:, columns.block(2)] = replicas.subsamples.T
@@ -49,7 +52,7 @@ def _replicas(class_fit: ClassFit, columns: ReplicaLayout) -> Array:
 
 
 def _with_cell(name: str, class_fit: ClassFit) -> str:
-    """``K.mean[3]`` with its cell in words, in a fit without a law."""
+    """Put the cell of a name such as ``K.mean[3]`` in words, if the fit has no law."""
     numbered = re.fullmatch(r"(.*)\[(\d+)\]", name)
     if (
         not numbered
@@ -62,41 +65,72 @@ def _with_cell(name: str, class_fit: ClassFit) -> str:
 
 
 def rankings(class_fit: ClassFit, estimates: Sequence[Estimate]) -> list[Ranking]:
-    """Cov(result, θ)/σ(θ) over the replicas of the fit, for results of one class."""
+    """Rank the line-shape parameters θ by their impact on each result of one class.
+
+    The impact is Cov(result, θ) / σ(θ), taken over the replicas of the fit.
+    """
     if not estimates:
         return []
-    names, columns = class_fit.templates.names, estimates[0].columns
+    names = class_fit.templates.names
+    columns = estimates[0].columns
 
     def deviations(values: Array) -> Array:
         return np.concatenate([columns.deviations(values, block) for block in (2, 3)], axis=-1)
 
     chosen = class_fit.shape_parameters
-    moves = deviations(_replicas(class_fit, columns))
-    errors = np.linalg.norm(moves, axis=1)
+    parameter_deviations = deviations(_parameter_shifts(class_fit, columns))  # (parameters, replicas)
+    errors = np.linalg.norm(parameter_deviations, axis=1)
     free = errors > 1e-12 * np.abs(class_fit.templates.parameters[chosen])
-    chosen, moves = chosen[free], moves[free] / errors[free, None]
-    draws = np.count_nonzero(moves.any(axis=0))
-    exact = class_fit.fit is None and draws >= len(names)
-    noise = 0.0 if exact or not draws else min(1.0, np.sqrt(2 * np.log(2 * len(chosen)) / min(draws, 100)))
+    chosen = chosen[free]
+    normalised = parameter_deviations[free] / errors[free, None]
+
+    # Among m parameters and n replicas, chance correlations reach about √(2 log(2m) / n).
+    n_replicas = np.count_nonzero(normalised.any(axis=0))
+    exact = class_fit.fit is None and n_replicas >= len(names)
+    if exact or not n_replicas:
+        noise = 0.0
+    else:
+        noise = min(1.0, np.sqrt(2 * np.log(2 * len(chosen)) / min(n_replicas, 100)))
+
     found = []
     for estimate in estimates:
-        shifts = moves @ deviations(estimate.replicas)
-        top = np.argsort(-np.abs(shifts), kind="stable")[:_MOST_RANKED]
-        labels = [_with_cell(names[i], class_fit) for i in chosen[top]]
+        shifts = normalised @ deviations(estimate.replicas)
+        largest = np.argsort(-np.abs(shifts), kind="stable")[:_MOST_RANKED]
         found.append(
-            Ranking(labels, shifts[top].tolist(), estimate.error_fit, float(noise * estimate.error_fit))
+            Ranking(
+                names=[_with_cell(names[i], class_fit) for i in chosen[largest]],
+                shifts=shifts[largest].tolist(),
+                error_fit=estimate.error_fit,
+                noise=float(noise * estimate.error_fit),
+            )
         )
     return found
 
 
 def ranking(result: Result, quantity: str, index: int | None = None, *, ax: Axes | None = None) -> Figure:
-    """How far a moment or an observable moves when each line-shape parameter rises by its error.
+    """Draw how far a moment or an observable moves when each line-shape parameter rises by its error.
 
     The other parameters follow as the fit correlates them, so the bars do not add in quadrature.
-    `index` is the class, if there are several.
+
+    Parameters
+    ----------
+    result
+        The result of a run.
+    quantity
+        A moment or an observable, such as ``"nu_dyn(K, p)"``.
+    index
+        The index of the class in ``result.classes``. It is required if there are several.
+    ax
+        The panel to draw in. By default a new figure is made.
+
+    Returns
+    -------
+    Figure
+        The matplotlib figure that holds the plot.
     """
     entry = class_of(result, index)
-    class_fit, estimate = fit_of(result, entry), entry[quantity]
+    class_fit = fit_of(result, entry)
+    estimate = entry[quantity]
     if class_fit is None:
         raise ValueError("this result was stored by an earlier release, which kept no spectra: run it again")
     (ranked,) = rankings(class_fit, [estimate])
@@ -107,10 +141,8 @@ def ranking(result: Result, quantity: str, index: int | None = None, *, ax: Axes
     panel.barh(places, ranked.shifts, 0.65, color=[style.colour(int(shift < 0)) for shift in ranked.shifts])
     panel.set_yticks(places, [style.literal(name, 44) for name in ranked.names], size=10)
     panel.axvspan(-ranked.noise, ranked.noise, color="#e6e9ee", lw=0, zorder=0, label="noise of the replicas")
-    for side in (-1, 1):
-        panel.axvline(
-            side * ranked.error_fit, color=style.INK, ls="--", lw=1, label="error from the fit" * (side > 0)
-        )
+    panel.axvline(-ranked.error_fit, color=style.INK, ls="--", lw=1, label="")
+    panel.axvline(ranked.error_fit, color=style.INK, ls="--", lw=1, label="error from the fit")
     panel.axvline(0, color=style.INK, lw=0.8)
     panel.invert_yaxis()
     panel.tick_params(axis="y", length=0)
@@ -125,9 +157,23 @@ def ranking(result: Result, quantity: str, index: int | None = None, *, ax: Axes
 def error_budget(
     result: Result, quantity: str, index: int | None = None, *, ax: Axes | None = None
 ) -> Figure:
-    """The contributions to the total error of a moment or an observable, largest first.
+    """Draw the contributions to the total error of a moment or an observable, largest first.
 
-    `index` is the class, if there are several. `ax` is a panel of your own to draw in.
+    Parameters
+    ----------
+    result
+        The result of a run.
+    quantity
+        A moment or an observable, such as ``"nu_dyn(K, p)"``.
+    index
+        The index of the class in ``result.classes``. It is required if there are several.
+    ax
+        The panel to draw in. By default a new figure is made.
+
+    Returns
+    -------
+    Figure
+        The matplotlib figure that holds the plot.
     """
     entry = class_of(result, index)
     estimate = entry[quantity]

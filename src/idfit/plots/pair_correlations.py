@@ -14,7 +14,7 @@ from idfit.results.result import Result
 
 
 def draw_pairs(rows: Sequence[Row], table: str, observable: str, ax: Axes | None = None) -> Figure:
-    """One observable among the rows of pair correlations, with a series for each class."""
+    """Draw one observable among the rows of pair correlations, with a series for each class."""
     chosen = [row for row in rows if row.quantity == f"{observable} in {table}"]
     if not chosen:
         known = ", ".join(dict.fromkeys(row.quantity for row in rows)) or "none: add [pairs] to the config"
@@ -27,8 +27,24 @@ def draw_pairs(rows: Sequence[Row], table: str, observable: str, ax: Axes | None
 
 
 def pairs(result: Result, table: str, observable: str, *, ax: Axes | None = None) -> Figure:
-    """A pair observable of the table ``[pairs.TABLE]`` against the separation, with its total error.
+    """Draw a pair observable against the separation, with its total error.
 
     Crosses are the values from a simulation's true labels.
+
+    Parameters
+    ----------
+    result
+        The result of a run.
+    table
+        The name of the config's table ``[pairs.TABLE]``.
+    observable
+        One of the observables of that table.
+    ax
+        The panel to draw in. By default a new figure is made.
+
+    Returns
+    -------
+    Figure
+        The matplotlib figure that holds the plot.
     """
     return draw_pairs(list(map(with_total_error, pair_rows(result))), table, observable, ax)

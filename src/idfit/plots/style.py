@@ -22,7 +22,8 @@ from idfit.templates.particles import particle
 # Okabe and Ito's colours, which most colour-blind readers can tell apart, and then some more.
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#7b3294", "#56b4e9", "#d55e00", "#8c510a", "#8a8f00")
 _COLOURED = ("pi", "K", "p", "e", "d", "mu", "t", "He3", "He4")
-GREY, INK = "#8a919c", "#1c2430"
+GREY = "#8a919c"
+INK = "#1c2430"
 MARKERS = "osD^v<>ph"
 _COLUMNS = {
     "dedx": r"$\mathrm{d}E/\mathrm{d}x$",
@@ -39,14 +40,14 @@ _COLUMNS = {
 
 class ShownFigure(Figure):
     def _repr_png_(self) -> bytes:
-        """Lets a notebook show the figure even if pyplot was never imported."""
+        """Let a notebook show the figure even if pyplot was never imported."""
         stream = io.BytesIO()
         self.savefig(stream, format="png", dpi=110)
         return stream.getvalue()
 
 
 def power_of_ten(value: float, _position: float) -> str:
-    """The label of a decade in plain text, which is far quicker to draw than mathematics."""
+    """Format a power of ten as plain text, which is far quicker to draw than mathematics."""
     return "10" + str(round(math.log10(value))).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
 
 
@@ -55,7 +56,10 @@ def colour(index: int) -> str:
 
 
 def species_colours(names: Sequence[str]) -> list[str]:
-    """A colour for each species that depends on its name, so that it is the same in every analysis."""
+    """Choose a colour for each species from its name, so that it is the same in every analysis.
+
+    If a colour is taken, the species gets the next free one. The background is grey.
+    """
     known = [particle(name) for name in _COLOURED]
     wanted = {
         name: known.index(particle(name)) if particle(name) in known else zlib.crc32(name.encode())
@@ -70,14 +74,17 @@ def species_colours(names: Sequence[str]) -> list[str]:
 
 
 def literal(text: str, longest: int = 90) -> str:
-    """Text that matplotlib shows as it is: no mathematics, no control characters, and of bounded length."""
-    text = re.sub(r"[\x00-\x1f\x7f]", " ", text if len(text) <= longest else text[: longest - 1] + "…")
-    # A legend leaves out a label that starts with an underscore.
-    return " " * text.startswith("_") + text.replace("$", r"\$")
+    """Make matplotlib show a text as it is: no mathematics, no control characters, and of bounded length."""
+    if len(text) > longest:
+        text = text[: longest - 1] + "…"
+    text = re.sub(r"[\x00-\x1f\x7f]", " ", text)
+    if text.startswith("_"):
+        text = " " + text  # A legend leaves out a label that starts with an underscore.
+    return text.replace("$", r"\$")
 
 
 def given_label(text: str) -> str:
-    """A user's heading, with its TeX if matplotlib can read that."""
+    """Return a user's label with its TeX if matplotlib can parse it, and otherwise as plain text."""
     try:
         MathTextParser("path").parse(text)
     except ValueError:
@@ -95,7 +102,7 @@ def column_label(column: str) -> str:
 
 
 def quantity_label(quantity: str, names: Sequence[str]) -> str:
-    """A moment or an observable of the multiplicities `names`, as a formula where possible."""
+    """Label a moment or an observable of the multiplicities `names`, as a formula where possible."""
     formula = typeset(quantity, names) if len(quantity) < 120 else None
     return f"${formula}$" if formula else literal(quantity, 60)
 
@@ -108,7 +115,10 @@ def canvas(
     ax: Axes | None = None,
     **options: Any,
 ) -> tuple[Figure, list[Axes]]:
-    """A figure that pyplot knows nothing of, and its panels row by row; or the user's own panel `ax`."""
+    """Return a new figure, which is not registered with pyplot, and its panels row by row.
+
+    If the user's own panel `ax` is given, return that panel and its figure instead.
+    """
     if ax is not None:
         owner: Any = ax.figure
         return owner.figure, [ax]
@@ -143,13 +153,13 @@ def positions(panel: Axes, axis: Axis, unit: str = "") -> Array:
 
 
 def named_ticks(axis: Any, places: Array, names: Sequence[str], most: int = 12, **options: Any) -> None:
-    """Label as many of the places as fit."""
-    step = -(-len(names) // most)
+    """Label at most `most` of the places, at even steps."""
+    step = math.ceil(len(names) / most)
     axis.set_ticks(places[::step], names[::step], **options)
 
 
 def logarithmic(panel: Axes, low: float, high: float) -> None:
-    """A logarithmic y axis. Small ticks are slow to draw, and only a short axis needs them."""
+    """Make the y axis logarithmic. Minor ticks are slow to draw, so only a short range gets them."""
     panel.set_yscale("log")
     panel.set_ylim(low, high)
     if high > 300 * low:
@@ -169,7 +179,7 @@ def colour_bar(panel: Axes, image: Any, label: str, **options: Any) -> Any:
 
 
 def legend_beside(panel: Axes, **options: Any) -> None:
-    """To the right of the panel, where it hides nothing."""
+    """Put the legend to the right of the panel, where it hides nothing."""
     columns = 1 + (len(panel.get_legend_handles_labels()[1]) - 1) // 16
     figure: Any = panel.figure
     if isinstance(figure, ShownFigure):
