@@ -34,15 +34,15 @@ def _caption(finding: Finding) -> str:
     return f"{finding.name}: {finding.message.partition('. ')[0]}."
 
 
-def _shown(finding: Finding) -> dict[str, Any]:
-    """What the page's script needs to draw one finding."""
+def _chart_data(finding: Finding) -> dict[str, Any]:
+    """Return what the page's script needs to draw one finding."""
     place = describe(finding.label) or "all classes together"
     content = {"place": place, "verdict": finding.verdict, "message": finding.message}
     return content | ({"evidence": vars(finding.evidence)} if finding.evidence else {})
 
 
 def section(result: Result, gallery: Gallery) -> list[str]:
-    """Each check in its worst class, with a plot; the other classes are folded away."""
+    """Show each check in its worst class, with a plot. The other classes are folded away."""
     ranked = worst_first(result.findings)
     if not ranked:
         return []
@@ -52,22 +52,24 @@ def section(result: Result, gallery: Gallery) -> list[str]:
         for finding in drawn
         if finding
     ]
-    several = len(result.findings) > len(ranked)
-    explorer = [
-        page.tag("h3", "Any check in any class"),
-        page.data(
-            "check-data",
-            {name: [_shown(each) for each in found[:_MOST_ROWS]] for name, found in ranked.items()},
-        ),
-        page.tag("div", id="check-chart"),
-    ]
-    return [
-        page.note(
-            "A check fails if a broken assumption is both significant and large enough to matter beside the "
-            "errors." + " Each is shown in its worst class, and below in any class." * several
-        ),
+    several_classes = len(result.findings) > len(ranked)
+    explanation = (
+        "A check fails if a broken assumption is both significant and large enough to matter beside the "
+        "errors."
+    )
+    if several_classes:
+        explanation += " Each is shown in its worst class, and below in any class."
+    parts: list[str] = [
+        page.note(explanation),
         _table([findings[0] for findings in ranked.values()]),
         page.grid(*figures),
-        *(explorer if several else ()),
-        page.folded("All classes", _table(list(result.findings))) if several else "",
     ]
+    if several_classes:
+        charts = {name: [_chart_data(each) for each in found[:_MOST_ROWS]] for name, found in ranked.items()}
+        parts += [
+            page.tag("h3", "Any check in any class"),
+            page.data("check-data", charts),
+            page.tag("div", id="check-chart"),
+            page.folded("All classes", _table(list(result.findings))),
+        ]
+    return parts

@@ -24,13 +24,19 @@ _MOST_FITS = 100
 _MOST_ROWS = 100
 
 
-def _bounded(title: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    more = f" (the first {_MOST_ROWS} of {len(rows):,})" * (len(rows) > _MOST_ROWS)
-    return page.table(DisplayTable(title + more, header, rows[:_MOST_ROWS])) if rows else ""
+def _short_table(title: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """Return a table of the first `_MOST_ROWS` rows, or nothing if there are no rows."""
+    if not rows:
+        return ""
+    if len(rows) > _MOST_ROWS:
+        title += f" (the first {_MOST_ROWS} of {len(rows):,})"
+    return page.table(DisplayTable(title, header, rows[:_MOST_ROWS]))
 
 
 def _separations(view: View) -> list[list[str]]:
-    names, apart = view.templates.species, view.quality.separation[view.scores.tracks > 0]
+    """List each pair of species with its smallest separation, and the ranges in which its bands cross."""
+    names = view.templates.species
+    n_sigma = view.quality.separation[view.scores.tracks > 0]
     rows = []
     for i, j in itertools.combinations([j for j, name in enumerate(names) if name != "background"], 2):
         ranges = (
@@ -38,7 +44,8 @@ def _separations(view: View) -> list[list[str]]:
             for crossing in view.quality.crossings
             if set(crossing.species) == {names[i], names[j]}
         )
-        rows.append([f"{names[i]} – {names[j]}", f"{np.fmin.reduce(apart[:, i, j]):.1f}σ", "; ".join(ranges)])
+        smallest = np.fmin.reduce(n_sigma[:, i, j])
+        rows.append([f"{names[i]} – {names[j]}", f"{smallest:.1f}σ", "; ".join(ranges)])
     return rows
 
 
@@ -46,11 +53,11 @@ def _tables(view: View) -> list[str]:
     if view.fit is None:
         totals = zip(view.templates.species, view.yields.sum(0), strict=True)
         rows = [[name, f"{total:,.0f}"] for name, total in totals]
-        return [_bounded("Yields adapted to this spectrum", ["species", "tracks"], rows)]
-    quality, summary = view.quality, view.fit.summary()
+        return [_short_table("Yields adapted to this spectrum", ["species", "tracks"], rows)]
+    quality = view.quality
     yields = [
-        [*yield_row(name, found), f"{found['outside']:.2%}" * (name != "background")]
-        for name, found in summary["yields"].items()
+        [*yield_row(name, found), "" if name == "background" else f"{found['outside']:.2%}"]
+        for name, found in view.fit.summary()["yields"].items()
     ]
     samples = [
         [name, f"{chi2:,.0f} / {ndf:.0f}", f"{share:.2%}"]
@@ -61,32 +68,27 @@ def _tables(view: View) -> list[str]:
             name,
             meaning_of(name, view.templates.species),
             *(rounded(value, error) if error else (f"{value:.6g}", "fixed")),
-            "yes" * (name in quality.at_limits),
+            "yes" if name in quality.at_limits else "",
         ]
         for name, (value, error) in quality.parameters.items()
     ]
     tables = [
-        _bounded(
-            "Yields",
-            [*YIELD_COLUMNS, "outside the range"],
-            yields,
-        ),
-        _bounded("Separation power", ["pair", "smallest", "cannot be told apart"], _separations(view)),
-        _bounded("Calibration samples", ["species", "χ²/ndf", "misplaced"], samples),
-        _bounded("Parameters at limits", ["parameter"], [[name] for name in quality.at_limits]),
+        _short_table("Yields", [*YIELD_COLUMNS, "outside the range"], yields),
+        _short_table("Separation power", ["pair", "smallest", "cannot be told apart"], _separations(view)),
+        _short_table("Calibration samples", ["species", "χ²/ndf", "misplaced"], samples),
+        _short_table("Parameters at limits", ["parameter"], [[name] for name in quality.at_limits]),
     ]
-    listed = _bounded("Parameters", ["parameter", "meaning", "value", "error", "at a limit"], parameters)
+    listed = _short_table("Parameters", ["parameter", "meaning", "value", "error", "at a limit"], parameters)
     return [
         page.grid(*tables),
         "" if quality.at_limits else page.note("No parameter is at a limit."),
-        listed and page.folded("The main parameters", listed),
+        page.folded("The main parameters", listed) if listed else "",
     ]
 
 
-def _figures(view: View, gallery: Gallery) -> Iterator[str]:
-    several, signals = len(view.counts) > 1, range(len(view.templates.signals))
-    suffixes = [f"{'second ' * signal}{view.name}" for signal in signals]
-    for signal, suffix in enumerate(suffixes) if several else ():
+def _figures_across_cells(view: View, gallery: Gallery) -> Iterator[str]:
+    suffixes = [view.name, f"second {view.name}"][: len(view.templates.signals)]
+    for signal, suffix in enumerate(suffixes):
         yield gallery.add(
             f"bands {suffix}",
             plots.bands(view, signal=signal),
@@ -97,9 +99,8 @@ def _figures(view: View, gallery: Gallery) -> Iterator[str]:
             plots.pulls(view, signal=signal),
             "Data minus model, in σ. A stripe along a band means a wrong line shape or position.",
         )
-    if several:
-        yield gallery.add(f"goodness {view.name}", plots.goodness(view), "The goodness of fit in each cell.")
-    if several and view.fit:
+    yield gallery.add(f"goodness {view.name}", plots.goodness(view), "The goodness of fit in each cell.")
+    if view.fit:
         yield gallery.add(
             f"yields {view.name}", plots.yields(view), "Yields. A kink at a crossing is a sign of trouble."
         )
@@ -108,9 +109,21 @@ def _figures(view: View, gallery: Gallery) -> Iterator[str]:
             yield gallery.add(f"widths {suffix}", plots.widths(view, signal=signal), "Widths.")
         caption = "Separation power. In the grey zone, two peaks of like height merge into one."
         yield gallery.add(f"separation {view.name}", plots.separation(view), caption)
+
+
+def _figures(view: View, gallery: Gallery) -> Iterator[str]:
+    """Draw the full set of plots of one fit."""
+    if len(view.counts) > 1:
+        yield from _figures_across_cells(view, gallery)
     if view.fit and len(view.quality.correlated) > 1:
         caption = "Correlations of the leading free parameters."
         yield gallery.add(f"correlations {view.name}", plots.correlations(view), caption)
+
+
+def _validity(view: View) -> str:
+    if not view.fit:
+        return "–"
+    return "yes" if view.fit.valid else "NO"
 
 
 def _overview(views: Sequence[View]) -> str:
@@ -120,7 +133,7 @@ def _overview(views: Sequence[View]) -> str:
             f"{view.scores.tracks.sum():,.0f}",
             f"{view.scores.chi2.sum():,.0f} / {view.scores.ndf.sum():,.0f}",
             f"{view.scores.total_misplaced:.2%}",
-            "–" if not view.fit else "yes" if view.fit.valid else "NO",
+            _validity(view),
         ]
         for view in views
     ]
@@ -130,7 +143,11 @@ def _overview(views: Sequence[View]) -> str:
 
 
 def section(views: Sequence[View], classes: int, gallery: Gallery) -> list[str]:
-    """Plots take time, so the full set is drawn only for the fullest class, and for a worse one if any."""
+    """Show the tables and plots of the fits.
+
+    Plots take time, so the full set is drawn only for the fullest class, and for the worst one if it has a
+    misfit or did not converge.
+    """
     if not views:
         return []
     fullest = max(views, key=lambda view: view.scores.tracks.sum())
@@ -141,17 +158,18 @@ def section(views: Sequence[View], classes: int, gallery: Gallery) -> list[str]:
     parts: list[str] = []
     for number, view in enumerate(views):
         figures = list(_figures(view, gallery)) if view in drawn else []
-        telling = number < _MOST_SPECTRA and len(view.counts) <= _FEW_CELLS
-        if (view in drawn or telling) and len(views) * len(view.counts) > 1:
+        spectrum_wanted = number < _MOST_SPECTRA and len(view.counts) <= _FEW_CELLS
+        # If there is only one spectrum in all, the verdict shows it already.
+        if (view in drawn or spectrum_wanted) and len(views) * len(view.counts) > 1:
             caption = "The fullest cell." if view.templates.cells else "The spectrum."
             figures.append(gallery.add(f"fit {view.name}", plots.cell(view), caption, kind="png"))
         if view in drawn or number < _MOST_FITS:
             content = [*_tables(view), page.grid(*figures)]
-            if len(views) > 1:
-                content.insert(
-                    0, cell_link("Browse the cells of this class", number, view.scores.worst_first[0])
-                )
-            parts += content if len(views) == 1 else [page.folded(view.name, *content, open_=view in drawn)]
+            if len(views) == 1:
+                parts += content
+            else:
+                link = cell_link("Browse the cells of this class", number, view.scores.worst_first[0])
+                parts.append(page.folded(view.name, link, *content, open_=view in drawn))
     if len(views) == 1:
         return [page.note(f"All {classes} classes share this one fit.") if classes > 1 else "", *parts]
     advice = (

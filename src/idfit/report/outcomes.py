@@ -44,22 +44,22 @@ def _class_tables(entries: Sequence[ClassResult], everything: bool = False) -> s
 
 
 def _corrections(result: Result) -> list[str]:
-    """What the results are corrected for, and the effect of `[corrections]` on each."""
+    """Say what the results are corrected for, and tabulate the effect of `[corrections]` on each."""
     config = result.record.get("config", {})
-    always = []
+    built_in = []  # Even the "uncorrected" values have these corrections.
     if any("efficiency" in species for species in config.get("species", {}).values()):
-        always.append("the efficiency")
+        built_in.append("the efficiency")
     if any("narrow" in key for axis in config.get("classes", {}).values() for key in axis):
-        always.append("the width of the classes")
+        built_in.append("the width of the classes")
     tables = correction_tables(result.classes[:_MOST_CLASSES])
     if not tables:
-        return [page.note(f"The results are corrected for {' and '.join(always)}.")] if always else []
+        return [page.note(f"The results are corrected for {' and '.join(built_in)}.")] if built_in else []
     applied = [_CORRECTIONS.get(key, key) for key in config.get("corrections", {})]
     text = (
         f"The corrections are for {', '.join(applied)}. Open markers in the plots are the uncorrected values."
     )
-    if always:
-        text += f" Those are already corrected for {' and '.join(always)}."
+    if built_in:
+        text += f" Those are already corrected for {' and '.join(built_in)}."
     return [
         page.tag("h3", "The effect of the corrections"),
         page.note(text),
@@ -83,7 +83,8 @@ def results_section(result: Result, gallery: Gallery) -> list[str]:
     if not result.classes:
         return []
     plotted = (result.classes[0].observables or leading_quantities(result))[:_MOST_PLOTTED]
-    figures, several = [], len(result.classes) > 1
+    several = len(result.classes) > 1
+    figures = []
     for quantity in dict.fromkeys(plotted):
         if several and any(quantity in entry.values for entry in result.classes):
             figures.append(gallery.add(f"class {quantity}", plots.against_class(result, quantity), quantity))
@@ -91,28 +92,30 @@ def results_section(result: Result, gallery: Gallery) -> list[str]:
             figures.append(
                 gallery.add(f"acceptance {quantity}", plots.against_acceptance(result, quantity), quantity)
             )
-    return [
+    parts: list[str] = [
         page.note(
             "Quote the total error. It adds two in quadrature. The error is the joint one of the events and "
             "the fit, whose parts are correlated and need not add up to it. The model error is what the "
             "spectrum leaves open among plausible line shapes."
-        ),
-        *(map(page.table, results_tables(result.classes[:_MOST_CLASSES])) if several else ()),
-        page.grid(*figures),
-        *_corrections(result),
-        *_truth(result),
-        page.folded("Each class in full", _class_tables(result.classes))
-        if several
-        else _class_tables(result.classes),
-        *map(page.table, cut_tables(result.classes[:_MOST_CLASSES])),
-        page.folded("All moments", _class_tables(result.classes, everything=True)),
-        page.folded("The steps of the scan", _class_tables(result.scan)) if result.scan else "",
+        )
     ]
+    if several:
+        parts += map(page.table, results_tables(result.classes[:_MOST_CLASSES]))
+    parts += [page.grid(*figures), *_corrections(result), *_truth(result)]
+    class_tables = _class_tables(result.classes)
+    parts.append(page.folded("Each class in full", class_tables) if several else class_tables)
+    parts += map(page.table, cut_tables(result.classes[:_MOST_CLASSES]))
+    parts.append(page.folded("All moments", _class_tables(result.classes, everything=True)))
+    if result.scan:
+        parts.append(page.folded("The steps of the scan", _class_tables(result.scan)))
+    return parts
 
 
 def pairs_section(result: Result, gallery: Gallery) -> list[str]:
+    if not result.classes:
+        return []
     parts: list[str] = []
-    for name, table in result.classes[0].pairs.items() if result.classes else ():
+    for name, table in result.classes[0].pairs.items():
         figures = [
             gallery.add(f"pairs {name} {text}", plots.pairs(result, name, text), f"{text} against Δ{name}")
             for text in table.values
@@ -143,23 +146,26 @@ def identities_section(result: Result, views: Sequence[View], gallery: Gallery) 
     if result.w_sample is not None and len(result.w_sample):
         caption = "W is the sum of w over an event. It peaks at whole numbers for a well identified species."
         parts.append(gallery.add("identity sums", plots.identity_sums(result), caption))
-    weakest = {
+    smallest_eigenvalues = {
         index: min(conditioning(matrix)[0] for matrix in entry.w_matrix)
         for index, entry in enumerate(result.classes)
         if entry.w_matrix is not None
     }
-    if weakest:
+    if smallest_eigenvalues:
         caption = (
             "The ⟨W⟩ matrix links ⟨W⟩ to ⟨N⟩. Its smallest eigenvalue is 1 for perfect identification, and "
             "falls to 0 as two line shapes coincide."
         )
-        plot = plots.w_matrix(result, min(weakest, key=weakest.__getitem__))
+        worst_class = min(smallest_eigenvalues, key=lambda index: smallest_eigenvalues[index])
+        plot = plots.w_matrix(result, worst_class)
         parts += [gallery.add("w matrix", plot, caption), _conditioning_table(result)]
     return [page.grid(*parts)]
 
 
-def _drivers(entry: ClassResult, key: str, ranked: Ranking | None, species: Sequence[str]) -> dict[str, Any]:
-    """What the page's script needs to draw the error of one result."""
+def _chart_data(
+    entry: ClassResult, key: str, ranked: Ranking | None, species: Sequence[str]
+) -> dict[str, Any]:
+    """Return what the page's script needs to draw the error budget and the ranking of one result."""
     estimate = entry.values[key]
     parts = [(part.meaning, part.size, KIND_COLOURS[part.kind]) for part in error_contributions(estimate)]
     content = {"key": key, "result": str(estimate), "total": estimate.error_total, "parts": parts}
@@ -183,7 +189,10 @@ def ranking_section(result: Result) -> list[str]:
         keys = [key for key in dict.fromkeys(wanted) if key in entry.values]
         class_fit = fit_of(result, entry)
         ranked = rankings(class_fit, [entry.values[key] for key in keys]) if class_fit else [None] * len(keys)
-        quantities = [_drivers(entry, *pair, result.species) for pair in zip(keys, ranked, strict=True)]
+        quantities = [
+            _chart_data(entry, key, ranking, result.species)
+            for key, ranking in zip(keys, ranked, strict=True)
+        ]
         classes.append({"name": entry.name, "quantities": quantities})
     if not classes:
         return []

@@ -28,62 +28,63 @@ class Html(str):
 
 
 def join(*parts: str) -> Html:
+    """Concatenate parts of a page, escaping those that are not `Html`."""
     return Html("".join(part if isinstance(part, Html) else html.escape(part) for part in parts))
 
 
 def tag(name: str, /, *parts: str, **attributes: str) -> Html:
-    """An element. Write ``class_`` for class, and ``data_cell`` for data-cell."""
+    """Build an HTML element. Write ``class_`` for the attribute class, and ``data_cell`` for data-cell."""
     pairs = (f' {key.strip("_").replace("_", "-")}="{html.escape(text)}"' for key, text in attributes.items())
     closing = "" if name in ("img", "input", "meta") else f"{join(*parts)}</{name}>"
     return Html(f"<{name}{''.join(pairs)}>{closing}")
 
 
 def note(text: str) -> Html:
-    """A paragraph that says how to read what follows."""
+    """Build a paragraph that says how to read what follows."""
     return tag("p", text, class_="note")
 
 
 def banner(level: Literal["good", "warn", "bad"], headline: str, messages: Iterable[str] = ()) -> Html:
-    """The verdict that opens a page."""
+    """Build the verdict that opens a page."""
     items = [tag("li", message) for message in messages]
     return tag("div", tag("strong", headline), tag("ul", *items) if items else "", class_=f"banner {level}")
 
 
 def tiles(figures: Mapping[str, str]) -> Html:
-    """A row of key figures, by their captions."""
+    """Build a row of key numbers. `figures` maps each caption to its number."""
     return tag("div", *(tag("div", tag("b", text), name) for name, text in figures.items()), class_="tiles")
 
 
 def table(content: DisplayTable) -> Html:
-    """A table in blocks that fit a screen and a sheet of paper."""
+    """Build a table, in blocks that fit a screen and a sheet of paper."""
     blocks = (Html(as_html(block)) for block in in_blocks(content, _PAGE_WIDTH, _WRAPPED_AT))
     return tag("div", *blocks, class_="table wide" if sum(column_widths(content)) > _HALF_WIDTH else "table")
 
 
 def folded(summary: str, *parts: str, open_: bool = False) -> Html:
-    """Parts that show after a click on the summary."""
+    """Hide parts until the reader clicks on the summary."""
     return tag("details", tag("summary", summary), *parts, **({"open": ""} if open_ else {}))
 
 
 def grid(*parts: str) -> Html:
-    """Figures or tables side by side, as far as the window allows."""
+    """Put figures or tables side by side, as far as the window allows."""
     return tag("div", *parts, class_="grid")
 
 
 def source(image: bytes) -> str:
-    """An image as the address that embeds it."""
+    """Encode a PNG or SVG image as a data URL."""
     kind = "png" if image.startswith(b"\x89PNG") else "svg+xml"
     return f"data:image/{kind};base64,{base64.b64encode(image).decode()}"
 
 
 def figure(address: str, caption: str, *, wide: bool = False) -> Html:
-    """An image with its caption. A wide one takes a whole row of a `grid`."""
+    """Build an image with its caption. A wide one takes a whole row of a `grid`."""
     shown = tag("img", src=address, alt=caption)
     return tag("figure", shown, tag("figcaption", caption), **({"class_": "wide"} if wide else {}))
 
 
 def data(id_: str, content: Any) -> Html:
-    """JSON for the page's script. No name in it can close the element."""
+    """Embed JSON for the page's script. Each "<" is escaped, so that no name can close the element."""
     text = json.dumps(plain(content), separators=(",", ":")).replace("<", "\\u003c")
     return tag("script", Html(text), type="application/json", id=id_)
 
@@ -93,14 +94,14 @@ def asset(name: str) -> str:
 
 
 def title_of(kind: str, folder: str, record: Mapping[str, Any]) -> str:
-    """Such as ``out: run of tracks.root``, which tells the tabs of a browser apart."""
+    """Return a title such as ``out: run of tracks.root``, which tells the tabs of a browser apart."""
     files = record.get("input", {}).get("files", ())
     source = f" of {PurePath(files[0]['path']).name}" if files else ""
     return f"{folder}: {kind}{source}"
 
 
 def document(title: str, sections: Mapping[str, Sequence[str]], scripts: Sequence[str] = ()) -> str:
-    """The whole page, with a link to each section that has any content.
+    """Build the whole page, with a link to each section that has any content.
 
     Its content security policy lets the browser fetch nothing, and run nothing but the `scripts` among
     the assets.

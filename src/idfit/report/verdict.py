@@ -19,17 +19,19 @@ def cell_link(text: str, fit: int, cell: int) -> str:
     return page.tag("a", text, href=f"#cell-{fit}-{cell}", data_fit=str(fit), data_cell=str(cell))
 
 
-def _linked(warning: str, views: Sequence[View]) -> str:
-    """A warning, with a link to a cell that shows its cause if a fit has named one."""
+def _with_link(warning: str, views: Sequence[View]) -> str:
+    """Add to a warning the link to a cell that shows its cause, if a fit has named one."""
     for number, view in enumerate(views):
-        for own in view.fit.warnings if view.fit and len(view.counts) > 1 else ():
+        if not view.fit or len(view.counts) <= 1:
+            continue
+        for own in view.fit.warnings:
             if own.cell is not None and warning.endswith(own):
                 return page.join(f"{warning}. ", cell_link("Show the cell", number, own.cell))
     return warning
 
 
 def _banner(result: Result, views: Sequence[View]) -> str:
-    warnings = [_linked(warning, views) for warning in result.warnings]
+    warnings = [_with_link(warning, views) for warning in result.warnings]
     if result.faults:
         faults = "; ".join(result.faults)
         return page.banner("bad", f"{faults[0].upper()}{faults[1:]}: do not use these results", warnings)
@@ -40,11 +42,8 @@ def _banner(result: Result, views: Sequence[View]) -> str:
     else:
         state = "The templates come from elsewhere"
     if count := len(result.warnings):
-        return page.banner(
-            "warn",
-            f"{state}. Read {f'these {count} warnings' if count > 1 else 'this warning'} first",
-            warnings,
-        )
+        to_read = f"these {count} warnings" if count > 1 else "this warning"
+        return page.banner("warn", f"{state}. Read {to_read} first", warnings)
     return page.banner("good", f"{state}, and there are no warnings")
 
 
@@ -52,20 +51,20 @@ def _tiles(result: Result, views: Sequence[View]) -> str:
     figures = {"events": f"{sum(entry.events for entry in result.classes):,}"} if result.classes else {}
     if scores := [view.scores for view in views]:
         tracks = sum(each.tracks.sum() for each in scores)
-        chi2, ndf = sum(each.chi2.sum() for each in scores), sum(each.ndf.sum() for each in scores)
+        chi2 = sum(each.chi2.sum() for each in scores)
+        ndf = sum(each.ndf.sum() for each in scores)
         cells = sum((each.tracks > 0).sum() for each in scores)
         misplaced = sum(each.total_misplaced * each.tracks.sum() for each in scores)
-        figures |= {
-            "tracks": f"{tracks:,.0f}" if tracks > 1000 else f"{tracks:.4g}",
-            **({"cells with tracks": f"{cells:,}"} if cells > 1 else {}),
-            f"χ²/ndf, for ndf = {ndf:,.0f}": f"{chi2 / ndf:.2f}" if ndf >= 1 else "–",
-            "of tracks misplaced": f"{misplaced / tracks:.2%}",
-        }
+        figures["tracks"] = f"{tracks:,.0f}" if tracks > 1000 else f"{tracks:.4g}"
+        if cells > 1:
+            figures["cells with tracks"] = f"{cells:,}"
+        figures[f"χ²/ndf, for ndf = {ndf:,.0f}"] = f"{chi2 / ndf:.2f}" if ndf >= 1 else "–"
+        figures["of tracks misplaced"] = f"{misplaced / tracks:.2%}"
     return page.tiles(figures)
 
 
-def _worst(views: Sequence[View]) -> list[tuple[int, int]]:
-    """The fit and the cell of the worst cells of all fits."""
+def _worst_cells(views: Sequence[View]) -> list[tuple[int, int]]:
+    """Return the worst cells of all fits as (number of the fit, number of the cell), the worst first."""
     found = [
         (tuple(view.scores.badness[:, cell]), i, int(cell))
         for i, view in enumerate(views)
@@ -78,7 +77,8 @@ def _worst_table(views: Sequence[View], worst: Sequence[tuple[int, int]]) -> str
     header = ("cell", "tracks", "χ²/ndf", "misplaced", "converged")
     rows = [page.tag("tr", *(page.tag("th", title) for title in header))]
     for i, cell in worst:
-        view, scores = views[i], views[i].scores
+        view = views[i]
+        scores = view.scores
         name = ", ".join(filter(None, [view.name, describe_cell(view.templates.cells, cell)]))
         cells = [
             cell_link(name, i, cell),
@@ -92,10 +92,12 @@ def _worst_table(views: Sequence[View], worst: Sequence[tuple[int, int]]) -> str
 
 
 def section(result: Result, views: Sequence[View], gallery: Gallery) -> list[str]:
-    parts, worst = [_banner(result, views), _tiles(result, views)], _worst(views)
+    """Build the opening: the verdict, the key numbers, the notes and the worst cells."""
+    parts = [_banner(result, views), _tiles(result, views)]
+    worst = _worst_cells(views)
     if result.notes:
         parts += [page.tag("h3", "Notes"), page.tag("ul", *(page.tag("li", text) for text in result.notes))]
-    shown: list[tuple[str, tuple[int, int], bool | None, str]]
+    figures = []
     if len(worst) > 1:
         parts += [
             page.tag("h3", "The worst cells"),
@@ -105,17 +107,12 @@ def section(result: Result, views: Sequence[View], gallery: Gallery) -> list[str
             ),
             _worst_table(views, worst),
         ]
-        shown = [
-            (f"worst cell {n + 1}", at, None, _CAPTIONS[n]) for n, at in enumerate(worst[: len(_CAPTIONS)])
-        ]
-    else:
-        shown = [
-            (title, at, log, f"The spectrum, on a {scale} scale.")
-            for at in worst
-            for title, log, scale in (("fit", False, "linear"), ("fit log", True, "logarithmic"))
-        ]
-    figures = [
-        gallery.add(title, plots.cell(views[i], cell, log=log), caption, kind="png")
-        for title, (i, cell), log, caption in shown
-    ]
+        for n, (i, cell) in enumerate(worst[: len(_CAPTIONS)]):
+            plot = plots.cell(views[i], cell)
+            figures.append(gallery.add(f"worst cell {n + 1}", plot, _CAPTIONS[n], kind="png"))
+    elif worst:
+        i, cell = worst[0]
+        for title, log, scale in (("fit", False, "linear"), ("fit log", True, "logarithmic")):
+            plot = plots.cell(views[i], cell, log=log)
+            figures.append(gallery.add(title, plot, f"The spectrum, on a {scale} scale.", kind="png"))
     return [*parts, page.grid(*figures)]

@@ -1,4 +1,4 @@
-"""report.html and plots/."""
+"""The writing of report.html and of the folder plots/."""
 
 from __future__ import annotations
 
@@ -31,7 +31,14 @@ def _record(result: Result) -> list[str]:
 def write_report(result: Result, folder: Path, name: str = "") -> None:
     """Write report.html, which needs no other file and no network, and its plots into plots/.
 
-    `name` is that of the output folder, for the title.
+    Parameters
+    ----------
+    result
+        The result of a fit or a run.
+    folder
+        The folder to write into.
+    name
+        The name of the output folder, for the title of the page. By default it is that of `folder`.
     """
     views = [view_of(entry) for entry in result.fits]
     gallery = Gallery(Path(folder, "plots"))
