@@ -20,44 +20,44 @@ PATTERNS = ("results.csv", "results.root", "pairs.csv", "hepdata/*.yaml")
 
 
 def leading_quantities(result: Result) -> list[str]:
-    """The means and the observables; without observables, the lowest moments."""
+    """List the means and the observables, or the lowest moments if there are no observables."""
     return list(dict.fromkeys(key for entry in result.classes for key in entry.headline()))
 
 
 def values_beside(entry: ClassResult, key: str) -> dict[str, tuple[float, float]]:
-    """The values of a result without corrections, from cuts and from labels, and its differences."""
+    """Return the values that accompany a result, each as (value, error).
+
+    They are the uncorrected value, those from cuts and from the truth, and the result minus the last two.
+    """
     found = {
         "uncorrected": entry.uncorrected and estimate_in(entry.uncorrected, key),
         "cuts": entry.cuts and estimate_in(entry.cuts.moments, key),
         "truth": entry.truth and estimate_in(entry.truth, key),
     }
     estimates = {name: each for name, each in found.items() if isinstance(each, Estimate)}
-    for name in [name for name in ("cuts", "truth") if name in estimates]:
-        estimates[f"minus_{name}"] = entry.values[key] - estimates[name]
+    for name in ("cuts", "truth"):
+        if name in estimates:
+            estimates[f"minus_{name}"] = entry.values[key] - estimates[name]
     return {name: (each.value, each.error) for name, each in estimates.items()}
 
 
 def _class_rows(entry: ClassResult, quantities: Sequence[str], note: str) -> list[Row]:
     defined = [key for key in quantities if key in entry.values]
     numbers = dict(zip(defined, records([entry.values[key] for key in defined]), strict=True))
-    return [
-        Row(
-            key,
-            numbers[key].pop("value"),
-            numbers[key],
-            entry.label,
-            entry.acceptance,
-            note,
-            values_beside(entry, key),
-        )
-        if key in numbers
-        else Row(key, None, {}, entry.label, entry.acceptance, entry.undefined.get(key, "no moments"))
-        for key in quantities
-    ]
+    rows = []
+    for key in quantities:
+        row = Row(key, value=None, label=entry.label, acceptance=entry.acceptance)
+        if key in numbers:
+            errors = numbers[key]
+            value = errors.pop("value")
+            rows.append(replace(row, value=value, errors=errors, note=note, beside=values_beside(entry, key)))
+        else:
+            rows.append(replace(row, note=entry.undefined.get(key, "no moments")))
+    return rows
 
 
 def result_rows(result: Result) -> list[Row]:
-    """Every quantity in every class and acceptance, with the joint error and its parts."""
+    """Return a row for every quantity in every class and acceptance, with the joint error and its parts."""
     entries = (*result.classes, *result.scan)
     quantities = list(
         dict.fromkeys(
@@ -69,8 +69,12 @@ def result_rows(result: Result) -> list[Row]:
 
 
 def pair_row(entry: ClassResult, point: PairPoint, errors: Mapping[str, Error]) -> Row:
-    """The separation stands among the class columns, so that tables have it as a further variable."""
-    label, beside = {**entry.label, f"Δ{point.table}": point.separation}, {}
+    """Return the row of one point of a pair correlation.
+
+    The separation joins the class columns in the label, so that tables have it as a further variable.
+    """
+    label = {**entry.label, f"Δ{point.table}": point.separation}
+    beside = {}
     if point.estimate is not None and point.truth is not None:
         estimates = {"truth": point.truth, "minus_truth": point.estimate - point.truth}
         beside = {name: (each.value, each.error) for name, each in estimates.items()}
@@ -79,7 +83,7 @@ def pair_row(entry: ClassResult, point: PairPoint, errors: Mapping[str, Error]) 
 
 
 def pair_rows(result: Result) -> list[Row]:
-    """Each pair observable at each separation in every class."""
+    """Return a row for each pair observable at each separation in every class."""
     rows = []
     for entry in result.classes:
         for point in entry.pair_points:
@@ -95,7 +99,7 @@ def with_total_error(row: Row) -> Row:
 
 
 def with_independent_errors(row: Row) -> Row:
-    """With errors that add in quadrature, as the parts from the events and the fit do not."""
+    """Replace a row's errors by ones that add in quadrature, which those of the events and the fit do not."""
     if not row.defined:
         return row
     errors = independent_errors({key: max(sides(error)) for key, error in row.errors.items()})
@@ -103,15 +107,24 @@ def with_independent_errors(row: Row) -> Row:
 
 
 def write_exports(result: Result, folder: Path) -> None:
-    """Write results.csv, results.root and hepdata/ into a folder. A fit alone has nothing to export."""
+    """Write results.csv, results.root and hepdata/ into a folder, and pairs.csv for any pair observables.
+
+    Parameters
+    ----------
+    result
+        The result of a run. A fit alone has nothing to export.
+    folder
+        The folder to write into.
+    """
     if not (rows := result_rows(result)):
         return
-    folder, leading = Path(folder), set(leading_quantities(result))
+    folder = Path(folder)
+    leading = set(leading_quantities(result))
     warnings = "\n".join(f"Warning: {text}" for text in result.warnings)
     write_csv(rows, folder / "results.csv")
     if pairs := pair_rows(result):
         write_csv(pairs, folder / "pairs.csv")
-    write_root(rows, folder / "results.root", "error", leading, warnings, pairs)
+    write_root(rows, folder / "results.root", error="error", leading=leading, comment=warnings, pairs=pairs)
     published = [*(row for row in rows if row.quantity in leading), *pairs]
     publication = PublicationSection.of(result.record)
     write_hepdata(list(map(with_independent_errors, published)), folder / "hepdata", warnings, publication)

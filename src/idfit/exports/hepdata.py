@@ -19,19 +19,20 @@ Variable = dict[str, Any]
 
 
 def _text(text: str) -> str:
-    """HEPData's pages would read dollars as mathematics, and tags as HTML."""
+    """Escape dollars and tags, which HEPData's pages would read as mathematics and as HTML."""
     return re.sub("<(?=[A-Za-z/!?])", "&lt;", text.replace("$", r"\$"))
 
 
 def _point(row: Row) -> dict[str, Any]:
-    """Rounded to the third digit of the largest error."""
+    """Return a row as a HEPData value, rounded to the third digit of its largest error."""
     if not row.defined:
         return {"value": "-"}
     known = {name: sides(error) for name, error in row.errors.items() if math.isfinite(sum(sides(error)))}
     largest = max((size for pair in known.values() for size in pair), default=0.0)
     if not largest:
         return {"value": row.number}
-    digits, errors = 2 - math.floor(math.log10(largest)), []
+    digits = 2 - math.floor(math.log10(largest))
+    errors = []
     for name, pair in known.items():
         down, up = (round(size, digits) for size in pair)
         size = {"symerror": up} if down == up else {"asymerror": {"minus": 0.0 - down, "plus": up}}
@@ -40,12 +41,18 @@ def _point(row: Row) -> dict[str, Any]:
 
 
 def _header(key: str, publication: PublicationSection, suffix: str = "") -> dict[str, str]:
-    """A name that the user has given may hold TeX, and is taken as it is."""
-    name = publication.names.get(key, _text(key)) + suffix
-    return {"name": name, **({"units": publication.units[key]} if key in publication.units else {})}
+    """Return the name and unit of a variable.
+
+    A name that the user has given may hold TeX, and is not escaped.
+    """
+    header = {"name": publication.names.get(key, _text(key)) + suffix}
+    if key in publication.units:
+        header["units"] = publication.units[key]
+    return header
 
 
-def _variable(name: str, values: Sequence[Any], publication: PublicationSection) -> Variable:
+def _independent(name: str, values: Sequence[Any], publication: PublicationSection) -> Variable:
+    """Return an independent variable. A value that is a list is a bin, [low, high]."""
     entries = [
         {"low": float(value[0]), "high": float(value[1])} if isinstance(value, list) else {"value": value}
         for value in values
@@ -56,7 +63,7 @@ def _variable(name: str, values: Sequence[Any], publication: PublicationSection)
 def _dependent(
     name: str, rows: Sequence[Row], publication: PublicationSection, class_name: str = ""
 ) -> list[Variable]:
-    """The values, and the uncorrected ones if there are any."""
+    """Return the dependent variables: the rows' values, and the uncorrected ones if there are any."""
     given: list[dict[str, Any]] = [
         {"name": "RE", "value": publication.reaction},
         {"name": "SQRT(S)/NUCLEON", "value": publication.energy, "units": "GeV"},
@@ -79,7 +86,7 @@ def _dependent(
 def _tables(
     rows: Sequence[Row], publication: PublicationSection
 ) -> Iterator[tuple[str, str, list[Variable], list[Variable]]]:
-    """The file name, description, independent and dependent variables of each table."""
+    """Yield the file name, the description, and the independent and dependent variables of each table."""
     names = safe_names(row.quantity for row in rows)
 
     def shown(key: str) -> str:
@@ -88,24 +95,27 @@ def _tables(
     if plain := [row for row in rows if not row.label and not row.acceptance]:
         headers = [_header(row.quantity, publication) for row in plain]
         listed = [each["name"] + (f" [{each['units']}]" if "units" in each else "") for each in headers]
-        quantities = _variable("quantity", listed, publication)
+        quantities = _independent("quantity", listed, publication)
         yield "results", "Moments and observables", [quantities], _dependent("value", plain, publication)
     for quantity, points in against_class(row for row in rows if row.label).items():
         keys = list(dict.fromkeys(column for row in points for column in row.label))
-        columns = [_variable(key, [row.label.get(key, "-") for row in points], publication) for key in keys]
+        columns = [
+            _independent(key, [row.label.get(key, "-") for row in points], publication) for key in keys
+        ]
         title = f"{shown(quantity)} against {' and '.join(map(shown, keys))}"
         yield f"class_{names[quantity]}", title, columns, _dependent(quantity, points, publication)
     for quantity, classes in against_acceptance(rows).items():
         steps = {row.limit: row for points in classes.values() for row in points}
-        column = f"upper limit of {next(iter(next(iter(steps.values())).acceptance))}"
+        limits = sorted(steps)
+        any_row = next(iter(steps.values()))
+        column = f"upper limit of {next(iter(any_row.acceptance))}"
         series = []
         for name, points in classes.items():
-            at = {row.limit: row for row in points}
-            series += _dependent(
-                quantity, [at.get(x, Row(quantity, None)) for x in sorted(steps)], publication, name
-            )
+            by_limit = {row.limit: row for row in points}
+            at_each_limit = [by_limit.get(limit, Row(quantity, None)) for limit in limits]
+            series += _dependent(quantity, at_each_limit, publication, name)
         title = f"{shown(quantity)} against the {shown(column)}"
-        yield f"acceptance_{names[quantity]}", title, [_variable(column, sorted(steps), publication)], series
+        yield f"acceptance_{names[quantity]}", title, [_independent(column, limits, publication)], series
 
 
 def write_hepdata(
@@ -115,9 +125,10 @@ def write_hepdata(
     publication: PublicationSection | None = None,
     energies: Sequence[float] = (),
 ) -> None:
-    """HEPData adds the errors of a row in quadrature, so give only independent ones.
+    """Write submission.yaml and its tables into a folder.
 
-    `energies` are those of a series of data sets.
+    HEPData adds the errors of a row in quadrature, so give only independent ones. `energies` are the
+    collision energies of a series of data sets.
     """
 
     def dump(name: str, documents: list[dict[str, Any]]) -> None:

@@ -19,9 +19,12 @@ from idfit.results.labels import describe
 from idfit.utilities import write_text
 
 # A larger table is set as several tabulars, between which the page may break.
-_MOST_LINES, _LINES_OF_A_PART = 30, 10
-_MOST_COLUMNS, _COLUMNS_OF_A_PART = 7, 5
-_LONGEST_HEADING, _LONGEST_NOTE = 11, 600
+_MOST_LINES = 30
+_LINES_OF_A_PART = 10
+_MOST_COLUMNS = 7
+_COLUMNS_OF_A_PART = 5
+_LONGEST_HEADING = 11
+_LONGEST_NOTE = 600
 # LaTeX first tries columns of their natural width. If those overflow the line, it takes small type, measures
 # the numbers, and breaks the texts to fit beside them. It calls \sloppy in each such cell, to make it ragged.
 _FITTED = r"""{\def\idfitTable#1{%%
@@ -40,13 +43,18 @@ class Line(NamedTuple):
 
 
 def _measurement(row: Row) -> str:
-    """Rounded to the second digit of the largest error, or up to two further so that the smallest shows."""
+    """Typeset a value with its errors.
+
+    They are rounded to the second digit of the largest error, or up to two digits further so that the
+    smallest error shows. A power of ten that all numbers share is written once.
+    """
     if not row.defined:
         return "---"
     pairs = [sides(error) for error in row.errors.values()]
     sizes = [size for pair in pairs for size in pair]
     known = [size for size in sizes if 0 < size < math.inf] or [0.0]
-    value, _, *shown = rounded(row.number, min(max(known), max(10 * min(known), max(known) / 100)), *sizes)
+    precision = min(max(known), max(10 * min(known), max(known) / 100))
+    value, _, *shown = rounded(row.number, precision, *sizes)
     power = value.partition("e")[2]
     if not all(number.partition("e")[2] == power for number in shown):
         power = ""
@@ -70,7 +78,7 @@ class GivenName(str):
 
 
 def with_given_names(rows: Sequence[Row], publication: PublicationSection) -> list[Row]:
-    """The rows with the names and units that the config gives their quantities."""
+    """Return the rows with the names and units that the config gives their quantities."""
 
     def heading(key: str) -> str:
         if key not in publication.names and key not in publication.units:
@@ -82,6 +90,7 @@ def with_given_names(rows: Sequence[Row], publication: PublicationSection) -> li
 
 
 def _quantity(text: str, names: Sequence[str]) -> str:
+    """Typeset a quantity: as the user has named it, or else as a formula, or else as plain text."""
     if isinstance(text, GivenName) and text.count("$") % 2 == 0:
         return "$".join(part if i % 2 else escape(part) for i, part in enumerate(text.split("$")))
     if not (formula := typeset(text, names)):
@@ -92,7 +101,10 @@ def _quantity(text: str, names: Sequence[str]) -> str:
 
 
 def _heading(title: str) -> str:
-    """A long title is stacked, since the columns of numbers keep their natural width."""
+    """Typeset a column title.
+
+    A long one is stacked, since the columns of numbers keep their natural width.
+    """
     lines = textwrap.wrap(title, 3 * _LONGEST_HEADING if "±" in title else _LONGEST_HEADING)
     parts = list(map(escape, lines))
     return parts[0] if len(parts) == 1 else r"\shortstack{\strut " + r"\\".join(parts) + "}"
@@ -102,14 +114,19 @@ def _tabular(
     places: Sequence[str],
     header: Sequence[str],
     lines: Sequence[Line],
+    *,
     names: Sequence[str],
     note: str,
     side: str,
 ) -> str:
-    columns = "#1" * (len(places) + 1) + side * len(header)
+    """Return one tabular, wrapped in the TeX that fits it to the line."""
+    columns = "#1" * (len(places) + 1) + side * len(
+        header
+    )  # `_FITTED` fills in #1, the type of text columns.
     width = len(places) + 1 + len(header)
     across = rf"\multicolumn{{{width}}}{{l}}{{\rlap{{\parbox[t]{{0.8\linewidth}}{{%s\strut}}}}}} \\"
-    body, previous = [" & ".join([*places, "Quantity", *map(_heading, header)]) + r" \\"], None
+    body = [" & ".join([*places, "Quantity", *map(_heading, header)]) + r" \\"]
+    previous = None
     for line in lines:
         place = [""] * len(places)
         if line.place != previous:
@@ -140,7 +157,7 @@ def write_table(
 
     `places` and `header` are the titles of the columns before and after the quantity; without
     `places`, each place is a heading. With the `names` of the multiplicities, quantities are set as
-    formulae. `note` goes below the rows.
+    formulae. `note` goes below the rows, and `side` is the alignment of the numbers.
     """
     rows = _MOST_LINES if len(lines) <= _MOST_LINES else _LINES_OF_A_PART
     width = _MOST_COLUMNS if len(header) <= _MOST_COLUMNS else _COLUMNS_OF_A_PART
@@ -149,13 +166,13 @@ def write_table(
         columns = slice(column, column + width)
         for row in range(0, max(len(lines), 1), rows):
             part = [line._replace(cells=line.cells[columns]) for line in lines[row : row + rows]]
-            tabulars.append(_tabular(places, header[columns], part, names, note, side))
+            tabulars.append(_tabular(places, header[columns], part, names=names, note=note, side=side))
     text = "\n\\par\\medskip\\noindent\n".join(tabulars)
     write_text(path, f"% Written by idfit, format {FORMAT}\n{text}\n")
 
 
 def _places(rows: Sequence[Row]) -> tuple[list[str], list[tuple[str, ...]]]:
-    """The titles of the columns that say where rows belong, and their text for each row."""
+    """Return the titles of the class and acceptance columns that are needed, and their text for each row."""
     places = {
         "Class": [row.class_name for row in rows],
         "Acceptance": [describe({}, row.acceptance) for row in rows],
@@ -165,14 +182,17 @@ def _places(rows: Sequence[Row]) -> tuple[list[str], list[tuple[str, ...]]]:
 
 
 def write_latex(rows: Sequence[Row], path: Path, names: Sequence[str] = (), note: str = "") -> None:
-    """Each row as its value ± its errors, with the uncorrected value beside it if there is one."""
+    """Write each row as its value ± its errors, with the uncorrected value beside it if there is one."""
     errors = dict.fromkeys(name for row in rows for name in row.errors)
-    header = [" ± ".join(["Value", *errors]), *["Uncorrected"] * any("uncorrected" in r.beside for r in rows)]
-    (titles, places), lines = _places(rows), []
+    header = [" ± ".join(["Value", *errors])]
+    if any("uncorrected" in row.beside for row in rows):
+        header.append("Uncorrected")
+    titles, places = _places(rows)
+    lines = []
     for row, place in zip(rows, places, strict=True):
         complete = Row(row.quantity, row.value, {name: row.errors.get(name, math.nan) for name in errors})
         cells = [_measurement(each) for each in (complete, row.other("uncorrected"))]
         lines.append(Line(place, row.quantity, cells[: len(header)]))
     if len(header) > 1:  # Two columns of numbers leave no room, so the places become headings.
         titles = []
-    write_table(path, titles, header, lines, names, note)
+    write_table(path, places=titles, header=header, lines=lines, names=names, note=note)

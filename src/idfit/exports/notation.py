@@ -24,49 +24,59 @@ _FUNCTIONS = {
     "log": r"\ln(%s)",
     "exp": r"\exp(%s)",
 }
-_STRENGTH = {"+": 1, "-": 1, "neg": 1, "*": 2, "/": 2, "^": 3}
+_PRECEDENCE = {"+": 1, "-": 1, "neg": 1, "*": 2, "/": 2, "^": 3}
 
 
 def symbol(name: str) -> str | None:
-    """The TeX of a species or multiplicity; None if its name is more than letters, digits and a charge."""
+    r"""Return the TeX of a species or multiplicity, or None for a name beyond letters, digits and a charge.
+
+    Examples
+    --------
+    >>> print(symbol("pi+"))
+    \pi^{+}
+    """
     if not _PLAIN_NAME.fullmatch(name):
         return None
     species, _, window = name.partition(".")
     stem = species.rstrip("+-")
     charge = species.removeprefix(stem)
-    return (
-        _GREEK.get(stem, rf"\mathrm{{{stem}}}")
-        + f"^{{{charge}}}" * bool(charge)
-        + rf"_{{\mathrm{{{window}}}}}" * bool(window)
-    )
+    tex = _GREEK.get(stem, rf"\mathrm{{{stem}}}")
+    if charge:
+        tex += f"^{{{charge}}}"
+    if window:
+        tex += rf"_{{\mathrm{{{window}}}}}"
+    return tex
 
 
 def _quantity(text: str) -> str:
-    """Only a plain column is typeset."""
+    """Typeset the name of a column. Raises ValueError for an expression, which must stay text."""
     if not text.isalnum():
         raise ValueError(text)
     return r"p_{\mathrm{T}}" if text.lower() == "pt" else rf"\mathrm{{{text}}}"
 
 
-def _inner(node: Subformula, strength: int) -> str:
-    return f"({_tex(node)})" if _STRENGTH.get(node.kind, 4) < strength else _tex(node)
+def _operand(node: Subformula, precedence: int) -> str:
+    """Typeset an operand, in parentheses if its own operator has a lower precedence than the given one."""
+    return f"({_tex(node)})" if _PRECEDENCE.get(node.kind, 4) < precedence else _tex(node)
 
 
 def _power(base: str, power: int) -> str:
     return base if power == 1 else f"{base}^{{{power}}}"
 
 
-def _product(node: Subformula) -> str:
-    """A moment, a cumulant or a baseline."""
-    name, by_text = node.function.lower(), {child.text: child for child in node.children}
-    given = powers([int(c.text) if c.kind == "number" else c.text for c in node.children])
-    bodies, orders = [_tex(by_text[text]) for text, _ in given], [power for _, power in given]
+def _moment_or_cumulant(node: Subformula) -> str:
+    """Typeset a moment, a cumulant, or a Poisson or Skellam baseline."""
+    name = node.function.lower()
+    by_text = {child.text: child for child in node.children}
+    given = powers([int(child.text) if child.kind == "number" else child.text for child in node.children])
+    bodies = [_tex(by_text[text]) for text, _ in given]
+    orders = [power for _, power in given]
     if name in ("mean", "moment"):
         variables = [f"({body})" if "\\Sigma_" in body else f"N_{{{body}}}" for body in bodies]
         counts = (_power(variable, n) for variable, n in zip(variables, orders, strict=True))
         return rf"\langle {' '.join(counts)}\rangle"
     if name in ("skellam", "poisson"):
-        net = " - ".join([bodies[0], *(_inner(by_text[text], 2) for text, _ in given[1:])])
+        net = " - ".join([bodies[0], *(_operand(by_text[text], 2) for text, _ in given[1:])])
         return rf"\kappa_{{{orders[-1]}}}^{{\mathrm{{{name.title()}}}}}({net})"
     letter, above = {
         "cumulant": (r"\kappa", ""),
@@ -78,41 +88,51 @@ def _product(node: Subformula) -> str:
 
 
 def _canonical(node: Subformula) -> str:
-    """Its last arguments, the means in full phase space, are left out."""
+    """Typeset a canonical baseline without its last arguments, the means in full phase space."""
     first, *second, order = node.children[: len(node.children) // 2 + 1]
-    net = " - ".join([_tex(first), *(_inner(each, 2) for each in second)])
+    net = " - ".join([_tex(first), *(_operand(each, 2) for each in second)])
     return rf"\kappa_{{{order.text}}}^{{\mathrm{{CE}}}}({net})"
 
 
+def _call(node: Subformula) -> str:
+    function = node.function.lower()
+    if function == "sum":
+        counted, x = map(_tex, node.children)
+        return rf"\Sigma_{{{counted}}}\,{x}"
+    if function == "pt_correlator":
+        counted, x = map(_tex, node.children)
+        return rf"\langle\delta {x}\,\delta {x}\rangle_{{{counted}}}/\langle {x}\rangle^{{2}}"
+    if function == "canonical":
+        return _canonical(node)
+    if function in _FUNCTIONS:
+        return _FUNCTIONS[function] % ", ".join(map(_tex, node.children))
+    return _moment_or_cumulant(node)
+
+
 def _tex(node: Subformula) -> str:
-    parts, kind = node.children, node.kind
+    parts = node.children
+    kind = node.kind
     if kind == "number":
         return rf"\mathrm{{{node.text}}}"
     if kind == "name":
         return symbol(node.text) or ""
     if kind == "quantity":
         return _quantity(node.text)
-    if kind == "call" and node.function.lower() in ("sum", "pt_correlator"):
-        counted, x = map(_tex, parts)
-        correlator = rf"\langle\delta {x}\,\delta {x}\rangle_{{{counted}}}/\langle {x}\rangle^{{2}}"
-        return rf"\Sigma_{{{counted}}}\,{x}" if node.function.lower() == "sum" else correlator
-    if kind == "call" and node.function.lower() == "canonical":
-        return _canonical(node)
     if kind == "call":
-        form = _FUNCTIONS.get(node.function.lower())
-        return form % ", ".join(map(_tex, parts)) if form else _product(node)
+        return _call(node)
     if kind == "neg":
-        return f"-{_inner(parts[0], 2)}"
+        return f"-{_operand(parts[0], 2)}"
     if kind == "^":
-        return f"{{{_inner(parts[0], 4)}}}^{{{_tex(parts[1])}}}"
+        return f"{{{_operand(parts[0], 4)}}}^{{{_tex(parts[1])}}}"
     sign = {"*": r" \cdot ", "/": r"\,/\,"}.get(kind, f" {kind} ")
-    return _inner(parts[0], _STRENGTH[kind]) + sign + _inner(parts[1], _STRENGTH[kind] + 1)
+    return _operand(parts[0], _PRECEDENCE[kind]) + sign + _operand(parts[1], _PRECEDENCE[kind] + 1)
 
 
 def typeset(quantity: str, names: Sequence[str]) -> str | None:
-    """The TeX of a moment's key or an observable of these multiplicities; None if it must stay text."""
+    """Typeset a moment's key or an observable of these multiplicities. Returns None if it must stay text."""
     if not names or not quantity.isascii() or not all(map(symbol, names)):
         return None
+    # A key such as "pi^2 K" is first rewritten as "moment(pi, 2, K, 1)".
     factors = [factor.partition("^") for factor in quantity.split(" ")]
     if all(name in names and (power.isdecimal() or not hat) for name, hat, power in factors):
         quantity = f"moment({', '.join(f'{name}, {power or 1}' for name, _, power in factors)})"

@@ -27,8 +27,9 @@ def _class_axis(rows: Sequence[Row]) -> Any:
 
 
 def _acceptance_axis(rows: Sequence[Row]) -> Any:
-    """Bins centred on the limits if these are evenly spaced, and otherwise labelled with them."""
-    limits, title = [row.limit for row in rows], f"upper limit of {next(iter(rows[0].acceptance))}"
+    """Return an axis with bins centred on the limits if evenly spaced, and else labelled with them."""
+    limits = [row.limit for row in rows]
+    title = f"upper limit of {next(iter(rows[0].acceptance))}"
     steps = np.diff(limits)
     if len(steps) and np.allclose(steps, steps[0], rtol=1e-6, atol=0):
         return _titled(
@@ -38,6 +39,7 @@ def _acceptance_axis(rows: Sequence[Row]) -> Any:
 
 
 def _histogram(title: str, rows: Sequence[Row], error: str, *axes: Any) -> bh.Histogram:
+    """Return a histogram with one bin for each row. Of an asymmetric `error`, a bin gets the larger side."""
     histogram: Any = bh.Histogram(*axes, storage=bh.storage.Weight())
     contents = [(row.number, max(sides(row.errors.get(error, math.nan))) ** 2) for row in rows]
     histogram[...] = np.reshape(contents, (*histogram.shape, 2))
@@ -46,12 +48,13 @@ def _histogram(title: str, rows: Sequence[Row], error: str, *axes: Any) -> bh.Hi
 
 
 def _pair_histograms(rows: Sequence[Row], error: str) -> dict[str, bh.Histogram]:
-    """One for each pair observable and class, whose bins are centred on the separations."""
+    """Return a histogram for each pair observable and class, whose bins are centred on the separations."""
     series: dict[tuple[str, str, str], list[Row]] = {}
     for row in rows:
         *of_class, (column, _) = row.label.items()
         series.setdefault((describe(dict(of_class)), row.quantity, column), []).append(row)
-    folders, names = (safe_names(key[i] for key in series) for i in range(2))
+    folders = safe_names(place for place, _, _ in series)
+    names = safe_names(quantity for _, quantity, _ in series)
     found = {}
     for (place, quantity, column), points in series.items():
         step = points[1].label[column] if len(points) > 1 else 1.0
@@ -69,20 +72,21 @@ def write_root(
     comment: str,
     pairs: Sequence[Row] = (),
 ) -> None:
-    """Every class needs the same quantities. `error` names the error that the bins get.
+    """Write the rows as ROOT histograms. Every class needs the same quantities.
 
-    One histogram holds all quantities; the `leading` ones get their own against class and acceptance. These
-    have the total error, if the rows have one. `pairs` are the rows of pair correlations.
+    The histogram "values" holds all quantities, with the error named `error`. The `leading` quantities get
+    their own histograms against class and acceptance, with the total error if the rows have one. `pairs` are
+    the rows of pair correlations.
     """
     import uproot  # Slow to import, and a fit or a run without output has no need of it.
 
     series = against_class(rows)
-    first, names = (
-        next(iter(series.values())),
-        safe_names(row.quantity for row in rows if row.quantity in leading),
-    )
+    class_rows = next(iter(series.values()))  # One row for each class.
+    has_classes = bool(class_rows[0].label)
+    names = safe_names(row.quantity for row in rows if row.quantity in leading)
     axes = [_titled(bh.axis.StrCategory(list(series)), "quantity")]
-    axes += [_class_axis(first)] if first[0].label else []
+    if has_classes:
+        axes.append(_class_axis(class_rows))
     objects: dict[str, Any] = {"format": str(FORMAT), "warnings": comment}
     table = [row for points in series.values() for row in points]
     objects["values"] = _histogram("values", table, error, *axes)
@@ -94,9 +98,10 @@ def write_root(
     if any("uncorrected" in row.beside for row in table):
         uncorrected = [row.other("uncorrected") for row in table]
         objects["uncorrected"] = _histogram("uncorrected", uncorrected, "total", *axes)
-    for quantity in names if first[0].label else ():
-        objects[f"class/{names[quantity]}"] = _histogram(quantity, series[quantity], error, axes[1])
-    folders = safe_names(row.class_name for row in first)
+    if has_classes:
+        for quantity, name in names.items():
+            objects[f"class/{name}"] = _histogram(quantity, series[quantity], error, axes[1])
+    folders = safe_names(row.class_name for row in class_rows)
     for quantity, classes in against_acceptance(row for row in rows if row.quantity in leading).items():
         for name, points in classes.items():
             title = ", ".join(filter(None, [quantity, name]))

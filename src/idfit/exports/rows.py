@@ -30,7 +30,7 @@ class Row:
     """Further values of the quantity with their errors, such as the "uncorrected" one."""
 
     def other(self, name: str) -> Row:
-        """One of the values `beside` as a row, which is undefined if there is none."""
+        """Return one of the values `beside` as a row of its own, which is undefined if there is none."""
         value, error = self.beside.get(name, (None, math.nan))
         return Row(self.quantity, value, {"total": error}, self.label, self.acceptance)
 
@@ -40,7 +40,7 @@ class Row:
 
     @property
     def number(self) -> float:
-        """The value, or NaN."""
+        """The value as a float, which is NaN if it is undefined."""
         return float(self.value) if self.value is not None and self.defined else math.nan
 
     @property
@@ -54,13 +54,13 @@ class Row:
 
 
 def sides(error: Error) -> tuple[float, float]:
-    """The sizes downwards and upwards."""
+    """Return the sizes (downwards, upwards) of a symmetric or asymmetric error."""
     down, up = error if isinstance(error, tuple | list) else (error, error)
     return abs(float(down)), abs(float(up))
 
 
 def against_class(rows: Iterable[Row]) -> dict[str, list[Row]]:
-    """The rows of the whole acceptance, by quantity."""
+    """Group the rows of the whole acceptance by quantity."""
     found: dict[str, list[Row]] = {}
     for row in rows:
         if not row.acceptance:
@@ -69,7 +69,7 @@ def against_class(rows: Iterable[Row]) -> dict[str, list[Row]]:
 
 
 def against_acceptance(rows: Iterable[Row]) -> dict[str, dict[str, list[Row]]]:
-    """The rows of a scan, by quantity and then by the name of the class."""
+    """Group the rows of a scan by quantity, and then by the name of the class."""
     found: dict[str, dict[str, list[Row]]] = {}
     for row in rows:
         if row.acceptance:
@@ -78,7 +78,7 @@ def against_acceptance(rows: Iterable[Row]) -> dict[str, dict[str, list[Row]]]:
 
 
 def class_edges(labels: Sequence[Label]) -> list[float] | None:
-    """The edges of classes that are adjacent ranges of one column; None for any other classes."""
+    """Return the edges of classes that are adjacent ranges of one column, and None for any other classes."""
     bins = [bin_ for label in labels for bin_ in label.values()]
     if len(bins) != len(labels) or not all(isinstance(bin_, list) for bin_ in bins):
         return None
@@ -87,7 +87,13 @@ def class_edges(labels: Sequence[Label]) -> list[float] | None:
 
 
 def safe_names(texts: Iterable[str], longest: int = 48) -> dict[str, str]:
-    """For each text a name of ASCII letters, digits and underscores, distinct even if case is ignored."""
+    """Give each text a name of ASCII letters, digits and underscores, distinct even if case is ignored.
+
+    Examples
+    --------
+    >>> safe_names(["omega(K+)", "omega(k+)"])
+    {'omega(K+)': 'omega_K_plus', 'omega(k+)': 'omega_k_plus__2'}
+    """
     words = {"+": "plus", "-": "minus", "−": "minus", "/": "over", "*": "times", "<": "lt"}
     names: dict[str, str] = {}
     taken: set[str] = set()

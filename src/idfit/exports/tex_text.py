@@ -39,6 +39,7 @@ _LONGEST_WORD = 11
 
 
 def _character(c: str) -> str:
+    """Return the LaTeX of one character, from a table or from its Unicode decomposition."""
     if c in _ESCAPES or c.isascii():
         return _ESCAPES.get(c, c)
     kind, _, codes = unicodedata.decomposition(c).rpartition(">")
@@ -50,15 +51,22 @@ def _character(c: str) -> str:
 
 
 def escape(text: str, *, composed: bool = True) -> str:
-    """A line may end within a long word. An unknown character shows as its code."""
+    """Convert any text to ASCII LaTeX.
+
+    A line may end within a long word, and an unknown character shows as its code. With `composed`, letters
+    and their combining accents are first joined where Unicode has one character for them.
+    """
+    if composed:
+        text = unicodedata.normalize("NFC", text)
     pieces: list[str] = []
-    unbroken = 0
-    for c in unicodedata.normalize("NFC", text) if composed else text:
+    word_length = 0
+    for c in text:
         if c in _ACCENTS and pieces:
             pieces[-1] = rf"\{_ACCENTS[c]}{{{pieces[-1]}}}"
             continue
-        piece, unbroken = _character(c), 0 if c.isspace() else unbroken + 1
-        if unbroken > 1 and ((unbroken % _LONGEST_WORD == 1 and unbroken > _LONGEST_WORD) or "U+" in piece):
+        piece = _character(c)
+        word_length = 0 if c.isspace() else word_length + 1
+        if word_length > 1 and (word_length % _LONGEST_WORD == 1 or "U+" in piece):
             pieces.append(r"\penalty5000{}")  # So high a penalty keeps the word whole if it fits on a line.
         pieces.append(piece)
     return "".join(pieces)
