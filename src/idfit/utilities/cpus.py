@@ -11,7 +11,7 @@ from contextlib import ContextDecorator, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-# These speak for their library alone, and the others for the whole process.
+# Each BLAS variable limits only its own library, whereas the thread variables limit the whole process.
 _BLAS_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -24,7 +24,7 @@ _THREAD_VARIABLES = (
 
 
 def allowed_cores() -> int:
-    """The number of threads that this process should keep busy.
+    """Return the number of threads that this process should keep busy.
 
     That is ``IDFIT_THREADS`` if it is set. Otherwise it is the least of the cores that the process may
     run on, the CPU quota of its cgroup, and the usual thread variables of OpenMP and batch systems.
@@ -36,26 +36,33 @@ def allowed_cores() -> int:
 
 
 def _count_in(variable: str) -> int:
-    """OpenMP allows a list, whose first number is for the outermost level. 0 stands for none."""
+    """Return the number of threads in an environment variable, or 0 if it holds none.
+
+    OpenMP allows a list, whose first number is for the outermost level.
+    """
     text = os.environ.get(variable, "").partition(",")[0].strip()
     return int(text) if text.isdecimal() else 0
 
 
 @functools.cache
 def cgroup_quota(root: Path = Path("/")) -> int | None:
-    """The CPUs that the cgroup of this process and those above it allow, rounded up; None if unlimited."""
-    quotas, mount, lines = [], root / "sys/fs/cgroup", []
+    """Return the CPUs that this process's cgroup and its parents allow, rounded up, or None if unlimited."""
+    mount = root / "sys/fs/cgroup"
+    lines = []
     with suppress(OSError):
         lines = (root / "proc/self/cgroup").read_text().splitlines()
+    quotas = []
     for _, controllers, name in (line.split(":", 2) for line in lines if line.count(":") >= 2):
         if controllers and "cpu" not in controllers.split(","):
             continue
+        # Version 1 of cgroups names its controllers and has two files, and version 2 has one.
         files = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
         group = Path(name.lstrip("/"))
         for folder in (mount / controllers / each for each in (group, *group.parents)):
             with suppress(OSError, ValueError):
                 quota, period = map(int, " ".join((folder / file).read_text() for file in files).split())
-                quotas += [math.ceil(quota / period)] if quota > 0 else []
+                if quota > 0:
+                    quotas.append(math.ceil(quota / period))
     return min(quotas, default=None)
 
 
@@ -84,7 +91,7 @@ def thread_limit(threads: int | None) -> Iterator[None]:
 
 
 class _SingleThreadedBlas(ContextDecorator):
-    """Keeps BLAS to one thread while any analysis runs, unless the user has set its threads.
+    """A context that keeps BLAS to one thread while any analysis runs, unless the user has set its threads.
 
     Our own threads fill the cores, and those of BLAS would only spin beside them. The setting belongs to the
     whole process, so it is restored when the last of several concurrent analyses ends.

@@ -13,7 +13,7 @@ from typing import Any
 
 
 def decoded(file: Any) -> io.TextIOWrapper:
-    """A buffered binary file as text, from UTF-8, UTF-16 or UTF-32. Other bytes become U+FFFD."""
+    """Open a buffered binary file as text, from UTF-8, UTF-16 or UTF-32. Other bytes become U+FFFD."""
     return io.TextIOWrapper(file, json.detect_encoding(file.peek(4)), errors="replace")
 
 

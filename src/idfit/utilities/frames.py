@@ -1,4 +1,4 @@
-"""pandas, which only those need who ask for a DataFrame."""
+"""DataFrames. pandas is optional, and is imported only when one is asked for."""
 
 from __future__ import annotations
 

@@ -23,7 +23,7 @@ logger = logging.getLogger(__name__)
 
 
 def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
-    """A decorator like `numba.njit`, whose code releases the GIL and is kept on disk where that is possible.
+    """Compile a function like `numba.njit`, releasing the GIL and keeping the code on disk where possible.
 
     numba's ``cache=True`` stops a run that has nowhere to write, and its index can pair a signature with
     the code of another when several processes compile at once. Our cache uses private names of numba. If any
@@ -52,13 +52,13 @@ def _use_fresh_symbols() -> None:
 
 
 def _names_in(code: CodeType) -> list[str]:
-    """Those of the functions that it defines count too."""
+    """List the global and attribute names that some code uses, including those of its nested functions."""
     inner = (name for each in code.co_consts if isinstance(each, CodeType) for name in _names_in(each))
     return [*code.co_names, *inner]
 
 
-def _inlined(function: Any, seen: set[Any]) -> Iterator[bytes]:
-    """What a kernel's code takes in from outside: constants, and the source of all that it calls."""
+def _dependencies(function: Any, seen: set[Any]) -> Iterator[bytes]:
+    """Yield what a kernel's code takes from outside: numeric constants, and the source of all it calls."""
     names = _names_in(function.__code__)
     found = [function.__globals__.get(name) for name in names]
     ours = [each for each in found if isinstance(each, ModuleType) and each.__name__.startswith("idfit.")]
@@ -69,7 +69,7 @@ def _inlined(function: Any, seen: set[Any]) -> Iterator[bytes]:
             seen.add(called)
             with suppress(OSError):
                 yield Path(called.__code__.co_filename).read_bytes()
-            yield from _inlined(called, seen)
+            yield from _dependencies(called, seen)
 
 
 @contextmanager
@@ -89,16 +89,22 @@ def _announce_compiling() -> None:
 
 
 class _KernelCache:
-    """One file for each signature, named by all that its code depends on, and checked when it is read."""
+    """A replacement for numba's cache, with one file for each signature.
+
+    A file is named by a hash of all that its code depends on. Its first 32 bytes are the SHA-256 of the rest,
+    which is checked when it is read.
+    """
 
     def __init__(self, function: Any) -> None:
-        self._function, self._source = function, Path(function.__code__.co_filename)
+        self._function = function
+        self._source = Path(function.__code__.co_filename)
         self.cache_path = str(self._source.with_name("__pycache__"))
         self._text = None
         with suppress(OSError):
             self._text = self._source.read_bytes()
 
     def _folders(self) -> Iterator[Path]:
+        """Yield the folders that may hold compiled code, the preferred one first."""
         if chosen := os.environ.get("NUMBA_CACHE_DIR"):
             yield Path(chosen, "idfit")
         else:
@@ -118,15 +124,25 @@ class _KernelCache:
         from numba.core.serialize import dumps
 
         function = self._function
-        closed = dumps([cell.cell_contents for cell in function.__closure__ or ()])
+        closure = dumps([cell.cell_contents for cell in function.__closure__ or ()])
         setting = (function.__module__, function.__code__.co_firstlineno, signature, codegen.magic_tuple())
         versions = (numba.__version__, sys.version, numba.config.BOUNDSCHECK)
-        key = hashlib.sha256(repr((setting, versions)).encode() + closed + (self._text or b""))
-        key.update(b"".join(_inlined(function, {function})))
+        key = hashlib.sha256(repr((setting, versions)).encode() + closure + (self._text or b""))
+        key.update(b"".join(_dependencies(function, {function})))
         return f"{self._source.stem}.{function.__name__}.{key.hexdigest()[:28]}.kernel"
 
+    def _read(self, name: str) -> bytes | None:
+        """Return the code in the first file of this name whose checksum is right, if there is one."""
+        for folder in self._folders():
+            with suppress(OSError):
+                content = (folder / name).read_bytes()
+                checksum, code = content[:32], content[32:]
+                if hashlib.sha256(code).digest() == checksum:
+                    return code
+        return None
+
     def load_overload(self, signature: Any, context: Any) -> Any:
-        """The stored code, or None to have it compiled."""
+        """Return the stored code, or None to have numba compile it."""
         with _without_cache_if_broken():
             from numba.core.compiler import CompileResult
             from numba.core.runtime import rtsys
@@ -135,15 +151,13 @@ class _KernelCache:
             # Stored code needs only the runtime. numba's own cache loads the whole compiler, which is slow.
             rtsys.initialize(context)
             name = self._name(signature, context.codegen())
-            for folder in self._folders() if self._text else ():
-                with suppress(OSError):
-                    content = (folder / name).read_bytes()
-                    if hashlib.sha256(content[32:]).digest() == content[:32]:
-                        return CompileResult._rebuild(context, *pickle.loads(content[32:]))  # noqa: SLF001
+            if self._text and (code := self._read(name)) is not None:
+                return CompileResult._rebuild(context, *pickle.loads(code))  # noqa: SLF001
         _announce_compiling()
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
+        """Store compiled code in the first folder that can be written to."""
         with _without_cache_if_broken():
             from numba.core.serialize import dumps
 
@@ -160,4 +174,4 @@ class _KernelCache:
             logger.info("No folder takes the compiled %s; set NUMBA_CACHE_DIR to save time", name)
 
     def flush(self) -> None:
-        """numba asks for this to compile afresh; an edit of the source does that here."""
+        """Do nothing. numba calls this to compile afresh, but here only an edit of the source does that."""

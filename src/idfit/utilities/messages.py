@@ -42,7 +42,7 @@ class Message(str):
         return self.code, self.statement, self.remedy, self.place
 
     def at(self, place: str) -> Message:
-        """The same message, opened by the class, sample or variation in which it arose."""
+        """Return this message with the class, sample or variation in which it arose put in front."""
         if not place:
             return self
         places = ", ".join(filter(None, [place, self.place]))
@@ -50,12 +50,15 @@ class Message(str):
 
     @classmethod
     def of(cls, stored: Iterable[Mapping[str, Any]]) -> tuple[Message, ...]:
-        """Messages from their `vars`, as files hold them."""
+        """Rebuild messages from their `vars`, as files hold them."""
         return tuple(cls(**each) for each in stored)
 
 
 def located(messages: Iterable[tuple[str, Message]], places: int) -> list[Message]:
-    """Each distinct message of (place, message) pairs once, with its places unless it holds in all."""
+    """Merge (place, message) pairs into distinct messages, each prefixed with the places where it arose.
+
+    A message gets no prefix if one of its places is empty, or if it arose in all of several `places`.
+    """
     found: dict[Message, dict[str, None]] = {}
     for place, message in messages:
         found.setdefault(message, {})[place] = None

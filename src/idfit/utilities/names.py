@@ -7,7 +7,13 @@ from collections.abc import Iterable
 
 
 def nearest(name: str, known: Iterable[str]) -> str | None:
-    """The known name that is closest to a mistyped one, ignoring case and any dotted prefix."""
+    """Return the known name that is closest to a mistyped one, ignoring case and any dotted prefix.
+
+    Examples
+    --------
+    >>> nearest("dedx", ["track.p", "track.dEdx"])
+    'track.dEdx'
+    """
 
     def likeness(other: str) -> tuple[float, float]:
         whole, last = (
@@ -20,6 +26,6 @@ def nearest(name: str, known: Iterable[str]) -> str | None:
 
 
 def did_you_mean(name: str, known: Iterable[str]) -> str:
-    """The end of a message about an unknown name; empty if no name is known."""
+    """Return a suggestion to end a message about an unknown name. It is empty if no name is known."""
     closest = nearest(name, known)
     return "" if closest is None else f"; did you mean '{closest}'?"

@@ -12,7 +12,9 @@ OWN_PROCESS = threading.Event()
 
 _HEAP_BYTES = 2**28
 # The numbers of glibc's options.
-_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8
+_TRIM_THRESHOLD = -1
+_MMAP_THRESHOLD = -3
+_ARENA_MAX = -8
 
 
 def own_process() -> None:

@@ -14,7 +14,7 @@ def _standard(name: str) -> str:
 
 
 class Registry(dict[str, Kind]):
-    """Classes by their attribute `name`. They may list other `spellings` too."""
+    """A dictionary of classes by their attribute `name`. A class may also list other `spellings`."""
 
     def __init__(self, noun: str, error: type[Exception]) -> None:
         super().__init__()
@@ -22,18 +22,18 @@ class Registry(dict[str, Kind]):
         self._error = error
 
     def register(self, kind: Kind) -> Kind:
-        """A decorator that adds a class. It replaces any class of the same name."""
+        """Add a class, replacing any class of the same name. This can be used as a decorator."""
         self[kind.name] = kind
         return kind
 
     def named(self, name: str) -> Kind:
-        """The class of a name in any usual spelling, or an error that suggests the nearest."""
+        """Return the class of a name in any usual spelling, or raise an error that suggests the nearest."""
         wanted = _standard(name)
         for kind in self.values():
             if wanted in map(_standard, (kind.name, *getattr(kind, "spellings", ()))):
                 return kind
-        begun = [known for known in self if known.startswith(wanted)]
-        suggestion = did_you_mean(name, begun or self)
+        completions = [known for known in self if known.startswith(wanted)]
+        suggestion = did_you_mean(name, completions or self)
         raise self._error(
             f"unknown {self._noun} '{name}'{suggestion} The {self._noun}s are {', '.join(self)}"
         )

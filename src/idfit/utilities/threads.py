@@ -26,14 +26,14 @@ _worker = threading.local()
 
 
 def cores() -> int:
-    """The threads that the caller may keep busy: all allowed ones, or its share of them within a map."""
+    """Return how many threads the caller may keep busy: all allowed ones, or its share within a map."""
     return getattr(_worker, "threads", 0) or allowed_cores()
 
 
 def ordered_map(
     work: Callable[[Piece], Result], pieces: Iterable[Piece], *, threads: int | None = None, ahead: int = 0
 ) -> Generator[Result, None, None]:
-    """Like `map`, but on so many `threads`, which divide the caller's `cores` among them.
+    """Apply `work` to each piece like `map`, but on several `threads`, which share the caller's `cores`.
 
     A piece is started only once the result that came `ahead` places before it has been taken. That bounds the
     memory. By default there is a thread for each core, and two pieces are in flight for each thread.
@@ -45,7 +45,11 @@ def ordered_map(
         yield from map(work, pieces)
         return
     shares = [max((available + number) // threads, 1) for number in range(threads)]
-    pool = ThreadPoolExecutor(threads, "idfit", lambda: setattr(_worker, "threads", shares.pop()))
+    pool = ThreadPoolExecutor(
+        max_workers=threads,
+        thread_name_prefix="idfit",
+        initializer=lambda: setattr(_worker, "threads", shares.pop()),
+    )
     running: deque[Future[Result]] = deque()
     try:
         for piece in pieces:
@@ -59,7 +63,7 @@ def ordered_map(
 
 
 def in_threads(work: Callable[[Piece], Result], pieces: Iterable[Piece], most: int = 8) -> list[Result]:
-    """The result of the work on each piece, from up to `most` threads."""
+    """Return the result of the work on each piece, in order, using up to `most` threads."""
     pieces = list(pieces)
     return list(ordered_map(work, pieces, threads=min(cores(), most, len(pieces)), ahead=len(pieces)))
 
@@ -73,12 +77,14 @@ def _bytes_of(total: Any) -> int:
 def accumulate(
     pieces: Iterable[Piece], empty: Callable[[], Result], add: Callable[[Piece, Result], object]
 ) -> Result:
-    """The sum over all pieces. `add` adds one piece to a total in place, and totals merge with `+`.
+    """Sum over all pieces, with one running total for each thread.
 
-    The pieces go to the totals in turn, so the rounding is the same in every run.
+    `empty` makes a total, `add` adds one piece to a total in place, and totals merge with `+`. The pieces go
+    to the totals in turn, so the rounding is the same in every run.
     """
     totals = [empty()]
-    threads = max(1, min(cores(), _MOST_THREADS, _TOTAL_BYTES // max(_bytes_of(totals[0]), 1)))
+    totals_in_memory = _TOTAL_BYTES // max(_bytes_of(totals[0]), 1)
+    threads = max(1, min(cores(), _MOST_THREADS, totals_in_memory))
 
     def with_totals() -> Iterator[tuple[Piece, Result]]:
         for number, piece in enumerate(pieces):
@@ -93,7 +99,7 @@ def accumulate(
 
 
 class cached_property(functools.cached_property[Result]):  # noqa: TID251
-    """That of `functools` without its lock, by which Python 3.11 computes it for one instance at a time."""
+    """`functools.cached_property` without the lock by which Python 3.11 computes one instance at a time."""
 
     def __init__(self, function: Callable[[Any], Result]) -> None:
         super().__init__(function)
