@@ -33,17 +33,18 @@ def is_whole(values: np.ndarray) -> bool:
 
 
 def truth(values: np.ndarray) -> np.ndarray:
-    """Numbers as conditions: zero and NaN are false."""
+    """Convert numbers to conditions, in which zero and NaN are false."""
     if values.dtype.kind == "b":
         return values
     return values != 0 if is_whole(values) else np.abs(values) > 0
 
 
 def whole(values: np.ndarray, purpose: str) -> np.ndarray:
-    """Values as integers. Floats pass only where their precision proves that no digit was lost."""
+    """Convert values to integers. Floats pass only where their precision proves that no digit was lost."""
     if is_whole(values):
         return values
-    exact = (values == np.floor(values)) & (np.abs(values) <= 2.0 ** (np.finfo(values.dtype).nmant + 1))
+    largest_exact = 2.0 ** (np.finfo(values.dtype).nmant + 1)
+    exact = (values == np.floor(values)) & (np.abs(values) <= largest_exact)
     if not exact.all():
         value = np.asarray(values)[~exact].flat[0]
         rounded = np.isfinite(value) and value == np.floor(value)
@@ -56,12 +57,13 @@ def _bounds(values: np.ndarray) -> tuple[int, int]:
     return (int(values.min()), int(values.max())) if values.size else (0, 0)
 
 
-def _ring(operation: Callable, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Add, subtract or multiply."""
+def _without_overflow(operation: Callable, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Add, subtract or multiply: in 64-bit integers if every result must fit, and otherwise in doubles."""
     if is_whole(left) and is_whole(right):
-        corners = [operation(a, b) for a in _bounds(left) for b in _bounds(right)]
-        signed = min(corners) >= -(2**63) and max(corners) < 2**63
-        if signed or (min(corners) >= 0 and max(corners) < 2**64):
+        extremes = [operation(a, b) for a in _bounds(left) for b in _bounds(right)]
+        signed = min(extremes) >= -(2**63) and max(extremes) < 2**63
+        unsigned = min(extremes) >= 0 and max(extremes) < 2**64
+        if signed or unsigned:
             # Arithmetic modulo 2**64 is exact once the result is known to fit.
             result = np.asarray(operation(left.astype(np.uint64), right.astype(np.uint64)))
             return result.view(np.int64) if signed else result
@@ -69,6 +71,7 @@ def _ring(operation: Callable, left: np.ndarray, right: np.ndarray) -> np.ndarra
 
 
 def _divide_whole(operation: Callable, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Apply // or % in 64-bit integers if both operands fit and no divisor is 0, and else in doubles."""
     if is_whole(left) and is_whole(right) and right.all():
         low, high = zip(_bounds(left), _bounds(right), strict=True)
         if min(low) >= 0 or (min(low) > -(2**63) and max(high) < 2**63):
@@ -78,6 +81,7 @@ def _divide_whole(operation: Callable, left: np.ndarray, right: np.ndarray) -> n
 
 
 def _power(base: np.ndarray, exponent: np.ndarray) -> np.ndarray:
+    """Raise to a power: exactly for two integer scalars whose result fits 64 bits, else in doubles."""
     if base.ndim == exponent.ndim == 0 and is_whole(base) and is_whole(exponent) and 0 <= exponent <= 64:
         exact = int(base) ** int(exponent)
         if -(2**63) <= exact < 2**64:
@@ -94,7 +98,9 @@ def _bit_number(values: np.ndarray, purpose: str) -> np.ndarray:
 
 
 def _shift_left(values: np.ndarray, by: np.ndarray) -> np.ndarray:
-    return _ring(operator.mul, whole(values, "'<<'"), np.asarray(np.uint64(1) << _bit_number(by, "'<<'")))
+    values = whole(values, "'<<'")
+    factor = np.asarray(np.uint64(1) << _bit_number(by, "'<<'"))
+    return _without_overflow(operator.mul, values, factor)
 
 
 def _shift_right(values: np.ndarray, by: np.ndarray) -> np.ndarray:
@@ -124,7 +130,7 @@ def _bit(values: np.ndarray, number: np.ndarray) -> np.ndarray:
 
 
 def negative(values: np.ndarray) -> np.ndarray:
-    return _ring(operator.sub, np.asarray(0), values) if is_whole(values) else -values
+    return _without_overflow(operator.sub, np.asarray(0), values) if is_whole(values) else -values
 
 
 def _absolute(values: np.ndarray) -> np.ndarray:
@@ -151,6 +157,7 @@ def _hypot(*components: np.ndarray) -> np.ndarray:
 
 
 def _rapidity(pt: np.ndarray, eta: np.ndarray, mass: np.ndarray | None = None) -> np.ndarray:
+    """Compute the rapidity, y = arsinh(pT sinh η / √(pT² + m²))."""
     if mass is None:
         raise InputError(
             "rapidity(pT, eta) takes a species' mass only in its acceptance or efficiency and in "
@@ -170,9 +177,9 @@ def _on_doubles(function: Callable, *arguments: np.ndarray) -> np.ndarray:
 
 
 OPERATORS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
-    "+": partial(_ring, operator.add),
-    "-": partial(_ring, operator.sub),
-    "*": partial(_ring, operator.mul),
+    "+": partial(_without_overflow, operator.add),
+    "-": partial(_without_overflow, operator.sub),
+    "*": partial(_without_overflow, operator.mul),
     "/": partial(_on_doubles, np.divide),
     "//": partial(_divide_whole, np.floor_divide),
     "%": partial(_divide_whole, np.remainder),

@@ -14,7 +14,7 @@ def expanded(
     keep: Collection[str] = (),
     quoted: Callable[[str], str] = str,
 ) -> str:
-    """An expression with each defined name replaced by its definition.
+    """Replace each defined name in an expression by its definition.
 
     Within its own definition a name means the column of the file, as in ``p = "abs(p)"``.
 
@@ -41,7 +41,8 @@ def expanded(
             inner = written_out(definitions[name], (*within, name)).strip()
             return inner if is_name(inner) else f"({inner})"
 
-        if len(within) > 100 or len(result := with_names_replaced(quoted(formula), replacement)) > MAX_LENGTH:
+        too_deep = len(within) > 100
+        if too_deep or len(result := with_names_replaced(quoted(formula), replacement)) > MAX_LENGTH:
             raise InputError(f"'{shortened(text)}' is too long with its named columns written out")
         return result
 

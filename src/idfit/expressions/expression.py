@@ -46,27 +46,28 @@ class Expression:
 
     @property
     def references(self) -> tuple[Reference, ...]:
-        """The columns that it reads, each with its indices."""
+        """The columns that the expression reads, each with its indices."""
         return tuple(dict.fromkeys(node.value for node in self._tree.walk() if node.operation == "column"))
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """The names of the columns that it reads, in order of appearance."""
+        """The names of the columns that the expression reads, in order of appearance."""
         return tuple(dict.fromkeys(name for name, _ in self.references))
 
     @property
     def constants(self) -> tuple[str, ...]:
-        """The names, such as ``pi``, that it takes for constants."""
-        return tuple(filter(None, (n.value[2] for n in self._tree.walk() if n.operation == "constant")))
+        """The names, such as ``pi``, that the expression takes for constants."""
+        values = (node.value for node in self._tree.walk() if node.operation == "constant")
+        return tuple(name for _, _, name in values if name)
 
     @property
     def is_column(self) -> bool:
-        """Whether it is one column, or an element of one, and no more."""
+        """Whether the expression is just one column, or an element of one."""
         return self._tree.operation == "column"
 
     @property
     def chooses(self) -> bool:
-        """Whether it uses ``where``, so that a column may not matter for some rows."""
+        """Whether the expression uses ``where``, so that a column may not matter for some rows."""
         return any(node.operation == "call" and node.value == "where" for node in self._tree.walk())
 
     def __call__(self, columns: Mapping[str, Any]) -> np.ndarray:
@@ -88,7 +89,10 @@ class Expression:
         return arithmetic.double(result) if result.dtype.kind == "f" else result
 
     def evaluate(self, fetch: Fetch, known: dict[Node, np.ndarray], condition: bool = False) -> np.ndarray:
-        """Evaluate on fetched columns. Comparisons and calls are kept in `known` for other expressions."""
+        """Evaluate on fetched columns, as true or false if it is a `condition`.
+
+        The values of comparisons and calls are kept in `known`, for other expressions to reuse.
+        """
         evaluation = _Evaluation(fetch, known)
         try:
             with np.errstate(all="ignore"):
@@ -97,13 +101,15 @@ class Expression:
             raise type(error)(f"expression '{shortened(self.text)}': {error}") from None
 
     def undefined(self, fetch: Fetch, known: dict[Node, np.ndarray]) -> np.ndarray:
-        """Where the value is NaN, or where a condition could go either way if a NaN in it were a number."""
+        """Mark where the value is NaN, or where a NaN leaves the outcome of a condition open."""
         with np.errstate(all="ignore"):
             return _Evaluation(fetch, known).undefined(self._tree)
 
 
 @dataclass(frozen=True)
 class _Evaluation:
+    """The evaluation of trees on one set of columns, with `known` as the cache of comparisons and calls."""
+
     fetch: Fetch
     known: dict[Node, np.ndarray]
 
@@ -127,9 +133,9 @@ class _Evaluation:
         undefined = reduce(np.logical_or, of_operands)
         if node.operation in ("and", "&", "or", "|"):
             # One operand that is false settles an "and", and one that is true an "or".
-            settling = node.operation in ("or", "|")
-            for operand, own in zip(node.operands, of_operands, strict=True):
-                undefined = undefined & (own | (self.truth(operand) != settling))
+            deciding_value = node.operation in ("or", "|")
+            for operand, operand_undefined in zip(node.operands, of_operands, strict=True):
+                undefined = undefined & (operand_undefined | (self.truth(operand) != deciding_value))
         return np.asarray(undefined)
 
     def as_condition(self, node: Node, values: np.ndarray) -> np.ndarray:
@@ -146,16 +152,16 @@ class _Evaluation:
         if operation == "not":
             return ~self.truth(node.operands[0])
         if operation in ("and", "or"):
-            return reduce(
-                np.logical_and if operation == "and" else np.logical_or, map(self.truth, node.operands)
-            )
+            logical = np.logical_and if operation == "and" else np.logical_or
+            return reduce(logical, map(self.truth, node.operands))
         if operation in ("&", "|"):
             return self.join(node)
         values = [self.value(operand) for operand in node.operands]
         if operation == "compare":
             return reduce(np.logical_and, map(arithmetic.compare, node.value, values, values[1:]))
         if operation == "call":
-            return arithmetic.FUNCTIONS[node.value][1](*values)
+            _, function = arithmetic.FUNCTIONS[node.value]
+            return function(*values)
         if operation == "group":
             return values[0]
         if operation == "negative":
@@ -165,7 +171,7 @@ class _Evaluation:
         return arithmetic.OPERATORS[operation](*values)
 
     def join(self, node: Node) -> np.ndarray:
-        """'&' and '|' are logical as soon as one operand is a condition, and bitwise otherwise."""
+        """Apply '&' or '|', which is logical as soon as one operand is a condition, and bitwise otherwise."""
         values = [self.value(operand) for operand in node.operands]
         if any(operand.dtype.kind == "b" for operand in values):
             logical = np.logical_and if node.operation == "&" else np.logical_or

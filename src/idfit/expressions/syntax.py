@@ -23,7 +23,7 @@ COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _CONSTANTS = {"pi": math.pi, "true": True, "True": True, "false": False, "False": False}
 _KEYWORDS = ("and", "or", "not")
 _ALIASES = {"fabs": "abs", "power": "pow", "ln": "log", "minimum": "min", "maximum": "max"}
-_BINDING = {"<<": 1, ">>": 1, "+": 2, "-": 2, "*": 3, "/": 3, "//": 3, "%": 3}
+_PRECEDENCE = {"<<": 1, ">>": 1, "+": 2, "-": 2, "*": 3, "/": 3, "//": 3, "%": 3}
 _REMEDIES = {
     "=": "write '==' to compare",
     "^": "'^' means a power to some and exclusive or to others; write '**' for a power",
@@ -42,7 +42,11 @@ _TOKEN = re.compile(
 
 @dataclass(frozen=True)
 class Node:
-    """An operation and its operands. Equal trees compare equal, so that their values can be shared."""
+    """An operation and its operands. Equal trees compare equal, so that their values can be shared.
+
+    `value` is (number, type, name) for a constant, (name, indices) for a column, the function's name for a
+    call, and the symbols for a chain of comparisons.
+    """
 
     operation: str
     operands: tuple[Node, ...] = ()
@@ -76,6 +80,7 @@ class Derived(NamedTuple):
 
     @classmethod
     def of(cls, name: str) -> Derived | None:
+        """Read a name such as ``count(p > 1)``. Returns None for the name of an ordinary column."""
         if match := re.fullmatch(r"count\((.+)\)", name, re.DOTALL):
             return cls(match[1])
         match = re.fullmatch(r"(`[^`]+`)\[(.+)\]", name, re.DOTALL)
@@ -97,7 +102,7 @@ def is_name(text: str) -> bool:
 
 
 def with_names_replaced(text: str, replacement: Callable[[str], str | None]) -> str:
-    """The text with other text for each column for which `replacement` gives some."""
+    """Replace the name of each column in the text by `replacement(name)`, unless that is None or empty."""
 
     def replace(match: re.Match[str]) -> str:
         name = match["name"] or match["quoted"]
@@ -119,7 +124,7 @@ def parse(text: str) -> Node:
 
 
 class _Parser:
-    """Recursive descent, with one method for each level from the loosest binding to the tightest."""
+    """A recursive-descent parser, with one method for each precedence from the lowest to the highest."""
 
     def __init__(self, text: str) -> None:
         self.text = text
@@ -130,12 +135,17 @@ class _Parser:
         self.advance()
 
     def advance(self) -> str:
-        previous, match = self.token, next(self.matches, None)
+        """Move on to the next token, and return the one that was passed."""
+        previous = self.token
+        match = next(self.matches, None)
         if match is None:
-            self.kind, self.token, self.position = "end", "", len(self.text)
+            self.kind = "end"
+            self.token = ""
+            self.position = len(self.text)
         else:
             self.kind = str(match.lastgroup)
-            self.token, self.position = match[self.kind], match.start()
+            self.token = match[self.kind]
+            self.position = match.start()
         return previous
 
     def at(self, *tokens: str) -> bool:
@@ -164,6 +174,7 @@ class _Parser:
         return Node(operation, operands, value, depth)
 
     def nested(self, rule: Callable[[], Node]) -> Node:
+        """Parse by a rule one level deeper, within the limit on nesting."""
         self.nesting += 1
         if self.nesting > MAX_NESTING:
             self.refuse(f"it is nested more than {MAX_NESTING} deep")
@@ -172,6 +183,7 @@ class _Parser:
         return inner
 
     def series(self, rule: Callable[[], Node], *separators: str) -> list[Node]:
+        """Parse one or more operands by a rule, with any of the separators between them."""
         operands = [rule()]
         while self.at(*separators):
             self.advance()
@@ -199,11 +211,13 @@ class _Parser:
         return self.bitwise("&", self.series(self.comparison, "&"))
 
     def bitwise(self, symbol: str, operands: list[Node]) -> Node:
+        """Join operands with '&' or '|', refusing the forms that can be read in two ways."""
         if len(operands) == 1:
             return operands[0]
-        bare = [operand for operand in operands if operand.operation == "compare"]
-        constant = any(all(node.operation != "column" for node in operand.walk()) for operand in bare)
-        if bare and (constant or not all(operand.is_condition for operand in operands)):
+        comparisons = [operand for operand in operands if operand.operation == "compare"]
+        # In `cutBit & 4 != 0`, the comparison `4 != 0` has no column.
+        constant = any(all(node.operation != "column" for node in each.walk()) for each in comparisons)
+        if comparisons and (constant or not all(operand.is_condition for operand in operands)):
             word = "and" if symbol == "&" else "or"
             self.refuse(
                 f"'{symbol}' beside a comparison can be read in two ways; write '{word}' to join conditions, "
@@ -212,7 +226,8 @@ class _Parser:
         return self.node(symbol, *operands)
 
     def comparison(self) -> Node:
-        operands, symbols = [self.arithmetic()], []
+        operands = [self.arithmetic()]
+        symbols = []
         while self.at(*COMPARISONS):
             symbols.append(self.advance())
             operands.append(self.arithmetic())
@@ -224,11 +239,12 @@ class _Parser:
             self.refuse("a chain of comparisons must run one way, as in '0.3 < p <= 0.8'; use 'and'")
         return self.node("compare", *operands, value=tuple(symbols))
 
-    def arithmetic(self, loosest: int = 1) -> Node:
+    def arithmetic(self, lowest: int = 1) -> Node:
+        """Parse the binary operators whose precedence is at least `lowest`, from left to right."""
         left = self.unary()
-        while self.at(*_BINDING) and _BINDING[self.token] >= loosest:
+        while self.at(*_PRECEDENCE) and _PRECEDENCE[self.token] >= lowest:
             symbol = self.advance()
-            left = self.node(symbol, left, self.arithmetic(_BINDING[symbol] + 1))
+            left = self.node(symbol, left, self.arithmetic(_PRECEDENCE[symbol] + 1))
         return left
 
     def unary(self) -> Node:
@@ -251,11 +267,16 @@ class _Parser:
             return self.node("group", inner)
         if self.kind not in ("name", "quoted") or self.at(*_KEYWORDS):
             self.unexpected()
-        plain, name = self.kind == "name", self.advance()
+        plain = self.kind == "name"
+        name = self.advance()
         if plain and self.at("("):
             return self.call(name)
         if plain and name in _CONSTANTS:
             return self.constant(_CONSTANTS[name], name)
+        return self.column(name)
+
+    def column(self, name: str) -> Node:
+        """Parse the indices after the name of a column: whole numbers, or one expression to look up."""
         indices: list[int] = []
         while self.at("["):
             self.advance()
@@ -268,7 +289,7 @@ class _Parser:
         return self.node("column", value=(name, tuple(indices)))
 
     def enclosed(self, bracket: str) -> str:
-        """The text of an expression that is evaluated on other rows than ours, up to its closing bracket."""
+        """Return the text up to a closing bracket, for an expression that is evaluated on other rows."""
         start = self.position
         self.nested(self.disjunction)
         text = self.text[start : self.position].strip()
@@ -293,9 +314,9 @@ class _Parser:
         if name in ("count", "any"):
             self.advance()
             counted = self.node("column", value=(f"count({self.enclosed(')')})", ()))
-            return (
-                counted if name == "count" else self.node("compare", counted, self.constant(0), value=(">",))
-            )
+            if name == "count":
+                return counted
+            return self.node("compare", counted, self.constant(0), value=(">",))
         if name not in FUNCTIONS:
             self.refuse(f"unknown function '{typed[:40]}'{did_you_mean(name[:40], FUNCTIONS)}")
         self.advance()
@@ -304,5 +325,6 @@ class _Parser:
         allowed = FUNCTIONS[name][0]
         if len(arguments) not in allowed:
             needed = " or ".join(map(str, allowed))
-            self.refuse(f"'{typed}' takes {needed} argument{'s' * (needed != '1')}, not {len(arguments)}")
+            noun = "argument" if needed == "1" else "arguments"
+            self.refuse(f"'{typed}' takes {needed} {noun}, not {len(arguments)}")
         return self.node("call", *arguments, value=name)
