@@ -18,6 +18,7 @@ from idfit.cli.common import (
 )
 
 ANOTHER_ROUND = 3
+"""The exit status of `idfit merge` when the parts must run again."""
 
 
 def _part(arguments: Arguments) -> None:
@@ -34,9 +35,8 @@ def _merge(arguments: Arguments) -> int:
 
     files = main_files(fitted=arguments.templates is None, moments=True, report=arguments.report)
     with claimed(arguments.output, force=arguments.force, files=files):
-        outcome = merge_parts(
-            plan_in(arguments.folder, arguments.config, arguments.templates), arguments.folder
-        )
+        plan = plan_in(arguments.folder, arguments.config, arguments.templates)
+        outcome = merge_parts(plan, arguments.folder)
         if isinstance(outcome, int):
             show(f"No result yet: run every `idfit part` again for round {outcome}, then merge again.")
             return ANOTHER_ROUND

@@ -60,17 +60,16 @@ def _report(arguments: Arguments) -> None:
 def _idhim(arguments: Arguments) -> None:
     from idfit.cli.idhim import solve_files
 
-    show(
-        *solve_files(
-            arguments.types,
-            arguments.bins,
-            arguments.rhos,
-            arguments.meanW,
-            arguments.out,
-            arguments.verbose,
-            force=arguments.force,
-        )
+    text, messages = solve_files(
+        types=arguments.types,
+        bins=arguments.bins,
+        rhos=arguments.rhos,
+        mean_w=arguments.meanW,
+        out=arguments.out,
+        verbose=arguments.verbose,
+        force=arguments.force,
     )
+    show(text, messages)
 
 
 def parser_of_commands() -> argparse.ArgumentParser:
@@ -115,7 +114,8 @@ def parser_of_commands() -> argparse.ArgumentParser:
 @contextmanager
 def _logging(verbosity: int) -> Iterator[None]:
     """Print our log while the block runs, and leave the logger as it was."""
-    logger, handler = logging.getLogger("idfit"), logging.StreamHandler()
+    logger = logging.getLogger("idfit")
+    handler = logging.StreamHandler()
     level = logger.level
     if verbosity:
         handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
@@ -129,6 +129,7 @@ def _logging(verbosity: int) -> Iterator[None]:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status. An error is printed as one message."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
@@ -153,7 +154,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def entry() -> int:
-    """`main` as a whole process."""
+    """Run `main` in a process that is idfit's alone, as the command `idfit` does."""
     own_process()
     status = main()
     gc.freeze()  # The garbage collector need not go through all objects at exit.

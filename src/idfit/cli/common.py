@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from idfit.results.result import Result
 
 NOT_USABLE = 4
+"""The exit status if a fit is not valid or a check fails."""
 
 Arguments = argparse.Namespace
 Action = Callable[[Arguments], int | None]
@@ -35,13 +36,13 @@ def add_command(commands: Commands, name: str, action: Action, text: str) -> arg
         name, help=text, description=text[0].upper() + text[1:] + ".", allow_abbrev=False
     )
     added.set_defaults(action=action)
-    if name != "idhim":  # Its -v is Idhim's, and prints the moments.
+    if name != "idhim":  # There -v prints the moments, as it does in Idhim.
         add_logging(added)
     return added
 
 
 def add_analysis(commands: Commands, name: str, action: Action, text: str) -> argparse.ArgumentParser:
-    """A command that takes a config and writes a folder."""
+    """Add a command that takes a config and writes a folder."""
     added = add_command(commands, name, action, text)
     added.add_argument("config", type=Path, help="the analysis, as TOML")
     added.add_argument(

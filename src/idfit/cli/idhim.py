@@ -29,7 +29,7 @@ def _names(path: Path) -> list[str]:
 
 
 def _rows(path: Path) -> tuple[list[tuple[float, ...]], list[float]]:
-    """The leading numbers and the last number of each row. One file may mix 1-D and 2-D points."""
+    """Read the leading numbers and the last number of each row. One file may mix 1-D and 2-D points."""
     keys, values = [], []
     for number, line in enumerate(_lines(path), 1):
         try:
@@ -48,6 +48,7 @@ def _rows(path: Path) -> tuple[list[tuple[float, ...]], list[float]]:
 
 
 def _densities(folder: Path, species: list[str], cell: str) -> np.ndarray:
+    """Read the tabulated ρ of each species in one cell, (species, points)."""
     paths = [folder / f"rho_{name}_{cell}.tsv" for name in species]
     tables = [_rows(path) for path in paths]
     for path, (points, values) in zip(paths, tables, strict=True):
@@ -59,6 +60,7 @@ def _densities(folder: Path, species: list[str], cell: str) -> np.ndarray:
 
 
 def _w_moments(path: Path, species: list[str]) -> dict[tuple[int, ...], float]:
+    """Read the moments of W, by their exponents α, one for each species."""
     moments: dict[tuple[int, ...], float] = {}
     for powers, value in zip(*_rows(path), strict=True):
         alpha = tuple(map(int, powers))
@@ -74,7 +76,7 @@ def _w_moments(path: Path, species: list[str]) -> dict[tuple[int, ...], float]:
 def solve_files(
     types: Path, bins: Path, rhos: Path, mean_w: Path, out: Path | None, verbose: bool, *, force: bool = False
 ) -> tuple[str, list[Message]]:
-    """Solve and write `out`. Returns the text to print, and warnings."""
+    """Solve for the moments of N and write them to `out`. Returns the text to print, and the warnings."""
     species = _names(types)
     densities = np.hstack([_densities(rhos, species, cell) for cell in _names(bins)])
     given = _w_moments(mean_w, species)
@@ -92,5 +94,9 @@ def solve_files(
     if out is not None:
         with staging_named(out.parent, [out.name], force) as scratch:
             write_text(scratch / out.name, table)
-    shown = "\t".join([*species, "moment"]) + "\n" + table if verbose or out is None else ""
-    return (shown + (f"Wrote {len(moments)} moments to {out}" if out else "")).rstrip(), warnings
+    text = ""
+    if verbose or out is None:
+        text += "\t".join([*species, "moment"]) + "\n" + table
+    if out is not None:
+        text += f"Wrote {len(moments)} moments to {out}"
+    return text.rstrip(), warnings

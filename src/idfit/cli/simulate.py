@@ -85,6 +85,7 @@ def _draw(column: ColumnSection, size: int, rng: np.random.Generator) -> np.ndar
 
 
 def _multiplicities(settings: SimulationConfig, base: Path) -> dict[Any, Any]:
+    """Return how to draw the multiplicity of each species or correlated group, and each event column."""
     rules: dict[Any, Any] = {
         name: _distribution(species.multiplicity)
         for name, species in settings.species.items()
@@ -101,6 +102,7 @@ def _multiplicities(settings: SimulationConfig, base: Path) -> dict[Any, Any]:
 
 
 def _samplers(settings: SimulationConfig, config: Path) -> dict[str, Sampler]:
+    """Return for each species the sampler of its tracks' signal and further columns."""
     templates = None
     if settings.templates:
         from idfit.templates import Templates
@@ -133,11 +135,15 @@ def _samplers(settings: SimulationConfig, config: Path) -> dict[str, Sampler]:
 def _on_band(
     bands: BandsSection, column: str, mass: float, charge: int, size: int, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
+    """Draw tracks on a Bethe–Bloch band with a Gaussian resolution.
+
+    The momenta follow dN/dp ∝ p exp(−E/T), and are drawn by inverting its cumulative distribution.
+    """
     grid = np.linspace(*bands.momentum, 2001)
     energy = np.hypot(grid, mass)
     density = grid * np.exp((energy[0] - energy) / bands.temperature)
-    below = np.concatenate([[0], np.cumsum(density[1:] + density[:-1])])
-    p = np.interp(rng.random(size), below / below[-1], grid)
+    cumulative = np.concatenate([[0], np.cumsum(density[1:] + density[:-1])])
+    p = np.interp(rng.random(size), cumulative / cumulative[-1], grid)
     peak = bands.minimum * charge**2 * bethe_bloch(p / mass)
     return {"p": p, column: peak * rng.normal(1, bands.resolution, size)}
 
@@ -145,6 +151,7 @@ def _on_band(
 def _with_columns(
     signal: Sampler, columns: Mapping[str, ColumnSection], size: int, rng: np.random.Generator
 ) -> dict[str, Any]:
+    """Draw the signal of `size` tracks, and then their further columns."""
     drawn = dict(signal(size, rng))
     for name, column in columns.items():
         if name in drawn:

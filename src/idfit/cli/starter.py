@@ -26,7 +26,7 @@ def _init(arguments: Arguments) -> None:
     if output.exists():
         raise ConfigError(f"{output} exists already; choose another name with -o")
     given = {field.name: getattr(arguments, field.name) for field in fields(Options)}
-    given |= {name: tuple(own) for name, own in given.items() if isinstance(own, list)}
+    given |= {name: tuple(value) for name, value in given.items() if isinstance(value, list)}
     starter = starter_config(arguments.file, output.absolute().parent, Options(**given))
     write_text(output, starter.text)
     step = (

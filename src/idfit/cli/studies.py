@@ -20,10 +20,16 @@ from idfit.cli.common import (
 def _study(arguments: Arguments) -> int:
     from idfit.studies.systematics.api import study
 
-    options = {"report": arguments.report, "client": arguments.scheduler, "prune": arguments.prune}
-    options["force"] = arguments.force
-    outcome = study(arguments.config, arguments.output, **options)
-    total, cached = 1 + len(outcome.variations), len(outcome.cached)
+    outcome = study(
+        arguments.config,
+        arguments.output,
+        report=arguments.report,
+        client=arguments.scheduler,
+        prune=arguments.prune,
+        force=arguments.force,
+    )
+    total = 1 + len(outcome.variations)
+    cached = len(outcome.cached)
     closing = f"Computed {total - cached} analyses and took {cached} from the cache"
     show(f"{outcome.overview()}\n\n{closing}. Written to {arguments.output}", outcome.warnings)
     return strict_status(arguments, outcome.nominal.usable) if outcome.complete else 1
