@@ -32,7 +32,7 @@ class Starter:
 
 
 def starter_config(path: str, folder: Path, options: Options) -> Starter:
-    """A config for a file or a URL, with its paths relative to `folder`, where it will be saved."""
+    """Make a config for a file or a URL, with its paths relative to `folder`, where it will be saved."""
     _check_names(options)
     with opened(path) as contents:
         ranked = rank(contents, options)
@@ -41,29 +41,37 @@ def starter_config(path: str, folder: Path, options: Options) -> Starter:
             Message("skipped-file", printable(f"{name} was passed over: {cause}")) for name, cause in faults
         ]
         if not ranked:
-            body, warning = list(skeleton(contents, options)), _nothing_fits(contents, options)
-            return Starter(_document(path, folder, [*skipped, warning], body), (), (*skipped, warning), None)
+            body = list(skeleton(contents, options))
+            warnings = (*skipped, _nothing_fits(contents, options))
+            return Starter(
+                _document(path, folder, warnings, body), choices=(), warnings=warnings, command=None
+            )
         best = ranked[0]
         if best.momentum is None and options.needs_momentum:
             raise ConfigError("a law and cells need a momentum, and there is none; give it with --momentum")
-        body = list(
-            for_tracks(best, contents, options)
-            if isinstance(best, TrackCandidate)
-            else for_histogram(best, contents, options)
-        )
+        if isinstance(best, TrackCandidate):
+            body = list(for_tracks(best, contents, options))
+        else:
+            body = list(for_histogram(best, contents, options))
     choices = [
         f"Chosen: {_described(best)}.",
         f"Second: {_described(ranked[1]) if ranked[1:] else 'nothing else fits'}.",
     ]
     warnings = (*doubts(best, options), *skipped)
-    whole_events = isinstance(best, TrackCandidate) and (best.layout.jagged or best.layout.event)
-    command = (
-        None if best.evidence.spectrum is None and not options.range else "run" if whole_events else "fit"
-    )
+    command = _next_command(best, options)
     if open_question(best, options):
         body = [f"# {line}" if line.startswith(("[species.", "mean =")) else line for line in body]
         command = None
     return Starter(_document(path, folder, [*choices, *warnings], body), tuple(choices), warnings, command)
+
+
+def _next_command(best: Candidate, options: Options) -> str | None:
+    """Return "run" if the tracks form events, "fit" if not, and None if the signal range is still unknown."""
+    if best.evidence.spectrum is None and not options.range:
+        return None
+    if isinstance(best, TrackCandidate) and (best.layout.jagged or best.layout.event):
+        return "run"
+    return "fit"
 
 
 def _check_names(options: Options) -> None:
@@ -88,15 +96,18 @@ def _nothing_fits(contents: Contents, options: Options) -> Message:
     )
 
 
+def _path_from(folder: Path, path: str) -> str:
+    """Return a path relative to `folder` where that is possible. A URL stays as it is."""
+    if is_remote(path):
+        return path
+    try:
+        file = Path(path).parent.resolve() / Path(path).name
+        return Path(os.path.relpath(file, folder.resolve())).as_posix()
+    except ValueError:  # The file is on another drive.
+        return Path(path).absolute().as_posix()
+
+
 def _document(path: str, folder: Path, remarks: Sequence[str], body: Sequence[str]) -> str:
-    relative = path
-    if not is_remote(path):
-        try:
-            relative = Path(
-                os.path.relpath(Path(path).parent.resolve() / Path(path).name, folder.resolve())
-            ).as_posix()
-        except ValueError:  # another drive
-            relative = Path(path).absolute().as_posix()
     lines = [f"# A first config for {printable(Path(path).name)}. To override a choice: idfit init --help"]
     for remark in remarks:
         lines += textwrap.wrap(
@@ -105,6 +116,6 @@ def _document(path: str, folder: Path, remarks: Sequence[str], body: Sequence[st
     lines += [
         "",
         "[input]",
-        key("files", [relative], "relative to this file; globs and list files work too"),
+        key("files", [_path_from(folder, path)], "relative to this file; globs and list files work too"),
     ]
     return "\n".join([*lines, *body]) + "\n"

@@ -23,8 +23,9 @@ from idfit.starter.vocabulary import Meaning, meaning
 from idfit.templates.axes import Array
 from idfit.utilities import cached_property
 
-# The entries of a column that are looked at, if it has a list in each and if it has one number.
-_EVENTS, _ROWS = 100, 5000
+# How many entries of a column are looked at: _EVENTS in general, and _ROWS if each is a single number.
+_EVENTS = 100
+_ROWS = 5000
 # A branch of any other type is never decoded: a class that is misread can ask for any amount of memory.
 _NUMBER_WORD = re.compile(
     r"(?i)std|root|vecops|vector|rvec|array|(un)?signed|bool|byte|[fiub]\d|"
@@ -33,7 +34,7 @@ _NUMBER_WORD = re.compile(
 
 
 def printable(text: str) -> str:
-    """Names come from the file, and must not steer the terminal or end a comment."""
+    """Replace unprintable characters, so that no name can steer the terminal or end a comment."""
     return "".join(character if character.isprintable() else "?" for character in text)
 
 
@@ -43,7 +44,7 @@ def _release() -> None:
 
 
 def reason(error: Exception) -> str:
-    """The cause of a fault, in one short line."""
+    """Return the cause of an error in one short line."""
     return " ".join(str(error).split())[:200] or type(error).__name__
 
 
@@ -57,6 +58,10 @@ class Preview:
         The length of each entry's list, or None if an entry is one number or a fixed array.
     shape
         The sizes of a fixed array.
+    whole
+        Whether the type is an integer or a boolean.
+    unique
+        Whether no finite value occurs twice.
     span
         The least and the greatest finite value, if there is any.
     """
@@ -85,14 +90,14 @@ class ColumnInfo:
 
     @cached_property
     def meaning(self) -> Meaning:
-        """By the name, or else by a title that is more than a list of leaves."""
+        """What the column holds, by its name, or else by a title that is more than a list of leaves."""
         named = meaning(self.name)
         title = "" if named.quantity else self.table.title_of(self.name)
         return meaning(title) if title and not title.startswith(self.name) else named
 
     @cached_property
     def preview(self) -> Preview | None:
-        """None if the column is not one of numbers, cannot be read, or has no entries."""
+        """The first entries, or None if the column does not hold numbers, cannot be read, or is empty."""
         parts = re.findall(r"[A-Za-z_]\w*", self.type)
         nested = sum(part.lower() in ("vector", "rvec") for part in parts) > 1
         if self.typed and (nested or "*" in self.type or not all(map(_NUMBER_WORD.fullmatch, parts))):
@@ -100,8 +105,9 @@ class ColumnInfo:
         try:
             batch = self.table.head([self.name], _EVENTS)
             if batch and batch.size == _EVENTS and batch.columns[self.name].values.shape == (_EVENTS,):
-                longer = batch.columns[self.name].offsets is None
-                batch = self.table.head([self.name], _ROWS) if longer else batch
+                one_number_each = batch.columns[self.name].offsets is None
+                if one_number_each:
+                    batch = self.table.head([self.name], _ROWS)
         except Exception:
             self.unreadable = self.type != "text"
             return None
@@ -135,16 +141,16 @@ class HistogramInfo:
     title: str
     edges: tuple[Array, ...]
     titles: tuple[str, ...]
-    """Of the axes; empty where there is none."""
+    """The titles of the axes, which are empty where there is none."""
     file: HistogramFile = field(repr=False)
 
     def projected(self, keep: tuple[int, ...]) -> tuple[Array, Array]:
-        """Contents and variances on the axes `keep`, in that order, summed over the others."""
+        """Return the contents and variances on the axes `keep`, in that order, summed over the others."""
         _release()
         return self.file.read(self.name, keep)[1:]
 
     def read(self, keep: tuple[int, ...]) -> tuple[Array, Array]:
-        """The same, if they are fit to be a spectrum."""
+        """Return the projection onto the axes `keep`, refusing a weighted histogram that lacks variances."""
         values, variances = self.projected(keep)
         if np.array_equal(values, variances) and not np.array_equal(values, np.rint(values)):
             raise InputError(f"'{self.name}' was weighted or scaled without Sumw2, so it cannot be fitted")
@@ -153,7 +159,11 @@ class HistogramInfo:
 
 @dataclass(frozen=True)
 class Contents:
-    """`folders` counts the ``DF_*`` folders of an AO2D file, and `others` has the class of all else."""
+    """The tables, histograms and other objects of a file.
+
+    `folders` counts the ``DF_*`` folders of an AO2D file. `others` has the path and class of each other
+    object.
+    """
 
     files: tuple[str, ...]
     format: str
@@ -167,7 +177,7 @@ class Contents:
 
 @contextmanager
 def opened(path: str, most: int | None = None) -> Iterator[Contents]:
-    """The contents of a file or a URL; of a list, a glob or a folder, those of its first file.
+    """Open a file or a URL, and yield its contents. Of a list, a glob or a folder, the first file is opened.
 
     An object of more than `most` bytes is not opened.
     """
@@ -185,25 +195,33 @@ def opened(path: str, most: int | None = None) -> Iterator[Contents]:
         file = stack.enter_context(closing(HistogramFile(name)))
         histograms = _histograms(file, container.root, others, most)
         yield Contents(
-            source.files, "ROOT", tables, histograms, tuple(others), len(container.root.data_frames)
+            files=source.files,
+            format="ROOT",
+            tables=tables,
+            histograms=histograms,
+            others=tuple(others),
+            folders=len(container.root.data_frames),
         )
 
 
 def _table(table: Table, name: str, kind: str, entries: int) -> TableInfo:
-    return TableInfo(name, kind, entries, tuple(ColumnInfo(own, table, bool(name)) for own in table.names))
+    columns = tuple(ColumnInfo(column, table, typed=bool(name)) for column in table.names)
+    return TableInfo(name, kind, entries, columns)
 
 
 def _tables(root: Any, others: list[tuple[str, str]], stack: ExitStack) -> tuple[TableInfo, ...]:
+    """List the tables of a ROOT file, merging those of the AO2D folders. Unreadable ones go into `others`."""
     fullest: dict[str, tuple[Table, str]] = {}
     entries: dict[str, int] = {}
     for path in root.tables:
         folder, _, inner = path.partition("/")
-        key, kind = inner if folder in root.data_frames else path, root.classes[path].removeprefix("ROOT::")
+        key = inner if folder in root.data_frames else path
+        kind = root.classes[path].removeprefix("ROOT::")
         try:
             table = root.table("", path)
             if table.friends:
-                own = stack.enter_context(closing(Container(Source((root.name,), tree=path), root.name)))
-                table = own.tracks("")
+                with_friends = Container(Source((root.name,), tree=path), root.name)
+                table = stack.enter_context(closing(with_friends)).tracks("")
             entries[key] = entries.get(key, 0) + table.entries
         except Exception as error:
             others.append((path, f"{kind}, unreadable: {reason(error)}"))
@@ -216,6 +234,7 @@ def _tables(root: Any, others: list[tuple[str, str]], stack: ExitStack) -> tuple
 def _histograms(
     file: HistogramFile, root: Any, others: list[tuple[str, str]], most: int | None
 ) -> tuple[HistogramInfo, ...]:
+    """List the histograms of a ROOT file. Objects that are neither these nor tables go into `others`."""
     found = []
     for path, kind in file.objects(most).items():
         if path in root.tables:
@@ -225,10 +244,12 @@ def _histograms(
             continue
         _release()
         try:
-            axes, title = file.axes(path), file.title(path)
+            axes = file.axes(path)
+            title = file.title(path)
         except Exception as error:
             others.append((path, f"{kind}, unreadable: {reason(error)}"))
             continue
         titles = tuple(title_of(axis, number) for number, axis in enumerate(axes))
-        found.append(HistogramInfo(path, kind, title, tuple(map(edges_of, axes)), titles, file))
+        edges = tuple(map(edges_of, axes))
+        found.append(HistogramInfo(name=path, kind=kind, title=title, edges=edges, titles=titles, file=file))
     return tuple(found)

@@ -38,7 +38,7 @@ class Encoding:
         return np.asarray(Expression(self.text("x"))({"x": stored}), dtype=float)
 
     def text(self, stored: str) -> str:
-        """The expression of the quantity, given that of the stored number."""
+        """Return the expression of the quantity, given the expression of the stored number."""
         plain = stored.replace(".", "_").isidentifier() or not self
         return self.form.replace("{}", stored if plain else f"({stored})")
 
@@ -47,19 +47,24 @@ AS_STORED = Encoding()
 
 
 def signal_encoding(named: Meaning, values: Array, counts: Array | None = None) -> Encoding:
-    """That of a signal, from its name and the size of its `values`. Those of a histogram have `counts`."""
+    """Infer how a signal is stored from its name and the size of its `values`.
+
+    For a histogram, `values` are the bin centres and `counts` their contents.
+    """
     weights = np.ones(len(values)) if counts is None else counts
     if not weights.sum() > 0:
         return AS_STORED
-    first, middle, third = np.quantile(values, [0.25, 0.5, 0.75], weights=weights, method="inverted_cdf")
+    lower_quartile, median, upper_quartile = np.quantile(
+        values, [0.25, 0.5, 0.75], weights=weights, method="inverted_cdf"
+    )
     if named.quantity == "mass":
-        # A negative mass stands for a negative m². Most tracks are lighter than 5 GeV, and heavier than 5
-        # MeV.
+        # A negative mass stands for a negative m². A median above 5 means that the mass is in MeV.
         square = "{} * abs({})" if values.min() < 0 else "{}**2"
-        return Encoding(f"{square} / 1e6" if middle > 5 else square)
+        return Encoding(f"{square} / 1e6" if median > 5 else square)
     factor = 1
-    if named.quantity in ("beta", "invbeta") and middle > 0:
-        factor = _nearest(_BETA_FACTORS, third if named.quantity == "beta" else first)
+    if named.quantity in ("beta", "invbeta") and median > 0:
+        # The fastest tracks have β near 1.
+        factor = _nearest(_BETA_FACTORS, upper_quartile if named.quantity == "beta" else lower_quartile)
     elif named.quantity == "nsigma":
         width = _width_of_tallest(values, weights)
         # Another species' peak can be many σ wide, so small factors need whole numbers too.
@@ -69,11 +74,12 @@ def signal_encoding(named: Meaning, values: Array, counts: Array | None = None) 
 
 
 def _nearest(factors: tuple[int, ...], size: float) -> int:
+    """Return the factor that is nearest to `size` on a logarithmic scale."""
     return min(factors, key=lambda factor: abs(np.log(max(size, 1e-9) / factor)))
 
 
 def _width_of_tallest(values: Array, weights: Array) -> float:
-    """About the σ of the tallest peak, from the shortest interval that holds a quarter of all tracks."""
+    """Estimate the σ of the tallest peak from the shortest interval that holds a quarter of all tracks."""
     shares = np.linspace(0.005, 0.995, 100)
     quantiles = np.quantile(values, shares, weights=weights, method="inverted_cdf")
     # That interval is 0.64σ for a single Gaussian, and about σ if the peak has two thirds of the tracks.
@@ -81,7 +87,7 @@ def _width_of_tallest(values: Array, weights: Array) -> float:
 
 
 def momentum_encodings(name: str, low: float, high: float) -> Iterator[Encoding]:
-    """The likely ones for a momentum with this name or title, whose values lie between `low` and `high`.
+    """Yield the likely encodings of a momentum with this name or title, and values from `low` to `high`.
 
     The sign of a momentum, which is that of the charge, is kept.
     """
@@ -92,20 +98,27 @@ def momentum_encodings(name: str, low: float, high: float) -> Iterator[Encoding]
     if (found and not logarithmic) or max(-low, high) > 12:
         return
     decimal = "lg" in found or ("log", "10") in pairwise(found)
-    powers = ["10**{}"] if decimal else ["exp({})"] if "ln" in found else ["10**{}", "exp({})"]
+    if decimal:
+        powers = ["10**{}"]
+    elif "ln" in found:
+        powers = ["exp({})"]
+    else:
+        powers = ["10**{}", "exp({})"]
     signed = low < 0 < high and (not found or bool({"q", "charge", "sign", "z"} & set(found)))
     for power in powers:
         if not (signed and found):
             yield Encoding(power, guessed=not found or len(powers) > 1)
             if high > 2:
                 yield Encoding(f"{power} / 1000", guessed=True)
-        for factor in _LOG_FACTORS if signed else ():
-            size = power.replace("{}", "abs({})")
-            yield Encoding(f"sign({{}}) * {size}" + (f" / {factor}" if factor > 1 else ""), guessed=True)
+        if signed:
+            magnitude = power.replace("{}", "abs({})")
+            for factor in _LOG_FACTORS:
+                divisor = f" / {factor}" if factor > 1 else ""
+                yield Encoding(f"sign({{}}) * {magnitude}{divisor}", guessed=True)
 
 
 def without_spikes(counts: Array) -> slice:
-    """What remains of ordered bins or values without a spike at either end, where a number saturates."""
+    """Return the slice of ordered `counts` without a spike at either end, where a number saturates."""
     filled = np.flatnonzero(counts)
     if len(filled) < 20:
         return slice(0, len(counts))

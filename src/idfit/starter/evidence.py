@@ -40,11 +40,12 @@ class BandEvidence:
     Attributes
     ----------
     spectrum
-        None if there are no tracks to look at.
+        The tracks that were looked at, or None if there are none.
     law
         The law to fit with. Without `bands` it rests on the name alone.
     peaks
-        Without a law: the place of each species' peak. Without `bands` they are named by their order.
+        The position of each species' peak, if there is no law. Without `bands`, the peaks are assigned to
+        species by their order.
     """
 
     named: Meaning
@@ -56,7 +57,7 @@ class BandEvidence:
     @property
     def shows_bands(self) -> bool:
         """Whether the contents alone show that this is a signal."""
-        return _several(self.bands)
+        return _convincing(self.bands)
 
     @property
     def confirms_momentum(self) -> bool:
@@ -75,11 +76,18 @@ class BandEvidence:
 
     @property
     def score(self) -> float:
-        """About 2 for a telling name, up to 6 for bands, and 0.4 for each factor of ten in tracks."""
-        score = 2 * self.named.score * (self.named.quantity in SIGNALS)
+        """The rank of this spectrum as the one to fit.
+
+        It is about 2 for a signal's name, up to 6 for bands, and 0.4 for each factor of ten in tracks.
+        """
+        score = 2 * self.named.score if self.named.quantity in SIGNALS else 0.0
         if self.bands:
-            hadrons = len(set(self.bands.seen) & set(HADRONS)) if self.shows_bands else 1
-            score += self.shows_bands + 1.5 * min(self.bands.explained / 0.7, 1) * hadrons
+            points_per_hadron = 1.5 * min(self.bands.explained / 0.7, 1)
+            if self.shows_bands:
+                hadrons = len(set(self.bands.seen) & set(HADRONS))
+                score += 1 + points_per_hadron * hadrons
+            else:
+                score += points_per_hadron
         else:
             score += 0.8 * min(len(self.peaks), 3)
         law = self.law.name if self.law else _LAWS.get(self.named.quantity, ("",))[0]
@@ -88,17 +96,15 @@ class BandEvidence:
 
     @property
     def sharpness(self) -> float:
-        """Larger where the signal follows the momentum more closely."""
+        """The mutual information of signal and momentum, which is larger where the bands are sharper."""
         return self.spectrum.information if self.spectrum else 0.0
 
     @property
     def merit(self) -> float:
         """How well a law describes the peaks, to compare several readings of the same spectrum."""
-        return (
-            self.bands.explained + 0.1 * self.bands.merit / self.bands.peaks
-            if self.bands and self.shows_bands
-            else 0.0
-        )
+        if not (self.bands and self.shows_bands):
+            return 0.0
+        return self.bands.explained + 0.1 * self.bands.merit / self.bands.peaks
 
     @property
     def summary(self) -> str:
@@ -106,39 +112,43 @@ class BandEvidence:
             bands = "bands" if len(self.bands.seen) > 1 else "one band,"
             shown = f"{bands} of {', '.join(self.bands.seen)} ({self.bands.law})"
         elif self.peaks:
-            shown = f"{len(self.peaks)} peak{'s' * (len(self.peaks) > 1)}"
+            shown = f"{len(self.peaks)} peaks" if len(self.peaks) > 1 else "1 peak"
         else:
             shown = "no bands"
         return f"{shown} in {self.spectrum.tracks:,.0f} tracks" if self.spectrum else "no tracks"
 
 
-def _several(bands: FilledBands | None) -> bool:
+def _convincing(bands: FilledBands | None) -> bool:
     return bands is not None and bands.convincing
 
 
 def _bands(spectrum: Spectrum, ridges: Ridges, laws: list[Law], expected: str = "pi") -> FilledBands | None:
-    momenta, bin_width = (spectrum.momenta[0], spectrum.momenta[-1]), np.diff(spectrum.edges).min()
+    """Match the best of the `laws` to the ridges of a spectrum, and find the species that fill its bands."""
+    momenta = (spectrum.momenta[0], spectrum.momenta[-1])
+    bin_width = np.diff(spectrum.edges).min()
     bands = recognise(ridges, laws, CANDIDATES, momenta=momenta, bin_width=bin_width, expected=expected)
     return with_species(bands, spectrum) if bands else None
 
 
 def _laws(named: Meaning, options: Options) -> tuple[list[Law], list[Law]]:
-    """The laws that the name or the options ask for, and the others that the contents may."""
+    """Return the laws that the name or the options ask for, and the others to try if those fail."""
     detector = options.detector or {"tpc": "dedx"}.get(named.detector, named.detector)
     wanted = (options.law,) if options.law and options.law != NONE else _LAWS.get(named.quantity, ())
     hypothesis = options.hypothesis or named.hypothesis
     hypotheses = [hypothesis] if hypothesis in SPECIES else ["pi", "K", "p", "e"]
     particles = {name: CANDIDATES[name] for name in hypotheses}
     every = [variant for law in LAWS.values() for variant in law.variants(particles, None, None)]
-    first = [law for law in every if law.name in wanted]
-    first.sort(key=lambda law: (law.name == "log-bethe-bloch") != named.logarithmic)
+    preferred = [law for law in every if law.name in wanted]
+    preferred.sort(key=lambda law: (law.name == "log-bethe-bloch") != named.logarithmic)
     if detector and "n-sigma" in wanted:
-        first = [law for law in first if law.time_of_flight == (detector == "tof")]
-    return first, [] if options.law in wanted else [law for law in every if law not in first]
+        preferred = [law for law in preferred if law.time_of_flight == (detector == "tof")]
+    if options.law in wanted:
+        return preferred, []
+    return preferred, [law for law in every if law not in preferred]
 
 
-def _places(spectrum: Spectrum) -> Array:
-    """The peaks of all momenta together, among them those that overlap too much to stand out."""
+def _peak_positions(spectrum: Spectrum) -> Array:
+    """Find up to four peaks in the sum over all momenta, even if they overlap too much to stand out."""
     counts = spectrum.counts.sum(axis=0)
     # Thinned, so that a peak is not split for the sake of its tails.
     peaks = find_peaks(spectrum.edges, counts[None] * min(1, 20_000 / spectrum.tracks), 5)[0]
@@ -155,51 +165,72 @@ def _places(spectrum: Spectrum) -> Array:
 def _without_law(
     named: Meaning, spectrum: Spectrum, ridges: Ridges, bands: FilledBands | None
 ) -> BandEvidence:
-    if bands and _several(bands) and bands.explained > 0.9:
-        places = bands.at(np.array([np.median(ridges.momentum)]))[0][0]
-        return BandEvidence(
-            named, spectrum, None, bands, {name: places[SPECIES.index(name)] for name in bands.species}
-        )
-    places = ridges.steady()[0][:4]
-    if named.quantity in SIGNALS and 0 < len(places) < 3:
-        places = max(places, _places(spectrum), key=len)
-    places = places[:: -1 if named.quantity == "beta" else 1]
-    return BandEvidence(named, spectrum, peaks=dict(zip(_BY_ORDER.get(len(places), ()), places, strict=True)))
+    """Describe a spectrum by peaks at fixed positions, named from the `bands` or else by their order."""
+    if bands and bands.convincing and bands.explained > 0.9:
+        positions = bands.at(np.array([np.median(ridges.momentum)]))[0][0]
+        peaks = {name: positions[SPECIES.index(name)] for name in bands.species}
+        return BandEvidence(named, spectrum, law=None, bands=bands, peaks=peaks)
+    positions = ridges.steady()[0][:4]
+    if named.quantity in SIGNALS and 0 < len(positions) < 3:
+        positions = max(positions, _peak_positions(spectrum), key=len)
+    if named.quantity == "beta":
+        positions = positions[::-1]  # The lightest species is the fastest.
+    species = _BY_ORDER.get(len(positions), ())
+    return BandEvidence(named, spectrum, peaks=dict(zip(species, positions, strict=True)))
+
+
+def _best_bands(
+    named: Meaning,
+    spectrum: Spectrum,
+    ridges: Ridges,
+    *,
+    preferred: list[Law],
+    others: list[Law],
+    expected: str,
+) -> FilledBands | None:
+    """Match the preferred laws, and the others if those do not convince. Returns None for a poor match."""
+    bands = _bands(spectrum, ridges, preferred, expected)
+    if named.quantity == "dedx" and not _convincing(bands):
+        # One band cannot tell dE/dx from its logarithm, so the name does.
+        bands = _bands(spectrum, ridges, preferred[:1], expected) or bands
+    if not _convincing(bands) and len(ridges) > ridges.slices:
+        other = _bands(spectrum, ridges, others, expected)
+        if (
+            other
+            and other.convincing
+            and other.explained > 0.8
+            and (bands is None or other.merit > bands.merit)
+        ):
+            bands = other
+    if bands and bands.explained < 0.6:
+        return None
+    return bands
+
+
+def _peaks_are_steady(ridges: Ridges, bands: FilledBands | None) -> bool:
+    """Whether peaks that do not move with the momentum describe the ridges about as well as the bands do."""
+    positions, share = ridges.steady()
+    explained = bands.explained if bands else 0.0
+    if bands and isinstance(bands.law, MassSquared) and explained > share - 0.1:
+        return False  # Peaks of m² stay put by their law.
+    return len(positions) > 1 and share > max(0.8, explained - 0.05)
 
 
 def weigh(
     named: Meaning, spectrum: Spectrum | None, against_momentum: bool, options: Options, expected: str = ""
 ) -> BandEvidence:
     """Find the law and the species of a spectrum. `expected` is a species that the file is named after."""
-    first, others = _laws(named, options)
-    by_name = first[0] if first and against_momentum and options.law != NONE else None
+    preferred, others = _laws(named, options)
+    by_name = preferred[0] if preferred and against_momentum and options.law != NONE else None
     if spectrum is None:
         return BandEvidence(named, law=by_name)
     ridges = find_ridges(spectrum.momenta, spectrum.edges, spectrum.counts)
     if not against_momentum:
-        masses: list[Law] = [curves for curves in first + others if isinstance(curves, MassSquared)]
-        return _without_law(named, spectrum, ridges, _bands(spectrum, ridges, masses))
+        mass_laws: list[Law] = [law for law in preferred + others if isinstance(law, MassSquared)]
+        return _without_law(named, spectrum, ridges, _bands(spectrum, ridges, mass_laws))
     expected = expected if expected in SPECIES else "pi"
-    bands = _bands(spectrum, ridges, first, expected)
-    if named.quantity == "dedx" and not _several(bands):
-        # One band cannot tell dE/dx from its logarithm, so the name does.
-        bands = _bands(spectrum, ridges, first[:1], expected) or bands
-    if not _several(bands) and len(ridges) > ridges.slices:
-        other = _bands(spectrum, ridges, others, expected)
-        if (
-            other
-            and _several(other)
-            and other.explained > 0.8
-            and (bands is None or other.merit > bands.merit)
-        ):
-            bands = other
-    if bands and bands.explained < 0.6:
-        bands = None
-    places, share = ridges.steady()
-    explained = bands.explained if bands else 0.0
-    steady = len(places) > 1 and share > max(0.8, explained - 0.05)
-    # Peaks of m² stay put by their law.
-    steady &= not (bands and isinstance(bands.law, MassSquared) and explained > share - 0.1)
+    bands = _best_bands(named, spectrum, ridges, preferred=preferred, others=others, expected=expected)
+    steady = _peaks_are_steady(ridges, bands)
     if options.law == NONE or (steady and not options.law) or not (bands or by_name):
         return _without_law(named, spectrum, ridges, bands)
     return BandEvidence(named, spectrum, bands.law if bands else by_name, bands)

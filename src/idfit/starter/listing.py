@@ -13,13 +13,20 @@ from idfit.starter.options import Options
 from idfit.starter.vocabulary import SIGNALS, event_rank, meaning, meaning_in_title
 
 # The most rows of each part, unless all are asked for.
-_SPECTRA, _TABLES, _COLUMNS, _HISTOGRAMS, _OTHERS = 5, 6, 20, 20, 8
+_SPECTRA = 5
+_TABLES = 6
+_COLUMNS = 20
+_HISTOGRAMS = 20
+_OTHERS = 8
 # In bytes. A list can only be read whole, which takes twice its size.
 _LARGEST = 380_000_000
 
 
 def describe(path: str, everything: bool = False) -> str:
-    """The likely spectra, tables and histograms of a file. Long lists are cut short unless `everything`."""
+    """List the likely spectra, tables and histograms of a file.
+
+    Long lists are cut short unless `everything`.
+    """
     with opened(path, None if everything else _LARGEST) as contents:
         files = contents.files
         lines = [f"{path} names {len(files):,} files. The first:"] if len(files) > 1 else []
@@ -81,17 +88,20 @@ def _tables(contents: Contents, ranked: list[TrackCandidate], everything: bool) 
 
 
 def _likely(table: TableInfo, used: list[ColumnInfo]) -> list[ColumnInfo]:
-    """The columns of the best spectra, and then those whose names tell, from the same objects first."""
+    """Choose the columns to list: those of the best spectra, and then those with recognised names.
+
+    Among the latter, columns of the same object as the best signal come first.
+    """
     objects = {column.name.partition(".")[0] for column in used[:1]}
 
     def place(column: ColumnInfo) -> tuple[float, ...]:
         named = column.meaning
-        telling = named.quantity not in ("", "other") or event_rank(column.name) is not None
-        own = "." not in column.name or column.name.partition(".")[0] in objects
+        recognised = named.quantity not in ("", "other") or event_rank(column.name) is not None
+        same_object = "." not in column.name or column.name.partition(".")[0] in objects
         return (
             used.index(column) if column in used else len(used),
-            not telling,
-            not own,
+            not recognised,
+            not same_object,
             named.quantity not in SIGNALS,
         )
 
@@ -99,7 +109,8 @@ def _likely(table: TableInfo, used: list[ColumnInfo]) -> list[ColumnInfo]:
 
 
 def _column_row(column: ColumnInfo) -> tuple[str, ...]:
-    preview, span = column.preview, ""
+    preview = column.preview
+    span = ""
     if preview and preview.span:
         span = " to ".join(f"{bound:{'d' if preview.whole else '.5g'}}" for bound in preview.span)
     elif column.unreadable and "not filled" not in column.type:
@@ -115,7 +126,7 @@ def _histograms(contents: Contents, ranked: list[HistogramCandidate], everything
 
     def place(item: HistogramInfo) -> tuple[float, ...]:
         named = [meaning_in_title(item.name), *map(meaning, item.titles)]
-        score = max(one.score * (one.quantity in SIGNALS) for one in named)
+        score = max(one.score if one.quantity in SIGNALS else 0.0 for one in named)
         return used.index(item) if item in used else len(used), -score, len(item.edges) == 1
 
     items = contents.histograms
@@ -133,21 +144,21 @@ def _histogram_row(item: HistogramInfo) -> tuple[str, ...]:
         for title, edges in zip(item.titles, item.edges, strict=True)
     )
     try:
-        return (
-            item.name,
-            item.kind,
-            f"sum {item.projected((0, 1)[: len(item.edges)])[0].sum():.6g}",
-            axes,
-        )
+        contents, _ = item.projected((0, 1)[: len(item.edges)])
+        return item.name, item.kind, f"sum {contents.sum():.6g}", axes
     except Exception as error:
         return item.name, item.kind, "", f"{axes}; {reason(error)}"
 
 
 def _others(others: tuple[tuple[str, str], ...], everything: bool) -> Iterator[str]:
-    if everything or len(others) <= _OTHERS:
-        yield from ("", "Other objects", *_aligned(others)) if others else ()
+    if not others:
         return
-    yield from (line for name, kind in others if "not opened" in kind for line in ("", f"{name}: {kind}"))
+    if everything or len(others) <= _OTHERS:
+        yield from ("", "Other objects", *_aligned(others))
+        return
+    for name, kind in others:
+        if "not opened" in kind:
+            yield from ("", f"{name}: {kind}")
     kinds = Counter(kind.partition(":")[0] for _, kind in others).most_common(_OTHERS)
     yield from (
         "",

@@ -13,7 +13,7 @@ NONE = "none"
 
 @dataclass(frozen=True)
 class Options:
-    """Each is chosen from the data where it is left empty.
+    """The choices that a user gives to `idfit init`. Each one that is left empty is made from the data.
 
     For a histogram, `signal`, `momentum` and `charge` name an axis by its letter, its number from 1 or its
     title. `momentum`, `charge`, `event` and `law` may be `NONE`.

@@ -28,9 +28,11 @@ from idfit.starter.vocabulary import meaning, words
 
 
 def _events(layout: TrackLayout) -> Iterator[str]:
-    if layout.trees:
-        many = len(layout.trees) > 1
-        yield key("tree", list(layout.trees) if many else layout.trees[0], "their rows are aligned" * many)
+    """Yield the keys of `[input]` that say how rows form events."""
+    if len(layout.trees) > 1:
+        yield key("tree", list(layout.trees), "their rows are aligned")
+    elif layout.trees:
+        yield key("tree", layout.trees[0])
     if layout.counter:
         yield key("counter", layout.counter, "says how much of each fixed array is filled")
     if layout.event:
@@ -44,7 +46,7 @@ def _events(layout: TrackLayout) -> Iterator[str]:
 
 
 def skeleton(contents: Contents, options: Options) -> Iterator[str]:
-    """A config with the signal left open."""
+    """Yield the lines of a config in which the signal is left for the user to choose."""
     if contents.tables and not options.histogram:
         rows = chosen_rows(contents, options)[0]
         yield from _events(layout_of(contents, rows, (), options))
@@ -64,9 +66,34 @@ def skeleton(contents: Contents, options: Options) -> Iterator[str]:
     yield from _moments(options.species or HADRONS)
 
 
+def _track_cells(best: TrackCandidate, region: Region | None, options: Options) -> dict[str, object] | None:
+    """Return the momentum axis in the file's unit, or None if the fit needs none."""
+    spectrum = best.evidence.spectrum
+    if best.momentum and region and region.momenta and spectrum:
+        low, high = (bound / spectrum.unit for bound in region.momenta)
+        return round_cells((low, high), region.cells, options)
+    if best.momentum and not region:
+        return {"range": list(options.momentum_range or (0.3, 0.8)), "bins": options.cells or 25}
+    return None
+
+
+def _track_signal(best: TrackCandidate, region: Region | None, options: Options) -> Iterator[str]:
+    yield from section("signal")
+    yield key("column", best.signal, "a column or an expression")
+    if region:
+        axis = round_signal_axis(region, best.step, best.limits, options)
+    else:
+        axis = {"range": list(options.range or (0, 200)), "bins": options.bins or 200}
+    yield key(
+        "range", axis["range"], "tracks outside are not counted" if region or options.range else "CHOOSE"
+    )
+    yield key("bins", axis["bins"])
+
+
 def for_tracks(best: TrackCandidate, contents: Contents, options: Options) -> Iterator[str]:
-    """All that follows `files` in a config for tracks."""
-    evidence, spectrum = best.evidence, best.evidence.spectrum
+    """Yield all lines that follow `files` in a config for tracks."""
+    evidence = best.evidence
+    spectrum = evidence.spectrum
     yield from _events(best.layout)
     if best.select:
         yield key("select", best.select, "leaves out tracks without this signal; add your own cuts")
@@ -74,12 +101,7 @@ def for_tracks(best: TrackCandidate, contents: Contents, options: Options) -> It
         yield key("select", "abs(eta) < 0.8", "the tracks that enter the fit and the moments", active=False)
 
     region = choose_region(evidence, spectrum, 2 if best.sign else 1, options) if spectrum else None
-    cells: dict[str, object] | None = None
-    if best.momentum and region and region.momenta and spectrum:
-        low, high = (bound / spectrum.unit for bound in region.momenta)
-        cells = round_cells((low, high), region.cells, options)
-    elif best.momentum and not region:
-        cells = {"range": list(options.momentum_range or (0.3, 0.8)), "bins": options.cells or 25}
+    cells = _track_cells(best, region, options)
 
     # An expression gets a name that no column has.
     taken = {
@@ -91,6 +113,7 @@ def for_tracks(best: TrackCandidate, contents: Contents, options: Options) -> It
     defined = {}
 
     def named(text: str | None, *names: str) -> str:
+        """Define an expression under the first free one of the `names`, and return what to call it."""
         free = next((name for name in names if name not in taken), None)
         if text and free and not text.replace(".", "_").isidentifier():
             defined[free] = text
@@ -102,17 +125,7 @@ def for_tracks(best: TrackCandidate, contents: Contents, options: Options) -> It
     if defined:
         yield from section("columns")
         yield from (key(name, text) for name, text in defined.items())
-    yield from section("signal")
-    yield key("column", best.signal, "a column or an expression")
-    axis = (
-        round_signal_axis(region, best.step, best.limits, options)
-        if region
-        else {"range": list(options.range or (0, 200)), "bins": options.bins or 200}
-    )
-    yield key(
-        "range", axis["range"], "tracks outside are not counted" if region or options.range else "CHOOSE"
-    )
-    yield key("bins", axis["bins"])
+    yield from _track_signal(best, region, options)
     if cells or sign:
         yield from section("cells", "each has its own spectrum")
     if cells:
@@ -125,14 +138,13 @@ def for_tracks(best: TrackCandidate, contents: Contents, options: Options) -> It
     species = region.species if region else options.species or HADRONS
     yield from _species(species, evidence)
     yield from section("windows", "multiplicities are then p.pos, p.neg and so on", active=False)
-    yield from (
-        key(name, f"{sign or 'sign'} {side} 0", active=False) for name, side in (("pos", ">"), ("neg", "<"))
-    )
+    yield key("pos", f"{sign or 'sign'} > 0", active=False)
+    yield key("neg", f"{sign or 'sign'} < 0", active=False)
     yield from _moments(species)
 
 
 def _axis_names(best: HistogramCandidate) -> list[str]:
-    """The name of each axis in `input.axes`."""
+    """Name each axis of a histogram for `input.axes`: by its role, or else by its title or its number."""
     roles = {
         best.charge: "sign",
         best.momentum: "pT" if best.transverse else "p",
@@ -140,58 +152,59 @@ def _axis_names(best: HistogramCandidate) -> list[str]:
     }
     names: list[str] = []
     for number, title in enumerate(best.parts[0].titles):
-        own = "_".join(words(title)[:2])
-        free = (
-            own.isidentifier() and own not in (*names, *roles.values(), "pi") and meaning(own).quantity != "p"
-        )
-        names.append(roles.get(number) or (own if free else f"axis{number + 1}"))
+        from_title = "_".join(words(title)[:2])
+        taken = from_title in (*names, *roles.values(), "pi")
+        usable = from_title.isidentifier() and not taken and meaning(from_title).quantity != "p"
+        names.append(roles.get(number) or (from_title if usable else f"axis{number + 1}"))
     return names
 
 
 def for_histogram(best: HistogramCandidate, contents: Contents, options: Options) -> Iterator[str]:
-    """All that follows `files` in a config for a histogram.
+    """Yield all lines that follow `files` in a config for a histogram.
 
     Both charges are fitted where the file has them.
     """
-    evidence, spectrum, edges = best.evidence, best.evidence.spectrum, best.parts[0].edges
+    evidence = best.evidence
+    spectrum = evidence.spectrum
     assert spectrum is not None
-    wanted = options.charge is None and best.charge is None
-    charges = both_charges(best, contents) if wanted and not options.histogram else None
+    charge_is_open = options.charge is None and best.charge is None
+    charges = both_charges(best, contents) if charge_is_open and not options.histogram else None
     region = choose_region(evidence, spectrum, 1 if best.charge is None else 2, options)
-    parts, names = [part.name for part in best.parts], _axis_names(best)
+    edges = best.parts[0].edges
     unit = spectrum.unit
     if charges:
         # The cells are given for the positive tracks, and the negative ones follow.
-        edges, unit = (
-            next(h.edges for h in contents.histograms if h.name == charges["positive"][0]),
-            abs(unit),
-        )
-        pair = {charge: each if each[1:] else each[0] for charge, each in charges.items()}
+        edges = next(item.edges for item in contents.histograms if item.name == charges["positive"][0])
+        unit = abs(unit)
+        pair = {charge: each if len(each) > 1 else each[0] for charge, each in charges.items()}
         yield key("histogram", pair, "the two charges are fitted together")
+    elif len(best.parts) > 1:
+        yield key("histogram", [part.name for part in best.parts], "these are added")
     else:
-        yield key("histogram", parts if parts[1:] else parts[0], "these are added" if parts[1:] else "")
-    summed = set(names) - {"signal", "sign", *(("p", "pT") if region.momenta else ())}
-    yield key(
-        "axes", names, "in the histogram's order" + "; those that are no cells are summed" * bool(summed)
-    )
+        yield key("histogram", best.parts[0].name)
+
+    names = _axis_names(best)
+    fitted_axes = {"signal", "sign", "p", "pT"} if region.momenta else {"signal", "sign"}
+    comment = "in the histogram's order"
+    if set(names) - fitted_axes:
+        comment += "; those that are no cells are summed"
+    yield key("axes", names, comment)
+
     momentum = names[best.momentum] if best.momentum is not None and region.momenta else ""
     cells = None
     if best.momentum is not None and region.momenta:
+        stored = edges[best.momentum]
         cells = histogram_cells(
-            edges[best.momentum], best.momentum_encoding(edges[best.momentum]), region, unit, options
+            edges=stored, momenta=best.momentum_encoding(stored), region=region, unit=unit, options=options
         )
-        if wanted and best.mirrored and not (charges or options.momentum_range):
+        if charge_is_open and best.mirrored and not (charges or options.momentum_range):
             cells, gap = on_both_sides(cells, edges[best.momentum])
             if gap:
                 yield key("select", f"abs({momentum}) > {gap}", "the sign of the momentum is the charge")
     yield from section("signal")
     side = best.side
-    if (
-        charges
-        and evidence.law
-        and evidence.law.signed
-        and edges[best.signal][0] < -edges[best.signal][-1] / 2
-    ):
+    reaches_negative = edges[best.signal][0] < -edges[best.signal][-1] / 2
+    if charges and evidence.law and evidence.law.signed and reaches_negative:
         side = 1
         yield key("column", "abs(signal)", "it is signed by the charge")
     if best.signal_encoding:
@@ -199,7 +212,7 @@ def for_histogram(best: HistogramCandidate, contents: Contents, options: Options
     first, stop = best.signal_bins
     signal_edges = best.signal_encoding(edges[best.signal][first : None if stop is None else stop + 1])
     for name, value in histogram_signal_axis(signal_edges, region, side, options).items():
-        yield key(name, value, "on edges of the histogram" * (name == "range"))
+        yield key(name, value, "on edges of the histogram" if name == "range" else "")
     if cells or best.charge is not None:
         yield from section("cells", "each has its own spectrum")
     if cells:
@@ -212,7 +225,7 @@ def for_histogram(best: HistogramCandidate, contents: Contents, options: Options
 
 
 def _charge_cells(edges: np.ndarray) -> dict[str, object]:
-    """The bins of −1 and +1; on an axis that ends there, such as two bins from −1 to 1, its own bins."""
+    """Return the cells of the charges −1 and +1, or the axis' own bins if it ends there, as from −1 to 1."""
     return {"values": [-1, 1]} if edges[0] <= -1 and edges[-1] > 1 else {"edges": edges.tolist()}
 
 
@@ -233,8 +246,10 @@ def _model(evidence: BandEvidence, momentum: str, region: Region | None, options
 
 
 def _species(species: Sequence[str], evidence: BandEvidence | None, side: int = 1) -> Iterator[str]:
+    """Yield a table for each species, with a start value for its mean if its peak was seen without a law."""
     yield ""
-    bands, peaks = (evidence.bands, evidence.peaks) if evidence else (None, {})
+    bands = evidence.bands if evidence else None
+    peaks = evidence.peaks if evidence else {}
     places = peaks if set(species) <= set(peaks) else {}
     if len(species) == len(peaks) and not (bands and places):
         # Species that the user names take the peaks in their order.
@@ -242,8 +257,7 @@ def _species(species: Sequence[str], evidence: BandEvidence | None, side: int = 
     for name in species:
         unseen = bands is not None and name in bands.hidden
         yield commented(
-            f"[species.{spelt(name)}]",
-            "shows no band of its own, but may be there" * unseen,
+            f"[species.{spelt(name)}]", "shows no band of its own, but may be there" if unseen else ""
         )
         if name in places:
             yield key("mean", float(f"{side * places[name]:.4g}"), "where its peak was seen")
@@ -253,6 +267,6 @@ def _moments(species: Sequence[str], comment: str = "") -> Iterator[str]:
     yield from section("moments", comment)
     yield key("order", 2)
     pair = [name for name in HADRONS if name in species][:2]
-    observables = [f"nu_dyn({pair[0]}, {pair[1]})"] if pair[1:] else []
+    observables = [f"nu_dyn({pair[0]}, {pair[1]})"] if len(pair) == 2 else []
     if pair:
         yield key("observables", [*observables, f"omega({pair[-1]})"])

@@ -16,12 +16,16 @@ _MEV = 100.0
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """`counts` is (rows, bins), in the equivalent of unweighted tracks.
+    """Tracks in rows of momentum and bins of the signal.
 
     Attributes
     ----------
     momenta
         The edges of the rows: positive, rising and in GeV/c. Without a momentum there is one row.
+    edges
+        The edges of the signal bins.
+    counts
+        The equivalent number of unweighted tracks, (rows, bins).
     unit
         GeV/c in one unit of the file's momentum; negative if the rows are its negative side.
     """
@@ -41,46 +45,53 @@ class Spectrum:
         return float(self.counts.sum())
 
     def between(self, bounds: Array) -> Array:
-        """The tracks of each row between successive signals: (rows, ..., n) gives (rows, ..., n − 1)."""
+        """Count the tracks of each row between successive signals: (rows, …, n) gives (rows, …, n − 1)."""
         below = np.pad(np.cumsum(self.counts, axis=1), ((0, 0), (1, 0)))
         return np.diff([np.interp(at, self.edges, row) for at, row in zip(bounds, below, strict=True)])
 
     @property
     def information(self) -> float:
-        """The mutual information of signal and momentum. It is larger where bands are sharper."""
+        """The mutual information of signal and momentum, which is larger where bands are sharper.
+
+        The counts n are first merged into up to 16 × 32 groups, about equally filled along each axis. For N
+        tracks it is then (Σ n log(n/m) − k/2) / N, where m are the counts expected under independence, and
+        k/2, for k filled groups, removes most of the bias of a finite sample.
+        """
         counts = self.counts
         for axis, groups in enumerate((16, 32)):
             share = np.cumsum(counts.sum(axis=1 - axis)) / self.tracks
             starts = np.unique(np.searchsorted(share, np.arange(groups) / groups))
             counts = np.add.reduceat(counts, starts, axis=axis)
         filled = counts > 0
-        apart = np.outer(counts.sum(axis=1), counts.sum(axis=0))[filled] / self.tracks
-        return float((counts[filled] @ np.log(counts[filled] / apart) - filled.sum() / 2) / self.tracks)
+        independent = np.outer(counts.sum(axis=1), counts.sum(axis=0))[filled] / self.tracks
+        return float((counts[filled] @ np.log(counts[filled] / independent) - filled.sum() / 2) / self.tracks)
 
 
 def quantiles(edges: Array, counts: Array, shares: list[float]) -> Array:
-    """The values below which these shares of a one-dimensional histogram lie, moved outwards to edges."""
+    """Return the quantiles of a one-dimensional histogram at these `shares`, moved outwards to bin edges."""
     bins = np.searchsorted(np.cumsum(counts), np.multiply(shares, counts.sum())).clip(0, len(counts) - 1)
     return np.asarray(edges[bins + (np.array(shares) > 0.5)])
 
 
 def step_of(values: Array) -> float:
-    """The step to which a column was rounded, or 0 if it is as good as continuous."""
+    """Return the step to which a column was rounded, or 0 if it is as good as continuous."""
     distinct = np.unique(values[:20_000])
     if not 1 < len(distinct) < len(values[:20_000]) / 3:
         return 0.0
     steps = np.sort(np.diff(distinct))
-    return float(steps[np.abs(steps / steps[len(steps) // 2] - 1) < 0.4].mean())
+    median = steps[len(steps) // 2]
+    return float(steps[np.abs(steps / median - 1) < 0.4].mean())
 
 
 def of_tracks(signal: Array, momentum: Array | None) -> Spectrum:
-    """The spectrum of finite signals and positive momenta. Its bins are finest where most tracks are."""
+    """Histogram finite signals against positive momenta, with the finest bins where most tracks are."""
     # Rounded values would make a comb of peaks, so each is spread over its step.
     signal = signal + step_of(signal) * np.random.default_rng(0).uniform(-0.5, 0.5, len(signal))
-    low, first, middle, third, high = np.quantile(signal, [0.0001, 0.25, 0.5, 0.75, 0.9999])
-    scale = 2 * (third - first) or abs(middle) or 1.0
-    ends = np.arcsinh((np.array([low, high]) - middle) / scale) + np.array([-0.3, 0.3])
-    edges = middle + scale * np.sinh(np.linspace(ends[0], ends[1], _SIGNAL_BINS + 1))
+    low, lower_quartile, median, upper_quartile, high = np.quantile(signal, [0.0001, 0.25, 0.5, 0.75, 0.9999])
+    # The bins are uniform in arsinh((signal − median) / scale).
+    scale = 2 * (upper_quartile - lower_quartile) or abs(median) or 1.0
+    ends = np.arcsinh((np.array([low, high]) - median) / scale) + np.array([-0.3, 0.3])
+    edges = median + scale * np.sinh(np.linspace(ends[0], ends[1], _SIGNAL_BINS + 1))
     if momentum is None:
         return Spectrum(np.array([1.0, 1.0]), edges, np.histogram(signal, edges)[0][None].astype(float))
     unit = 1e-3 if np.median(momentum) > _MEV else 1.0
@@ -90,21 +101,25 @@ def of_tracks(signal: Array, momentum: Array | None) -> Spectrum:
 
 
 def of_histogram(momenta: Array | None, edges: Array, counts: Array, side: int = 0) -> Spectrum | None:
-    """The filled rows of a histogram on one `side` of zero momentum, by default the fuller one.
+    """Return the filled rows of a histogram on one `side` of zero momentum, or None if there are none.
 
-    Returns None if there are none.
+    `side` is +1 or −1. By default it is the positive side, unless the negative one has 20% more tracks.
     """
     counts = np.clip(counts, 0, None).reshape(-1, len(edges) - 1)
     if momenta is None:
         return Spectrum(np.array([1.0, 1.0]), edges, counts) if counts.any() else None
-    slack, totals = 1e-6 * np.diff(momenta).min(), counts.sum(axis=1)
-    side = side or (
-        -1 if totals[momenta[1:] <= slack].sum() > 1.2 * totals[momenta[:-1] >= -slack].sum() else 1
-    )
-    momenta, counts = side * momenta[::side], counts[::side]
-    filled = np.flatnonzero((momenta[:-1] >= -slack) & counts.any(axis=1))
+    tolerance = 1e-6 * np.diff(momenta).min()
+    if not side:
+        totals = counts.sum(axis=1)
+        negative = totals[momenta[1:] <= tolerance].sum()
+        positive = totals[momenta[:-1] >= -tolerance].sum()
+        side = -1 if negative > 1.2 * positive else 1
+    momenta = side * momenta[::side]
+    counts = counts[::side]
+    filled = np.flatnonzero((momenta[:-1] >= -tolerance) & counts.any(axis=1))
     if not len(filled):
         return None
-    momenta, counts = momenta[filled[0] : filled[-1] + 2].clip(0), counts[filled[0] : filled[-1] + 1]
+    momenta = momenta[filled[0] : filled[-1] + 2].clip(0)
+    counts = counts[filled[0] : filled[-1] + 1]
     unit = 1e-3 if quantiles(momenta, counts.sum(axis=1), [0.5])[0] > _MEV else 1.0
     return Spectrum(momenta * unit, edges, counts.astype(float), side * unit)

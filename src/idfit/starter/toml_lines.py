@@ -15,12 +15,12 @@ def _toml(value: object) -> str:
 
 
 def spelt(name: str) -> str:
-    """A key, in quotes if it needs them."""
+    """Return a TOML key, in quotes if it needs them."""
     return name if re.fullmatch(r"[A-Za-z0-9_]+", name) else _toml(name)
 
 
 def key(name: str, value: object, comment: str = "", active: bool = True) -> str:
-    """A key with its value. Unless it is `active`, the whole line is a comment."""
+    """Return the line of a key with its value. Unless it is `active`, the whole line is a comment."""
     return commented(f"{'' if active else '# '}{spelt(name)} = {_toml(value)}", comment)
 
 
@@ -29,5 +29,5 @@ def commented(line: str, comment: str) -> str:
 
 
 def section(name: str, comment: str = "", active: bool = True) -> tuple[str, str]:
-    """An empty line and the head of a section."""
+    """Return an empty line and the head of a section."""
     return "", commented(f"{'' if active else '# '}[{name}]", comment)

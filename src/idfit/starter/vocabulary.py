@@ -99,7 +99,13 @@ class Meaning:
 
 
 def words(text: str) -> list[str]:
-    """The words of a name or a title in lower case, without ROOT's markup and units."""
+    """Split a name or a title into words in lower case, without ROOT's markup and units.
+
+    Examples
+    --------
+    >>> words("fTPCNSigmaKa")
+    ['f', 'tpc', 'nsigma', 'ka']
+    """
     text = re.sub(r"[#\\](it|rm|bf|mathrm|text|langle|rangle|LT|GT)", "", text)
     text = re.sub(r"[#\\]([a-zA-Z])", lambda match: match[1].upper(), text)
     text = "".join(_GREEK.get(character, character) for character in re.sub("[{}$]", "", text))
@@ -110,11 +116,18 @@ def words(text: str) -> list[str]:
 
 
 def _detector(found: list[str]) -> str:
-    return "tof" if {"tof", "etof"} & set(found) else "tpc" if {"tpc", "dedx"} & set(found) else ""
+    if {"tof", "etof"} & set(found):
+        return "tof"
+    if {"tpc", "dedx"} & set(found):
+        return "tpc"
+    return ""
 
 
 def species_in(found: list[str]) -> str:
-    """The last species that some words name. A lone "p" beside "vs" or another species is a momentum."""
+    """Return the last species that some words name, or "" if they name none.
+
+    A lone "p" beside "vs" or another species is a momentum.
+    """
     named = [
         _SPECIES_OF[word]
         for before, word, after in zip(["", *found], found, [*found[1:], ""], strict=False)
@@ -124,11 +137,12 @@ def species_in(found: list[str]) -> str:
 
 
 def species_named_in(name: str) -> str:
-    """The species that a file or a folder is named after in full, such as "Kaons"; or ""."""
+    """Return the species that a file or a folder is named after in full, such as "Kaons", or else ""."""
     return species_in([word for word in words(name) if len(word) > 3 and word.isalpha()])
 
 
 def _signal(found: list[str]) -> str:
+    """Return the one of the `SIGNALS` that some words name, or "" if they name none."""
     quantities = {_QUANTITY.get(word) for word in found}
     quantity = next((name for name in ("nsigma", *SIGNALS) if name in quantities), "")
     if quantity == "signal" and {"tpc", "its"} & set(found):
@@ -139,29 +153,36 @@ def _signal(found: list[str]) -> str:
 
 
 def meaning(name: str) -> Meaning:
-    """What a column or an axis holds, by its name or title. Objects before a dot give context only."""
+    """Infer what a column or an axis holds from its name or title. Objects before a dot give context only."""
     parent, _, own = name.rpartition(".") if re.fullmatch(r"[\w.:]+", name) else ("", "", name)
-    found, context = words(own), words(parent)
+    found = words(own)
+    context = words(parent)
     if not [word for word in found if word not in ("f", "m")]:
         return Meaning()
     signal = _signal(found)
     if any(word in _OTHER and (word, signal) != ("exp", "nsigma") for word in found):
         return Meaning("other")
     unknown = [word for word in found if word not in _FILLERS and word not in _QUANTITY]
-    score = 1 - 0.1 * min(len(unknown), 3) - 0.5 * bool(_SIMULATED & {*found, *context})
-    score += 0.05 * ("primary" in context) - 0.02 * parent.count(".")
+    score = 1 - 0.1 * min(len(unknown), 3)
+    if _SIMULATED & {*found, *context}:
+        score -= 0.5
+    primary_bonus = 0.05 if "primary" in context else 0.0
+    score += primary_bonus - 0.02 * parent.count(".")
     if signal:
-        score += 0.1 * ("tpc" in found) - 0.5 * (
-            signal in ("tof", "signal") or (signal == "mass" and "tof" not in found)
-        )
-        hypothesis = species_in(found) if signal == "nsigma" else ""
+        tpc_bonus = 0.1 if "tpc" in found else 0.0
+        vague = signal in ("tof", "signal") or (signal == "mass" and "tof" not in found)
+        score += tpc_bonus - (0.5 if vague else 0.0)
         return Meaning(
-            signal, score, _detector(found) or _detector(context), hypothesis, bool(_LOGS & set(found))
+            quantity=signal,
+            score=score,
+            detector=_detector(found) or _detector(context),
+            hypothesis=species_in(found) if signal == "nsigma" else "",
+            logarithmic=bool(_LOGS & set(found)),
         )
     # Otherwise the last word decides: the pT of a proton is "p_pt", and "p_x" is no momentum.
-    telling = [word for word in found if word not in _FILLERS and not word.isdigit()]
-    quantity = _QUANTITY.get(telling[-1], "") if telling else ""
-    if not quantity and telling and _QUANTITY.get(telling[0]) == "centrality":
+    keywords = [word for word in found if word not in _FILLERS and not word.isdigit()]
+    quantity = _QUANTITY.get(keywords[-1], "") if keywords else ""
+    if not quantity and keywords and _QUANTITY.get(keywords[0]) == "centrality":
         quantity = "centrality"
     if quantity == "p" and re.search("(?i)tpc|inner|pin$", own):
         score += 0.2  # The momentum in the detector is the one that sets the signal.
@@ -171,7 +192,7 @@ def meaning(name: str) -> Meaning:
 
 
 def meaning_in_title(text: str) -> Meaning:
-    """The signal that the name or title of a histogram mentions, among the other axes that it may name."""
+    """Find the signal that the name or title of a histogram mentions, beside any other axes."""
     found = words(text)
     if "sigma" in found and species_in(found[found.index("sigma") :]):
         found[found.index("sigma")] = "nsigma"
@@ -179,12 +200,17 @@ def meaning_in_title(text: str) -> Meaning:
     if not signal:
         return Meaning()
     score = 0.3 if set(found).intersection(_OTHER) or signal in ("tof", "signal") else 0.8
-    hypothesis = species_in(found) if signal == "nsigma" else ""
-    return Meaning(signal, score, _detector(found), hypothesis, bool(_LOGS & set(found)))
+    return Meaning(
+        quantity=signal,
+        score=score,
+        detector=_detector(found),
+        hypothesis=species_in(found) if signal == "nsigma" else "",
+        logarithmic=bool(_LOGS & set(found)),
+    )
 
 
 def abscissa_in_title(text: str) -> str:
-    """ "p" or "pt" if the name or title of a histogram mentions it, "other" for another variable, or ""."""
+    """Return "p" or "pt" if a histogram's name or title mentions it, "other" for another variable, or ""."""
     found = words(text)
     quantities = {_QUANTITY.get(word) for word in found}
     other = "other" if {"eta", "centrality"} & quantities or "phi" in found else ""
@@ -192,6 +218,6 @@ def abscissa_in_title(text: str) -> str:
 
 
 def event_rank(name: str) -> int | None:
-    """0 for the most usual name of an event id, more for less usual ones, and None for any other name."""
+    """Rank a name as an event id: 0 for the most usual one, more for rarer ones, and None for other names."""
     bare = "".join(word for word in words(name.rpartition(".")[2]) if word not in ("f", "m", "track", "trk"))
     return next((rank for rank, pattern in enumerate(_EVENT) if re.fullmatch(pattern, bare)), None)

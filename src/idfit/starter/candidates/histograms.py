@@ -34,12 +34,14 @@ from idfit.utilities import did_you_mean
 _log = logging.getLogger(__name__)
 
 # How many pairs of axes are read at most, in the order of their names, and how many bins a pair may have.
-_TRIED, _BINS = 200, 10_000_000
+_MOST_TRIED = 200
+_MOST_BINS = 10_000_000
 # A signal axis with fewer bins is taken for a count or a code.
 _FEWEST_BINS = 25
-# An axis without a title is the momentum itself if the bands have this merit, or if no logarithm gains the
-# margin.
-_BEYOND_DOUBT, _MARGIN = 1.0, 0.03
+# A momentum axis is taken as it is stored if its bands have more than the merit _BEYOND_DOUBT, or if no other
+# encoding improves the merit by more than _MARGIN.
+_BEYOND_DOUBT = 1.0
+_MARGIN = 0.03
 _CHARGE_WORDS = (("negative", "positive"), ("neg", "pos"), ("minus", "plus"))
 _ABSCISSA = {"p": 1.0, "pt": 0.1, "": 0.0}
 
@@ -78,14 +80,13 @@ class HistogramCandidate:
     @property
     def score(self) -> float:
         kinematics = -0.5 if self.momentum is None else _ABSCISSA[self.abscissa]
-        # Among equals: one histogram rather than a sum, and the signal on the later axis.
-        return (
-            self.evidence.score
-            + kinematics
-            - 2 * self.partial
-            - 0.1 * (len(self.parts) > 1)
-            + 0.01 * self.signal
-        )
+        score = self.evidence.score + kinematics
+        if self.partial:
+            score -= 2
+        # Among equals, prefer one histogram to a sum, and the signal on the later axis.
+        if len(self.parts) > 1:
+            score -= 0.1
+        return score + 0.01 * self.signal
 
     @property
     def transverse(self) -> bool:
@@ -108,19 +109,25 @@ class HistogramCandidate:
 
 
 def _signal_meaning(item: HistogramInfo, number: int) -> Meaning:
-    """The axis' title decides, and the histogram's name and title fill in what it leaves open."""
-    own = meaning(item.titles[number])
+    """Infer the meaning of an axis from its title.
+
+    The histogram's name and title fill in what that leaves open.
+    """
+    of_axis = meaning(item.titles[number])
     name = item.name.rpartition("/")[2]
-    whole = max(map(meaning_in_title, (name, item.title)), key=lambda one: one.score)
-    if own.quantity:
+    of_name = max(map(meaning_in_title, (name, item.title)), key=lambda one: one.score)
+    if of_axis.quantity:
         return replace(
-            own, detector=own.detector or whole.detector, hypothesis=own.hypothesis or whole.hypothesis
+            of_axis,
+            detector=of_axis.detector or of_name.detector,
+            hypothesis=of_axis.hypothesis or of_name.hypothesis,
         )
-    elsewhere = any(meaning(title).quantity in SIGNALS for title in item.titles)
-    return Meaning() if elsewhere else whole
+    on_other_axis = any(meaning(title).quantity in SIGNALS for title in item.titles)
+    return Meaning() if on_other_axis else of_name
 
 
 def _abscissa(item: HistogramInfo, number: int) -> str:
+    """Return the quantity on an axis. Without a title, the name of a 1-D or 2-D histogram may tell."""
     quantity = meaning(item.titles[number]).quantity
     if quantity or item.titles[number] or len(item.edges) > 2:
         return quantity
@@ -128,6 +135,7 @@ def _abscissa(item: HistogramInfo, number: int) -> str:
 
 
 def _axis(item: HistogramInfo, text: str) -> int:
+    """Return the index of the axis that an option names by its title, its letter or its number from 1."""
     for number, title in enumerate(item.titles):
         if text in (title, "xyz"[number : number + 1], str(number + 1)):
             return number
@@ -135,13 +143,15 @@ def _axis(item: HistogramInfo, text: str) -> int:
     raise ConfigError(f"'{item.name}' has no axis '{text}'. Give its letter, number or title: {known}")
 
 
-def _views(parts: tuple[HistogramInfo, ...], options: Options) -> Iterator[HistogramCandidate]:
-    """Each choice of axes that the titles and the options allow, not yet read."""
+def _axis_choices(parts: tuple[HistogramInfo, ...], options: Options) -> Iterator[HistogramCandidate]:
+    """Yield each choice of axes that the titles and the options allow, without reading the contents."""
     item = parts[0]
     numbers = range(len(item.edges))
 
     def allowed(option: str | None, found: list[int]) -> list[int]:
-        return found if option is None else [] if option == NONE else [_axis(item, option)]
+        if option is None:
+            return found
+        return [] if option == NONE else [_axis(item, option)]
 
     signals = [
         i
@@ -155,7 +165,7 @@ def _views(parts: tuple[HistogramInfo, ...], options: Options) -> Iterator[Histo
         named = _signal_meaning(item, signal)
         if named.quantity not in SIGNALS:
             named = Meaning("signal", 0.5) if options.signal or options.histogram else Meaning()
-        base = HistogramCandidate(BandEvidence(named), parts, signal, None, charge=charge)
+        base = HistogramCandidate(BandEvidence(named), parts, signal=signal, momentum=None, charge=charge)
         abscissas = {i: _abscissa(item, i) for i in momenta if i != signal}
         for number, kind in abscissas.items():
             yield replace(base, momentum=number, abscissa="p" if options.momentum and kind != "pt" else kind)
@@ -163,91 +173,128 @@ def _views(parts: tuple[HistogramInfo, ...], options: Options) -> Iterator[Histo
             yield base
 
 
-def _counts(view: HistogramCandidate) -> Array:
-    """The sum of the parts, scaled to the unweighted tracks that would be as precise."""
-    keep = (view.signal,) if view.momentum is None else (view.momentum, view.signal)
-    values, variance = np.zeros(()), 0.0
-    for part in view.parts:
-        own, variances = part.read(keep)
-        values, variance = values + own, variance + variances.sum()
+def _counts(candidate: HistogramCandidate) -> Array:
+    """Sum the parts, and scale them to the number of unweighted tracks that would be as precise.
+
+    The result is (momentum bins, signal bins), or (signal bins,) without a momentum.
+    """
+    keep = (candidate.signal,) if candidate.momentum is None else (candidate.momentum, candidate.signal)
+    values = np.zeros(())
+    variance = 0.0
+    for part in candidate.parts:
+        contents, variances = part.read(keep)
+        values = values + contents
+        variance = variance + variances.sum()
     return np.asarray(values * (values.sum() / variance if variance else 0))
 
 
-def _weighed(view: HistogramCandidate, options: Options) -> HistogramCandidate | None:
-    item, named, counts = view.parts[0], view.evidence.named, _counts(view)
-    edges, side = item.edges[view.signal], 1
-    if named.quantity == "dedx" and edges[0] < 0 and not named.logarithmic:
-        # A dE/dx that is signed by the charge leaves a gap around zero, which its logarithm would not.
-        totals, size = counts.reshape(-1, len(edges) - 1).sum(axis=0), np.abs(edges[1:] + edges[:-1]) / 2
-        near_zero = totals[size * totals.sum() < 0.2 * (totals @ size)].sum()
-        if near_zero < 0.02 * totals.sum():
-            side = -1 if totals[edges[1:] <= 0].sum() > 1.2 * totals[edges[:-1] >= 0].sum() else 1
-            edges, counts = side * edges[::side], counts[..., ::side]
-            first = min(int(np.searchsorted(edges, -1e-9)), len(edges) - 2)
-            edges, counts = edges[first:], counts[..., first:]
-    holds_pions = named.quantity == "m2" and edges[1] > PARTICLES["pi"][0] ** 2
-    if (
-        edges[0] == 0
-        and not holds_pions
-        and len(edges) > 2
-        and counts[..., 0].sum() > 10 * counts[..., 1].sum()
-    ):
-        edges, counts = edges[1:], counts[..., 1:]  # Tracks without this signal were filled at zero.
-    elif side == 1 and len(edges) == len(item.edges[view.signal]) and not holds_pions:
-        kept = without_spikes(counts.reshape(-1, len(edges) - 1).sum(axis=0))
-        edges, counts = edges[kept.start : kept.stop + 1], counts[..., kept]
-        view = replace(view, signal_bins=(kept.start, kept.stop))
-    totals = counts.reshape(-1, len(edges) - 1).sum(axis=0).clip(0)
-    encoding = signal_encoding(named, (edges[1:] + edges[:-1]) / 2, totals)
-    view = replace(view, side=side, signal_encoding=encoding)
+def _on_signal(counts: Array) -> Array:
+    """Project counts (…, signal bins) onto the signal."""
+    return counts.reshape(-1, counts.shape[-1]).sum(axis=0)
 
+
+def _one_side_of_signed_dedx(edges: Array, counts: Array) -> tuple[int, Array, Array]:
+    """Keep one side of a dE/dx that is signed by the charge, as positive values.
+
+    Returns the side, +1 or −1, with its edges and counts. A signal that is not signed stays as it is.
+    """
+    # A dE/dx that is signed by the charge leaves a gap around zero, which its logarithm would not.
+    totals = _on_signal(counts)
+    magnitude = np.abs(edges[1:] + edges[:-1]) / 2
+    near_zero = totals[magnitude * totals.sum() < 0.2 * (totals @ magnitude)].sum()
+    has_gap = near_zero < 0.02 * totals.sum()
+    if not has_gap:
+        return 1, edges, counts
+    side = -1 if totals[edges[1:] <= 0].sum() > 1.2 * totals[edges[:-1] >= 0].sum() else 1
+    edges = side * edges[::side]
+    counts = counts[..., ::side]
+    first = min(int(np.searchsorted(edges, -1e-9)), len(edges) - 2)
+    return side, edges[first:], counts[..., first:]
+
+
+def _weighed(candidate: HistogramCandidate, options: Options) -> HistogramCandidate | None:
+    """Read a candidate's contents, and return it with their evidence, or None if they speak against it."""
+    named = candidate.evidence.named
+    counts = _counts(candidate)
+    stored_edges = candidate.parts[0].edges[candidate.signal]
+    edges = stored_edges
+    side = 1
+    if named.quantity == "dedx" and edges[0] < 0 and not named.logarithmic:
+        side, edges, counts = _one_side_of_signed_dedx(edges, counts)
+    first_bin_holds_pions = named.quantity == "m2" and edges[1] > PARTICLES["pi"][0] ** 2
+    if not first_bin_holds_pions:
+        if edges[0] == 0 and len(edges) > 2 and counts[..., 0].sum() > 10 * counts[..., 1].sum():
+            edges, counts = edges[1:], counts[..., 1:]  # Tracks without this signal were filled at zero.
+        elif side == 1 and len(edges) == len(stored_edges):
+            kept = without_spikes(_on_signal(counts))
+            edges, counts = edges[kept.start : kept.stop + 1], counts[..., kept]
+            candidate = replace(candidate, signal_bins=(kept.start, kept.stop))
+    encoding = signal_encoding(named, (edges[1:] + edges[:-1]) / 2, _on_signal(counts).clip(0))
+    candidate = replace(candidate, side=side, signal_encoding=encoding)
+    return _with_best_momentum_encoding(candidate, encoding(edges), counts, options)
+
+
+def _with_best_momentum_encoding(
+    candidate: HistogramCandidate, edges: Array, counts: Array, options: Options
+) -> HistogramCandidate | None:
+    """Try each way in which the momentum may be stored, and keep the one whose bands fit best."""
+    item = candidate.parts[0]
     encodings = [AS_STORED]
-    if view.momentum is not None:
-        stored = item.edges[view.momentum]
-        encodings = list(momentum_encodings(item.titles[view.momentum], stored[0], stored[-1]))
-    best = None
-    for each in encodings:
-        found = _with_evidence(replace(view, momentum_encoding=each), encoding(edges), counts, options)
-        if found is None or (each.guessed and not view.abscissa and not found.evidence.shows_bands):
+    if candidate.momentum is not None:
+        stored = item.edges[candidate.momentum]
+        encodings = list(momentum_encodings(item.titles[candidate.momentum], stored[0], stored[-1]))
+    best: HistogramCandidate | None = None
+    for encoding in encodings:
+        found = _with_evidence(replace(candidate, momentum_encoding=encoding), edges, counts, options)
+        if found is None or (encoding.guessed and not candidate.abscissa and not found.evidence.shows_bands):
             continue
-        if not each and found.evidence.merit > _BEYOND_DOUBT:
+        if not encoding and found.evidence.merit > _BEYOND_DOUBT:
             return found
-        if best is None or found.evidence.merit > best.evidence.merit + (
-            0 if best.momentum_encoding else _MARGIN
-        ):
+        margin = 0 if best and best.momentum_encoding else _MARGIN
+        if best is None or found.evidence.merit > best.evidence.merit + margin:
             best = found
     return best
 
 
 def _with_evidence(
-    view: HistogramCandidate, edges: Array, counts: Array, options: Options
+    candidate: HistogramCandidate, edges: Array, counts: Array, options: Options
 ) -> HistogramCandidate | None:
-    """The candidate with what its contents show, or None if they speak against it.
+    """Return the candidate with what its contents show, or None if they speak against it.
 
-    `edges` are the signal's.
+    `edges` are the edges of the signal bins.
     """
-    item, named = view.parts[0], view.evidence.named
-    momenta = None if view.momentum is None else view.momentum_encoding(item.edges[view.momentum])
+    item = candidate.parts[0]
+    named = candidate.evidence.named
+    momenta = (
+        None if candidate.momentum is None else candidate.momentum_encoding(item.edges[candidate.momentum])
+    )
     spectrum = of_histogram(momenta, edges, counts, int(np.sign(sum(options.momentum_range))))
     if spectrum is None:
         return None
     # A species in the name of an nσ is its hypothesis, so there only the folders tell of a selection.
     place = item.name.rpartition("/")[0] if named.quantity == "nsigma" else item.name
-    expected = "" if view.parts[1:] else species_named_in(place)
-    evidence = weigh(named, spectrum, momenta is not None, options, expected)
+    expected = "" if len(candidate.parts) > 1 else species_named_in(place)
+    evidence = weigh(
+        named, spectrum, against_momentum=momenta is not None, options=options, expected=expected
+    )
     _log.debug(
-        "%s, as %s: %s, merit %.3f", view.label, view.momentum_encoding.form, evidence.summary, evidence.merit
+        "%s, as %s: %s, merit %.3f",
+        candidate.label,
+        candidate.momentum_encoding.form,
+        evidence.summary,
+        evidence.merit,
     )
     # An axis that nothing calls a momentum must be confirmed by bands.
-    if not evidence.plausible or (
-        momenta is not None and not view.abscissa and not evidence.confirms_momentum
-    ):
+    unconfirmed_momentum = momenta is not None and not candidate.abscissa and not evidence.confirms_momentum
+    if not evidence.plausible or unconfirmed_momentum:
         return None
     mirrored = False
     if momenta is not None:
         totals = counts.sum(axis=1)
-        mirrored = min(totals[momenta[1:] <= 0].sum(), totals[momenta[:-1] >= 0].sum()) > 0.02 * totals.sum()
-    return replace(view, evidence=evidence, mirrored=bool(mirrored))
+        negative = totals[momenta[1:] <= 0].sum()
+        positive = totals[momenta[:-1] >= 0].sum()
+        mirrored = min(negative, positive) > 0.02 * totals.sum()
+    return replace(candidate, evidence=evidence, mirrored=bool(mirrored))
 
 
 def _same_axes(one: HistogramInfo, other: HistogramInfo) -> bool:
@@ -255,7 +302,10 @@ def _same_axes(one: HistogramInfo, other: HistogramInfo) -> bool:
 
 
 def _families(histograms: tuple[HistogramInfo, ...]) -> Iterator[tuple[HistogramInfo, ...]]:
-    """Histograms whose names differ only in a species, pions among them, as a simulation keeps its truth."""
+    """Yield the groups of histograms whose names differ only in a species, as a simulation keeps its truth.
+
+    A group must have pions and at least one other species, and the same axes throughout.
+    """
     families: dict[tuple[str, str], dict[HistogramInfo, str]] = {}
     for item in histograms:
         if any(_signal_meaning(item, i).quantity == "nsigma" for i in range(len(item.edges))):
@@ -276,7 +326,7 @@ def _alike_but_for_momentum(item: HistogramInfo, best: HistogramCandidate) -> bo
 
 
 def both_charges(best: HistogramCandidate, contents: Contents) -> dict[str, list[str]] | None:
-    """The histograms of each charge, if the chosen ones are named for one and the other is there."""
+    """Find the histograms of each charge, if the chosen ones are named for one and the other is there."""
     known = {item.name: item for item in contents.histograms}
     for words in _CHARGE_WORDS:
         for spelling in (str.lower, str.capitalize, str.upper):
@@ -294,6 +344,7 @@ def both_charges(best: HistogramCandidate, contents: Contents) -> dict[str, list
 
 
 def _named(contents: Contents, patterns: tuple[str, ...]) -> tuple[HistogramInfo, ...]:
+    """Return the histograms that match these names or patterns, which must all have the same bins."""
     known = {item.name: item for item in contents.histograms}
     parts: dict[str, HistogramInfo] = {}
     for pattern in patterns:
@@ -311,35 +362,47 @@ def _named(contents: Contents, patterns: tuple[str, ...]) -> tuple[HistogramInfo
 
 
 def histogram_candidates(contents: Contents, options: Options) -> Iterator[HistogramCandidate]:
-    """Every plausible spectrum among the histograms whose names are the most promising."""
-    views: list[HistogramCandidate] = []
+    """Yield every plausible spectrum among the histograms whose names are the most promising."""
+    candidates: list[HistogramCandidate] = []
     if options.histogram:
-        views += _views(_named(contents, options.histogram), options)
+        candidates += _axis_choices(_named(contents, options.histogram), options)
     else:
         families = list(_families(contents.histograms))
         members = {item for family in families for item in family}
         for parts in [*((item,) for item in contents.histograms), *families]:
-            partial = not parts[1:] and parts[0] in members
+            partial = len(parts) == 1 and parts[0] in members
             # A histogram may lack an axis that an option names.
             with suppress(ConfigError):
-                views += [replace(view, partial=partial) for view in _views(parts, options)]
-    good: list[HistogramInfo] = []
-    views = sorted(views, key=lambda view: -view.score)[:_TRIED]
+                candidates += [
+                    replace(candidate, partial=partial) for candidate in _axis_choices(parts, options)
+                ]
+    with_bands: list[HistogramInfo] = []
+    candidates = sorted(candidates, key=lambda candidate: -candidate.score)[:_MOST_TRIED]
     # A list is read whole, so its histograms go together.
-    for view in sorted(views, key=lambda view: (not view.evidence.named.quantity, view.parts[0].name)):
+    for candidate in sorted(
+        candidates, key=lambda candidate: (not candidate.evidence.named.quantity, candidate.parts[0].name)
+    ):
         # Once a name has led to bands, a histogram without one must at least have the same axes.
-        if good and not view.evidence.named.quantity and not any(_same_axes(view.parts[0], g) for g in good):
+        has_name = bool(candidate.evidence.named.quantity)
+        if (
+            with_bands
+            and not has_name
+            and not any(_same_axes(candidate.parts[0], each) for each in with_bands)
+        ):
             continue
-        bins = math.prod(len(view.parts[0].edges[i]) for i in (view.signal, view.momentum) if i is not None)
+        bins = math.prod(
+            len(candidate.parts[0].edges[i]) for i in (candidate.signal, candidate.momentum) if i is not None
+        )
         try:
-            candidate = _weighed(view, options) if bins <= _BINS or options.histogram else None
+            weighed = _weighed(candidate, options) if bins <= _MOST_BINS or options.histogram else None
         except Exception as error:
             if options.histogram:
                 raise
-            _log.info("%s is passed over: %s", view.label, reason(error))
-            if view.evidence.named.quantity or len(contents.histograms) == 1:
-                contents.faults[view.parts[0].name] = reason(error)
+            _log.info("%s is passed over: %s", candidate.label, reason(error))
+            if has_name or len(contents.histograms) == 1:
+                contents.faults[candidate.parts[0].name] = reason(error)
             continue
-        if candidate:
-            good += view.parts[:1] if candidate.evidence.shows_bands and view.evidence.named.quantity else ()
-            yield candidate
+        if weighed:
+            if weighed.evidence.shows_bands and has_name:
+                with_bands.append(candidate.parts[0])
+            yield weighed

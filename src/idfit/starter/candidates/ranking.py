@@ -29,15 +29,18 @@ def _logged(candidates: Iterable[Candidate]) -> Iterator[Candidate]:
 
 
 def rank(contents: Contents, options: Options) -> list[Candidate]:
-    """The best few spectra of a file, from the best. Of a histogram only the best choice of axes counts."""
+    """Return the best few spectra of a file, the best first. A histogram appears only with its best axes."""
     columns = {column.name for table in contents.tables for column in table.columns}
     # A signal that is given belongs to a histogram only if it can be nothing else.
-    of_axes = options.signal and options.signal not in columns and options.signal in _axis_names(contents)
-    tracks = not (options.histogram or of_axes)
-    histograms = not (options.tree or options.event or (options.signal and contents.tables and tracks))
+    signal_is_axis = (
+        options.signal and options.signal not in columns and options.signal in _axis_names(contents)
+    )
+    try_tracks = not (options.histogram or signal_is_axis)
+    only_tracks = options.tree or options.event or (options.signal and contents.tables and try_tracks)
+    try_histograms = options.histogram or not only_tracks
     found: Iterable[Candidate] = itertools.chain(
-        track_candidates(contents, options) if tracks else (),
-        histogram_candidates(contents, options) if histograms or options.histogram else (),
+        track_candidates(contents, options) if try_tracks else (),
+        histogram_candidates(contents, options) if try_histograms else (),
     )
     best: dict[object, Candidate] = {}
     for candidate in heapq.nlargest(_KEPT, _logged(found), key=lambda candidate: candidate.score):
@@ -53,7 +56,7 @@ def _axis_names(contents: Contents) -> set[str]:
 
 
 def open_question(candidate: Candidate, options: Options) -> Message | None:
-    """What the user must say before a candidate can be fitted whose bands belie its name."""
+    """Return a question for the user if a candidate lacks the bands that its name promises, or else None."""
     evidence = candidate.evidence
     if evidence.bands or options.law or options.species or candidate.momentum is None:
         return None
@@ -72,9 +75,10 @@ def open_question(candidate: Candidate, options: Options) -> Message | None:
 
 
 def doubts(candidate: Candidate, options: Options) -> Iterator[Message]:
-    """What the user should know before trusting a fit of this candidate."""
+    """Yield the warnings that the user should read before trusting a fit of this candidate."""
     evidence = candidate.evidence
-    spectrum, bands = evidence.spectrum, evidence.bands
+    spectrum = evidence.spectrum
+    bands = evidence.bands
     if spectrum is None:
         yield Message(
             "init-guess",

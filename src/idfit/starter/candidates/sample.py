@@ -1,8 +1,9 @@
-"""Some tracks of a file to look at, and the habits with which their values were stored."""
+"""A sample of a file's tracks, and the conventions with which their values were stored."""
 
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,18 +16,21 @@ from idfit.templates.axes import Array
 _log = logging.getLogger(__name__)
 
 # The most numbers that are read from a table in all, the tracks that are kept of them, and the files.
-_NUMBERS, _TRACKS, _FILES = 12_000_000, 400_000, 4
+_NUMBERS = 12_000_000
+_TRACKS = 400_000
+_FILES = 4
 _NOT_MEASURED = (-999, -9999)
 
 
 def read_sample(
     files: Sequence[str], trees: Sequence[str], counter: str | None, texts: Sequence[str]
 ) -> dict[str, Array]:
-    """Expressions for the same tracks, in random order, from the start of files all over the list.
+    """Evaluate expressions for the same tracks, in random order, from the start of files all over the list.
 
-    Those that cannot be read beside the first are left out.
+    An expression that cannot be read together with the first one is left out.
     """
-    texts, files = list(dict.fromkeys(texts)), files[:: -(-len(files) // _FILES)]
+    texts = list(dict.fromkeys(texts))
+    files = files[:: math.ceil(len(files) / _FILES)]
     most = min(_NUMBERS // len(texts), 5 * _TRACKS) // len(files)
 
     def read(some: list[str]) -> dict[str, Array]:
@@ -49,21 +53,22 @@ def read_sample(
 
 
 def marks(values: Array) -> list[float]:
-    """The whole numbers that stand for "not measured": those that pile up in a column, such as 0 or −999."""
+    """Find the sentinel values that stand for "not measured": −999, −9999, and whole numbers that pile up."""
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     if not len(counts):
         return []
-    ordinary = np.sort(counts)[-min(len(counts), 6)]
-    piled = (counts > 10 * ordinary) & (distinct == np.rint(distinct))
+    sixth_largest = np.sort(counts)[-min(len(counts), 6)]
+    piled = (counts > 10 * sixth_largest) & (distinct == np.rint(distinct))
     return [float(mark) for mark in distinct[piled | np.isin(distinct, _NOT_MEASURED)]]
 
 
 def saturation(values: Array) -> list[float]:
-    """The lowest and the highest value that a column can store, where tracks pile up at them; else ∓inf."""
+    """Return the lowest and the highest value of a column if tracks pile up at them, and otherwise ∓inf."""
     distinct, counts = np.unique(
         values[np.isfinite(values) & ~np.isin(values, _NOT_MEASURED)], return_counts=True
     )
-    kept, limits = without_spikes(counts), [-np.inf, np.inf]
+    kept = without_spikes(counts)
+    limits = [-np.inf, np.inf]
     if len(distinct) < 20:
         return limits
     # A mark for "not measured" stands apart from all other values, or is zero.

@@ -33,11 +33,13 @@ from idfit.utilities import cached_property, did_you_mean
 _log = logging.getLogger(__name__)
 
 # How many columns are tried as the signal for their name, and how many whose names say nothing.
-_NAMED, _UNNAMED = 10, 16
+_NAMED = 10
+_UNNAMED = 16
 # How many kinds of track in a table are read for either.
 _COLLECTIONS = 3
-# The tracks that a column without a telling name needs, and those on which it is first tried.
-_FEWEST, _GLANCE = 100, 30_000
+# The tracks that a column without a recognised name needs, and the tracks on which it is first tried.
+_FEWEST_TRACKS = 100
+_FIRST_TRIAL_TRACKS = 30_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,17 +61,17 @@ class TrackCandidate:
     Attributes
     ----------
     select
-        Leaves out the values that stand for "not measured".
+        The selection that leaves out the values that stand for "not measured".
     sign
         An expression that is ±1, if the tracks have both charges.
     step
-        To which the signal is rounded, or 0.
+        The step to which the signal is rounded, or 0.
     missing
         The share of tracks without this signal. It counts heavily, since moments need all of them.
     runner_up
         The next best expression for the momentum.
     columns
-        All that are used, the signal's first.
+        All columns that are used, those of the signal first.
     limits
         The values at which the signal saturates.
     """
@@ -97,32 +99,46 @@ class TrackCandidate:
     @property
     def label(self) -> str:
         against = f" against {self.momentum.text}" if self.momentum else ""
-        return f"signal {self.signal}{against}" + (
-            f" in {' + '.join(self.layout.trees)}" if self.layout.trees else ""
-        )
+        trees = f" in {' + '.join(self.layout.trees)}" if self.layout.trees else ""
+        return f"signal {self.signal}{against}{trees}"
 
 
 def layout_of(
     contents: Contents, rows: SampledRows, columns: Sequence[ColumnInfo], options: Options
 ) -> TrackLayout:
-    """The layout in which these columns, the first of which leads, describe tracks."""
-    jagged = any(
-        (own := rows.preview(column)) and own.lengths is not None for column in columns[:1] or rows.columns
+    """Find how the tracks of these columns form events.
+
+    The first column decides whether the tracks are stored in lists. Without columns, any column of lists
+    does.
+    """
+    previews = (rows.preview(column) for column in columns[:1] or rows.columns)
+    jagged = any(preview and preview.lengths is not None for preview in previews)
+    event_column = None if jagged else rows.event()
+    event = rows.spelt(event_column) if event_column else None
+    if options.event == NONE:
+        event_column = event = None
+    elif options.event:
+        formula = _given(rows, options.event)
+        event_column = formula.columns[0]
+        event = formula.text
+    used = {rows.columns[column] for column in (*columns, event_column) if column} or {rows.tables[0]}
+    unused = [table for table in contents.tables if table not in used]
+    events = event_table(event_column, unused) if event_column else None
+    return TrackLayout(
+        trees=options.tree or tuple(table.name for table in rows.tables if table in used and table.name),
+        jagged=jagged,
+        event=event,
+        event_table=events.name if events else None,
+        centrality=(SampledRows(contents.files, (events,)) if events else rows).centrality(),
+        counter=rows.counter,
     )
-    found = None if jagged else rows.event()
-    event = rows.spelt(found) if found else None
-    if options.event:
-        formula = None if options.event == NONE else _given(rows, options.event)
-        found, event = (formula.columns[0], formula.text) if formula else (None, None)
-    used = {rows.columns[column] for column in (*columns, found) if column} or {rows.tables[0]}
-    events = found and event_table(found, [table for table in contents.tables if table not in used])
-    trees = options.tree or tuple(table.name for table in rows.tables if table in used and table.name)
-    centrality = (SampledRows(contents.files, (events,)) if events else rows).centrality()
-    return TrackLayout(trees, jagged, event, events.name if events else None, centrality, rows.counter)
 
 
 def _given(rows: SampledRows, text: str) -> ColumnFormula:
-    """An option's column or expression. Raises `InputError` if these rows lack a column of it."""
+    """Resolve the column or expression of an option.
+
+    Raises `InputError` if these rows lack a column of it.
+    """
     for column in rows.columns:
         if text in (column.name, rows.spelt(column)):
             return replace(rows.plain(column), score=1.0)
@@ -147,16 +163,21 @@ class _Search:
     options: Options
 
     def candidates(self) -> Iterator[TrackCandidate]:
-        """Those with a telling name, and if none of them shows bands, those whose names say nothing."""
+        """Yield the columns named like a signal, and the unnamed ones if those show no bands or peaks."""
         if self.options.signal:
             yield from self._by_collection([_given(self.rows, self.options.signal)])
             return
         named = [column for column in self.rows.columns if column.meaning.quantity in SIGNALS]
-        named.sort(key=lambda column: 0.3 * (column.meaning.quantity == "nsigma") - column.meaning.score)
+
+        def order(column: ColumnInfo) -> float:
+            penalty = 0.3 if column.meaning.quantity == "nsigma" else 0.0
+            return penalty - column.meaning.score
+
+        named.sort(key=order)
         previews = [(column, self.rows.preview(column)) for column in named[: 10 * _NAMED]]
-        usable = {column: own.span for column, own in previews if own and not own.shape}
-        # Of columns that are empty or constant, the best name is enough.
-        named = [column for i, column in enumerate(usable) if len(set(usable[column] or ())) > 1 or not i]
+        spans = {column: preview.span for column, preview in previews if preview and not preview.shape}
+        # An empty or constant column is kept only if it has the best name.
+        named = [column for i, column in enumerate(spans) if i == 0 or len(set(spans[column] or ())) > 1]
         found = list(self._by_collection([self.rows.plain(column) for column in named[:_NAMED]]))
         yield from found
         if not any(one.evidence.shows_bands or len(one.evidence.peaks) > 1 for one in found):
@@ -164,30 +185,40 @@ class _Search:
 
     @cached_property
     def _unnamed(self) -> list[ColumnFormula]:
-        """Columns of real numbers whose names say nothing; lists, which are tracks, go first."""
-        silent = [column for column in self.rows.columns if not column.meaning.quantity][: 10 * _UNNAMED]
-        real = {
-            c: own.lengths
-            for c in silent
-            if (own := self.rows.preview(c)) and own.span and not (own.whole or own.shape)
-        }
-        enough = [c for c in real if sum(real[c] or [self.rows.tables[0].entries]) > _FEWEST]
-        return [self.rows.plain(column) for column in sorted(enough, key=lambda c: not real[c])[:_UNNAMED]]
+        """The columns of real numbers whose names say nothing. Lists, which hold tracks, come first."""
+        unnamed = [column for column in self.rows.columns if not column.meaning.quantity][: 10 * _UNNAMED]
+        lengths = {}
+        for column in unnamed:
+            preview = self.rows.preview(column)
+            if preview and preview.span and not (preview.whole or preview.shape):
+                lengths[column] = preview.lengths
+        entries = self.rows.tables[0].entries
+        enough = [column for column in lengths if sum(lengths[column] or [entries]) > _FEWEST_TRACKS]
+        enough.sort(key=lambda column: not lengths[column])
+        return [self.rows.plain(column) for column in enough[:_UNNAMED]]
 
     def _chosen(self, option: str | None, found: list[ColumnFormula]) -> list[ColumnFormula]:
-        return found if option is None else [] if option == NONE else [_given(self.rows, option)]
+        """Return the formulae that were `found`, unless the user's option names another or none."""
+        if option is None:
+            return found
+        return [] if option == NONE else [_given(self.rows, option)]
 
     def _momenta(self, signal: ColumnFormula) -> list[ColumnFormula]:
-        lead, ways = signal.columns[0], self.rows.momenta(signal.columns[0])[:3]
-        if not any(way.score > 0.4 for way in ways):
-            ways += [
-                replace(way, score=0.0) for way in self._unnamed if self.rows.beside(lead, way.columns[0])
+        """List the momenta to try with a signal. Unnamed columns are added if no name is convincing."""
+        column = signal.columns[0]
+        momenta = self.rows.momenta(column)[:3]
+        if not any(momentum.score > 0.4 for momentum in momenta):
+            momenta += [
+                replace(each, score=0.0)
+                for each in self._unnamed
+                if self.rows.beside(column, each.columns[0])
             ]
-        return self._chosen(self.options.momentum, ways)
+        return self._chosen(self.options.momentum, momenta)
 
     def _by_collection(self, signals: list[ColumnFormula]) -> Iterator[TrackCandidate]:
-        """The best candidate for each signal. Signals of the same tracks are read together."""
-        rows, options = self.rows, self.options
+        """Yield the best candidate for each signal. Signals of the same tracks are read together."""
+        rows = self.rows
+        options = self.options
         for _ in range(_COLLECTIONS):
             if not signals:
                 return
@@ -195,12 +226,14 @@ class _Search:
             same = [signals[0], *(signal for signal in signals if rows.beside(lead, signal.columns[0]))]
             signals = [signal for signal in signals if signal not in same]
             momenta = {signal: self._momenta(signal) for signal in same}
-            charges = {s: self._chosen(options.charge, rows.charges(s.columns[0])[:2]) for s in same}
-            texts = [f.text for group in (same, *momenta.values(), *charges.values()) for f in group]
+            charges = {
+                signal: self._chosen(options.charge, rows.charges(signal.columns[0])[:2]) for signal in same
+            }
+            groups = (same, *momenta.values(), *charges.values())
+            texts = [formula.text for group in groups for formula in group]
+            trees = [table.name for table in rows.tables if table.name]
             try:
-                sample = read_sample(
-                    self.rows.files, [t.name for t in rows.tables if t.name], rows.counter, texts
-                )
+                sample = read_sample(rows.files, trees, rows.counter, texts)
             except InputError as error:
                 if options.signal:
                     raise
@@ -210,16 +243,18 @@ class _Search:
             for signal in same:
                 if signal.text in sample and (options.signal or not is_count(sample[signal.text])):
                     best = self._best(signal, momenta[signal], charges[signal], sample)
-                    yield from [best] if best.evidence.plausible else []
+                    if best.evidence.plausible:
+                        yield best
 
-    def _best(
-        self,
-        signal: ColumnFormula,
-        momenta: list[ColumnFormula],
-        charges: list[ColumnFormula],
-        sample: dict[str, Array],
-    ) -> TrackCandidate:
-        text, values, named = signal.text, sample[signal.text], signal.columns[0].meaning
+    def _decoded_signal(
+        self, signal: ColumnFormula, charge: ColumnFormula | None, values: Array
+    ) -> tuple[TrackCandidate, Array, Array]:
+        """Drop the unmeasured and saturated values of a signal, and undo the way in which it is stored.
+
+        Returns a candidate without a momentum, the decoded values, and the mask of the tracks that remain.
+        """
+        text = signal.text
+        named = signal.columns[0].meaning
         if named.quantity not in SIGNALS:
             named = Meaning("signal", 0.5) if self.options.signal else Meaning()
         saturated = saturation(values)
@@ -229,17 +264,18 @@ class _Search:
         good &= ~np.isin(values, saturated)
         operand = text if text == self.rows.spelt(signal.columns[0]) else f"({text})"
         select = " and ".join(f"{operand} != {mark:.10g}" for mark in missing) or None
-        values, charge = values[good], _sign(charges, sample)
+        values = values[good]
         sign = charge.text if charge else None
         if named.quantity == "dedx" and not named.logarithmic and signed_by_charge(values):
             sign = sign or (f"sign({text})" if both_signs(values, 0.02) else None)
-            text, values = f"abs({text})", np.abs(values)
+            text = f"abs({text})"
+            values = np.abs(values)
         encoding = signal_encoding(named, values)
         limits = encoding(np.array(saturated))
         values = encoding(values)
         base = TrackCandidate(
             evidence=BandEvidence(named),
-            layout=TrackLayout((), False, None, None, None),
+            layout=TrackLayout(trees=(), jagged=False, event=None, event_table=None, centrality=None),
             signal=encoding.text(text),
             momentum=None,
             select=select,
@@ -248,11 +284,23 @@ class _Search:
             missing=missing_share,
             limits=(float(limits[0]), float(limits[1])),
         )
+        return base, values, good
+
+    def _best(
+        self,
+        signal: ColumnFormula,
+        momenta: list[ColumnFormula],
+        charges: list[ColumnFormula],
+        sample: dict[str, Array],
+    ) -> TrackCandidate:
+        """Try a signal against each of the momenta, and return the best candidate."""
+        charge = _sign(charges, sample)
+        base, values, good = self._decoded_signal(signal, charge, sample[signal.text])
         tried = (
-            self._against(base, values, way, decoded)
+            self._against(base, values, momentum, p)
             for stored in momenta
             if stored.text in sample
-            for way, decoded in _decoded(stored, sample[stored.text][good])
+            for momentum, p in _decoded_momenta(stored, sample[stored.text][good])
         )
         # Of several momenta, the true one gives the sharpest bands.
         found = sorted(filter(None, tried), key=lambda one: -one.score - one.evidence.sharpness)
@@ -261,7 +309,7 @@ class _Search:
             *signal.columns,
             *(column for part in (best.momentum, charge) if part for column in part.columns),
         )
-        second = found[1].momentum if found[1:] else None
+        second = found[1].momentum if len(found) > 1 else None
         return replace(
             best,
             layout=layout_of(self.contents, self.rows, used, self.options),
@@ -273,34 +321,42 @@ class _Search:
     def _against(
         self, base: TrackCandidate, values: Array, momentum: ColumnFormula, p: Array
     ) -> TrackCandidate | None:
-        """The signal against a momentum; None if that cannot be one."""
+        """Weigh the signal against the values `p`. Returns None if they cannot be a momentum."""
         measured = ~np.isin(p, [mark for mark in marks(p) if mark < 0]) & np.isfinite(p)
         if both_signs(p[measured], 0.05):
             base = replace(base, sign=base.sign or f"sign({momentum.text})")
-            momentum, p = replace(momentum, text=f"abs({momentum.text})"), np.abs(p)
+            momentum = replace(momentum, text=f"abs({momentum.text})")
+            p = np.abs(p)
         good = measured & (p > 0)
         if len(p) and (not good.any() or np.ptp(p[good]) < 0.02 * p[good].min()):
             return None
-        base, values, p = replace(base, momentum=momentum), values[good], p[good]
+        base = replace(base, momentum=momentum)
+        values, p = values[good], p[good]
         if momentum.score:
             return self._weighed(base, values, p)
         # A momentum that no name speaks for must be confirmed by bands, and first on a few tracks.
-        for most in (_GLANCE, None):
+        for most in (_FIRST_TRIAL_TRACKS, None):
             candidate = self._weighed(base, values[:most], p[:most])
             if not candidate.evidence.confirms_momentum:
                 return None
         return candidate
 
     def _weighed(self, base: TrackCandidate, values: Array, p: Array | None) -> TrackCandidate:
+        """Return the candidate with the evidence of its spectrum."""
         spectrum = of_tracks(values, p) if len(values) and np.ptp(values) else None
         expected = species_named_in(PurePath(self.rows.files[0]).stem)
-        return replace(
-            base, evidence=weigh(base.evidence.named, spectrum, p is not None, self.options, expected)
+        evidence = weigh(
+            base.evidence.named,
+            spectrum,
+            against_momentum=p is not None,
+            options=self.options,
+            expected=expected,
         )
+        return replace(base, evidence=evidence)
 
 
-def _decoded(momentum: ColumnFormula, stored: Array) -> Iterator[tuple[ColumnFormula, Array]]:
-    """A momentum and its values.
+def _decoded_momenta(momentum: ColumnFormula, stored: Array) -> Iterator[tuple[ColumnFormula, Array]]:
+    """Yield each reading of a stored momentum, as its formula and its values.
 
     A column that is named for a logarithm is read in each way that it may mean.
     """
@@ -313,7 +369,7 @@ def _decoded(momentum: ColumnFormula, stored: Array) -> Iterator[tuple[ColumnFor
 
 
 def _sign(charges: list[ColumnFormula], sample: dict[str, Array]) -> ColumnFormula | None:
-    """The first of the charges that has both signs, as an expression that is ±1."""
+    """Return the first of the charges that has both signs, as an expression that is ±1."""
     for charge in charges:
         values = sample.get(charge.text)
         if values is not None and (not len(values) or both_signs(values, 0.002)):
@@ -323,7 +379,7 @@ def _sign(charges: list[ColumnFormula], sample: dict[str, Array]) -> ColumnFormu
 
 
 def chosen_rows(contents: Contents, options: Options) -> list[SampledRows]:
-    """The tables that the options leave."""
+    """Return the tables to search: those that ``--tree`` names, or else all."""
     known = {table.name: table for table in contents.tables}
     for name in options.tree:
         if name not in known:
@@ -337,7 +393,7 @@ def chosen_rows(contents: Contents, options: Options) -> list[SampledRows]:
 
 
 def track_candidates(contents: Contents, options: Options) -> Iterator[TrackCandidate]:
-    """Every plausible signal of every table. A column that an option names must be in one of them."""
+    """Yield every plausible signal of every table. A column that an option names must be in one of them."""
     faults = []
     every = chosen_rows(contents, options)
     for rows in every:
