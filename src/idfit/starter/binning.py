@@ -168,11 +168,11 @@ def choose_region(evidence: BandEvidence, spectrum: Spectrum, signs: int, option
         is_tof = bands.law.time_of_flight
         p = np.geomspace(max(momenta[0], 0.02), momenta[1], 50)
         position, widths = bands.at(p)  # (momenta, species)
-        shown: Array = (position > low) & (position < high) & np.isin(SPECIES, bands.species)
+        shown = (position > low) & (position < high) & np.isin(SPECIES, bands.species)
         # Deuterons are the last species. A faint band of them would only gather mismatched tracks.
         faint = is_tof and _peak_over_sidebands(bands, spectrum, rows, "d") < 1.3
         shown[:, -1] &= shown[:, -1].mean() > 0.25 and not faint
-        kept = shown.any(axis=0)
+        kept = np.asarray(shown.any(axis=0))
         species = tuple(name for i, name in enumerate(SPECIES) if kept[i] or name == bands.main)
         if shown.any():
             # Beyond the bands lie mismatched and misread tracks, which no peak describes.
