@@ -225,9 +225,9 @@ def test_contents_that_are_no_counts_need_variances(flat, tmp_path, fault):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"cells": {name: {"range": [0, 1], "bins": 1000} for name in "abc"}}, "limit of 50,000,000"),
-        ({"cells": {"a": {"range": [0, 1], "bins": 10**12}}}, "less than or equal to 50000000"),
-        ({"cells": {"a": {"range": [0, 1], "bins": 40_000_000}}}, "limit of 50,000,000"),
+        ({"cells": {name: {"range": [0, 1], "bins": 1000} for name in "abc"}}, "limit of 20,000,000"),
+        ({"cells": {"a": {"range": [0, 1], "bins": 10**12}}}, "less than or equal to 20000000"),
+        ({"cells": {"a": {"range": [0, 1], "bins": 15_000_000}}}, "limit of 20,000,000"),
         ({"classes": {name: {"range": [0, 1], "bins": 1000} for name in "abc"}}, "limit of 10,000"),
         ({"moments": {"order": 500}}, "order"),
         ({"moments": {"subsamples": 10**9}}, "subsamples must be from 1 to 10,000"),

@@ -158,13 +158,13 @@ def test_what_each_method_is_compared_with(table, drifting, keys, acceptance, me
 
 
 def test_sizes_are_refused_before_any_reading_or_large_array(table, drifting):
-    table["cells"] = {name: {"range": [0, 1], "bins": 700} for name in "ab"}
+    table["cells"] = {name: {"range": [0, 1], "bins": 500} for name in "ab"}
     table["classes"] = {"c": {"range": [0, 1], "bins": 10_000}}
     table["species"]["K"]["efficiency"] = "0.5 + 0 * a * c"
-    with pytest.raises(idfit.ConfigError, match="40 subsamples × 10,000 sets of templates × 490,000 cells"):
+    with pytest.raises(idfit.ConfigError, match="40 subsamples × 10,000 sets of templates × 250,000 cells"):
         make_plan(load_job(table, drifting))
     table["model"]["per_class"] = False
-    with pytest.raises(ValueError, match=r"10,000 classes.*490,000 cells.*the limit is"):
+    with pytest.raises(ValueError, match=r"10,000 classes.*250,000 cells.*the limit is"):
         make_plan(load_job(table, drifting))
 
 

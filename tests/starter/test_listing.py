@@ -1,10 +1,11 @@
 """`idfit inspect`, and both commands on a URL."""
 
 import re
+import sys
 import threading
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
-from importlib.util import find_spec
+from importlib import import_module
 from pathlib import Path
 
 import awkward as ak
@@ -104,9 +105,10 @@ def test_urls(tree, server, command, init):
     assert init(url)[1]["input"]["files"] == [url]
 
 
-@pytest.mark.skipif(find_spec("fsspec_xrootd") is not None, reason="the package is installed")
 @pytest.mark.parametrize("name", ["inspect", "init"])
 def test_a_url_without_its_package_names_it(server, command, name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(sys.modules, "fsspec_xrootd", None)
+    monkeypatch.delitem(import_module("fsspec.registry")._registry, "root", raising=False)
     status, text = command(name, f"root://{server}//a.root")
     assert status == 1 and "fsspec-xrootd" in text
