@@ -97,9 +97,8 @@ def _outside_range_warnings(templates: Templates) -> list[Message]:
         if share > _LOST_SHARE:
             amount = f"at least {share:.1%}" if is_lower_limit[name] else f"{share:.1%}"
             statement = f"{amount} of {name} lies outside the signal range and is not counted"
-            messages.append(
-                Message("outside-range", statement, "Widen the range, unless the model fails there")
-            )
+            remedy = "Widen the range, or leave out the momenta at which its peak lies beyond it"
+            messages.append(Message("outside-range", statement, remedy))
     return messages
 
 
