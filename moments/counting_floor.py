@@ -15,6 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from idfit.moments import series
+from idfit.moments.corrections.inputs import FeedDown
 from idfit.moments.estimate import EVENTS
 from idfit.moments.multiplicities import Moments, widened
 from idfit.moments.replica_layout import STEP
@@ -25,8 +26,11 @@ _MANY_TUPLES = 30
 _SAFE_ORDER = 3
 
 
-def _floors(moments: Moments, narrow: Sequence[Moments]) -> Iterator[tuple[int, float]]:
-    """Yield terms of the factorial cumulant series, each with the lower limit on its variance."""
+def _floors(moments: Moments, narrow: Sequence[Moments], scales: np.ndarray) -> Iterator[tuple[int, float]]:
+    """Yield terms of the factorial cumulant series, each with the lower limit on its variance as counted.
+
+    A correction has multiplied the terms of `moments` by `scales`, (terms,), since they were counted.
+    """
     basis = moments.basis
     events = moments.events
     kept = [narrow[0].names.index(name) for name in moments.names]
@@ -36,7 +40,7 @@ def _floors(moments: Moments, narrow: Sequence[Moments]) -> Iterator[tuple[int, 
     # The weight of one counted particle: 1/ε, and more if its peak overlaps with others.
     weights = np.maximum((class_events @ squares) / np.maximum(class_events @ means, 1.0), 1.0)
 
-    nominal = series.to_factorial(basis, moments.coefficients[:, :1])
+    nominal = series.to_factorial(basis, moments.coefficients[:, :1]) / scales[:, None]
     factorial_moments = series.exp(basis, nominal)[:, 0]
     pair_terms = basis.up[basis.of_degree(1)][: len(kept), : len(kept)]
     # A distribution that is narrower than Poisson's has less in its tail too.
@@ -68,10 +72,13 @@ def _floors(moments: Moments, narrow: Sequence[Moments]) -> Iterator[tuple[int, 
                 yield pair_terms[v, other], max(expected_tuples, 1.0) * scale / events**2
 
 
-def with_counting_floor(moments: Moments, narrow: Sequence[Moments]) -> Moments:
+def with_counting_floor(
+    moments: Moments, narrow: Sequence[Moments], feed_down: Sequence[FeedDown] = ()
+) -> Moments:
     """Add a source of error for each factorial cumulant whose jackknife variance lies below its floor.
 
-    `narrow` holds the moments of the narrow classes of this class, as they were solved.
+    `narrow` holds the moments of the narrow classes of this class, as they were solved. Conserved
+    `feed_down` scales the factorial cumulants down, and their floors with them.
     """
     if not moments.names:
         return moments
@@ -79,10 +86,16 @@ def with_counting_floor(moments: Moments, narrow: Sequence[Moments]) -> Moments:
     columns = moments.columns
     factorial = series.to_factorial(basis, moments.coefficients[:, : columns.block(1).stop])
     jackknife = np.sum(columns.deviations(factorial, 1) ** 2, axis=1)
+    primary = np.ones(len(moments.owners))
+    for each in feed_down:
+        if each.conserved:
+            primary[np.isin(moments.owners, each.multiplicities)] = each.primary.value
+    scales = np.prod(primary**basis.exponents, axis=1)
+    floors = {term: floor * scales[term] ** 2 for term, floor in _floors(moments, narrow, scales)}
     # The addition fades smoothly as the jackknife reaches the floor, so similar analyses get similar errors.
     deficits = {
         term: floor * (1 - jackknife[term] / floor) * (1 - (jackknife[term] / floor) ** 2)
-        for term, floor in _floors(moments, narrow)
+        for term, floor in floors.items()
         if jackknife[term] < floor
     }
     if not deficits:

@@ -114,7 +114,8 @@ class Corrector:
                     else:
                         moments = members[0] if len(members) == 1 else bin_width_corrected(members)
                     moments = withholding(replace(moments, class_number=wide), entry.moments.withheld)
-                    results[wide * levels + level] = with_counting_floor(moments, members)
+                    feed_down = settings.corrections.feed_down
+                    results[wide * levels + level] = with_counting_floor(moments, members, feed_down)
                 except MomentError as error:
                     if len(settings.classes.labels) == 1:
                         raise
