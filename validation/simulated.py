@@ -108,12 +108,9 @@ def mismatch() -> None:
         fit(alone, Model(names, law="mass-squared", parameters=given)),
         truth,
     )
-    for title, parameters in (("without mismatch", {}), ("mismatch measured", {"mismatch": Parameter()})):
-        result = fit(
-            both, Model(names, law="bethe-bloch", second=Signal(law="mass-squared", parameters=parameters))
-        )
-        report(f"dE/dx and m², {title}", result, paired)
-    print("  measured share: {:.3f} ± {:.3f}".format(*result.quality.parameters["second.mismatch"]))
+    for title, parameters in (("without mismatch", {"mismatch": Parameter(0, fixed=True)}), ("blind", {})):
+        second = Signal(law="mass-squared", parameters=parameters)
+        report(f"dE/dx and m², {title}", fit(both, Model(names, law="bethe-bloch", second=second)), paired)
 
 
 CELLS = bh.axis.Regular(30, 0.3, 1.5, metadata="p")

@@ -15,6 +15,7 @@ from pathlib import Path
 
 import idfit
 from idfit.errors import AnalysisWarning
+from idfit.expressions.expression import Expression
 from idfit.starter.config_text import starter_config
 from idfit.starter.options import Options
 
@@ -25,6 +26,8 @@ FILES = [
     "star-qa.root",
     "alice-tof-qa.root",
     "cms-dedx.root",
+    "alice-dedx-wide.root",
+    "na61-dedx.root",
     *(f"alice-tagged-tracks/{name}.root" for name in ("Electrons", "Pions", "Kaons", "Protons")),
     "layouts/alice-dst.root",
     "layouts/alice-ao2d.root",
@@ -42,9 +45,13 @@ def true_tracks(path: Path, names: list[str], keys: dict) -> float:
     histogram = idfit.events.read_histogram(path, names)
     counts = histogram.values()
     for number, role in enumerate(keys["input"]["axes"]):
-        low, high = (keys["signal"] if role == "signal" else keys["cells"][role])["range"]
+        axis = keys["signal"] if role == "signal" else keys["cells"][role]
+        edges = axis.get("range") or axis["edges"]
         centres = histogram.axes[number].centers
-        counts = counts.compress((centres > low) & (centres < high), axis=number)
+        inside = (centres > edges[0]) & (centres < edges[-1])
+        if role != "signal" and "select" in keys["input"]:
+            inside &= Expression(keys["input"]["select"])({role: centres})
+        counts = counts.compress(inside, axis=number)
     return float(counts.sum())
 
 
@@ -62,7 +69,9 @@ def row(data: Path, name: str, folder: Path) -> tuple[str, bool]:
     else:
         shares = [f"{species} {own / sum(yields.values()):.2%}" for species, own in yields.items()]
     spectrum = keys["input"].get("histogram") or keys["signal"]["column"]
-    spectrum = spectrum if isinstance(spectrum, str) else f"{spectrum[0]} + {len(spectrum) - 1} more"
+    if not isinstance(spectrum, str):
+        first, *others = spectrum.values() if isinstance(spectrum, dict) else spectrum
+        spectrum = f"{first} and {len(others)} more"
     return (
         f"| {name} | {spectrum} | {keys['model']['law']} | {result.valid} | {', '.join(shares)} |",
         result.valid,
