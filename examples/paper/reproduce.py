@@ -5,6 +5,8 @@
 The paper does not give its line shapes. Ours are Gaussians at 50, 68 and 78 with widths 4, 4.5 and 5
 for π, K and p. They only generate the tracks: every analysis fits its templates, all nine parameters
 free. Nor does it list the means of Fig. 2; ours are 1 to 10 for pions and for protons.
+The pulls use `error` alone, since the fitted Gaussians are the true shapes. The model error is what a fit
+that did not know this would have to add.
 The tracks are held in memory, which takes about 4 GB at the full size.
 """
 
@@ -52,12 +54,13 @@ def table(title: str, means: dict[Any, float], size: int, seed: int) -> str:
     result, generated = analyse(means, size, seed)
     lines = [
         f"{title}, {size:,} events",
-        f"{'moment':10}{'reconstructed':>20}{'generated':>12}{'Poisson':>9}  pull",
+        f"{'moment':10}{'reconstructed':>14}{'error':>8}{'model error':>13}{'generated':>12}{'Poisson':>9}  pull",
     ]
     for key in list(generated)[len(PEAKS) :]:
         found, poisson = result[key], expectation(key, means)
         pull = (found.value - poisson) / found.error
-        lines.append(f"{f'<{key}>':10}{found!s:>20}{generated[key]:12.4f}{poisson:9.0f} {pull:+5.1f}")
+        measured = f"{found.value:14.3f}{found.error:8.3f}{found.error_model:13.2f}"
+        lines.append(f"{f'<{key}>':10}{measured}{generated[key]:12.4f}{poisson:9.0f} {pull:+5.1f}")
     return "\n".join(lines)
 
 
