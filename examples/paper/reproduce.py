@@ -54,7 +54,8 @@ def table(title: str, means: dict[Any, float], size: int, seed: int) -> str:
     result, generated = analyse(means, size, seed)
     lines = [
         f"{title}, {size:,} events",
-        f"{'moment':10}{'reconstructed':>14}{'error':>8}{'model error':>13}{'generated':>12}{'Poisson':>9}  pull",
+        f"{'moment':10}{'reconstructed':>14}{'error':>8}{'model error':>13}"
+        f"{'generated':>12}{'Poisson':>9}  pull",
     ]
     for key in list(generated)[len(PEAKS) :]:
         found, poisson = result[key], expectation(key, means)
