@@ -41,6 +41,15 @@ def test_results_open_with_their_replicas(stored):
         assert difference.error == pytest.approx(written["difference_error"])
 
 
+def test_stored_spectra_open_and_hold_the_tracks_of_their_input(stored):
+    result = idfit.load(Path(__file__).parent / "samples" / "with-spectra-1")
+    tracks = np.vstack([np.loadtxt(path, delimiter=",", skiprows=1) for path in stored.glob("tracks-*.csv")])
+    for centrality, entry in enumerate(result.fits):
+        signals = tracks[tracks[:, 1] == centrality, 3]
+        assert entry.counts.ravel() == pytest.approx(np.histogram(signals, 30, (-5, 10))[0])
+    assert len(result.fits) == 2
+
+
 def test_templates_of_each_class_still_serve(stored):
     config = stored / "analysis.toml"
     config.write_text(
