@@ -15,6 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from idfit.moments import series
+from idfit.moments.corrections.feed_down import factorial_scales, primary_shares
 from idfit.moments.corrections.inputs import FeedDown
 from idfit.moments.estimate import EVENTS
 from idfit.moments.multiplicities import Moments, widened
@@ -27,9 +28,10 @@ _SAFE_ORDER = 3
 
 
 def _floors(moments: Moments, narrow: Sequence[Moments], scales: np.ndarray) -> Iterator[tuple[int, float]]:
-    """Yield terms of the factorial cumulant series, each with the lower limit on its variance as counted.
+    """Yield terms of the factorial cumulant series, each with the lower limit on its variance.
 
-    A correction has multiplied the terms of `moments` by `scales`, (terms,), since they were counted.
+    The correction for feed-down has multiplied the factorial cumulants of `moments` by `scales`, (terms,).
+    The limits are those before that correction.
     """
     basis = moments.basis
     events = moments.events
@@ -86,11 +88,8 @@ def with_counting_floor(
     columns = moments.columns
     factorial = series.to_factorial(basis, moments.coefficients[:, : columns.block(1).stop])
     jackknife = np.sum(columns.deviations(factorial, 1) ** 2, axis=1)
-    primary = np.ones(len(moments.owners))
-    for each in feed_down:
-        if each.conserved:
-            primary[np.isin(moments.owners, each.multiplicities)] = each.primary.value
-    scales = np.prod(primary**basis.exponents, axis=1)
+    conserved, _ = primary_shares(feed_down, moments)
+    scales = factorial_scales(basis, conserved)[:, 0]
     floors = {term: floor * scales[term] ** 2 for term, floor in _floors(moments, narrow, scales)}
     # The addition fades smoothly as the jackknife reaches the floor, so similar analyses get similar errors.
     deficits = {

@@ -14,7 +14,7 @@ import numpy as np
 
 from idfit.moments.corrections.bin_width import bin_width_corrected
 from idfit.moments.corrections.efficiency_spread import at_constant_efficiency, factor_moments
-from idfit.moments.corrections.feed_down import of_primaries
+from idfit.moments.corrections.feed_down import of_primaries, primary_shares
 from idfit.moments.corrections.inputs import SMALL_CLASS, Corrections, EfficiencySpread, FeedDown, Volume
 from idfit.moments.corrections.pileup_classes import check_direction, without_pileup
 from idfit.moments.corrections.shared_efficiency import at_unit_efficiency, joint_moments
@@ -71,12 +71,7 @@ def _without_spread(
 
 def _without_feed_down(feed_down: tuple[FeedDown, ...], moments: Moments) -> Moments:
     """Return the moments of the primary particles alone."""
-    # The fraction of primaries for each kind of secondaries, (variables, columns).
-    conserved = np.ones((len(moments.owners), len(moments.columns)))
-    independent = np.ones_like(conserved)
-    for each in feed_down:
-        fractions = conserved if each.conserved else independent
-        fractions[np.isin(moments.owners, each.multiplicities)] = each.primary.in_columns(moments.columns)
+    conserved, independent = primary_shares(feed_down, moments)
     primaries = of_primaries(moments.basis, moments.coefficients, conserved, independent)
     return replace(moments, coefficients=primaries)
 
